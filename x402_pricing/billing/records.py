@@ -1,0 +1,132 @@
+"""Overrides, price objects and keys: stored with an audit trail, and mirrored in memory so requests never read them."""
+
+import secrets
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from hashlib import sha256
+from typing import Any, TypeAlias
+
+from ..durations import iso_time
+from ..rates.overrides import OverrideIndex
+from ..store.base import Store, Transaction
+
+OVERRIDES, PRICES, KEYS, AUDIT = "overrides", "prices", "keys", "audit"
+KEY_PREFIX = "x402k_"
+_ID_PREFIXES = {OVERRIDES: "ovr_", PRICES: "price_", KEYS: "vk_"}
+_VERSION = "records:version"
+
+Record: TypeAlias = dict[str, Any]
+
+
+def key_hash(key: str) -> str:
+    """A key has 192 random bits, so a fast hash is enough."""
+    return sha256(key.encode("utf-8", "replace")).hexdigest()
+
+
+def audit_id(version: int) -> str:
+    return f"{version:012}"
+
+
+class Records:
+    def __init__(self, store: Store, clock: Callable[[], float], declared: Sequence[Mapping[str, Any]]) -> None:
+        self._store, self._clock, self.declared = store, clock, declared
+        self._lock = threading.Lock()
+        self._version: int | None = None
+        self._all: dict[str, dict[str, Record]] = {kind: {} for kind in _ID_PREFIXES}
+        self.overrides = OverrideIndex(declared)
+        self.prices: dict[str, Record] = {}  # the newest of each metric and fee
+        self.buyers: dict[str, str] = {}  # key ids by the hash of their key
+
+    def refresh(self) -> None:
+        """Catch up with the store. The audit trail doubles as the feed of changes."""
+        with self._lock:
+            version = self._store.transact(lambda txn: txn.get(_VERSION), write=False) or 0
+            if version == self._version:
+                return
+            if self._version is None or version < self._version:
+                self._all = {kind: _oldest_first(self._store, kind) for kind in _ID_PREFIXES}
+                self._version, stale = version, set(_ID_PREFIXES)
+            else:
+                changes = list(self._store.scan(AUDIT, audit_id(self._version)))
+                stale = {change["kind"] for change in changes if not self._follow(change)}
+            for kind in stale:
+                self._index(kind)
+
+    def _follow(self, change: Record) -> bool:
+        """Apply one change. Returns whether the look-up tables are up to date with it."""
+        kind, record, self._version = change["kind"], change["after"], change["version"]
+        if record is None:
+            self._all[kind].pop(change["record_id"], None)
+            return False
+        is_new = record["id"] not in self._all[kind]
+        self._all[kind][record["id"]] = record
+        if is_new and kind == OVERRIDES:
+            self.overrides.add(record)
+        return is_new and kind == OVERRIDES
+
+    def _index(self, kind: str) -> None:
+        records = self._all[kind].values()
+        if kind == OVERRIDES:
+            self.overrides = OverrideIndex([*self.declared, *records])
+        elif kind == PRICES:
+            self.prices = {record["billableMetricId"] or record["feeId"]: record for record in records}
+        else:
+            self.buyers = {record["hash"]: record["id"] for record in records if not record["revoked_at"]}
+
+    def listed(self, kind: str) -> list[Record]:
+        """Oldest first."""
+        self.refresh()
+        with self._lock:
+            return list(self._all[kind].values())
+
+    def create(self, kind: str, fields: Record, actor: str) -> Record:
+        record_id = _ID_PREFIXES[kind] + secrets.token_hex(12)
+        created = self.change(kind, record_id, lambda _: fields, actor, create=True)
+        assert created is not None
+        return created
+
+    def change(
+        self, kind: str, record_id: str, edit: Callable[[Record], Record | None], actor: str, create: bool = False
+    ) -> Record | None:
+        """Replace a record by what `edit` makes of it; None deletes. Raises `KeyError` if there is no such record."""
+
+        def work(txn: Transaction) -> Record | None:
+            before = txn.load(kind, record_id)
+            if before is None and not create:
+                raise KeyError(record_id)
+            version, now = (txn.get(_VERSION) or 0) + 1, iso_time(self._clock())
+            after = edit(before or {})
+            if after is not None:
+                origin = before or {"order": version, "created_at": now}
+                after = (
+                    after | {"id": record_id, "updated_at": now} | {key: origin[key] for key in ("order", "created_at")}
+                )
+            action = "create" if before is None else "delete" if after is None else "update"
+            change = {"version": version, "time": now, "actor": actor, "action": action, "kind": kind}
+            txn.save(AUDIT, audit_id(version), change | {"record_id": record_id, "before": before, "after": after})
+            txn.save(kind, record_id, after)
+            txn.set(_VERSION, version)
+            return after
+
+        record = self._store.transact(work)
+        self.refresh()
+        return record
+
+    def create_key(self, name: str, actor: str) -> tuple[Record, str]:
+        """The record, and the key itself, which is not kept."""
+        key = KEY_PREFIX + secrets.token_hex(24)
+        fields = {"name": name, "hash": key_hash(key), "hint": f"{KEY_PREFIX}...{key[-4:]}", "revoked_at": None}
+        return self.create(KEYS, fields, actor), key
+
+    def revoke_key(self, key_id: str, actor: str) -> Record | None:
+        now = iso_time(self._clock())
+        return self.change(KEYS, key_id, lambda key: key | {"revoked_at": key["revoked_at"] or now}, actor)
+
+
+def _oldest_first(store: Store, kind: str) -> dict[str, Record]:
+    return {record["id"]: record for record in sorted(store.scan(kind), key=lambda record: record["order"])}
+
+
+def shown(record: Record) -> Record:
+    """Without what is only for the store."""
+    return {key: value for key, value in record.items() if key not in ("hash", "order")}

@@ -1,0 +1,98 @@
+"""The buyer's payment header, and the identity of the authorization in it."""
+
+import binascii
+import json
+import re
+import time
+from typing import Any, NamedTuple
+
+from pydantic import ValidationError
+from x402.schemas import PaymentPayload
+
+from ..errors import RequestError
+from ..networks import EVM_ADDRESS, is_evm
+
+MAX_HEADER = 32 * 1024
+_SOLANA_LIFE = 120  # seconds; a blockhash lasts for about 90
+_NEVER = 2**40
+_BYTES32 = re.compile(r"0[xX][0-9a-fA-F]{64}")
+_UINT = re.compile(r"[0-9]{1,78}|0[xX][0-9a-fA-F]{1,64}")
+
+
+class Authorization(NamedTuple):
+    header: str
+    payload: PaymentPayload
+    claim: str  # the same for every spelling of one authorization
+    payer: str | None  # on Solana, only the facilitator says
+    expires: float
+
+
+def _bad(why: str) -> RequestError:
+    return RequestError(400, "invalid_payment_header", f"The PAYMENT-SIGNATURE header {why}.")
+
+
+def read_authorization(header: str) -> Authorization | None:
+    """None for a version 1 payment."""
+    if len(header) > MAX_HEADER:
+        raise _bad(f"is over the limit of {MAX_HEADER:,} bytes")
+    try:
+        text = binascii.a2b_base64(header.strip(), strict_mode=True)
+    except ValueError:
+        raise _bad("is not base64") from None
+    try:
+        payload = PaymentPayload.model_validate_json(text)
+        version: object = payload.x402_version
+    except ValidationError:
+        if (version := _version(text)) != 1:
+            raise _bad("is not an x402 payment") from None
+    if version == 1:
+        return None
+    if version != 2:
+        raise _bad("has an unknown x402Version; send version 2")
+    accepted = payload.accepted
+    if is_evm(accepted.network):
+        return _evm(header, payload)
+    if accepted.network.startswith("solana:") and "transaction" in payload.payload:
+        return Authorization(header, payload, f"claim:solana:{_solana_id(payload)}", None, time.time() + _SOLANA_LIFE)
+    return Authorization(header, payload, "claim:unaccepted", None, 0)
+
+
+def _version(text: bytes) -> object:
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError):
+        raise _bad("is not base64 of JSON") from None
+    return document.get("x402Version") if isinstance(document, dict) else None
+
+
+def _evm(header: str, payload: PaymentPayload) -> Authorization:
+    inner, accepted = payload.payload, payload.accepted
+    by_permit = "permit2Authorization" in inner
+    # With both, the facilitator could check one while the claim was made on the other.
+    if by_permit == ("authorization" in inner):
+        raise _bad("must hold exactly one authorization")
+    fields: Any = inner["permit2Authorization" if by_permit else "authorization"]
+    names = ("from", "nonce", "deadline" if by_permit else "validBefore")
+    payer, nonce, expires = (str(fields.get(name)) if isinstance(fields, dict) else "" for name in names)
+    if not (EVM_ADDRESS.fullmatch(payer) and (_UINT if by_permit else _BYTES32).fullmatch(nonce)):
+        raise _bad("has no proper payer and nonce")
+    if not _UINT.fullmatch(expires):
+        raise _bad("has no proper expiry")
+    asset = "permit2" if by_permit else accepted.asset.lower()  # Permit2 has one set of nonces for all tokens
+    claim = f"claim:{accepted.network[:40]}:{asset[:42]}:{payer.lower()}:{_integer(nonce):x}"
+    return Authorization(header, payload, claim, payer, min(_integer(expires), _NEVER))
+
+
+def _integer(text: str) -> int:
+    return int(text, 16 if text[:2].lower() == "0x" else 10)
+
+
+def _solana_id(payload: PaymentPayload) -> str:
+    """The hash of the message. The bytes around it hold a slot for the fee payer's signature, which a copy can vary."""
+    try:
+        from x402.mechanisms.svm.types import ExactSvmPayload
+        from x402.mechanisms.svm.utils import decode_transaction_from_payload, transaction_message_hash
+
+        return transaction_message_hash(decode_transaction_from_payload(ExactSvmPayload.from_dict(payload.payload)))
+    except Exception:
+        raise _bad("holds no Solana transaction that this server can read") from None

@@ -1,0 +1,52 @@
+"""One request while it is being priced."""
+
+from typing import TYPE_CHECKING
+
+from ..billing.records import KEY_PREFIX, key_hash
+from ..errors import log
+from ..flow import Flow
+from ..request import Incoming, Reading, RequestFunction
+
+if TYPE_CHECKING:
+    from .route import Route
+
+
+class Inquiry(Reading):
+    buyer: str | None = None
+    function_calls = 0
+    engines: tuple[str, ...] = ()
+    live = True  # a dry run moves no surge price
+    paying = False
+    vouched = False  # paid for, or on a known buyer's account: its demand counts in full
+
+    def __init__(self, incoming: Incoming, route: "Route") -> None:
+        self.incoming, self.route, self.shop, self.faults = incoming, route, route.shop, []
+        incoming.max_body = route.shop.max_body
+
+    def is_probe(self) -> Flow[bool]:
+        """Whether this is a directory asking what the route costs: unpaid, with no query and no body but `{}`."""
+        if self.paying or self.incoming.query_string:
+            return False
+        yield from self.fetch_body()
+        return b"".join(self.raw_body()[:64].split()) in (b"", b"{}") and len(self.raw_body()) < 64
+
+    def ask(self, callback: RequestFunction) -> Flow[object]:
+        """The answer of `exempt` or `identify`. If one fails, the caller is an ordinary buyer."""
+        try:
+            return (yield from callback.call(self))
+        except Exception:
+            log.exception("the callback %s failed; the request goes on without it", callback.name)
+            return None
+        finally:
+            self.forget()  # a quote covers who the buyer is, not the credentials that showed it
+
+    def identify(self) -> Flow[None]:
+        shop = self.shop
+        if shop.identify:
+            answer = yield from self.ask(shop.identify)
+            self.buyer = None if answer is None or answer == "" or isinstance(answer, bool) else str(answer)
+        if self.buyer is None and shop.records.buyers:
+            scheme, _, bearer = (self.incoming.header("authorization") or "").partition(" ")
+            for key in (bearer.strip() if scheme.lower() == "bearer" else "", self.incoming.header("x-api-key") or ""):
+                if key.startswith(KEY_PREFIX):
+                    self.buyer = self.buyer or shop.records.buyers.get(key_hash(key))

@@ -1,0 +1,1 @@
+"""Settings: reading files, checking them, and turning them into prices."""

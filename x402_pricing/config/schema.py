@@ -1,0 +1,277 @@
+"""The shape of the settings. What they mean together is worked out in `settings.py` and `routes.py`."""
+
+import re
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from functools import partial
+from typing import Annotated, Any, ClassVar, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from ..durations import Duration, parse_seconds
+from ..errors import ConfigError, excerpt
+from ..money import ZERO, parse_money
+from ..networks import parse_address, parse_network
+from ..prices.conditions import Unquoted
+from ..prices.terms import parse_period
+from ..request import DEFAULT_MAX_BODY
+from ..store import check_store_url
+from .keys import read_keys
+
+_SIZE_UNITS = {"": 1, "b": 1, "kb": 1000, "mb": 1000**2, "gb": 1000**3, "kib": 1024, "mib": 1024**2, "gib": 1024**3}
+
+
+def _word(value: Any) -> Any:
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+
+
+def _listed(value: Any) -> Any:
+    return [item.strip() for item in value.split(",")] if isinstance(value, str) else value
+
+
+def _text(value: Any) -> Any:
+    return str(value).lower() if isinstance(value, bool) else str(value) if isinstance(value, int | Decimal) else value
+
+
+def _size(value: Any) -> Any:
+    found = re.fullmatch(r"([0-9]{1,15}) ?([a-z]*)", _word(value)) if isinstance(value, str) else None
+    return int(found[1]) * _SIZE_UNITS[found[2]] if found and found[2] in _SIZE_UNITS else value
+
+
+def _url(value: str) -> str:
+    try:
+        parts = urlsplit(value)
+        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable:  # not repeated, since a URL may hold a key
+        raise ConfigError("this is not an HTTP URL; write https://host/path")
+    return value
+
+
+def _own_path(value: Any) -> str | None:
+    if value is None or value is False or _word(value) in ("off", "no", "false", ""):
+        return None
+    if not isinstance(value, str) or not re.fullmatch(r"(/[\w.~-]+)+/?", value.strip(), re.ASCII):
+        raise ConfigError(f'{excerpt(value)} is not a path; write one such as "/pricing/status", or false for none')
+    return value.strip().rstrip("/")
+
+
+def _headers(headers: dict[str, str]) -> dict[str, str]:
+    for name, value in headers.items():
+        if not re.fullmatch(r"[\w.-]+", name, re.ASCII) or not re.fullmatch(r"[ -~]*", value):
+            raise ConfigError(f"the header {excerpt(name)} must be one line of ASCII")
+    return {name.lower(): value for name, value in headers.items()}
+
+
+def _pay_to(value: Any) -> dict[str, str]:
+    if isinstance(value, Mapping):
+        return {parse_network(str(network)): parse_address(address) for network, address in value.items()}
+    return {"": parse_address(value)}
+
+
+def plain_data(value: Any) -> Any:
+    """Free-form settings as JSON, with unquoted numbers as numbers."""
+    if isinstance(value, BaseModel):
+        return value.model_dump(mode="json", by_alias=True, exclude_none=True)
+    if isinstance(value, Mapping):
+        return {str(key): plain_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain_data(item) for item in value]
+    number = value.typed if isinstance(value, Unquoted) and "." in value else value
+    if isinstance(number, Decimal):
+        return float(number)
+    if value is not None and not isinstance(value, str | int | float):
+        raise ConfigError(f"{excerpt(value)} cannot be sent as JSON; write it as text")
+    return value
+
+
+Text = Annotated[str, BeforeValidator(_text)]
+Texts = Annotated[list[Text], BeforeValidator(_listed)]
+Flag = Annotated[bool, BeforeValidator(_word)]
+Dollars = Annotated[Decimal, BeforeValidator(parse_money)]
+Seconds = Annotated[float, BeforeValidator(partial(parse_seconds, name="the time"))]
+Timeout = Annotated[Seconds, Field(ge=10, le=86_400)]
+Url = Annotated[str, AfterValidator(_url)]
+Headers = Annotated[dict[str, Text], AfterValidator(_headers)]
+OwnPath = Annotated[str | None, BeforeValidator(_own_path)]
+Network = Annotated[str, AfterValidator(parse_network)]
+PayTo = Annotated[dict[str, str], BeforeValidator(_pay_to)]  # by network; "" is for any that the address fits
+Data = Annotated[dict[str, Any], BeforeValidator(plain_data)]
+Settle = Annotated[Literal["before", "after"], BeforeValidator(lambda v: str(_word(v)).removesuffix("-response"))]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", str_strip_whitespace=True, defer_build=True, hide_input_in_errors=True)
+    aliases: ClassVar[dict[str, str]] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _proper_keys(cls, given: Any) -> Any:
+        fields = read_keys({} if given is None else given, cls.model_fields, cls.aliases)
+        # An empty path turns its endpoint off; any other empty key is as good as absent.
+        return {name: value for name, value in fields.items() if value is not None or name.endswith("_path")}
+
+    @classmethod
+    def read(cls, given: object) -> Self:
+        try:
+            return cls.model_validate(given)
+        except ValidationError as problem:
+            raise config_error(problem) from None
+
+
+def config_error(problem: ValidationError) -> ConfigError:
+    first = problem.errors()[0]
+    cause = first.get("ctx", {}).get("error")
+    message = "this is missing; add it" if first["type"] == "missing" else first["msg"].replace("Input", "this", 1)
+    error = ConfigError(str(cause or message))
+    error._keys = (*first["loc"], *getattr(cause, "_keys", ()))
+    return error
+
+
+class Accept(Section):
+    network: Network
+    asset: str | None = None
+    decimals: Annotated[int, Field(ge=0, le=36)] | None = None
+    extra: dict[str, Text] = {}
+    pay_to: Annotated[str, BeforeValidator(parse_address)] | None = None
+
+
+class PricingBlock(Section):
+    model: Annotated[Literal["request", "time"], BeforeValidator(_word)] = "request"
+    duration: Any = None
+    price: Any = None
+    match: Any = None
+    fallback: Any = None
+
+
+class RouteSection(Section):
+    aliases = {"settlement": "settle"}
+
+    price: Any = None
+    match: Any = None
+    fallback: Any = None
+    pricing: PricingBlock | None = None
+    type: Annotated[Literal["token-based", "openai-compatible"], BeforeValidator(_word)] | None = None
+    models: dict[str, Any] | None = None
+    pay_to: PayTo | None = None
+    accepts: Annotated[list[Accept], Field(min_length=1)] | None = None
+    description: Text | None = None
+    mime_type: str | None = None
+    extensions: Data = {}
+    bazaar: Any = False
+    settle: Settle | None = None
+    timeout: Timeout | None = None
+    provider_key: Text | None = None
+    upstream: Text | None = None
+    path: str | None = None
+    metadata: Any = None  # tollbooth's notes on a route
+
+
+class Bazaar(Section):
+    input: Data | None = None
+    input_schema: Data | None = None
+    output: Any = None
+
+
+class Defaults(Section):
+    price: Any = "$0.001"
+    timeout: Timeout = 300
+
+
+class Facilitator(Section):
+    aliases = {"default": "url"}
+
+    url: Url | None = None
+    headers: Headers = {}
+    timeout: Seconds = 30
+
+
+class Settlement(Section):
+    strategy: Annotated[str, BeforeValidator(_word)] = "facilitator"
+    url: Url | None = None
+
+
+class Upstream(Section):
+    url: Url
+    headers: Headers = {}
+    timeout: Seconds = 60
+    provider_key: Text | None = None
+
+
+class TrustProxy(Section):
+    hops: Annotated[int, Field(ge=0, le=32)] | None = None
+    cidrs: Texts = ["*"]
+
+
+def _trust_proxy(value: Any) -> Any:
+    value = value.typed if isinstance(value, Unquoted) else value
+    return {"hops": int(value)} if isinstance(value, int) else value
+
+
+class Cors(Section):
+    allowed_origins: Texts = []
+    allowed_methods: Texts = ["*"]
+    allowed_headers: Texts = ["*"]
+    exposed_headers: Texts = []
+    credentials: Flag = False
+    max_age: int = 600
+
+
+class Gateway(Section):
+    port: Annotated[int, Field(ge=0, le=65_535)] = 3000
+    hostname: str = "127.0.0.1"
+    discovery: Flag = True
+    trust_proxy: Annotated[TrustProxy, BeforeValidator(_trust_proxy)] | None = None
+    cors: Cors | None = None
+
+
+class Admin(Section):
+    token: Text | None = None
+    path: OwnPath = None
+
+
+class Tabs(Section):
+    period: Annotated[Duration, BeforeValidator(parse_period)] = Duration(1, 0)
+    limit: Dollars = Decimal(1)
+
+
+class Root(Section):
+    aliases = {"facilitator_url": "facilitator"}
+
+    pay_to: PayTo | None = None
+    wallets: PayTo | None = None
+    network: Annotated[list[Network], BeforeValidator(_listed), Field(min_length=1)] | None = None
+    accepts: Annotated[list[Accept], Field(min_length=1)] | None = None
+    facilitator: Any = None
+    settlement: Settlement | None = None
+    store: Annotated[str, AfterValidator(check_store_url)] | None = None
+    secret: Annotated[list[Annotated[Text, Field(min_length=16)]], BeforeValidator(_listed)] = []
+    quote_ttl: Seconds = 60
+    min_charge: Dollars = ZERO
+    max_body: Annotated[int, BeforeValidator(_size), Field(gt=0)] = DEFAULT_MAX_BODY
+    settle: Settle = "after"
+    per_client: Annotated[int, Field(ge=0)] | None = None
+    trusted_proxies: Texts = []
+    status_path: OwnPath = "/pricing/status"
+    receipts_path: OwnPath = "/pricing/receipts"
+    tab_path: OwnPath = "/pricing/tab"
+    metrics_path: OwnPath = None
+    discovery: Flag = True
+    paywall_page: Flag = True
+    defaults: Defaults = Field(default_factory=Defaults)
+    tabs: Tabs = Field(default_factory=Tabs)
+    routes: dict[str, Any] = {}
+    upstreams: dict[str, Upstream] = {}
+    gateway: Gateway = Field(default_factory=Gateway)
+    admin: Admin = Field(default_factory=Admin)
+    custom_pricing_file: Annotated[str, BeforeValidator(str)] | None = None
+    litellm_prices: Annotated[str, BeforeValidator(str)] | None = None
+    overrides: list[Any] = []
+    exempt: Any = None
+    identify: Any = None
+    on_quoted: Any = None
+    on_settled: Any = None
+    on_failed: Any = None
+    clock: Callable[[], float] | None = None

@@ -1,0 +1,219 @@
+"""Settings from all their sources, checked against one another."""
+
+import os
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..billing.records import KEY_PREFIX
+from ..billing.schemas import read_override
+from ..errors import ConfigError, excerpt, under
+from ..networks import DEFAULT_NETWORK, EVM_TEST_NETWORKS, Asset, find_asset, fits
+from ..prices.match import Match
+from ..prices.terms import Tab
+from ..proxies import Proxies
+from ..rates.layers import Cards
+from ..routes import Pattern, parse_pattern
+from .files import Document, read_config
+from .keys import fold, read_keys
+from .prices import read_function, read_price
+from .routes import RouteSpec, read_route
+from .schema import Accept, Facilitator, Root
+from .variables import substitute
+
+MIN_ADMIN_TOKEN = 16
+SANDBOX = "sandbox"
+_ENVIRONMENT = ("PAY_TO", "NETWORK", "FACILITATOR_URL", "STORE", "SECRET")
+_SAME_SETTING = (("pay_to", "wallets"), ("network", "accepts"), ("facilitator", "settlement"))
+
+
+class Payee(NamedTuple):
+    """One way to be paid."""
+
+    asset: Asset
+    address: str
+
+
+class Settings:
+    """Raises `ConfigError`. With `selling` off, as for reading the ledger, no wallet is needed."""
+
+    def __init__(
+        self,
+        config: object = None,
+        arguments: Mapping[str, Any] | None = None,
+        app_config: Mapping[str, Any] | None = None,
+        selling: bool = True,
+    ) -> None:
+        self.secrets_in_use: set[str] = set()
+        self._sources: dict[str, Document] = {}
+        app_config = app_config or {}
+        if config is None:
+            config = app_config.get("X402_CONFIG") or os.environ.get("X402_CONFIG", "").strip() or None
+        self._file = _document(config)
+        self.folder = Path(self._file.name).parent if isinstance(config, str | os.PathLike) else Path()
+        with self._file.located():
+            self._file = self._file._replace(data=substitute(self._file.data, self.secrets_in_use))
+        environment = {name: value for name in _ENVIRONMENT if (value := os.environ.get(f"X402_{name}", "").strip())}
+        from_app = {key[5:]: v for key, v in app_config.items() if key.startswith("X402_") and key != "X402_CONFIG"}
+        layers = (("X402_* in the environment", environment), ("X402_* in app.config", from_app))
+        fields = self._merge(*(_unfiled(*layer) for layer in layers), self._file, _unfiled("", arguments or {}))
+        try:
+            self._read(Root.read(fields), selling)
+        except ConfigError as error:
+            raise self.explain(error) from None
+
+    def explain(self, error: ConfigError) -> ConfigError:
+        return self._sources.get(str(error._keys[0]) if error._keys else "", self._file).explain(error)
+
+    def _merge(self, *weakest_first: Document) -> dict[str, Any]:
+        fields: dict[str, Any] = {}
+        for source in weakest_first:
+            with source.located():
+                # A top-level x-name key is a place for YAML anchors.
+                data = {k: v for k, v in (source.data or {}).items() if not str(k).lower().startswith("x-")}
+                given = read_keys(data, Root.model_fields, Root.aliases)
+            given = {name: value for name, value in given.items() if value is not None or name.endswith("_path")}
+            for group in _SAME_SETTING:
+                if given.keys() & group:
+                    fields = {name: value for name, value in fields.items() if name not in group}
+            fields |= given
+            self._sources |= dict.fromkeys(given, source)
+        return fields
+
+    def _read(self, root: Root, selling: bool) -> None:
+        self.root = root
+        self.clock = root.clock or time.time
+        self.tab_period, self.tab_limit = root.tabs.period, root.tabs.limit
+        self._wallets = (root.pay_to or {}) | (root.wallets or {})
+        with under("network"):
+            if root.network and root.accepts:
+                raise ConfigError("network and accepts say the same thing; keep one")
+        self._accepts = root.accepts or [Accept.model_construct(network=n) for n in root.network or [DEFAULT_NETWORK]]
+        with under("defaults", "price"):
+            self.default_price = read_price(root.defaults.price, self.folder)
+            if any(getattr(part, "fallback", 0) is None for part in self.default_price.walk()):
+                raise ConfigError("the default price cannot fall back on itself; give it a fallback")
+        self.facilitator = self._read_facilitator()
+        self.proxies = self._read_proxies()
+        self.callbacks: dict[str, Callable[..., Any]] = {}
+        for name in ("exempt", "identify", "on_quoted", "on_settled", "on_failed"):
+            with under(name):
+                if getattr(root, name) is not None:
+                    self.callbacks[name] = read_function(getattr(root, name), self.folder)
+        self.cards = Cards(self._path("custom_pricing_file"), self._path("litellm_prices"))
+        self.overrides = []
+        for index, override in enumerate(root.overrides):
+            with under("overrides", index):
+                self.overrides.append(read_override(override, index))
+        with under("admin", "token"):
+            if root.admin.token is not None:
+                check_admin_token(root.admin.token)
+        with under("accepts" if root.accepts else "network" if root.network else "pay_to"):
+            self.payees = self._payees(self._accepts, {}) if selling else []
+        self.routes: dict[str, tuple[Pattern, RouteSpec]] = {}
+        for key, given in root.routes.items():
+            with under("routes", key):
+                pattern, spec = parse_pattern(key), read_route(given, self.folder, self.default_price)
+                name = f"{pattern.method} {pattern.path}"
+                if name in self.routes:
+                    raise ConfigError("this route is given twice; keep one")
+                if selling:
+                    self.payees_of(spec)
+                self.routes[name] = pattern, spec
+
+    def _path(self, name: str) -> Path | None:
+        given = getattr(self.root, name)
+        if given is None:
+            return None
+        path = (self.folder if self._sources[name] is self._file else Path()) / Path(given).expanduser()
+        with under(name):
+            if not path.is_file():
+                raise ConfigError(f"there is no file {path}; a relative path starts at the configuration's folder")
+        return path
+
+    def _read_facilitator(self) -> object:
+        """`SANDBOX`, a `Facilitator`, or a client object."""
+        given, settlement = self.root.facilitator, self.root.settlement
+        with under("settlement", "strategy"):
+            if settlement and settlement.strategy != "facilitator":
+                raise ConfigError(f"the settlement strategy {excerpt(settlement.strategy)} is not supported")
+        given = (settlement and settlement.url) or given
+        with under("facilitator"):
+            if isinstance(given, str) and fold(given) == SANDBOX:
+                return SANDBOX
+            if given is None or isinstance(given, str | Mapping):
+                return Facilitator.read({"url": given} if isinstance(given, str) else given)
+            if not all(callable(getattr(given, name, None)) for name in ("verify", "settle", "get_supported")):
+                raise ConfigError("write a URL, sandbox, or a client object with verify, settle and get_supported")
+            return given
+
+    def _read_proxies(self) -> Proxies:
+        trust = self.root.gateway.trust_proxy
+        if trust and trust.hops != 0 and not self.root.trusted_proxies:
+            with under("gateway", "trust_proxy"):
+                return Proxies(trust.cidrs, trust.hops)
+        with under("trusted_proxies"):
+            return Proxies(self.root.trusted_proxies)
+
+    def _payees(self, accepts: list[Accept], own: Mapping[str, str]) -> list[Payee]:
+        """With `own` wallets, a network that none of them fits is left out: its money would go to someone else."""
+        payees = []
+        for index, accept in enumerate(accepts):
+            with under(index):
+                wallets = own or ({"": accept.pay_to} if accept.pay_to else self._wallets)
+                address = wallets.get(accept.network) or wallets.get("")
+                if address and fits(address, accept.network):
+                    payees.append(
+                        Payee(find_asset(accept.network, accept.asset, accept.decimals, accept.extra), address)
+                    )
+                elif not own:
+                    break
+                sandboxed = self.facilitator == SANDBOX or getattr(self.facilitator, "_is_sandbox", False)
+                if sandboxed and accept.network not in EVM_TEST_NETWORKS:
+                    raise ConfigError(f"the sandbox moves no money, so it refuses {accept.network}; use base-sepolia")
+        else:
+            if payees:
+                return payees
+        if not (own or self._wallets):
+            raise ConfigError("pay_to is not set; give your wallet's address as pay_to, or set X402_PAY_TO")
+        raise ConfigError(f"no wallet address fits {accept.network}; give one in pay_to, or by network in wallets")
+
+    def payees_of(self, spec: RouteSpec) -> list[Payee]:
+        """Also checks the route against the rest of the settings."""
+        options, parts = spec.options, list((spec.price or self.default_price).walk())
+        with under("pay_to" if options.pay_to else "accepts"):
+            own = options.accepts or options.pay_to
+            payees = self._payees(options.accepts or self._accepts, options.pay_to or {}) if own else self.payees
+        addresses = [rule.pay_to for part in parts if isinstance(part, Match) for rule in part.rules if rule.pay_to]
+        for address in addresses:
+            if not any(fits(address, payee.asset.network) for payee in payees):
+                raise ConfigError(f"a rule's pay_to, {address}, fits none of this route's networks")
+        if options.pay_to and any(isinstance(part, Tab) for part in parts):
+            raise ConfigError("a buyer's balance is paid to the top-level wallet; remove this tab's pay_to")
+        if any(part.metered for part in parts):
+            if options.settle == "before":
+                raise ConfigError("a metered charge is not known before the handler; remove settle: before")
+            if not any(payee.asset.network.startswith("eip155:") for payee in payees):
+                raise ConfigError("metered prices need the upto scheme, which only EVM networks have")
+        return payees
+
+
+def check_admin_token(token: str) -> None:
+    if len(token) < MIN_ADMIN_TOKEN:
+        raise ConfigError(f"the admin token needs {MIN_ADMIN_TOKEN} characters or more; make a random one")
+    if token.startswith(KEY_PREFIX):
+        raise ConfigError("a buyer's key cannot be the admin token; make a random one")
+
+
+def _unfiled(name: str, data: Any) -> Document:
+    return Document(name, data, lambda keys: None)
+
+
+def _document(config: object) -> Document:
+    if config is not None and not isinstance(config, str | os.PathLike | Mapping):
+        raise ConfigError(f"config takes a path, a mapping or a Pricing, not {type(config).__name__}")
+    document = read_config(Path(config)) if isinstance(config, str | os.PathLike) else _unfiled("", config or {})
+    if not isinstance(document.data, Mapping):
+        raise ConfigError(f"{document.name}: expected settings such as pay_to and routes at the top level")
+    return document

@@ -1,0 +1,48 @@
+"""The errors that cross module borders."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+log = logging.getLogger("x402_pricing")
+
+
+class ConfigError(ValueError):
+    """Bad settings, raised when they are loaded. The message names the cause and the fix."""
+
+    _keys: tuple[str | int, ...] = ()
+
+
+@contextmanager
+def under(*keys: str | int) -> Iterator[None]:
+    """Note where in the settings a `ConfigError` arose, so that the loader can name its line."""
+    try:
+        yield
+    except ConfigError as error:
+        error._keys = keys + error._keys
+        raise
+
+
+class RequestError(Exception):
+    """A request that is turned away with an HTTP error other than a 402."""
+
+    def __init__(self, status: int, code: str, message: str, retry_after: int | None = None) -> None:
+        super().__init__(message)
+        self.status, self.code, self.message, self.retry_after = status, code, message, retry_after
+
+
+class Unpriceable(RequestError):
+    """A request that a price has no answer for. A route's `fallback` may take it."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(400, code, message)
+
+
+class StoreError(Exception):
+    """The store is down, full or read-only."""
+
+
+def excerpt(value: object, limit: int = 60) -> str:
+    """Quote somebody's text for a message or a log: short, and with control characters escaped."""
+    text = repr(value[: limit + 1] if isinstance(value, str) else value)
+    return text if len(text) <= limit + 2 else text[:limit] + "..."

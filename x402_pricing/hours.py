@@ -1,0 +1,56 @@
+"""Hours of the week in UTC, for schedules and rate files."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from .errors import ConfigError, excerpt, under
+from .money import parse_whole
+
+_DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_EPOCH_HOUR = 3 * 24  # 1 January 1970 was a Thursday
+
+
+class Hours(NamedTuple):
+    text: str
+    of_week: frozenset[int]
+
+    def include(self, timestamp: float) -> bool:
+        return (int(timestamp // 3600) + _EPOCH_HOUR) % (7 * 24) in self.of_week
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def parse_hours(start_hour: object, end_hour: object, days: object) -> Hours:
+    with under("start_hour"):
+        start = parse_whole(start_hour, "start_hour", 0, 23)
+    with under("end_hour"):
+        end = parse_whole(end_hour, "end_hour (which is included)", 0, 23)
+    with under("days"):
+        weekdays = range(7) if days is None else _parse_days(days)
+    hours = [(start + offset) % 24 for offset in range((end - start) % 24 + 1)]
+    names = "" if days is None else " on " + ", ".join(_DAYS[day][:3] for day in weekdays)
+    return Hours(f"{start:02}:00-{end:02}:59 UTC{names}", frozenset(day * 24 + h for day in weekdays for h in hours))
+
+
+def _parse_days(days: object) -> list[int]:
+    names = days.split(",") if isinstance(days, str) else list(days) if isinstance(days, Iterable) else [days]
+    found = []
+    for name in names or [""]:
+        text = str(name).strip().lower()
+        matching = [number for number, day in enumerate(_DAYS) if len(text) >= 3 and day.startswith(text)]
+        if not matching:
+            raise ConfigError(f"{excerpt(name)} is not a day; list some of mon, tue, wed, thu, fri, sat, sun")
+        found += matching
+    return sorted(set(found))
+
+
+def hidden_windows(windows: Sequence[Hours]) -> Iterator[str]:
+    taken: frozenset[int] = frozenset()
+    for number, hours in enumerate(windows, 1):
+        if hours.of_week <= taken:
+            yield (
+                f"window {number} ({hours}) can never match: earlier windows cover its hours; "
+                "give them days, or move it up"
+            )
+        taken |= hours.of_week

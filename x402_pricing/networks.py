@@ -1,0 +1,106 @@
+"""Networks, assets and wallet addresses, checked against the SDK's tables. Those load web3, so they load late."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from .errors import ConfigError, excerpt
+
+DEFAULT_NETWORK = "eip155:84532"
+_SOLANA_DEVNET = "solana:EtWTRABZaYq6iMfeYKouRu166VU2xqa1"
+_SOLANA_TESTNET = "solana:4uhcVJyU9pJkvQyS88uRDiswHXSCkY3z"
+_SOLANA = {
+    "solana": "solana:5eykt4UsFv8P8NJdTREpY1vzqKqZKvdp",
+    "solana-devnet": _SOLANA_DEVNET,
+    "solana-testnet": _SOLANA_TESTNET,
+}
+_EVM_TEST_CHAINS = (84532, 11155111, 421614, 80002, 43113, 10143, 2201, 31611, 72344, 51, 11142220, 1328, 11124, 31337)
+EVM_TEST_NETWORKS = tuple(f"eip155:{chain}" for chain in _EVM_TEST_CHAINS)
+TEST_NETWORKS = (*EVM_TEST_NETWORKS, _SOLANA_DEVNET, _SOLANA_TESTNET)
+
+EVM_ADDRESS = re.compile(r"0[xX][0-9a-fA-F]{40}")
+_SOLANA_ADDRESS = re.compile(r"[1-9A-HJ-NP-Za-km-z]{32,44}")
+
+
+class Asset(NamedTuple):
+    """A dollar stablecoin on one network."""
+
+    network: str
+    address: str
+    decimals: int
+    extra: Mapping[str, Any]
+
+
+def is_evm(network: str) -> bool:
+    return network.startswith("eip155:")
+
+
+def fits(address: str, network: str) -> bool:
+    return address.startswith("0x") == is_evm(network)
+
+
+def parse_network(text: str) -> str:
+    """The CAIP-2 id of a network, given that or its name."""
+    name = re.sub(r"[_\s]+", "-", text.strip().lower())
+    if re.fullmatch(r"eip155:[1-9][0-9]{0,18}", name):
+        return name
+    for solana_name, network in _SOLANA.items():
+        if name in (solana_name, network.lower()):
+            return network
+    from x402.mechanisms.evm.v1.constants import V1_NETWORK_CHAIN_IDS
+
+    if name not in V1_NETWORK_CHAIN_IDS:
+        raise ConfigError(f'{excerpt(text)} is not a known network; write "base", "base-sepolia" or "eip155:CHAIN_ID"')
+    return f"eip155:{V1_NETWORK_CHAIN_IDS[name]}"
+
+
+def parse_address(value: object) -> str:
+    if isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
+        raise ConfigError("payout splits are not supported; pay one address and split from there")
+    text = value.strip() if isinstance(value, str) else ""
+    if EVM_ADDRESS.fullmatch(text):
+        from eth_utils.address import to_checksum_address
+
+        digits, checksummed = text[2:], str(to_checksum_address(text.lower()))
+        if digits not in (digits.lower(), digits.upper(), checksummed[2:]):
+            raise ConfigError(f"the address {text} fails its checksum, so it has a typo; copy it again")
+        if not int(digits, 16):
+            raise ConfigError("money sent to the zero address is lost; write your wallet's address")
+        return checksummed
+    if _SOLANA_ADDRESS.fullmatch(text):
+        return text
+    # What stands here may be a private key pasted by mistake, so it is not repeated in full.
+    raise ConfigError(f"{excerpt(value, 12)} is not an address; write 0x and 40 hex digits, or a Solana address")
+
+
+def find_asset(network: str, asset: str | None, decimals: int | None, extra: Mapping[str, Any]) -> Asset:
+    """The asset with this symbol or address, or the network's usual one."""
+    wanted = (asset or "").strip()
+    known = _known_assets(network)
+    for entry in known:
+        if wanted.lower() in ("", entry["symbol"].lower(), entry["asset"].lower()):
+            if decimals not in (None, entry["decimals"]):
+                raise ConfigError(f"{entry['symbol']} has {entry['decimals']} decimals on {network}; remove decimals")
+            return Asset(network, entry["asset"], entry["decimals"], extra)
+    if decimals is None or not (EVM_ADDRESS.fullmatch(wanted) or _SOLANA_ADDRESS.fullmatch(wanted)):
+        symbols = ", ".join(entry["symbol"] for entry in known) or "none"
+        raise ConfigError(
+            f"no asset {excerpt(wanted or 'by default')} is known on {network} (known: {symbols}); "
+            "for another dollar stablecoin, give its address as asset and its decimals in accepts"
+        )
+    if is_evm(network) and not ({"name", "version"} <= extra.keys() or extra.get("assetTransferMethod") == "permit2"):
+        raise ConfigError("this asset needs extra: {name: ..., version: ...}, its EIP-712 domain")
+    return Asset(network, parse_address(wanted), decimals, extra)
+
+
+def _known_assets(network: str) -> list[Any]:
+    if is_evm(network):
+        from x402.mechanisms.evm.default_assets import DEFAULT_ASSETS
+
+        return list(DEFAULT_ASSETS.get(network, ()))
+    try:
+        import solders  # noqa: F401
+        from x402.mechanisms.svm.default_assets import DEFAULT_ASSETS as SOLANA_ASSETS
+    except ImportError:
+        raise ConfigError("Solana needs the svm extra; install x402-pricing[svm]") from None
+    return list(SOLANA_ASSETS.get(network, ()))

@@ -1,0 +1,1 @@
+"""One module per kind of price. Each resolves a request to an `Offer`."""

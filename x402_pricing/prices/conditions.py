@@ -1,0 +1,106 @@
+"""What a rule can ask of one value: a glob, a number, a truth value, a range, or any of several."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from decimal import Decimal, InvalidOperation
+from typing import Any, TypeAlias
+
+from ..errors import ConfigError, RequestError, excerpt
+from ..money import plain, to_number
+
+Test: TypeAlias = Callable[[Any], bool]
+_COMPARISONS = {"gt": operator.gt, "gte": operator.ge, "lt": operator.lt, "lte": operator.le}
+
+
+class Unquoted(str):
+    """Text from a file that YAML would take for something else: `no`, `4.10`, `08`. A rule accepts both readings."""
+
+    @property
+    def typed(self) -> Decimal | bool | None:
+        truth = {"yes": True, "on": True, "no": False, "off": False}.get(self.lower())
+        return to_number(self.replace("_", "")) if truth is None else truth
+
+
+def glob(pattern: str) -> Callable[[str], bool]:
+    """Only `*` is special. Taking each piece at its first place never needs a second try, so time is linear."""
+    if "*" not in pattern:
+        return lambda text: text == pattern
+    first, *middle, last = pattern.split("*")
+
+    def matches(text: str) -> bool:
+        position, end = len(first), len(text) - len(last)
+        if end < position or not text.startswith(first) or not text.endswith(last):
+            return False
+        for piece in middle:
+            position = text.find(piece, position, end)
+            if position < 0:
+                return False
+            position += len(piece)
+        return True
+
+    return matches
+
+
+def compile_test(expected: object) -> Test:
+    if isinstance(expected, list | tuple | set | frozenset) and expected:
+        tests = [compile_test(item) for item in expected]
+        return lambda value: any(test(value) for test in tests)
+    if isinstance(expected, Mapping) and expected:
+        return _range(expected)
+    if isinstance(expected, bool):
+        word = str(expected).lower()
+        return lambda value: value is expected or (isinstance(value, str) and value.lower() == word)
+    if isinstance(expected, Unquoted):
+        typed = compile_test(expected.typed)
+        return lambda value: value.lower() == expected.lower() if isinstance(value, str) else typed(value)
+    if expected == "*":
+        return lambda value: value is not None
+    if isinstance(expected, str):
+        matches = glob(expected)
+        return lambda value: (text := _text(value)) is not None and matches(text)
+    number = to_number(expected)
+    if number is None:
+        raise ConfigError(f'a rule cannot test for {excerpt(expected)}; write text, a number, a list or "*"')
+    return lambda value: _number(value) == number
+
+
+def _range(limits: Mapping[Any, object]) -> Test:
+    checks = []
+    for name, limit in limits.items():
+        compare = _COMPARISONS.get(str(name).strip().lower())
+        number = to_number(limit.typed if isinstance(limit, Unquoted) else limit)
+        if compare is None or number is None:
+            raise ConfigError(
+                f"cannot compare by {excerpt(name)}: {excerpt(limit)}; use gt, gte, lt or lte and a number"
+            )
+        checks.append((compare, number))
+
+    def within(value: object) -> bool:
+        number = _number(value)
+        if number is not None and number.is_nan():
+            raise RequestError(400, "not_a_number", "A value that sets the price is NaN; send a number.")
+        return number is not None and all(compare(number, limit) for compare, limit in checks)
+
+    return within
+
+
+def _number(value: object) -> Decimal | None:
+    """As lenient as a handler's `int()` or `float()`: "1_000" and Infinity must not slip under a limit."""
+    if isinstance(value, str | float):
+        try:
+            number = Decimal(repr(value) if isinstance(value, float) else value)
+        except InvalidOperation:
+            return None
+        return None if number.is_snan() else number
+    return to_number(value)
+
+
+def _text(value: object) -> str | None:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float) and math.isfinite(value):
+        return plain(Decimal(repr(value)))
+    return str(value) if isinstance(value, int) else None

@@ -1,0 +1,258 @@
+"""The surge engine: demand in a sliding window, a curve from demand to a multiplier, and a moving average."""
+
+import math
+import threading
+import time
+from bisect import bisect_right
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping
+from decimal import Decimal
+from typing import Any, NamedTuple, TypeAlias
+
+from ..durations import parse_seconds
+from ..errors import ConfigError, excerpt, under
+from ..money import EXACT, Money, from_units, parse_money, to_number, to_units
+
+TiersLike: TypeAlias = Iterable[tuple[float, float] | Mapping[str, Any]]
+DEFAULT_TIERS = ((0, 1), (50, 1.5), (200, 2.5), (1000, 5), (5000, 10))
+_TIER_NAMES = ("Base", "Normal", "Elevated", "High", "Surge")
+MAX_BUCKETS = 3600
+MAX_CLIENTS = 10_000
+
+
+class Curve(NamedTuple):
+    window: float
+    bucket: float
+    alpha: float
+    thresholds: tuple[float, ...]
+    multipliers: tuple[float, ...]
+    names: tuple[str, ...]
+
+    @property
+    def buckets(self) -> int:
+        return math.ceil(round(self.window / self.bucket, 6))
+
+    def multiplier(self, demand: int) -> float:
+        above = bisect_right(self.thresholds, demand)
+        if above in (0, len(self.thresholds)):
+            return self.multipliers[above and -1]
+        low, start = self.thresholds[above - 1], self.multipliers[above - 1]
+        return start + (self.multipliers[above] - start) * (demand - low) / (self.thresholds[above] - low)
+
+
+def parse_curve(window: object, bucket: object, alpha: object, tiers: object) -> Curve:
+    with under("window"):
+        window_seconds = parse_seconds(window, "window")
+    with under("bucket"):
+        bucket_seconds = parse_seconds(bucket, "bucket")
+        if not 1 <= window_seconds / bucket_seconds <= MAX_BUCKETS:
+            raise ConfigError(f"a window holds from 1 to {MAX_BUCKETS} buckets; change window or bucket")
+    with under("alpha"):
+        weight = to_number(alpha)
+        if weight is None or not 0 <= weight <= 1:
+            raise ConfigError(f"alpha is {excerpt(alpha)}; write a number from 0 (never moves) to 1 (no smoothing)")
+    with under("tiers"):
+        points = sorted(map(_parse_tier, tiers)) if isinstance(tiers, Iterable) else []
+        if not points or len({point[0] for point in points}) != len(points):
+            raise ConfigError("tiers need at least one (threshold, multiplier) pair, and no threshold twice")
+    thresholds, multipliers, given = zip(*points, strict=True)
+    usual = (*_TIER_NAMES, *(f"Tier {level}" for level in range(len(_TIER_NAMES), len(points))))
+    names = tuple(name or usual[level] for level, name in enumerate(given))
+    return Curve(window_seconds, bucket_seconds, float(weight), thresholds, multipliers, names)
+
+
+def _parse_tier(tier: Any) -> tuple[float, float, str]:
+    pair, name = tier, ""
+    if isinstance(tier, Mapping):
+        fields = {str(key).strip().lower(): value for key, value in tier.items()}
+        name = str(fields.pop("name", ""))
+        pair = (fields.get("threshold"), fields.get("multiplier")) if len(fields) == 2 else ()
+    if isinstance(pair, list | tuple) and len(pair) == 2:
+        threshold, multiplier = map(to_number, pair)
+        if threshold is not None and multiplier and 0 <= threshold <= 10**12 and 1e-6 <= float(multiplier) <= 1e6:
+            return float(threshold), float(multiplier), name
+    raise ConfigError(f"{excerpt(tier)} is not a tier; write [threshold, multiplier], the multiplier above zero")
+
+
+def clean(multiplier: float) -> Decimal:
+    """Multipliers are floats, for speed. This cuts off their noise before they touch money."""
+    return Decimal(f"{multiplier:.12g}")
+
+
+class Demand:
+    """One engine's moving parts. Its lock guards a few sums and is never held across I/O."""
+
+    def __init__(self, curve: Curve, clock: Callable[[], float], origin: float = 0) -> None:
+        self.curve, self._clock, self._origin = curve, clock, origin
+        self._lock = threading.Lock()
+        self._size = curve.buckets
+        self._own: dict[int, int] = {}  # by bucket, oldest first
+        self._unshared: dict[int, int] = {}
+        self._others: dict[int, int] = {}
+        self.seen = 0  # the demand when last looked at
+        self._now = clock()
+        self._bucket = self._bucket_at(self._now)
+        self._average: float | None = None
+        self._moved_at = self._now
+        self._clients: OrderedDict[str, tuple[int, int]] = OrderedDict()
+
+    def _bucket_at(self, now: float) -> int:
+        return math.floor((now - self._origin) / self.curve.bucket + 1e-6)
+
+    def _advance(self) -> None:
+        now = self._clock()
+        bucket = self._bucket_at(now)
+        if now < self._now:  # the clock stepped back: carry the past along, so that it ages as usual
+            self._moved_at -= self._now - now
+        if bucket != self._bucket:
+            shift, oldest = min(0, bucket - self._bucket), bucket - self._size
+            self._own, self._unshared, self._others = (
+                {index + shift: count for index, count in counts.items() if index + shift > oldest}
+                for counts in (self._own, self._unshared, self._others)
+            )
+            if shift:
+                self._clients.clear()
+            self.seen = sum(self._own.values()) + sum(self._others.values())
+        self._now, self._bucket = now, bucket
+
+    def record(self, count: int = 1, client: str | None = None, cap: int = 0) -> None:
+        with self._lock:
+            self._advance()
+            bucket = self._bucket
+            if client is not None:
+                counted, last = self._clients.get(client, (0, bucket))
+                counted = 0 if bucket - last >= self._size else counted
+                if counted >= cap:
+                    return
+                self._clients[client] = counted + 1, bucket
+                if len(self._clients) > MAX_CLIENTS:
+                    self._clients.popitem(last=False)
+            self._own[bucket] = self._own.get(bucket, 0) + count
+            self._unshared[bucket] = self._unshared.get(bucket, 0) + count
+            self.seen += count
+
+    def total(self) -> int:
+        with self._lock:
+            self._advance()
+            return self.seen
+
+    def multiplier(self, move: bool = True) -> float:
+        """The moving average, brought up to now."""
+        with self._lock:
+            self._advance()
+            average = raw = self.curve.multiplier(self.seen)
+            if self._average is not None:
+                weight = 1 - (1 - self.curve.alpha) ** max(0.0, self._now - self._moved_at)
+                average = self._average + (raw - self._average) * weight
+            if move:
+                self._average, self._moved_at = average, self._now
+            return average
+
+    def last_multiplier(self) -> float:
+        """The average as it was last given out, unless that was a whole window ago."""
+        average = self._average
+        fresh = average is not None and self._clock() - self._moved_at < self.curve.window
+        return average if average is not None and fresh else self.multiplier(move=False)
+
+    def take_unshared(self) -> dict[int, int]:
+        with self._lock:
+            taken, self._unshared = self._unshared, {}
+            return taken
+
+    def learn(self, shared: Mapping[int, int]) -> list[int]:
+        """Take in every worker's counts, ours among them. Returns the buckets that have expired."""
+        with self._lock:
+            self._advance()
+            live = range(self._bucket - self._size + 1, self._bucket + 3)  # two ahead, for a peer's fast clock
+            self._others = {
+                index: max(0, count - self._own.get(index, 0) + self._unshared.get(index, 0))
+                for index, count in shared.items()
+                if index in live
+            }
+            self.seen = sum(self._own.values()) + sum(self._others.values())
+            return [index for index in shared if not live.start <= index < live.stop + self._size]
+
+    def tier(self) -> dict[str, Any]:
+        demand, curve = self.total(), self.curve
+        level = max(0, bisect_right(curve.thresholds, demand) - 1)
+        return {
+            "level": level,
+            "name": curve.names[level],
+            "threshold": _tidy(curve.thresholds[level]),
+            "multiplier": curve.multiplier(demand),
+            "demand": demand,
+        }
+
+    def status(self, base: Decimal) -> dict[str, Any]:
+        curve, tier = self.curve, self.tier()
+        smoothed = EXACT.multiply(base, clean(self.last_multiplier()))
+        tiers = zip(curve.thresholds, curve.multipliers, strict=True)
+        return {
+            "demand": tier["demand"],
+            "rawPrice": EXACT.multiply(base, clean(tier["multiplier"])),
+            "smoothedPrice": smoothed,
+            "formattedPrice": _formatted(smoothed),
+            "tier": tier,
+            "config": {
+                "basePrice": base,
+                "windowSize": _tidy(curve.window),
+                "bucketSize": _tidy(curve.bucket),
+                "smoothingAlpha": curve.alpha,
+                "tiers": [{"threshold": _tidy(at), "multiplier": _tidy(times)} for at, times in tiers],
+            },
+        }
+
+
+def _tidy(number: float) -> float:
+    return int(number) if number.is_integer() else number
+
+
+def _formatted(price: Decimal) -> str:
+    return f"${from_units(to_units(price, 6), 6):.6f}"
+
+
+class SurgeEngine:
+    """A price that follows demand, for use on its own. On a route, use `surge`."""
+
+    def __init__(
+        self,
+        base: Money = "$0.001",
+        window: float | str = 60,
+        bucket: float | str = 1,
+        alpha: float = 0.3,
+        tiers: TiersLike = DEFAULT_TIERS,
+        clock: Callable[[], float] = time.time,
+    ) -> None:
+        self._base, self._curve, self._clock = parse_money(base), parse_curve(window, bucket, alpha, tiers), clock
+        self.reset()
+
+    def reset(self) -> None:
+        self._demand = Demand(self._curve, self._clock, origin=self._clock())
+
+    def record(self, count: int = 1) -> None:
+        if not isinstance(count, int) or count < 0:
+            raise ValueError(f"count is {excerpt(count)}; pass a whole number of requests")
+        self._demand.record(count)
+
+    def demand(self) -> int:
+        """The requests recorded within the window."""
+        return self._demand.total()
+
+    def raw_price(self) -> Decimal:
+        """The price on the curve, before smoothing."""
+        return EXACT.multiply(self._base, clean(self._curve.multiplier(self.demand())))
+
+    def price(self) -> Decimal:
+        """Move the average up to now, and return it."""
+        return EXACT.multiply(self._base, clean(self._demand.multiplier()))
+
+    def formatted_price(self) -> str:
+        """`price()` to six decimals, such as `"$0.001500"`."""
+        return _formatted(self.price())
+
+    def tier(self) -> dict[str, Any]:
+        return self._demand.tier()
+
+    def status(self) -> dict[str, Any]:
+        """Everything at once, without moving the average."""
+        return self._demand.status(self._base)

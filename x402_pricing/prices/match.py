@@ -1,0 +1,145 @@
+"""Prices by what a request holds."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from ..body import repeated
+from ..errors import ConfigError, Unpriceable, excerpt, under
+from ..flow import Flow
+from ..networks import parse_address
+from ..request import Reading
+from .base import Bounds, Price, PriceLike, price_at
+from .conditions import Test, compile_test, glob
+from .offer import Offer
+from .sources import Source
+
+if TYPE_CHECKING:
+    from ..checkout.inquiry import Inquiry
+
+# Headers in which a comma is at home, and so no sign of a repeat.
+_LIST_HEADERS = ("accept", "cache-control", "cookie", "if-", "prefer", "sec-ch-", "user-agent", "via", "x-forwarded-")
+
+
+class Rule:
+    def __init__(self, where: Mapping[str, Any], price: PriceLike, pay_to: str | None) -> None:
+        self.tests: list[tuple[Source, Test]] = []
+        self.where: dict[str, Any] = {}
+        with under("where"):
+            if not isinstance(where, Mapping):
+                raise ConfigError('where maps sources to values, such as {"body.model": "large-*"}')
+            for key, expected in where.items():
+                with under(key):
+                    source = Source(key)
+                    self.tests.append((source, compile_test(expected)))
+                    self.where[str(source)] = expected
+        self.price = price_at("price", price)
+        with under("pay_to"):
+            self.pay_to = None if pay_to is None else parse_address(pay_to)
+        self.text = ", ".join(f"{key} is {excerpt(expected)}" for key, expected in self.where.items()) or "always"
+
+    def covers(self, later: "Rule") -> bool:
+        """Whether this rule surely holds whenever `later` does."""
+        return all(key in later.where and _covers(mine, later.where[key]) for key, mine in self.where.items())
+
+
+def _covers(mine: Any, theirs: Any) -> bool:
+    if isinstance(theirs, list | tuple):
+        return all(_covers(mine, item) for item in theirs)
+    if isinstance(mine, list | tuple):
+        return any(_covers(item, theirs) for item in mine)
+    if mine == "*" or (type(mine) is type(theirs) and mine == theirs):
+        return True
+    if isinstance(theirs, Mapping):
+        return isinstance(mine, Mapping) and all(_limit_implied(name, mine[name], theirs) for name in mine)
+    if isinstance(theirs, str) and "*" in theirs:
+        return isinstance(mine, str) and glob(mine)(theirs)
+    return compile_test(mine)(theirs)
+
+
+def _limit_implied(name: str, limit: object, theirs: Mapping[str, object]) -> bool:
+    holds = compile_test({name: limit})
+    return any(other[0] == name[0] and (holds(at) or (other, at) == (name, limit)) for other, at in theirs.items())
+
+
+def _holds(source: Source, test: Test, reading: Reading) -> bool:
+    value = source.read(reading)
+    if test(value):
+        return True
+    joined = source.root == "headers" and reading.incoming.joins_headers and "," in (value or "")
+    if not joined or source.key.startswith(_LIST_HEADERS):
+        return False
+    values = {part.strip() for part in value.split(",")}
+    if not any(map(test, values)):
+        return False
+    if len(values) > 1:
+        raise repeated("header", source.key)
+    return True
+
+
+class Match(Price):
+    def __init__(self, rules: Iterable[Rule], fallback: Price | None) -> None:
+        self.rules, self.fallback = list(rules), fallback
+        self._steps = [f"rule {number}: {rule.text}"[:200] for number, rule in enumerate(self.rules, 1)]
+
+    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
+        for rule, step in zip(self.rules, self._steps, strict=True):
+            for source, test in rule.tests:
+                if source.root == "body" and inquiry.incoming.raw_body is None:
+                    yield from inquiry.fetch_body()
+                if not _holds(source, test, inquiry):
+                    break
+            else:
+                offer = (yield from rule.price.resolve(inquiry)).after(step)
+                return offer._replace(pay_to=rule.pay_to) if rule.pay_to and not offer.pay_to else offer
+        fallback = self.fallback or inquiry.shop.settings.default_price
+        return (yield from fallback.resolve(inquiry)).after("no rule matched")
+
+    def parts(self) -> list[Price]:
+        return [rule.price for rule in self.rules] + ([self.fallback] if self.fallback else [])
+
+    def bounds(self) -> Bounds:
+        return super().bounds() if self.fallback else Bounds()
+
+    def describe(self) -> str:
+        rules = [f"{rule.price.describe()} if {rule.text}" for rule in self.rules]
+        return "; ".join([*rules, f"else {self.fallback.describe() if self.fallback else 'the default price'}"])
+
+    def sources(self) -> list[Source]:
+        return [source for rule in self.rules for source, _ in rule.tests]
+
+    def warnings(self) -> Iterator[str]:
+        for index, rule in enumerate(self.rules):
+            earlier = next((number for number in range(index) if self.rules[number].covers(rule)), None)
+            if earlier is not None:
+                yield f"rule {index + 1} ({rule.text}) can never match: rule {earlier + 1} comes first; move it up"
+
+
+class WithFallback(Price):
+    """A price, and another for the requests that it has no answer to."""
+
+    def __init__(self, price: Price, fallback: Price) -> None:
+        self.price, self.fallback = price, fallback
+
+    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
+        try:
+            return (yield from self.price.resolve(inquiry))
+        except Unpriceable as problem:
+            return (yield from self.fallback.resolve(inquiry)).after(f"fallback: {problem.code}")
+
+    def parts(self) -> list[Price]:
+        return [self.price, self.fallback]
+
+    def describe(self) -> str:
+        return f"{self.price.describe()}, failing that {self.fallback.describe()}"
+
+
+def when(where: Mapping[str, Any], price: PriceLike, pay_to: str | None = None) -> Rule:
+    """A rule for `match`: `price` applies when every key of `where` holds."""
+    return Rule(where, price, pay_to)
+
+
+def match(*rules: Rule, fallback: PriceLike | None = None) -> Price:
+    """The price of the first rule that holds, else `fallback`, else the `defaults.price` setting."""
+    if not all(isinstance(rule, Rule) for rule in rules):
+        raise ConfigError('match takes rules, such as match(when({"query.size": "large"}, "$0.05"))')
+    return Match(rules, None if fallback is None else price_at("fallback", fallback))

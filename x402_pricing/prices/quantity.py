@@ -1,0 +1,161 @@
+"""Prices by a quantity that the request states."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from decimal import Decimal
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from ..errors import ConfigError, RequestError, excerpt, under
+from ..flow import Flow
+from ..money import EXACT, ONE, ZERO, Money, format_money, parse_fraction, plain, to_number
+from ..request import PriceRequest, RequestFunction
+from .base import Bounds, Fixed, Price, PriceLike, parse_bounds, plain_offer, price_at
+from .offer import Offer
+from .sources import Source
+from .tariff import Tariff
+
+if TYPE_CHECKING:
+    from ..checkout.inquiry import Inquiry
+
+QuantityLike: TypeAlias = str | Callable[[PriceRequest], Any]
+TiersLike: TypeAlias = Iterable[tuple[int | Decimal | None, PriceLike] | Mapping[str, Any]]
+MAX_QUANTITY = Decimal(10) ** 15
+SMALLEST_PRICE = Decimal("0.000001")
+
+
+class Quantity:
+    def __init__(self, given: object) -> None:
+        with under("quantity"):
+            self.origin = RequestFunction(given) if callable(given) else Source(given)
+        self.name = str(self.origin) if isinstance(self.origin, Source) else "the quantity"
+
+    def read(self, inquiry: "Inquiry") -> Flow[Decimal | None]:
+        """The quantity, or None for a directory's bare probe."""
+        if isinstance(self.origin, Source):
+            if self.origin.root == "body":
+                yield from inquiry.fetch_body()
+            value = self.origin.read(inquiry)
+        else:
+            try:
+                value = yield from self.origin.call(inquiry)
+            except (LookupError, TypeError, ValueError):  # it did not find in the request what it looked for
+                value = None
+        if value is None and (yield from inquiry.is_probe()):
+            return None
+        number = Decimal(len(value)) if isinstance(value, list | tuple) else to_number(value)
+        if number is None or not 0 <= number <= MAX_QUANTITY:
+            found = "missing" if value is None else excerpt(value)
+            raise RequestError(400, "bad_quantity", f"{self.name} is {found}; send a number from 0 to 1e15.")
+        return number
+
+
+def probe_offer(least: Decimal, engines: tuple[str, ...] = ()) -> Offer:
+    least = least or SMALLEST_PRICE
+    return Offer(least, (f"the least price, {format_money(least)}, for an empty request",), engines, probe=True)
+
+
+def quantity_offer(tariff: Tariff, quantity: Decimal | None, name: str, engines: tuple[str, ...] = ()) -> Offer:
+    if quantity is None:
+        return probe_offer(tariff.cost(ZERO) or tariff.cost(ONE), engines)
+    amount = tariff.cost(quantity)
+    step = f"{tariff.kind}: {name} is {plain(quantity)}, which costs {format_money(amount)}"
+    return Offer(amount, (step,), engines, quantity=quantity, tariff=tariff)
+
+
+class ByQuantity(Price):
+    def __init__(
+        self,
+        kind: Any,
+        bands: Sequence[tuple[Decimal | None, Price]],
+        quantity: QuantityLike | None,
+        limits: Bounds | None = None,
+    ) -> None:
+        self.kind, self.bands, self.limits = kind, bands, limits or Bounds()
+        self.quantity = None if quantity is None else Quantity(quantity)
+
+    def tariff(self, inquiry: "Inquiry") -> Flow[tuple[Tariff, Offer]]:
+        """The tariff as of now, and an offer that holds the steps and engines behind its rates."""
+        bands, behind = [], Offer(ZERO, ())
+        for up_to, price in self.bands:
+            offer = yield from plain_offer(price, inquiry, self.kind)
+            bands.append((up_to, offer.amount))
+            if not isinstance(price, Fixed):
+                behind = joined(behind, offer)
+        return Tariff(self.kind, bands, *self.limits), behind
+
+    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
+        if self.quantity is None:
+            raise ConfigError(f'{self.kind} needs a quantity, such as quantity="body.pages"')
+        quantity = yield from self.quantity.read(inquiry)
+        tariff, behind = yield from self.tariff(inquiry)
+        return joined(behind, quantity_offer(tariff, quantity, self.quantity.name))
+
+    def parts(self) -> list[Price]:
+        return [price for _, price in self.bands]
+
+    def bounds(self) -> Bounds:
+        if self.kind == "percentage":
+            return self.limits
+        return Bounds(self.bands[0][1].bounds().least)  # one unit
+
+    def describe(self) -> str:
+        what = self.quantity.name if self.quantity else "the quantity"
+        if self.kind == "percentage":
+            return f"{plain(self.bands[0][1].bounds().least.scaleb(2, EXACT))}% of {what}"
+        rates = [price.describe() + ("" if up_to is None else f" up to {plain(up_to)}") for up_to, price in self.bands]
+        return f"{self.kind} on {what}: {', '.join(rates)}"
+
+
+def joined(earlier: Offer, offer: Offer) -> Offer:
+    """`offer`, with the steps and engines of one that went into it."""
+    engines = tuple(dict.fromkeys(earlier.engines + offer.engines))
+    return offer._replace(
+        steps=earlier.steps + offer.steps,
+        engines=engines,
+        pay_to=offer.pay_to or earlier.pay_to,
+        probe=offer.probe or earlier.probe,
+    )
+
+
+def _parse_tiers(tiers: object) -> list[tuple[Decimal | None, Price]]:
+    from ..config.keys import read_keys
+
+    bands: list[tuple[Decimal | None, Price]] = []
+    with under("tiers"):
+        for index, tier in enumerate(tiers if isinstance(tiers, Iterable) else ()):
+            with under(index):
+                if isinstance(tier, Mapping):
+                    fields = read_keys(tier, ("up_to", "price"), {"unit_price": "price"})
+                    tier = fields.get("up_to"), fields.get("price")
+                if not isinstance(tier, list | tuple) or len(tier) != 2:
+                    raise ConfigError('a tier is a pair, such as (100, "$0.01") or {up_to: 100, price: "$0.01"}')
+                up_to, below = to_number(tier[0]), bands[-1][0] if bands else ZERO
+                if below is None or (tier[0] is not None and (up_to is None or up_to <= below)):
+                    raise ConfigError("up_to must rise from tier to tier, and only the last one is left open")
+                bands.append((up_to, price_at("price", tier[1])))
+        if not bands or bands[-1][0] is not None:
+            raise ConfigError("the last tier prices all that is left; give it up_to: null (None in Python)")
+    return bands
+
+
+def per_unit(price: PriceLike, quantity: QuantityLike | None = None) -> Price:
+    """`price` times the quantity: a source such as `"body.pages"` (a list counts its items), or a function."""
+    return ByQuantity("per_unit", [(None, price_at("price", price))], quantity)
+
+
+def volume(tiers: TiersLike, quantity: QuantityLike | None = None) -> Price:
+    """The one `(up_to, price)` tier that the quantity falls in prices every unit."""
+    return ByQuantity("volume", _parse_tiers(tiers), quantity)
+
+
+def graduated(tiers: TiersLike, quantity: QuantityLike | None = None) -> Price:
+    """Each `(up_to, price)` tier prices the units that fall in it."""
+    return ByQuantity("graduated", _parse_tiers(tiers), quantity)
+
+
+def percentage(rate: Money, quantity: QuantityLike | None = None, *, min: Money = 0, max: Money | None = None) -> Price:
+    """A share (`0.029` or `"2.9%"`) of a dollar value in the request, held between `min` and `max`."""
+    with under("rate"):
+        fraction = parse_fraction(rate, "rate")
+        if fraction > 1:
+            raise ConfigError(f'a rate of {plain(fraction)} is over 100%; write "{plain(fraction)}%" if that was meant')
+    return ByQuantity("percentage", [(None, Fixed(fraction))], quantity, parse_bounds(min, max))

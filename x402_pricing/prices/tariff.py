@@ -1,0 +1,58 @@
+"""The arithmetic that turns a quantity into dollars."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from ..money import EXACT, ZERO, exact
+
+Bands: TypeAlias = Sequence[tuple[Decimal | None, Decimal]]
+
+
+@exact
+def graduated_cost(bands: Bands, quantity: Decimal) -> Decimal:
+    """Each band prices the units that fall in it. The last one has no upper end."""
+    total = below = ZERO
+    for up_to, rate in bands:
+        top = quantity if up_to is None else min(quantity, up_to)
+        total += (top - below) * rate
+        below = top
+    return total
+
+
+class Tariff(NamedTuple):
+    kind: Literal["per_unit", "volume", "graduated", "percentage"]
+    bands: Bands
+    least: Decimal = ZERO
+    most: Decimal | None = None
+
+    @property
+    def cumulative(self) -> bool:
+        """Whether, on a tab, the period's total quantity chooses the band."""
+        return len(self.bands) > 1
+
+    def cost(self, quantity: Decimal) -> Decimal:
+        if self.kind == "graduated":
+            return graduated_cost(self.bands, quantity)
+        rate = next(rate for up_to, rate in self.bands if up_to is None or quantity <= up_to)
+        cost = max(EXACT.multiply(rate, quantity), self.least)
+        return cost if self.most is None else min(cost, self.most)
+
+    @exact
+    def scaled(self, factor: Decimal) -> "Tariff":
+        bands = [(up_to, rate * factor) for up_to, rate in self.bands]
+        return Tariff(self.kind, bands, self.least * factor, self.most and self.most * factor)
+
+    def dump(self) -> list[Any]:
+        bands = [[_text(up_to), str(rate)] for up_to, rate in self.bands]
+        return [self.kind, bands, str(self.least), _text(self.most)]
+
+    @classmethod
+    def load(cls, data: list[Any]) -> "Tariff":
+        kind, bands, least, most = data
+        bands = [(up_to and Decimal(up_to), Decimal(rate)) for up_to, rate in bands]
+        return cls(kind, bands, Decimal(least), most and Decimal(most))
+
+
+def _text(number: Decimal | None) -> str | None:
+    return None if number is None else str(number)

@@ -1,0 +1,1 @@
+"""What model usage costs: rate cards, their layers, and readers for requests and responses."""

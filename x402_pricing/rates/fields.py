@@ -1,0 +1,70 @@
+"""The names of rates, in dollars per unit, and of the kinds of request that they apply to."""
+
+import re
+
+REQUEST_TYPES = (
+    "chat_completion",
+    "text_completion",
+    "responses",
+    "embedding",
+    "rerank",
+    "speech",
+    "transcription",
+    "image_generation",
+    "image_variation",
+    "image_edit",
+    "video_generation",
+    "video_remix",
+)
+IMAGE_SIDES = (4096, 2048, 1024, 512)
+IMAGE_QUALITIES = ("low", "medium", "high", "auto")
+
+INPUT, OUTPUT = "input_cost_per_token", "output_cost_per_token"
+CACHE_READ, CACHE_WRITE = "cache_read_input_token_cost", "cache_creation_input_token_cost"
+CACHE_WRITE_1H = "cache_creation_input_token_cost_above_1hr"
+SEARCH = "search_context_cost_per_query"
+
+_SIDED = (
+    "token",
+    "token_above_128k_tokens",
+    "token_above_200k_tokens",
+    "token_batches",
+    "token_priority",
+    "audio_token",
+    "image_token",
+    "video_per_second",
+    "second",
+    "pixel",
+    "image",
+)
+PATCH_FIELDS = (
+    *(f"{side}_cost_per_{unit}" for unit in _SIDED for side in ("input", "output")),
+    CACHE_READ,
+    CACHE_WRITE,
+    f"{CACHE_READ}_priority",
+    f"{CACHE_READ}_above_200k_tokens",
+    f"{CACHE_WRITE}_above_200k_tokens",
+    "cache_read_input_image_token_cost",
+    "cache_creation_input_audio_token_cost",
+    "input_cost_per_character",
+    "input_cost_per_audio_per_second",
+    *(f"output_cost_per_image_{quality}_quality" for quality in IMAGE_QUALITIES),
+    "output_cost_per_image_premium_image",
+    *(f"output_cost_per_image_above_{side}_and_{side}_pixels" for side in IMAGE_SIDES),
+    SEARCH,
+    "code_interpreter_cost_per_session",
+)
+# Rates that the catalogue and LiteLLM files have, beyond those of a patch.
+_FURTHER = (CACHE_WRITE_1H, "cache_read_input_audio_token_cost", "output_cost_per_reasoning_token")
+_KNOWN = frozenset((*PATCH_FIELDS, *_FURTHER, "input_cost_per_request"))
+
+CONTEXT_TIER = re.compile(r"(.+)_above_([0-9]{1,9})(k?)_tokens")
+
+
+def is_rate(field: str) -> bool:
+    tiered = CONTEXT_TIER.fullmatch(field)
+    return (tiered[1] if tiered else re.sub("_(batches|priority|flex)$", "", field)) in _KNOWN
+
+
+def tier_suffix(service_tier: str | None) -> str:
+    return "_batches" if service_tier == "batch" else f"_{service_tier}"

@@ -1,0 +1,42 @@
+"""A rate file's entries, by provider and model."""
+
+from decimal import Decimal
+from typing import Generic, TypeVar
+
+from ..errors import ConfigError, excerpt
+from ..money import to_number
+from .card import MissingRate
+
+T = TypeVar("T")
+_SAME_PROVIDER = {"gemini": "google", "xai": "x-ai", "bedrock": "aws", "together_ai": "together"}
+
+
+def parse_rate(value: object) -> Decimal:
+    rate = to_number(value.strip().removeprefix("$") if isinstance(value, str) else value)
+    if rate is None or not 0 <= rate <= 10**9:
+        raise ConfigError(f"{excerpt(value)} is not a rate; write dollars as a number from zero up, such as 2.5")
+    return rate
+
+
+class RateTable(Generic[T]):
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self._models: dict[str, dict[str, T]] = {}
+
+    def add(self, provider: str, model: str, entry: T, alias: bool = False) -> None:
+        by_provider, provider = self._models.setdefault(model, {}), _SAME_PROVIDER.get(provider, provider)
+        if not alias or provider not in by_provider:
+            by_provider[provider] = entry
+
+    def first(self, names: list[str], provider: str | None) -> T | None:
+        return next((entry for name in names if (entry := self._find(name, provider)) is not None), None)
+
+    def _find(self, model: str, provider: str | None) -> T | None:
+        by_provider = self._models.get(model, {})
+        if provider:
+            return by_provider.get(_SAME_PROVIDER.get(provider, provider), by_provider.get(""))
+        if len(by_provider) > 1:
+            raise MissingRate(
+                f"The model {excerpt(model)} has rates from {' and '.join(by_provider)}; name the provider"
+            )
+        return next(iter(by_provider.values()), None)

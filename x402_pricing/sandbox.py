@@ -1,0 +1,237 @@
+"""A facilitator with play money. It makes a real one's checks, and keeps balances in memory in place of a chain."""
+
+import json
+import secrets
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from decimal import Decimal
+from functools import cache
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any, NamedTuple
+
+from eth_account import Account
+from eth_account.messages import encode_typed_data
+from x402.mechanisms.evm import constants as evm
+from x402.mechanisms.evm.default_assets import find_default_asset
+from x402.schemas import (
+    PaymentPayload,
+    PaymentRequirements,
+    SettleResponse,
+    SupportedKind,
+    SupportedResponse,
+    VerifyResponse,
+)
+
+from .money import EXACT, Money, from_units, parse_money
+from .networks import EVM_TEST_NETWORKS
+
+_ADDRESS = "0x" + "5a" * 20
+_LEAST_VALIDITY = 6  # seconds, as the SDK's facilitator demands
+_TRANSFER = {"from": "address", "to": "address", "value": "uint256"}
+_TRANSFER |= {"validAfter": "uint256", "validBefore": "uint256", "nonce": "bytes32"}
+_TRANSFER_TYPES = {"TransferWithAuthorization": [{"name": name, "type": kind} for name, kind in _TRANSFER.items()]}
+
+
+class _Refusal(Exception):
+    pass
+
+
+class _Transfer(NamedTuple):
+    payer: str
+    nonce: tuple[str, ...]
+    units: int
+    by_permit: bool
+
+
+class Sandbox:
+    """Pass it as `facilitator=`. It takes `exact` and `upto` payments on EVM test networks, and refuses all others."""
+
+    _is_sandbox = True
+
+    def __init__(self, opening_balance: Money = 0) -> None:
+        """`opening_balance` is what a wallet holds before it is funded."""
+        opening = parse_money(opening_balance)
+        self._balances: defaultdict[str, Decimal] = defaultdict(lambda: opening)
+        self._spent: set[tuple[str, ...]] = set()
+        self._lock = threading.RLock()
+
+    def fund(self, address: str, amount: Money) -> None:
+        self._add(address, parse_money(amount))
+
+    def balance(self, address: str) -> Decimal:
+        """In dollars."""
+        with self._lock:
+            return self._balances[address.lower()]
+
+    def _add(self, address: str, dollars: Decimal) -> None:
+        with self._lock:
+            self._balances[address.lower()] = EXACT.add(self.balance(address), dollars)
+
+    def get_supported(self) -> SupportedResponse:
+        extras = {"exact": None, "upto": {"facilitatorAddress": _ADDRESS}}
+        kinds = [
+            SupportedKind(x402_version=2, scheme=scheme, network=network, extra=extra)
+            for network in EVM_TEST_NETWORKS
+            for scheme, extra in extras.items()
+        ]
+        return SupportedResponse(kinds=kinds)
+
+    def verify(self, payload: PaymentPayload, requirements: PaymentRequirements) -> VerifyResponse:
+        try:
+            transfer = _read(payload, requirements, settling=False)
+            self._check_funds(transfer, requirements)
+        except _Refusal as refusal:
+            return VerifyResponse(is_valid=False, invalid_reason=str(refusal))
+        return VerifyResponse(is_valid=True, payer=transfer.payer)
+
+    def settle(self, payload: PaymentPayload, requirements: PaymentRequirements) -> SettleResponse:
+        network = requirements.network
+        try:
+            transfer = _read(payload, requirements, settling=True)
+            with self._lock:
+                dollars = self._check_funds(transfer, requirements)
+                if dollars:  # as on a chain, settling nothing makes no transaction and leaves the nonce usable
+                    self._spent.add(transfer.nonce)
+                    self._add(transfer.payer, dollars.copy_negate())
+                    self._add(requirements.pay_to, dollars)
+        except _Refusal as refusal:
+            return SettleResponse(success=False, error_reason=str(refusal), transaction="", network=network)
+        transaction, amount = f"0x{secrets.token_hex(32)}" if dollars else "", str(transfer.units)
+        return SettleResponse(
+            success=True, payer=transfer.payer, transaction=transaction, network=network, amount=amount
+        )
+
+    def _check_funds(self, transfer: _Transfer, requirements: PaymentRequirements) -> Decimal:
+        asset = find_default_asset(requirements.asset, requirements.network)
+        dollars = from_units(transfer.units, asset["decimals"] if asset else 6)
+        if transfer.nonce in self._spent:
+            raise _Refusal("permit2_invalid_nonce" if transfer.by_permit else evm.ERR_NONCE_ALREADY_USED)
+        if self.balance(transfer.payer) < dollars:
+            raise _Refusal(evm.ERR_PERMIT2_INSUFFICIENT_BALANCE if transfer.by_permit else evm.ERR_INSUFFICIENT_BALANCE)
+        return dollars
+
+    @contextmanager
+    def serve(self) -> Iterator[str]:
+        """Serve on a free loopback port, for an app in another process. Gives the URL."""
+        with _Server(("127.0.0.1", 0), _Handler) as server:
+            server.sandbox = self
+            threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+            try:
+                yield f"http://127.0.0.1:{server.server_port}"
+            finally:
+                server.shutdown()
+
+
+@cache
+def shared_sandbox() -> Sandbox:
+    """The one behind `facilitator: sandbox`. Nobody can reach it to fund a wallet, so each starts with $100."""
+    return Sandbox("$100")
+
+
+def _read(payload: PaymentPayload, requirements: PaymentRequirements, settling: bool) -> _Transfer:
+    if requirements.network not in EVM_TEST_NETWORKS:
+        raise _Refusal("sandbox_refuses_main_network")
+    if (payload.accepted.scheme, payload.accepted.network) != (requirements.scheme, requirements.network):
+        raise _Refusal(evm.ERR_NETWORK_MISMATCH)
+    try:
+        if "permit2Authorization" in payload.payload or requirements.scheme == "upto":
+            return _read_permit(payload.payload, requirements, settling)
+        return _read_transfer(payload.payload, requirements)
+    except (LookupError, TypeError, ValueError, AttributeError):
+        raise _Refusal("invalid_payload") from None
+
+
+def _require(*checks: tuple[bool, str]) -> None:
+    for holds, reason in checks:
+        if not holds:
+            raise _Refusal(reason)
+
+
+def _signed_by(payer: str, signature: str, domain: dict[str, Any], types: Any, message: dict[str, Any]) -> bool:
+    try:
+        signer = Account.recover_message(encode_typed_data(domain, types, message), signature=signature)
+    except Exception:  # the libraries have an error of their own for each way that a signature can be malformed
+        return False
+    return bool(signer.lower() == payer.lower())
+
+
+def _read_transfer(payload: dict[str, Any], terms: PaymentRequirements) -> _Transfer:
+    given, now = payload["authorization"], time.time()
+    message = {name: int(given[name]) if kind == "uint256" else given[name].lower() for name, kind in _TRANSFER.items()}
+    domain = {"name": terms.extra["name"], "version": terms.extra["version"]}
+    domain |= {"chainId": int(terms.network.partition(":")[2]), "verifyingContract": terms.asset}
+    _require(
+        (message["to"] == terms.pay_to.lower(), evm.ERR_RECIPIENT_MISMATCH),
+        (message["value"] == int(terms.amount), evm.ERR_AUTHORIZATION_VALUE_MISMATCH),
+        (message["validBefore"] >= now + _LEAST_VALIDITY, evm.ERR_VALID_BEFORE_EXPIRED),
+        (message["validAfter"] <= now, evm.ERR_VALID_AFTER_FUTURE),
+        (_signed_by(given["from"], payload["signature"], domain, _TRANSFER_TYPES, message), evm.ERR_INVALID_SIGNATURE),
+    )
+    nonce = terms.network, terms.asset.lower(), given["from"].lower(), given["nonce"].lower()
+    return _Transfer(given["from"], nonce, message["value"], by_permit=False)
+
+
+def _read_permit(payload: dict[str, Any], terms: PaymentRequirements, settling: bool) -> _Transfer:
+    given, now, up_to = payload["permit2Authorization"], time.time(), terms.scheme == "upto"
+    permitted, units = int(given["permitted"]["amount"]), int(terms.amount)
+    witness = given["witness"] | {"validAfter": int(given["witness"]["validAfter"])}
+    message = {"permitted": {"token": given["permitted"]["token"], "amount": permitted}, "spender": given["spender"]}
+    message |= {"nonce": int(given["nonce"], 0), "deadline": int(given["deadline"]), "witness": witness}
+    domain = {
+        "name": "Permit2",
+        "chainId": int(terms.network.partition(":")[2]),
+        "verifyingContract": evm.PERMIT2_ADDRESS,
+    }
+    proxy = evm.X402_UPTO_PERMIT2_PROXY_ADDRESS if up_to else evm.X402_EXACT_PERMIT2_PROXY_ADDRESS
+    types = evm.UPTO_PERMIT2_WITNESS_TYPES if up_to else evm.PERMIT2_WITNESS_TYPES
+    _require(
+        (given["spender"].lower() == proxy.lower(), evm.ERR_PERMIT2_INVALID_SPENDER),
+        (witness["to"].lower() == terms.pay_to.lower(), evm.ERR_PERMIT2_RECIPIENT_MISMATCH),
+        (not up_to or witness["facilitator"].lower() == _ADDRESS, evm.ERR_UPTO_FACILITATOR_MISMATCH),
+        (given["permitted"]["token"].lower() == terms.asset.lower(), evm.ERR_PERMIT2_TOKEN_MISMATCH),
+        (0 <= units <= permitted if up_to and settling else units == permitted, evm.ERR_PERMIT2_AMOUNT_MISMATCH),
+        (message["deadline"] >= now + _LEAST_VALIDITY, evm.ERR_PERMIT2_DEADLINE_EXPIRED),
+        (witness["validAfter"] <= now, evm.ERR_PERMIT2_NOT_YET_VALID),
+        (_signed_by(given["from"], payload["signature"], domain, types, message), evm.ERR_PERMIT2_INVALID_SIGNATURE),
+    )
+    return _Transfer(
+        given["from"], (terms.network, given["from"].lower(), str(message["nonce"])), units, by_permit=True
+    )
+
+
+class _Server(ThreadingHTTPServer):
+    request_queue_size = 256
+    sandbox: Sandbox
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+
+    def do_GET(self) -> None:
+        self._answer(self.server.sandbox.get_supported() if self.path == "/supported" else None)
+
+    def do_POST(self) -> None:
+        action = {"/verify": self.server.sandbox.verify, "/settle": self.server.sandbox.settle}.get(self.path)
+        try:
+            body = json.loads(self.rfile.read(int(self.headers.get("content-length", 0))))
+            payload = PaymentPayload.model_validate(body["paymentPayload"])
+            requirements = PaymentRequirements.model_validate(body["paymentRequirements"])
+        except (LookupError, TypeError, ValueError):
+            self.send_error(400)
+        else:
+            self._answer(action(payload, requirements) if action else None)
+
+    def _answer(self, result: Any) -> None:
+        if result is None:
+            self.send_error(404)
+            return
+        self.send_response(200)
+        self.send_header("content-type", "application/json")
+        self.end_headers()
+        self.wfile.write(result.model_dump_json(by_alias=True, exclude_none=True).encode())
+
+    def log_message(self, format: str, *args: Any) -> None:
+        pass

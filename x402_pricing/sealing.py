@@ -1,0 +1,44 @@
+"""Tokens that buyers hold for us: quotes and passes. They are authenticated, and encrypted to keep costs private."""
+
+import binascii
+import json
+import os
+import zlib
+from collections.abc import Iterable
+from hashlib import blake2b
+from typing import Any
+
+from nacl.bindings import crypto_secretbox_easy, crypto_secretbox_open_easy
+from nacl.exceptions import CryptoError
+
+from .store.base import encode
+
+_NONCE = 24
+_WORTH_COMPRESSING = 500
+
+
+class Seal:
+    """The first secret seals; any of them opens. `purpose` keeps one kind of token from passing for another."""
+
+    def __init__(self, purpose: str, secrets: Iterable[str]) -> None:
+        self._keys = [blake2b(text.encode(), digest_size=32, person=purpose.encode()).digest() for text in secrets]
+
+    def close(self, content: list[Any]) -> str:
+        message, nonce = encode(content).encode(), os.urandom(_NONCE)
+        if len(message) > _WORTH_COMPRESSING:
+            message = zlib.compress(message)
+        return binascii.b2a_base64(nonce + crypto_secretbox_easy(message, nonce, self._keys[0]), newline=False).decode()
+
+    def open(self, token: object) -> tuple[str, list[Any]] | None:
+        """The token's unique id and its content, or None if we did not make it."""
+        try:
+            raw = binascii.a2b_base64(token, strict_mode=True) if isinstance(token, str) else b""
+        except ValueError:
+            return None
+        for key in self._keys:
+            try:
+                message = crypto_secretbox_open_easy(raw[_NONCE:], raw[:_NONCE], key)
+            except CryptoError:
+                continue
+            return raw[:16].hex(), json.loads(message if message.startswith(b"[") else zlib.decompress(message))
+        return None

@@ -1,0 +1,37 @@
+"""Where claims, the ledger, demand and records live. The store is chosen by its URL."""
+
+from pathlib import Path
+
+from ..errors import ConfigError, excerpt
+from .base import Store
+
+DEFAULT_PATH = Path(".x402-pricing") / "store.db"
+
+
+def sqlite_path(url: str | None) -> Path | None:
+    if url is None:
+        return DEFAULT_PATH
+    scheme, _, path = url.partition(":///")
+    return Path(path).expanduser() if scheme.lower() == "sqlite" and path not in ("", ":memory:") else None
+
+
+def check_store_url(url: str) -> str:
+    url = url.strip()
+    if not (sqlite_path(url) or url.lower().startswith(("memory://", "sqlite:///:memory:", "redis://", "rediss://"))):
+        raise ConfigError(
+            f"{excerpt(url.rpartition('@')[2])} is not a store; write sqlite:///relative/path.db, "
+            "sqlite:////absolute/path.db, redis://host:6379/0 or memory://"
+        )
+    return url
+
+
+def open_store(url: str | None) -> Store:
+    if url and url.lower().startswith("redis"):
+        try:
+            from .redis import RedisStore
+        except ImportError:
+            raise ConfigError("a Redis store needs the redis extra; install x402-pricing[redis]") from None
+        return RedisStore(url)
+    from .sqlite import SqliteStore
+
+    return SqliteStore(sqlite_path(url))

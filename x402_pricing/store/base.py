@@ -1,0 +1,111 @@
+"""What a store must do. All rules about money are written above this, once, as transactions."""
+
+import asyncio
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+from ..errors import ConfigError
+from ..flow import Step
+
+T = TypeVar("T")
+PAGE = 500
+
+encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
+
+class Transaction(ABC):
+    """Reads and writes of JSON that take effect together or not at all.
+
+    A value has a key and may expire. A document has an id within a collection, which can be listed in id order.
+    """
+
+    @abstractmethod
+    def get(self, key: str) -> Any: ...
+
+    @abstractmethod
+    def set(self, key: str, value: object, expires: float | None = None) -> None:
+        """Setting None deletes."""
+
+    @abstractmethod
+    def load(self, collection: str, document_id: str) -> Any: ...
+
+    @abstractmethod
+    def save(self, collection: str, document_id: str, document: object) -> None:
+        """Saving None deletes."""
+
+
+class Tally(NamedTuple):
+    """An update to one named group of counters."""
+
+    name: str
+    add: Mapping[str, int] = {}
+    drop: Sequence[str] = ()
+    keep_for: float | None = None
+    read: bool = False
+
+
+class WouldWait(Exception):
+    """The store cannot answer at once."""
+
+
+class Store(ABC):
+    """Every method raises `StoreError` when the store is down, full or read-only."""
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Create or migrate the stored format. Raises `ConfigError` if it is newer than this release."""
+
+    @abstractmethod
+    def transact(self, work: Callable[[Transaction], T], write: bool = True) -> T:
+        """Run `work` atomically. It may be run more than once, and an exception from it undoes its writes."""
+
+    def transact_now(self, work: Callable[[Transaction], T], write: bool) -> T:
+        """The same, if that needs no lock or socket to be waited for."""
+        raise WouldWait
+
+    @abstractmethod
+    def page(self, collection: str, after: str | None, newest_first: bool, limit: int) -> list[tuple[str, str]]:
+        """Ids and JSON texts that follow `after` in the order asked for."""
+
+    @abstractmethod
+    def tally(self, tallies: Sequence[Tally]) -> list[dict[str, int]]: ...
+
+    def tidy(self, sweep: bool) -> None:  # noqa: B027 - a store that expires its own data has nothing to do
+        """Upkeep, called every second or so; with `sweep`, clear what has expired."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def scan(self, collection: str, after: str | None = None, newest_first: bool = False) -> Iterator[Any]:
+        size = 50  # most readers want only the first few
+        while rows := self.page(collection, after, newest_first, size):
+            yield from (json.loads(text) for _, text in rows)
+            after, size = rows[-1][0], PAGE
+
+
+def pending_migrations(stored: int, migrations: Sequence[T]) -> Sequence[T]:
+    """The format's version is the number of migrations that have been run."""
+    if stored > len(migrations):
+        raise ConfigError(
+            f"the store has format {stored}, and this release reads up to {len(migrations)}; "
+            "upgrade x402-pricing, or point the store setting elsewhere"
+        )
+    return migrations[stored:]
+
+
+class Transact(Step):
+    __slots__ = ("store", "work", "write")
+
+    def __init__(self, store: Store, work: Callable[[Transaction], object], write: bool = True) -> None:
+        self.store, self.work, self.write = store, work, write
+
+    def run(self) -> object:
+        return self.store.transact(self.work, self.write)
+
+    async def run_async(self) -> object:
+        try:
+            return self.store.transact_now(self.work, self.write)
+        except WouldWait:
+            return await asyncio.to_thread(self.run)

@@ -1,0 +1,234 @@
+"""The default store: one SQLite file that the workers of one machine share. Also `memory://`."""
+
+import json
+import os
+import sqlite3
+import threading
+import time
+import weakref
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..errors import ConfigError, StoreError
+from .base import Store, Tally, Transaction, WouldWait, encode, pending_migrations
+
+T = TypeVar("T")
+
+# Append only: a released migration is never edited.
+MIGRATIONS: list[tuple[str, ...]] = [
+    (
+        "CREATE TABLE vals (key TEXT PRIMARY KEY, value TEXT NOT NULL, expires REAL) WITHOUT ROWID",
+        "CREATE TABLE documents (collection TEXT, id TEXT, body TEXT NOT NULL, PRIMARY KEY (collection, id))",
+        "CREATE TABLE counts (name TEXT, field TEXT, n INTEGER NOT NULL, expires REAL, PRIMARY KEY (name, field))"
+        " WITHOUT ROWID",
+    ),
+]
+PATIENCE = 5.0  # seconds to wait for other workers' locks
+_LONG_LOG = 8_000  # pages in the write-ahead log at which writers are paused so that it can start over
+_BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
+
+
+class _Transaction(Transaction):
+    __slots__ = ("execute",)
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self.execute = connection.cursor().execute
+
+    def get(self, key: str) -> Any:
+        rows = self.execute("SELECT value, expires FROM vals WHERE key = ?", (key,)).fetchall()
+        return json.loads(rows[0][0]) if rows and (rows[0][1] is None or rows[0][1] > time.time()) else None
+
+    def set(self, key: str, value: object, expires: float | None = None) -> None:
+        if value is None:
+            self.execute("DELETE FROM vals WHERE key = ?", (key,))
+        else:
+            self.execute("INSERT OR REPLACE INTO vals VALUES (?, ?, ?)", (key, encode(value), expires))
+
+    def load(self, collection: str, document_id: str) -> Any:
+        query = "SELECT body FROM documents WHERE collection = ? AND id = ?"
+        rows = self.execute(query, (collection, document_id)).fetchall()
+        return json.loads(rows[0][0]) if rows else None
+
+    def save(self, collection: str, document_id: str, document: object) -> None:
+        if document is None:
+            self.execute("DELETE FROM documents WHERE collection = ? AND id = ?", (collection, document_id))
+        else:
+            query = "INSERT INTO documents VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET body = excluded.body"
+            self.execute(query, (collection, document_id, encode(document)))
+
+
+class _Connection:
+    """Opened when needed, used by one thread at a time, and never waiting inside SQLite."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path, self.lock = path, threading.Lock()
+        self.open: _Transaction | None = None
+        self._connection: sqlite3.Connection | None = None
+
+    def connect(self) -> _Transaction:
+        connection = sqlite3.connect(self.path or ":memory:", 0, isolation_level=None, check_same_thread=False)
+        try:
+            # Commits reach the operating system but do not wait for the disk; `tidy` does that, off the event loop.
+            for pragma in ("journal_mode = WAL", "synchronous = NORMAL", "wal_autocheckpoint = 0"):
+                connection.execute(f"PRAGMA {pragma}").fetchall()
+        except sqlite3.Error:
+            connection.close()
+            raise
+        self._connection, self.open = connection, _Transaction(connection)
+        return self.open
+
+    def attempt(self, work: Callable[[Any], T], begin: str | None) -> T:
+        """The caller holds the lock."""
+        try:
+            transaction = self.open or self.connect()
+            if begin is None:
+                return work(transaction)
+            transaction.execute(begin)
+            try:
+                result = work(transaction)
+                transaction.execute("COMMIT")
+            except BaseException:
+                if self._connection and self._connection.in_transaction:
+                    transaction.execute("ROLLBACK")
+                raise
+            return result
+        except sqlite3.Error as error:
+            if getattr(error, "sqlite_errorcode", 0) & 0xFF in _BUSY:
+                raise WouldWait from None
+            if self.path:
+                self.close()  # a new connection sees a file that has been mended
+            raise StoreError(f"SQLite: {error}") from error
+
+    def wait_for(self, work: Callable[[Any], T], begin: str | None) -> T:
+        deadline, pause = None, 0.0002
+        while True:
+            try:
+                with self.lock:
+                    return self.attempt(work, begin)
+            except WouldWait:
+                deadline = deadline or time.monotonic() + PATIENCE
+                if time.monotonic() > deadline:
+                    raise StoreError(f"SQLite: the database stayed locked for {PATIENCE:g} s") from None
+                time.sleep(pause)
+                pause = min(pause * 2, 0.01)
+
+    def close(self) -> None:
+        if self._connection:
+            self._connection.close()
+        self._connection = self.open = None
+
+
+class SqliteStore(Store):
+    def __init__(self, path: Path | None) -> None:
+        self._path = path and path.absolute()
+        self._payments = _Connection(self._path)
+        # Upkeep and long reads have a connection of their own, so that payments do not queue behind them.
+        self._upkeep = _Connection(self._path) if self._path else self._payments
+        if self._path:
+            _create(self._path)
+            _on_disk.update((self._payments, self._upkeep))
+
+    def prepare(self) -> None:
+        def due(transaction: _Transaction) -> Sequence[tuple[str, ...]]:
+            return pending_migrations(transaction.execute("PRAGMA user_version").fetchall()[0][0], MIGRATIONS)
+
+        def migrate(transaction: _Transaction) -> None:
+            for statements in due(transaction):
+                for statement in statements:
+                    transaction.execute(statement)
+            transaction.execute(f"PRAGMA user_version = {len(MIGRATIONS)}")
+
+        if self._payments.wait_for(due, None):
+            self._payments.wait_for(migrate, "BEGIN IMMEDIATE")
+
+    def transact(self, work: Callable[[Transaction], T], write: bool = True) -> T:
+        return self._payments.wait_for(work, "BEGIN IMMEDIATE" if write else "BEGIN")
+
+    def transact_now(self, work: Callable[[Transaction], T], write: bool) -> T:
+        connection = self._payments
+        if connection.open is None or not connection.lock.acquire(blocking=False):
+            raise WouldWait
+        try:
+            return connection.attempt(work, "BEGIN IMMEDIATE" if write else "BEGIN")
+        finally:
+            connection.lock.release()
+
+    def page(self, collection: str, after: str | None, newest_first: bool, limit: int) -> list[tuple[str, str]]:
+        beyond, order, start = ("<", "DESC", "\U0010ffff") if newest_first else (">", "ASC", "")
+        query = f"SELECT id, body FROM documents WHERE collection = ? AND id {beyond} ? ORDER BY id {order} LIMIT ?"
+        arguments = (collection, start if after is None else after, limit)
+        return self._upkeep.wait_for(lambda reader: list(reader.execute(query, arguments)), None)
+
+    def tally(self, tallies: Sequence[Tally]) -> list[dict[str, int]]:
+        def work(transaction: _Transaction) -> list[dict[str, int]]:
+            now, results = time.time(), []
+            add = "INSERT INTO counts VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET n = n + ?3, expires = ?4"
+            for tally in tallies:
+                for field, count in tally.add.items():
+                    transaction.execute(add, (tally.name, field, count, tally.keep_for and now + tally.keep_for))
+                for field in tally.drop:
+                    transaction.execute("DELETE FROM counts WHERE name = ? AND field = ?", (tally.name, field))
+                read = "SELECT field, n FROM counts WHERE name = ? AND (expires IS NULL OR expires > ?)"
+                results.append(dict(transaction.execute(read, (tally.name, now))) if tally.read else {})
+            return results
+
+        writes = any(tally.add or tally.drop for tally in tallies)
+        return self._upkeep.wait_for(work, "BEGIN IMMEDIATE" if writes else "BEGIN")
+
+    def tidy(self, sweep: bool) -> None:
+        def clear(transaction: _Transaction) -> None:
+            for table in ("vals", "counts"):
+                transaction.execute(f"DELETE FROM {table} WHERE expires < ?", (time.time(),))
+
+        def checkpoint(transaction: _Transaction) -> None:
+            if transaction.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()[0][1] > _LONG_LOG:
+                transaction.execute("PRAGMA busy_timeout = 200").fetchall()
+                transaction.execute("PRAGMA wal_checkpoint(RESTART)").fetchall()
+                transaction.execute("PRAGMA busy_timeout = 0").fetchall()
+
+        if sweep:
+            self._upkeep.wait_for(clear, "BEGIN IMMEDIATE")
+        if self._path:
+            self._upkeep.wait_for(checkpoint, None)
+
+    def close(self) -> None:
+        for connection in (self._payments, self._upkeep):
+            with connection.lock:
+                connection.close()
+
+
+def _create(path: Path) -> None:
+    try:
+        if not path.parent.is_dir():
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            (path.parent / ".gitignore").write_text("*\n")
+        # Only if it is missing: closing any descriptor of a database drops this process's locks on it.
+        if not path.is_file():
+            os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
+    except OSError as error:
+        raise ConfigError(
+            f"cannot create the store at {path} ({error.strerror}); "
+            "set store (or X402_STORE) to a place that can be written, such as sqlite:////var/lib/shop/store.db"
+        ) from None
+
+
+# A connection that crosses a fork corrupts SQLite's locks, so all are closed first and reopened on demand.
+_on_disk: "weakref.WeakSet[_Connection]" = weakref.WeakSet()
+_paused: list[_Connection] = []
+
+
+def _pause() -> None:
+    for connection in sorted(_on_disk, key=id):
+        connection.lock.acquire()
+        _paused.append(connection)
+        connection.close()
+
+
+def _resume() -> None:
+    while _paused:
+        _paused.pop().lock.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_pause, after_in_parent=_resume, after_in_child=_resume)
