@@ -1,0 +1,1 @@
+"""All that faces a framework or a terminal. Import the module of your framework."""

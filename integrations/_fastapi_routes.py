@@ -1,0 +1,190 @@
+"""The `priced` dependency, and finding it among a FastAPI app's routes."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from fastapi import FastAPI, HTTPException, Request, WebSocketException, routing
+from starlette.datastructures import UploadFile
+from starlette.requests import HTTPConnection
+from starlette.types import Scope
+
+from x402_pricing.checkout.drivers import drive_async
+from x402_pricing.checkout.route import Route
+from x402_pricing.checkout.shop import Shop
+from x402_pricing.config.routes import RouteSpec
+from x402_pricing.discovery import annotate
+from x402_pricing.errors import RequestError
+from x402_pricing.payment import Payment
+
+from ._asgi import EXCHANGE, AsgiIncoming, Exchange, give_up, split_path
+
+_DECIDED = "x402_pricing.decided"
+
+
+class Priced:
+    def __init__(self, spec: RouteSpec) -> None:
+        self.spec = spec
+
+    async def __call__(self, connection: HTTPConnection) -> Payment:
+        if not isinstance(connection, Request):
+            raise WebSocketException(1008, "payment required")
+        exchange: Exchange | None = connection.scope.get(EXCHANGE)
+        if exchange is None:
+            raise RuntimeError(
+                "priced(...) cannot settle payments on its own, so nothing was served; add this line: "
+                "app.add_middleware(PricingMiddleware)  # from x402_pricing.integrations.starlette"
+            )
+        await _check_out(exchange, connection.scope, self, connection)
+        if exchange.refusal or not exchange.sale:
+            raise HTTPException(exchange.refusal.status if exchange.refusal else 500)  # the middleware sends the rest
+        return exchange.sale.payment
+
+
+class _AlreadyRead(AsgiIncoming):
+    """The body has gone to the app, because a middleware inside ours read it before the route was known."""
+
+    request: Request
+
+    async def run_async(self) -> None:
+        try:
+            self.raw_body = await self.request.body()
+        except RuntimeError:  # FastAPI has consumed it as a form
+            fields = (await self.request.form()).multi_items()
+            self.use_form(
+                [(k, {"filename": v.filename, "size": v.size} if isinstance(v, UploadFile) else v) for k, v in fields]
+            )
+
+
+async def check_out_before_body(exchange: Exchange) -> None:
+    """FastAPI parses the body before it runs dependencies. An unpaid call must get its 402 before that."""
+    if exchange.scope.get(EXCHANGE) is exchange and "route" in exchange.scope:
+        await _check_out(exchange, exchange.scope, None, None)
+
+
+async def _check_out(exchange: Exchange, scope: Scope, asking: Priced | None, request: Request | None) -> None:
+    if exchange.covered or exchange.scope.get(_DECIDED):
+        return
+    # An included router's dependencies are on a per-inclusion copy of the route, in newer versions of FastAPI.
+    operation = scope.get("fastapi", {}).get("effective_route_context") or scope.get("route")
+    dependency = _closest(operation, getattr(scope.get("app"), "dependency_overrides", {})) or asking
+    if dependency is None:
+        return
+    exchange.scope[_DECIDED] = True
+    route = _bind(exchange.shop, dependency, operation, "GET" if scope["method"] == "HEAD" else scope["method"], None)
+    root, path = split_path(scope, scope.get("root_path", ""))
+    params = {name: str(value) for name, value in scope.get("path_params", {}).items()}
+    if exchange.received and request:
+        incoming: AsgiIncoming = _AlreadyRead(scope, exchange.next_message, root, path, params)
+        incoming.request = request  # type: ignore[attr-defined]
+    else:
+        incoming = AsgiIncoming(scope, exchange.next_message, root, path, params)
+    outcome = await drive_async(route.enter(incoming), None, give_up)
+    if exchange.incoming and exchange.incoming.unread:  # a free route's price read the body, and ours did not
+        incoming.unread = exchange.incoming.unread
+    exchange.adopt(incoming, outcome)
+
+
+def _closest(operation: Any, overridden: Mapping[Any, Any]) -> Priced | None:
+    """Of several `priced`, the last is nearest the handler: a route's own beats its router's."""
+
+    def search(dependant: Any) -> Priced | None:
+        for inner in reversed(getattr(dependant, "dependencies", ())):
+            if not overridden or inner.call not in overridden:
+                if isinstance(inner.call, Priced):
+                    return inner.call
+                if found := search(inner):
+                    return found
+        return None
+
+    return search(getattr(operation, "dependant", None))
+
+
+def _bind(shop: Shop, dependency: Priced, operation: Any, method: str, prefix: str | None) -> Route:
+    path = getattr(operation, "path_format", "/")
+    key = dependency, method, path, id(getattr(operation, "endpoint", None))
+    if prefix is None and key not in shop.inline:
+        shop.discover()  # which knows the mount prefix, and so the route's full name
+    return shop.inline_route(key, method, (prefix or "") + path, dependency.spec)
+
+
+def _operations(app: Any) -> Iterator[Any]:
+    routes = getattr(app, "routes", ())
+    return iter(routing.iter_route_contexts(routes) if hasattr(routing, "iter_route_contexts") else routes)
+
+
+def _apps(app: Any, prefix: str = "") -> Iterator[tuple[str, FastAPI]]:
+    if isinstance(app, FastAPI):
+        yield prefix, app
+    for mount in _operations(app):
+        if hasattr(mount, "routes") and not getattr(mount, "endpoint", None):
+            yield from _apps(mount.app, prefix + (getattr(mount, "path", None) or ""))
+
+
+def _priced_operations(shop: Shop, prefix: str, app: FastAPI) -> Iterator[tuple[str, str, Route]]:
+    for operation in _operations(app):
+        if getattr(operation, "dependant", None) is None:
+            continue
+        dependency, path = _closest(operation, {}), operation.path_format
+        for method in sorted(getattr(operation, "methods", None) or ()):
+            try:
+                found = shop.index.find(method, path, prefix)
+            except RequestError:
+                found = None
+            if found and isinstance(found[0], Route) and not found[0].free:
+                yield path, method, found[0]
+            elif (
+                dependency
+                and not (route := _bind(shop, dependency, operation, method.replace("HEAD", "GET"), prefix)).free
+            ):
+                yield path, method, route
+
+
+def attach(shop: Shop, wrapped: Any, outer: Any) -> None:
+    """Have the app's priced routes show in its OpenAPI document and in discovery."""
+    while not hasattr(wrapped, "routes") and hasattr(wrapped, "app"):
+        wrapped = wrapped.app
+    app = wrapped if isinstance(wrapped, FastAPI) or outer is None else outer
+    for prefix, api in _apps(app):
+        _attach_one(shop, prefix, api)
+
+
+def _attach_one(shop: Shop, prefix: str, app: FastAPI) -> None:
+    generate = app.openapi
+
+    def openapi() -> dict[str, Any]:
+        document = generate()
+        for path, method, route in _priced_operations(shop, prefix, app):
+            if operation := document.get("paths", {}).get(path, {}).get(method.lower()):
+                annotate(operation, route)
+        return document
+
+    def discover() -> None:
+        for path, method, route in _priced_operations(shop, prefix, app):
+            if route.spec.bazaar and route.input_schema is None:
+                document = generate()
+                route.describe_input(_input_schema(document, document["paths"].get(path, {}).get(method.lower(), {})))
+
+    app.openapi = openapi  # type: ignore[method-assign]
+    shop.discoverers.append(discover)
+
+
+def _input_schema(document: dict[str, Any], operation: dict[str, Any]) -> dict[str, Any]:
+    body = operation.get("requestBody", {}).get("content", {}).get("application/json", {}).get("schema")
+    query = [parameter for parameter in operation.get("parameters", ()) if parameter["in"] == "query"]
+    schema = body or {
+        "type": "object",
+        "properties": {parameter["name"]: parameter["schema"] for parameter in query},
+        "required": [parameter["name"] for parameter in query if parameter.get("required")],
+    }
+
+    def inline(node: Any, within: tuple[str, ...]) -> Any:
+        if isinstance(node, list):
+            return [inline(item, within) for item in node]
+        if not isinstance(node, dict):
+            return node
+        if isinstance(reference := node.get("$ref"), str):
+            target = document["components"]["schemas"][reference.rpartition("/")[2]]
+            return {} if reference in within else inline(target, (*within, reference))
+        return {key: inline(value, within) for key, value in node.items()}
+
+    return dict(inline(schema, ()))

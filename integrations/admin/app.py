@@ -1,0 +1,142 @@
+"""The admin app: the token check, and the plumbing between HTTP and the table of operations."""
+
+import hashlib
+import hmac
+import json
+from collections.abc import Mapping
+from decimal import Decimal
+from functools import cache
+from typing import Any
+
+from starlette.applications import Starlette
+from starlette.concurrency import run_in_threadpool
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+from starlette.types import Receive, Scope, Send
+
+from x402_pricing.config.settings import check_admin_token
+from x402_pricing.errors import ConfigError, StoreError, log
+from x402_pricing.pricing import Config, open_shop
+
+from .._asgi import split_path
+from . import dashboard, records
+from .operations import ApiError, Call, Operation, checked, openapi
+
+MAX_BODY = 256 * 1024
+# Where the admin answers when it shares a server's root with a gateway.
+PATHS = ("/api/governance/", "/v0/prices/", "/dashboard/", "/metrics/")
+_API = (*records.OPERATIONS, *dashboard.OPERATIONS)
+_HEADERS = {"cache-control": "no-store", "x-content-type-options": "nosniff"}
+
+
+@cache
+def _document() -> dict[str, Any]:
+    return openapi(_API)
+
+
+_ALL = (
+    *_API,
+    *dashboard.PAGE_OPERATIONS,
+    *(
+        Operation("GET", f"{root}/openapi.json", "This document", lambda _: _document())
+        for root in ("", "/api/governance")
+    ),
+)
+
+
+class AdminApp:
+    """An ASGI app to mount or to serve. Every route needs `token`, or else the `admin.token` setting, as a bearer."""
+
+    def __init__(self, config: Config = None, *, token: str | None = None, **settings: Any) -> None:
+        self._shop = open_shop(config, settings)
+        token = token or self._shop.settings.root.admin.token
+        if token is None:
+            raise ConfigError('there is no admin without a token; set admin: {token: "${ADMIN_TOKEN}"}')
+        check_admin_token(token)
+        self._digest = hashlib.sha256(token.encode()).digest()
+        by_path: dict[str, dict[str, Operation]] = {}
+        for operation in _ALL:
+            by_path.setdefault(operation.path, {})[operation.method] = operation
+        routes = [Route(path, self._endpoint(methods), methods=list(methods)) for path, methods in by_path.items()]
+        self._app = Starlette(routes=routes, exception_handlers={HTTPException: _routing_error})
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "websocket":
+            return await send({"type": "websocket.close", "code": 1008})
+        if scope["type"] == "lifespan" or self._is_admin(scope):
+            return await self._app(scope, receive, send)
+        if scope["method"] == "GET" and split_path(scope, scope.get("root_path", ""))[1].rstrip("/") == "/dashboard":
+            response = dashboard.page(401)
+        else:
+            response = _error(ApiError(401, "Send the admin token as: Authorization: Bearer TOKEN."))
+        response.headers.update(_HEADERS | {"www-authenticate": "Bearer"})
+        return await response(scope, receive, send)
+
+    def _is_admin(self, scope: Scope) -> bool:
+        scheme, _, token = dict(scope["headers"]).get(b"authorization", b"").partition(b" ")
+        # Digests, so that the comparison gives away not even the token's length.
+        return hmac.compare_digest(hashlib.sha256(token.strip()).digest(), self._digest) and scheme.lower() == b"bearer"
+
+    def _endpoint(self, methods: Mapping[str, Operation]) -> Any:
+        async def endpoint(request: Request) -> Response:
+            operation = methods.get(request.method) or methods["GET"]
+            try:
+                query = operation.query and checked(operation.query, dict(request.query_params))
+                body = await _read_json(request) if operation.body else None
+                actor = f"admin API, from {request.client.host}" if request.client else "admin API"
+                call = Call(self._shop, request.path_params.get("id", ""), query, body, actor)
+                response = await run_in_threadpool(self._run, operation, call)
+            except ApiError as error:
+                response = _error(error)
+            except StoreError as error:
+                log.error("the admin API cannot use the store: %s", error)
+                response = _error(ApiError(503, "The store cannot be reached; try again."))
+            response.headers.update(_HEADERS)
+            return response
+
+        return endpoint
+
+    def _run(self, operation: Operation, call: Call) -> Response:
+        if not self._shop.upkeep.running:
+            self._shop.upkeep.start()
+        if not self._shop.store_ready:
+            raise StoreError("it has not been opened yet")
+        result = operation.run(call)
+        if isinstance(result, Response):
+            return result
+        return Response(status_code=204) if operation.status == 204 else _json(result, operation.status)
+
+
+async def _read_json(request: Request) -> Any:
+    body = bytearray()
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > MAX_BODY:
+            raise ApiError(413, f"The body is over the limit of {MAX_BODY >> 10} KiB.")
+    try:
+        document = json.loads(body, parse_float=Decimal, parse_constant=_refuse)
+        json.dumps(document, ensure_ascii=False, default=str).encode()  # half a surrogate pair cannot be stored
+    except (ValueError, ArithmeticError, RecursionError):
+        raise ApiError(400, "The body is not valid JSON.") from None
+    return document
+
+
+def _refuse(constant: str) -> None:
+    raise ValueError(constant)
+
+
+def _json(content: object, status: int) -> Response:
+    return Response(json.dumps(content, default=float), status, media_type="application/json")
+
+
+def _error(error: ApiError) -> Response:
+    return _json(error.body(), error.status)
+
+
+def _routing_error(request: Request, error: Exception) -> Response:
+    assert isinstance(error, HTTPException)
+    response = _error(ApiError(error.status_code, error.detail))
+    response.headers.update(error.headers or {})
+    return response

@@ -1,0 +1,145 @@
+"""The dashboard's page and the data behind it."""
+
+import base64
+import hashlib
+import time
+from functools import cache
+from importlib.resources import files
+from importlib.util import find_spec
+from itertools import islice
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, Field
+from starlette.responses import FileResponse, HTMLResponse, Response
+
+from x402_pricing.billing.schemas import Strict
+from x402_pricing.checkout import ledger
+from x402_pricing.checkout.stats import SPANS, series
+from x402_pricing.checkout.trial import explain
+from x402_pricing.discovery import payment_info
+from x402_pricing.errors import ConfigError, RequestError
+from x402_pricing.money import EXACT
+from x402_pricing.prices.engine import DEFAULT_TIERS, clean
+from x402_pricing.simulation import simulate
+
+from .operations import ApiError, Call, Operation, checked
+
+_SHOWN = 25
+_SCRIPTS = ("common.js", "live.js", "prices.js", "simulator.js", "start.js")
+
+
+class LiveQuery(BaseModel):
+    span: Literal["15m", "24h", "30d"] = "15m"
+
+
+class Trial(Strict):
+    method: Annotated[str, Field(max_length=20)] = "GET"
+    url: Annotated[str, Field(max_length=4000)]
+    headers: dict[str, str] = {}
+    body: str = ""
+    buyer: str = ""
+
+
+class Scenario(Strict):
+    pattern: Literal["organic", "spike", "flood", "decay", "event"] = "spike"
+    base: str = "$0.001"
+    window: float = 60
+    bucket: float = 1
+    alpha: float = 0.3
+    tiers: Annotated[list[tuple[float, float]], Field(max_length=50)] = list(DEFAULT_TIERS)
+    elasticity: float = 0
+    seed: int = 1
+
+
+@cache
+def _page() -> tuple[str, str]:
+    static = files(__package__) / "static"
+    script = "\n".join((static / name).read_text("utf-8") for name in _SCRIPTS)
+    html = (static / "index.html").read_text("utf-8").replace("/*style*/", (static / "style.css").read_text("utf-8"))
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    policy = f"default-src 'none'; script-src 'sha256-{digest}' blob:; style-src 'unsafe-inline'; connect-src 'self'; "
+    return html.replace("/*script*/", script), policy + "img-src data:; base-uri 'none'; frame-ancestors 'none'"
+
+
+def page(status: int = 200) -> Response:
+    """It holds no data, so it can also be the 401 that asks for the token: a browser cannot send one by itself."""
+    html, policy = _page()
+    return HTMLResponse(html, status, {"content-security-policy": policy, "referrer-policy": "no-referrer"})
+
+
+def _chart_library(call: Call) -> Response:
+    spec = find_spec("plotly")
+    if spec is None or spec.origin is None:
+        raise ApiError(503, "Charts need the dashboard extra; install x402-pricing[dashboard].")
+    return FileResponse(Path(spec.origin).parent / "package_data" / "plotly.min.js", media_type="text/javascript")
+
+
+def _live(call: Call) -> dict[str, Any]:
+    shop, now = call.shop, call.shop.clock()
+    shop.discover()
+    engines = [
+        engine.demand.status(engine.last_base)
+        | {"name": name, "smoothedPrice": EXACT.multiply(engine.last_base, clean(engine.demand.multiplier(move=False)))}
+        for name, engine in islice(list(shop.engines.by_name.items()), _SHOWN)
+    ]
+    stalled_before = time.time() - 600
+    troubled = (
+        ledger.complete(entry)
+        for entry, work in ledger.unfinished(shop.store)
+        if entry.get("attention") or entry["state"] == "unknown" or work.get("began", stalled_before) < stalled_before
+    )
+    return {
+        "now": now,
+        "series": series(shop.store, SPANS[call.query.span], now),
+        "engines": engines,
+        "recent": list(islice(ledger.entries(shop.store, newest_first=True), _SHOWN)),
+        "attention": list(islice(troubled, 100)),
+    }
+
+
+def _routes(call: Call) -> dict[str, Any]:
+    call.shop.discover()
+    return {
+        "routes": [
+            {"route": route.name, "price": route.price.describe(), "range": payment_info(route)["price"]}
+            | {"networks": list(dict.fromkeys(payee.asset.network for payee in route.payees))}
+            for route in call.shop.routes
+            if route is not call.shop.tab_route
+        ]
+    }
+
+
+def _try(call: Call) -> dict[str, Any]:
+    trial = checked(Trial, call.body)
+    try:
+        return explain(call.shop, trial.method, trial.url, trial.headers.items(), trial.body.encode(), trial.buyer)
+    except RequestError as error:
+        return {"refused": error.status, "message": error.message}
+
+
+def _simulate(call: Call) -> dict[str, Any]:
+    try:
+        return simulate(**dict(checked(Scenario, call.body)))
+    except ConfigError as error:
+        raise ApiError(400, str(error)) from None
+
+
+def _metrics(call: Call) -> Response:
+    try:
+        from x402_pricing.metrics import MEDIA_TYPE, exposition
+    except ConfigError as error:
+        raise ApiError(503, str(error)) from None
+    return Response(exposition(call.shop), media_type=MEDIA_TYPE)
+
+
+OPERATIONS = (Operation("GET", "/metrics", "Prometheus metrics", _metrics, media_type="text/plain"),)
+# The page's own. They change with it, so they are no part of the API or of its OpenAPI document.
+PAGE_OPERATIONS = (
+    Operation("GET", "/dashboard", "The page", lambda call: page()),
+    Operation("GET", "/dashboard/plotly.js", "The chart library", _chart_library),
+    Operation("GET", "/dashboard/live", "Sales and demand", _live, query=LiveQuery),
+    Operation("GET", "/dashboard/routes", "The route table", _routes),
+    Operation("POST", "/dashboard/try", "Explain a request's price", _try, body=Trial),
+    Operation("POST", "/dashboard/simulate", "Run the simulator", _simulate, body=Scenario),
+)

@@ -1,0 +1,110 @@
+"""One table describes the admin API. Its routes and its OpenAPI document both come from it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, NamedTuple, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic.json_schema import models_json_schema
+
+from x402_pricing.checkout.shop import Shop
+from x402_pricing.config.schema import config_error
+
+Model = TypeVar("Model", bound=BaseModel)
+MAX_PAGE = 100
+
+
+class ApiError(Exception):
+    def __init__(self, status: int, message: str, param: str | None = None) -> None:
+        self.status, self.message, self.param = status, message, param
+
+    def body(self) -> dict[str, Any]:
+        kinds = {401: "authentication_error", 404: "not_found_error", 409: "conflict_error", 503: "unavailable_error"}
+        error = {"type": kinds.get(self.status, "invalid_request_error"), "message": self.message, "param": self.param}
+        return {"status_code": self.status, "error": error}
+
+
+class Call(NamedTuple):
+    shop: Shop
+    id: str
+    query: Any
+    body: Any  # parsed JSON, not yet checked
+    actor: str
+
+
+class Operation(NamedTuple):
+    method: str
+    path: str
+    summary: str
+    run: Callable[[Call], Any]  # in a thread; may return a Response
+    status: int = 200
+    query: type[BaseModel] | None = None
+    body: type[BaseModel] | None = None
+    partial: bool = False  # the body may leave any field out
+    media_type: str = "application/json"
+
+
+class Page(BaseModel):
+    model_config = ConfigDict(defer_build=True)
+    limit: Annotated[int, Field(ge=1, le=MAX_PAGE)] = MAX_PAGE
+    offset: Annotated[int, Field(ge=0, le=10**9)] = 0
+
+    def of(self, records: Sequence[Any]) -> Sequence[Any]:
+        return records[self.offset : self.offset + self.limit]
+
+
+def checked(model: type[Model], given: object) -> Model:
+    try:
+        return model.model_validate(given)
+    except ValidationError as problem:
+        error = config_error(problem)
+        param = ".".join(map(str, error._keys)) or None
+        raise ApiError(400, f"{param}: {error}" if param else str(error), param) from None
+
+
+def _content(schema: Mapping[str, Any], media_type: str = "application/json") -> dict[str, Any]:
+    return {"content": {media_type: {"schema": schema}}}
+
+
+def openapi(operations: Sequence[Operation]) -> dict[str, Any]:
+    bodies = list(dict.fromkeys(operation.body for operation in operations if operation.body))
+    _, definitions = models_json_schema(
+        [(body, "validation") for body in bodies], ref_template="#/components/schemas/{model}"
+    )
+    schemas = definitions["$defs"]
+    detail = {"type": {"type": "string"}, "message": {"type": "string"}, "param": {"type": ["string", "null"]}}
+    schemas["Error"] = {
+        "type": "object",
+        "required": ["status_code", "error"],
+        "properties": {"status_code": {"type": "integer"}, "error": {"type": "object", "properties": detail}},
+    }
+    failures = {400: "Invalid", 401: "No admin token", 404: "No such record", 409: "Declared in the configuration"}
+    failures |= {413: "The body is too large", 503: "The store or an extra is missing"}
+    error = _content({"$ref": "#/components/schemas/Error"})
+    paths: dict[str, dict[str, Any]] = {}
+    for operation in operations:
+        result = {"type": "object" if operation.media_type == "application/json" else "string"}
+        success = {"description": operation.summary} | (
+            {} if operation.status == 204 else _content(result, operation.media_type)
+        )
+        query = operation.query.model_json_schema()["properties"] if operation.query else {}
+        parameters = [{"name": name, "in": "query", "schema": schema} for name, schema in query.items()]
+        if "{id}" in operation.path:
+            parameters.append({"name": "id", "in": "path", "required": True, "schema": {"type": "string"}})
+        described = paths.setdefault(operation.path, {})[operation.method.lower()] = {
+            "summary": operation.summary,
+            "parameters": parameters,
+            "responses": {str(operation.status): success}
+            | {str(status): {"description": text, **error} for status, text in failures.items()},
+        }
+        if operation.body:
+            name = operation.body.__name__
+            whole = {"$ref": f"#/components/schemas/{name}"}
+            partial = {key: value for key, value in schemas[name].items() if key != "required"}
+            described["requestBody"] = {"required": True, **_content(partial if operation.partial else whole)}
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "x402-pricing admin API", "version": "1"},
+        "security": [{"adminToken": []}],
+        "components": {"schemas": schemas, "securitySchemes": {"adminToken": {"type": "http", "scheme": "bearer"}}},
+        "paths": paths,
+    }

@@ -1,0 +1,178 @@
+"""The admin API's operations on overrides, price objects, keys and the audit trail."""
+
+import json
+from collections.abc import Callable, Mapping
+from itertools import islice
+from typing import Any
+
+from x402_pricing.billing.records import AUDIT, KEYS, OVERRIDES, PRICES, Record, shown
+from x402_pricing.billing.schemas import NewKey, Override, PriceObject
+from x402_pricing.rates.overrides import ID_FIELDS, SCOPES
+
+from .operations import ApiError, Call, Operation, Page, checked
+
+
+class OverrideFilter(Page):
+    scope_kind: str = ""
+    virtual_key_id: str = ""
+    provider_id: str = ""
+    provider_key_id: str = ""
+    search: str = ""
+
+
+class PriceFilter(Page):
+    billableMetricId: str = ""
+    feeId: str = ""
+
+
+def _one(call: Call, records: list[Record]) -> Record:
+    for record in records:
+        if record["id"] == call.id:
+            return record
+    raise ApiError(404, "There is no record with this id.", "id")
+
+
+def _change(call: Call, kind: str, edit: Callable[[Record], Record | None]) -> Record:
+    if kind == OVERRIDES and any(record["id"] == call.id for record in call.shop.records.declared):
+        raise ApiError(409, "This override is declared in the configuration; change it there.", "id")
+    try:
+        return call.shop.records.change(kind, call.id, edit, call.actor) or {}
+    except KeyError:
+        raise ApiError(404, "There is no record with this id.", "id") from None
+
+
+def _changes(call: Call) -> Mapping[str, Any]:
+    if not isinstance(call.body, dict):
+        raise ApiError(400, "Send a JSON object of the fields to change.")
+    return call.body
+
+
+def _listing(call: Call, name: str, records: list[Record], show: Callable[[Record], Record]) -> dict[str, Any]:
+    page = [show(record) for record in call.query.of(records)]
+    return {
+        name: page,
+        "count": len(page),
+        "total_count": len(records),
+        "limit": call.query.limit,
+        "offset": call.query.offset,
+    }
+
+
+def _overrides(call: Call) -> list[Record]:
+    return [*map(dict, call.shop.records.declared), *call.shop.records.listed(OVERRIDES)]
+
+
+def _show_override(record: Record) -> Record:
+    exact_text = ",".join(f'"{field}":{rate}' for field, rate in record["patch"].items())
+    blanks = dict.fromkeys((*ID_FIELDS, "created_at", "updated_at"))
+    return blanks | shown(record) | {"patch": json.loads(f"{{{exact_text}}}"), "pricing_patch": f"{{{exact_text}}}"}
+
+
+def _list_overrides(call: Call) -> dict[str, Any]:
+    query = call.query
+    if query.scope_kind and query.scope_kind not in SCOPES:
+        raise ApiError(400, f"scope_kind must be one of {', '.join(SCOPES)}.", "scope_kind")
+    wanted = {field: getattr(query, field) for field in ("scope_kind", *ID_FIELDS) if getattr(query, field)}
+    found = [r for r in _overrides(call) if wanted.items() <= r.items() and query.search.lower() in r["name"].lower()]
+    return _listing(call, "pricing_overrides", found, _show_override)
+
+
+def _create_override(call: Call) -> dict[str, Any]:
+    record = call.shop.records.create(OVERRIDES, checked(Override, call.body).record(), call.actor)
+    return {"message": "Pricing override created", "pricing_override": _show_override(record)}
+
+
+def _update_override(call: Call) -> dict[str, Any]:
+    def edit(record: Record) -> Record:
+        changes, kept = _changes(call), {key: value for key, value in record.items() if key in Override.model_fields}
+        scope = changes.get("scope_kind")
+        if isinstance(scope, str) and scope in SCOPES and scope != record["scope_kind"]:
+            kept = {key: value for key, value in kept.items() if key not in ID_FIELDS or key in SCOPES[scope]}
+        return checked(Override, {**kept, **changes}).record()
+
+    return {"message": "Pricing override updated", "pricing_override": _show_override(_change(call, OVERRIDES, edit))}
+
+
+def _delete_override(call: Call) -> dict[str, Any]:
+    _change(call, OVERRIDES, lambda _: None)
+    return {"message": "Pricing override deleted"}
+
+
+def _show_price(record: Record) -> Record:
+    names = {"created_at": "createdAt", "updated_at": "updatedAt"}
+    return {names.get(key, key): value for key, value in shown(record).items()}
+
+
+def _list_prices(call: Call) -> dict[str, Any]:
+    query = call.query
+    wanted = {field: getattr(query, field) for field in ("billableMetricId", "feeId") if getattr(query, field)}
+    found = [record for record in call.shop.records.listed(PRICES) if wanted.items() <= record.items()]
+    pagination = {"limit": query.limit, "offset": query.offset, "total": len(found)}
+    return {"data": [_show_price(record) for record in query.of(found)], "pagination": pagination}
+
+
+def _create_price(call: Call) -> Record:
+    return _show_price(call.shop.records.create(PRICES, checked(PriceObject, call.body).record(), call.actor))
+
+
+def _update_price(call: Call) -> Record:
+    def edit(record: Record) -> Record:
+        kept = {key: value for key, value in record.items() if key in PriceObject.model_fields}
+        return checked(
+            PriceObject, {**kept, "feature": next(iter(record["features"]), None), **_changes(call)}
+        ).record()
+
+    return _show_price(_change(call, PRICES, edit))
+
+
+def _create_key(call: Call) -> dict[str, Any]:
+    record, key = call.shop.records.create_key(checked(NewKey, call.body).name, call.actor)
+    return {"message": "Keep the value: it is not shown again", "virtual_key": shown(record) | {"value": key}}
+
+
+def _revoke_key(call: Call) -> dict[str, Any]:
+    key_id = _one(call, call.shop.records.listed(KEYS))["id"]
+    return {
+        "message": "Virtual key revoked",
+        "virtual_key": shown(call.shop.records.revoke_key(key_id, call.actor) or {}),
+    }
+
+
+def _audit(call: Call) -> dict[str, Any]:
+    limit, offset = call.query.limit, call.query.offset
+    changes = islice(call.shop.store.scan(AUDIT, newest_first=True), offset, offset + limit)
+    listed = [
+        change | {side: change[side] and shown(change[side]) for side in ("before", "after")} for change in changes
+    ]
+    return {"changes": listed, "count": len(listed), "limit": limit, "offset": offset}
+
+
+def _get_override(call: Call) -> dict[str, Any]:
+    return {"pricing_override": _show_override(_one(call, _overrides(call)))}
+
+
+def _get_price(call: Call) -> Record:
+    return _show_price(_one(call, call.shop.records.listed(PRICES)))
+
+
+def _list_keys(call: Call) -> dict[str, Any]:
+    return _listing(call, "virtual_keys", call.shop.records.listed(KEYS), shown)
+
+
+_OVERRIDES, _KEYS, _PRICES = "/api/governance/pricing-overrides", "/api/governance/virtual-keys", "/v0/prices"
+OPERATIONS = (
+    Operation("GET", _OVERRIDES, "List overrides, oldest first", _list_overrides, query=OverrideFilter),
+    Operation("POST", _OVERRIDES, "Create an override", _create_override, 201, body=Override),
+    Operation("GET", _OVERRIDES + "/{id}", "Read an override", _get_override),
+    Operation("PUT", _OVERRIDES + "/{id}", "Change an override", _update_override, body=Override, partial=True),
+    Operation("DELETE", _OVERRIDES + "/{id}", "Delete an override", _delete_override),
+    Operation("GET", _PRICES, "List price objects, oldest first", _list_prices, query=PriceFilter),
+    Operation("POST", _PRICES, "Create a price object", _create_price, 201, body=PriceObject),
+    Operation("GET", _PRICES + "/{id}", "Read a price object", _get_price),
+    Operation("PATCH", _PRICES + "/{id}", "Change a price object", _update_price, body=PriceObject, partial=True),
+    Operation("DELETE", _PRICES + "/{id}", "Delete a price object", lambda c: _change(c, PRICES, lambda _: None), 204),
+    Operation("GET", _KEYS, "List virtual keys", _list_keys, query=Page),
+    Operation("POST", _KEYS, "Create a virtual key", _create_key, 201, body=NewKey),
+    Operation("DELETE", _KEYS + "/{id}", "Revoke a virtual key", _revoke_key),
+    Operation("GET", "/api/governance/audit", "List changes, newest first", _audit, query=Page),
+)

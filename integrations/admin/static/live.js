@@ -1,0 +1,74 @@
+const live = { span: "15m", engines: new Map(), history: 300 };
+
+function paymentColumns(last) {
+  const shorten = (payer) => (/^0x[0-9a-f]{40}$/i.test(payer) ? `${payer.slice(0, 6)}…${payer.slice(-4)}` : payer);
+  const payer = (entry) => Object.assign(element("span", "mono", shorten(entry.payer ?? entry.buyer ?? "")), { title: entry.payer ?? "" });
+  return [
+    ["Time", "keep", (entry) => Object.assign(element("span", "", new Date(entry.time).toLocaleTimeString()), { title: entry.time })],
+    ["Route", "keep", (entry) => entry.route],
+    ["Charged", "number", (entry) => (entry.estimated ? "≈ " : "") + dollars(entry.charged)],
+    ["State", "", (entry) => element("span", `badge ${entry.state}`, entry.state)],
+    ["Payer", "keep", payer],
+    ...last,
+  ];
+}
+
+function drawSales(series) {
+  const times = series.times.map((seconds) => new Date(seconds * 1000));
+  const [quotes, payments] = [sum(series.quotes), sum(series.payments)];
+  const x = { tickformat: live.span === "30d" ? "%e %b" : "%H:%M" };
+  $("total-revenue").textContent = dollars(series.totalRevenue);
+  $("total-payments").textContent = count(payments);
+  $("total-quotes").textContent = count(quotes);
+  $("conversion").textContent = quotes ? `${Math.min(100, (100 * payments) / quotes).toFixed(1)}%` : "–";
+  chart($("revenue-chart"), [{ name: "Revenue", type: "bar", x: times, y: series.revenue, marker: { color: colour("green") } }], { x, y: MONEY_AXIS });
+  chart($("funnel-chart"), [area("Quotes", times, series.quotes, "grey"), area("Payments", times, series.payments, "blue")], { x });
+
+  const shares = series.routes.slice(0, 6).map(({ route, revenue, payments: sales }) => {
+    const bar = element("i");
+    bar.style.width = `${(100 * revenue) / (series.routes[0].revenue || 1)}%`;
+    const share = element("div", "share", element("span", "", route), element("span", "number", dollars(revenue)), bar);
+    return Object.assign(share, { title: `${route}: ${count(sales)} payments` });
+  });
+  $("by-route").replaceChildren(...(shares.length ? shares : [element("p", "empty", "No sales in this period.")]));
+}
+
+function drawEngine(engine, now) {
+  if (!live.engines.has(engine.name)) {
+    const view = { state: element("span", "hint"), plot: element("div", "chart"), samples: [] };
+    $("engines").append(element("div", "card", element("div", "bar", element("h3", "", `Surge: ${engine.name}`), view.state), view.plot));
+    live.engines.set(engine.name, view);
+  }
+  const { state, plot, samples } = live.engines.get(engine.name);
+  samples.push({ ...engine, time: new Date(now * 1000) });
+  samples.splice(0, samples.length - live.history);
+  state.textContent = `${engine.tier.name} · demand ${count(engine.demand)} · ${dollars(engine.smoothedPrice)}`;
+  const of = (key) => samples.map((sample) => sample[key]);
+  const start = Math.min(samples[0].time, now * 1000 - 30000);
+  chart(plot, [
+    area("Demand", of("time"), of("demand"), "grey", { yaxis: "y2" }),
+    line("Raw price", of("time"), of("rawPrice"), "amber", { line: { dash: "dot" } }),
+    line("Smoothed price", of("time"), of("smoothedPrice"), "blue"),
+  ], { x: { type: "date", tickformat: "%H:%M:%S", range: [new Date(start), new Date(now * 1000)] }, y: MONEY_AXIS, y2: engine.demand ? {} : { tickformat: "d", autorangeoptions: { include: 4 } } });
+}
+
+const refreshLive = guarded(async () => {
+  const data = await api(`/dashboard/live?span=${live.span}`);
+  if (session.view !== "live") return;
+  for (const choice of $("spans").children) choice.ariaCurrent = choice.dataset.span === live.span;
+  drawSales(data.series);
+  for (const engine of data.engines) drawEngine(engine, data.now);
+  if (!getSelection().isCollapsed) return; // redrawing the tables would take away the id that is being copied
+  $("attention-card").hidden = !data.attention.length;
+  table($("attention"), data.attention, paymentColumns([
+    ["Id", "mono", (entry) => entry.id],
+    ["Why", "prose", (entry) => entry.attention ?? entry.reason ?? "it never ended"],
+  ]));
+  const story = (entry) => entry.steps.join(" → ") + (entry.reason ? ` (${entry.reason})` : "");
+  table($("recent"), data.recent, paymentColumns([["How it was priced", "prose", story]]), "No payments yet. They appear here as they happen.");
+});
+
+$("spans").onclick = ({ target }) => {
+  live.span = target.dataset.span ?? live.span;
+  refreshLive();
+};

@@ -1,0 +1,31 @@
+"""The `x402-pricing` command. Each command imports what it needs when it runs, so that `--help` is quick."""
+
+import sys
+
+import typer
+
+from x402_pricing.errors import ConfigError, RequestError, StoreError
+
+from . import keys, payments, prices, servers
+from .common import printable
+
+_app = typer.Typer(
+    help="Prices for APIs that charge over x402.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (servers.demo, prices.check, prices.quote, prices.cost, servers.serve, servers.admin, servers.simulate):
+    _app.command()(_command)
+_app.add_typer(payments.app, name="payments")
+_app.add_typer(keys.app, name="keys")
+
+
+def main() -> None:
+    try:
+        _app(prog_name="x402-pricing")
+    except RequestError as error:
+        sys.exit(f"refused with {error.status}: {printable(error.message)}")
+    except (ConfigError, StoreError) as error:
+        sys.exit(f"error: {printable(str(error))}")

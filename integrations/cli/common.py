@@ -1,0 +1,62 @@
+"""What the commands share: their options, opening a store, and printing."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from x402_pricing.errors import ConfigError
+
+if TYPE_CHECKING:
+    from x402_pricing.checkout.shop import Shop
+    from x402_pricing.config.settings import Settings
+
+ConfigArgument = Annotated[Path, typer.Argument(help="The configuration file.", show_default=False)]
+ConfigOption = Annotated[Path | None, typer.Option("--config", "-c", help="The configuration file, or X402_CONFIG.")]
+StoreOption = Annotated[str | None, typer.Option(help="The store's URL, in place of the configured one.")]
+RatesOption = Annotated[Path | None, typer.Option(help="A TOML file of model rates, in place of the configured one.")]
+
+
+def printable(value: object) -> str:
+    """Text from buyers must not be able to steer a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in ("" if value is None else str(value)))
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    from rich.cells import cell_len
+
+    lines = [list(headings), *([printable(cell) for cell in row] for row in rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print(
+            "  ".join(cell + " " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)).rstrip()
+        )
+
+
+def settings_of(config: Path | None, selling: bool = False, **arguments: Any) -> "Settings":
+    from x402_pricing.config.settings import Settings
+
+    return Settings(config, arguments, selling=selling)
+
+
+def has_store(settings: "Settings") -> bool:
+    from x402_pricing.store import sqlite_path
+
+    path = sqlite_path(settings.root.store)
+    return path is None or path.is_file()
+
+
+def shop_of(config: Path | None, store: str | None, create: bool = False) -> "Shop":
+    """For commands that work on the store, which need no wallet."""
+    from x402_pricing.checkout.shop import Shop
+    from x402_pricing.store import sqlite_path
+
+    settings = settings_of(config, store=store)
+    if not (create or has_store(settings)):
+        path = sqlite_path(settings.root.store)
+        raise ConfigError(f"there is no store at {path}; run this in the app's folder, or give --config or --store")
+    settings.routes.clear()
+    shop = Shop(settings)
+    shop.open_store()
+    return shop

@@ -1,0 +1,120 @@
+"""The demo's buyer: the official client, paying with play money."""
+
+import asyncio
+import itertools
+import math
+import random
+import secrets
+from contextlib import ExitStack, suppress
+from decimal import Decimal
+from typing import Any
+
+import httpx
+
+from x402_pricing import Pricing
+from x402_pricing.money import format_money
+from x402_pricing.testing import Buyer, Sandbox
+
+from ..gateway.app import gateway
+from .demo_shop import LLM_ROUTE, ROUTES, model_app, shop_app
+from .loopback import PLAY_SETTINGS, serving
+
+_PURCHASES: list[tuple[str, str, str, Any]] = [
+    ("static", "GET", "/weather", None),
+    ("matched", "POST", "/ai", {"model": "small-1"}),
+    ("matched", "POST", "/ai", {"model": "large-2"}),
+    ("function", "POST", "/translate", {"text": "good morning"}),
+    ("surge", "GET", "/scores", None),
+    ("schedule", "GET", "/traffic", None),
+    ("per unit", "POST", "/ocr", {"pages": 12}),
+    ("volume", "POST", "/sms", {"count": 20}),
+    ("graduated", "POST", "/storage", {"gigabytes": 20}),
+    ("percentage", "POST", "/escrow", {"value": 3}),
+    ("metered", "GET", "/search", None),
+]
+
+
+class _Shopper:
+    def __init__(self, sandbox: Sandbox, url: str) -> None:
+        self._sandbox, self.buyer = sandbox, Buyer(sandbox, "$10000")
+        self.paying = httpx.AsyncClient(transport=self.buyer.transport(), base_url=url, trust_env=False)
+        self.browsing = httpx.AsyncClient(base_url=url, trust_env=False)
+
+    @property
+    def balance(self) -> Decimal:
+        return self._sandbox.balance(self.buyer.address)
+
+    async def buy(self, label: str, method: str, url: str, body: Any = None, **options: Any) -> httpx.Response:
+        before = self.balance
+        response = (await self.paying.request(method, url, json=body, **options)).raise_for_status()
+        detail = ", ".join(f"{key}={value}" for key, value in (body or {}).items() if key != "messages")
+        request = f"{method} {response.url.path} {detail}"
+        print(f"  {label:<11} {request:<53} {response.status_code}  paid {format_money(before - self.balance)}")
+        return response
+
+    async def ask(self, path: str, times: int = 1) -> httpx.Response:
+        return [await self.browsing.get(path) for _ in range(times)][-1]
+
+
+async def _tour(shopper: _Shopper, gateway_url: str, key: str) -> None:
+    print("\nOne purchase from each kind of price:")
+    for purchase in _PURCHASES:
+        await shopper.buy(*purchase)
+
+    print("\nA model resold through the gateway at cost plus 20%. The buyer pays only for what is used:")
+    for stream in (False, True):
+        chat = {"model": "gpt-4o", "stream": stream, "messages": [{"role": "user", "content": "What do I pay for?"}]}
+        response = await shopper.buy("tokens", "POST", f"{gateway_url}/v1/chat/completions", chat)
+    receipt = (await shopper.browsing.get(f"{gateway_url}/pricing/receipts/{response.headers['payment-id']}")).json()
+    print(f"  the stream's receipt: ${receipt['charged']} of a ${receipt['quoted']} ceiling")
+
+    print("\nA pass is paid for once. A tab is paid when it reaches its $0.03 limit:")
+    for _ in range(2):
+        await shopper.buy("pass", "GET", "/feed")
+    for _ in range(4):
+        await shopper.buy("tab", "GET", "/lookup", headers={"x-api-key": key})
+
+    print("\nA surge rises while a buyer holds a quote:")
+    quoted = await shopper.ask("/scores")
+    print(f"  the buyer is quoted {quoted.json()['price']}")
+    for _ in range(4):
+        await shopper.ask("/scores", times=100)
+        await asyncio.sleep(0.3)
+        price = (await shopper.ask("/scores")).json()["price"]
+        engine = (await shopper.ask("/pricing/status")).json()["engines"]["GET /scores"]
+        print(f"  demand {engine['demand']:>4}  {engine['tier']['name']:<9} price now {price}")
+    await shopper.buy("quote held", "GET", "/scores", headers=shopper.buyer.sign(quoted))
+
+
+async def _keep_busy(shoppers: list[_Shopper]) -> None:
+    chance = random.Random(402)
+    for beat in itertools.count():
+        shopper = chance.choice(shoppers)
+        await shopper.ask("/scores", times=1 + int(14 * max(0.0, math.sin(beat / 40)) ** 4))
+        _, method, path, body = chance.choice(_PURCHASES + _PURCHASES[4:5] * 4)
+        await (shopper.paying if chance.random() < 0.7 else shopper.browsing).request(method, path, json=body)
+        await asyncio.sleep(0.25)
+
+
+def run_demo(port: int, keep_serving: bool) -> None:
+    sandbox, token = Sandbox(), secrets.token_urlsafe(24)
+    pricing = Pricing({"routes": ROUTES}, facilitator=sandbox, **PLAY_SETTINGS)
+    key = pricing._shop.records.create_key("demo buyer", "demo")[1]
+
+    async def shop(url: str, gateway_url: str) -> None:
+        shopper = _Shopper(sandbox, url)
+        await _tour(shopper, gateway_url, key)
+        print(
+            f"\nThe seller received {format_money(sandbox.balance(PLAY_SETTINGS['pay_to']))} in play money.", flush=True
+        )
+        if keep_serving:
+            print(f"\nDashboard: {url}/admin/dashboard#token={token}\nTry: curl -i {url}/weather", flush=True)
+            print("Press Ctrl+C to stop.", flush=True)
+            await _keep_busy([shopper, *(_Shopper(sandbox, url) for _ in range(4))])
+
+    with ExitStack() as servers, suppress(KeyboardInterrupt):
+        url = servers.enter_context(serving(shop_app(pricing, token), port))
+        resale = {"upstreams": {"model": {"url": servers.enter_context(serving(model_app()))}}, "routes": LLM_ROUTE}
+        gateway_url = servers.enter_context(serving(gateway(Pricing(resale, facilitator=sandbox, **PLAY_SETTINGS))))
+        print(f"A shop is open at {url}, with the sandbox facilitator: signatures are real, the money is not.")
+        asyncio.run(shop(url, gateway_url))

@@ -1,0 +1,144 @@
+"""A decorator that puts a price on a Flask view."""
+
+import inspect
+import weakref
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, cast
+from wsgiref.types import StartResponse
+
+from flask import Flask, Request, Response, current_app, request, request_finished, request_started
+from flask import request_tearing_down as request_ended
+from werkzeug.datastructures import Headers
+from werkzeug.exceptions import HTTPException
+from werkzeug.local import LocalProxy
+from werkzeug.wsgi import ClosingIterator
+
+from x402_pricing.checkout.drivers import drive
+from x402_pricing.checkout.replies import Reply
+from x402_pricing.config.routes import RouteSpec, read_inline
+from x402_pricing.errors import RequestError
+from x402_pricing.payment import Payment
+from x402_pricing.prices.base import PriceLike
+
+from ._flask_views import Guarded, bind, guards_of, shop_of
+from ._wsgi import PAYMENT, SHOP, WsgiIncoming, already_charged, decoded, deliver, read_up_to, rejoined
+
+__all__ = ["current_payment", "paywall"]
+
+View = TypeVar("View", bound=Callable[..., Any])
+_SALE = "x402_pricing.sale"
+_decorated: "weakref.WeakSet[Any]" = weakref.WeakSet()
+
+
+def _payment() -> Payment:
+    if PAYMENT not in request.environ:
+        raise RuntimeError("this request has no payment; put @paywall(...) on its view, or a price on its route")
+    return cast(Payment, request.environ[PAYMENT])
+
+
+current_payment = cast(Payment, LocalProxy(_payment))
+
+
+def paywall(price: PriceLike | None = None, **route: Any) -> Callable[[View], View]:
+    """Charge for a view, a method of a class-based view, or the whole class. Settings come from `app.config`.
+
+    `route` takes a configured route's keys, such as `description`, `pay_to` and `settle`.
+    """
+    spec = read_inline(price, route)
+
+    def guard(view: Callable[..., Any], _instance: object, args: Any, kwargs: Any) -> Any:
+        refusal = _check_out(spec)
+        if refusal is None:
+            return view(*args, **kwargs)
+        return _eventually(refusal) if inspect.iscoroutinefunction(view) else refusal
+
+    def decorate(view: Any) -> Any:
+        if not callable(view):
+            raise TypeError('paywall needs its parentheses: write @paywall(price="$0.01")')
+        if hasattr(view, "as_view"):
+            view.decorators = [*view.decorators, decorate]
+            return view
+        if inspect.isfunction(view):
+            _decorated.add(view)
+        return Guarded(view, guard, spec)
+
+    return decorate
+
+
+async def _eventually(response: Response) -> Response:
+    return response
+
+
+class _FlaskIncoming(WsgiIncoming):
+    def run(self) -> None:
+        try:
+            self.raw_body = read_up_to(request.stream, self.max_body + 1)
+            if self.raw_body:
+                request.stream = rejoined(self.raw_body, request.stream)
+                return
+            # Something has read it before us: Flask keeps either the bytes or the parsed form.
+            self.raw_body = request.get_data()
+            if not self.raw_body and (request.form or request.files):
+                files = [(name, _describe(file)) for name, file in request.files.items(multi=True)]
+                self.use_form([*request.form.items(multi=True), *files])
+        except HTTPException as error:
+            raise RequestError(error.code or 400, "unreadable_body", error.description or "") from None
+
+
+def _describe(file: Any) -> dict[str, Any]:
+    position, size = file.tell(), file.seek(0, 2)
+    file.seek(position)
+    return {"filename": file.filename, "size": size}
+
+
+def _check_out(spec: RouteSpec) -> Response | None:
+    current: Request = request._get_current_object()  # type: ignore[attr-defined]
+    environ = current.environ
+    if already_charged(environ):
+        return None
+    shop, rule = environ.get(SHOP) or shop_of(current_app), current.url_rule
+    route = bind(shop, spec, "GET" if current.method == "HEAD" else current.method, rule.rule if rule else "/*")
+    params = {name: str(value) for name, value in (current.view_args or {}).items()}
+    incoming = _FlaskIncoming(environ, current.root_path, decoded(environ.get("PATH_INFO", "")), params)
+    outcome = drive(route.enter(incoming))
+    if isinstance(outcome, Reply):
+        return Response(outcome.body, outcome.status, outcome.headers)
+    environ[PAYMENT], environ[_SALE] = outcome.payment, outcome
+    return None
+
+
+@request_started.connect
+def _refuse_unguarded(app: Flask) -> None:
+    """With `@paywall` above the route's decorator, Flask has the bare function and would serve it for nothing."""
+    view = app.view_functions.get(request.endpoint or "")
+    if type(view) is not Guarded and inspect.isfunction(view) and view in _decorated:
+        in_use = (guard.__wrapped__ for other in app.view_functions.values() for guard in guards_of(other))
+        if not any(wrapped is view for wrapped in in_use):
+            raise RuntimeError(f"{view.__name__} is routed without its price; put @paywall below the route's decorator")
+
+
+@request_finished.connect
+def _settle(app: Flask, response: Response) -> None:
+    """After the app's own `after_request` functions, which may still fail the request or add to the goods."""
+    if (sale := request.environ.pop(_SALE, None)) is None:
+        return
+    body: Iterable[bytes] = cast(Iterable[bytes], response.response)
+    if response.is_sequence:
+        body = list(response.iter_encoded())
+    elif not response.direct_passthrough:
+        body = ClosingIterator(response.iter_encoded(), getattr(body, "close", None))
+
+    def respond(start_response: StartResponse) -> Iterable[bytes]:
+        start_response(response.status, response.headers.to_wsgi_list())
+        return body
+
+    response.status, headers, delivered = deliver(sale, respond)
+    response.headers = Headers(headers)
+    if delivered is not body:
+        response.response, response.direct_passthrough = delivered, False
+
+
+@request_ended.connect
+def _release(app: Flask, **_: object) -> None:
+    if (sale := request.environ.pop(_SALE, None)) is not None:
+        drive(sale.release("the handler raised"))

@@ -1,0 +1,148 @@
+"""The gateway as an ASGI app: CORS, then the admin API, then the pricing middleware, then the proxy."""
+
+import os
+from typing import Any
+
+import httpx
+from starlette.middleware.cors import CORSMiddleware
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from x402_pricing import Pricing
+from x402_pricing.checkout.replies import EXPOSED, Reply, error_reply, json_reply
+from x402_pricing.config.settings import Settings
+from x402_pricing.discovery import annotate
+from x402_pricing.errors import ConfigError, RequestError, excerpt, under
+from x402_pricing.routes import ANY_METHOD
+
+from .._asgi import EXCHANGE, send_reply
+from ..admin.app import PATHS as ADMIN_PATHS
+from ..admin.app import AdminApp
+from ..starlette import PricingMiddleware
+from .masking import secrets_of
+from .proxy import HOP_BY_HOP, Destination, forward
+from .targets import Target
+
+# How `serve` hands its arguments to worker processes.
+CONFIG_VARIABLE, RATES_VARIABLE = "X402_CONFIG", "_X402_SERVE_PRICING_FILE"
+
+
+class _StrictMiddleware(PricingMiddleware):
+    _strict_bodies = True
+
+
+class _Gateway:
+    def __init__(self, pricing: Pricing) -> None:
+        self._shop, settings = pricing._shop, pricing._shop.settings
+        self._destinations = destinations(settings)
+        self._priced = _StrictMiddleware(self._proxy, pricing)
+        self._admin = AdminApp(pricing) if settings.root.admin.token else None
+        self._admin_root = settings.root.admin.path or ""
+        self._pool = httpx.AsyncHTTPTransport(limits=httpx.Limits(max_connections=1000, max_keepalive_connections=100))
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "http":
+            path, root = scope["path"], self._admin_root
+            if (
+                self._admin
+                and path.startswith(root)
+                and f"{path[len(root) :]}/".startswith("/" if root else ADMIN_PATHS)
+            ):
+                return await self._admin({**scope, "root_path": root}, receive, send)
+            if scope["method"] in ("GET", "HEAD") and (own := self._own_reply(path)):
+                return await send_reply(send, own, scope["method"])
+            # Before pricing, so that the price cannot rest on a header which the upstream will never see.
+            named = b",".join(value for name, value in scope["headers"] if name == b"connection").lower().split(b",")
+            dropped = {name.strip() for name in named} - {*HOP_BY_HOP, b"content-length"}
+            scope["headers"] = [header for header in scope["headers"] if header[0] not in dropped]
+        return await self._priced(scope, receive, send)
+
+    def _own_reply(self, path: str) -> Reply | None:
+        root = self._shop.settings.root
+        if path == "/health":
+            return json_reply(200, {"status": "ok"})
+        return (
+            json_reply(200, self._openapi())
+            if path == "/openapi.json" and root.discovery and root.gateway.discovery
+            else None
+        )
+
+    def _openapi(self) -> dict[str, Any]:
+        paths: dict[str, dict[str, Any]] = {}
+        for route in self._shop.routes:
+            if route is self._shop.tab_route:
+                continue
+            pattern, options = self._shop.settings.routes[route.name][0], route.spec.options
+            names = ["path" if name == "*" else name for name in pattern.names]
+            for method in ("get", "post") if route.method == ANY_METHOD else (route.method.lower(),):
+                operation: dict[str, Any] = {
+                    "summary": options.description or route.name,
+                    "parameters": [
+                        {"name": n, "in": "path", "required": True, "schema": {"type": "string"}} for n in names
+                    ],
+                    "responses": {"200": {"description": "The upstream's response"}},
+                }
+                if method in ("post", "put", "patch"):
+                    schema = (route.spec.bazaar and route.spec.bazaar.input_schema) or {"type": "object"}
+                    operation["requestBody"] = {"content": {"application/json": {"schema": schema}}}
+                if not route.free:
+                    annotate(operation, route)
+                paths.setdefault(route.template, {}).setdefault(method, operation)
+        return {"openapi": "3.1.0", "info": {"title": "x402-pricing gateway", "version": "1"}, "paths": paths}
+
+    async def _proxy(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            await receive()
+            await send({"type": "lifespan.startup.complete"})
+            await receive()
+            await self._pool.aclose()
+            self._shop.close()
+            return await send({"type": "lifespan.shutdown.complete"})
+        if scope["type"] != "http":
+            return await send({"type": "websocket.close", "code": 1008})
+        sale = scope[EXCHANGE].sale if EXCHANGE in scope else None
+        try:
+            if sale is None:
+                raise RequestError(404, "no_such_route", "This gateway has no such route.")
+            return await forward(self._pool, self._destinations[sale.route.name], sale, scope, receive, send)
+        except RequestError as error:
+            return await send_reply(send, error_reply(error), scope["method"])
+
+
+def destinations(settings: Settings) -> dict[str, Destination]:
+    try:
+        return {name: _destination(settings, name) for name in settings.routes}
+    except ConfigError as error:
+        raise settings.explain(error) from None
+
+
+def _destination(settings: Settings, name: str) -> Destination:
+    (pattern, spec), upstreams = settings.routes[name], settings.root.upstreams
+    chosen = spec.options.upstream or (next(iter(upstreams)) if len(upstreams) == 1 else "")
+    with under("routes", name, "upstream"):
+        if chosen not in upstreams:
+            problem = f"there is no upstream {excerpt(chosen)}" if chosen else "this route names no upstream"
+            raise ConfigError(f"{problem}; name one of those under upstreams ({', '.join(upstreams) or 'none yet'})")
+    with under("routes", name, "path"):
+        target = Target(pattern, upstreams[chosen], spec.options.path)
+    secrets = secrets_of(upstreams[chosen], [spec.options.path or ""], settings.secrets_in_use)
+    return Destination(chosen, upstreams[chosen], target, secrets)
+
+
+def gateway(pricing: Pricing) -> ASGIApp:
+    app, cors = _Gateway(pricing), pricing._shop.settings.root.gateway.cors
+    if cors is None:
+        return app
+    return CORSMiddleware(
+        app,
+        allow_origins=cors.allowed_origins,
+        allow_methods=[method.upper() for method in cors.allowed_methods],
+        # The official clients send the last one with a paid retry.
+        allow_headers=[*cors.allowed_headers, "payment-signature", "payment-pass", "access-control-expose-headers"],
+        allow_credentials=cors.credentials,
+        expose_headers=[*cors.exposed_headers, EXPOSED],
+        max_age=cors.max_age,
+    )
+
+
+def for_worker() -> ASGIApp:
+    return gateway(Pricing(os.environ[CONFIG_VARIABLE], custom_pricing_file=os.environ.get(RATES_VARIABLE)))

@@ -1,0 +1,122 @@
+"""Middleware for any ASGI app that runs on asyncio."""
+
+import asyncio
+import sys
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from x402_pricing.checkout.drivers import drive_async
+from x402_pricing.checkout.replies import Reply, error_reply
+from x402_pricing.checkout.route import Route
+from x402_pricing.errors import ConfigError, RequestError
+from x402_pricing.pricing import Config, open_shop
+
+from ._asgi import EXCHANGE, AsgiIncoming, Exchange, give_up, send_reply, split_path
+
+__all__ = ["PricingMiddleware"]
+
+
+class PricingMiddleware:
+    """Charges for the routes of `config` and for those that use `priced`, and serves the status and discovery paths.
+
+    A handler finds its `Payment` in `request.scope["x402_pricing.payment"]`.
+    """
+
+    _strict_bodies = False
+
+    def __init__(self, app: ASGIApp, config: Config = None, **settings: Any) -> None:
+        self.app = app
+        self._error: ConfigError | None = None
+        self._attached = False
+        self._before_body: Callable[[Exchange], Awaitable[None]] | None = None
+        # FastAPI applies its own root_path only once a request is inside it.
+        self._root = root if isinstance(root := getattr(app, "root_path", ""), str) else ""
+        try:
+            self._shop = open_shop(config, settings)
+        except ConfigError as error:
+            # Starlette builds its middleware during the lifespan call, and uvicorn takes an exception there to mean
+            # "no lifespan here", and starts anyway. So the error is kept, to be reported as a failed start-up.
+            if sys._getframe(1).f_code.co_name != "build_middleware_stack":
+                raise
+            self._error = error
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            return await self._start_up(scope, receive, send)
+        if not self._attached:
+            self._attach(scope)
+        if EXCHANGE in scope and scope[EXCHANGE].covered:
+            return await self.app(scope, receive, send)
+        root, path = self._root or scope.get("root_path", ""), scope["path"]
+        if root:
+            root, path = split_path(scope, root)
+        raw_path = scope.get("raw_path") or b""
+        escaped = raw_path.partition(b"?")[0].decode("latin-1").removeprefix(root) if b"%" in raw_path else ""
+        if scope["type"] != "http":
+            return await self._guard_socket(scope, receive, send, root, path, escaped)
+        try:
+            found = self._shop.index.find(scope["method"].upper(), path, root, escaped)
+        except RequestError as error:
+            return await send_reply(send, error_reply(error), scope["method"])
+        if found is None and self._before_body is None:
+            return await self.app(scope, receive, send)
+        if found is None:
+            return await self._serve(Exchange(self._shop, scope, receive, send))
+        incoming = AsgiIncoming(scope, receive, root, path, found[1])
+        incoming.strict_body = self._strict_bodies
+        outcome = await drive_async(found[0].enter(incoming), None, give_up)
+        if isinstance(outcome, Reply):
+            return await send_reply(send, outcome, incoming.method)
+        exchange = Exchange(self._shop, scope, receive, send)
+        exchange.adopt(incoming, outcome)
+        return await self._serve(exchange, None if outcome.is_open else dict(scope))
+
+    async def _serve(self, exchange: Exchange, untouched: Scope | None = None) -> None:
+        exchange.before_body, failed = self._before_body, False
+        try:
+            await self.app(exchange.scope, exchange.receive, exchange.send)
+            if (path := exchange.detour) and untouched:
+                exchange.follow_detour()
+                await self.app({**untouched, "path": path, "raw_path": None}, exchange.receive, exchange.send)
+        except Exception:
+            failed = True
+            if not (exchange.replaced or exchange.refusal):  # otherwise it is the app's answer to being stopped
+                raise
+        finally:
+            if exchange.sale or exchange.refusal:
+                await exchange.close(failed)
+
+    async def _guard_socket(self, scope: Scope, receive: Receive, send: Send, root: str, path: str, raw: str) -> None:
+        """A WebSocket cannot pay, so it may not open on a priced path."""
+        try:
+            found = self._shop.index.find("GET", path, root, raw)
+            priced = found is not None and isinstance(found[0], Route) and not found[0].free
+        except RequestError:
+            priced = True
+        if priced:
+            await send({"type": "websocket.close", "code": 1008, "reason": "payment required"})
+        else:
+            await self.app(scope, receive, send)
+
+    def _attach(self, scope: Scope) -> None:
+        if self._error:
+            raise self._error.with_traceback(None)
+        if "fastapi" in sys.modules:
+            from . import _fastapi_routes
+
+            self._before_body = _fastapi_routes.check_out_before_body
+            _fastapi_routes.attach(self._shop, self.app, scope.get("app"))
+        self._attached = True
+
+    async def _start_up(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            if not self._attached:
+                self._attach(scope)
+            await asyncio.to_thread(self._shop.start)
+        except ConfigError as error:
+            await receive()
+            await send({"type": "lifespan.startup.failed", "message": f"x402-pricing cannot start: {error}"})
+            raise
+        await self.app(scope, receive, send)

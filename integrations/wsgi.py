@@ -1,0 +1,64 @@
+"""Middleware for any WSGI app."""
+
+import sys
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
+
+from x402_pricing.checkout.drivers import drive
+from x402_pricing.checkout.replies import Reply, error_reply
+from x402_pricing.checkout.sale import Sale
+from x402_pricing.errors import RequestError
+from x402_pricing.pricing import Config, open_shop
+
+from ._wsgi import PAYMENT, SHOP, STATUS_LINES, Detour, WsgiIncoming, already_charged, decoded, deliver
+
+__all__ = ["PricingMiddleware"]
+
+
+class PricingMiddleware:
+    """Charges for the routes of `config`, and serves the status and discovery paths.
+
+    A handler finds its `Payment` in `environ["x402_pricing.payment"]`.
+    """
+
+    def __init__(self, app: WSGIApplication, config: Config = None, **settings: Any) -> None:
+        self.app = app
+        owner = getattr(app, "__self__", app)  # `app.wsgi_app` is a bound method
+        if "flask" in sys.modules and isinstance(owner, sys.modules["flask"].Flask):
+            from ._flask_views import attach
+
+            self._shop = open_shop(config, settings, owner.config)
+            attach(self._shop, owner)
+        else:
+            self._shop = open_shop(config, settings)
+        self._shop.start()
+
+    def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        environ[SHOP] = self._shop
+        root, path = environ.get("SCRIPT_NAME", ""), decoded(environ.get("PATH_INFO", ""))
+        root = root and decoded(root).rstrip("/")
+        outcome: Reply | Sale
+        try:
+            found = self._shop.index.find(environ["REQUEST_METHOD"].upper(), path, root)
+        except RequestError as error:
+            outcome = error_reply(error)
+        else:
+            if found is None or already_charged(environ):
+                return self.app(environ, start_response)
+            outcome = drive(found[0].enter(WsgiIncoming(environ, root, path, found[1])))
+        if isinstance(outcome, Reply):
+            start_response(STATUS_LINES[outcome.status], outcome.headers)
+            return [] if environ["REQUEST_METHOD"] == "HEAD" else [outcome.body]
+        environ[PAYMENT] = outcome.payment
+        if outcome.payment.state == "free" and not outcome.headers:
+            return self.app(environ, start_response)
+        untouched = environ if outcome.is_open else dict(environ)
+        try:
+            status, headers, body = deliver(outcome, partial(self.app, environ), may_detour=not outcome.is_open)
+        except Detour as detour:
+            untouched["PATH_INFO"] = detour.path.removeprefix(root).encode().decode("latin-1")
+            status, headers, body = deliver(outcome, partial(self.app, untouched))
+        start_response(status, headers)
+        return body
