@@ -107,7 +107,6 @@ def _check_out(spec: RouteSpec) -> Response | None:
     return None
 
 
-@request_started.connect
 def _refuse_unguarded(app: Flask) -> None:
     """With `@paywall` above the route's decorator, Flask has the bare function and would serve it for nothing."""
     view = app.view_functions.get(request.endpoint or "")
@@ -117,8 +116,7 @@ def _refuse_unguarded(app: Flask) -> None:
             raise RuntimeError(f"{view.__name__} is routed without its price; put @paywall below the route's decorator")
 
 
-@request_finished.connect
-def _settle(app: Flask, response: Response) -> None:
+def _settle(app: Flask, response: Response, **_: object) -> None:
     """After the app's own `after_request` functions, which may still fail the request or add to the goods."""
     if (sale := request.environ.pop(_SALE, None)) is None:
         return
@@ -138,7 +136,11 @@ def _settle(app: Flask, response: Response) -> None:
         response.response, response.direct_passthrough = delivered, False
 
 
-@request_ended.connect
 def _release(app: Flask, **_: object) -> None:
     if (sale := request.environ.pop(_SALE, None)) is not None:
         drive(sale.release("the handler raised"))
+
+
+request_started.connect(_refuse_unguarded, weak=False)
+request_finished.connect(_settle, weak=False)
+request_ended.connect(_release, weak=False)

@@ -1,7 +1,6 @@
 """Tokens that buyers hold for us: quotes and passes. They are authenticated, and encrypted to keep costs private."""
 
 import binascii
-import json
 import os
 import zlib
 from collections.abc import Iterable
@@ -11,7 +10,7 @@ from typing import Any
 from nacl.bindings import crypto_secretbox_easy, crypto_secretbox_open_easy
 from nacl.exceptions import CryptoError
 
-from .store.base import encode
+from .store.base import decode, encode
 
 _NONCE = 24
 _WORTH_COMPRESSING = 500
@@ -40,5 +39,5 @@ class Seal:
                 message = crypto_secretbox_open_easy(raw[_NONCE:], raw[:_NONCE], key)
             except CryptoError:
                 continue
-            return raw[:16].hex(), json.loads(message if message.startswith(b"[") else zlib.decompress(message))
+            return raw[:16].hex(), decode(message if message.startswith(b"[") else zlib.decompress(message))
         return None

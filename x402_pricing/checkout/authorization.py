@@ -4,6 +4,7 @@ import binascii
 import json
 import re
 import time
+from hashlib import blake2b
 from typing import Any, NamedTuple
 
 from pydantic import ValidationError
@@ -20,7 +21,6 @@ _UINT = re.compile(r"[0-9]{1,78}|0[xX][0-9a-fA-F]{1,64}")
 
 
 class Authorization(NamedTuple):
-    header: str
     payload: PaymentPayload
     claim: str  # the same for every spelling of one authorization
     payer: str | None  # on Solana, only the facilitator says
@@ -51,10 +51,10 @@ def read_authorization(header: str) -> Authorization | None:
         raise _bad("has an unknown x402Version; send version 2")
     accepted = payload.accepted
     if is_evm(accepted.network):
-        return _evm(header, payload)
+        return _evm(payload)
     if accepted.network.startswith("solana:") and "transaction" in payload.payload:
-        return Authorization(header, payload, f"claim:solana:{_solana_id(payload)}", None, time.time() + _SOLANA_LIFE)
-    return Authorization(header, payload, "claim:unaccepted", None, 0)
+        return Authorization(payload, _claim(f"solana:{_solana_id(payload)}"), None, time.time() + _SOLANA_LIFE)
+    return Authorization(payload, "claim:unaccepted", None, 0)
 
 
 def _version(text: bytes) -> object:
@@ -65,7 +65,7 @@ def _version(text: bytes) -> object:
     return document.get("x402Version") if isinstance(document, dict) else None
 
 
-def _evm(header: str, payload: PaymentPayload) -> Authorization:
+def _evm(payload: PaymentPayload) -> Authorization:
     inner, accepted = payload.payload, payload.accepted
     by_permit = "permit2Authorization" in inner
     # With both, the facilitator could check one while the claim was made on the other.
@@ -79,8 +79,13 @@ def _evm(header: str, payload: PaymentPayload) -> Authorization:
     if not _UINT.fullmatch(expires):
         raise _bad("has no proper expiry")
     asset = "permit2" if by_permit else accepted.asset.lower()  # Permit2 has one set of nonces for all tokens
-    claim = f"claim:{accepted.network[:40]}:{asset[:42]}:{payer.lower()}:{_integer(nonce):x}"
-    return Authorization(header, payload, claim, payer, min(_integer(expires), _NEVER))
+    claim = _claim(f"{accepted.network}:{asset}:{payer.lower()}:{_integer(nonce):x}")
+    return Authorization(payload, claim, payer, min(_integer(expires), _NEVER))
+
+
+def _claim(normal_form: str) -> str:
+    """Short, because long keys in random order are what makes SQLite split its pages."""
+    return "claim:" + blake2b(normal_form.encode(), digest_size=16).hexdigest()
 
 
 def _integer(text: str) -> int:

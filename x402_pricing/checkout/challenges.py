@@ -1,6 +1,7 @@
 """The 402. All that is constant in it is turned into JSON once; a request only fills in the gaps."""
 
 import binascii
+import json
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from json.encoder import encode_basestring_ascii as as_json
@@ -10,11 +11,11 @@ from x402.schemas import PaymentRequired, PaymentRequirements
 
 from ..money import format_money, from_units, to_units
 from ..networks import TEST_NETWORKS, is_evm
-from ..store.base import encode
 from .replies import REQUIRED, Reply, reply
 
 QUOTE_KEY = "quote"
 _HOW_TO_PAY = "Sign one of the accepted payments with an x402 version 2 client, and retry with it in PAYMENT-SIGNATURE."
+encode = json.JSONEncoder(separators=(",", ":")).encode  # ASCII only, which every client's base64 decoder takes
 
 
 class Option:
@@ -24,8 +25,9 @@ class Option:
         self.wire, self.decimals = wire, decimals
         self.scheme: str = wire["scheme"]
         self.network: str = wire["network"]
-        self._template = PaymentRequirements.model_validate(wire)
-        self._identity = self._identify(self._template)
+        self.for_ledger = {key: wire[key] for key in ("network", "asset", "scheme")} | {"pay_to": wire["payTo"]}
+        self.for_settling = {"extra": wire["extra"], "timeout": wire["maxTimeoutSeconds"], "decimals": decimals}
+        self._identity = self._identify(PaymentRequirements.model_validate(wire))
         head = encode({key: value for key, value in wire.items() if key not in ("amount", "extra")})
         self._head = head[:-1] + ',"amount":"'
         self._extra = '","extra":' + encode(wire["extra"])[:-1]
@@ -46,7 +48,7 @@ class Option:
     def requirements(self, units: int, quote: object = None) -> PaymentRequirements:
         """What the facilitator checks the payment against. Nothing in it but the quote comes from the buyer."""
         extra = {**self.wire["extra"], QUOTE_KEY: quote} if isinstance(quote, str) else dict(self.wire["extra"])
-        return self._template.model_copy(update={"amount": str(units), "extra": extra})
+        return PaymentRequirements.model_validate({**self.wire, "amount": str(units), "extra": extra})
 
 
 class Terms:

@@ -1,4 +1,4 @@
-"""The facilitator, reached through the SDK's resource servers, and what its answers and failures mean."""
+"""The facilitator, reached through the SDK's clients, and what its answers and failures mean."""
 
 import asyncio
 import inspect
@@ -10,10 +10,11 @@ import time
 import weakref
 from collections.abc import Callable
 from functools import cache
+from types import SimpleNamespace
 from typing import Any, Literal
 
 import httpx
-from x402 import x402ResourceServer, x402ResourceServerSync
+from x402 import x402ResourceServerSync
 from x402.http import (
     DEFAULT_FACILITATOR_URL,
     CreateHeadersAuthProvider,
@@ -96,41 +97,26 @@ class _Pools:
             return HTTPFacilitatorClientSync(config).get_supported()
 
 
-class _Client:
-    """What a resource server is given: calls go to the current client, and `/supported` is asked only once."""
-
-    def __init__(self, current: Callable[[], Any], supported: SupportedResponse) -> None:
-        self._current, self._supported = current, supported
-
-    def get_supported(self) -> SupportedResponse:
-        return self._supported
-
-    def verify(self, payload: PaymentPayload, requirements: PaymentRequirements) -> Any:
-        return self._current().verify(payload, requirements)
-
-    def settle(self, payload: PaymentPayload, requirements: PaymentRequirements) -> Any:
-        return self._current().settle(payload, requirements)
-
-
 class _Call(Step):
-    def __init__(self, link: "Facilitator", action: Literal["verify", "settle"], *arguments: object) -> None:
-        self._link, self._method, self._arguments = link, f"{action}_payment", arguments
+    """Straight to the client. The resource server's own verify and settle add only hooks, of which we have none."""
+
+    def __init__(self, link: "Facilitator", method: Literal["verify", "settle"], *arguments: object) -> None:
+        self._link, self._method, self._arguments = link, method, arguments
 
     def run(self) -> object:
         if self._link.for_threads is None:
             return Await(self.run_async()).run()
-        return getattr(self._link.sync_server, self._method)(*self._arguments)
+        return getattr(self._link.for_threads(), self._method)(*self._arguments)
 
     async def run_async(self) -> object:
         if self._link.for_loops is None:
             return await asyncio.to_thread(self.run)
         async with asyncio.timeout(self._link.timeout):
-            return await getattr(self._link.async_server, self._method)(*self._arguments)
+            return await getattr(self._link.for_loops(), self._method)(*self._arguments)
 
 
 class Facilitator:
-    sync_server: x402ResourceServerSync
-    async_server: x402ResourceServer
+    server: x402ResourceServerSync  # builds the terms, and checks a payment's extensions against them
 
     def __init__(self, setting: Any, observe: Callable[[str, float], None]) -> None:
         self._observe, self._lock = observe, threading.Lock()
@@ -156,13 +142,13 @@ class Facilitator:
         with self._lock:
             if time.monotonic() - self._tried_at >= _RETRY_PAUSE:
                 try:
-                    self._start_servers(self._source.get_supported())
+                    self._start_server(self._source.get_supported())
                 except Exception as error:
                     log.warning("the facilitator did not say what it supports: %s", _describe(error))
                 self._tried_at = time.monotonic()
         return self.kinds is not None
 
-    def _start_servers(self, supported: Any) -> None:
+    def _start_server(self, supported: Any) -> None:
         from x402.mechanisms.evm.exact import ExactEvmServerScheme
         from x402.mechanisms.evm.upto import UptoEvmServerScheme
 
@@ -172,13 +158,12 @@ class Facilitator:
         schemes = [("eip155:*", scheme()) for scheme in evm_schemes]
         if any(kind.network.startswith("solana:") for kind in supported.kinds) and (solana := _solana_scheme()):
             schemes.append(("solana:*", solana))
-        sync_server = x402ResourceServerSync(_Client(self.for_threads or object, supported))
-        async_server = x402ResourceServer(_Client(self.for_loops or object, supported))
-        for server in (sync_server, async_server):
-            for networks, scheme in schemes:
-                server.register(networks, scheme)
-            server.initialize()
-        self.sync_server, self.async_server = sync_server, async_server
+        answered: Any = SimpleNamespace(get_supported=lambda: supported)
+        server = x402ResourceServerSync(answered)
+        for networks, scheme in schemes:
+            server.register(networks, scheme)
+        server.initialize()
+        self.server = server
         self.kinds = {(kind.scheme, kind.network) for kind in supported.kinds}
 
     def reach(self, wanted: set[tuple[str, str]]) -> Flow[None]:
@@ -200,7 +185,7 @@ class Facilitator:
             extra={"paymentFlow": "upfront"} if upfront else None,
         )
         try:
-            built = self.sync_server.build_payment_requirements(config)[0]
+            built = self.server.build_payment_requirements(config)[0]
         except ValueError as error:
             raise ConfigError(f"the facilitator cannot serve {scheme} on {asset.network}: {error}") from None
         if not is_evm(asset.network) and "feePayer" not in built.extra:
@@ -210,13 +195,9 @@ class Facilitator:
 
     def verify(self, payload: PaymentPayload, requirements: PaymentRequirements) -> Flow[VerifyResponse]:
         """Raises a 502, 503 or 504 unless the facilitator gave a verdict."""
-        if "paymentFlow" in requirements.extra:
-            # The SDK would skip the check for an upfront payment, but a claim must rest on a proven payer.
-            extra = {key: value for key, value in requirements.extra.items() if key != "paymentFlow"}
-            requirements = requirements.model_copy(update={"extra": extra})
         started = time.perf_counter()
         try:
-            verdict = (yield _Call(self, "verify", payload, requirements)).verify
+            verdict = yield _Call(self, "verify", payload, requirements)
             if isinstance(verdict, VerifyResponse):
                 return verdict
             raise TypeError("not a VerifyResponse")
@@ -238,6 +219,11 @@ class Facilitator:
         started, transaction = time.perf_counter(), ""
         try:
             result = yield _Call(self, "settle", payload, requirements)
+            if result.error_reason == "settlement_pending" and result.transaction:
+                transaction = result.transaction  # asking again waits for that transaction, and sends no other
+                result = yield _Call(self, "settle", payload, requirements)
+                if not (result.success or result.transaction):  # not a verdict on the one that is out
+                    raise SettleError("settlement_pending", transaction=transaction)
             if isinstance(result, SettleResponse):
                 return result
             raise TypeError("not a SettleResponse")
@@ -245,8 +231,8 @@ class Facilitator:
             reason, transaction = refusal.reason, refusal.transaction or ""
         except Exception as error:
             status, answer = _http_error(error)
-            reason, transaction = f"outcome unknown: {_describe(error)}", str(answer.get("transaction") or "")
-            if status in (400, 402, 422) and answer.get("success") is False:
+            reason, transaction = f"outcome unknown: {_describe(error)}", str(answer.get("transaction") or transaction)
+            if status in (400, 402, 422) and answer.get("success") is False and not transaction:
                 reason = str(answer.get("errorReason"))
         finally:
             self._observe("settle", time.perf_counter() - started)

@@ -12,6 +12,7 @@ from ..store.base import Store, Transaction
 
 PAYMENTS = "payments"
 # Beside each unfinished payment, what is needed to finish it. It holds the signature, and goes when the payment ends.
+# Keep it under 1,000 bytes: a longer row takes SQLite a page of its own, and a payment a third more time.
 OPEN = "open_payments"
 FIELDS = (
     *("id", "time", "state", "route", "payer", "buyer", "quoted", "charged", "shortfall", "estimated", "network"),
@@ -94,7 +95,7 @@ def record(txn: Transaction, entry: Entry, work: Work) -> None:
     if state in ("unknown", "unspent") or (state == "settling" and work.get("delivered")):
         txn.save(OPEN, payment_id, work | {"undone": state == "unspent"})
     elif state != "settling":
-        flagged = {"id": payment_id, "claims": {}, "effects": []} if entry.get("attention") else None
+        flagged = {"claims": {}, "effects": []} if entry.get("attention") else None
         txn.save(OPEN, payment_id, flagged)
 
 
@@ -113,8 +114,8 @@ def entries(store: Store, since: float | None = None, newest_first: bool = False
 
 def unfinished(store: Store) -> Iterator[tuple[Entry, Work]]:
     """Payments that are under way or that need a person."""
-    for work in store.scan(OPEN):
-        yield load(store, work["id"]), work
+    for payment_id, work in store.items(OPEN):
+        yield load(store, payment_id), work
 
 
 def load(store: Store, payment_id: str) -> Any:

@@ -53,4 +53,4 @@ def read_quote(inquiry: Inquiry, token: object) -> Flow[Quote]:
     inquiry.forget()
     if not matches:
         raise Declined("quote_mismatch", "The quote was given for another request, or to another buyer.")
-    return Quote(quote_id, Offer.load(offer))
+    return Quote(f"{expires}:{quote_id}", Offer.load(offer))

@@ -8,15 +8,13 @@ import time
 from collections.abc import Iterator
 from decimal import Decimal
 
-from x402.schemas import PaymentRequirements
+from x402.schemas import PaymentPayload, PaymentRequirements
 
 from ..errors import RequestError
 from ..flow import Flow
 from ..money import to_units
 from ..store.base import Transaction
 from . import ledger
-from .authorization import read_authorization
-from .challenges import QUOTE_KEY
 from .drivers import drive
 from .facilitator import is_nonce_used, is_uncertain, reason_code
 from .ledger import Entry, Work
@@ -35,25 +33,33 @@ def reconcile(shop: Shop, older_than: float) -> Iterator[tuple[str, Entry]]:
             try:
                 changes = drive(_inquire(shop, entry, work))
             except RequestError:
-                changes = {"state": "unknown" if state == "settling" else state, "reason": "facilitator_unavailable"}
+                changes = {"state": "unspent" if state == "unspent" else "unknown", "reason": "facilitator_unavailable"}
             if changes:
                 entry = _update(shop, entry, work, changes)
         yield state, ledger.complete(entry)
 
 
+def _never_sent(entry: Entry, work: Work) -> bool:
+    return entry["state"] == "pending" and "direct" not in work
+
+
+def _due(entry: Entry, work: Work) -> str:
+    """What it comes to, if it was settled."""
+    return str(entry["quoted" if "direct" in work else "charged"])
+
+
 def _inquire(shop: Shop, entry: Entry, work: Work) -> Flow[Entry]:
     released = {"state": "released", "charged": "0", "attention": None}
-    authorization = read_authorization(work["payment"]) if "payment" in work else None
-    expired = time.time() > (authorization.expires if authorization else work["began"] + _ABANDONED_AFTER)
-    if entry["state"] == "pending" or authorization is None:  # it was never sent to be settled
+    expired = time.time() > work.get("expires", work["began"] + _ABANDONED_AFTER)
+    if _never_sent(entry, work):
         return released | {"reason": "its worker stopped"} if expired else {}
     if entry["state"] == "unspent" and expired:
         return released
-    payload, terms = authorization.payload, work["terms"]
-    yield from shop.facilitator.reach({(terms["scheme"], terms["network"])})
-    quote = {key: value for key, value in payload.accepted.extra.items() if key == QUOTE_KEY}
-    quoted, charged = (str(to_units(Decimal(entry[key]), work["decimals"])) for key in ("quoted", "charged"))
-    requirements = PaymentRequirements.model_validate(terms | {"amount": quoted, "extra": terms["extra"] | quote})
+    yield from shop.facilitator.reach({(entry["scheme"], entry["network"])})
+    quoted, charged = (str(to_units(Decimal(dollars), work["decimals"])) for dollars in (entry["quoted"], _due(entry, work)))
+    terms = {key: entry[key] for key in ("scheme", "network", "asset", "pay_to")}
+    requirements = PaymentRequirements(**terms, amount=quoted, max_timeout_seconds=work["timeout"], extra=work["extra"])
+    payload = PaymentPayload(payload=work["signed"], accepted=requirements, extensions=work.get("extensions"))
     settled = {"state": "settled", "reason": None, "attention": None if work.get("delivered") else NOT_DELIVERED}
 
     if work.get("delivered") or entry.get("transaction"):
@@ -77,6 +83,8 @@ def _inquire(shop: Shop, entry: Entry, work: Work) -> Flow[Entry]:
 
 
 def _update(shop: Shop, entry: Entry, work: Work, changes: Entry) -> Entry:
+    if changes.get("state") in ("settled", "unknown"):
+        changes = changes | {"charged": _due(entry, work)}
     updated = {key: value for key, value in (entry | changes).items() if value is not None}
 
     def write(txn: Transaction) -> Entry:
@@ -102,7 +110,7 @@ def resolve(shop: Shop, payment_id: str, charged: bool | None, transaction: str 
     if (entry["state"] in (*ledger.UNDER_WAY, "unspent")) != (charged is not None):
         fix = "add --charged or --not-charged" if charged is None else "leave out --charged and --not-charged"
         raise ValueError(f"this payment is {entry['state']}; {fix}")
-    if charged and entry["state"] == "pending":
+    if charged and _never_sent(entry, work):
         raise ValueError("this payment was never sent to be settled; use --not-charged")
     if charged is not None:
         outcome = {"state": "settled"} if charged else {"state": "released", "charged": "0"}

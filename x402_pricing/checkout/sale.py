@@ -4,7 +4,7 @@ import time
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from x402.http import encode_payment_response_header
+from x402.http import safe_base64_encode
 from x402.schemas import PaymentRequirements, SettleResponse
 
 from ..billing.accounts import Grant
@@ -15,7 +15,7 @@ from ..flow import Flow
 from ..money import ZERO, from_units, plain, to_units
 from ..payment import Payment
 from ..prices.offer import Offer
-from ..store.base import Transaction
+from ..store.base import Transaction, encode
 from . import ledger
 from .authorization import Authorization
 from .challenges import Option
@@ -77,16 +77,27 @@ class Sale:
         """The ledger's entry for this sale, before anything is charged."""
         offer, tender, payment = grant.offer, self.tender, self.payment
         quoted = from_units(int(tender.requirements.amount), tender.option.decimals) if tender else offer.amount
-        self.entry = {"id": payment_id, "time": iso_time(now), "state": "pending", "route": self.route.name}
-        self.entry |= {"quoted": plain(quoted), "charged": "0", "steps": offer.steps}
-        self.work = {"id": payment_id, "claims": claims, "effects": grant.effects, "began": time.time()}
+        entry = self.entry = {
+            "id": payment_id,
+            "time": iso_time(now),
+            "state": "pending",
+            "route": self.route.name,
+            "quoted": plain(quoted),
+            "charged": "0",
+            "steps": offer.steps,
+        }
+        work = self.work = {"claims": claims, "effects": grant.effects, "began": int(time.time())}
         if payment.buyer:
-            self.entry["buyer"] = payment.buyer
+            entry["buyer"] = payment.buyer
         if tender:
-            wire = tender.option.wire
-            self.entry |= {"payer": tender.payer, "network": wire["network"], "asset": wire["asset"]}
-            self.entry |= {"pay_to": wire["payTo"], "scheme": wire["scheme"]}
-            self.work |= {"payment": tender.authorization.header, "terms": wire, "decimals": tender.option.decimals}
+            payload = tender.authorization.payload
+            entry["payer"] = tender.payer
+            entry.update(tender.option.for_ledger)
+            work.update(tender.option.for_settling, signed=payload.payload, expires=tender.authorization.expires)
+            if payload.extensions:
+                work["extensions"] = payload.extensions
+            if not (offer.meter or grant.effects):
+                work["direct"] = True  # the entry already says all there is to say, so it is settled with no write between
         if offer.bill:
             self.work["delivered"] = True  # long ago
 
@@ -146,9 +157,13 @@ class Sale:
                 self.entry |= {"state": "covered" if self.covered else "tab", "charged": plain(charge)}
                 yield from self._record(must=not (delivered or self.covered))
             else:
-                units = min(to_units(charge, self.tender.option.decimals), int(self.tender.requirements.amount))
-                self.entry |= {"state": "settling", "charged": plain(from_units(units, self.tender.option.decimals))}
-                yield from self._record(must=not delivered)
+                units, charged = int(self.tender.requirements.amount), self.entry["quoted"]
+                if self.metering:
+                    units = min(to_units(charge, self.tender.option.decimals), units)
+                    charged = plain(from_units(units, self.tender.option.decimals))
+                self.entry.update(state="settling", charged=charged)
+                if "direct" not in self.work:
+                    yield from self._record(must=not delivered)
                 if refusal := (yield from self._settle(self.tender, units)):
                     return refusal
         except StoreError as error:
@@ -190,9 +205,7 @@ class Sale:
             entry["transaction"] = result.transaction[:200]
         if result.success:
             entry["state"] = "settled"
-            if result.amount is None or result.payer is None:
-                result = result.model_copy(update={"amount": str(units), "payer": tender.payer})
-            self.headers.append((RECEIPT, encode_payment_response_header(result)))
+            self.headers.append(_receipt(result, payer=tender.payer, amount=str(units)))
             yield from self._record()
             return None
         reason = entry["reason"] = reason_code(result.error_reason)
@@ -204,8 +217,7 @@ class Sale:
             if self.work.get("delivered") and not self.offer.bill:
                 entry |= {"shortfall": entry["charged"], "attention": "delivered, but its settlement was refused"}
             entry |= {"state": "refused", "charged": "0"}
-            receipt = result.model_copy(update={"error_reason": reason, "error_message": None})
-            status, extra = 402, [(RECEIPT, encode_payment_response_header(receipt))]
+            status, extra = 402, [_receipt(result, payer=tender.payer, errorReason=reason, errorMessage=reason)]
             message = "The payment could not be settled; nothing was charged."
         log.warning("payment %s is %s: %s", entry["id"], entry["state"], reason)
         yield from self._record()
@@ -241,3 +253,7 @@ class Sale:
             self.shop.stats.count_payment(entry["route"], entry["state"], payment.charged)
         if callback in self.shop.callbacks:
             yield from self.shop.notify(callback, payment)
+
+
+def _receipt(result: SettleResponse, **ours: str) -> tuple[str, str]:
+    return RECEIPT, safe_base64_encode(encode(result.model_dump(by_alias=True, exclude_none=True) | ours))

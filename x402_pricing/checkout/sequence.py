@@ -245,7 +245,7 @@ def _verify(
         raise Declined(mismatch.reason, f"{mismatch.message} The price is now {format_money(offer.amount)}.".lstrip())
     if authorization.expires < time.time() + inquiry.route.margin:
         raise Declined("authorization_expiring", "The authorization would expire before it could be settled.")
-    if payload.extensions and not (echo := facilitator.sync_server.validate_extensions(terms.declared, payload)).valid:
+    if payload.extensions and not (echo := facilitator.server.validate_extensions(terms.declared, payload)).valid:
         raise Declined(reason_code(echo.invalid_reason), "The payment does not echo this route's extensions.")
     requirements = option.requirements(units, payload.accepted.extra.get(QUOTE_KEY))
     verdict = yield from facilitator.verify(payload, requirements)

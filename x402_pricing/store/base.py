@@ -6,13 +6,27 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+from pydantic_core import from_json, to_json
+
 from ..errors import ConfigError
 from ..flow import Step
 
 T = TypeVar("T")
 PAGE = 500
 
-encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
+def encode(value: object) -> str:
+    try:
+        return to_json(value).decode()
+    except ValueError:  # half a surrogate pair, which only an escape can spell
+        return json.dumps(value, separators=(",", ":"))
+
+
+def decode(text: str | bytes) -> Any:
+    try:
+        return from_json(text, cache_strings="keys")
+    except ValueError:
+        return json.loads(text)
 
 
 class Transaction(ABC):
@@ -79,9 +93,12 @@ class Store(ABC):
     def close(self) -> None: ...
 
     def scan(self, collection: str, after: str | None = None, newest_first: bool = False) -> Iterator[Any]:
+        return (document for _, document in self.items(collection, after, newest_first))
+
+    def items(self, collection: str, after: str | None = None, newest_first: bool = False) -> Iterator[tuple[str, Any]]:
         size = 50  # most readers want only the first few
         while rows := self.page(collection, after, newest_first, size):
-            yield from (json.loads(text) for _, text in rows)
+            yield from ((document_id, decode(text)) for document_id, text in rows)
             after, size = rows[-1][0], PAGE
 
 

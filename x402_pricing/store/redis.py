@@ -1,6 +1,5 @@
 """A store for many machines. A transaction notes what it reads, and commits only if none of that has changed."""
 
-import json
 import random
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +12,7 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from ..errors import ConfigError, StoreError
-from .base import Store, Tally, Transaction, encode, pending_migrations
+from .base import Store, Tally, Transaction, decode, encode, pending_migrations
 
 T = TypeVar("T")
 
@@ -41,7 +40,7 @@ class _Transaction(Transaction):
         if command not in self._seen:
             self._seen[command] = self._client.execute_command(*command) or ""
             self.reads.append((self._seen[command], *command))
-        return json.loads(self._seen[command] or "null")
+        return decode(self._seen[command] or "null")
 
     def get(self, key: str) -> Any:
         return self._read("GET", f"{self._prefix}value:{key}")

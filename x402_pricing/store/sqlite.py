@@ -1,6 +1,5 @@
 """The default store: one SQLite file that the workers of one machine share. Also `memory://`."""
 
-import json
 import os
 import sqlite3
 import threading
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import ConfigError, StoreError
-from .base import Store, Tally, Transaction, WouldWait, encode, pending_migrations
+from .base import Store, Tally, Transaction, WouldWait, decode, encode, pending_migrations
 
 T = TypeVar("T")
 
@@ -19,7 +18,8 @@ T = TypeVar("T")
 MIGRATIONS: list[tuple[str, ...]] = [
     (
         "CREATE TABLE vals (key TEXT PRIMARY KEY, value TEXT NOT NULL, expires REAL) WITHOUT ROWID",
-        "CREATE TABLE documents (collection TEXT, id TEXT, body TEXT NOT NULL, PRIMARY KEY (collection, id))",
+        "CREATE TABLE documents (collection TEXT, id TEXT, body TEXT NOT NULL, PRIMARY KEY (collection, id))"
+        " WITHOUT ROWID",
         "CREATE TABLE counts (name TEXT, field TEXT, n INTEGER NOT NULL, expires REAL, PRIMARY KEY (name, field))"
         " WITHOUT ROWID",
     ),
@@ -37,7 +37,7 @@ class _Transaction(Transaction):
 
     def get(self, key: str) -> Any:
         rows = self.execute("SELECT value, expires FROM vals WHERE key = ?", (key,)).fetchall()
-        return json.loads(rows[0][0]) if rows and (rows[0][1] is None or rows[0][1] > time.time()) else None
+        return decode(rows[0][0]) if rows and (rows[0][1] is None or rows[0][1] > time.time()) else None
 
     def set(self, key: str, value: object, expires: float | None = None) -> None:
         if value is None:
@@ -48,7 +48,7 @@ class _Transaction(Transaction):
     def load(self, collection: str, document_id: str) -> Any:
         query = "SELECT body FROM documents WHERE collection = ? AND id = ?"
         rows = self.execute(query, (collection, document_id)).fetchall()
-        return json.loads(rows[0][0]) if rows else None
+        return decode(rows[0][0]) if rows else None
 
     def save(self, collection: str, document_id: str, document: object) -> None:
         if document is None:

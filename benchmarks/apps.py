@@ -1,0 +1,136 @@
+"""The same small app four ways: bare, behind the SDK's middleware, behind ours, and priced in its own code."""
+
+import os
+import secrets
+import time
+from collections.abc import Callable
+from typing import Any
+
+from fastapi import Depends, FastAPI
+from flask import Flask
+from starlette.applications import Starlette
+from starlette.responses import PlainTextResponse
+from starlette.routing import Route
+from x402 import x402ResourceServer, x402ResourceServerSync
+from x402.http import PaymentOption, RouteConfig, decode_payment_required_header, encode_payment_signature_header
+from x402.http.middleware.fastapi import PaymentMiddlewareASGI
+from x402.http.middleware.flask import payment_middleware
+from x402.mechanisms.evm.exact import ExactEvmServerScheme
+from x402.schemas import PaymentPayload, SettleResponse, SupportedKind, SupportedResponse, VerifyResponse
+from x402_pricing.integrations import starlette, wsgi
+from x402_pricing.integrations.fastapi import priced
+
+from x402_pricing import Pricing, surge
+
+NETWORK, SELLER, BUYER = "eip155:84532", "0x" + "11" * 20, "0x" + "22" * 20
+PATHS = ("/free", "/static", "/function", "/surge")
+
+
+class Instant:
+    """A facilitator that says yes at once, so that only the middleware is timed."""
+
+    def get_supported(self) -> SupportedResponse:
+        return SupportedResponse(kinds=[SupportedKind(x402_version=2, scheme="exact", network=NETWORK)])
+
+    def verify(self, payload: Any, requirements: Any) -> Any:
+        return VerifyResponse(is_valid=True, payer=BUYER)
+
+    def settle(self, payload: Any, requirements: Any) -> Any:
+        return SettleResponse(success=True, payer=BUYER, transaction="0x" + "ab" * 32, network=NETWORK)
+
+
+class InstantAsync(Instant):
+    async def verify(self, payload: Any, requirements: Any) -> Any:
+        return super().verify(payload, requirements)
+
+    async def settle(self, payload: Any, requirements: Any) -> Any:
+        return super().settle(payload, requirements)
+
+
+def payment_for(challenge: str) -> str:
+    """A well-formed payment with a new nonce. The facilitator above checks no signature."""
+    required: Any = decode_payment_required_header(challenge)
+    terms = required.accepts[0]
+    authorization = {"from": BUYER, "to": SELLER, "value": terms.amount, "nonce": f"0x{secrets.token_hex(32)}"}
+    authorization |= {"validAfter": "0", "validBefore": str(int(time.time()) + 300)}
+    inner = {"authorization": authorization, "signature": "0x" + "cd" * 65}
+    return encode_payment_signature_header(PaymentPayload(payload=inner, accepted=terms, resource=required.resource))
+
+
+def by_function(request: Any) -> str:
+    return "$0.01"
+
+
+def prices(count: int, moving: Any) -> dict[str, Any]:
+    """`count` priced routes. The measured ones come last, /static at the very end."""
+    filler = {f"GET /other/{number}/:id": "$0.01" for number in range(count - 3)}
+    return filler | {"GET /function": by_function, "GET /surge": moving, "GET /static": "$0.01"}
+
+
+def sdk_routes(count: int) -> dict[str, RouteConfig]:
+    # The SDK has no surge price; a function that does nothing is the least that one could cost there.
+    return {
+        key: RouteConfig(accepts=PaymentOption(scheme="exact", pay_to=SELLER, price=price, network=NETWORK))
+        for key, price in prices(count, by_function).items()
+    }
+
+
+def ours(facilitator: Instant, count: int = 10, **settings: Any) -> Pricing:
+    """On the default store, in the working directory."""
+    routes = prices(count, surge("$0.01")) if count else {}
+    return Pricing({"routes": routes}, pay_to=SELLER, network=NETWORK, facilitator=facilitator, **settings)
+
+
+async def _ok(request: Any) -> PlainTextResponse:
+    return PlainTextResponse("ok")
+
+
+def asgi_app(kind: str, count: int = 10) -> Any:
+    app = Starlette(routes=[Route(path, _ok) for path in PATHS])
+    if kind == "sdk":
+        server = x402ResourceServer(InstantAsync()).register(NETWORK, ExactEvmServerScheme())
+        app.add_middleware(PaymentMiddlewareASGI, routes=sdk_routes(count), server=server)
+    elif kind == "ours":
+        app.add_middleware(starlette.PricingMiddleware, config=ours(InstantAsync(), count))
+    return app
+
+
+def flask_app(kind: str) -> Flask:
+    app = Flask(__name__)
+    guards = {"/static": "$0.01", "/function": by_function} if kind == "decorator" else {}
+    for path in PATHS:
+        view: Callable[[], str] = lambda: "ok"  # noqa: E731
+        if path in guards:
+            from x402_pricing.integrations.flask import paywall  # late: it listens to every Flask app's signals
+
+            view = paywall(guards[path])(view)
+        app.add_url_rule(path, path, view)
+    if kind == "sdk":
+        server = x402ResourceServerSync(Instant()).register(NETWORK, ExactEvmServerScheme())
+        payment_middleware(app, sdk_routes(10), server)
+    elif kind == "ours":
+        app.wsgi_app = wsgi.PricingMiddleware(app.wsgi_app, ours(Instant()))
+    elif kind == "decorator":
+        app.config["X402_CONFIG"] = ours(Instant(), 0)
+    return app
+
+
+def fastapi_app(kind: str) -> FastAPI:
+    async def ok() -> PlainTextResponse:
+        return PlainTextResponse("ok")
+
+    app = FastAPI()
+    guards = {"/static": "$0.01", "/function": by_function} if kind == "dependency" else {}
+    for path in PATHS:
+        app.get(path, dependencies=[Depends(priced(guards[path]))] if path in guards else [])(ok)
+    if guards:
+        app.add_middleware(starlette.PricingMiddleware, config=ours(InstantAsync(), 0))
+    return app
+
+
+def for_uvicorn() -> Any:
+    return asgi_app(os.environ["BENCH_KIND"])
+
+
+def for_gunicorn() -> Flask:
+    return flask_app(os.environ["BENCH_KIND"])

@@ -1,0 +1,19 @@
+"""python benchmarks/run.py [in_process] [over_loopback] [growth]: prints the tables of docs/benchmark.md."""
+
+import contextlib
+import importlib
+import os
+import sys
+import tempfile
+
+PARTS = ("in_process", "over_loopback", "growth")
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(PARTS):
+        sys.exit(__doc__)
+    for name in [name for name in os.environ if name.startswith("X402_")]:
+        del os.environ[name]  # a real shop's store must not take the benchmark's payments
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for part in sys.argv[1:] or PARTS:
+            importlib.import_module(part).run()
+            print()
