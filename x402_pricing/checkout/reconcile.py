@@ -56,7 +56,9 @@ def _inquire(shop: Shop, entry: Entry, work: Work) -> Flow[Entry]:
     if entry["state"] == "unspent" and expired:
         return released
     yield from shop.facilitator.reach({(entry["scheme"], entry["network"])})
-    quoted, charged = (str(to_units(Decimal(dollars), work["decimals"])) for dollars in (entry["quoted"], _due(entry, work)))
+    quoted, charged = (
+        str(to_units(Decimal(dollars), work["decimals"])) for dollars in (entry["quoted"], _due(entry, work))
+    )
     terms = {key: entry[key] for key in ("scheme", "network", "asset", "pay_to")}
     requirements = PaymentRequirements(**terms, amount=quoted, max_timeout_seconds=work["timeout"], extra=work["extra"])
     payload = PaymentPayload(payload=work["signed"], accepted=requirements, extensions=work.get("extensions"))

@@ -30,6 +30,16 @@ def _listed(value: Any) -> Any:
     return [item.strip() for item in value.split(",")] if isinstance(value, str) else value
 
 
+def _one_or_more(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _secret(value: str) -> str:
+    if len(value) < 16:
+        raise ConfigError("a secret needs 16 characters or more; make one with: openssl rand -hex 32")
+    return value
+
+
 def _text(value: Any) -> Any:
     return str(value).lower() if isinstance(value, bool) else str(value) if isinstance(value, int | Decimal) else value
 
@@ -247,7 +257,7 @@ class Root(Section):
     facilitator: Any = None
     settlement: Settlement | None = None
     store: Annotated[str, AfterValidator(check_store_url)] | None = None
-    secret: Annotated[list[Annotated[Text, Field(min_length=16)]], BeforeValidator(_listed)] = []
+    secret: Annotated[list[Annotated[Text, AfterValidator(_secret)]], BeforeValidator(_one_or_more)] = []
     quote_ttl: Seconds = 60
     min_charge: Dollars = ZERO
     max_body: Annotated[int, BeforeValidator(_size), Field(gt=0)] = DEFAULT_MAX_BODY

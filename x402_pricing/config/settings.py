@@ -11,6 +11,7 @@ from ..billing.schemas import read_override
 from ..errors import ConfigError, excerpt, under
 from ..networks import DEFAULT_NETWORK, EVM_TEST_NETWORKS, Asset, find_asset, fits
 from ..prices.match import Match
+from ..prices.quantity import ByQuantity
 from ..prices.terms import Tab
 from ..proxies import Proxies
 from ..rates.layers import Cards
@@ -54,9 +55,8 @@ class Settings:
         self.folder = Path(self._file.name).parent if isinstance(config, str | os.PathLike) else Path()
         with self._file.located():
             self._file = self._file._replace(data=substitute(self._file.data, self.secrets_in_use))
-        environment = {name: value for name in _ENVIRONMENT if (value := os.environ.get(f"X402_{name}", "").strip())}
         from_app = {key[5:]: v for key, v in app_config.items() if key.startswith("X402_") and key != "X402_CONFIG"}
-        layers = (("X402_* in the environment", environment), ("X402_* in app.config", from_app))
+        layers = (("X402_* in the environment", _environment()), ("X402_* in app.config", from_app))
         fields = self._merge(*(_unfiled(*layer) for layer in layers), self._file, _unfiled("", arguments or {}))
         try:
             self._read(Root.read(fields), selling)
@@ -189,6 +189,9 @@ class Settings:
         for address in addresses:
             if not any(fits(address, payee.asset.network) for payee in payees):
                 raise ConfigError(f"a rule's pay_to, {address}, fits none of this route's networks")
+        for part in parts:
+            if isinstance(part, ByQuantity):
+                part.require_quantity()
         if options.pay_to and any(isinstance(part, Tab) for part in parts):
             raise ConfigError("a buyer's balance is paid to the top-level wallet; remove this tab's pay_to")
         if any(part.metered for part in parts):
@@ -204,6 +207,11 @@ def check_admin_token(token: str) -> None:
         raise ConfigError(f"the admin token needs {MIN_ADMIN_TOKEN} characters or more; make a random one")
     if token.startswith(KEY_PREFIX):
         raise ConfigError("a buyer's key cannot be the admin token; make a random one")
+
+
+def _environment() -> dict[str, Any]:
+    given = {name: value for name in _ENVIRONMENT if (value := os.environ.get(f"X402_{name}", "").strip())}
+    return {name: value.split(",") if name == "SECRET" else value for name, value in given.items()}
 
 
 def _unfiled(name: str, data: Any) -> Document:

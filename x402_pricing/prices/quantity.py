@@ -82,12 +82,17 @@ class ByQuantity(Price):
                 behind = joined(behind, offer)
         return Tariff(self.kind, bands, *self.limits), behind
 
-    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
+    def require_quantity(self) -> Quantity:
+        """Only as the unit of a metered price may it go without."""
         if self.quantity is None:
             raise ConfigError(f'{self.kind} needs a quantity, such as quantity="body.pages"')
-        quantity = yield from self.quantity.read(inquiry)
+        return self.quantity
+
+    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
+        source = self.require_quantity()
+        quantity = yield from source.read(inquiry)
         tariff, behind = yield from self.tariff(inquiry)
-        return joined(behind, quantity_offer(tariff, quantity, self.quantity.name))
+        return joined(behind, quantity_offer(tariff, quantity, source.name))
 
     def parts(self) -> list[Price]:
         return [price for _, price in self.bands]
