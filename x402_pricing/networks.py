@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from .errors import ConfigError, excerpt
@@ -54,19 +55,24 @@ def parse_network(text: str) -> str:
     return f"eip155:{V1_NETWORK_CHAIN_IDS[name]}"
 
 
+@lru_cache(maxsize=4096)
+def checksummed(address: str) -> str:
+    from eth_utils.address import to_checksum_address
+
+    return str(to_checksum_address(address.lower()))
+
+
 def parse_address(value: object) -> str:
     if isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
         raise ConfigError("payout splits are not supported; pay one address and split from there")
     text = value.strip() if isinstance(value, str) else ""
     if EVM_ADDRESS.fullmatch(text):
-        from eth_utils.address import to_checksum_address
-
-        digits, checksummed = text[2:], str(to_checksum_address(text.lower()))
-        if digits not in (digits.lower(), digits.upper(), checksummed[2:]):
+        digits = text[2:]
+        if digits not in (digits.lower(), digits.upper(), checksummed(text)[2:]):
             raise ConfigError(f"the address {text} fails its checksum, so it has a typo; copy it again")
         if not int(digits, 16):
             raise ConfigError("money sent to the zero address is lost; write your wallet's address")
-        return checksummed
+        return checksummed(text)
     if _SOLANA_ADDRESS.fullmatch(text):
         return text
     # What stands here may be a private key pasted by mistake, so it is not repeated in full.

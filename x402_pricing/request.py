@@ -8,7 +8,7 @@ from typing import Any
 from urllib.parse import urlencode
 
 from .body import Fields, parse_body, parse_pairs, repeated
-from .errors import RequestError
+from .errors import RequestError, excerpt
 from .flow import Await, Flow, Step
 
 DEFAULT_MAX_BODY = 10 * 1024 * 1024
@@ -157,6 +157,15 @@ class Reading:
             else:
                 self._body = (self._noting(parse_body, raw, content_type, incoming.strict_body, self.faults),)
         return self._body[0]
+
+    def refuse_lookalikes(self, fields: object, names: Iterable[str]) -> None:
+        """Some upstreams, Go's among them, take "Model" for "model", which the price would not have seen."""
+        if self.incoming.strict_body and isinstance(fields, dict):
+            proper = {name.casefold(): name for name in names}
+            for key in fields:
+                if proper.get(key.casefold(), key) != key:
+                    message = f"Write the key {excerpt(key)} as {proper[key.casefold()]!r}."
+                    raise RequestError(400, "ambiguous_request", message)
 
     def _noting(self, parse: Callable[..., Any], *arguments: object) -> Any:
         try:

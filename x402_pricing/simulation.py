@@ -62,8 +62,8 @@ def simulate(
 
 
 def _as_yaml(config: dict[str, Any]) -> str:
-    tiers = ", ".join(f"[{tier['threshold']}, {tier['multiplier']}]" for tier in config["tiers"])
+    tiers = "".join(f"      - [{tier['threshold']}, {tier['multiplier']}]\n" for tier in config["tiers"])
     return (
         f'price:\n  surge:\n    base: "{format_money(config["basePrice"])}"\n    window: {config["windowSize"]}\n'
-        f"    bucket: {config['bucketSize']}\n    alpha: {config['smoothingAlpha']}\n    tiers: [{tiers}]\n"
+        f"    bucket: {config['bucketSize']}\n    alpha: {config['smoothingAlpha']}\n    tiers:\n{tiers}"
     )

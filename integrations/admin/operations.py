@@ -41,6 +41,12 @@ class Operation(NamedTuple):
     body: type[BaseModel] | None = None
     partial: bool = False  # the body may leave any field out
     media_type: str = "application/json"
+    example: Mapping[str, Any] | None = None
+    new_id: str | None = None  # where the answer holds the id of what was created
+
+    @property
+    def name(self) -> str:
+        return self.summary.partition(",")[0].lower().replace(" ", "_")
 
 
 class Page(BaseModel):
@@ -83,14 +89,19 @@ def openapi(operations: Sequence[Operation]) -> dict[str, Any]:
     paths: dict[str, dict[str, Any]] = {}
     for operation in operations:
         result = {"type": "object" if operation.media_type == "application/json" else "string"}
-        success = {"description": operation.summary} | (
+        success: dict[str, Any] = {"description": operation.summary} | (
             {} if operation.status == 204 else _content(result, operation.media_type)
         )
+        if operation.new_id:
+            link = {"parameters": {"id": f"$response.body#{operation.new_id}"}}
+            following = (other.name for other in operations if other.path == operation.path + "/{id}")
+            success |= {"links": {name: {"operationId": name, **link} for name in following}}
         query = operation.query.model_json_schema()["properties"] if operation.query else {}
         parameters = [{"name": name, "in": "query", "schema": schema} for name, schema in query.items()]
         if "{id}" in operation.path:
             parameters.append({"name": "id", "in": "path", "required": True, "schema": {"type": "string"}})
         described = paths.setdefault(operation.path, {})[operation.method.lower()] = {
+            "operationId": operation.name,
             "summary": operation.summary,
             "parameters": parameters,
             "responses": {str(operation.status): success}
@@ -100,7 +111,9 @@ def openapi(operations: Sequence[Operation]) -> dict[str, Any]:
             name = operation.body.__name__
             whole = {"$ref": f"#/components/schemas/{name}"}
             partial = {key: value for key, value in schemas[name].items() if key != "required"}
-            described["requestBody"] = {"required": True, **_content(partial if operation.partial else whole)}
+            example = {"example": operation.example} if operation.example else {}
+            content = {"schema": partial if operation.partial else whole, **example}
+            described["requestBody"] = {"required": True, "content": {"application/json": content}}
     return {
         "openapi": "3.1.0",
         "info": {"title": "x402-pricing admin API", "version": "1"},

@@ -160,19 +160,54 @@ def _list_keys(call: Call) -> dict[str, Any]:
 
 
 _OVERRIDES, _KEYS, _PRICES = "/api/governance/pricing-overrides", "/api/governance/virtual-keys", "/v0/prices"
+_AN_OVERRIDE = {
+    "name": "Cheaper input",
+    "scope_kind": "global",
+    "match_type": "wildcard",
+    "pattern": "gpt-4o*",
+    "request_types": ["chat_completion"],
+    "patch": {"input_cost_per_token": 0.000002},
+}
+_A_PRICE = {
+    "invoiceDisplayName": "Pages",
+    "billableMetricId": "bm_pages",
+    "paymentTerm": "instant",
+    "model": "standard",
+    "properties": {"unitPrice": "0.002"},
+}
 OPERATIONS = (
     Operation("GET", _OVERRIDES, "List overrides, oldest first", _list_overrides, query=OverrideFilter),
-    Operation("POST", _OVERRIDES, "Create an override", _create_override, 201, body=Override),
+    Operation(
+        "POST",
+        _OVERRIDES,
+        "Create an override",
+        _create_override,
+        201,
+        body=Override,
+        example=_AN_OVERRIDE,
+        new_id="/pricing_override/id",
+    ),
     Operation("GET", _OVERRIDES + "/{id}", "Read an override", _get_override),
     Operation("PUT", _OVERRIDES + "/{id}", "Change an override", _update_override, body=Override, partial=True),
     Operation("DELETE", _OVERRIDES + "/{id}", "Delete an override", _delete_override),
     Operation("GET", _PRICES, "List price objects, oldest first", _list_prices, query=PriceFilter),
-    Operation("POST", _PRICES, "Create a price object", _create_price, 201, body=PriceObject),
+    Operation(
+        "POST", _PRICES, "Create a price object", _create_price, 201, body=PriceObject, example=_A_PRICE, new_id="/id"
+    ),
     Operation("GET", _PRICES + "/{id}", "Read a price object", _get_price),
     Operation("PATCH", _PRICES + "/{id}", "Change a price object", _update_price, body=PriceObject, partial=True),
     Operation("DELETE", _PRICES + "/{id}", "Delete a price object", lambda c: _change(c, PRICES, lambda _: None), 204),
     Operation("GET", _KEYS, "List virtual keys", _list_keys, query=Page),
-    Operation("POST", _KEYS, "Create a virtual key", _create_key, 201, body=NewKey),
+    Operation(
+        "POST",
+        _KEYS,
+        "Create a virtual key",
+        _create_key,
+        201,
+        body=NewKey,
+        example={"name": "Acme"},
+        new_id="/virtual_key/id",
+    ),
     Operation("DELETE", _KEYS + "/{id}", "Revoke a virtual key", _revoke_key),
     Operation("GET", "/api/governance/audit", "List changes, newest first", _audit, query=Page),
 )

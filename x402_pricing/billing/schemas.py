@@ -55,9 +55,12 @@ Rate = Annotated[
     Decimal,
     BeforeValidator(parse_rate),
     PlainSerializer(plain),
-    WithJsonSchema({"type": "number", "minimum": 0, "maximum": 10**9}),
+    WithJsonSchema({"type": ["number", "string"], "minimum": 0, "maximum": 10**9}),
 ]
-OptionalId = Annotated[Label | None, BeforeValidator(lambda value: None if value == "" else value)]
+OptionalId = Annotated[
+    Annotated[str, StringConstraints(strip_whitespace=True, max_length=200)] | None,
+    AfterValidator(lambda value: value or None),
+]
 
 
 class Strict(BaseModel):

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from x402.schemas import PaymentPayload
 
 from ..errors import RequestError
-from ..networks import EVM_ADDRESS, is_evm
+from ..networks import EVM_ADDRESS, checksummed, is_evm
 
 MAX_HEADER = 32 * 1024
 _SOLANA_LIFE = 120  # seconds; a blockhash lasts for about 90
@@ -80,7 +80,7 @@ def _evm(payload: PaymentPayload) -> Authorization:
         raise _bad("has no proper expiry")
     asset = "permit2" if by_permit else accepted.asset.lower()  # Permit2 has one set of nonces for all tokens
     claim = _claim(f"{accepted.network}:{asset}:{payer.lower()}:{_integer(nonce):x}")
-    return Authorization(payload, claim, payer, min(_integer(expires), _NEVER))
+    return Authorization(payload, claim, checksummed(payer), min(_integer(expires), _NEVER))
 
 
 def _claim(normal_form: str) -> str:

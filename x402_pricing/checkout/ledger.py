@@ -95,7 +95,7 @@ def record(txn: Transaction, entry: Entry, work: Work) -> None:
     if state in ("unknown", "unspent") or (state == "settling" and work.get("delivered")):
         txn.save(OPEN, payment_id, work | {"undone": state == "unspent"})
     elif state != "settling":
-        flagged = {"claims": {}, "effects": []} if entry.get("attention") else None
+        flagged: Work | None = {"claims": {}, "effects": []} if entry.get("attention") else None
         txn.save(OPEN, payment_id, flagged)
 
 

@@ -38,10 +38,6 @@ class Tender(NamedTuple):
     requirements: PaymentRequirements
     payer: str
 
-    @property
-    def wallet(self) -> str:
-        return self.payer.lower() if self.payer[:2].lower() == "0x" else self.payer
-
 
 class Sale:
     tender: Tender | None = None
@@ -232,9 +228,9 @@ class Sale:
         state = self.entry["state"]
         ledger.record(txn, self.entry, self.work)
         if self.tender and (state == "refused" or (state == "unknown" and is_nonce_used(self.entry["reason"]))):
-            ledger.note_refusal(txn, self.tender.wallet)
+            ledger.note_refusal(txn, self.tender.payer)
         elif self.tender and state == "settled" and self.had_refusals and self.entry["charged"] != "0":
-            ledger.clear_refusals(txn, self.tender.wallet)
+            ledger.clear_refusals(txn, self.tender.payer)
 
     def _record(self, must: bool = False) -> Flow[None]:
         """Unless it `must` be written now, an update that fails is tried again in the background."""

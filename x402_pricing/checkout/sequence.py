@@ -212,13 +212,13 @@ def _buy(
 
     def claim(txn: Transaction) -> Grant:
         ledger.check_claim(txn, authorization.claim)
-        sale.had_refusals = ledger.count_refusals(txn, tender.wallet) > 0
+        sale.had_refusals = ledger.count_refusals(txn, tender.payer) > 0
         if quote_id and txn.get(f"quote:{quote_id}"):
             raise Stale
         grant = Grant(offer)
         if offer.bill or offer.access or offer.feature:
             ticket = Ticket(payment_id, shop.clock(), min(authorization.expires, time.time() + _CREDIT_HOLD))
-            grant = accounts.with_payment(txn, offer, inquiry.buyer, tender.wallet, ticket, route is not shop.tab_route)
+            grant = accounts.with_payment(txn, offer, inquiry.buyer, tender.payer, ticket, route is not shop.tab_route)
         sale.draft(payment_id, now, grant, claims)
         ledger.begin(txn, sale.entry, sale.work)
         return grant

@@ -24,6 +24,8 @@ def read_yaml(text: str, name: str) -> tuple[Any, Callable[[Keys], int | None]]:
         root = yaml.compose(text, _LOADER)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
+        if "nesting" in str(error.problem):  # the parser's own limit, met as it looked ahead
+            raise ConfigError(f"{name}, line {line + 1}: nested more than {MAX_NESTING} deep") from None
         source = [*text.split("\n"), ""][line]
         hint = "indent with spaces, not tabs" if "\t" in source else "check the indentation, and quote text with * or :"
         raise ConfigError(f"{name}, line {line + 1}: this is not YAML ({error.problem}); {hint}") from None

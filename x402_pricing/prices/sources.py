@@ -33,6 +33,7 @@ class Source:
         value = reading.body()
         for key in self._keys:
             if isinstance(value, dict):
+                reading.refuse_lookalikes(value, (key,))
                 value = value.get(key)
             elif isinstance(value, list) and key.isdecimal() and int(key) < len(value):
                 value = value[int(key)]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Literal
 from ..errors import ConfigError, Unpriceable, excerpt, under
 from ..flow import Flow
 from ..money import EXACT, ONE, ZERO, Money, format_money, parse_fraction, parse_whole, plain
-from ..rates.calls import MAX_TOKENS, Call, guess_request_type, read_model
+from ..rates.calls import MAX_TOKENS, PRICED_KEYS, Call, guess_request_type, read_model
 from ..rates.card import MissingRate
 from ..rates.fields import REQUEST_TYPES
 from ..rates.overrides import Caller
@@ -50,6 +50,7 @@ class Tokens(Price):
         body = inquiry.body()
         if not body and (yield from inquiry.is_probe()):
             return probe_offer(ZERO)._replace(meter=Meter(now) if self.metered else None)
+        inquiry.refuse_lookalikes(body, PRICED_KEYS)
         model = self.model or read_model(body, inquiry.incoming.params)
         path = inquiry.route.upstream_path or inquiry.incoming.path
         request_type = self.request_type or guess_request_type(path, body)

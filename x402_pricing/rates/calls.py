@@ -45,6 +45,10 @@ _IMAGE_PARTS = ("image", "image_url", "input_image")
 # Parts and fields that bring in text which the request itself does not hold, or holds compressed.
 _UNSEEN_PARTS = ("document", "file", "input_file", "item_reference", "container_upload", "compaction", "reasoning")
 _UNSEEN_KEYS = ("previous_response_id", "conversation", "cachedContent", "mcp_servers", "web_search_options")
+PRICED_KEYS = (
+    *("model", "max_tokens", "max_completion_tokens", "max_output_tokens", "n", "best_of", "prompt", "input", "tools"),
+    *("stream", "stream_options", "service_tier", "modalities", "size", "quality", "seconds", *_UNSEEN_KEYS),
+)
 _CLIENT_TOOLS = ("None", "function", "custom", "bash", "text_editor", "computer", "memory")
 
 

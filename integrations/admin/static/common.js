@@ -66,7 +66,7 @@ function line(name, x, y, tone, more = {}) {
 const area = (name, x, y, tone, more = {}) => line(name, x, y, tone, { fill: "tozeroy", fillcolor: `${colour(tone)}30`, ...more });
 const MONEY_AXIS = { tickformat: "$,.6~f", hoverformat: "$,.6~f" };
 
-function chart(place, traces, { x = {}, y = {}, y2, ...more } = {}) {
+function chart(place, traces, { x = {}, y = {}, y2, whenFlat, ...more } = {}) {
   if (!window.Plotly) return;
   const axis = { gridcolor: colour("line"), zeroline: false, automargin: true, fixedrange: true, nticks: 5 };
   const vertical = { ...axis, rangemode: "tozero", ticklabelstandoff: 6 };
@@ -78,10 +78,11 @@ function chart(place, traces, { x = {}, y = {}, y2, ...more } = {}) {
     hoverlabel: { bgcolor: colour("card"), bordercolor: colour("line"), font: { color: colour("text") } },
     hovermode: "x unified",
     margin: { l: 8, r: 12, t: 4, b: 8 },
-    showlegend: traces.length > 1,
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
-    xaxis: { ...axis, showgrid: false, tickangle: 0, ...x },
-    yaxis: { ...vertical, ...y, ...(flat && { range: [0, 1], dtick: 1 }) },
+    showlegend: traces.length > 1 && !flat,
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal", entrywidth: 0 },
+    annotations: flat && whenFlat ? [{ text: whenFlat, xref: "paper", yref: "paper", showarrow: false, font: { size: 14 } }] : [],
+    xaxis: { ...axis, showgrid: false, showline: true, linecolor: colour("line"), tickangle: 0, ticklabelstandoff: 4, ...x },
+    yaxis: { ...vertical, ...y, visible: !flat, ...(flat && { range: [0, 1] }) },
     ...(y2 && { yaxis2: { ...vertical, overlaying: "y", side: "right", showgrid: false, tickmode: "auto", ...y2 } }),
     ...more,
   }, { displayModeBar: false, responsive: true });

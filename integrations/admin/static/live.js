@@ -21,8 +21,8 @@ function drawSales(series) {
   $("total-payments").textContent = count(payments);
   $("total-quotes").textContent = count(quotes);
   $("conversion").textContent = quotes ? `${Math.min(100, (100 * payments) / quotes).toFixed(1)}%` : "–";
-  chart($("revenue-chart"), [{ name: "Revenue", type: "bar", x: times, y: series.revenue, marker: { color: colour("green") } }], { x, y: MONEY_AXIS });
-  chart($("funnel-chart"), [area("Quotes", times, series.quotes, "grey"), area("Payments", times, series.payments, "blue")], { x });
+  chart($("revenue-chart"), [{ name: "Revenue", type: "bar", x: times, y: series.revenue, marker: { color: colour("green") } }], { x, y: MONEY_AXIS, whenFlat: "No revenue in this period." });
+  chart($("funnel-chart"), [area("Quotes", times, series.quotes, "grey"), area("Payments", times, series.payments, "blue")], { x, whenFlat: "No quotes in this period." });
 
   const shares = series.routes.slice(0, 6).map(({ route, revenue, payments: sales }) => {
     const bar = element("i");
@@ -36,7 +36,7 @@ function drawSales(series) {
 function drawEngine(engine, now) {
   if (!live.engines.has(engine.name)) {
     const view = { state: element("span", "hint"), plot: element("div", "chart"), samples: [] };
-    $("engines").append(element("div", "card", element("div", "bar", element("h3", "", `Surge: ${engine.name}`), view.state), view.plot));
+    $("engines").append(element("div", "card", element("div", "bar", element("h3", "", `Surge price: ${engine.name}`), view.state), view.plot));
     live.engines.set(engine.name, view);
   }
   const { state, plot, samples } = live.engines.get(engine.name);
@@ -47,9 +47,9 @@ function drawEngine(engine, now) {
   const start = Math.min(samples[0].time, now * 1000 - 30000);
   chart(plot, [
     area("Demand", of("time"), of("demand"), "grey", { yaxis: "y2" }),
-    line("Raw price", of("time"), of("rawPrice"), "amber", { line: { dash: "dot" } }),
-    line("Smoothed price", of("time"), of("smoothedPrice"), "blue"),
-  ], { x: { type: "date", tickformat: "%H:%M:%S", range: [new Date(start), new Date(now * 1000)] }, y: MONEY_AXIS, y2: engine.demand ? {} : { tickformat: "d", autorangeoptions: { include: 4 } } });
+    line("Raw", of("time"), of("rawPrice"), "amber", { line: { dash: "dot" } }),
+    line("Smoothed", of("time"), of("smoothedPrice"), "blue"),
+  ], { x: { type: "date", tickformat: "%H:%M:%S", range: [new Date(start), new Date(now * 1000)] }, y: MONEY_AXIS, y2: { tickformat: "d", range: [0, 2 * Math.max(2, ...of("demand"))] } });
 }
 
 const refreshLive = guarded(async () => {

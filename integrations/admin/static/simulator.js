@@ -46,8 +46,8 @@ function drawSimulation() {
     line("Smoothed", seconds, of("price"), "blue"),
   ], { x, y: { ...MONEY_AXIS, ...top("raw", "price") } });
   chart($("sim-demand-chart"), [
-    line("Demand in the window", seconds, of("demand"), "blue"),
-    area("Requests a second", seconds, of("requests"), "grey", { yaxis: "y2", line: { width: 1 } }),
+    line("Demand", seconds, of("demand"), "blue"),
+    area("Per second", seconds, of("requests"), "grey", { yaxis: "y2", line: { width: 1 } }),
   ], { x, y: top("demand"), y2: top("requests") });
   chart($("sim-revenue-chart"), [
     area("With surge", seconds, of("revenue"), "green"),
