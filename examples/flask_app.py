@@ -1,0 +1,35 @@
+"""Prices as Flask decorators.
+
+flask --app flask_app run --port 8000
+"""
+
+from decimal import Decimal
+
+from flask import Flask, request
+from x402_pricing.integrations.flask import current_payment, paywall
+
+from x402_pricing import PriceRequest, match, surge, when
+
+app = Flask(__name__)
+
+BY_MODEL = match(
+    when({"body.model": "small-*"}, "$0.005"),
+    when({"body.model": "large-*"}, surge("$0.075", per_client=30)),
+    fallback="$0.015",
+)
+
+
+def by_length(priced: PriceRequest) -> Decimal:
+    return Decimal("0.001") + Decimal("0.0001") * len(priced.body.get("text", ""))
+
+
+@app.post("/ai")
+@paywall(price=BY_MODEL)
+def ai() -> dict[str, object]:
+    return {"answer": 42, "priced_by": current_payment.steps}
+
+
+@app.post("/translate")
+@paywall(price=by_length)
+def translate() -> dict[str, str]:
+    return {"text": request.get_json()["text"][::-1]}

@@ -1,0 +1,104 @@
+import os
+import secrets
+from contextlib import ExitStack
+
+import pytest
+from hypothesis import settings
+
+from x402_pricing import Pricing
+
+from .support.facilitator import FaultyFacilitator
+from .support.servers import redis_server
+from .support.shops import INTEGRATIONS, SELLER, Clock, open_shop
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _isolated(tmp_path, monkeypatch):
+    for name in [name for name in os.environ if name.startswith("X402_") or name.lower().endswith("_proxy")]:
+        monkeypatch.delenv(name)
+    # The SDK's default facilitator is a public host. A test that names none gets a closed port on loopback.
+    monkeypatch.setenv("X402_FACILITATOR_URL", "http://127.0.0.1:9")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def stack():
+    with ExitStack() as cleanup:
+        yield cleanup
+
+
+@pytest.fixture(scope="session")
+def redis_url():
+    with redis_server() as server:
+        yield server.url
+
+
+@pytest.fixture(params=["sqlite", "redis"])
+def store(request, tmp_path):
+    if request.param == "redis":
+        return f"{request.getfixturevalue('redis_url')}?prefix={secrets.token_hex(6)}"
+    return f"sqlite:///{tmp_path}/data/store.db"
+
+
+@pytest.fixture(params=INTEGRATIONS)
+def integration(request):
+    return request.param
+
+
+@pytest.fixture
+def facilitator(stack):
+    return stack.enter_context(FaultyFacilitator())
+
+
+@pytest.fixture
+def clock():
+    return Clock("2027-01-31T12:00:00")
+
+
+@pytest.fixture
+def sell_on(stack, facilitator):
+    """Start a real server that sells `routes` through the named integration."""
+
+    def start(integration, routes, handler=None, **settings):
+        return stack.enter_context(open_shop(integration, routes, handler, facilitator, settings))
+
+    return start
+
+
+@pytest.fixture
+def sell(sell_on, integration):
+    """Through every integration."""
+    return lambda *arguments, **settings: sell_on(integration, *arguments, **settings)
+
+
+@pytest.fixture
+def sell_anywhere(sell, store):
+    """Through every integration, on every store."""
+    return lambda *arguments, **settings: sell(*arguments, store=store, **settings)
+
+
+@pytest.fixture
+def pricing(stack):
+    def load(config=None, **settings):
+        loaded = Pricing(config, **{"pay_to": SELLER, "store": "memory://"} | settings)
+        stack.callback(loaded.close)
+        return loaded
+
+    return load
+
+
+@pytest.fixture(scope="session")
+def chain():
+    from .support.chain import local_chain
+
+    with local_chain() as running:
+        yield running
+
+
+def pytest_sessionfinish(session):
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("CI") and reporter and reporter.stats.get("skipped"):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED

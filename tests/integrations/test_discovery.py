@@ -1,0 +1,77 @@
+import json
+import re
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from x402_pricing import surge
+
+from ..support.facilitator import refusal
+from ..support.operators import admin_of
+from ..support.servers import eventually
+from ..support.shops import terms
+
+BROWSER = {"accept": "text/html,*/*", "user-agent": "Mozilla/5.0"}
+
+
+def test_well_known_lists_the_priced_urls_unless_turned_off(sell):
+    routes = {"GET /x": "$0.01", "POST /x": "$0.02", "GET /d/{id}": "$0.01", "GET /zero": "$0"}
+    shop = sell(routes)
+    assert shop.get("/.well-known/x402").json() == {
+        "version": 1,
+        "resources": [f"{shop.url}/x", f"{shop.url}/d/{{id}}"],
+    }
+    assert sell(routes, discovery=False).get("/.well-known/x402").status_code == 404
+
+
+def test_bazaar_in_one_line(sell):
+    response = sell({"POST /x": {"price": "$0.01", "bazaar": {"input": {"city": "Oslo"}}}}).post("/x")
+    assert response.json()["extensions"]["bazaar"]["info"]["input"] == {
+        "type": "http",
+        "method": "POST",
+        "bodyType": "json",
+        "body": {"city": "Oslo"},
+    }
+
+
+def test_a_browser_gets_the_paywall_with_the_quote_intact(sell):
+    shop = sell({"GET /x": {"price": surge("$0.01"), "description": "</script><b>"}})
+    page = shop.get("/x", headers=BROWSER)
+    settings = json.loads(re.search(r"window\.x402 = (\{.*\});", page.text)[1])
+    assert (page.headers["content-type"], "</script><b>" in page.text) == ("text/html; charset=utf-8", False)
+    assert (settings["paymentRequired"]["accepts"], settings["testnet"]) == ([terms(page)], True)
+    assert shop.get("/x", headers=shop.buyer.sign(page)).status_code == 200
+    assert sell({"GET /x": "$0.01"}, paywall_page=False).get("/x", headers=BROWSER).json()["price"] == "$0.01"
+
+
+def samples(response):
+    families = text_string_to_metric_families(response.text)
+    return {
+        (sample.name, *dict(sorted(sample.labels.items())).values()): sample.value
+        for f in families
+        for sample in f.samples
+    }
+
+
+def test_metrics_add_up_across_workers_and_buyers_cannot_add_labels(sell_on, store):
+    routes = {
+        "GET /d/{id}": surge("$0.01", tiers=[(0, 2)]),
+        "GET /y": lambda request: surge("$1", name=request.query["n"]),
+    }
+    first, second = (sell_on(kind, routes, store=store, metrics_path="/metrics") for kind in ("asgi", "django"))
+    for number, shop in enumerate((first, first, second)):
+        shop.buy(f"/d/from-a-buyer-{number}")
+    first.get("/y?n=from-a-buyer")
+    second.facilitator.faults["settle"].append(refusal("from-a-buyer"))
+    second.buy("/d/1")
+    expected = {
+        ("x402_quotes_total", "GET /d/{id}"): 4,
+        ("x402_payments_total", "settled", "GET /d/{id}"): 3,
+        ("x402_payments_total", "refused", "GET /d/{id}"): 1,
+        ("x402_revenue_dollars_total", "GET /d/{id}"): 0.06,
+        ("x402_facilitator_seconds_count", "settle"): 4,
+        ("x402_surge_multiplier", "GET /d/{id}"): 2,
+        ("x402_surge_demand", "GET /d/{id}"): 8,
+    }
+    for scrape in (first.get, second.get, admin_of(first.pricing).get):
+        eventually(lambda scrape=scrape: samples(scrape("/metrics")).items() >= expected.items())
+    assert "from-a-buyer" not in first.get("/metrics").text

@@ -1,0 +1,128 @@
+"""A loopback EVM (chain id 84532) and the official x402 facilitator in front of it.
+
+with local_chain() as chain:
+    buyer = chain.new_buyer(5_000_000)
+    ...  # point the resource server at chain.facilitator_url
+    chain.balance(buyer.address)
+"""
+
+import asyncio
+import json
+import threading
+from contextlib import contextmanager
+from functools import cache
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import vyper
+from eth_account import Account
+from web3 import Web3
+from x402 import x402Facilitator
+from x402.mechanisms.evm import constants as c
+from x402.mechanisms.evm.exact import register_exact_evm_facilitator
+from x402.mechanisms.evm.signers import FacilitatorWeb3Signer
+from x402.mechanisms.evm.upto import UptoEvmFacilitatorScheme
+from x402.schemas.helpers import parse_payment_payload, parse_payment_requirements
+
+from .evm import Evm
+
+CHAIN_ID = 84532
+NETWORK = f"eip155:{CHAIN_ID}"
+USDC = "0x036CbD53842c5426634e7929541eC2318f3dCF7e"
+CONTRACTS = {
+    USDC: "usdc",
+    c.MULTICALL3_ADDRESS: "multicall",
+    c.PERMIT2_ADDRESS: "permit2",
+    c.X402_UPTO_PERMIT2_PROXY_ADDRESS: "upto_proxy",
+}
+
+
+@cache
+def compiled(name):
+    source = (Path(__file__).parent / "contracts" / f"{name}.vy").read_text()
+    return vyper.compile_code(source, output_formats=["abi", "bytecode_runtime"])
+
+
+@contextmanager
+def serve_json(handle):
+    """Serve handle(path, body) -> dict on a free loopback port; yield the URL."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            body = self.rfile.read(int(self.headers.get("content-length", 0)))
+            try:
+                status, reply = 200, handle(self.path, json.loads(body or "null"))
+            except Exception as error:
+                status, reply = 400, {"error": repr(error)}
+            self.send_response(status)
+            self.send_header("content-type", "application/json")
+            self.end_headers()
+            self.wfile.write(json.dumps(reply).encode())
+
+        do_GET = do_POST
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
+def facilitator_handler(rpc_url):
+    signer = FacilitatorWeb3Signer(Account.create().key.hex(), rpc_url, confirmation_timeout_seconds=5)
+    facilitator = x402Facilitator()
+    register_exact_evm_facilitator(facilitator, signer, NETWORK)
+    facilitator.register([NETWORK], UptoEvmFacilitatorScheme(signer))
+    one_at_a_time = threading.Lock()  # there is no mempool, so nonces must arrive in order
+
+    def handle(path, body):
+        if path == "/supported":
+            result = facilitator.get_supported()
+        else:
+            action = {"/verify": facilitator.verify, "/settle": facilitator.settle}[path]
+            payload = parse_payment_payload(body["paymentPayload"])
+            required = parse_payment_requirements(payload.x402_version, body["paymentRequirements"])
+            with one_at_a_time:
+                result = asyncio.run(action(payload, required))
+        return result.model_dump(mode="json", by_alias=True, exclude_none=True)
+
+    return handle
+
+
+class Chain:
+    def __init__(self, rpc_url, facilitator_url):
+        self.rpc_url, self.facilitator_url = rpc_url, facilitator_url
+        self.w3 = Web3(Web3.HTTPProvider(rpc_url))
+        for address, name in CONTRACTS.items():
+            self.set_code(address, compiled(name)["bytecode_runtime"])
+        self.usdc = self.w3.eth.contract(USDC, abi=compiled("usdc")["abi"]).functions
+
+    def set_code(self, address, code):
+        self.w3.manager.request_blocking("anvil_setCode", [address, code])
+
+    def send(self, account, call):
+        nonce = self.w3.eth.get_transaction_count(account.address)
+        tx = call.build_transaction({"nonce": nonce, "gas": 200_000, "gasPrice": 0})
+        tx_hash = self.w3.eth.send_raw_transaction(account.sign_transaction(tx).raw_transaction)
+        assert self.w3.eth.wait_for_transaction_receipt(tx_hash, 5)["status"] == 1
+
+    def new_buyer(self, amount, approve_permit2=True):
+        buyer = Account.create()
+        self.send(buyer, self.usdc.mint(buyer.address, amount))
+        if approve_permit2:
+            self.send(buyer, self.usdc.approve(c.PERMIT2_ADDRESS, 2**256 - 1))
+        return buyer
+
+    def balance(self, address):
+        return self.usdc.balanceOf(address).call()
+
+
+@contextmanager
+def local_chain():
+    evm = Evm(CHAIN_ID)
+    with serve_json(lambda _path, body: evm.handle(body)) as rpc_url, serve_json(facilitator_handler(rpc_url)) as url:
+        yield Chain(rpc_url, url)

@@ -1,0 +1,89 @@
+"""Real servers on loopback, and waiting for them."""
+
+import logging
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+
+import redis
+from werkzeug.serving import make_server
+
+ROOT = Path(__file__).parents[2]
+CLI = [sys.executable, "-m", "x402_pricing.integrations.cli"]
+logging.getLogger("werkzeug").setLevel(logging.ERROR)
+
+
+def eventually(condition, seconds=20):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.02)
+    return result
+
+
+def at_once(count, action):
+    barrier = threading.Barrier(count)
+
+    def run(number):
+        barrier.wait()
+        return action(number)
+
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(run, range(count)))
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def process_on(port, command, **options):
+    with subprocess.Popen([str(part) for part in command], **options) as process:
+        try:
+            eventually(lambda: process.poll() is not None or is_listening(port), 90)
+            assert process.poll() is None, f"{command} exited"
+            yield process
+        finally:
+            process.terminate()
+
+
+@contextmanager
+def redis_server(port=None):
+    port = port or free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["redis-server", "--port", port, "--bind", "127.0.0.1", "--save", "", "--dir", folder]
+        with process_on(port, command, stdout=subprocess.DEVNULL) as process, redis.Redis("127.0.0.1", port) as client:
+            yield SimpleNamespace(url=f"redis://127.0.0.1:{port}/0", port=port, process=process, client=client)
+
+
+@contextmanager
+def serving_wsgi(app):
+    server = make_server("127.0.0.1", 0, app, threaded=True)
+    threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+    try:
+        yield f"http://127.0.0.1:{server.server_port}"
+    finally:
+        server.shutdown()
+        server.server_close()
+
+
+def raw_status(url, target, method="GET", headers=()):
+    """The status for a request line exactly as written, which no HTTP client would leave alone."""
+    host, port = url.removeprefix("http://").split(":")
+    lines = [f"{method} {target} HTTP/1.1", f"Host: {host}:{port}", "Connection: close", *headers, "", ""]
+    with socket.create_connection((host, int(port)), 10) as connection:
+        connection.sendall("\r\n".join(lines).encode("latin-1"))
+        return int(connection.makefile("rb").readline().split()[1])

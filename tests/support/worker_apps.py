@@ -1,0 +1,45 @@
+"""Apps for real worker processes. Each notes every run of its handler, and a worker can be told to die in one."""
+
+import os
+import signal
+
+import fastapi
+import flask
+from x402_pricing.integrations import starlette, wsgi
+from x402_pricing.integrations.fastapi import priced
+from x402_pricing.integrations.flask import current_payment, paywall
+
+from x402_pricing import surge
+
+PRICE = surge("$0.001", window=600)
+
+
+def serve(payment, order):
+    with open("handled.log", "a") as log:
+        log.write(f"{payment.id} {os.getpid()}\n")
+    if order == "die":
+        os.kill(os.getpid(), signal.SIGKILL)
+    return {"goods": payment.id, "worker": os.getpid()}
+
+
+def for_uvicorn():
+    app = fastapi.FastAPI()
+    app.add_middleware(starlette.PricingMiddleware)
+
+    @app.get("/x")
+    async def goods(payment=fastapi.Depends(priced(PRICE)), order: str = fastapi.Header("")):
+        return serve(payment, order)
+
+    return app
+
+
+def for_gunicorn():
+    app = flask.Flask(__name__)
+
+    @app.get("/x")
+    @paywall(PRICE)
+    def goods():
+        return serve(current_payment, flask.request.headers.get("order"))
+
+    app.wsgi_app = wsgi.PricingMiddleware(app.wsgi_app)
+    return app

@@ -1,0 +1,93 @@
+"""The layout's rule, the public names, and what a plain install gives."""
+
+import ast
+import importlib
+import inspect
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from .support.servers import ROOT
+
+PUBLIC = {
+    "x402_pricing": "ConfigError Payment PriceRequest Pricing Rates SurgeEngine Usage access_pass graduated"
+    " match metered per_unit percentage schedule surge tab tokens volume when window",
+    "x402_pricing.testing": "Buyer Sandbox",
+    "x402_pricing.integrations.admin": "AdminApp",
+    "x402_pricing.integrations.fastapi": "priced",
+    "x402_pricing.integrations.flask": "current_payment paywall",
+    "x402_pricing.integrations.starlette": "PricingMiddleware",
+    "x402_pricing.integrations.wsgi": "PricingMiddleware",
+}
+MEMBERS = {
+    "Pricing": "close payments",
+    "PriceRequest": "body headers method params path query raw_body",
+    "Rates": "cost",
+    "SurgeEngine": "demand formatted_price price raw_price record reset status tier",
+}
+OUTSIDE_THE_CORE = {"integrations", "flask", "werkzeug", "starlette", "fastapi", "django", "uvicorn", "typer", "rich"}
+
+
+def imports_of(folder):
+    for path in (ROOT / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if getattr(node, "module", None) else ""
+                yield from ((path, getattr(node, "level", 0), (prefix + name.name).split(".")) for name in node.names)
+
+
+def test_the_core_imports_no_framework_and_no_integration():
+    found = list(imports_of("x402_pricing"))
+    assert len(found) > 500
+    assert [(path.name, name) for path, _, name in found if OUTSIDE_THE_CORE & set(name)] == []
+
+
+def test_integrations_import_each_other_relatively_and_the_core_absolutely():
+    for path, level, name in imports_of("integrations"):
+        assert "integrations" not in name, path
+        assert level < len(path.relative_to(ROOT).parts), path
+
+
+def test_the_sdk_is_used_through_public_names_only():
+    used = [
+        name for folder in ("x402_pricing", "integrations") for _, _, name in imports_of(folder) if name[0] == "x402"
+    ]
+    assert used
+    assert not any(part.startswith("_") for name in used for part in name)
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_the_public_names(module):
+    assert sorted(importlib.import_module(module).__all__) == sorted(PUBLIC[module].split())
+
+
+@pytest.mark.parametrize("name", MEMBERS)
+def test_the_public_members(name):
+    members = inspect.getmembers(getattr(importlib.import_module("x402_pricing"), name))
+    assert [member for member, _ in members if not member.startswith("_")] == MEMBERS[name].split()
+
+
+def test_importing_and_help_load_nothing_heavy():
+    code = "import sys, x402_pricing.integrations.cli; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert loaded & {"x402", "web3", "genai_prices", "pydantic", "httpx", "starlette", "uvicorn", "yaml"} == set()
+
+
+def test_the_demo_runs_from_a_plain_install_of_a_git_url(tmp_path):
+    """pip builds the wheel from a clone, so this covers both, and a file that was never added to git fails it."""
+    source = tmp_path / "source"
+    for name in subprocess.check_output(["git", "ls-files", "-z"], cwd=ROOT, text=True).split("\0")[:-1]:
+        (source / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(ROOT / name, source / name)
+    for command in ("init -q", "add .", "-c user.name=test -c user.email=test@localhost commit -qm test"):
+        subprocess.run(["git", *command.split()], cwd=source, check=True)
+    subprocess.run([sys.executable, "-m", "venv", "plain"], check=True)
+    subprocess.run(["plain/bin/pip", "install", "-q", "--no-compile", f"git+{source.as_uri()}"], check=True)
+    printed = subprocess.check_output(["plain/bin/x402-pricing", "demo"], text=True)
+    assert (printed.count(" 200  paid $"), "quote held" in printed) == (20, True)
+    [packages] = Path("plain/lib").glob("*/site-packages")
+    assert not any((packages / name).exists() for name in ("integrations", "tests", "flask", "fastapi", "redis"))
+    assert (packages / "x402_pricing/integrations/admin/static/index.html").is_file()

@@ -1,0 +1,85 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from x402_pricing import ConfigError
+from x402_pricing.errors import RequestError
+from x402_pricing.routes import RouteIndex, parse_pattern
+
+
+def index_of(*keys):
+    index = RouteIndex()
+    for key in keys:
+        index.add(parse_pattern(key), key)
+    return index
+
+
+@pytest.mark.parametrize(
+    ("key", "path", "params"),
+    [
+        ("GET /a/:id", "/a/7", {"id": "7"}),
+        ("get /a/{id}", "//a//7/", {"id": "7"}),
+        ("GET /a/{id:int}", "/a/7", {"id": "7"}),
+        ("GET /a/*", "/a/b/c", {"*": "b/c"}),
+        ("GET /a/*", "/a", {"*": ""}),
+        ("GET /a/{rest:path}", "/a/b/c", {"rest": "b/c"}),
+        ("* /models/{model}:generateContent", "/models/m-1:generateContent", {"model": "m-1"}),
+        ("/caf%C3%A9", "/café", {}),
+        ("GET /paid", "/paid\n", {}),
+        ("GET /files/paid.pdf", "/files/x/../paid.pdf", {}),
+        ("GET /a/b", "/a%2Fb", {}),
+    ],
+)
+def test_matches(key, path, params):
+    assert index_of(key).find("GET", path) == (key, params)
+
+
+@pytest.mark.parametrize(
+    "key", ["GET", "FETCH /a", "GET a", "GET /a/*/b", "GET /a*", "GET /<id>", "GET /:a/:a", "GET /a?b=1"]
+)
+def test_refuses_a_pattern_it_cannot_read(key):
+    with pytest.raises(ConfigError):
+        parse_pattern(key)
+
+
+def test_a_path_that_reads_as_two_routes_is_refused():
+    with pytest.raises(RequestError, match="two routes"):
+        index_of("GET /dear", "GET /cheap/*").find("GET", "/cheap/../dear")
+
+
+def test_an_escaped_slash_may_stay_in_a_parameter():
+    assert index_of("GET /d/:id").find("GET", "/d/a/b", raw_path="/d/a%2Fb")[1] == {"id": "a/b"}
+
+
+def test_under_a_mount_the_more_exact_route_wins():
+    assert index_of("GET /api/dear", "GET /*").find("GET", "/dear", "/api")[0] == "GET /api/dear"
+    assert index_of("GET /cheap/*", "GET /dear").find("GET", "/dear", "/cheap")[0] == "GET /dear"
+
+
+METHODS = st.sampled_from(["GET", "POST", "HEAD"])
+SEGMENTS = st.lists(st.sampled_from("ab:"), max_size=3)
+PATTERNS = st.tuples(METHODS | st.just("*"), SEGMENTS, st.booleans())
+
+
+def spelled(method, segments, rest):
+    parts = [f":p{n}" if segment == ":" else segment for n, segment in enumerate(segments)]
+    return f"{method} /" + "/".join(parts + ["*"] * rest)
+
+
+@given(st.lists(PATTERNS, max_size=8), METHODS, st.lists(st.sampled_from("abc"), max_size=4))
+def test_the_index_agrees_with_a_scan(patterns, method, path):
+    def matches(wanted, segments, rest):
+        fits = len(path) >= len(segments) if rest else len(path) == len(segments)
+        same_method = wanted in ("*", method) or (wanted, method) == ("GET", "HEAD")
+        return same_method and fits and all(a in (":", b) for a, b in zip(segments, path, strict=False))
+
+    expected = next((spelled(*pattern) for pattern in patterns if matches(*pattern)), None)
+    index = index_of(*(spelled(*pattern) for pattern in patterns))
+    for _ in range(2):  # the second answer may be a remembered one
+        found = index.find(method, "/" + "/".join(path))
+        assert (found and found[0]) == expected
+
+
+@given(st.text("/ab%2F5.\\\n", max_size=14))
+def test_no_path_gets_a_route_that_it_does_not_spell(path):
+    assert index_of("GET /a/b").find("GET", path, raw_path=path) is None or {"a", "b"} <= set(path)
