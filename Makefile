@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench soak tools
+
+demo: .venv/plain
+	$(BIN)/x402-pricing demo
+
+test: .venv/dev tools
+	$(BIN)/pytest -n 2
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict
+
+bench: .venv/dev
+	sh .ci/install-tools wrk
+	$(BIN)/python benchmarks/run.py
+
+soak: .venv/dev tools
+	SOAK_PAYMENTS=2000 $(BIN)/pytest -s tests/checkout/test_workers.py
+
+tools:
+	sh .ci/install-tools git openssl redis-server node npm chromium
+
+.venv/plain: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/dev: .venv/plain
+	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
