@@ -53,8 +53,6 @@ def paywall(price: PriceLike | None = None, **route: Any) -> Callable[[View], Vi
         return _eventually(refusal) if inspect.iscoroutinefunction(view) else refusal
 
     def decorate(view: Any) -> Any:
-        if not callable(view):
-            raise TypeError('paywall needs its parentheses: write @paywall(price="$0.01")')
         if hasattr(view, "as_view"):
             view.decorators = [*view.decorators, decorate]
             return view

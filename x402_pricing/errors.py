@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from decimal import Decimal
 
 log = logging.getLogger("x402_pricing")
 
@@ -44,5 +45,6 @@ class StoreError(Exception):
 
 def excerpt(value: object, limit: int = 60) -> str:
     """Quote somebody's text for a message or a log: short, and with control characters escaped."""
-    text = repr(value[: limit + 1] if isinstance(value, str) else value)
+    shown = value[: limit + 1] if isinstance(value, str) else value
+    text = str(shown) if isinstance(shown, Decimal) else repr(shown)
     return text if len(text) <= limit + 2 else text[:limit] + "..."

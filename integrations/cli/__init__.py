@@ -1,5 +1,6 @@
 """The `x402-pricing` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import io
 import sys
 
 import typer
@@ -23,6 +24,8 @@ _app.add_typer(keys.app, name="keys")
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for a terminal that cannot show every letter
     try:
         _app(prog_name="x402-pricing")
     except RequestError as error:

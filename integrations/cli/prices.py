@@ -3,12 +3,13 @@
 import json
 from datetime import datetime
 from decimal import Decimal
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from x402_pricing.errors import ConfigError, excerpt
+from x402_pricing.errors import ConfigError, excerpt, log
 from x402_pricing.money import format_money, plain
 
 from .common import ConfigArgument, ConfigOption, RatesOption, has_store, print_table, printable, settings_of
@@ -35,14 +36,19 @@ def check(config: ConfigArgument) -> None:
 
     from ..gateway.app import destinations
 
-    shop = _shop(config, stored=False)
+    while_loading = BufferingHandler(10_000)
+    log.addHandler(while_loading)
+    try:
+        shop = _shop(config, stored=False)
+    finally:
+        log.removeHandler(while_loading)
     if shop.settings.root.upstreams:
         destinations(shop.settings)
     routes = [route for route in shop.routes if route is not shop.tab_route]
     print_table(("ROUTE", "PRICE"), ((r.name, "free" if r.free else r.price.describe()) for r in routes))
     for payee in dict.fromkeys((p.asset.network, p.address) for route in routes for p in route.payees):
         print("paid on {} to {}".format(*payee))
-    for warning in warnings(shop):
+    for warning in (*(record.getMessage() for record in while_loading.buffer), *warnings(shop)):
         print(f"warning: {printable(warning)}")
 
 

@@ -53,7 +53,8 @@ class _Gateway:
             # Before pricing, so that the price cannot rest on a header which the upstream will never see.
             named = b",".join(value for name, value in scope["headers"] if name == b"connection").lower().split(b",")
             dropped = {name.strip() for name in named} - {*HOP_BY_HOP, b"content-length"}
-            scope["headers"] = [header for header in scope["headers"] if header[0] not in dropped]
+            # Some upstreams take x_tier for x-tier, which the price would not have seen.
+            scope["headers"] = [pair for pair in scope["headers"] if pair[0] not in dropped and b"_" not in pair[0]]
         return await self._priced(scope, receive, send)
 
     def _own_reply(self, path: str) -> Reply | None:

@@ -82,9 +82,9 @@ async def _request(to: Destination, sale: Sale, scope: Scope, receive: Receive) 
     headers = [
         (name, value)
         for name, value in scope["headers"]
-        if (plain := name.replace(b"_", b"-")) not in _NOT_FORWARDED
-        and not plain.startswith((*_PAYMENT, b"x-forwarded-"))
-        and plain.decode("latin-1") not in to.upstream.headers
+        if name not in _NOT_FORWARDED
+        and not name.startswith((*_PAYMENT, b"x-forwarded-"))
+        and name.decode("latin-1") not in to.upstream.headers
     ]
     headers += [(name.encode(), value.encode()) for name, value in to.upstream.headers.items()]
     headers.append((b"accept-encoding", b"identity"))

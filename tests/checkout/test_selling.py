@@ -284,3 +284,4 @@ def test_exempt_callers_need_not_pay_and_a_failing_check_exempts_nobody(sell):
         402,
         402,
     ]
+    assert shop.get("/x", headers={"x-staff": "yes"}).headers["cache-control"] == "private"

@@ -216,3 +216,9 @@ def test_anchors_merge():
 def test_a_pricing_object_takes_no_more_settings(pricing):
     with pytest.raises(ConfigError, match="already configured"):
         Pricing(pricing(), network="base")
+
+
+def test_one_stray_byte_does_not_garble_a_utf_8_file():
+    Path("pricing.yaml").write_bytes(CLEAN.encode() + b"# caf\xe9\n")
+    with pytest.raises(ConfigError, match=r"line 9: this is not valid UTF-8"):
+        Pricing("pricing.yaml")

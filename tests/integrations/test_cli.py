@@ -171,3 +171,10 @@ def test_commands_that_serve_the_dashboard(arguments, label, monkeypatch):
         finally:
             process.send_signal(signal.SIGINT)
     assert (process.returncode, os.listdir()) == (0, [])
+
+
+def test_check_on_a_terminal_that_shows_only_ascii(monkeypatch):
+    Path("pricing.yaml").write_bytes(CONFIG.replace("gold", "göld").encode("cp1252"))
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    printed = subprocess.check_output([*CLI, "check", "pricing.yaml"], text=True)
+    assert ("g\\xf6ld" in printed, "read as Windows-1252" in printed) == (True, True)

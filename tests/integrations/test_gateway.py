@@ -152,7 +152,7 @@ def test_what_is_and_is_not_passed_on(open_gateway):
         "payment-pass": "mine",
         "x-hop": "mine",
     }
-    private |= {"x-http-method-override": "mine", "x-forwarded-for": "mine", "connection": "x-hop"}
+    private |= {"x_tier": "mine", "x-http-method-override": "mine", "x-forwarded-for": "mine", "connection": "x-hop"}
     assert (
         shop.buy("/files/a%20b/c/?q=1;2", "PUT", content=b"x" * 200_000, headers=private | {"x-trace": "7"}).status_code
         == 200

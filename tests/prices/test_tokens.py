@@ -198,3 +198,17 @@ def test_the_steps_name_the_layers(pricing):
     Path("rates.toml").write_text("[pricing.openai.gpt-4o]\noutput_cost = 1")
     steps = tried(pricing({"routes": ROUTES}, custom_pricing_file=Path("rates.toml")), CHAT, HELLO)["steps"]
     assert steps[1:] == ["rates from the catalogue, rates.toml", "markup 20%"]
+
+
+@pytest.mark.parametrize(
+    ("model", "asked", "reported"),
+    [
+        ("gpt-4o", {"service_tier": "priority"}, {"service_tier": "priority"}),
+        ("claude-opus-4-8", {"speed": "fast"}, {"speed": "fast", "service_tier": "standard"}),
+    ],
+)
+def test_a_dearer_tier_is_billed_at_its_own_rates(sell_on, model, asked, reported):
+    usage = {"input_tokens": 10, "output_tokens": 100}
+    shop = sell_on("asgi", {"POST /x": tokens()}, lambda call: Answer(json.dumps({"usage": usage | reported}).encode()))
+    shop.buy("/x", "POST", json=HELLO | {"model": model} | asked)
+    assert (shop.spent > Rates().cost(model, Usage(**usage)), shop.ledger[0]["shortfall"]) == (True, None)

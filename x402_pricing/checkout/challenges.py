@@ -27,15 +27,17 @@ class Option:
         self.network: str = wire["network"]
         self.for_ledger = {key: wire[key] for key in ("network", "asset", "scheme")} | {"pay_to": wire["payTo"]}
         self.for_settling = {"extra": wire["extra"], "timeout": wire["maxTimeoutSeconds"], "decimals": decimals}
-        self._identity = self._identify(PaymentRequirements.model_validate(wire))
+        template = PaymentRequirements.model_validate(wire)
+        self._fields, self._identity = vars(template), self._identify(template)
         head = encode({key: value for key, value in wire.items() if key not in ("amount", "extra")})
         self._head = head[:-1] + ',"amount":"'
         self._extra = '","extra":' + encode(wire["extra"])[:-1]
         self._before_quote = f'{"," if wire["extra"] else ""}"{QUOTE_KEY}":"'
 
     def _identify(self, terms: PaymentRequirements) -> tuple[str, ...]:
-        addresses = (terms.asset, terms.pay_to)
-        return terms.scheme, terms.network, *(map(str.lower, addresses) if is_evm(terms.network) else addresses)
+        if is_evm(terms.network):
+            return terms.scheme, terms.network, terms.asset.lower(), terms.pay_to.lower()
+        return terms.scheme, terms.network, terms.asset, terms.pay_to
 
     def is_chosen_by(self, accepted: PaymentRequirements) -> bool:
         return self._identify(accepted) == self._identity
@@ -45,10 +47,12 @@ class Option:
             return f"{self._head}{units}{self._extra}}}}}"
         return f'{self._head}{units}{self._extra}{self._before_quote}{quote}"}}}}'
 
-    def requirements(self, units: int, quote: object = None) -> PaymentRequirements:
-        """What the facilitator checks the payment against. Nothing in it but the quote comes from the buyer."""
+    def requirements(self, units: int, accepted: PaymentRequirements) -> PaymentRequirements:
+        """What the facilitator checks the payment against. Nothing in it but the quote is of the buyer's choosing."""
+        quote = accepted.extra.get(QUOTE_KEY)
         extra = {**self.wire["extra"], QUOTE_KEY: quote} if isinstance(quote, str) else dict(self.wire["extra"])
-        return PaymentRequirements.model_validate({**self.wire, "amount": str(units), "extra": extra})
+        ours = {**self._fields, "amount": str(units), "extra": extra}
+        return accepted if vars(accepted) == ours else PaymentRequirements.model_validate(ours)
 
 
 class Terms:
@@ -67,7 +71,8 @@ class Terms:
         last = self._last
         if last[0] is not dollars:
             units = [to_units(dollars, option.decimals) for option in self.options]
-            last = self._last = dollars, units, format_money(from_units(units[0], self.options[0].decimals))
+            shown = last[2] if units == last[1] else format_money(from_units(units[0], self.options[0].decimals))
+            last = self._last = dollars, units, shown
         return last
 
     def challenge(self, url: str, dollars: Decimal, quote: str | None, error: str, why: str, status: int) -> Reply:

@@ -2,6 +2,7 @@
 
 import time
 from decimal import Decimal
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from x402.http import safe_base64_encode
@@ -28,6 +29,9 @@ if TYPE_CHECKING:
     from .inquiry import Inquiry
 
 NOT_DELIVERED = "charged, but nothing was delivered; refund the payer"
+_RECEIPT_FIELDS = [
+    (name, field.alias or name) for name, field in SettleResponse.model_fields.items() if not field.exclude
+]
 
 
 class Tender(NamedTuple):
@@ -72,13 +76,13 @@ class Sale:
     def draft(self, payment_id: str, now: float, grant: Grant, claims: dict[str, float]) -> None:
         """The ledger's entry for this sale, before anything is charged."""
         offer, tender, payment = grant.offer, self.tender, self.payment
-        quoted = from_units(int(tender.requirements.amount), tender.option.decimals) if tender else offer.amount
+        quoted = _in_dollars(tender.requirements.amount, tender.option.decimals) if tender else plain(offer.amount)
         entry = self.entry = {
             "id": payment_id,
             "time": iso_time(now),
             "state": "pending",
             "route": self.route.name,
-            "quoted": plain(quoted),
+            "quoted": quoted,
             "charged": "0",
             "steps": offer.steps,
         }
@@ -158,7 +162,7 @@ class Sale:
                 units, charged = int(self.tender.requirements.amount), self.entry["quoted"]
                 if self.metering:
                     units = min(to_units(charge, self.tender.option.decimals), units)
-                    charged = plain(from_units(units, self.tender.option.decimals))
+                    charged = _in_dollars(str(units), self.tender.option.decimals)
                 self.entry.update(state="settling", charged=charged)
                 if "direct" not in self.work:
                     yield from self._record(must=not delivered)
@@ -253,5 +257,11 @@ class Sale:
             yield from self.shop.notify(callback, payment)
 
 
+@lru_cache(maxsize=256)
+def _in_dollars(units: str, decimals: int) -> str:
+    return plain(from_units(int(units), decimals))
+
+
 def _receipt(result: SettleResponse, **ours: str) -> tuple[str, str]:
-    return RECEIPT, safe_base64_encode(encode(result.model_dump(by_alias=True, exclude_none=True) | ours))
+    fields = {name: value for field, name in _RECEIPT_FIELDS if (value := getattr(result, field)) is not None}
+    return RECEIPT, safe_base64_encode(encode(fields | ours))

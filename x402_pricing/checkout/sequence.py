@@ -13,7 +13,7 @@ from ..billing.accounts import Grant
 from ..billing.holds import Busy, PayNow, Stale, Ticket, describe_features
 from ..errors import RequestError, StoreError, log
 from ..flow import Blocking, Flow, Sleep
-from ..money import MAX_DOLLARS, format_money, to_units
+from ..money import MAX_DOLLARS, ZERO, format_money, to_units
 from ..payment import Payment
 from ..prices.offer import Offer
 from ..request import Incoming
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 PATIENCE = 30.0  # seconds that a request waits for another of the same buyer's
 _CLAIM_SLACK = 600  # a claim outlives its authorization by this much, for clocks that disagree
 _CREDIT_HOLD = 3600
+_EXEMPT = Grant(Offer(ZERO, ("exempt",)), covered=True)  # not just free: its response must stay out of shared caches
 _UNPAID = Declined("Payment required", "")
 _VERSION_1 = Declined("x402 version 2 is needed", "This server takes x402 version 2 payments; upgrade your client.")
 
@@ -48,7 +49,7 @@ def checkout(route: "Route", incoming: Incoming) -> Flow[Reply | Sale]:
         if not shop.upkeep.running:
             yield Blocking(shop.upkeep.start)
         if shop.exempt and route is not shop.tab_route and (yield from inquiry.ask(shop.exempt)):
-            return Sale(inquiry)
+            return Sale(inquiry).start(_EXEMPT, recorded=False)
         if shop.identify or shop.records.buyers:
             yield from inquiry.identify()
         header = incoming.header("payment-signature")
@@ -247,7 +248,7 @@ def _verify(
         raise Declined("authorization_expiring", "The authorization would expire before it could be settled.")
     if payload.extensions and not (echo := facilitator.server.validate_extensions(terms.declared, payload)).valid:
         raise Declined(reason_code(echo.invalid_reason), "The payment does not echo this route's extensions.")
-    requirements = option.requirements(units, payload.accepted.extra.get(QUOTE_KEY))
+    requirements = option.requirements(units, payload.accepted)
     verdict = yield from facilitator.verify(payload, requirements)
     if not verdict.is_valid:
         reason = reason_code(verdict.invalid_reason)

@@ -12,6 +12,7 @@ from ..money import ZERO, from_units, to_units
 from ..store.base import Store, Tally
 
 LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0)
+_BUCKET_NAMES = [str(number) for number in range(len(LATENCY_BUCKETS) + 1)]
 NANO = 9  # revenue is counted in billionths of a dollar, and latency in billionths of a second
 _SLOTS_PER_TALLY = 16
 
@@ -40,8 +41,8 @@ class Stats:
 
     def observe(self, action: str, seconds: float) -> None:
         with self._lock:
-            self._counts["latency", action, str(bisect_left(LATENCY_BUCKETS, seconds))] += 1
-            self._counts["latency_sum", action] += int(seconds * 10**NANO)
+            self._counts["latency", action, _BUCKET_NAMES[bisect_left(LATENCY_BUCKETS, seconds)]] += 1
+            self._counts["latency_sum", action] += int(seconds * 1e9)
 
     def take(self, routes: Iterable[Any]) -> Counter[tuple[str, ...]]:
         with self._lock:

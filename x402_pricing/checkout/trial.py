@@ -83,4 +83,3 @@ def warnings(shop: Shop) -> Iterator[str]:
                     yield f"{name}: {source} can never match: the route has no such parameter"
             if isinstance(part, Surge) and routes[name].engines[part].per_client is None:
                 yield f"{name}: one client's unpaid requests can raise everyone's price; set per_client"
-    yield from shop.cards.warnings

@@ -58,8 +58,10 @@ def read_text(path: Path, limit: int) -> str:
         text = raw.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        if encoding:
-            raise ConfigError(f"{path}, line {line}: this is not valid {encoding}; save the file as UTF-8") from None
+        # Where the rest has UTF-8 letters, a code page would garble them, and a rule would quietly stop matching.
+        if encoding or not raw.decode("utf-8", "ignore").isascii():
+            problem = f"this is not valid {encoding or 'UTF-8'}"
+            raise ConfigError(f"{path}, line {line}: {problem}; retype the line, and save as UTF-8") from None
         log.warning("%s, line %d is not UTF-8, so the file is read as Windows-1252; save it as UTF-8", path, line)
         text = raw.decode("cp1252", "replace")
     # A no-break space is what a copy from a web page leaves for a space, and Ctrl-Z is how DOS ended a file.
@@ -108,7 +110,8 @@ def read_json(path: Path, limit: int = MAX_RATE_FILE_BYTES, unique: bool = False
     try:
         data = json.loads(text, parse_float=Decimal, object_pairs_hook=without_repeats if unique else None)
     except json.JSONDecodeError as error:
-        raise ConfigError(f"{path}, line {error.lineno}: this is not JSON: {error.msg}") from None
+        hint = "look for a trailing comma, a comment or a code fence" if text.strip() else "the file is empty"
+        raise ConfigError(f"{path}, line {error.lineno}: this is not JSON ({error.msg}); {hint}") from None
     except ConfigError:
         raise
     except (RecursionError, ValueError):

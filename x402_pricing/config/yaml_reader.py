@@ -28,6 +28,7 @@ def read_yaml(text: str, name: str) -> tuple[Any, Callable[[Keys], int | None]]:
             raise ConfigError(f"{name}, line {line + 1}: nested more than {MAX_NESTING} deep") from None
         source = [*text.split("\n"), ""][line]
         hint = "indent with spaces, not tabs" if "\t" in source else "check the indentation, and quote text with * or :"
+        hint = "remove the code fence" if source.startswith("```") else hint
         raise ConfigError(f"{name}, line {line + 1}: this is not YAML ({error.problem}); {hint}") from None
     except yaml.YAMLError as error:
         raise ConfigError(f"{name}: this is not a text file ({str(error).splitlines()[0]})") from None

@@ -91,7 +91,7 @@ class Demand:
         self._others: dict[int, int] = {}
         self.seen = 0  # the demand when last looked at
         self._now = clock()
-        self._bucket = self._bucket_at(self._now)
+        self._bucket, self._bucket_ends = self._bucket_at(self._now), self._now
         self._average: float | None = None
         self._moved_at = self._now
         self._clients: OrderedDict[str, tuple[int, int]] = OrderedDict()
@@ -101,7 +101,13 @@ class Demand:
 
     def _advance(self) -> None:
         now = self._clock()
+        if self._now <= now < self._bucket_ends:
+            self._now = now
+            return
         bucket = self._bucket_at(now)
+        self._bucket_ends = (
+            self._origin + (bucket + 0.999) * self.curve.bucket
+        )  # nearly; the rest is worked out in full
         if now < self._now:  # the clock stepped back: carry the past along, so that it ages as usual
             self._moved_at -= self._now - now
         if bucket != self._bucket:

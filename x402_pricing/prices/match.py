@@ -130,7 +130,7 @@ class WithFallback(Price):
         return [self.price, self.fallback]
 
     def describe(self) -> str:
-        return f"{self.price.describe()}, failing that {self.fallback.describe()}"
+        return f"{self.price.describe()} ({self.fallback.describe()} for an unknown model or an absurd limit)"
 
 
 def when(where: Mapping[str, Any], price: PriceLike, pay_to: str | None = None) -> Rule:

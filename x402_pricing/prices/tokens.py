@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Literal
 from ..errors import ConfigError, Unpriceable, excerpt, under
 from ..flow import Flow
 from ..money import EXACT, ONE, ZERO, Money, format_money, parse_fraction, parse_whole, plain
-from ..rates.calls import MAX_TOKENS, PRICED_KEYS, Call, guess_request_type, read_model
+from ..rates.calls import MAX_TOKENS, PRICED_KEYS, Call, guess_request_type, read_model, read_tier
 from ..rates.card import MissingRate
 from ..rates.fields import REQUEST_TYPES
 from ..rates.overrides import Caller
@@ -56,8 +56,7 @@ class Tokens(Price):
         request_type = self.request_type or guess_request_type(path, body)
         caller = Caller(inquiry.buyer, self.provider, inquiry.route.provider_key, request_type)
         try:
-            tier = body.get("service_tier") if isinstance(body, dict) else None
-            card = shop.cards.find(model, now, caller, shop.records.overrides, tier if isinstance(tier, str) else None)
+            card = shop.cards.find(model, now, caller, shop.records.overrides, read_tier(body))
             call = Call(body, path, request_type, card, self.max_output, self.max_input)
             cost = call.ceiling() if self.metered else call.estimate()
         except MissingRate as missing:

@@ -47,7 +47,7 @@ _UNSEEN_PARTS = ("document", "file", "input_file", "item_reference", "container_
 _UNSEEN_KEYS = ("previous_response_id", "conversation", "cachedContent", "mcp_servers", "web_search_options")
 PRICED_KEYS = (
     *("model", "max_tokens", "max_completion_tokens", "max_output_tokens", "n", "best_of", "prompt", "input", "tools"),
-    *("stream", "stream_options", "service_tier", "modalities", "size", "quality", "seconds", *_UNSEEN_KEYS),
+    *("stream", "stream_options", "service_tier", "speed", "modalities", "size", "quality", "seconds", *_UNSEEN_KEYS),
 )
 _CLIENT_TOOLS = ("None", "function", "custom", "bash", "text_editor", "computer", "memory")
 
@@ -57,6 +57,13 @@ def read_model(body: Any, params: Mapping[str, str]) -> str:
     if not isinstance(model, str) or not model.strip():
         raise Unpriceable("unknown_model", 'The request names no model; send JSON with a "model".')
     return model
+
+
+def read_tier(fields: Any) -> str | None:
+    """The service tier of a request or of a report. Anthropic calls its dearest one a speed."""
+    fields = _mapping(fields)
+    tier = "fast" if fields.get("speed") == "fast" else _word(fields.get("service_tier"))
+    return None if tier == "auto" else tier
 
 
 def guess_request_type(path: str, body: Any) -> str:
@@ -142,10 +149,10 @@ class Call:
 
     def expected(self) -> Usage:
         """What the request itself says of its usage. The length of a text reply is left out."""
-        body, card, tier = self._body, self._card, self._body.get("service_tier")
+        body, card = self._body, self._card
         tokens = min(-(-self._bytes // BYTES_PER_TOKEN) + self._images * _IMAGE_TOKENS // 4, self._input)
         search = _mapping(body.get("web_search_options")) or next(iter(self._server_tools()), {})
-        usage = Usage(service_tier=_word(tier), search_context_size=_word(search.get("search_context_size")))
+        usage = Usage(service_tier=read_tier(body), search_context_size=_word(search.get("search_context_size")))
         if self._type.startswith("image_"):
             size, quality = body.get("size"), _word(body.get("quality"))
             sent = int(self._type != "image_generation" and card.has("input_cost_per_image"))
@@ -229,7 +236,7 @@ class Call:
             search_context_size=usage.search_context_size,
             code_sessions=sessions,
         )
-        for tier in {None, _word(self._body.get("service_tier"))}:
+        for tier in {None, read_tier(self._body)}:
             for size in sizes:
                 for kind in kinds:
                     for extra in outputs:

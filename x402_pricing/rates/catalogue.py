@@ -46,10 +46,9 @@ class Listing(NamedTuple):
     def rates(self, at: float, service_tier: str | None) -> dict[str, Decimal]:
         moment = datetime.fromtimestamp(at, UTC)
         standard = _rates(self.model.get_prices(moment))
-        tiers = {variant.when.get("service_tier") for variant in self.model.price_variants or ()}
         contexts = {"batch": {"processing": "batch"}, "priority": {"service_tier": "priority"}}
-        if service_tier in tiers - {None}:
-            contexts.setdefault(str(service_tier), {"service_tier": str(service_tier)})
+        if service_tier:
+            contexts.setdefault(service_tier, {"service_tier": service_tier, "speed": service_tier})
         special = {
             field + tier_suffix(tier): rate
             for tier, context in (contexts.items() if self.model.price_variants else ())

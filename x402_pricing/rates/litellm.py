@@ -25,8 +25,9 @@ def load_litellm(path: Path) -> RateTable[dict[str, Decimal]]:
                 if not isinstance(entry, Mapping):
                     raise ConfigError("expected this model's rates, as an object")
                 fields = {name.strip().lower(): value for name, value in entry.items() if value is not None}
-                provider, rates = str(fields.get("litellm_provider", "")).strip().lower(), _rates(fields)
-                model = key.strip().lower()
+                model, rates = key.strip().lower(), _rates(fields)
+                provider = str(fields.get("litellm_provider", "")).strip().lower()
+                provider = provider or (model.partition("/")[0] if "/" in model else "")
                 table.add(provider, model, rates)
                 if model.startswith(f"{provider}/"):
                     table.add(provider, model.removeprefix(f"{provider}/"), rates, alias=True)

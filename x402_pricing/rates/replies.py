@@ -7,7 +7,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
-from .calls import BYTES_PER_TOKEN
+from .calls import BYTES_PER_TOKEN, read_tier
 from .events import EventStream
 from .reports import read_report
 from .usage import Usage
@@ -103,9 +103,8 @@ class UsageReader:
                     event.get("candidates", "finishReason")
                 )
                 self._complete = kind != "message_start" and not unfinished
-        tier = holder.get("service_tier") or self._reported.get("service_tier")
-        if isinstance(tier, str) and tier != "auto":
-            self._facts["service_tier"] = tier[:20]
+        if tier := read_tier(holder) or read_tier(self._reported):
+            self._facts["service_tier"] = tier
         if isinstance(output := holder.get("output"), list) and output:
             calls = [item for item in output if isinstance(item, dict)]
             self._facts["search_queries"] = sum(item.get("type") == "web_search_call" for item in calls)
