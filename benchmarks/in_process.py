@@ -1,6 +1,7 @@
 """Calling apps directly, with no server: microseconds for one request."""
 
 import asyncio
+import gc
 import inspect
 import io
 import statistics
@@ -11,7 +12,7 @@ from typing import Any
 from apps import asgi_app, fastapi_app, flask_app, payment_for
 from flask import request_finished, request_started, request_tearing_down
 
-ROUNDS, BATCH = 15, 200
+ROUNDS, BATCH = 41, 200
 HEADERS = {"host": "shop.test", "user-agent": "bench", "accept": "*/*", "accept-encoding": "gzip"}
 LOOP = asyncio.new_event_loop()
 Answer = tuple[int, dict[str, str]]
@@ -104,6 +105,7 @@ def one_batch(app: Any, path: str, paid: bool, bare: bool) -> float:
 
 def measure(apps: list[Any], path: str, paid: bool = False) -> list[float]:
     """The median batch of each app. They take turns, so that a busy moment falls on all alike. The first is bare."""
+    gc.freeze()  # or a full collection of all that the imports made would land on one app's batch
     rounds = [[one_batch(app, path, paid, app is apps[0]) for app in apps] for _ in range(ROUNDS + 1)]
     return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
 

@@ -9,8 +9,8 @@ from typing import Any
 from urllib.parse import parse_qsl
 
 from .errors import RequestError, excerpt
+from .nesting import TooDeep, load_json
 
-MAX_DEPTH = 200
 MAX_FIELDS = 1000
 _FORM_CHARSETS = {"utf-8", "ascii", "iso8859-1", "cp1252"}
 _JSON_CHARSETS = _FORM_CHARSETS | {f"utf-{n}{end}" for n in (16, 32) for end in ("", "-le", "-be")} | {"utf-8-sig"}
@@ -124,20 +124,16 @@ def _json(raw: bytes, charset: str, strict: bool) -> Any:
         text = raw.decode(json.detect_encoding(raw), "surrogatepass")
     except UnicodeDecodeError:
         text = raw.decode(charset, "replace")
-    too_deep = f"its JSON is nested more than {MAX_DEPTH} deep"
     try:
-        document = json.loads(text, object_pairs_hook=_unique_keys if strict else None)
-    except RecursionError:
-        raise _malformed(too_deep) from None
+        return load_json(text, object_pairs_hook=_unique_keys if strict else None)
+    except TooDeep as error:
+        raise _malformed(f"its JSON is {error}") from None
     except json.JSONDecodeError as error:
         if strict and text.lstrip("\ufeff \t\r\n").startswith("{"):
             raise _malformed(f"its JSON is broken ({error})") from None
         return _NOT_JSON
     except ValueError:
         raise _malformed("a number in it is too long") from None
-    if text.count("[") + text.count("{") > MAX_DEPTH and _too_deep(document):
-        raise _malformed(too_deep)
-    return document
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -145,14 +141,6 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(document) != len(pairs):
         raise _malformed("its JSON has a duplicate key; send each key once")
     return document
-
-
-def _too_deep(document: Any) -> bool:
-    level = [document] if isinstance(document, dict | list) else []
-    for _ in range(MAX_DEPTH):
-        children = (child for node in level for child in (node.values() if isinstance(node, dict) else node))
-        level = [child for child in children if isinstance(child, dict | list)]
-    return bool(level)
 
 
 def _multipart(raw: bytes, boundary: str, charset: str) -> list[tuple[str, Any]]:

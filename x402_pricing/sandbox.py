@@ -1,6 +1,5 @@
 """A facilitator with play money. It makes a real one's checks, and keeps balances in memory in place of a chain."""
 
-import json
 import secrets
 import threading
 import time
@@ -26,6 +25,7 @@ from x402.schemas import (
 )
 
 from .money import EXACT, Money, from_units, parse_money
+from .nesting import load_json
 from .networks import EVM_TEST_NETWORKS
 
 _ADDRESS = "0x" + "5a" * 20
@@ -216,7 +216,7 @@ class _Handler(BaseHTTPRequestHandler):
     def do_POST(self) -> None:
         action = {"/verify": self.server.sandbox.verify, "/settle": self.server.sandbox.settle}.get(self.path)
         try:
-            body = json.loads(self.rfile.read(int(self.headers.get("content-length", 0))))
+            body = load_json(self.rfile.read(int(self.headers.get("content-length", 0))))
             payload = PaymentPayload.model_validate(body["paymentPayload"])
             requirements = PaymentRequirements.model_validate(body["paymentRequirements"])
         except (LookupError, TypeError, ValueError):

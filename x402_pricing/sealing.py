@@ -10,7 +10,7 @@ from typing import Any
 from nacl.bindings import crypto_secretbox_easy, crypto_secretbox_open_easy
 from nacl.exceptions import CryptoError
 
-from .store.base import decode, encode
+from .store.base import decode, encode_bytes
 
 _NONCE = 24
 _WORTH_COMPRESSING = 500
@@ -23,7 +23,7 @@ class Seal:
         self._keys = [blake2b(text.encode(), digest_size=32, person=purpose.encode()).digest() for text in secrets]
 
     def close(self, content: list[Any]) -> str:
-        message, nonce = encode(content).encode(), os.urandom(_NONCE)
+        message, nonce = encode_bytes(content), os.urandom(_NONCE)
         if len(message) > _WORTH_COMPRESSING:
             message = zlib.compress(message)
         return binascii.b2a_base64(nonce + crypto_secretbox_easy(message, nonce, self._keys[0]), newline=False).decode()

@@ -18,6 +18,7 @@ from starlette.types import Receive, Scope, Send
 
 from x402_pricing.config.settings import check_admin_token
 from x402_pricing.errors import ConfigError, StoreError, log
+from x402_pricing.nesting import load_json
 from x402_pricing.pricing import Config, open_shop
 
 from .._asgi import split_path
@@ -116,9 +117,9 @@ async def _read_json(request: Request) -> Any:
         if len(body) > MAX_BODY:
             raise ApiError(413, f"The body is over the limit of {MAX_BODY >> 10} KiB.")
     try:
-        document = json.loads(body, parse_float=Decimal, parse_constant=_refuse)
+        document = load_json(body, parse_float=Decimal, parse_constant=_refuse)
         json.dumps(document, ensure_ascii=False, default=str).encode()  # half a surrogate pair cannot be stored
-    except (ValueError, ArithmeticError, RecursionError):
+    except (ValueError, ArithmeticError):
         raise ApiError(400, "The body is not valid JSON.") from None
     return document
 

@@ -11,6 +11,7 @@ from starlette.types import Receive, Scope, Send
 from x402_pricing.checkout.sale import Sale
 from x402_pricing.config.schema import Upstream
 from x402_pricing.errors import RequestError, log
+from x402_pricing.nesting import load_json
 from x402_pricing.request import Reading
 
 from .._asgi import Stopped
@@ -109,7 +110,7 @@ async def _request(to: Destination, sale: Sale, scope: Scope, receive: Receive) 
 
 def _amended(raw: bytes, amendments: dict[str, object]) -> bytes:
     try:
-        body = json.loads(raw)
+        body = load_json(raw)
     except ValueError:
         raise RequestError(415, "json_expected", "Send this request as UTF-8 JSON.") from None
     for key, value in amendments.items():

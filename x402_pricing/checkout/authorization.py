@@ -1,7 +1,6 @@
 """The buyer's payment header, and the identity of the authorization in it."""
 
 import binascii
-import json
 import re
 import time
 from hashlib import blake2b
@@ -11,6 +10,7 @@ from pydantic import ValidationError
 from x402.schemas import PaymentPayload
 
 from ..errors import RequestError
+from ..nesting import load_json
 from ..networks import EVM_ADDRESS, checksummed, is_evm
 
 MAX_HEADER = 32 * 1024
@@ -59,8 +59,8 @@ def read_authorization(header: str) -> Authorization | None:
 
 def _version(text: bytes) -> object:
     try:
-        document = json.loads(text)
-    except (ValueError, RecursionError):
+        document = load_json(text)
+    except ValueError:
         raise _bad("is not base64 of JSON") from None
     return document.get("x402Version") if isinstance(document, dict) else None
 

@@ -69,7 +69,7 @@ class Terms:
 
     def _amounts(self, dollars: Decimal) -> tuple[Decimal | None, list[int], str]:
         last = self._last
-        if last[0] is not dollars:
+        if last[0] != dollars:
             units = [to_units(dollars, option.decimals) for option in self.options]
             shown = last[2] if units == last[1] else format_money(from_units(units[0], self.options[0].decimals))
             last = self._last = dollars, units, shown

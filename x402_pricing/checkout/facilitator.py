@@ -2,7 +2,6 @@
 
 import asyncio
 import inspect
-import json
 import os
 import re
 import threading
@@ -38,6 +37,7 @@ from ..config.schema import Facilitator as Address
 from ..config.settings import SANDBOX, Payee
 from ..errors import ConfigError, RequestError, log
 from ..flow import Await, Blocking, Flow, Step
+from ..nesting import load_json
 from ..networks import is_evm
 
 _OBJECT_TIMEOUT = 90.0  # a client object has timeouts of its own; this is the SDK's default, as a backstop
@@ -250,8 +250,8 @@ def _solana_scheme() -> object | None:
 def _http_error(error: Exception) -> tuple[int, dict[str, Any]]:
     found = _HTTP_ERROR.match(str(error))
     try:
-        answer = json.loads(found[2]) if found else None
-    except (ValueError, RecursionError):
+        answer = load_json(found[2]) if found else None
+    except ValueError:
         answer = None
     return int(found[1]) if found else 0, answer if isinstance(answer, dict) else {}
 

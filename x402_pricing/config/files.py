@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import ConfigError, excerpt, log
+from ..nesting import check_brackets, load_json
 from .keys import fold
 
 MAX_CONFIG_BYTES = 4 * 1024 * 1024
@@ -83,14 +84,15 @@ def read_toml(path: Path, limit: int = MAX_RATE_FILE_BYTES) -> Document:
 
     text = read_text(path, limit)
     try:
+        check_brackets(text)
         data = tomli.loads(text, parse_float=Decimal)
     except tomli.TOMLDecodeError as error:
         line = text.split("\n")[error.lineno - 1]
         hint = "; write hours without a leading zero" if re.search(r"=\s*0[0-9]", line) else ""
         hint += "; write decimals with a point" if re.search(r"=\s*[0-9]+,[0-9]", line) else ""
         raise ConfigError(f"{path}, line {error.lineno}: this is not TOML: {error.msg}{hint}") from None
-    except (RecursionError, ValueError):
-        raise ConfigError(f"{path} is nested too deeply, or holds an absurd number") from None
+    except (RecursionError, ValueError) as error:
+        raise ConfigError(f"{path} cannot be read: {error}") from None
     return Document(str(path), data, lambda keys: _search_line(text, keys))
 
 
@@ -108,14 +110,14 @@ def read_json(path: Path, limit: int = MAX_RATE_FILE_BYTES, unique: bool = False
         return mapping
 
     try:
-        data = json.loads(text, parse_float=Decimal, object_pairs_hook=without_repeats if unique else None)
+        data = load_json(text, parse_float=Decimal, object_pairs_hook=without_repeats if unique else None)
     except json.JSONDecodeError as error:
         hint = "look for a trailing comma, a comment or a code fence" if text.strip() else "the file is empty"
         raise ConfigError(f"{path}, line {error.lineno}: this is not JSON ({error.msg}); {hint}") from None
     except ConfigError:
         raise
-    except (RecursionError, ValueError):
-        raise ConfigError(f"{path} is nested too deeply, or holds an absurd number") from None
+    except (RecursionError, ValueError) as error:
+        raise ConfigError(f"{path} cannot be read: {error}") from None
     return Document(str(path), data, lambda keys: _search_line(text, keys))
 
 

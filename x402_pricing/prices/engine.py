@@ -7,6 +7,7 @@ from bisect import bisect_right
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 from ..durations import parse_seconds
@@ -74,6 +75,7 @@ def _parse_tier(tier: Any) -> tuple[float, float, str]:
     raise ConfigError(f"{excerpt(tier)} is not a tier; write [threshold, multiplier], the multiplier above zero")
 
 
+@lru_cache(maxsize=64)  # a steady price is the usual case
 def clean(multiplier: float) -> Decimal:
     """Multipliers are floats, for speed. This cuts off their noise before they touch money."""
     return Decimal(f"{multiplier:.12g}")

@@ -1,12 +1,12 @@
 """Reading usage from a model's response as it passes: JSON or events, compressed or not."""
 
-import json
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
+from ..nesting import load_json
 from .calls import BYTES_PER_TOKEN, read_tier
 from .events import EventStream
 from .reports import read_report
@@ -75,8 +75,8 @@ class UsageReader:
 
     def _read(self, data: bytes) -> None:
         try:
-            document = json.loads(data)
-        except (ValueError, RecursionError):
+            document = load_json(data)
+        except ValueError:
             if not self._events and data.lstrip().startswith((b"data:", b"event:")):  # events under another type
                 self._events, self._complete = EventStream(), False
                 for event in (*self._events.feed(data), *self._events.close()):

@@ -15,11 +15,15 @@ T = TypeVar("T")
 PAGE = 500
 
 
-def encode(value: object) -> str:
+def encode_bytes(value: object) -> bytes:
     try:
-        return to_json(value).decode()
+        return to_json(value)
     except ValueError:  # half a surrogate pair, which only an escape can spell
-        return json.dumps(value, separators=(",", ":"))
+        return json.dumps(value, separators=(",", ":")).encode()
+
+
+def encode(value: object) -> str:
+    return encode_bytes(value).decode()
 
 
 def decode(text: str | bytes) -> Any:
