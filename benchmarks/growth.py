@@ -6,10 +6,12 @@ import subprocess
 import sys
 import time
 from collections.abc import AsyncIterator, Callable
+from functools import cache
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from apps import SELLER, Instant, payment_for
+from apps import SELLER, InstantAsync, payment_for
 from in_process import LOOP, call_asgi, scope_for
 from starlette.responses import PlainTextResponse, StreamingResponse
 from x402.schemas import SupportedKind, SupportedResponse
@@ -18,7 +20,7 @@ from x402_pricing.integrations.starlette import PricingMiddleware
 from x402_pricing import Pricing, match, surge, tokens, when
 
 
-class WithUpto(Instant):
+class WithUpto(InstantAsync):
     def get_supported(self) -> SupportedResponse:
         supported = super().get_supported()
         upto = {"scheme": "upto", "network": supported.kinds[0].network, "extra": {"facilitatorAddress": SELLER}}
@@ -66,7 +68,8 @@ def memory() -> None:
 
     async def gigabyte() -> AsyncIterator[bytes]:
         for number in range(16_384):
-            peaks.append(resident_mib()) if number % 256 == 0 else None
+            if number % 256 == 0:
+                peaks.append(resident_mib())
             yield bytes(65_536)
 
     peaks, (app, _) = [resident_mib()], shop({"GET /file": "$0.01"}, StreamingResponse(gigabyte()))
@@ -75,39 +78,46 @@ def memory() -> None:
     print(f"Growth in resident MiB during a paid 1 GiB download: {max(peaks) - peaks[0]:.1f}\n")
 
 
-def quote_time(app: Any, body: object) -> float:
+Timed = Callable[[], float]
+
+
+def quoting(app: Any, body: object) -> Timed:
     raw = json.dumps(body).encode()
-    return statistics.median(
-        send(app, [scope_for("/x", {}, "POST") for _ in range(10)], 402, raw)[0] for _ in range(15)
-    )
+    return lambda: send(app, [scope_for("/x", {}, "POST") for _ in range(10)], 402, raw)[0]
 
 
-def with_rules(count: int) -> float:
+def with_rules(count: int) -> Timed:
     rules = [when({"body.model": f"model-{number}-*"}, "$0.01") for number in range(count)]
-    return quote_time(shop({"POST /x": match(*rules, fallback="$0.02")})[0], {"model": "other"})
+    return quoting(shop({"POST /x": match(*rules, fallback="$0.02")})[0], {"model": "other"})
 
 
-def with_overrides(count: int) -> float:
+def with_overrides(count: int) -> Timed:
     app, _ = shop({"POST /x": tokens("openai")}, overrides=[override(n, f"model-{n}-*") for n in range(count)])
-    return quote_time(app, {"model": "model-7-large", "messages": []})
+    return quoting(app, {"model": "model-7-large", "messages": []})
 
 
-def with_messages(count: int) -> float:
+def with_messages(count: int) -> Timed:
     body = {"model": "gpt-4o", "messages": [{"role": "user", "content": "word " * 200}] * count}
-    return quote_time(shop({"POST /x": tokens("openai")})[0], body)
+    return quoting(shop({"POST /x": tokens("openai")})[0], body)
 
 
-def with_ledger(count: int) -> tuple[float, float]:
+@cache
+def with_ledger(count: int) -> tuple[Timed, Timed]:
+    """Paying once more, and reading the first `count` rows."""
     app, pricing = shop({"GET /x": "$0.01"}, store=f"sqlite:///ledger-{count}.db")
     challenge = send(app, [scope_for("/x", {})], 402)[1]["payment-required"]
-    batches = (
-        [scope_for("/x", {"payment-signature": payment_for(challenge)}) for _ in range(100)]
-        for _ in range(count // 100)
-    )
-    times = [send(app, batch, 200)[0] for batch in batches]
-    began = time.perf_counter()
-    assert sum(1 for _ in pricing.payments()) == count
-    return statistics.median(times[-15:]), time.perf_counter() - began
+
+    def pay() -> float:
+        return send(app, [scope_for("/x", {"payment-signature": payment_for(challenge)}) for _ in range(100)], 200)[0]
+
+    def read() -> float:
+        began = time.perf_counter()
+        assert sum(1 for _ in islice(pricing.payments(), count)) == count
+        return time.perf_counter() - began
+
+    for _ in range(count // 100):
+        pay()
+    return pay, read
 
 
 def start_up(*arguments: str) -> float:
@@ -121,17 +131,18 @@ def start_up(*arguments: str) -> float:
 
 def run() -> None:
     memory()
-    ledgers = {count: with_ledger(count) for count in (10_000, 100_000)}
-    cases: list[tuple[str, Callable[[int], float], int, int]] = [
+    cases: list[tuple[str, Callable[[int], Timed], int, int]] = [
         ("A 402 after {} rules", with_rules, 20, 200),
         ("A 402 among {} overrides", with_overrides, 10, 10_000),
-        ("A 402 for a chat of {} KB", with_messages, 100, 1000),
-        ("A payment on a ledger of {} rows", lambda count: ledgers[count][0], 10_000, 100_000),
-        ("Reading a ledger of {} rows", lambda count: ledgers[count][1], 10_000, 100_000),
+        ("A 402 for a chat of {} KB", with_messages, 250, 2500),
+        ("A payment on a ledger of {} rows", lambda count: with_ledger(count)[0], 10_000, 100_000),
+        ("Reading a ledger of {} rows", lambda count: with_ledger(count)[1], 10_000, 100_000),
     ]
     print("| Growth, µs | Smaller | Larger | Ratio |\n|---|--:|--:|--:|")
     for name, measure, small, large in cases:
-        first, second = measure(small) * 1e6, measure(large) * 1e6
+        pair = measure(small), measure(large)
+        rounds = [[timed() * 1e6 for timed in pair] for _ in range(15)]
+        first, second = (statistics.median(times) for times in zip(*rounds, strict=True))
         print(f"| {name.format(f'{small:,} and {large:,}')} | {first:,.0f} | {second:,.0f} | {second / first:.1f} |")
     imported, helped = start_up("-c", "import x402_pricing"), start_up("-m", "x402_pricing.integrations.cli", "--help")
     print(f"\nWith Python's own start: `import x402_pricing` {imported:.2f} s, `x402-pricing --help` {helped:.2f} s")

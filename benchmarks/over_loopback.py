@@ -15,7 +15,7 @@ from pathlib import Path
 import httpx
 from apps import payment_for
 
-ROUNDS, SECONDS, CONNECTIONS, PAYMENTS = 3, 2, 16, 25_000
+ROUNDS, SECONDS, CONNECTIONS, PAYMENTS = 7, 1, 16, 15_000
 SERVERS = {
     "uvicorn": "uvicorn --factory apps:for_uvicorn --port {port} --log-level error",
     "gunicorn": "gunicorn apps:for_gunicorn() --bind 127.0.0.1:{port} --log-level error",

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from x402_pricing import ConfigError, Rates, Usage, per_unit, surge
-from x402_pricing.money import format_money, parse_money, to_units
+from x402_pricing.money import format_money, format_units, from_units, parse_money, to_units
 
 from .support.commands import price_of, tried
 
@@ -47,6 +47,11 @@ def test_rounds_half_up_and_never_to_zero(dollars, decimals):
 @given(st.decimals(0, 10**9, places=12))
 def test_what_is_printed_reads_back(dollars):
     assert parse_money(format_money(dollars)) == dollars
+
+
+@given(st.integers(0, 10**30), st.sampled_from([0, 1, 2, 6, 18]))
+def test_units_print_as_their_dollars_do(units, decimals):
+    assert format_units(units, decimals) == format_money(from_units(units, decimals))
 
 
 @given(st.text("$0123456789.,eE+- _²٣", max_size=14) | st.text())

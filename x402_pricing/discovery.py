@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from .money import format_money, from_units, to_units
+from .money import format_units, to_units
 
 if TYPE_CHECKING:
     from .checkout.route import Route
@@ -19,9 +19,7 @@ def resource_urls(routes: Iterable["Route"], origin: str, root: str) -> list[str
 def payment_info(route: "Route") -> dict[str, Any]:
     decimals, least_charge = route.payees[0].asset.decimals, route.shop.min_charge
     least, most = (
-        None
-        if bound is None
-        else format_money(from_units(to_units(bound and max(bound, least_charge), decimals), decimals))
+        None if bound is None else format_units(to_units(bound and max(bound, least_charge), decimals), decimals)
         for bound in route.price.bounds()
     )
     price = {"mode": "fixed", "currency": "USD", "amount": least}

@@ -69,7 +69,7 @@ def _parse_text(value: str) -> Decimal | None:
     if amount and text.isdigit():
         raise ConfigError(
             f"{excerpt(value)} could mean dollars or atomic units; write "
-            f'"${text}" for dollars, or "{format_money(from_units(int(text), 6))}" for {text} units of USDC'
+            f'"${text}" for dollars, or "{format_units(int(text), 6)}" for {text} units of USDC'
         )
     return amount
 
@@ -104,6 +104,12 @@ def plain(number: Decimal) -> str:
     """Decimal text with no exponent and no trailing zeros."""
     text = f"{number:f}"
     return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def format_units(units: int, decimals: int) -> str:
+    """`format_money(from_units(...))`, without the cost of a `Decimal` on the way."""
+    whole, fraction = divmod(units, 10**decimals)
+    return f"${whole}.{str(fraction).zfill(decimals).rstrip('0').ljust(2, '0')}"
 
 
 def format_money(dollars: Decimal) -> str:

@@ -105,7 +105,7 @@ class Reading:
         self.faults: list[RequestError] = []
 
     def forget(self) -> None:
-        self.headers_read, self.body_read = frozenset(), False
+        self.headers_read, self.body_read, self._body = frozenset(), False, None
         self.faults.clear()
 
     def header(self, name: str) -> str | None:
@@ -149,9 +149,8 @@ class Reading:
         raise fault
 
     def body(self) -> Any:
-        raw, incoming = self.raw_body(), self.incoming
-        content_type = self.header("content-type") or ""
         if self._body is None:
+            raw, incoming, content_type = self.raw_body(), self.incoming, self.header("content-type") or ""
             if incoming.form is not None:
                 self._body = (Fields(incoming.form, "field", self.faults),)
             else:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ..flow import Flow
 from ..prices.offer import Offer
 from ..request import EVERY_HEADER
+from ..store.base import encode_bytes
 from .inquiry import Inquiry
 
 
@@ -27,7 +28,7 @@ def _digest(inquiry: Inquiry, headers: Iterable[str], with_body: bool) -> str:
     names = inquiry.header_names() if EVERY_HEADER in headers else headers
     values = [(name, incoming.header_values(name)) for name in names] if names else None
     covered = (inquiry.route.fingerprint, incoming.method, incoming.path, incoming.query_string, inquiry.buyer, values)
-    digest = blake2b(ascii(covered).encode(), digest_size=16)
+    digest = blake2b(encode_bytes(covered), digest_size=16)
     if with_body:
         digest.update(inquiry.raw_body())
     return digest.hexdigest()

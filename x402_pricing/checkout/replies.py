@@ -12,6 +12,7 @@ Headers: TypeAlias = list[tuple[str, str]]
 
 REQUIRED, RECEIPT, PAYMENT_ID, PASS = "payment-required", "payment-response", "payment-id", "payment-pass"
 EXPOSE, EXPOSED = "access-control-expose-headers", "PAYMENT-REQUIRED, PAYMENT-RESPONSE, PAYMENT-ID, PAYMENT-PASS"
+_ALWAYS = (("cache-control", "no-store"), (EXPOSE, EXPOSED))
 # Ours to set, or a way to tell a CDN to keep a copy.
 _DROPPED = (RECEIPT, PAYMENT_ID, PASS, "surrogate-control", "cdn-cache-control", "x-accel-expires")
 
@@ -25,8 +26,7 @@ class Reply(NamedTuple):
 def reply(
     status: int, body: bytes, extra: Iterable[tuple[str, str]] = (), media_type: str = "application/json"
 ) -> Reply:
-    headers = [("content-type", media_type), ("content-length", str(len(body))), ("cache-control", "no-store")]
-    return Reply(status, [*headers, (EXPOSE, EXPOSED), *extra], body)
+    return Reply(status, [("content-type", media_type), ("content-length", str(len(body))), *_ALWAYS, *extra], body)
 
 
 def json_reply(status: int, content: object, extra: Iterable[tuple[str, str]] = ()) -> Reply:

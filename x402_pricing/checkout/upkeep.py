@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .shop import Shop
 
 TICK = 0.3  # a change takes one tick to reach the store and one to leave it
-_SWEEP_EVERY = 60.0
+_TIDY_EVERY, _SWEEP_EVERY = 0.8, 60.0
 _FIRST_TICK_WAIT = 0.5
 
 
@@ -32,7 +32,7 @@ class Upkeep:
         self._lock, self._ticking = threading.Lock(), threading.Lock()
         self._stop, self._ticked = threading.Event(), threading.Event()
         self._unwritten: deque[Callable[[Transaction], None]] = deque()
-        self._swept_at, self._complaint = -_SWEEP_EVERY, ""
+        self._tidied_at, self._swept_at, self._complaint = 0.0, -_SWEEP_EVERY, ""
 
     def start(self) -> None:
         """On first use rather than on load, since a thread does not survive the fork of `gunicorn --preload`."""
@@ -73,8 +73,10 @@ class Upkeep:
                 lambda: shop.engines.exchange(shop.store),
                 lambda: self._write_late(shop),
                 lambda: shop.stats.flush(shop.store, list(shop.routes)),
-                lambda: shop.store.tidy(sweep),
             ]
+            if sweep or time.monotonic() - self._tidied_at > _TIDY_EVERY:
+                self._tidied_at = time.monotonic()
+                jobs.append(lambda: shop.store.tidy(sweep))
             complaint = self._attempt(shop.open_store) if sweep or not shop.store_ready else ""
             for job in jobs if shop.store_ready else ():
                 complaint = self._attempt(job) or complaint

@@ -7,7 +7,6 @@ from bisect import bisect_right
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
-from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 from ..durations import parse_seconds
@@ -75,7 +74,6 @@ def _parse_tier(tier: Any) -> tuple[float, float, str]:
     raise ConfigError(f"{excerpt(tier)} is not a tier; write [threshold, multiplier], the multiplier above zero")
 
 
-@lru_cache(maxsize=64)  # a steady price is the usual case
 def clean(multiplier: float) -> Decimal:
     """Multipliers are floats, for speed. This cuts off their noise before they touch money."""
     return Decimal(f"{multiplier:.12g}")
@@ -150,7 +148,7 @@ class Demand:
             self._advance()
             average = raw = self.curve.multiplier(self.seen)
             if self._average is not None:
-                weight = 1 - (1 - self.curve.alpha) ** max(0.0, self._now - self._moved_at)
+                weight = 1 - (1 - self.curve.alpha) ** abs(self._now - self._moved_at)
                 average = self._average + (raw - self._average) * weight
             if move:
                 self._average, self._moved_at = average, self._now
