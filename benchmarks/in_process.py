@@ -131,7 +131,7 @@ def run() -> None:
     ):
         bare, sdk, ours = measure(apps, path, paid)
         missed = "" if sdk / ours >= goal else ", missed"
-        print(f"| {name} | {bare:.0f} | {sdk:.0f} | {ours:.1f} | {sdk / ours:.1f}x | {goal}x{missed} |", flush=True)
+        print(f"| {name} | {bare:.0f} | {sdk:.0f} | {ours:.1f} | {sdk / ours:.3g}x | {goal}x{missed} |", flush=True)
 
     print("\n| Priced in code, µs a request | Bare | Priced | Over bare |\n|---|--:|--:|--:|")
     for name, apps in (

@@ -94,4 +94,4 @@ def run() -> None:
                     for _ in range(ROUNDS)
                 ]
                 bare, sdk, ours = (statistics.median(rates) for rates in zip(*rounds, strict=True))
-                print(f"| {server}, {name} | {bare:,.0f} | {sdk:,.0f} | {ours:,.0f} | {ours / sdk:.1f}x |", flush=True)
+                print(f"| {server}, {name} | {bare:,.0f} | {sdk:,.0f} | {ours:,.0f} | {ours / sdk:.3g}x |", flush=True)

@@ -1,8 +1,10 @@
 """A decorator that puts a price on a Flask view."""
 
 import inspect
+import sys
 import weakref
 from collections.abc import Callable, Iterable
+from types import FrameType, FunctionType
 from typing import Any, TypeVar, cast
 from wsgiref.types import StartResponse
 
@@ -56,11 +58,17 @@ def paywall(price: PriceLike | None = None, **route: Any) -> Callable[[View], Vi
         if hasattr(view, "as_view"):
             view.decorators = [*view.decorators, decorate]
             return view
-        if inspect.isfunction(view):
+        if inspect.isfunction(view) and _stands_above(view, sys._getframe(1)):
             _decorated.add(view)
         return Guarded(view, guard, spec)
 
     return decorate
+
+
+def _stands_above(view: FunctionType, caller: FrameType) -> bool:
+    """Whether `paywall` was written as this function's decorator, and not called on it later."""
+    lines = [line for _, _, line in view.__code__.co_lines() if line]
+    return caller.f_code.co_filename == view.__code__.co_filename and min(lines) <= caller.f_lineno < max(lines)
 
 
 async def _eventually(response: Response) -> Response:

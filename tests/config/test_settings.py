@@ -1,4 +1,5 @@
 import json
+import sys
 from pathlib import Path
 
 import pytest
@@ -204,6 +205,14 @@ routes:
 def test_every_price_has_a_yaml_spelling(spelling, price, clock):
     Path("pricing.yaml").write_text(f"pay_to: {SELLER}\nroutes:\n  POST /x:\n    price: {spelling}")
     assert price_of(Pricing("pricing.yaml", clock=clock), body={"n": 20, "model": "gpt-4o"}) == price
+
+
+def test_a_function_in_a_package_beside_the_file(monkeypatch):
+    monkeypatch.setattr(sys, "path", [path for path in sys.path if path])
+    Path("shop/shop_prices").mkdir(parents=True)
+    Path("shop/shop_prices/flat.py").write_text("def price(request):\n    return '$3'\n")
+    shop = load(CLEAN.replace('"$0.10"', "{fn: 'shop_prices.flat:price'}"), "shop/pricing.yaml")
+    assert prices(shop) == ["$3.00", "$0.05"]
 
 
 def test_anchors_merge():

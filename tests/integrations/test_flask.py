@@ -101,6 +101,9 @@ def test_one_function_may_be_both_free_and_priced():
     app.add_url_rule("/free", "free", view)
     app.add_url_rule("/paid", "paid", paywall("$0.01")(view))
     assert [app.test_client().get(path).status_code for path in ("/free", "/paid")] == [200, 402]
+    unpriced = create_app()
+    unpriced.add_url_rule("/free", "free", view)
+    assert unpriced.test_client().get("/free").status_code == 200
 
 
 def test_a_request_is_charged_once_however_many_cover_it():

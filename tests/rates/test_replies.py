@@ -129,6 +129,14 @@ def test_any_json_gives_a_usage(document, streamed):
     assert usage.input_tokens >= usage.cache_read_tokens
 
 
+@pytest.mark.parametrize(
+    "error", [{"error": {"message": "overloaded"}}, {"type": "error", "error": {"type": "overloaded"}}]
+)
+def test_a_stream_that_holds_only_an_error_costs_nothing(error):
+    assert read(EVENTS, events([error])) == (Usage(), False)
+    assert read(EVENTS, models.openai_stream()[:2] + events([error])) == (Usage(input_tokens=7, output_tokens=3), True)
+
+
 def test_a_reported_zero_is_a_zero():
     body = {"choices": [{"message": {"content": "text"}}], "usage": {"prompt_tokens": 0, "completion_tokens": 0}}
     assert read(JSON, [json.dumps(body).encode()]) == (Usage(), False)

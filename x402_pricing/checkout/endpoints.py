@@ -54,16 +54,16 @@ def own_endpoints(shop: "Shop") -> Iterator[tuple[str, Endpoint]]:
 
 
 def _status(shop: "Shop", incoming: Incoming) -> Flow[Reply]:
+    yield from ()  # a flow with no steps
     shop.discover()
     return json_reply(200, {"engines": shop.engines.status()})
-    yield
 
 
 def _discovery(shop: "Shop", incoming: Incoming) -> Flow[Reply]:
+    yield from ()  # a flow with no steps
     shop.discover()
     urls = resource_urls(shop.on_sale(), shop.proxies.origin(incoming), incoming.root)
     return json_reply(200, {"version": 1, "resources": urls})
-    yield
 
 
 def _receipt(shop: "Shop", incoming: Incoming) -> Flow[Reply]:

@@ -115,15 +115,20 @@ def read_function(value: object, folder: Path | None) -> Callable[..., Any]:
     if not where or not name.isidentifier():
         raise ConfigError(f'{excerpt(value)} names no function; write "file.py:name" or "package.module:name"')
     try:
-        module = (
-            _load_file(folder / where.replace("\\", "/")) if where.endswith(".py") else importlib.import_module(where)
-        )
+        module = _load_file(folder / where.replace("\\", "/")) if where.endswith(".py") else _load_module(where, folder)
     except Exception as error:
         raise ConfigError(f"cannot load {where}: {type(error).__name__}: {error}") from error
     function: Callable[..., Any] | None = getattr(module, name, None)
     if not callable(function):
         raise ConfigError(f"{where} has no function {name}; check the name")
     return function
+
+
+def _load_module(name: str, folder: Path) -> object:
+    """A console script does not have the working folder on its path, so the configuration's is tried last."""
+    if importlib.util.find_spec(name.partition(".")[0]) is None:
+        sys.path.append(str(folder.resolve()))
+    return importlib.import_module(name)
 
 
 def _load_file(path: Path) -> object:

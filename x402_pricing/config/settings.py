@@ -10,6 +10,7 @@ from ..billing.records import KEY_PREFIX
 from ..billing.schemas import read_override
 from ..errors import ConfigError, excerpt, under
 from ..networks import DEFAULT_NETWORK, EVM_TEST_NETWORKS, Asset, find_asset, fits
+from ..prices.base import Choice
 from ..prices.match import Match
 from ..prices.quantity import ByQuantity
 from ..prices.terms import Tab
@@ -92,7 +93,7 @@ class Settings:
         self._accepts = root.accepts or [Accept.model_construct(network=n) for n in root.network or [DEFAULT_NETWORK]]
         with under("defaults", "price"):
             self.default_price = read_price(root.defaults.price, self.folder)
-            if any(getattr(part, "fallback", 0) is None for part in self.default_price.walk()):
+            if any(isinstance(part, Choice) and not part.fallback for part in self.default_price.walk()):
                 raise ConfigError("the default price cannot fall back on itself; give it a fallback")
         self.facilitator = self._read_facilitator()
         self.proxies = self._read_proxies()

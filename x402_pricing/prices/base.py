@@ -70,8 +70,8 @@ class Fixed(Price):
         self.offer = Offer(amount, (format_money(amount),))
 
     def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
+        yield from ()  # a flow with no steps
         return self.offer
-        yield
 
     def describe(self) -> str:
         return self.offer.steps[0]
@@ -104,6 +104,26 @@ class Function(Price):
 
     def bounds(self) -> Bounds:
         return self._bounds
+
+
+class Choice(Price):
+    """Several prices, each with a condition in words, and a fallback; without one, the `defaults.price` setting."""
+
+    def __init__(self, branches: Iterable[tuple[Price, str]], fallback: Price | None) -> None:
+        self._branches, self.fallback = list(branches), fallback
+
+    def otherwise(self, inquiry: "Inquiry", step: str) -> Flow[Offer]:
+        return (yield from (self.fallback or inquiry.shop.settings.default_price).resolve(inquiry)).after(step)
+
+    def parts(self) -> list[Price]:
+        return [price for price, _ in self._branches] + ([self.fallback] if self.fallback else [])
+
+    def bounds(self) -> Bounds:
+        return super().bounds() if self.fallback else Bounds()
+
+    def describe(self) -> str:
+        branches = [f"{price.describe()} {condition}" for price, condition in self._branches]
+        return "; ".join([*branches, f"else {self.fallback.describe() if self.fallback else 'the default price'}"])
 
 
 def parse_bounds(least: object, most: object) -> Bounds:

@@ -8,7 +8,7 @@ from ..errors import ConfigError, Unpriceable, excerpt, under
 from ..flow import Flow
 from ..networks import parse_address
 from ..request import Reading
-from .base import Bounds, Price, PriceLike, price_at
+from .base import Choice, Price, PriceLike, price_at
 from .conditions import Test, compile_test, glob
 from .offer import Offer
 from .sources import Source
@@ -76,9 +76,10 @@ def _holds(source: Source, test: Test, reading: Reading) -> bool:
     return True
 
 
-class Match(Price):
+class Match(Choice):
     def __init__(self, rules: Iterable[Rule], fallback: Price | None) -> None:
-        self.rules, self.fallback = list(rules), fallback
+        self.rules = list(rules)
+        super().__init__(((rule.price, f"if {rule.text}") for rule in self.rules), fallback)
         self._steps = [f"rule {number}: {rule.text}"[:200] for number, rule in enumerate(self.rules, 1)]
 
     def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
@@ -91,18 +92,7 @@ class Match(Price):
             else:
                 offer = (yield from rule.price.resolve(inquiry)).after(step)
                 return offer._replace(pay_to=rule.pay_to) if rule.pay_to and not offer.pay_to else offer
-        fallback = self.fallback or inquiry.shop.settings.default_price
-        return (yield from fallback.resolve(inquiry)).after("no rule matched")
-
-    def parts(self) -> list[Price]:
-        return [rule.price for rule in self.rules] + ([self.fallback] if self.fallback else [])
-
-    def bounds(self) -> Bounds:
-        return super().bounds() if self.fallback else Bounds()
-
-    def describe(self) -> str:
-        rules = [f"{rule.price.describe()} if {rule.text}" for rule in self.rules]
-        return "; ".join([*rules, f"else {self.fallback.describe() if self.fallback else 'the default price'}"])
+        return (yield from self.otherwise(inquiry, "no rule matched"))
 
     def sources(self) -> list[Source]:
         return [source for rule in self.rules for source, _ in rule.tests]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from ..errors import ConfigError, under
 from ..flow import Flow
 from ..hours import Hours, hidden_windows, parse_hours
-from .base import Bounds, Price, PriceLike, price_at
+from .base import Choice, Price, PriceLike, price_at
 from .offer import Offer
 
 if TYPE_CHECKING:
@@ -18,27 +18,17 @@ class Window(NamedTuple):
     price: Price
 
 
-class Schedule(Price):
+class Schedule(Choice):
     def __init__(self, windows: Sequence[Window], fallback: Price | None) -> None:
-        self.windows, self.fallback = windows, fallback
+        super().__init__(((price, f"during {hours}") for hours, price in windows), fallback)
+        self.windows = windows
 
     def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
         now = inquiry.shop.clock()
         for hours, price in self.windows:
             if hours.include(now):
                 return (yield from price.resolve(inquiry)).after(f"window {hours}")
-        fallback = self.fallback or inquiry.shop.settings.default_price
-        return (yield from fallback.resolve(inquiry)).after("outside every window")
-
-    def parts(self) -> list[Price]:
-        return [window.price for window in self.windows] + ([self.fallback] if self.fallback else [])
-
-    def bounds(self) -> Bounds:
-        return super().bounds() if self.fallback else Bounds()
-
-    def describe(self) -> str:
-        windows = [f"{price.describe()} during {hours}" for hours, price in self.windows]
-        return "; ".join([*windows, f"else {self.fallback.describe() if self.fallback else 'the default price'}"])
+        return (yield from self.otherwise(inquiry, "outside every window"))
 
     def warnings(self) -> Iterator[str]:
         return hidden_windows([window.hours for window in self.windows])

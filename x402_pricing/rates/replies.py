@@ -52,7 +52,7 @@ class UsageReader:
         self._document = bytearray()
         self._reported: dict[str, Any] = {}
         self._facts: dict[str, Any] = {}
-        self._complete = not is_stream
+        self._complete, self._failed = not is_stream, False
         self._text_bytes = self._other_bytes = 0
 
     def feed(self, chunk: bytes) -> None:
@@ -91,6 +91,9 @@ class UsageReader:
                 self._other_bytes += len(str(item))
 
     def _note(self, event: dict[str, Any]) -> None:
+        if event.get("error") and not event.keys() & {"usage", "choices"}:
+            self._failed = True
+            return
         kind = str(event.get("type", ""))
         inner = event.get("response") or event.get("message")
         holder = inner if isinstance(inner, dict) and "usage" in inner else event
@@ -123,6 +126,8 @@ class UsageReader:
         for data in list(self._events.close()) if self._events else [bytes(self._document)] if self._document else []:
             self._read(data)
         self._document.clear()
+        if self._failed and not (self._reported or self._text_bytes):  # a 200 that held nothing but an error
+            return Usage(), False
         reported, facts = read_report(self._reported), dict(self._facts)
         images = facts.pop("images", None)
         if expected.output_images:
