@@ -19,7 +19,7 @@ bench: .venv/dev
 	$(BIN)/python benchmarks/run.py
 
 soak: .venv/dev tools
-	SOAK_PAYMENTS=2000 $(BIN)/pytest -s tests/checkout/test_workers.py
+	SOAK_PAYMENTS=2000 $(BIN)/pytest -rP --show-capture=stdout tests/checkout/test_workers.py
 
 tools:
 	sh .ci/install-tools git openssl redis-server node npm chromium
