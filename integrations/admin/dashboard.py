@@ -104,8 +104,7 @@ def _routes(call: Call) -> dict[str, Any]:
         "routes": [
             {"route": route.name, "price": route.price.describe(), "range": payment_info(route)["price"]}
             | {"networks": list(dict.fromkeys(payee.asset.network for payee in route.payees))}
-            for route in call.shop.routes
-            if route is not call.shop.tab_route
+            for route in call.shop.seller_routes()
         ]
     }
 

@@ -44,7 +44,7 @@ def check(config: ConfigArgument) -> None:
         log.removeHandler(while_loading)
     if shop.settings.root.upstreams:
         destinations(shop.settings)
-    routes = [route for route in shop.routes if route is not shop.tab_route]
+    routes = shop.seller_routes()
     print_table(("ROUTE", "PRICE"), ((r.name, "free" if r.free else r.price.describe()) for r in routes))
     for payee in dict.fromkeys((p.asset.network, p.address) for route in routes for p in route.payees):
         print("paid on {} to {}".format(*payee))

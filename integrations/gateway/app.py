@@ -69,9 +69,7 @@ class _Gateway:
 
     def _openapi(self) -> dict[str, Any]:
         paths: dict[str, dict[str, Any]] = {}
-        for route in self._shop.routes:
-            if route is self._shop.tab_route:
-                continue
+        for route in self._shop.seller_routes():
             pattern, options = self._shop.settings.routes[route.name][0], route.spec.options
             names = ["path" if name == "*" else name for name in pattern.names]
             for method in ("get", "post") if route.method == ANY_METHOD else (route.method.lower(),):

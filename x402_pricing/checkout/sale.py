@@ -97,9 +97,8 @@ class Sale:
             if payload.extensions:
                 work["extensions"] = payload.extensions
             if not (offer.meter or grant.effects):
-                work["direct"] = (
-                    True  # the entry already says all there is to say, so it is settled with no write between
-                )
+                # The entry already says all there is to say, so it is settled with no write between.
+                work["direct"] = True
         if offer.bill:
             self.work["delivered"] = True  # long ago
 

@@ -119,8 +119,12 @@ class Shop:
         for find_routes in self.discoverers:
             find_routes()
 
+    def seller_routes(self) -> list[Route]:
+        """Every route but our own, which collects tabs."""
+        return [route for route in self.routes if route is not self.tab_route]
+
     def on_sale(self) -> list[Route]:
-        return [route for route in self.routes if not route.free and route is not self.tab_route]
+        return [route for route in self.seller_routes() if not route.free]
 
     def start(self) -> None:
         """Check the routes against the facilitator, if it answers. If not, they recover when it does."""
