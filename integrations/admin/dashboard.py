@@ -19,8 +19,7 @@ from x402_pricing.checkout.stats import SPANS, series
 from x402_pricing.checkout.trial import explain
 from x402_pricing.discovery import payment_info
 from x402_pricing.errors import ConfigError, RequestError
-from x402_pricing.money import EXACT
-from x402_pricing.prices.engine import DEFAULT_TIERS, clean
+from x402_pricing.prices.engine import DEFAULT_TIERS
 from x402_pricing.simulation import simulate
 
 from .operations import ApiError, Call, Operation, checked
@@ -78,11 +77,7 @@ def _chart_library(call: Call) -> Response:
 def _live(call: Call) -> dict[str, Any]:
     shop, now = call.shop, call.shop.clock()
     shop.discover()
-    engines = [
-        engine.demand.status(engine.last_base)
-        | {"name": name, "smoothedPrice": EXACT.multiply(engine.last_base, clean(engine.demand.multiplier(move=False)))}
-        for name, engine in islice(list(shop.engines.by_name.items()), _SHOWN)
-    ]
+    engines = [status | {"name": name} for name, status in shop.engines.status(_SHOWN).items()]
     stalled_before = time.time() - 600
     troubled = (
         ledger.complete(entry)

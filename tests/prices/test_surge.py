@@ -4,10 +4,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from x402_pricing import ConfigError, SurgeEngine, match, surge, when
+from x402_pricing import ConfigError, SurgeEngine, match, schedule, surge, when, window
 from x402_pricing.prices import engine
 from x402_pricing.prices.surge import DEFAULT_CURVE
 
+from ..support.operators import admin_of
 from ..support.servers import eventually
 from ..support.shops import amount, edited
 
@@ -22,15 +23,38 @@ def demand(shop, name="GET /x"):
     return engines(shop)[name]["demand"]
 
 
-def test_status_does_not_move_the_average(clock):
+def test_status_shows_the_price_of_this_moment(clock):
     surging = SurgeEngine(clock=clock)
     surging.price()
     surging.record(1000)
-    clock.now += 1
-    status = surging.status()
-    assert (status["rawPrice"], status["smoothedPrice"]) == (Decimal("0.005"), Decimal("0.001"))
-    assert surging.status() == status
-    assert surging.price() == Decimal("0.0022")
+    for smoothed, formatted in (("0.0022", "$0.002200"), ("0.00304", "$0.003040")):
+        clock.now += 1
+        status = surging.status()
+        assert (status["smoothedPrice"], status["formattedPrice"]) == (Decimal(smoothed), formatted)
+        assert status["rawPrice"] == Decimal("0.005")
+    assert surging.price() == Decimal("0.00304")
+
+
+def test_status_does_not_move_the_average(clock):
+    watched, left_alone = SurgeEngine(clock=clock), SurgeEngine(clock=clock)
+    assert watched.price() == left_alone.price()
+    for count in (100, 1000, 4000):
+        clock.now += 1
+        watched.record(count)
+        left_alone.record(count)
+        watched.status()
+    assert watched.price() == left_alone.price()
+
+
+def test_the_status_path_and_the_dashboard_show_what_the_next_buyer_is_quoted(sell_on, clock):
+    by_hour = schedule(window("$0.05", start_hour=13, end_hour=13), fallback="$0.01")
+    shop = sell_on("asgi", {"GET /x": surge(by_hour, tiers=[(0, 1), (1, 5)])}, clock=clock)
+    shop.get("/x")
+    for seconds, units in ((1, 22_000), (1, 30_400), (3600, 50_000)):
+        clock.now += seconds
+        status = engines(shop)["GET /x"]
+        assert admin_of(shop.pricing).get("/dashboard/live").json()["engines"] == [status | {"name": "GET /x"}]
+        assert round(status["smoothedPrice"] * 10**6) == amount(shop.get("/x")) == units
 
 
 def test_after_the_clock_steps_back_demand_still_ages(clock):
@@ -71,8 +95,8 @@ def test_refuses_bad_settings(settings):
         surge("$1", **settings)
 
 
-def test_unpaid_and_paid_requests_each_count_once(sell):
-    shop = sell({"GET /x": surge("$0.001")})
+def test_unpaid_and_paid_requests_each_count_once(sell, clock):
+    shop = sell({"GET /x": surge("$0.001")}, clock=clock)
     assert demand(shop) == 0
     shop.get("/x")
     assert shop.buy().status_code == 200

@@ -6,6 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from ..errors import ConfigError, excerpt
+from ..prices.base import Price
 from ..prices.engine import Demand
 from ..prices.surge import DEFAULT_CURVE, Surge
 from ..store.base import Store, Tally
@@ -14,10 +15,16 @@ MAX_ENGINES = 5000
 
 
 class Engine:
-    def __init__(self, name: str, demand: Demand, per_client: int | None, base: Decimal) -> None:
+    def __init__(self, name: str, demand: Demand, per_client: int | None, base: Price) -> None:
         self.name, self.demand, self.per_client = name, demand, per_client
-        self.last_base = base  # status shows prices for the base that was last resolved
+        self.base = base  # of the route that was priced last, if several share the engine
+        self.last_base = base.bounds().least
         self.expired: list[str] = []
+
+    def base_at(self, now: float) -> Decimal:
+        """A base that depends on the request has no one value, so the last request's stands for it."""
+        amount = self.base.amount_at(now)
+        return self.last_base if amount is None else amount
 
 
 class Engines:
@@ -37,7 +44,7 @@ class Engines:
                 if len(self.by_name) >= MAX_ENGINES:
                     raise ConfigError(f"there are over {MAX_ENGINES} surge engines; do not name them after requests")
                 demand = Demand(surge.curve, self._clock)
-                engine = self.by_name[name] = Engine(name, demand, self._per_client, surge.base.bounds().least)
+                engine = self.by_name[name] = Engine(name, demand, self._per_client, surge.base)
             elif surge.curve not in (engine.demand.curve, DEFAULT_CURVE):
                 if engine.demand.curve != DEFAULT_CURVE:
                     raise ConfigError(f"the surge engine {excerpt(name)} has two sets of settings; give them once")
@@ -46,8 +53,9 @@ class Engines:
                 engine.per_client = surge.per_client
             return engine
 
-    def status(self) -> dict[str, dict[str, Any]]:
-        return {name: engine.demand.status(engine.last_base) for name, engine in list(self.by_name.items())}
+    def status(self, most: int | None = None) -> dict[str, dict[str, Any]]:
+        engines = list(self.by_name.values())[:most]
+        return {engine.name: engine.demand.status(engine.base_at(self._clock())) for engine in engines}
 
     def exchange(self, store: Store) -> None:
         engines = list(self.by_name.values())

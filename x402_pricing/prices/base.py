@@ -47,6 +47,10 @@ class Price(ABC):
         parts = list(self.parts())
         return Bounds.spanning(parts) if parts else Bounds()
 
+    def amount_at(self, now: float) -> Decimal | None:
+        """What every request costs at that time, or None if that depends on the request."""
+        return None
+
     def warnings(self) -> Iterable[str]:
         return ()
 
@@ -78,6 +82,9 @@ class Fixed(Price):
 
     def bounds(self) -> Bounds:
         return Bounds(self.offer.amount, self.offer.amount)
+
+    def amount_at(self, now: float) -> Decimal:
+        return self.offer.amount
 
 
 class Function(Price):

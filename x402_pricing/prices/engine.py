@@ -154,12 +154,6 @@ class Demand:
                 self._average, self._moved_at = average, self._now
             return average
 
-    def last_multiplier(self) -> float:
-        """The average as it was last given out, unless that was a whole window ago."""
-        average = self._average
-        fresh = average is not None and self._clock() - self._moved_at < self.curve.window
-        return average if average is not None and fresh else self.multiplier(move=False)
-
     def take_unshared(self) -> dict[int, int]:
         with self._lock:
             taken, self._unshared = self._unshared, {}
@@ -190,8 +184,9 @@ class Demand:
         }
 
     def status(self, base: Decimal) -> dict[str, Any]:
+        """The prices that a buyer would be quoted now. Looking does not move the average."""
         curve, tier = self.curve, self.tier()
-        smoothed = EXACT.multiply(base, clean(self.last_multiplier()))
+        smoothed = EXACT.multiply(base, clean(self.multiplier(move=False)))
         tiers = zip(curve.thresholds, curve.multipliers, strict=True)
         return {
             "demand": tier["demand"],

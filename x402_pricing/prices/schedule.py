@@ -1,6 +1,7 @@
 """Prices by UTC hour and weekday."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..errors import ConfigError, under
@@ -29,6 +30,11 @@ class Schedule(Choice):
             if hours.include(now):
                 return (yield from price.resolve(inquiry)).after(f"window {hours}")
         return (yield from self.otherwise(inquiry, "outside every window"))
+
+    def amount_at(self, now: float) -> Decimal | None:
+        in_force = (price for hours, price in self.windows if hours.include(now))
+        price = next(in_force, self.fallback)
+        return None if price is None else price.amount_at(now)
 
     def warnings(self) -> Iterator[str]:
         return hidden_windows([window.hours for window in self.windows])

@@ -23,7 +23,7 @@ class Surge(Price):
     def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
         offer = self.base.offer if type(self.base) is Fixed else (yield from self.base.resolve(inquiry))
         engine = inquiry.route.engines.get(self) or inquiry.shop.engines.adopt(self, inquiry.route.name)
-        engine.last_base = offer.amount
+        engine.base, engine.last_base = self.base, offer.amount
         multiplier = engine.demand.multiplier(move=inquiry.live)
         return offer.scaled(clean(multiplier), f"surge x{multiplier:.4g} at demand {engine.demand.seen}", engine.name)
 
