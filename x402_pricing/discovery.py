@@ -1,9 +1,10 @@
 """What directories read: resource lists, and OpenAPI's `x-payment-info`."""
 
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
-from .money import format_units, to_units
+from .money import format_rounded
 
 if TYPE_CHECKING:
     from .checkout.route import Route
@@ -17,18 +18,18 @@ def resource_urls(routes: Iterable["Route"], origin: str, root: str) -> list[str
 
 
 def payment_info(route: "Route") -> dict[str, Any]:
-    decimals, least_charge = route.payees[0].asset.decimals, route.shop.min_charge
-    least, most = (
-        None if bound is None else format_units(to_units(bound and max(bound, least_charge), decimals), decimals)
-        for bound in route.price.bounds()
-    )
-    price = {"mode": "fixed", "currency": "USD", "amount": least}
-    if least != most:
-        price = {"mode": "dynamic", "currency": "USD", "min": least, "max": most}
-    return {
-        "price": {key: value.removeprefix("$") for key, value in price.items() if value},
-        "protocols": [{"x402": {}}],
-    }
+    def shown(bound: Decimal) -> str:
+        lifted = max(bound, route.shop.min_charge) if bound else bound
+        return format_rounded(lifted, route.payees[0].asset.decimals).removeprefix("$")
+
+    least, most = route.price.bounds()
+    if most is None:
+        price = {"mode": "dynamic", "currency": "USD", "min": shown(least)}
+    elif shown(least) == shown(most):
+        price = {"mode": "fixed", "currency": "USD", "amount": shown(least)}
+    else:
+        price = {"mode": "dynamic", "currency": "USD", "min": shown(least), "max": shown(most)}
+    return {"price": price, "protocols": [{"x402": {}}]}
 
 
 def annotate(operation: dict[str, Any], route: "Route") -> None:

@@ -115,3 +115,8 @@ def format_units(units: int, decimals: int) -> str:
 def format_money(dollars: Decimal) -> str:
     whole, _, fraction = f"{dollars:f}".partition(".")
     return f"${whole}.{fraction.rstrip('0').ljust(2, '0')}"
+
+
+def format_rounded(dollars: Decimal, decimals: int) -> str:
+    """The price as a buyer pays it, in an asset with so many decimals."""
+    return format_units(to_units(dollars, decimals), decimals)

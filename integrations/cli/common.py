@@ -56,7 +56,6 @@ def shop_of(config: Path | None, store: str | None, create: bool = False) -> "Sh
     if not (create or has_store(settings)):
         path = sqlite_path(settings.root.store)
         raise ConfigError(f"there is no store at {path}; run this in the app's folder, or give --config or --store")
-    settings.routes.clear()
     shop = Shop(settings)
     shop.open_store()
     return shop

@@ -25,8 +25,6 @@ def _shop(config: Path | None, stored: bool, selling: bool = True, **arguments: 
     settings = settings_of(config, selling, **arguments)
     if not (stored and has_store(settings)):
         settings.root.store = "memory://"
-    if not selling:
-        settings.routes.clear()
     return Shop(settings)
 
 

@@ -31,6 +31,8 @@ def serve(
     custom_pricing_file: RatesOption = None,
 ) -> None:
     """Sell the configured upstreams through a reverse proxy."""
+    from x402_pricing.store import is_in_memory
+
     from ..gateway import app as gateway
 
     pricing = Pricing(config, custom_pricing_file=custom_pricing_file)
@@ -40,7 +42,7 @@ def serve(
     if workers == 1:
         _run(app, *address)
         return
-    if "memory" in (root.store or "").lower().partition("//")[0] or (root.store or "").endswith(":memory:"):
+    if is_in_memory(root.store):
         raise ConfigError(
             "workers cannot share a memory store, so one payment could be served twice; use SQLite or Redis"
         )

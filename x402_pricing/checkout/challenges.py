@@ -9,7 +9,7 @@ from typing import Any
 
 from x402.schemas import PaymentRequired, PaymentRequirements
 
-from ..money import format_units, to_units
+from ..money import format_rounded, to_units
 from ..networks import TEST_NETWORKS, is_evm
 from .replies import REQUIRED, Reply, reply
 
@@ -71,7 +71,7 @@ class Terms:
         last = self._last
         if last[0] is not dollars:
             units = [to_units(dollars, option.decimals) for option in self.options]
-            last = self._last = dollars, units, format_units(units[0], self.options[0].decimals)
+            last = self._last = dollars, units, format_rounded(dollars, self.options[0].decimals)
         return last
 
     def challenge(self, url: str, dollars: Decimal, quote: str | None, error: str, why: str, status: int) -> Reply:

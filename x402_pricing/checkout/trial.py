@@ -5,7 +5,7 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from ..errors import ConfigError, RequestError
-from ..money import format_units, to_units
+from ..money import format_rounded, to_units
 from ..prices.surge import Surge
 from ..request import Described
 from ..routes import RouteIndex, parse_pattern
@@ -50,7 +50,7 @@ def explain(
     on_tab = [f"on a tab of {offer.tab.period}, for a known buyer"] if offer.tab else []
     return {
         "route": route.name,
-        "price": format_units(to_units(offer.amount, decimals), decimals),
+        "price": format_rounded(offer.amount, decimals),
         "scheme": ("upto" if offer.meter else "exact") if offer.amount else None,
         "steps": [*offer.steps, *on_tab],
         "accepts": accepts if offer.amount else [],

@@ -38,7 +38,10 @@ class Payee(NamedTuple):
 
 
 class Settings:
-    """Raises `ConfigError`. With `selling` off, as for reading the ledger, no wallet is needed."""
+    """Raises `ConfigError`.
+
+    With `selling` off, as for reading the ledger, no wallet is needed and no route is kept.
+    """
 
     def __init__(
         self,
@@ -122,6 +125,8 @@ class Settings:
                 if selling:
                     self.payees_of(spec)
                 self.routes[name] = pattern, spec
+        if not selling:
+            self.routes.clear()
 
     def _path(self, name: str) -> Path | None:
         given = getattr(self.root, name)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from ..errors import ConfigError, excerpt
 from .base import Store
+from .sqlite import SqliteStore
 
 DEFAULT_PATH = Path(".x402-pricing") / "store.db"
 
@@ -15,9 +16,18 @@ def sqlite_path(url: str | None) -> Path | None:
     return Path(path).expanduser() if scheme.lower() == "sqlite" and path not in ("", ":memory:") else None
 
 
+def is_in_memory(url: str | None) -> bool:
+    """Such a store belongs to one process, and ends with it."""
+    return url is not None and url.lower().startswith(("memory://", "sqlite:///:memory:"))
+
+
+def _is_redis(url: str) -> bool:
+    return url.lower().startswith(("redis://", "rediss://"))
+
+
 def check_store_url(url: str) -> str:
     url = url.strip()
-    if not (sqlite_path(url) or url.lower().startswith(("memory://", "sqlite:///:memory:", "redis://", "rediss://"))):
+    if not (sqlite_path(url) or is_in_memory(url) or _is_redis(url)):
         raise ConfigError(
             f"{excerpt(url.rpartition('@')[2])} is not a store; write sqlite:///relative/path.db, "
             "sqlite:////absolute/path.db, redis://host:6379/0 or memory://"
@@ -26,12 +36,10 @@ def check_store_url(url: str) -> str:
 
 
 def open_store(url: str | None) -> Store:
-    if url and url.lower().startswith("redis"):
+    if url and _is_redis(url):
         try:
             from .redis import RedisStore
         except ImportError:
             raise ConfigError("a Redis store needs the redis extra; install x402-pricing[redis]") from None
         return RedisStore(url)
-    from .sqlite import SqliteStore
-
     return SqliteStore(sqlite_path(url))
