@@ -17,10 +17,10 @@ from x402.http.middleware.fastapi import PaymentMiddlewareASGI
 from x402.http.middleware.flask import payment_middleware
 from x402.mechanisms.evm.exact import ExactEvmServerScheme
 from x402.schemas import PaymentPayload, SettleResponse, SupportedKind, SupportedResponse, VerifyResponse
-from x402_pricing.integrations import starlette, wsgi
-from x402_pricing.integrations.fastapi import priced
 
 from x402_pricing import Pricing, surge
+from x402_pricing.integrations import starlette, wsgi
+from x402_pricing.integrations.fastapi import priced
 
 NETWORK, SELLER, BUYER = "eip155:84532", "0x" + "11" * 20, "0x" + "22" * 20
 PATHS = ("/free", "/static", "/function", "/surge")

@@ -15,9 +15,9 @@ from apps import SELLER, InstantAsync, payment_for
 from in_process import LOOP, call_asgi, scope_for
 from starlette.responses import PlainTextResponse, StreamingResponse
 from x402.schemas import SupportedKind, SupportedResponse
-from x402_pricing.integrations.starlette import PricingMiddleware
 
 from x402_pricing import Pricing, match, surge, tokens, when
+from x402_pricing.integrations.starlette import PricingMiddleware
 
 
 class WithUpto(InstantAsync):

@@ -5,10 +5,10 @@ uvicorn fastapi_app:app --port 8000
 
 from fastapi import Depends, FastAPI
 from pydantic import BaseModel
-from x402_pricing.integrations.fastapi import priced
-from x402_pricing.integrations.starlette import PricingMiddleware
 
 from x402_pricing import Payment, metered, per_unit
+from x402_pricing.integrations.fastapi import priced
+from x402_pricing.integrations.starlette import PricingMiddleware
 
 app = FastAPI()
 app.add_middleware(PricingMiddleware)

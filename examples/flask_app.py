@@ -6,9 +6,9 @@ flask --app flask_app run --port 8000
 from decimal import Decimal
 
 from flask import Flask, request
-from x402_pricing.integrations.flask import current_payment, paywall
 
 from x402_pricing import PriceRequest, match, surge, when
+from x402_pricing.integrations.flask import current_payment, paywall
 
 app = Flask(__name__)
 

@@ -4,11 +4,11 @@ uvicorn managed_app:app --port 8000
 """
 
 from fastapi import Depends, FastAPI
+
+from x402_pricing import Payment, Pricing
 from x402_pricing.integrations.admin import AdminApp
 from x402_pricing.integrations.fastapi import priced
 from x402_pricing.integrations.starlette import PricingMiddleware
-
-from x402_pricing import Payment, Pricing
 
 pricing = Pricing({"admin": {"token": "${ADMIN_TOKEN}"}})
 app = FastAPI()

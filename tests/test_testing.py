@@ -4,9 +4,9 @@ import pytest
 from starlette.responses import PlainTextResponse
 from starlette.testclient import TestClient
 from x402.schemas import PaymentPayload
-from x402_pricing.integrations.starlette import PricingMiddleware
 
 from x402_pricing import ConfigError, metered
+from x402_pricing.integrations.starlette import PricingMiddleware
 from x402_pricing.testing import Buyer, Sandbox
 
 from .support.shops import OTHER_SELLER, SELLER, decoded

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
-from .money import format_rounded
+from .values.money import format_rounded
 
 if TYPE_CHECKING:
     from .checkout.route import Route

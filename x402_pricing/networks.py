@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 from .errors import ConfigError, excerpt
+from .values.addresses import EVM_ADDRESS, SOLANA_ADDRESS, parse_address
 
 DEFAULT_NETWORK = "eip155:84532"
 _SOLANA_DEVNET = "solana:EtWTRABZaYq6iMfeYKouRu166VU2xqa1"
@@ -18,9 +18,6 @@ _SOLANA = {
 _EVM_TEST_CHAINS = (84532, 11155111, 421614, 80002, 43113, 10143, 2201, 31611, 72344, 51, 11142220, 1328, 11124, 31337)
 EVM_TEST_NETWORKS = tuple(f"eip155:{chain}" for chain in _EVM_TEST_CHAINS)
 TEST_NETWORKS = (*EVM_TEST_NETWORKS, _SOLANA_DEVNET, _SOLANA_TESTNET)
-
-EVM_ADDRESS = re.compile(r"0[xX][0-9a-fA-F]{40}")
-_SOLANA_ADDRESS = re.compile(r"[1-9A-HJ-NP-Za-km-z]{32,44}")
 
 
 class Asset(NamedTuple):
@@ -55,30 +52,6 @@ def parse_network(text: str) -> str:
     return f"eip155:{V1_NETWORK_CHAIN_IDS[name]}"
 
 
-@lru_cache(maxsize=4096)
-def checksummed(address: str) -> str:
-    from eth_utils.address import to_checksum_address
-
-    return str(to_checksum_address(address.lower()))
-
-
-def parse_address(value: object) -> str:
-    if isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
-        raise ConfigError("payout splits are not supported; pay one address and split from there")
-    text = value.strip() if isinstance(value, str) else ""
-    if EVM_ADDRESS.fullmatch(text):
-        digits = text[2:]
-        if digits not in (digits.lower(), digits.upper(), checksummed(text)[2:]):
-            raise ConfigError(f"the address {text} fails its checksum, so it has a typo; copy it again")
-        if not int(digits, 16):
-            raise ConfigError("money sent to the zero address is lost; write your wallet's address")
-        return checksummed(text)
-    if _SOLANA_ADDRESS.fullmatch(text):
-        return text
-    # What stands here may be a private key pasted by mistake, so it is not repeated in full.
-    raise ConfigError(f"{excerpt(value, 12)} is not an address; write 0x and 40 hex digits, or a Solana address")
-
-
 def find_asset(network: str, asset: str | None, decimals: int | None, extra: Mapping[str, Any]) -> Asset:
     """The asset with this symbol or address, or the network's usual one."""
     wanted = (asset or "").strip()
@@ -88,7 +61,7 @@ def find_asset(network: str, asset: str | None, decimals: int | None, extra: Map
             if decimals not in (None, entry["decimals"]):
                 raise ConfigError(f"{entry['symbol']} has {entry['decimals']} decimals on {network}; remove decimals")
             return Asset(network, entry["asset"], entry["decimals"], extra)
-    if decimals is None or not (EVM_ADDRESS.fullmatch(wanted) or _SOLANA_ADDRESS.fullmatch(wanted)):
+    if decimals is None or not (EVM_ADDRESS.fullmatch(wanted) or SOLANA_ADDRESS.fullmatch(wanted)):
         symbols = ", ".join(entry["symbol"] for entry in known) or "none"
         raise ConfigError(
             f"no asset {excerpt(wanted or 'by default')} is known on {network} (known: {symbols}); "

@@ -5,9 +5,9 @@ from decimal import Decimal
 from typing import Any
 
 from .errors import ConfigError, excerpt
-from .money import EXACT, ZERO, Money, parse_money, to_number
 from .prices.meter import Meter
 from .rates.usage import Usage
+from .values.money import EXACT, ZERO, Money, parse_money, to_number
 
 Costing = Callable[[Usage, str | None, str | None], Decimal]
 

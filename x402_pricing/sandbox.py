@@ -24,9 +24,9 @@ from x402.schemas import (
     VerifyResponse,
 )
 
-from .money import EXACT, Money, from_units, parse_money
 from .nesting import load_json
 from .networks import EVM_TEST_NETWORKS
+from .values.money import EXACT, Money, from_units, parse_money
 
 _ADDRESS = "0x" + "5a" * 20
 _LEAST_VALIDITY = 6  # seconds, as the SDK's facilitator demands

@@ -12,8 +12,8 @@ from typing import Any
 import httpx
 
 from x402_pricing import Pricing
-from x402_pricing.money import format_money
 from x402_pricing.testing import Buyer, Sandbox
+from x402_pricing.values.money import format_money
 
 from ..gateway.app import gateway
 from .demo_shop import LLM_ROUTE, ROUTES, model_app, shop_app

@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 
 from x402_pricing.errors import ConfigError, excerpt
-from x402_pricing.money import EXACT, ZERO, format_money, to_number
+from x402_pricing.values.money import EXACT, ZERO, format_money, to_number
 
 from .common import ConfigOption, StoreOption, print_table, printable, shop_of
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from x402_pricing.errors import ConfigError, excerpt, log
-from x402_pricing.money import format_money, plain
+from x402_pricing.values.money import format_money, plain
 
 from .common import ConfigArgument, ConfigOption, RatesOption, has_store, print_table, printable, settings_of
 

@@ -8,7 +8,7 @@ import typer
 
 from x402_pricing import Pricing
 from x402_pricing.errors import ConfigError
-from x402_pricing.money import format_money
+from x402_pricing.values.money import format_money
 
 from .common import ConfigArgument, RatesOption, print_table
 

@@ -4,11 +4,8 @@ import sqlite3
 from decimal import Decimal
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from x402_pricing import surge
-from x402_pricing.sealing import Seal
 
 from ..support.servers import at_once
 from ..support.shops import OTHER_SELLER, amount, edited, reason, terms, without_quote
@@ -135,17 +132,3 @@ def test_the_buyer_cannot_read_the_steps_in_a_quote(sell_on):
 
     quote = terms(sell_on("asgi", {"GET /x": confidential}).get("/x"))["extra"]["quote"]
     assert b"confidential" not in base64.b64decode(quote)
-
-
-@given(st.lists(st.text(max_size=400), max_size=4), st.integers(0, 10_000), st.characters(), st.text())
-def test_only_an_untouched_token_opens(content, position, character, noise):
-    seal = Seal("test", [OLD_SECRET])
-    token = seal.close(content)
-    opened, position = seal.open(token), position % len(token)
-    assert opened[1] == content
-    assert seal.open(token[:position] + character + token[position + 1 :]) in (None, opened)
-    assert [
-        seal.open(token[:position].rstrip("=")[:-1]),
-        seal.open(noise),
-        Seal("other", [OLD_SECRET]).open(token),
-    ] == [None] * 3

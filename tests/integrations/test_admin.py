@@ -7,11 +7,11 @@ import httpx
 import pytest
 from fastapi import FastAPI
 from starlette.testclient import TestClient
+
+from x402_pricing import ConfigError
 from x402_pricing.integrations.admin import AdminApp
 from x402_pricing.integrations.admin.app import _ALL
 from x402_pricing.integrations.cli.loopback import serving
-
-from x402_pricing import ConfigError
 
 from ..support.commands import cli
 from ..support.operators import BEARER, KEYS, OVERRIDES, PRICES, TOKEN, admin_of, created, fee, metric, override

@@ -6,8 +6,8 @@ from decimal import Decimal
 import httpx
 import pytest
 from starlette.responses import PlainTextResponse
-from x402_pricing.integrations.starlette import PricingMiddleware
 
+from x402_pricing.integrations.starlette import PricingMiddleware
 from x402_pricing.testing import Buyer, Sandbox
 
 from ..support.shops import SELLER

@@ -5,10 +5,10 @@ import shutil
 import pytest
 import yaml
 from playwright.sync_api import expect, sync_playwright
-from x402_pricing.integrations.admin import AdminApp
-from x402_pricing.integrations.cli.loopback import serving
 
 from x402_pricing import match, surge, when
+from x402_pricing.integrations.admin import AdminApp
+from x402_pricing.integrations.cli.loopback import serving
 
 from ..support.commands import price_of
 from ..support.operators import OVERRIDES, TOKEN, admin_of, created, override

@@ -9,10 +9,10 @@ from fastapi.testclient import TestClient
 from pydantic import BaseModel, Field
 from starlette.websockets import WebSocketDisconnect
 from x402.extensions.bazaar import validate_discovery_extension
-from x402_pricing.integrations.fastapi import priced
-from x402_pricing.integrations.starlette import PricingMiddleware
 
 from x402_pricing import ConfigError, Payment, match, per_unit, surge, when
+from x402_pricing.integrations.fastapi import priced
+from x402_pricing.integrations.starlette import PricingMiddleware
 from x402_pricing.testing import Buyer, Sandbox
 
 from ..support.shops import SELLER, amount, decoded

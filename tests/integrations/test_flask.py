@@ -5,10 +5,10 @@ from functools import wraps
 import pytest
 from flask import Blueprint, Flask, abort, request, send_file, session, stream_with_context
 from flask.views import MethodView, View
-from x402_pricing.integrations.flask import current_payment, paywall
-from x402_pricing.integrations.wsgi import PricingMiddleware
 
 from x402_pricing import match, metered, when
+from x402_pricing.integrations.flask import current_payment, paywall
+from x402_pricing.integrations.wsgi import PricingMiddleware
 from x402_pricing.testing import Buyer, Sandbox
 
 from ..support.shops import SELLER, amount

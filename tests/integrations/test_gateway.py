@@ -17,11 +17,11 @@ from starlette.responses import JSONResponse, Response, StreamingResponse
 from x402 import x402Client
 from x402.http.clients.httpx import x402AsyncTransport
 from x402.mechanisms.evm.upto import UptoEvmClientScheme
+
+from x402_pricing import ConfigError
 from x402_pricing.integrations.cli.loopback import serving
 from x402_pricing.integrations.gateway import proxy
 from x402_pricing.integrations.gateway.app import gateway
-
-from x402_pricing import ConfigError
 
 from ..support import models
 from ..support.commands import cli

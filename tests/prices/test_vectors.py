@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 from starlette.responses import PlainTextResponse
 from starlette.testclient import TestClient
-from x402_pricing.integrations.starlette import PricingMiddleware
 
 from x402_pricing import ConfigError, SurgeEngine
+from x402_pricing.integrations.starlette import PricingMiddleware
 
 from ..support.shops import amount
 

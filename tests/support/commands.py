@@ -7,9 +7,8 @@ from contextlib import redirect_stderr, redirect_stdout
 from types import SimpleNamespace
 from unittest import mock
 
-from x402_pricing.integrations.cli import main
-
 from x402_pricing.checkout.trial import explain
+from x402_pricing.integrations.cli import main
 
 
 def cli(*arguments):

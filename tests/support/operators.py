@@ -1,6 +1,7 @@
 """The admin API, as an operator's script would use it."""
 
 from starlette.testclient import TestClient
+
 from x402_pricing.integrations.admin import AdminApp
 
 TOKEN = "an-admin-token-for-tests"

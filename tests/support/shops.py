@@ -22,12 +22,12 @@ from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
 from starlette.responses import Response, StreamingResponse
 from starlette.routing import Route
+
+from x402_pricing import Pricing
 from x402_pricing.integrations import starlette, wsgi
 from x402_pricing.integrations.cli.loopback import serving
 from x402_pricing.integrations.fastapi import priced
 from x402_pricing.integrations.flask import current_payment, paywall
-
-from x402_pricing import Pricing
 from x402_pricing.testing import Buyer
 
 from .servers import serving_wsgi

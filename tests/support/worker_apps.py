@@ -5,11 +5,11 @@ import signal
 
 import fastapi
 import flask
+
+from x402_pricing import surge
 from x402_pricing.integrations import starlette, wsgi
 from x402_pricing.integrations.fastapi import priced
 from x402_pricing.integrations.flask import current_payment, paywall
-
-from x402_pricing import surge
 
 PRICE = surge("$0.001", window=600)
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from ..money import ONE, ZERO, exact, plain
 from ..prices.offer import Offer
 from ..store.base import Transaction
+from ..values.money import ONE, ZERO, exact, plain
 from . import allowances, passes
 from .allowances import Allowance
 from .holds import Effect, Outcome, PayNow, Stale, Ticket, describe_features, refuse_beyond

@@ -3,9 +3,9 @@
 from decimal import Decimal
 from typing import Any
 
-from ..money import ZERO
 from ..prices.offer import Feature
 from ..store.base import Transaction
+from ..values.money import ZERO
 from .holds import Effect, Outcome
 
 

@@ -6,8 +6,8 @@ from decimal import Decimal
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from ..errors import RequestError
-from ..money import plain
 from ..prices.offer import Feature, Offer
+from ..values.money import plain
 
 # JSON, kept beside the payment, so that `payments reconcile` can finish what a dead worker began.
 Effect: TypeAlias = dict[str, Any]

@@ -3,10 +3,10 @@
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from ..money import ONE, ZERO
 from ..prices.offer import Feature, Offer, PassTerm
-from ..sealing import Seal
 from ..store.base import Transaction
+from ..values.money import ONE, ZERO
+from ..values.sealing import Seal
 from .holds import Effect, Outcome, PayNow, Ticket, advance, begin_purchase, refuse_beyond, wait_for
 
 

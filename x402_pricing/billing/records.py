@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from hashlib import sha256
 from typing import Any, TypeAlias
 
-from ..durations import iso_time
 from ..rates.overrides import OverrideIndex
 from ..store.base import Store, Transaction
+from ..values.durations import iso_time
 
 OVERRIDES, PRICES, KEYS, AUDIT = "overrides", "prices", "keys", "audit"
 KEY_PREFIX = "x402k_"

@@ -21,13 +21,13 @@ from pydantic import (
 
 from ..config.keys import read_keys
 from ..config.schema import config_error, plain_data
-from ..durations import ISO_DURATION, parse_duration
 from ..errors import ConfigError, under
-from ..money import plain
 from ..prices.managed import FEE_ID, METRIC_ID
 from ..rates.fields import PATCH_FIELDS, REQUEST_TYPES
 from ..rates.overrides import ID_FIELDS, SCOPES
 from ..rates.table import parse_rate
+from ..values.durations import ISO_DURATION, parse_duration
+from ..values.money import plain
 
 MAX_FEATURE_CONFIG = 1000  # bytes of JSON; it travels in quotes and pass tokens
 

@@ -4,11 +4,12 @@ import time
 from decimal import Decimal
 from typing import Any
 
-from ..durations import iso_time
-from ..money import ONE, ZERO, exact, format_money, plain
 from ..prices.offer import Bill, Offer
-from ..prices.tariff import Tariff
-from ..store.base import Transaction, encode
+from ..store.base import Transaction
+from ..values.durations import iso_time
+from ..values.json_codec import encode
+from ..values.money import ONE, ZERO, exact, format_money, plain
+from ..values.tariff import Tariff
 from .holds import Busy, Effect, Outcome, PayNow, Stale, Ticket, advance, begin_purchase, wait_for
 
 _FIRST_IN_LINE = 2.0  # seconds for which the request that paid a balance has the reopened tab to itself

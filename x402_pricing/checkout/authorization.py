@@ -11,7 +11,8 @@ from x402.schemas import PaymentPayload
 
 from ..errors import RequestError
 from ..nesting import load_json
-from ..networks import EVM_ADDRESS, checksummed, is_evm
+from ..networks import is_evm
+from ..values.addresses import EVM_ADDRESS, checksummed
 
 MAX_HEADER = 32 * 1024
 _SOLANA_LIFE = 120  # seconds; a blockhash lasts for about 90

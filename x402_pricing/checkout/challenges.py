@@ -9,13 +9,13 @@ from typing import Any
 
 from x402.schemas import PaymentRequired, PaymentRequirements
 
-from ..money import format_rounded, to_units
 from ..networks import TEST_NETWORKS, is_evm
+from ..values.money import format_rounded, to_units
 from .replies import REQUIRED, Reply, reply
 
 QUOTE_KEY = "quote"
 _HOW_TO_PAY = "Sign one of the accepted payments with an x402 version 2 client, and retry with it in PAYMENT-SIGNATURE."
-encode = json.JSONEncoder(separators=(",", ":")).encode  # ASCII only, which every client's base64 decoder takes
+_ascii_json = json.JSONEncoder(separators=(",", ":")).encode  # ASCII only, which every client's base64 decoder takes
 
 
 class Option:
@@ -29,9 +29,9 @@ class Option:
         self.for_settling = {"extra": wire["extra"], "timeout": wire["maxTimeoutSeconds"], "decimals": decimals}
         template = PaymentRequirements.model_validate(wire)
         self._fields, self._identity = vars(template), self._identify(template)
-        head = encode({key: value for key, value in wire.items() if key not in ("amount", "extra")})
+        head = _ascii_json({key: value for key, value in wire.items() if key not in ("amount", "extra")})
         self._head = head[:-1] + ',"amount":"'
-        self._extra = '","extra":' + encode(wire["extra"])[:-1]
+        self._extra = '","extra":' + _ascii_json(wire["extra"])[:-1]
         self._before_quote = f'{"," if wire["extra"] else ""}"{QUOTE_KEY}":"'
 
     def _identify(self, terms: PaymentRequirements) -> tuple[str, ...]:
@@ -63,7 +63,7 @@ class Terms:
         self.upfront = "paymentFlow" in options[0].wire["extra"]
         self.declared = PaymentRequired(accepts=[], extensions=extensions or None)
         self._resource = "".join(f",{as_json(key)}:{as_json(value)}" for key, value in resource.items())
-        self._extensions = f',"extensions":{encode(extensions)}' if extensions else ""
+        self._extensions = f',"extensions":{_ascii_json(extensions)}' if extensions else ""
         self._up_to = "up to " if options[0].scheme == "upto" else ""
         self._last: tuple[Decimal | None, list[int], str] = (None, [], "")
 

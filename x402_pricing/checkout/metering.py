@@ -5,7 +5,6 @@ from decimal import Decimal
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..errors import log
-from ..money import ZERO, exact
 from ..payment import Payment
 from ..prices.meter import Meter
 from ..rates.card import MissingRate
@@ -13,6 +12,7 @@ from ..rates.fields import OUTPUT
 from ..rates.overrides import Caller
 from ..rates.replies import UsageReader
 from ..rates.usage import Usage, dump_usage
+from ..values.money import ZERO, exact
 
 if TYPE_CHECKING:
     from .route import Route

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..flow import Flow
 from ..prices.offer import Offer
 from ..request import EVERY_HEADER
-from ..store.base import encode_bytes
+from ..values.json_codec import encode_bytes
 from .inquiry import Inquiry
 
 

@@ -12,8 +12,8 @@ from x402.schemas import PaymentPayload, PaymentRequirements
 
 from ..errors import RequestError
 from ..flow import Flow
-from ..money import to_units
 from ..store.base import Transaction
+from ..values.money import to_units
 from . import ledger
 from .drivers import drive
 from .facilitator import is_nonce_used, is_uncertain, reason_code

@@ -10,13 +10,14 @@ from x402.schemas import PaymentRequirements, SettleResponse
 
 from ..billing.accounts import Grant
 from ..billing.holds import describe_features
-from ..durations import iso_time
 from ..errors import StoreError, log
 from ..flow import Flow
-from ..money import ZERO, from_units, plain, to_units
 from ..payment import Payment
 from ..prices.offer import Offer
-from ..store.base import Transaction, encode
+from ..store.base import Transaction
+from ..values.durations import iso_time
+from ..values.json_codec import encode
+from ..values.money import ZERO, from_units, plain, to_units
 from . import ledger
 from .authorization import Authorization
 from .challenges import Option

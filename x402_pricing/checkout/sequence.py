@@ -13,11 +13,11 @@ from ..billing.accounts import Grant
 from ..billing.holds import Busy, PayNow, Stale, Ticket, describe_features
 from ..errors import RequestError, StoreError, log
 from ..flow import Blocking, Flow, Sleep
-from ..money import MAX_DOLLARS, ZERO, format_money, to_units
 from ..payment import Payment
 from ..prices.offer import Offer
 from ..request import Incoming
 from ..store.base import Transaction
+from ..values.money import MAX_DOLLARS, ZERO, format_money, to_units
 from . import ledger
 from .authorization import Authorization, read_authorization
 from .challenges import QUOTE_KEY, Terms, as_page

@@ -11,16 +11,16 @@ from ..config.schema import RouteSection
 from ..config.settings import Settings
 from ..errors import ConfigError, StoreError, log, under
 from ..flow import Await, Flow
-from ..money import format_money
 from ..payment import Payment
 from ..prices.offer import Offer
 from ..prices.tokens import Tokens
 from ..rates.catalogue import providers
 from ..request import RequestFunction
 from ..routes import RouteIndex, parse_pattern
-from ..sealing import Seal
 from ..store import open_store
 from ..store.base import Transact, Transaction
+from ..values.money import format_money
+from ..values.sealing import Seal
 from .endpoints import Balance, Endpoint, own_endpoints
 from .engines import Engines
 from .facilitator import Facilitator

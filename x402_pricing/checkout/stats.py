@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from ..money import ZERO, from_units, to_units
 from ..store.base import Store, Tally
+from ..values.money import ZERO, from_units, to_units
 
 LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0)
 _BUCKET_NAMES = [str(number) for number in range(len(LATENCY_BUCKETS) + 1)]

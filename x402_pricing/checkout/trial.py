@@ -5,10 +5,10 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from ..errors import ConfigError, RequestError
-from ..money import format_rounded, to_units
 from ..prices.surge import Surge
 from ..request import Described
 from ..routes import RouteIndex, parse_pattern
+from ..values.money import format_rounded, to_units
 from .drivers import drive
 from .inquiry import Inquiry
 from .route import Route

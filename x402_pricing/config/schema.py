@@ -9,14 +9,15 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from ..durations import Duration, parse_seconds
 from ..errors import ConfigError, excerpt
-from ..money import ZERO, parse_money
-from ..networks import parse_address, parse_network
+from ..networks import parse_network
 from ..prices.conditions import Unquoted
 from ..prices.terms import parse_period
 from ..request import DEFAULT_MAX_BODY
 from ..store import check_store_url
+from ..values.addresses import parse_address
+from ..values.durations import Duration, parse_seconds
+from ..values.money import ZERO, parse_money
 from .keys import read_keys
 
 _SIZE_UNITS = {"": 1, "b": 1, "kb": 1000, "mb": 1000**2, "gb": 1000**3, "kib": 1024, "mib": 1024**2, "gib": 1024**3}

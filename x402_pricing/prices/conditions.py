@@ -7,7 +7,7 @@ from decimal import Decimal, InvalidOperation
 from typing import Any, TypeAlias
 
 from ..errors import ConfigError, RequestError, excerpt
-from ..money import plain, to_number
+from ..values.money import plain, to_number
 
 Test: TypeAlias = Callable[[Any], bool]
 _COMPARISONS = {"gt": operator.gt, "gte": operator.ge, "lt": operator.lt, "lte": operator.le}

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple, TypeAlias
 
-from ..durations import parse_seconds
 from ..errors import ConfigError, excerpt, under
-from ..money import EXACT, Money, from_units, parse_money, to_number, to_units
+from ..values.durations import parse_seconds
+from ..values.money import EXACT, Money, from_units, parse_money, to_number, to_units
 
 TiersLike: TypeAlias = Iterable[tuple[float, float] | Mapping[str, Any]]
 DEFAULT_TIERS = ((0, 1), (50, 1.5), (200, 2.5), (1000, 5), (5000, 10))

@@ -4,15 +4,15 @@ import re
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
-from ..durations import parse_duration
 from ..errors import ConfigError, RequestError, excerpt, under
 from ..flow import Flow
-from ..money import EXACT, ONE, format_money
+from ..values.durations import parse_duration
+from ..values.money import EXACT, ONE, format_money
+from ..values.tariff import Tariff
 from .base import Price
 from .meter import Meter
 from .offer import Feature, Offer, PassTerm, TabTerm
 from .quantity import Quantity, QuantityLike, quantity_offer
-from .tariff import Tariff
 from .terms import pass_step
 
 if TYPE_CHECKING:

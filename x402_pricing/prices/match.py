@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from ..body import repeated
 from ..errors import ConfigError, Unpriceable, excerpt, under
 from ..flow import Flow
-from ..networks import parse_address
 from ..request import Reading
+from ..values.addresses import parse_address
 from .base import Choice, Price, PriceLike, price_at
 from .conditions import Test, compile_test, glob
 from .offer import Offer

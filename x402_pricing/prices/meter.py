@@ -3,10 +3,10 @@
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from ..money import ONE, ZERO, exact
 from ..rates.card import Card
 from ..rates.usage import Usage, dump_usage
-from .tariff import Tariff
+from ..values.money import ONE, ZERO, exact
+from ..values.tariff import Tariff
 
 
 class Meter(NamedTuple):

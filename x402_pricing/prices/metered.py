@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import ConfigError, under
 from ..flow import Flow
-from ..money import Money, format_money, parse_fraction
+from ..values.money import Money, format_money, parse_fraction
 from .base import Bounds, Price, PriceLike, parse_bounds, plain_offer, price_at
 from .meter import Meter
 from .offer import Offer

@@ -3,10 +3,10 @@
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from ..durations import Duration
-from ..money import EXACT, ZERO
+from ..values.durations import Duration
+from ..values.money import EXACT, ZERO
+from ..values.tariff import Tariff
 from .meter import Meter
-from .tariff import Tariff
 
 
 class PassTerm(NamedTuple):

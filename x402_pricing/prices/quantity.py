@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ..errors import ConfigError, RequestError, excerpt, under
 from ..flow import Flow
-from ..money import EXACT, ONE, ZERO, Money, format_money, parse_fraction, plain, to_number
 from ..request import PriceRequest, RequestFunction
+from ..values.money import EXACT, ONE, ZERO, Money, format_money, parse_fraction, plain, to_number
+from ..values.tariff import Tariff
 from .base import Bounds, Fixed, Price, PriceLike, parse_bounds, plain_offer, price_at
 from .offer import Offer
 from .sources import Source
-from .tariff import Tariff
 
 if TYPE_CHECKING:
     from ..checkout.inquiry import Inquiry

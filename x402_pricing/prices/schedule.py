@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ..errors import ConfigError, under
 from ..flow import Flow
-from ..hours import Hours, hidden_windows, parse_hours
+from ..values.hours import Hours, hidden_windows, parse_hours
 from .base import Choice, Price, PriceLike, price_at
 from .offer import Offer
 

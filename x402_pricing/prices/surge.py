@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import ConfigError, under
 from ..flow import Flow
-from ..money import EXACT, parse_whole
+from ..values.money import EXACT, parse_whole
 from .base import Bounds, Fixed, Price, PriceLike, price_at
 from .engine import DEFAULT_TIERS, Curve, TiersLike, clean, parse_curve
 from .offer import Offer

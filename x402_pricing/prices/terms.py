@@ -3,10 +3,10 @@
 from decimal import Decimal
 from typing import TYPE_CHECKING
 
-from ..durations import Duration, parse_duration
 from ..errors import ConfigError, under
 from ..flow import Flow
-from ..money import Money, format_money, parse_money
+from ..values.durations import Duration, parse_duration
+from ..values.money import Money, format_money, parse_money
 from .base import Price, PriceLike, plain_offer, price_at
 from .offer import Offer, PassTerm, TabTerm
 from .surge import parse_name

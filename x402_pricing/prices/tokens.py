@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Literal
 
 from ..errors import ConfigError, Unpriceable, excerpt, under
 from ..flow import Flow
-from ..money import EXACT, ONE, ZERO, Money, format_money, parse_fraction, parse_whole, plain
 from ..rates.calls import MAX_TOKENS, PRICED_KEYS, Call, guess_request_type, read_model, read_tier
 from ..rates.card import MissingRate
 from ..rates.fields import REQUEST_TYPES
 from ..rates.overrides import Caller
+from ..values.money import EXACT, ONE, ZERO, Money, format_money, parse_fraction, parse_whole, plain
 from .base import Bounds, Price, PriceLike, price_at
 from .match import WithFallback
 from .meter import Meter

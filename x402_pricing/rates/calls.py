@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from ..errors import Unpriceable, excerpt
-from ..money import EXACT, ZERO
+from ..values.money import EXACT, ZERO
 from .card import Card
 from .fields import CACHE_WRITE, CACHE_WRITE_1H, IMAGE_QUALITIES, INPUT, OUTPUT
 from .usage import Usage, image_sides

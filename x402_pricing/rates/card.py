@@ -5,8 +5,8 @@ from decimal import Decimal
 from typing import Any, NamedTuple, TypeAlias
 
 from ..errors import excerpt
-from ..money import EXACT, ZERO, exact, plain
-from ..prices.tariff import Bands, graduated_cost
+from ..values.money import EXACT, ZERO, exact, plain
+from ..values.tariff import Bands, graduated_cost
 from .fields import (
     CACHE_READ,
     CACHE_WRITE,

@@ -11,7 +11,7 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from ..money import EXACT
+from ..values.money import EXACT
 from .fields import CACHE_READ, CACHE_WRITE, CACHE_WRITE_1H, INPUT, OUTPUT, SEARCH, tier_suffix
 
 _MILLION = 1_000_000

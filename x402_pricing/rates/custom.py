@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 from ..config.files import read_toml
 from ..config.keys import as_list, as_mapping, read_keys
 from ..errors import ConfigError, excerpt, under
-from ..hours import Hours, hidden_windows, parse_hours
-from ..money import EXACT, to_number
-from ..prices.tariff import Bands
+from ..values.hours import Hours, hidden_windows, parse_hours
+from ..values.money import EXACT, to_number
+from ..values.tariff import Bands
 from .card import Rate
 from .fields import CACHE_READ, CACHE_WRITE, INPUT, OUTPUT
 from .table import RateTable, parse_rate

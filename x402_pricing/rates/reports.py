@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..money import to_number
+from ..values.money import to_number
 
 
 def _count(source: Any, *path: str) -> int:

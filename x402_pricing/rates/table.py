@@ -4,7 +4,7 @@ from decimal import Decimal
 from typing import Generic, TypeVar
 
 from ..errors import ConfigError, excerpt
-from ..money import to_number
+from ..values.money import to_number
 from .card import MissingRate
 
 T = TypeVar("T")

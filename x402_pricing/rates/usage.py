@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from ..errors import excerpt
-from ..money import ZERO, to_number
+from ..values.money import ZERO, to_number
 
 _SIZE = re.compile(r"([0-9]{1,5})x([0-9]{1,5})")
 

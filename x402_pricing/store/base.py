@@ -1,36 +1,16 @@
 """What a store must do. All rules about money are written above this, once, as transactions."""
 
 import asyncio
-import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from pydantic_core import from_json, to_json
-
 from ..errors import ConfigError
 from ..flow import Step
+from ..values.json_codec import decode
 
 T = TypeVar("T")
 PAGE = 500
-
-
-def encode_bytes(value: object) -> bytes:
-    try:
-        return to_json(value)
-    except ValueError:  # half a surrogate pair, which only an escape can spell
-        return json.dumps(value, separators=(",", ":")).encode()
-
-
-def encode(value: object) -> str:
-    return encode_bytes(value).decode()
-
-
-def decode(text: str | bytes) -> Any:
-    try:
-        return from_json(text, cache_strings="keys")
-    except ValueError:
-        return json.loads(text)
 
 
 class Transaction(ABC):

@@ -12,7 +12,8 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from ..errors import ConfigError, StoreError
-from .base import Store, Tally, Transaction, decode, encode, pending_migrations
+from ..values.json_codec import decode, encode
+from .base import Store, Tally, Transaction, pending_migrations
 
 T = TypeVar("T")
 

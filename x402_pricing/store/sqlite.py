@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import ConfigError, StoreError
-from .base import Store, Tally, Transaction, WouldWait, decode, encode, pending_migrations
+from ..values.json_codec import decode, encode
+from .base import Store, Tally, Transaction, WouldWait, pending_migrations
 
 T = TypeVar("T")
 

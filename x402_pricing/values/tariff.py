@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from ..money import EXACT, ZERO, exact
+from .money import EXACT, ZERO, exact
 
 Bands: TypeAlias = Sequence[tuple[Decimal | None, Decimal]]
 

@@ -10,7 +10,7 @@ from typing import Any
 from nacl.bindings import crypto_secretbox_easy, crypto_secretbox_open_easy
 from nacl.exceptions import CryptoError
 
-from .store.base import decode, encode_bytes
+from .json_codec import decode, encode_bytes
 
 _NONCE = 24
 _WORTH_COMPRESSING = 500

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from x402_pricing import ConfigError
-from x402_pricing.durations import Duration, iso_time, parse_duration
+from x402_pricing.values.durations import Duration, iso_time, parse_duration
 
-from .support.shops import Clock
+from ..support.shops import Clock
 
 
 @pytest.mark.parametrize(

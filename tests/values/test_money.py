@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from x402_pricing import ConfigError, Rates, Usage, per_unit, surge
-from x402_pricing.money import format_money, format_units, from_units, parse_money, to_units
+from x402_pricing.values.money import format_money, format_units, from_units, parse_money, to_units
 
-from .support.commands import price_of, tried
+from ..support.commands import price_of, tried
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
-from .errors import ConfigError, excerpt
+from ..errors import ConfigError, excerpt
 from .money import to_number
 
 ISO_DURATION = (

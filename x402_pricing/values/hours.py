@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from .errors import ConfigError, excerpt, under
+from ..errors import ConfigError, excerpt, under
 from .money import parse_whole
 
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")

@@ -6,7 +6,7 @@ from decimal import ROUND_HALF_UP, Context, Decimal, localcontext
 from functools import wraps
 from typing import ParamSpec, TypeAlias, TypeVar
 
-from .errors import ConfigError, excerpt
+from ..errors import ConfigError, excerpt
 
 Money: TypeAlias = str | int | float | Decimal
 

@@ -1,0 +1,1 @@
+"""Plain values and their arithmetic: money, durations, hours, tariffs, addresses, sealed tokens."""
