@@ -24,7 +24,7 @@ from x402.schemas import (
     VerifyResponse,
 )
 
-from .nesting import load_json
+from .documents.nesting import load_json
 from .networks import EVM_TEST_NETWORKS
 from .values.money import EXACT, Money, from_units, parse_money
 

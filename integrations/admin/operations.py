@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.json_schema import models_json_schema
 
 from x402_pricing.checkout.shop import Shop
-from x402_pricing.config.schema import config_error
+from x402_pricing.documents.validation import config_error
 
 Model = TypeVar("Model", bound=BaseModel)
 MAX_PAGE = 100

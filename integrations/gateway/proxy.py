@@ -10,8 +10,8 @@ from starlette.types import Receive, Scope, Send
 
 from x402_pricing.checkout.sale import Sale
 from x402_pricing.config.schema import Upstream
+from x402_pricing.documents.nesting import load_json
 from x402_pricing.errors import RequestError, log
-from x402_pricing.nesting import load_json
 from x402_pricing.request import Reading
 
 from .._asgi import Stopped

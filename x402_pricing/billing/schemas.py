@@ -19,8 +19,8 @@ from pydantic import (
     model_validator,
 )
 
-from ..config.keys import read_keys
-from ..config.schema import config_error, plain_data
+from ..documents.keys import read_keys
+from ..documents.validation import config_error, plain_data
 from ..errors import ConfigError, under
 from ..prices.managed import FEE_ID, METRIC_ID
 from ..rates.fields import PATCH_FIELDS, REQUEST_TYPES

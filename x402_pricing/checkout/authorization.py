@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 from x402.schemas import PaymentPayload
 
+from ..documents.nesting import load_json
 from ..errors import RequestError
-from ..nesting import load_json
 from ..networks import is_evm
 from ..values.addresses import EVM_ADDRESS, checksummed
 

@@ -35,9 +35,9 @@ from x402.schemas import (
 
 from ..config.schema import Facilitator as Address
 from ..config.settings import SANDBOX, Payee
+from ..documents.nesting import load_json
 from ..errors import ConfigError, RequestError, log
 from ..flow import Await, Blocking, Flow, Step
-from ..nesting import load_json
 from ..networks import is_evm
 
 _OBJECT_TIMEOUT = 90.0  # a client object has timeouts of its own; this is the SDK's default, as a backstop

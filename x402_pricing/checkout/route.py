@@ -7,9 +7,9 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from ..config.routes import RouteSpec
-from ..config.schema import plain_data
 from ..config.settings import Payee
 from ..discovery import example_of
+from ..documents.validation import plain_data
 from ..errors import ConfigError
 from ..flow import Flow
 from ..networks import fits, is_evm

@@ -9,6 +9,7 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
+from ..documents.keys import as_list, as_mapping, fold, read_keys
 from ..errors import ConfigError, excerpt, under
 from ..prices.base import Function, Price, as_price
 from ..prices.managed import Managed
@@ -19,7 +20,6 @@ from ..prices.schedule import schedule, window
 from ..prices.surge import surge
 from ..prices.terms import access_pass, tab
 from ..prices.tokens import tokens
-from .keys import as_list, as_mapping, fold, read_keys
 
 _BUILDERS: tuple[Callable[..., Price], ...] = (
     *(surge, per_unit, volume, graduated, percentage),

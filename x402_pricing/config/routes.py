@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ..documents.files import Document
+from ..documents.keys import fold
 from ..errors import ConfigError, Unpriceable, under
 from ..flow import Flow
 from ..prices.base import Bounds, Price
 from ..prices.match import Match, WithFallback, when
 from ..prices.offer import Offer
 from ..prices.terms import access_pass
-from .files import Document
-from .keys import fold
 from .prices import PRICE_KINDS, read_price, read_rules
 from .schema import Bazaar, PricingBlock, RouteSection
 
@@ -95,5 +95,5 @@ def _names_a_kind(given: Mapping[str, Any]) -> bool:
 
 def read_inline(price: object, options: Mapping[str, Any]) -> RouteSpec:
     """The arguments of `paywall` or `priced`."""
-    with Document("", None, lambda keys: None).located():
+    with Document.in_memory("", None).located():
         return read_route({**options} if price is None else {"price": price, **options}, None)

@@ -9,16 +9,17 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from ..documents.keys import read_keys
+from ..documents.unquoted import Unquoted
+from ..documents.validation import config_error, plain_data
 from ..errors import ConfigError, excerpt
 from ..networks import parse_network
-from ..prices.conditions import Unquoted
 from ..prices.terms import parse_period
 from ..request import DEFAULT_MAX_BODY
 from ..store import check_store_url
 from ..values.addresses import parse_address
 from ..values.durations import Duration, parse_seconds
 from ..values.money import ZERO, parse_money
-from .keys import read_keys
 
 _SIZE_UNITS = {"": 1, "b": 1, "kb": 1000, "mb": 1000**2, "gb": 1000**3, "kib": 1024, "mib": 1024**2, "gib": 1024**3}
 
@@ -82,22 +83,6 @@ def _pay_to(value: Any) -> dict[str, str]:
     return {"": parse_address(value)}
 
 
-def plain_data(value: Any) -> Any:
-    """Free-form settings as JSON, with unquoted numbers as numbers."""
-    if isinstance(value, BaseModel):
-        return value.model_dump(mode="json", by_alias=True, exclude_none=True)
-    if isinstance(value, Mapping):
-        return {str(key): plain_data(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain_data(item) for item in value]
-    number = value.typed if isinstance(value, Unquoted) and "." in value else value
-    if isinstance(number, Decimal):
-        return float(number)
-    if value is not None and not isinstance(value, str | int | float):
-        raise ConfigError(f"{excerpt(value)} cannot be sent as JSON; write it as text")
-    return value
-
-
 Text = Annotated[str, BeforeValidator(_text)]
 Texts = Annotated[list[Text], BeforeValidator(_listed)]
 Flag = Annotated[bool, BeforeValidator(_word)]
@@ -130,15 +115,6 @@ class Section(BaseModel):
             return cls.model_validate(given)
         except ValidationError as problem:
             raise config_error(problem) from None
-
-
-def config_error(problem: ValidationError) -> ConfigError:
-    first = problem.errors()[0]
-    cause = first.get("ctx", {}).get("error")
-    message = "this is missing; add it" if first["type"] == "missing" else first["msg"].replace("Input", "this", 1)
-    error = ConfigError(str(cause or message))
-    error._keys = (*first["loc"], *getattr(cause, "_keys", ()))
-    return error
 
 
 class Accept(Section):

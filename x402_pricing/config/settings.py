@@ -8,6 +8,10 @@ from typing import Any, NamedTuple
 
 from ..billing.records import KEY_PREFIX
 from ..billing.schemas import read_override
+from ..documents.files import Document
+from ..documents.formats import read_config
+from ..documents.keys import fold, read_keys
+from ..documents.variables import substitute
 from ..errors import ConfigError, excerpt, under
 from ..networks import DEFAULT_NETWORK, EVM_TEST_NETWORKS, Asset, find_asset, fits
 from ..prices.base import Choice
@@ -17,12 +21,9 @@ from ..prices.terms import Tab
 from ..proxies import Proxies
 from ..rates.layers import Cards
 from ..routes import Pattern, parse_pattern
-from .files import Document, read_config
-from .keys import fold, read_keys
 from .prices import read_function, read_price
 from .routes import RouteSpec, read_route
 from .schema import Accept, Facilitator, Root
-from .variables import substitute
 
 MIN_ADMIN_TOKEN = 16
 SANDBOX = "sandbox"
@@ -61,7 +62,9 @@ class Settings:
             self._file = self._file._replace(data=substitute(self._file.data, self.secrets_in_use))
         from_app = {key[5:]: v for key, v in app_config.items() if key.startswith("X402_") and key != "X402_CONFIG"}
         layers = (("X402_* in the environment", _environment()), ("X402_* in app.config", from_app))
-        fields = self._merge(*(_unfiled(*layer) for layer in layers), self._file, _unfiled("", arguments or {}))
+        fields = self._merge(
+            *(Document.in_memory(*layer) for layer in layers), self._file, Document.in_memory("", arguments or {})
+        )
         try:
             self._read(Root.read(fields), selling)
         except ConfigError as error:
@@ -220,14 +223,12 @@ def _environment() -> dict[str, Any]:
     return {name: value.split(",") if name == "SECRET" else value for name, value in given.items()}
 
 
-def _unfiled(name: str, data: Any) -> Document:
-    return Document(name, data, lambda keys: None)
-
-
 def _document(config: object) -> Document:
     if config is not None and not isinstance(config, str | os.PathLike | Mapping):
         raise ConfigError(f"config takes a path, a mapping or a Pricing, not {type(config).__name__}")
-    document = read_config(Path(config)) if isinstance(config, str | os.PathLike) else _unfiled("", config or {})
+    document = (
+        read_config(Path(config)) if isinstance(config, str | os.PathLike) else Document.in_memory("", config or {})
+    )
     if not isinstance(document.data, Mapping):
         raise ConfigError(f"{document.name}: expected settings such as pay_to and routes at the top level")
     return document

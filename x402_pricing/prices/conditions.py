@@ -6,20 +6,12 @@ from collections.abc import Callable, Mapping
 from decimal import Decimal, InvalidOperation
 from typing import Any, TypeAlias
 
+from ..documents.unquoted import Unquoted
 from ..errors import ConfigError, RequestError, excerpt
 from ..values.money import plain, to_number
 
 Test: TypeAlias = Callable[[Any], bool]
 _COMPARISONS = {"gt": operator.gt, "gte": operator.ge, "lt": operator.lt, "lte": operator.le}
-
-
-class Unquoted(str):
-    """Text from a file that YAML would take for something else: `no`, `4.10`, `08`. A rule accepts both readings."""
-
-    @property
-    def typed(self) -> Decimal | bool | None:
-        truth = {"yes": True, "on": True, "no": False, "off": False}.get(self.lower())
-        return to_number(self.replace("_", "")) if truth is None else truth
 
 
 def glob(pattern: str) -> Callable[[str], bool]:

@@ -122,7 +122,7 @@ def joined(earlier: Offer, offer: Offer) -> Offer:
 
 
 def _parse_tiers(tiers: object) -> list[tuple[Decimal | None, Price]]:
-    from ..config.keys import read_keys
+    from ..documents.keys import read_keys
 
     bands: list[tuple[Decimal | None, Price]] = []
     with under("tiers"):

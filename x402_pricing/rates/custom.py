@@ -5,8 +5,8 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..config.files import read_toml
-from ..config.keys import as_list, as_mapping, read_keys
+from ..documents.files import read_toml
+from ..documents.keys import as_list, as_mapping, read_keys
 from ..errors import ConfigError, excerpt, under
 from ..values.hours import Hours, hidden_windows, parse_hours
 from ..values.money import EXACT, to_number

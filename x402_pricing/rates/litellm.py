@@ -5,7 +5,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from ..config.files import read_json
+from ..documents.files import read_json
 from ..errors import ConfigError, under
 from .card import search_rates
 from .fields import SEARCH, is_rate

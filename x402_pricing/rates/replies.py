@@ -6,7 +6,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
-from ..nesting import load_json
+from ..documents.nesting import load_json
 from .calls import BYTES_PER_TOKEN, read_tier
 from .events import EventStream
 from .reports import read_report

@@ -9,11 +9,12 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import ConfigError, excerpt, log
-from ..nesting import check_brackets, load_json
-from .keys import fold
+import tomli
 
-MAX_CONFIG_BYTES = 4 * 1024 * 1024
+from ..errors import ConfigError, excerpt, log
+from .keys import fold
+from .nesting import check_brackets, load_json
+
 MAX_RATE_FILE_BYTES = 32 * 1024 * 1024
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,6 +30,11 @@ class Document(NamedTuple):
     name: str
     data: Any
     line_of: Callable[[Keys], int | None]
+
+    @classmethod
+    def in_memory(cls, name: str, data: object) -> "Document":
+        """Settings that come from no file, and so have no lines."""
+        return cls(name, data, lambda keys: None)
 
     def explain(self, error: ConfigError) -> ConfigError:
         keys, line = error._keys, self.line_of(error._keys)
@@ -69,19 +75,7 @@ def read_text(path: Path, limit: int) -> str:
     return re.sub("\r+\n|\r", "\n", text).replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a\0")
 
 
-def read_config(path: Path) -> Document:
-    if path.suffix.lower() == ".toml":
-        return read_toml(path, MAX_CONFIG_BYTES)
-    if path.suffix.lower() == ".json":
-        return read_json(path, MAX_CONFIG_BYTES, unique=True)
-    from .yaml_reader import read_yaml
-
-    return Document(str(path), *read_yaml(read_text(path, MAX_CONFIG_BYTES), str(path)))
-
-
 def read_toml(path: Path, limit: int = MAX_RATE_FILE_BYTES) -> Document:
-    import tomli
-
     text = read_text(path, limit)
     try:
         check_brackets(text)
@@ -127,9 +121,10 @@ def _search_line(text: str, keys: Keys) -> int | None:
     for key in keys:
         if isinstance(key, int):
             position = _nth_item(text, position, key)
-        elif hit := re.compile("[-_ ]?".join(map(re.escape, fold(key))) + r"""\s*["']?\s*[:=.\]]""", re.I).search(
-            text, position
-        ):
+            continue
+        any_spelling = "[-_ ]?".join(map(re.escape, fold(key)))
+        as_a_key = re.compile(any_spelling + r"""\s*["']?\s*[:=.\]]""", re.IGNORECASE)
+        if hit := as_a_key.search(text, position):
             position, found = hit.end() - 1, True
     return text.count("\n", 0, position) + 1 if found else None
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from x402_pricing.nesting import MAX_DEPTH, TooDeep, load_json
+from x402_pricing.documents.nesting import MAX_DEPTH, TooDeep, load_json
 
 CRASH = """
 import sys

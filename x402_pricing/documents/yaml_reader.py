@@ -1,15 +1,14 @@
 """YAML without its surprises: no duplicate keys, no guessing at `no`, `08` or `0x…`, and limits on what expands."""
 
 import re
-from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
 import yaml
 
 from ..errors import ConfigError, excerpt
-from ..prices.conditions import Unquoted
-from .files import Keys
+from .files import Document, Keys, read_text
 from .keys import fold
+from .unquoted import Unquoted
 
 MAX_NESTING = 40
 MAX_NODES = 500_000
@@ -18,7 +17,8 @@ _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
-def read_yaml(text: str, name: str) -> tuple[Any, Callable[[Keys], int | None]]:
+def read_yaml(path: Path, limit: int) -> Document:
+    text, name = read_text(path, limit), str(path)
     try:
         _check_nesting(text, name)
         root = yaml.compose(text, _LOADER)
@@ -32,7 +32,8 @@ def read_yaml(text: str, name: str) -> tuple[Any, Callable[[Keys], int | None]]:
         raise ConfigError(f"{name}, line {line + 1}: this is not YAML ({error.problem}); {hint}") from None
     except yaml.YAMLError as error:
         raise ConfigError(f"{name}: this is not a text file ({str(error).splitlines()[0]})") from None
-    return ({} if root is None else _Builder(name).build(root, 0)), lambda keys: _line_of(root, keys)
+    data = {} if root is None else _Builder(name).build(root, 0)
+    return Document(name, data, lambda keys: _line_of(root, keys))
 
 
 def _check_nesting(text: str, name: str) -> None:
@@ -52,7 +53,7 @@ class _Builder:
     def _error(self, node: yaml.Node, message: str) -> ConfigError:
         return ConfigError(f"{self._name}, line {node.start_mark.line + 1}: {message}")
 
-    def build(self, node: yaml.Node, depth: int) -> Any:
+    def build(self, node: yaml.Node, depth: int) -> object:
         self._nodes += 1
         if self._nodes > MAX_NODES or depth > MAX_NESTING:
             raise self._error(node, f"aliases expand past {MAX_NODES:,} values or {MAX_NESTING} levels")
@@ -62,8 +63,8 @@ class _Builder:
             return _scalar(node)
         if isinstance(node, yaml.SequenceNode):
             return [self.build(item, depth + 1) for item in node.value]
-        own: dict[str, Any] = {}
-        merged: dict[str, Any] = {}
+        own: dict[str, object] = {}
+        merged: dict[str, object] = {}
         for key_node, value_node in node.value:
             if not isinstance(key_node, yaml.ScalarNode):
                 raise self._error(key_node, "a key must be text; quote it")
@@ -80,7 +81,7 @@ class _Builder:
         return {key: value for key, value in merged.items() if key not in own} | own
 
 
-def _scalar(node: yaml.ScalarNode) -> Any:
+def _scalar(node: yaml.ScalarNode) -> object:
     text: str = node.value
     if node.style:
         return text
@@ -99,6 +100,8 @@ def _line_of(node: yaml.Node | None, keys: Keys) -> int | None:
             line = node.start_mark.line + 1
         elif isinstance(node, yaml.MappingNode):
             pairs = [pair for pair in node.value if pair[0].value.strip() == key]
-            for key_node, value in (pairs or [pair for pair in node.value if fold(pair[0].value) == fold(key)])[:1]:
-                node, line = value, key_node.start_mark.line + 1
+            pairs = pairs or [pair for pair in node.value if fold(pair[0].value) == fold(key)]
+            if pairs:
+                key_node, node = pairs[0]
+                line = key_node.start_mark.line + 1
     return line

@@ -1,0 +1,1 @@
+"""JSON, YAML and TOML as people save them, and errors that name the line."""

@@ -1,0 +1,16 @@
+"""Choosing the reader for a settings file by its ending."""
+
+from pathlib import Path
+
+from .files import Document, read_json, read_toml
+from .yaml_reader import read_yaml
+
+MAX_CONFIG_BYTES = 4 * 1024 * 1024
+
+
+def read_config(path: Path) -> Document:
+    if path.suffix.lower() == ".toml":
+        return read_toml(path, MAX_CONFIG_BYTES)
+    if path.suffix.lower() == ".json":
+        return read_json(path, MAX_CONFIG_BYTES, unique=True)
+    return read_yaml(path, MAX_CONFIG_BYTES)
