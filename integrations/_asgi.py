@@ -7,12 +7,13 @@ from collections.abc import Awaitable, Callable, Mapping
 from starlette.types import Message, Receive, Scope, Send
 
 from x402_pricing.checkout.delivery import Delivery
-from x402_pricing.checkout.drivers import drive_async, in_background
-from x402_pricing.checkout.replies import Headers, Reply, in_place_of
 from x402_pricing.checkout.sale import Sale
 from x402_pricing.checkout.shop import Shop
 from x402_pricing.errors import RequestError
-from x402_pricing.request import Incoming
+from x402_pricing.flow import drive_async, in_background
+from x402_pricing.web.replies import Headers, Reply
+from x402_pricing.web.request import Request
+from x402_pricing.web.responses import in_place_of
 
 EXCHANGE, PAYMENT = "x402_pricing.exchange", "x402_pricing.payment"
 _START, _BODY = "http.response.start", "http.response.body"
@@ -29,7 +30,7 @@ def split_path(scope: Scope, root: str) -> tuple[str, str]:
     return root, path[len(root) :] if path == root or path.startswith(f"{root}/") else path
 
 
-class AsgiIncoming(Incoming):
+class AsgiRequest(Request):
     def __init__(self, scope: Scope, receive: Receive, root: str, path: str, params: Mapping[str, str]) -> None:
         self._scope, self._receive = scope, receive
         self.method, self.root, self.path, self.params = scope["method"].upper(), root, root + path, params
@@ -95,7 +96,7 @@ class Exchange:
 
     sale: Sale | None = None
     refusal: Reply | None = None  # goes out in place of whatever the app answers
-    incoming: AsgiIncoming | None = None
+    incoming: AsgiRequest | None = None
     received = False  # the app has begun to read the body
     hung_up = False
     replaced = False
@@ -114,7 +115,7 @@ class Exchange:
         """Whether the request has been charged for, or refused. One that a route made free may still be priced."""
         return self.refusal is not None or (self.sale is not None and self.sale.payment.state != "free")
 
-    def adopt(self, incoming: AsgiIncoming, outcome: Reply | Sale) -> None:
+    def adopt(self, incoming: AsgiRequest, outcome: Reply | Sale) -> None:
         self.incoming = incoming
         if isinstance(outcome, Reply):
             self.refusal = outcome

@@ -8,15 +8,15 @@ from starlette.datastructures import UploadFile
 from starlette.requests import HTTPConnection
 from starlette.types import Scope
 
-from x402_pricing.checkout.drivers import drive_async
 from x402_pricing.checkout.route import Route
 from x402_pricing.checkout.shop import Shop
 from x402_pricing.config.routes import RouteSpec
 from x402_pricing.discovery import annotate
 from x402_pricing.errors import RequestError
+from x402_pricing.flow import drive_async
 from x402_pricing.payment import Payment
 
-from ._asgi import EXCHANGE, AsgiIncoming, Exchange, give_up, split_path
+from ._asgi import EXCHANGE, AsgiRequest, Exchange, give_up, split_path
 
 _DECIDED = "x402_pricing.decided"
 
@@ -40,7 +40,7 @@ class Priced:
         return exchange.sale.payment
 
 
-class _AlreadyRead(AsgiIncoming):
+class _AlreadyRead(AsgiRequest):
     """The body has gone to the app, because a middleware inside ours read it before the route was known."""
 
     request: Request
@@ -74,10 +74,10 @@ async def _check_out(exchange: Exchange, scope: Scope, asking: Priced | None, re
     root, path = split_path(scope, scope.get("root_path", ""))
     params = {name: str(value) for name, value in scope.get("path_params", {}).items()}
     if exchange.received and request:
-        incoming: AsgiIncoming = _AlreadyRead(scope, exchange.next_message, root, path, params)
+        incoming: AsgiRequest = _AlreadyRead(scope, exchange.next_message, root, path, params)
         incoming.request = request  # type: ignore[attr-defined]
     else:
-        incoming = AsgiIncoming(scope, exchange.next_message, root, path, params)
+        incoming = AsgiRequest(scope, exchange.next_message, root, path, params)
     outcome = await drive_async(route.enter(incoming), None, give_up)
     if exchange.incoming and exchange.incoming.unread:  # a free route's price read the body, and ours did not
         incoming.unread = exchange.incoming.unread

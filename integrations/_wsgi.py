@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 from x402_pricing.checkout.delivery import Delivery
-from x402_pricing.checkout.drivers import drive
-from x402_pricing.checkout.replies import Headers, Reply, in_place_of
 from x402_pricing.checkout.sale import Sale
 from x402_pricing.errors import RequestError
-from x402_pricing.request import Incoming
+from x402_pricing.flow import drive
+from x402_pricing.web.replies import Headers, Reply
+from x402_pricing.web.request import Request
+from x402_pricing.web.responses import in_place_of
 
 SHOP, PAYMENT = "x402_pricing.shop", "x402_pricing.payment"
 STATUS_LINES = {status.value: f"{status.value} {status.phrase}" for status in HTTPStatus}
@@ -30,7 +31,7 @@ def already_charged(environ: WSGIEnvironment) -> bool:
     return PAYMENT in environ and environ[PAYMENT].state != "free"
 
 
-class WsgiIncoming(Incoming):
+class WsgiRequest(Request):
     joins_headers = True
 
     def __init__(self, environ: WSGIEnvironment, root: str, path: str, params: Mapping[str, str]) -> None:

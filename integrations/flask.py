@@ -15,15 +15,15 @@ from werkzeug.exceptions import HTTPException
 from werkzeug.local import LocalProxy
 from werkzeug.wsgi import ClosingIterator
 
-from x402_pricing.checkout.drivers import drive
-from x402_pricing.checkout.replies import Reply
 from x402_pricing.config.routes import RouteSpec, read_inline
 from x402_pricing.errors import RequestError
+from x402_pricing.flow import drive
 from x402_pricing.payment import Payment
 from x402_pricing.prices.base import PriceLike
+from x402_pricing.web.replies import Reply
 
 from ._flask_views import Guarded, bind, guards_of, shop_of
-from ._wsgi import PAYMENT, SHOP, WsgiIncoming, already_charged, decoded, deliver, read_up_to, rejoined
+from ._wsgi import PAYMENT, SHOP, WsgiRequest, already_charged, decoded, deliver, read_up_to, rejoined
 
 __all__ = ["current_payment", "paywall"]
 
@@ -75,7 +75,7 @@ async def _eventually(response: Response) -> Response:
     return response
 
 
-class _FlaskIncoming(WsgiIncoming):
+class _FlaskRequest(WsgiRequest):
     def run(self) -> None:
         try:
             self.raw_body = read_up_to(request.stream, self.max_body + 1)
@@ -105,7 +105,7 @@ def _check_out(spec: RouteSpec) -> Response | None:
     shop, rule = environ.get(SHOP) or shop_of(current_app), current.url_rule
     route = bind(shop, spec, "GET" if current.method == "HEAD" else current.method, rule.rule if rule else "/*")
     params = {name: str(value) for name, value in (current.view_args or {}).items()}
-    incoming = _FlaskIncoming(environ, current.root_path, decoded(environ.get("PATH_INFO", "")), params)
+    incoming = _FlaskRequest(environ, current.root_path, decoded(environ.get("PATH_INFO", "")), params)
     outcome = drive(route.enter(incoming))
     if isinstance(outcome, Reply):
         return Response(outcome.body, outcome.status, outcome.headers)

@@ -7,13 +7,13 @@ from typing import Any
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from x402_pricing.checkout.drivers import drive_async
-from x402_pricing.checkout.replies import Reply, error_reply
 from x402_pricing.checkout.route import Route
 from x402_pricing.errors import ConfigError, RequestError
+from x402_pricing.flow import drive_async
 from x402_pricing.pricing import Config, open_shop
+from x402_pricing.web.replies import Reply, error_reply
 
-from ._asgi import EXCHANGE, AsgiIncoming, Exchange, give_up, send_reply, split_path
+from ._asgi import EXCHANGE, AsgiRequest, Exchange, give_up, send_reply, split_path
 
 __all__ = ["PricingMiddleware"]
 
@@ -64,7 +64,7 @@ class PricingMiddleware:
             return await self.app(scope, receive, send)
         if found is None:
             return await self._serve(Exchange(self._shop, scope, receive, send))
-        incoming = AsgiIncoming(scope, receive, root, path, found[1])
+        incoming = AsgiRequest(scope, receive, root, path, found[1])
         incoming.strict_body = self._strict_bodies
         outcome = await drive_async(found[0].enter(incoming), None, give_up)
         if isinstance(outcome, Reply):

@@ -6,13 +6,13 @@ from functools import partial
 from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from x402_pricing.checkout.drivers import drive
-from x402_pricing.checkout.replies import Reply, error_reply
 from x402_pricing.checkout.sale import Sale
 from x402_pricing.errors import RequestError
+from x402_pricing.flow import drive
 from x402_pricing.pricing import Config, open_shop
+from x402_pricing.web.replies import Reply, error_reply
 
-from ._wsgi import PAYMENT, SHOP, STATUS_LINES, Detour, WsgiIncoming, already_charged, decoded, deliver
+from ._wsgi import PAYMENT, SHOP, STATUS_LINES, Detour, WsgiRequest, already_charged, decoded, deliver
 
 __all__ = ["PricingMiddleware"]
 
@@ -47,7 +47,7 @@ class PricingMiddleware:
         else:
             if found is None or already_charged(environ):
                 return self.app(environ, start_response)
-            outcome = drive(found[0].enter(WsgiIncoming(environ, root, path, found[1])))
+            outcome = drive(found[0].enter(WsgiRequest(environ, root, path, found[1])))
         if isinstance(outcome, Reply):
             start_response(STATUS_LINES[outcome.status], outcome.headers)
             return [] if environ["REQUEST_METHOD"] == "HEAD" else [outcome.body]

@@ -13,7 +13,7 @@ from .prices.tokens import tokens
 from .pricing import Pricing
 from .rates.layers import Rates
 from .rates.usage import Usage
-from .request import PriceRequest
+from .web.price_request import PriceRequest
 
 __all__ = [
     "ConfigError",

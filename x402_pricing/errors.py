@@ -43,6 +43,10 @@ class StoreError(Exception):
     """The store is down, full or read-only."""
 
 
+def store_down() -> RequestError:
+    return RequestError(503, "store_unavailable", "Payments cannot be recorded now; nothing was charged.", 5)
+
+
 def excerpt(value: object, limit: int = 60) -> str:
     """Quote somebody's text for a message or a log: short, and with control characters escaped."""
     shown = value[: limit + 1] if isinstance(value, str) else value

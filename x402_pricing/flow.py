@@ -1,4 +1,8 @@
-"""Logic with no I/O in it: a flow is a generator that yields steps, which a sync or an async driver performs."""
+"""Logic with no I/O in it, and the two drivers that supply the I/O.
+
+A flow is a generator that yields steps. `drive` performs them in the calling thread and
+`drive_async` on the event loop, so one flow serves both WSGI and ASGI.
+"""
 
 import asyncio
 import os
@@ -14,8 +18,8 @@ T = TypeVar("T")
 
 class Step(ABC):
     __slots__ = ()
-    # Once a flow reaches a protected step, cancelling its caller no longer stops it.
-    protected = False
+    # Whether, from this step on, cancelling the caller no longer stops the flow.
+    shields = False
 
     @abstractmethod
     def run(self) -> Any: ...
@@ -78,3 +82,72 @@ def _loop_of_process(_pid: int) -> asyncio.AbstractEventLoop:
     loop = asyncio.new_event_loop()
     threading.Thread(target=loop.run_forever, name="x402-pricing-loop", daemon=True).start()
     return loop
+
+
+_running: set[asyncio.Task[Any]] = set()  # the loop holds its tasks only weakly
+
+
+class Shield(Step):
+    """From here on the flow runs to its end, even if the buyer hangs up."""
+
+    shields = True
+
+    def run(self) -> None:
+        pass
+
+    async def run_async(self) -> None:
+        pass
+
+
+SHIELD = Shield()
+
+
+def drive(flow: Flow[T]) -> T:
+    try:
+        step = next(flow)
+        while True:
+            try:
+                result = step.run()
+            except BaseException as error:
+                step = flow.throw(error)
+            else:
+                step = flow.send(result)
+    except StopIteration as done:
+        return done.value  # type: ignore[no-any-return]
+
+
+async def drive_async(flow: Flow[T], step: Step | None = None, orphaned: Callable[[T], object] | None = None) -> T:
+    """With `step`, the flow is already under way, in a task of its own that its caller cannot cancel.
+
+    If the caller is cancelled meanwhile, `orphaned` gets the flow's result.
+    """
+    shielded = step is not None
+    try:
+        step = step or next(flow)
+        while True:
+            if step.shields and not shielded:
+                return await _shielded(in_background(flow, step), orphaned)
+            try:
+                result = await step.run_async()
+            except BaseException as error:
+                step = flow.throw(error)
+            else:
+                step = flow.send(result)
+    except StopIteration as done:
+        return done.value  # type: ignore[no-any-return]
+
+
+async def _shielded(task: "asyncio.Task[T]", orphaned: Callable[[T], object] | None) -> T:
+    try:
+        return await asyncio.shield(task)
+    except asyncio.CancelledError:
+        if orphaned:
+            task.add_done_callback(lambda done: done.cancelled() or orphaned(done.result()))
+        raise
+
+
+def in_background(flow: Flow[T], step: Step | None = None) -> "asyncio.Task[T]":
+    task = asyncio.get_running_loop().create_task(drive_async(flow, step))
+    _running.add(task)
+    task.add_done_callback(_running.discard)
+    return task

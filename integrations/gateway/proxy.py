@@ -12,7 +12,7 @@ from x402_pricing.checkout.sale import Sale
 from x402_pricing.config.schema import Upstream
 from x402_pricing.documents.nesting import load_json
 from x402_pricing.errors import RequestError, log
-from x402_pricing.request import Reading
+from x402_pricing.web.reader import RequestReader
 
 from .._asgi import Stopped
 from .masking import Mask
@@ -79,7 +79,7 @@ async def forward(
 
 
 async def _request(to: Destination, sale: Sale, scope: Scope, receive: Receive) -> httpx.Request:
-    incoming, reading = sale.incoming, Reading(sale.incoming)
+    request, reader = sale.request, RequestReader(sale.request)
     headers = [
         (name, value)
         for name, value in scope["headers"]
@@ -91,19 +91,19 @@ async def _request(to: Destination, sale: Sale, scope: Scope, receive: Receive) 
     headers.append((b"accept-encoding", b"identity"))
     content: bytes | AsyncIterator[bytes] | None = None
     if sale.offer.amendments:
-        content = _amended(reading.raw_body(), sale.offer.amendments)
+        content = _amended(reader.raw_body(), sale.offer.amendments)
         headers = [
             *(header for header in headers if header[0] != b"content-type"),
             (b"content-type", b"application/json"),
         ]
-    elif incoming.header("transfer-encoding"):
+    elif request.header("transfer-encoding"):
         content = _body(receive)
-    elif length := incoming.header("content-length"):
+    elif length := request.header("content-length"):
         content, headers = _body(receive), [*headers, (b"content-length", length.encode())]
     timeouts = httpx.Timeout(to.upstream.timeout).as_dict()
     try:
-        url = to.target.url(reading)
-        return httpx.Request(incoming.method, url, headers=headers, content=content, extensions={"timeout": timeouts})
+        url = to.target.url(reader)
+        return httpx.Request(request.method, url, headers=headers, content=content, extensions={"timeout": timeouts})
     except httpx.InvalidURL:
         raise RequestError(400, "bad_path", "The request's URL cannot be forwarded.") from None
 

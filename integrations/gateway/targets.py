@@ -6,8 +6,8 @@ from urllib.parse import quote, unquote_plus, urlsplit
 
 from x402_pricing.config.schema import Upstream
 from x402_pricing.errors import ConfigError, RequestError, excerpt
-from x402_pricing.request import Reading
-from x402_pricing.routes import Pattern
+from x402_pricing.web.patterns import Pattern
+from x402_pricing.web.reader import RequestReader
 
 _PLACEHOLDER = re.compile(r"\$\{([^}]*)\}")
 
@@ -31,21 +31,21 @@ class Target:
         self._path, _, own_query = template.partition("?")
         self._query = "&".join(filter(None, (base.query, own_query)))
 
-    def url(self, reading: Reading) -> str:
-        incoming = reading.incoming
-        path = _PLACEHOLDER.sub(lambda found: self._in_path(found[1], reading), self._path)
+    def url(self, reader: RequestReader) -> str:
+        request = reader.request
+        path = _PLACEHOLDER.sub(lambda found: self._in_path(found[1], reader), self._path)
         if not self._templated:
-            path = path.rstrip("/") + ("/" if incoming.path.endswith("/") else "")
+            path = path.rstrip("/") + ("/" if request.path.endswith("/") else "")
         if any(piece and not piece.strip(". ") for piece in re.split(r"/|%2F|%5C|%3B", path)):
             raise RequestError(400, "bad_path", "A path value may not be or hold a . or .. segment.")
-        ours = _PLACEHOLDER.sub(lambda found: _escaped(_value(found[1], reading)), self._query)
+        ours = _PLACEHOLDER.sub(lambda found: _escaped(_value(found[1], reader)), self._query)
         taken = {_key(pair) for pair in ours.split("&")}
-        theirs = quote(incoming.query_string, safe="%&=+,/:@!$'()*[]").split("&")
+        theirs = quote(request.query_string, safe="%&=+,/:@!$'()*[]").split("&")
         query = "&".join(filter(None, (ours, *(pair for pair in theirs if _key(pair) not in taken))))
         return f"{self._base}{path}?{query}" if query else self._base + path
 
-    def _in_path(self, source: str, reading: Reading) -> str:
-        value = _value(source, reading)
+    def _in_path(self, source: str, reader: RequestReader) -> str:
+        value = _value(source, reader)
         if source == f"params.{self._pattern.rest}":
             return "/".join(map(_escaped, value.split("/")))
         if not value:
@@ -53,9 +53,9 @@ class Target:
         return _escaped(value)
 
 
-def _value(source: str, reading: Reading) -> str:
+def _value(source: str, reader: RequestReader) -> str:
     root, _, name = source.partition(".")
-    values: Mapping[str, str] = reading.query() if root == "query" else reading.incoming.params
+    values: Mapping[str, str] = reader.query() if root == "query" else reader.request.params
     if name not in values:
         raise RequestError(400, "missing_value", f"This route needs the query key {excerpt(name)}.")
     return values[name]

@@ -11,7 +11,7 @@ from x402.schemas import PaymentRequired, PaymentRequirements
 
 from ..networks import TEST_NETWORKS, is_evm
 from ..values.money import format_rounded, to_units
-from .replies import REQUIRED, Reply, reply
+from ..web.replies import PAYMENT_REQUIRED, Reply, reply
 
 QUOTE_KEY = "quote"
 _HOW_TO_PAY = "Sign one of the accepted payments with an x402 version 2 client, and retry with it in PAYMENT-SIGNATURE."
@@ -87,7 +87,7 @@ class Terms:
         header = binascii.b2a_base64(f"{{{document}".encode(), newline=False).decode()
         message = as_json(f"{why} {_HOW_TO_PAY}") if why else f'"This costs {self._up_to}{price}. {_HOW_TO_PAY}"'
         body = f'{{"message":{message},\n"price":"{price}",\n{document}\n'
-        return reply(status, body.encode(), ((REQUIRED, header),))
+        return reply(status, body.encode(), ((PAYMENT_REQUIRED, header),))
 
 
 def as_page(challenge: Reply) -> Reply:
@@ -95,10 +95,10 @@ def as_page(challenge: Reply) -> Reply:
     from x402.http import decode_payment_required_header
     from x402.http.paywall import create_paywall, evm_paywall, svm_paywall
 
-    header = dict(challenge.headers)[REQUIRED]
+    header = dict(challenge.headers)[PAYMENT_REQUIRED]
     required = decode_payment_required_header(header)
     assert isinstance(required, PaymentRequired) and required.resource
     builder = create_paywall().with_network(evm_paywall).with_network(svm_paywall)
     builder.with_config(testnet=required.accepts[0].network in TEST_NETWORKS, current_url=required.resource.url)
     page = builder.build().generate_html(required).encode()
-    return reply(challenge.status, page, ((REQUIRED, header),), "text/html; charset=utf-8")
+    return reply(challenge.status, page, ((PAYMENT_REQUIRED, header),), "text/html; charset=utf-8")

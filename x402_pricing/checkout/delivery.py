@@ -5,7 +5,8 @@ import time
 from ..errors import log
 from ..flow import Flow
 from ..rates.replies import MAX_DOCUMENT, STREAM_TYPES
-from .replies import Headers, Reply, header_of, json_reply, paid_headers, slash_redirect
+from ..web.replies import Headers, Reply, json_reply
+from ..web.responses import header_of, paid_headers, slash_redirect
 from .sale import Sale
 
 
@@ -23,7 +24,7 @@ class Delivery:
     def detour(self, status: int, headers: Headers) -> str | None:
         """Where a request that has paid up front must be taken now, since after a redirect it would pay again."""
         sale = self.sale
-        return slash_redirect(sale.incoming, status, headers) if sale.headers and not sale.is_open else None
+        return slash_redirect(sale.request, status, headers) if sale.headers and not sale.is_open else None
 
     def needs_first_chunk(self, status: int, headers: Headers) -> bool:
         """Whether only the first chunk can tell a whole response from a stream."""
@@ -36,7 +37,7 @@ class Delivery:
         if not sale.is_open and not sale.headers:
             return headers
         self._headers = headers
-        if status >= 400 or (status > 300 and slash_redirect(sale.incoming, status, headers)):
+        if status >= 400 or (status > 300 and slash_redirect(sale.request, status, headers)):
             yield from sale.release(f"the handler answered {status}")
             return paid_headers(headers, sale.headers)
         if metering:

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ..billing.tabs import Account
 from ..discovery import resource_urls
-from ..errors import RequestError, StoreError
+from ..errors import RequestError, StoreError, store_down
 from ..flow import Blocking, Flow
 from ..prices.base import Price
 from ..prices.offer import Offer
-from ..request import Incoming
+from ..web.replies import Headers, Reply, error_reply, json_reply, reply
+from ..web.request import Request
 from . import ledger
 from .inquiry import Inquiry
-from .replies import Headers, Reply, error_reply, json_reply, reply, store_down
 
 if TYPE_CHECKING:
     from .shop import Shop
@@ -26,13 +26,13 @@ _RECEIPT_FIELDS = (
 
 class Endpoint(NamedTuple):
     shop: "Shop"
-    answer: Callable[["Shop", Incoming], Flow[Reply]]
+    answer: Callable[["Shop", Request], Flow[Reply]]
 
-    def enter(self, incoming: Incoming) -> Flow[Reply]:
+    def enter(self, request: Request) -> Flow[Reply]:
         try:
             if not self.shop.upkeep.running:
                 yield Blocking(self.shop.upkeep.start)
-            return (yield from self.answer(self.shop, incoming))
+            return (yield from self.answer(self.shop, request))
         except RequestError as error:
             return error_reply(error)
         except StoreError:
@@ -53,21 +53,21 @@ def own_endpoints(shop: "Shop") -> Iterator[tuple[str, Endpoint]]:
             yield f"{method} {path}", Endpoint(shop, answer)
 
 
-def _status(shop: "Shop", incoming: Incoming) -> Flow[Reply]:
+def _status(shop: "Shop", request: Request) -> Flow[Reply]:
     yield from ()  # a flow with no steps
     shop.discover()
     return json_reply(200, {"engines": shop.engines.status()})
 
 
-def _discovery(shop: "Shop", incoming: Incoming) -> Flow[Reply]:
+def _discovery(shop: "Shop", request: Request) -> Flow[Reply]:
     yield from ()  # a flow with no steps
     shop.discover()
-    urls = resource_urls(shop.on_sale(), shop.proxies.origin(incoming), incoming.root)
+    urls = resource_urls(shop.on_sale(), shop.proxies.origin(request), request.root)
     return json_reply(200, {"version": 1, "resources": urls})
 
 
-def _receipt(shop: "Shop", incoming: Incoming) -> Flow[Reply]:
-    payment_id, entry = incoming.params["id"], None
+def _receipt(shop: "Shop", request: Request) -> Flow[Reply]:
+    payment_id, entry = request.params["id"], None
     if re.fullmatch("pay_[0-9a-f]{32}", payment_id):
         entry = yield shop.transaction(lambda txn: txn.load(ledger.PAYMENTS, payment_id), write=False)
     if entry is None:
@@ -76,7 +76,7 @@ def _receipt(shop: "Shop", incoming: Incoming) -> Flow[Reply]:
     return json_reply(200, {field: entry[field] for field in _RECEIPT_FIELDS})
 
 
-def _metrics(shop: "Shop", incoming: Incoming) -> Flow[Reply]:
+def _metrics(shop: "Shop", request: Request) -> Flow[Reply]:
     from ..metrics import MEDIA_TYPE, exposition
 
     return reply(200, (yield Blocking(lambda: exposition(shop))), media_type=MEDIA_TYPE)
@@ -89,15 +89,15 @@ def _account(inquiry: Inquiry) -> Flow[Account]:
     return account
 
 
-def _statement(shop: "Shop", incoming: Incoming, headers: Headers | None = None) -> Flow[Reply]:
-    inquiry = Inquiry(incoming, shop.tab_route)
+def _statement(shop: "Shop", request: Request, headers: Headers | None = None) -> Flow[Reply]:
+    inquiry = Inquiry(request, shop.tab_route)
     yield from inquiry.identify()
     return json_reply(200, (yield from _account(inquiry)).statement(shop.clock()), headers or ())
 
 
-def _pay_tab(shop: "Shop", incoming: Incoming) -> Flow[Reply]:
-    outcome = yield from shop.tab_route.enter(incoming)
-    return outcome if isinstance(outcome, Reply) else (yield from _statement(shop, incoming, outcome.headers))
+def _pay_tab(shop: "Shop", request: Request) -> Flow[Reply]:
+    outcome = yield from shop.tab_route.enter(request)
+    return outcome if isinstance(outcome, Reply) else (yield from _statement(shop, request, outcome.headers))
 
 
 class Balance(Price):

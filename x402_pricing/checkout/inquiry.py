@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING
 from ..billing.records import KEY_PREFIX, key_hash
 from ..errors import log
 from ..flow import Flow
-from ..request import Incoming, Reading, RequestFunction
+from ..web.price_request import RequestFunction
+from ..web.reader import RequestReader
+from ..web.request import Request
 
 if TYPE_CHECKING:
     from .route import Route
 
 
-class Inquiry(Reading):
+class Inquiry(RequestReader):
     buyer: str | None = None
     function_calls = 0
     engines: tuple[str, ...] = ()
@@ -19,16 +21,15 @@ class Inquiry(Reading):
     paying = False
     vouched = False  # paid for, or on a known buyer's account: its demand counts in full
 
-    def __init__(self, incoming: Incoming, route: "Route") -> None:
-        self.incoming, self.route, self.shop, self.faults = incoming, route, route.shop, []
-        incoming.max_body = route.shop.max_body
+    def __init__(self, request: Request, route: "Route") -> None:
+        self.request, self.route, self.shop, self.faults = request, route, route.shop, []
+        request.max_body = route.shop.max_body
 
     def is_probe(self) -> Flow[bool]:
-        """Whether this is a directory asking what the route costs: unpaid, with no query and no body but `{}`."""
-        if self.paying or self.incoming.query_string:
+        """Whether this is a directory asking what the route costs."""
+        if self.paying:
             return False
-        yield from self.fetch_body()
-        return b"".join(self.raw_body()[:64].split()) in (b"", b"{}") and len(self.raw_body()) < 64
+        return (yield from self.is_empty())
 
     def ask(self, callback: RequestFunction) -> Flow[object]:
         """The answer of `exempt` or `identify`. If one fails, the caller is an ordinary buyer."""
@@ -46,7 +47,7 @@ class Inquiry(Reading):
             answer = yield from self.ask(shop.identify)
             self.buyer = None if answer is None or answer == "" or isinstance(answer, bool) else str(answer)
         if self.buyer is None and shop.records.buyers:
-            scheme, _, bearer = (self.incoming.header("authorization") or "").partition(" ")
-            for key in (bearer.strip() if scheme.lower() == "bearer" else "", self.incoming.header("x-api-key") or ""):
+            scheme, _, bearer = (self.request.header("authorization") or "").partition(" ")
+            for key in (bearer.strip() if scheme.lower() == "bearer" else "", self.request.header("x-api-key") or ""):
                 if key.startswith(KEY_PREFIX):
                     self.buyer = self.buyer or shop.records.buyers.get(key_hash(key))

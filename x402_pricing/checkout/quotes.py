@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from ..flow import Flow
 from ..prices.offer import Offer
-from ..request import EVERY_HEADER
 from ..values.json_codec import encode_bytes
+from ..web.reader import EVERY_HEADER
 from .inquiry import Inquiry
 
 
@@ -24,10 +24,10 @@ class Quote(NamedTuple):
 
 
 def _digest(inquiry: Inquiry, headers: Iterable[str], with_body: bool) -> str:
-    incoming = inquiry.incoming
+    request = inquiry.request
     names = inquiry.header_names() if EVERY_HEADER in headers else headers
-    values = [(name, incoming.header_values(name)) for name in names] if names else None
-    covered = (inquiry.route.fingerprint, incoming.method, incoming.path, incoming.query_string, inquiry.buyer, values)
+    values = [(name, request.header_values(name)) for name in names] if names else None
+    covered = (inquiry.route.fingerprint, request.method, request.path, request.query_string, inquiry.buyer, values)
     digest = blake2b(encode_bytes(covered), digest_size=16)
     if with_body:
         digest.update(inquiry.raw_body())

@@ -11,11 +11,10 @@ from decimal import Decimal
 from x402.schemas import PaymentPayload, PaymentRequirements
 
 from ..errors import RequestError
-from ..flow import Flow
+from ..flow import Flow, drive
 from ..store.base import Transaction
 from ..values.money import to_units
 from . import ledger
-from .drivers import drive
 from .facilitator import is_nonce_used, is_uncertain, reason_code
 from .ledger import Entry, Work
 from .sale import NOT_DELIVERED

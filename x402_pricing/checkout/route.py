@@ -17,10 +17,10 @@ from ..prices.base import Fixed
 from ..prices.offer import Offer
 from ..prices.surge import Surge
 from ..prices.terms import AccessPass
-from ..request import Incoming
-from ..routes import ANY_METHOD
+from ..web.patterns import ANY_METHOD
+from ..web.replies import Reply
+from ..web.request import Request
 from .challenges import Option, Terms
-from .replies import Reply
 from .sale import Sale
 from .sequence import checkout
 
@@ -61,8 +61,8 @@ class Route:
         """Names that every worker arrives at, and that outlast a restart."""
         return [(part, f"{self.name} #{n}" if n > 1 else self.name) for n, part in enumerate(parts, 1)]
 
-    def enter(self, incoming: Incoming) -> Flow[Reply | Sale]:
-        return checkout(self, incoming)
+    def enter(self, request: Request) -> Flow[Reply | Sale]:
+        return checkout(self, request)
 
     def known_terms(self, offer: Offer) -> Terms | None:
         return None if offer.bill else self._terms.get((offer.meter is not None, offer.pay_to))

@@ -10,21 +10,20 @@ from x402.schemas import PaymentRequirements, SettleResponse
 
 from ..billing.accounts import Grant
 from ..billing.holds import describe_features
-from ..errors import StoreError, log
-from ..flow import Flow
+from ..errors import StoreError, log, store_down
+from ..flow import SHIELD, Flow
 from ..payment import Payment
 from ..prices.offer import Offer
 from ..store.base import Transaction
 from ..values.durations import iso_time
 from ..values.json_codec import encode
 from ..values.money import ZERO, from_units, plain, to_units
+from ..web.replies import PAYMENT_ID, PAYMENT_PASS, PAYMENT_RESPONSE, Headers, Reply, error_reply, json_reply
 from . import ledger
 from .authorization import Authorization
 from .challenges import Option
-from .drivers import SHELTER
 from .facilitator import is_nonce_used, is_uncertain, reason_code
 from .metering import Metering
-from .replies import PASS, PAYMENT_ID, RECEIPT, Headers, Reply, error_reply, json_reply, store_down
 
 if TYPE_CHECKING:
     from .inquiry import Inquiry
@@ -55,7 +54,7 @@ class Sale:
 
     def __init__(self, inquiry: "Inquiry", offer: Offer | None = None) -> None:
         """With no more done to it, the sale of something free."""
-        self.route, self.shop, self.incoming = inquiry.route, inquiry.shop, inquiry.incoming
+        self.route, self.shop, self.request = inquiry.route, inquiry.shop, inquiry.request
         self.offer = offer or Offer(ZERO, ())
         self.payment = Payment(self.route.name, ZERO, self.offer.steps)
         self.payment.buyer = inquiry.buyer
@@ -138,7 +137,7 @@ class Sale:
             log.error("payment %s was settled up front, and then its handler failed", self.entry["id"])
         else:
             return
-        yield SHELTER
+        yield SHIELD
         yield from self._record()
         yield from self._announce("on_failed", count=self.entry["state"] == "released")
 
@@ -150,7 +149,7 @@ class Sale:
             self.payment.state = "covered"
             self._hand_over_pass()
             return None
-        yield SHELTER
+        yield SHIELD
         charge = self._measure(handler_failed)
         if delivered:
             self.work["delivered"] = True
@@ -193,7 +192,7 @@ class Sale:
 
     def _hand_over_pass(self) -> None:
         if self._token:
-            self.headers.append((PASS, self._token))
+            self.headers.append((PAYMENT_PASS, self._token))
 
     def _settle(self, tender: Tender, units: int) -> Flow[Reply | None]:
         entry, requirements = self.entry, tender.requirements
@@ -264,4 +263,4 @@ def _in_dollars(units: str, decimals: int) -> str:
 
 def _receipt(result: SettleResponse, **ours: str) -> tuple[str, str]:
     fields = {name: value for field, name in _RECEIPT_FIELDS if (value := getattr(result, field)) is not None}
-    return RECEIPT, safe_base64_encode(encode(fields | ours))
+    return PAYMENT_RESPONSE, safe_base64_encode(encode(fields | ours))

@@ -11,20 +11,20 @@ from typing import TYPE_CHECKING
 from ..billing import accounts, passes
 from ..billing.accounts import Grant
 from ..billing.holds import Busy, PayNow, Stale, Ticket, describe_features
-from ..errors import RequestError, StoreError, log
+from ..errors import RequestError, StoreError, log, store_down
 from ..flow import Blocking, Flow, Sleep
 from ..payment import Payment
 from ..prices.offer import Offer
-from ..request import Incoming
 from ..store.base import Transaction
 from ..values.money import MAX_DOLLARS, ZERO, format_money, to_units
+from ..web.replies import PAYMENT_PASS, Reply, error_reply
+from ..web.request import Request
 from . import ledger
 from .authorization import Authorization, read_authorization
 from .challenges import QUOTE_KEY, Terms, as_page
 from .facilitator import reason_code
 from .inquiry import Inquiry
 from .quotes import Declined, issue_quote, read_quote
-from .replies import PASS, Reply, error_reply, store_down
 from .sale import Sale, Tender
 
 if TYPE_CHECKING:
@@ -38,9 +38,9 @@ _UNPAID = Declined("Payment required", "")
 _VERSION_1 = Declined("x402 version 2 is needed", "This server takes x402 version 2 payments; upgrade your client.")
 
 
-def checkout(route: "Route", incoming: Incoming) -> Flow[Reply | Sale]:
-    shop, inquiry = route.shop, Inquiry(incoming, route)
-    if incoming.method == "OPTIONS" and incoming.header("access-control-request-method"):
+def checkout(route: "Route", request: Request) -> Flow[Reply | Sale]:
+    shop, inquiry = route.shop, Inquiry(request, route)
+    if request.method == "OPTIONS" and request.header("access-control-request-method"):
         # A CORS preflight is free, so it must not reach a handler that would do the paid work for any method.
         return Reply(204, [], b"")
     if route.free:
@@ -52,14 +52,14 @@ def checkout(route: "Route", incoming: Incoming) -> Flow[Reply | Sale]:
             return Sale(inquiry).start(_EXEMPT, recorded=False)
         if shop.identify or shop.records.buyers:
             yield from inquiry.identify()
-        header = incoming.header("payment-signature")
+        header = request.header("payment-signature")
         authorization = None if header is None else read_authorization(header)
         if authorization:
             return (yield from _paid(inquiry, authorization))
         today = route.fixed or (yield from _today(inquiry))
         if isinstance(today, Sale):
             return today
-        why = _UNPAID if header is None and incoming.header("x-payment") is None else _VERSION_1
+        why = _UNPAID if header is None and request.header("x-payment") is None else _VERSION_1
         return (yield from _challenge(inquiry, today, why))
     except RequestError as error:
         return error_reply(error)
@@ -75,7 +75,7 @@ def checkout(route: "Route", incoming: Incoming) -> Flow[Reply | Sale]:
                 if inquiry.vouched or engine.per_client is None:
                     engine.demand.record()
                 else:
-                    engine.demand.record(1, shop.proxies.client(incoming), engine.per_client)
+                    engine.demand.record(1, shop.proxies.client(request), engine.per_client)
 
 
 def _today(inquiry: Inquiry, paid_by: str | None = None) -> Flow[Offer | Sale]:
@@ -93,16 +93,16 @@ def _today(inquiry: Inquiry, paid_by: str | None = None) -> Flow[Offer | Sale]:
 
 
 def _challenge(inquiry: Inquiry, offer: Offer, why: Declined) -> Flow[Reply]:
-    route, shop, incoming = inquiry.route, inquiry.shop, inquiry.incoming
+    route, shop, request = inquiry.route, inquiry.shop, inquiry.request
     terms = route.known_terms(offer) or (yield from route.terms(offer))
     quote = None if route.fixed or offer.probe else issue_quote(inquiry, offer)
     message = why.message or ("Your tab is due." if offer.bill else "")
-    challenge = terms.challenge(shop.proxies.url(incoming), offer.amount, quote, why.reason, message, why.status)
+    challenge = terms.challenge(shop.proxies.url(request), offer.amount, quote, why.reason, message, why.status)
     route.quotes_given += 1
     if "on_quoted" in shop.callbacks:
         yield from shop.notify("on_quoted", _unsold(inquiry, offer, "quoted"))
-    wants_page = "text/html" in (incoming.header("accept") or "") and "Mozilla" in (incoming.header("user-agent") or "")
-    if wants_page and why is _UNPAID and incoming.method == "GET" and shop.settings.root.paywall_page:
+    wants_page = "text/html" in (request.header("accept") or "") and "Mozilla" in (request.header("user-agent") or "")
+    if wants_page and why is _UNPAID and request.method == "GET" and shop.settings.root.paywall_page:
         page: Reply = yield Blocking(lambda: as_page(challenge))
         return page
     return challenge
@@ -119,7 +119,7 @@ def _on_credit(inquiry: Inquiry, offer: Offer, paid_by: str | None) -> Flow[Sale
     shop, buyer, now = inquiry.shop, inquiry.buyer, inquiry.shop.clock()
     if offer.tab and buyer and offer.pay_to:
         raise RuntimeError("a buyer's balance is paid to the top-level wallet; a tab cannot have its own pay_to")
-    token = offer.access and passes.read_token(shop.pass_seal, inquiry.incoming.header(PASS), offer.access, now)
+    token = offer.access and passes.read_token(shop.pass_seal, inquiry.request.header(PAYMENT_PASS), offer.access, now)
     sale = Sale(inquiry, offer)
     if token and not (token.feature and token.feature.included is not None):
         inquiry.vouched = True

@@ -15,12 +15,12 @@ from ..payment import Payment
 from ..prices.offer import Offer
 from ..prices.tokens import Tokens
 from ..rates.catalogue import providers
-from ..request import RequestFunction
-from ..routes import RouteIndex, parse_pattern
 from ..store import open_store
 from ..store.base import Transact, Transaction
 from ..values.money import format_money
 from ..values.sealing import Seal
+from ..web.patterns import RouteIndex, parse_pattern
+from ..web.price_request import RequestFunction
 from .endpoints import Balance, Endpoint, own_endpoints
 from .engines import Engines
 from .facilitator import Facilitator

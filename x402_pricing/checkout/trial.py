@@ -5,11 +5,11 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from ..errors import ConfigError, RequestError
+from ..flow import drive
 from ..prices.surge import Surge
-from ..request import Described
-from ..routes import RouteIndex, parse_pattern
 from ..values.money import format_rounded, to_units
-from .drivers import drive
+from ..web.patterns import RouteIndex, parse_pattern
+from ..web.request import SampleRequest
 from .inquiry import Inquiry
 from .route import Route
 from .shop import Shop
@@ -23,12 +23,12 @@ def explain(
         parts = urlsplit(url if "://" in url else "http://localhost/" + url.lstrip("/"))
     except ValueError:
         raise RequestError(400, "bad_url", "Write a path such as /weather?city=Oslo.") from None
-    incoming = Described(method, unquote(parts.path), parts.query, headers, body)
-    found = shop.index.find(incoming.method, incoming.path, raw_path=parts.path) or _find_inline(shop, incoming)
+    request = SampleRequest(method, unquote(parts.path), parts.query, headers, body)
+    found = shop.index.find(request.method, request.path, raw_path=parts.path) or _find_inline(shop, request)
     if not found or not isinstance(route := found[0], Route):
         return {"route": None, "price": "$0.00", "scheme": None, "steps": ["no priced route matches"], "accepts": []}
-    incoming.params = found[1]
-    inquiry = Inquiry(incoming, route)
+    request.params = found[1]
+    inquiry = Inquiry(request, route)
     inquiry.live = False
     if shop.exempt and drive(inquiry.ask(shop.exempt)):
         return {"route": route.name, "price": "$0.00", "scheme": None, "steps": ["exempt"], "accepts": []}
@@ -57,7 +57,7 @@ def explain(
     }
 
 
-def _find_inline(shop: Shop, incoming: Described) -> tuple[Route, dict[str, str]] | None:
+def _find_inline(shop: Shop, request: SampleRequest) -> tuple[Route, dict[str, str]] | None:
     shop.discover()
     index: RouteIndex[Route] = RouteIndex()
     for route in shop.on_sale():
@@ -65,7 +65,7 @@ def _find_inline(shop: Shop, incoming: Described) -> tuple[Route, dict[str, str]
             index.add(parse_pattern(route.name), route)
         except ConfigError:  # a framework's pattern that ours cannot spell
             continue
-    return index.find(incoming.method, incoming.path)
+    return index.find(request.method, request.path)
 
 
 def warnings(shop: Shop) -> Iterator[str]:

@@ -15,11 +15,11 @@ from ..documents.validation import config_error, plain_data
 from ..errors import ConfigError, excerpt
 from ..networks import parse_network
 from ..prices.terms import parse_period
-from ..request import DEFAULT_MAX_BODY
 from ..store import check_store_url
 from ..values.addresses import parse_address
 from ..values.durations import Duration, parse_seconds
 from ..values.money import ZERO, parse_money
+from ..web.request import DEFAULT_MAX_BODY
 
 _SIZE_UNITS = {"": 1, "b": 1, "kb": 1000, "mb": 1000**2, "gb": 1000**3, "kib": 1024, "mib": 1024**2, "gib": 1024**3}
 
@@ -90,7 +90,7 @@ Dollars = Annotated[Decimal, BeforeValidator(parse_money)]
 Seconds = Annotated[float, BeforeValidator(partial(parse_seconds, name="the time"))]
 Timeout = Annotated[Seconds, Field(ge=10, le=86_400)]
 Url = Annotated[str, AfterValidator(_url)]
-Headers = Annotated[dict[str, Text], AfterValidator(_headers)]
+HeaderMap = Annotated[dict[str, Text], AfterValidator(_headers)]
 OwnPath = Annotated[str | None, BeforeValidator(_own_path)]
 Network = Annotated[str, AfterValidator(parse_network)]
 PayTo = Annotated[dict[str, str], BeforeValidator(_pay_to)]  # by network; "" is for any that the address fits
@@ -171,7 +171,7 @@ class Facilitator(Section):
     aliases = {"default": "url"}
 
     url: Url | None = None
-    headers: Headers = {}
+    headers: HeaderMap = {}
     timeout: Seconds = 30
 
 
@@ -182,7 +182,7 @@ class Settlement(Section):
 
 class Upstream(Section):
     url: Url
-    headers: Headers = {}
+    headers: HeaderMap = {}
     timeout: Seconds = 60
     provider_key: Text | None = None
 

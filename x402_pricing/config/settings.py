@@ -18,9 +18,9 @@ from ..prices.base import Choice
 from ..prices.match import Match
 from ..prices.quantity import ByQuantity
 from ..prices.terms import Tab
-from ..proxies import Proxies
 from ..rates.layers import Cards
-from ..routes import Pattern, parse_pattern
+from ..web.patterns import Pattern, parse_pattern
+from ..web.proxies import Proxies
 from .prices import read_function, read_price
 from .routes import RouteSpec, read_route
 from .schema import Accept, Facilitator, Root

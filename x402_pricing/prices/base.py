@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from ..errors import ConfigError, under
 from ..flow import Flow
-from ..request import PriceRequest, RequestFunction
 from ..values.money import ZERO, Money, format_money, parse_money
+from ..web.price_request import PriceRequest, RequestFunction
 from .offer import Offer
 from .sources import Source
 

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from ..body import repeated
 from ..errors import ConfigError, Unpriceable, excerpt, under
 from ..flow import Flow
-from ..request import Reading
 from ..values.addresses import parse_address
+from ..web.body import repeated
+from ..web.reader import RequestReader
 from .base import Choice, Price, PriceLike, price_at
 from .conditions import Test, compile_test, glob
 from .offer import Offer
@@ -61,11 +61,11 @@ def _limit_implied(name: str, limit: object, theirs: Mapping[str, object]) -> bo
     return any(other[0] == name[0] and (holds(at) or (other, at) == (name, limit)) for other, at in theirs.items())
 
 
-def _holds(source: Source, test: Test, reading: Reading) -> bool:
-    value = source.read(reading)
+def _holds(source: Source, test: Test, reader: RequestReader) -> bool:
+    value = source.read(reader)
     if test(value):
         return True
-    joined = source.root == "headers" and reading.incoming.joins_headers and "," in (value or "")
+    joined = source.root == "headers" and reader.request.joins_headers and "," in (value or "")
     if not joined or source.key.startswith(_LIST_HEADERS):
         return False
     values = {part.strip() for part in value.split(",")}
@@ -85,7 +85,7 @@ class Match(Choice):
     def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
         for rule, step in zip(self.rules, self._steps, strict=True):
             for source, test in rule.tests:
-                if source.root == "body" and inquiry.incoming.raw_body is None:
+                if source.root == "body" and inquiry.request.raw_body is None:
                     yield from inquiry.fetch_body()
                 if not _holds(source, test, inquiry):
                     break

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ..errors import ConfigError, RequestError, excerpt, under
 from ..flow import Flow
-from ..request import PriceRequest, RequestFunction
 from ..values.money import EXACT, ONE, ZERO, Money, format_money, parse_fraction, plain, to_number
 from ..values.tariff import Tariff
+from ..web.price_request import PriceRequest, RequestFunction
 from .base import Bounds, Fixed, Price, PriceLike, parse_bounds, plain_offer, price_at
 from .offer import Offer
 from .sources import Source

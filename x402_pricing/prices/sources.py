@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..errors import ConfigError, excerpt
-from ..request import Reading
+from ..web.reader import RequestReader
 
 ROOTS = ("body", "query", "headers", "params")
 
@@ -22,18 +22,18 @@ class Source:
             dotted = key.replace("[", ".").replace("]", "")
             raise ConfigError(f"write list indices with dots: {excerpt('body.' + dotted)}")
 
-    def read(self, reading: Reading) -> Any:
+    def read(self, reader: RequestReader) -> Any:
         """The value, or None if it is absent. The body must have been fetched."""
         if self.root == "query":
-            return reading.query().get(self.key)
+            return reader.query().get(self.key)
         if self.root == "headers":
-            return reading.header(self.key)
+            return reader.header(self.key)
         if self.root == "params":
-            return reading.incoming.params.get(self.key)
-        value = reading.body()
+            return reader.request.params.get(self.key)
+        value = reader.body()
         for key in self._keys:
             if isinstance(value, dict):
-                reading.refuse_lookalikes(value, (key,))
+                reader.refuse_lookalikes(value, (key,))
                 value = value.get(key)
             elif isinstance(value, list) and key.isdecimal() and int(key) < len(value):
                 value = value[int(key)]

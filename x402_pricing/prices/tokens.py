@@ -51,8 +51,8 @@ class Tokens(Price):
         if not body and (yield from inquiry.is_probe()):
             return probe_offer(ZERO)._replace(meter=Meter(now) if self.metered else None)
         inquiry.refuse_lookalikes(body, PRICED_KEYS)
-        model = self.model or read_model(body, inquiry.incoming.params)
-        path = inquiry.route.upstream_path or inquiry.incoming.path
+        model = self.model or read_model(body, inquiry.request.params)
+        path = inquiry.route.upstream_path or inquiry.request.path
         request_type = self.request_type or guess_request_type(path, body)
         caller = Caller(inquiry.buyer, self.provider, inquiry.route.provider_key, request_type)
         try:

@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Iterator
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 from urllib.parse import unquote
 
-from .errors import ConfigError, RequestError, excerpt
+from ..errors import ConfigError, RequestError, excerpt
 
 ANY_METHOD = "*"
 METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "QUERY")
@@ -92,15 +92,18 @@ def parse_pattern(key: str) -> Pattern:
     return pattern
 
 
-_Entry: TypeAlias = tuple[int, Pattern, T]
+class _Declared(NamedTuple, Generic[T]):
+    position: int
+    pattern: Pattern
+    value: T
 
 
 class _Node(Generic[T]):
     def __init__(self) -> None:
         self.literals: dict[str, _Node[T]] = {}
         self.parameters: dict[tuple[str, str], _Node[T]] = {}
-        self.ends: dict[str, _Entry[T]] = {}
-        self.rests: dict[str, _Entry[T]] = {}
+        self.ends: dict[str, _Declared[T]] = {}
+        self.rests: dict[str, _Declared[T]] = {}
 
 
 class RouteIndex(Generic[T]):
@@ -110,7 +113,7 @@ class RouteIndex(Generic[T]):
         self._root: _Node[T] = _Node()
         self._count = 0
         self._literal_paths: set[str] = set()
-        self._known: dict[tuple[str, str], _Entry[T]] = {}
+        self._known: dict[tuple[str, str], _Declared[T]] = {}
 
     def add(self, pattern: Pattern, value: T) -> None:
         node = self._root
@@ -120,42 +123,43 @@ class RouteIndex(Generic[T]):
             else:
                 node = node.parameters.setdefault((segment.prefix, segment.suffix), _Node())
         for method in ("GET", "HEAD") if pattern.method == "GET" else (pattern.method,):
-            (node.rests if pattern.rest else node.ends).setdefault(method, (self._count, pattern, value))
+            (node.rests if pattern.rest else node.ends).setdefault(method, _Declared(self._count, pattern, value))
         self._count += 1
         self._literal_paths.add(pattern.path)
 
     def find(self, method: str, path: str, root: str = "", raw_path: str = "") -> tuple[T, dict[str, str]] | None:
         """The first declared route that matches, with its parameters. `path` is decoded and follows `root`."""
-        if not root and (known := self._known.get((method, path))):
-            return known[2], {}
+        known = None if root else self._known.get((method, path))
+        if known:
+            return known.value, {}
         found = self._find_spelled(method, path, raw_path)
         if root:
             # A mounted app's routes may be written with or without its prefix. A wildcard is the weaker claim.
             whole = self._find_spelled(method, root + path, "")
-            if whole and (not found or _vagueness(whole[0][1]) < _vagueness(found[0][1])):
+            if whole and (not found or _vagueness(whole[0].pattern) < _vagueness(found[0].pattern)):
                 found = whole
         if not found:
             return None
-        entry, segments = found
-        params = _params(entry[1], segments)
+        declared, segments = found
+        params = _params(declared.pattern, segments)
         if not (params or root) and path in self._literal_paths and method in METHODS:
-            self._known[method, path] = entry
-        return entry[2], params
+            self._known[method, path] = declared
+        return declared.value, params
 
-    def _find_spelled(self, method: str, path: str, raw_path: str) -> tuple[_Entry[T], list[str]] | None:
+    def _find_spelled(self, method: str, path: str, raw_path: str) -> tuple[_Declared[T], list[str]] | None:
         segments = [segment for segment in path.split("/") if segment]
-        entry = self._search(method, segments)
-        found = (entry, segments) if entry else None
+        declared = self._search(method, segments)
+        found = (declared, segments) if declared else None
         if _DISGUISED(path) or "%" in raw_path:
             for reading in _other_readings(path, raw_path):
                 other = self._search(method, reading)
-                if other and found and other[0] != found[0][0]:
+                if other and found and other.position != found[0].position:
                     raise RequestError(400, "ambiguous_path", "The path can be read as two routes; spell it plainly.")
                 if other and not found:
                     found = other, reading
         return found
 
-    def _search(self, method: str, segments: list[str]) -> _Entry[T] | None:
+    def _search(self, method: str, segments: list[str]) -> _Declared[T] | None:
         tables = []
         nodes = [self._root]
         for text in segments:
@@ -175,8 +179,8 @@ class RouteIndex(Generic[T]):
             tables += (node.ends, node.rests)
         if not tables:
             return None
-        entries = [table[key] for table in tables for key in (method, ANY_METHOD) if key in table]
-        return min(entries, key=lambda entry: entry[0]) if entries else None
+        matching = [table[key] for table in tables for key in (method, ANY_METHOD) if key in table]
+        return min(matching, key=lambda declared: declared.position) if matching else None
 
 
 def _vagueness(pattern: Pattern) -> tuple[bool, int]:

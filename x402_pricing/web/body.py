@@ -8,8 +8,8 @@ from email.parser import BytesHeaderParser
 from typing import Any
 from urllib.parse import parse_qsl
 
-from .documents.nesting import TooDeep, load_json
-from .errors import RequestError, excerpt
+from ..documents.nesting import TooDeep, load_json
+from ..errors import RequestError, excerpt
 
 MAX_FIELDS = 1000
 _FORM_CHARSETS = {"utf-8", "ascii", "iso8859-1", "cp1252"}

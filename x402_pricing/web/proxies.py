@@ -6,8 +6,8 @@ from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from urllib.parse import quote
 
-from .errors import ConfigError, excerpt
-from .request import Incoming
+from ..errors import ConfigError, excerpt
+from .request import Request
 
 _PLAIN_PATH = re.compile(r"[\w/.~:@,=+-]*", re.ASCII).fullmatch
 _HOST = re.compile(r"[\w.:\[\]-]{1,260}", re.ASCII).fullmatch
@@ -48,38 +48,41 @@ class Proxies:
         address = _address(peer[:64])
         return self._anyone or (address is not None and any(address in network for network in self._networks))
 
-    def client(self, incoming: Incoming) -> str:
+    def client(self, request: Request) -> str:
         """One name per client. An IPv6 client has a whole /64 to itself."""
-        client = incoming.peer()
+        client = request.peer()
         if self._in_use:
-            for earlier in _forwarded(incoming, "for")[: -self._hops - 1 : -1]:
+            within_reach = _forwarded(request, "for")[-self._hops :]
+            for earlier in reversed(within_reach):
                 if not self._trusts(client):
                     break
                 client = earlier
-        if ":" not in client or (address := _address(client[:64])) is None:
-            return client[:64]
+        client = client[:64]
+        address = _address(client) if ":" in client else None
+        if address is None:
+            return client
         return address.packed[:8].hex() if address.version == 6 else str(address)
 
-    def origin(self, incoming: Incoming) -> str:
-        scheme, host = incoming.scheme, incoming.host()
-        if self._in_use and self._trusts(incoming.peer()):
-            schemes, hosts = (_forwarded(incoming, part)[-self._hops :] for part in ("proto", "host"))
+    def origin(self, request: Request) -> str:
+        scheme, host = request.scheme, request.host()
+        if self._in_use and self._trusts(request.peer()):
+            schemes, hosts = (_forwarded(request, part)[-self._hops :] for part in ("proto", "host"))
             if schemes and schemes[0].lower() in ("http", "https"):
                 scheme = schemes[0].lower()
             if hosts and _HOST(hosts[0]):
                 host = hosts[0]
         return f"{scheme}://{host}"
 
-    def url(self, incoming: Incoming) -> str:
-        path, query = incoming.path, incoming.query_string
+    def url(self, request: Request) -> str:
+        path, query = request.path, request.query_string
         if not _PLAIN_PATH(path):
             path = quote(path, safe="/:@,=+", errors="replace")
-        return f"{self.origin(incoming)}{path}?{query}" if query else self.origin(incoming) + path
+        return f"{self.origin(request)}{path}?{query}" if query else self.origin(request) + path
 
 
-def _forwarded(incoming: Incoming, part: str) -> list[str]:
+def _forwarded(request: Request, part: str) -> list[str]:
     """The values that proxies added, the nearest one's last."""
-    if (value := incoming.header(f"x-forwarded-{part}")) is not None:
+    if (value := request.header(f"x-forwarded-{part}")) is not None:
         return [item.strip() for item in value.split(",")]
-    pairs = (pair.partition("=") for pair in re.split("[;,]", incoming.header("forwarded") or ""))
+    pairs = (pair.partition("=") for pair in re.split("[;,]", request.header("forwarded") or ""))
     return [value.strip().strip('"') for name, _, value in pairs if name.strip().lower() == part]

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from x402_pricing import ConfigError
 from x402_pricing.errors import RequestError
-from x402_pricing.routes import RouteIndex, parse_pattern
+from x402_pricing.web.patterns import RouteIndex, parse_pattern
 
 
 def index_of(*keys):

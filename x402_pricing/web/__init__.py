@@ -1,0 +1,1 @@
+"""HTTP with no framework in it: a request, its body, route patterns, proxies and replies."""

@@ -1,0 +1,121 @@
+"""A request as a seller's function sees it, and calling such a function."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from inspect import isawaitable
+from typing import Any
+from urllib.parse import urlencode
+
+from ..flow import Await, Flow
+from .reader import BodyNeeded, RequestReader
+from .request import SampleRequest
+
+
+class _Headers(Mapping[str, str]):
+    def __init__(self, reader: RequestReader) -> None:
+        self._reader = reader
+
+    def __getitem__(self, name: str) -> str:
+        value = self._reader.header(name.lower())
+        if value is None:
+            raise KeyError(name)
+        return value
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._reader.header_names())
+
+    def __len__(self) -> int:
+        return len(self._reader.header_names())
+
+
+def _as_bytes(body: object) -> bytes:
+    if body is None:
+        return b""
+    return body if isinstance(body, bytes) else json.dumps(body).encode()
+
+
+class PriceRequest:
+    """What a price function gets. Build one yourself to test such a function."""
+
+    __slots__ = ("_reader",)
+
+    def __init__(
+        self,
+        method: str = "GET",
+        path: str = "/",
+        body: object = None,
+        headers: Mapping[str, str] | None = None,
+        query: Mapping[str, str] | None = None,
+        params: Mapping[str, str] | None = None,
+    ) -> None:
+        request = SampleRequest(method, path, urlencode(query or {}), (headers or {}).items(), _as_bytes(body))
+        request.params = dict(params or {})
+        self._reader = RequestReader(request)
+
+    @property
+    def method(self) -> str:
+        """In capitals. A HEAD request shows as GET, since it runs the same handler."""
+        method = self._reader.request.method
+        return "GET" if method == "HEAD" else method
+
+    @property
+    def path(self) -> str:
+        return self._reader.request.path
+
+    @property
+    def body(self) -> Any:
+        """The JSON document or the form's fields; `{}` if the body is neither."""
+        return self._reader.body()
+
+    @property
+    def raw_body(self) -> bytes:
+        return self._reader.raw_body()
+
+    @property
+    def headers(self) -> Mapping[str, str]:
+        return _Headers(self._reader)
+
+    @property
+    def query(self) -> Mapping[str, str]:
+        return self._reader.query()
+
+    @property
+    def params(self) -> Mapping[str, str]:
+        return self._reader.request.params
+
+    def __repr__(self) -> str:
+        return f"<PriceRequest {self.method} {self.path!r}>"
+
+
+class RequestFunction:
+    """A user's function of a `PriceRequest`, sync or async, which may or may not read the body."""
+
+    def __init__(self, function: Callable[[PriceRequest], object]) -> None:
+        self.function = function
+        self.name: str = getattr(function, "__name__", type(function).__name__)
+        # Under ASGI a sync function cannot wait for the body: it is stopped, and called again once
+        # the body is in. The names in its bytecode tell in advance that it will ask, so that its
+        # side effects happen once. One that reaches the body through a helper is stopped only once.
+        names = getattr(getattr(function, "__code__", None), "co_names", ())
+        self._reads_body = "body" in names or "raw_body" in names
+
+    def call(self, reader: RequestReader) -> Flow[object]:
+        request = PriceRequest.__new__(PriceRequest)
+        request._reader = reader
+        while True:
+            if self._reads_body:
+                yield from reader.fetch_body()
+            try:
+                result = self.function(request)
+                if not isinstance(result, str) and isawaitable(result):
+                    result = yield Await(result)
+            except BodyNeeded:
+                self._reads_body = True
+                continue
+            except Exception:
+                if not reader.faults:
+                    raise
+            # Even if the function caught the fault: its answer would rest on a request that it could not read.
+            if reader.faults:
+                raise reader.faults[0]
+            return result

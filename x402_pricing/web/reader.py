@@ -1,0 +1,110 @@
+"""Reading a request for a price, with a note of what was read."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+from ..errors import RequestError, excerpt
+from ..flow import Flow
+from .body import Fields, parse_body, parse_pairs, repeated
+from .request import Request
+
+EVERY_HEADER = "*"
+# Clients add these to the paid retry, so no price may depend on them.
+_RETRY_HEADERS = frozenset({"payment-signature", "x-payment", "access-control-expose-headers"})
+T = TypeVar("T")
+
+
+class BodyNeeded(BaseException):
+    """Interrupts a function that reads a body not yet fetched. Not an `Exception`, which it might swallow."""
+
+
+class RequestReader:
+    """A request, with a note of what has been read from it: that is what a quote must cover."""
+
+    headers_read: frozenset[str] = frozenset()
+    body_read = False
+    _query: Fields | None = None
+    _body: tuple[Any] | None = None  # in a tuple, since a JSON body may be null
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.faults: list[RequestError] = []
+
+    def forget(self) -> None:
+        self.headers_read, self.body_read, self._body = frozenset(), False, None
+        self.faults.clear()
+
+    def header(self, name: str) -> str | None:
+        if name in _RETRY_HEADERS:
+            return None
+        self.headers_read |= {name}
+        values = self.request.header_values(name)
+        if len(set(values)) > 1:
+            self.faults.append(repeated("header", name))
+            raise self.faults[-1]
+        return values[0] if values else None
+
+    def header_names(self) -> list[str]:
+        self.headers_read |= {EVERY_HEADER}
+        return sorted(set(self.request.header_names()) - _RETRY_HEADERS)
+
+    def query(self) -> Fields:
+        if self._query is None:
+            self._query = Fields(self._noting(parse_pairs, self.request.query_string), "query key", self.faults)
+        return self._query
+
+    def fetch_body(self) -> Flow[None]:
+        if self.request.raw_body is None:
+            if self.request.declares_too_much():
+                self.request.raw_body = b""
+            else:
+                yield self.request
+
+    def raw_body(self) -> bytes:
+        request = self.request
+        if request.raw_body is None:
+            raise BodyNeeded
+        self.body_read = True
+        if len(request.raw_body) > request.max_body or request.declares_too_much():
+            fault = RequestError(413, "body_too_large", f"The body is over the limit of {request.max_body:,} bytes.")
+        elif (request.header("content-encoding") or "").strip().lower() not in ("", "identity"):
+            fault = RequestError(415, "compressed_body", "The price depends on the body; send it uncompressed.")
+        else:
+            return request.raw_body
+        self.faults.append(fault)
+        raise fault
+
+    def body(self) -> Any:
+        if self._body is None:
+            request = self.request
+            raw = self.raw_body()
+            content_type = self.header("content-type") or ""
+            if request.form is not None:
+                self._body = (Fields(request.form, "field", self.faults),)
+            else:
+                self._body = (self._noting(parse_body, raw, content_type, request.strict_body, self.faults),)
+        return self._body[0]
+
+    def is_empty(self) -> Flow[bool]:
+        """Whether it has no query, and no body but `{}`."""
+        if self.request.query_string:
+            return False
+        yield from self.fetch_body()
+        body = self.raw_body()
+        return len(body) < 64 and b"".join(body.split()) in (b"", b"{}")
+
+    def refuse_lookalikes(self, fields: object, names: Iterable[str]) -> None:
+        """Some upstreams, Go's among them, take "Model" for "model", which the price would not have seen."""
+        if self.request.strict_body and isinstance(fields, dict):
+            proper = {name.casefold(): name for name in names}
+            for key in fields:
+                if proper.get(key.casefold(), key) != key:
+                    message = f"Write the key {excerpt(key)} as {proper[key.casefold()]!r}."
+                    raise RequestError(400, "ambiguous_request", message)
+
+    def _noting(self, parse: Callable[..., T], *arguments: object) -> T:
+        try:
+            return parse(*arguments)
+        except RequestError as fault:
+            self.faults.append(fault)
+            raise

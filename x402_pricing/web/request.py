@@ -1,0 +1,80 @@
+"""A request as the core sees it, whichever framework it came through."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from ..flow import Step
+
+DEFAULT_MAX_BODY = 10 * 1024 * 1024
+
+
+class Request(Step):
+    """What an integration translates its framework's request into. Performed as a step, it fetches the body.
+
+    Fetching stops once more than `max_body` bytes are in, and leaves all of them for the handler to read.
+    """
+
+    method: str
+    path: str  # decoded, with any mount prefix
+    query_string: str
+    root = ""  # the mount prefix
+    scheme = "http"
+    params: Mapping[str, str] = {}
+    max_body = DEFAULT_MAX_BODY
+    raw_body: bytes | None = None
+    form: list[tuple[str, Any]] | None = None
+    joins_headers = False  # WSGI servers join a repeated header with commas
+    strict_body = False
+
+    @abstractmethod
+    def header_values(self, name: str) -> list[str]:
+        """Every value of a header, given its name in lower case."""
+
+    @abstractmethod
+    def header_names(self) -> Iterable[str]: ...
+
+    @abstractmethod
+    def peer(self) -> str:
+        """The address at the other end of the socket."""
+
+    @abstractmethod
+    def host(self) -> str: ...
+
+    def header(self, name: str) -> str | None:
+        values = self.header_values(name)
+        return ",".join(values) if values else None
+
+    def declares_too_much(self) -> bool:
+        length = self.header("content-length") or ""
+        return length.isascii() and length.isdigit() and (len(length) > 18 or int(length) > self.max_body)
+
+    def use_form(self, fields: list[tuple[str, Any]]) -> None:
+        """For a body that the app has already consumed, and parsed as a form."""
+        self.form, self.raw_body = fields, ascii(fields).encode()
+
+    def run(self) -> None:
+        raise NotImplementedError("this request's body can only be read by the async driver")
+
+    async def run_async(self) -> None:
+        self.run()
+
+
+class SampleRequest(Request):
+    """A request that nobody sent: one to try a price on."""
+
+    def __init__(self, method: str, path: str, query: str, headers: Iterable[tuple[str, str]], body: bytes) -> None:
+        self.method, self.path, self.query_string, self.raw_body = method.upper(), path, query, body
+        self._headers = [(name.lower(), value) for name, value in headers]
+
+    def header_values(self, name: str) -> list[str]:
+        return [value for key, value in self._headers if key == name]
+
+    def header_names(self) -> list[str]:
+        return [name for name, _ in self._headers]
+
+    def peer(self) -> str:
+        return ""
+
+    def host(self) -> str:
+        return "localhost"

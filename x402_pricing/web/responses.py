@@ -1,0 +1,53 @@
+"""What the core reads and changes in a handler's response."""
+
+from urllib.parse import unquote, urlsplit
+
+from .replies import EXPOSE, EXPOSED, PAYMENT_ID, PAYMENT_PASS, PAYMENT_RESPONSE, Headers, Reply
+from .request import Request
+
+# Ours to set, or a way to tell a CDN to keep a copy.
+_DROPPED = (PAYMENT_RESPONSE, PAYMENT_ID, PAYMENT_PASS, "surrogate-control", "cdn-cache-control", "x-accel-expires")
+
+
+def header_of(headers: Headers, name: str) -> str:
+    return next((value for key, value in headers if key.lower() == name), "")
+
+
+def in_place_of(headers: Headers, refusal: Reply) -> Reply:
+    """A refusal keeps the CORS headers of the response that it replaces, or a browser could not read it."""
+    kept = [
+        (name, value)
+        for name, value in headers
+        if name.lower().startswith(("access-control-allow-", "access-control-max-"))
+    ]
+    return refusal._replace(headers=[*refusal.headers, *kept]) if kept else refusal
+
+
+def paid_headers(headers: Headers, added: Headers) -> Headers:
+    """A shared cache must never hand one buyer's goods to the next caller."""
+    kept, caching, exposed = [], ["private"], [EXPOSED]
+    for name, value in headers:
+        lowered = name.lower()
+        if lowered == "cache-control":
+            directives = (directive.strip() for directive in value.split(","))
+            caching += [d for d in directives if d and not d.lower().startswith(("public", "private", "s-maxage"))]
+        elif lowered == EXPOSE:
+            exposed.insert(0, value)
+        elif not lowered.endswith(_DROPPED):
+            kept.append((name, value))
+    return [*kept, ("cache-control", ", ".join(caching)), (EXPOSE, ", ".join(exposed)), *added]
+
+
+def slash_redirect(request: Request, status: int, headers: Headers) -> str | None:
+    """The new path, if this response only sends the buyer to the same URL with other slashes."""
+    if status not in (301, 307, 308):
+        return None
+    try:
+        target = urlsplit(header_of(headers, "location"))
+    except ValueError:
+        return None
+    path, hosts = unquote(target.path), ("", request.host(), request.header("x-forwarded-host"))
+    same_place = list(filter(None, path.split("/"))) == list(filter(None, request.path.split("/")))
+    same_query = unquote(target.query) == unquote(request.query_string)
+    on_our_host = target.netloc in hosts or request.host() in (f"{target.netloc}:80", f"{target.netloc}:443")
+    return path if same_place and same_query and on_our_host and path != request.path else None
