@@ -63,19 +63,23 @@ def _read(value: object) -> Duration | None:
     if isinstance(value, timedelta):
         value = value.total_seconds()
     text = value.strip() if isinstance(value, str) else ""
-    if (iso := _ISO.fullmatch(text.upper())) and any(iso.groups()) and text[-1] not in "Tt":
+    iso = _ISO.fullmatch(text.upper())
+    if iso and any(iso.groups()) and text[-1] not in "Tt":
         years, months, weeks, days, hours, minutes, seconds = (int(part or 0) for part in iso.groups())
         return Duration(years * 12 + months, (((weeks * 7 + days) * 24 + hours) * 60 + minutes) * 60 + seconds)
     short = _SHORT.fullmatch(text)
     number = to_number(int(short[1]) * _SECONDS[short[2].lower()] if short else value)
     # Only the explicit P0D means "for good"; a stray 0 must not sell a pass that never ends.
-    return Duration(0, int(number)) if number and 0 < number <= _CENTURY and number == int(number) else None
+    if number and 0 < number <= _CENTURY and number == int(number):
+        return Duration(0, int(number))
+    return None
 
 
 def parse_seconds(value: object, name: str) -> float:
     """A positive number of seconds, or a duration that does not depend on the calendar."""
     number = to_number(value)
-    if number is None and (duration := _read(value)) and not duration.months:
+    duration = _read(value) if number is None else None
+    if duration and not duration.months:
         number = to_number(duration.seconds)
     if number is None or not 0.001 <= float(number) <= _CENTURY:
         raise ConfigError(f'{name} is {excerpt(value)}; write seconds above zero, or a length such as "5m"')

@@ -34,7 +34,8 @@ def parse_hours(start_hour: object, end_hour: object, days: object) -> Hours:
 
 
 def _parse_days(days: object) -> list[int]:
-    names = days.split(",") if isinstance(days, str) else list(days) if isinstance(days, Iterable) else [days]
+    listed = days.split(",") if isinstance(days, str) else days
+    names = list(listed) if isinstance(listed, Iterable) else [listed]
     found = []
     for name in names or [""]:
         text = str(name).strip().lower()
