@@ -4,7 +4,7 @@ import time
 
 from ..errors import log
 from ..flow import Flow
-from ..rates.replies import MAX_DOCUMENT, STREAM_TYPES
+from ..rates.usage_reader import MAX_DOCUMENT, STREAM_TYPES
 from ..web.replies import Headers, Reply, json_reply
 from ..web.responses import header_of, paid_headers, slash_redirect
 from .sale import Sale

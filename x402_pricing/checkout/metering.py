@@ -10,8 +10,8 @@ from ..prices.meter import Meter
 from ..rates.card import MissingRate
 from ..rates.fields import OUTPUT
 from ..rates.overrides import Caller
-from ..rates.replies import UsageReader
 from ..rates.usage import Usage, dump_usage
+from ..rates.usage_reader import UsageReader
 from ..values.money import ZERO, exact
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Literal
 
 from ..errors import ConfigError, Unpriceable, excerpt, under
 from ..flow import Flow
-from ..rates.calls import MAX_TOKENS, PRICED_KEYS, Call, guess_request_type, read_model, read_tier
+from ..rates.calls import MAX_TOKENS, PRICED_KEYS, ModelCall, guess_request_type, read_model, read_tier
 from ..rates.card import MissingRate
 from ..rates.fields import REQUEST_TYPES
 from ..rates.overrides import Caller
@@ -57,7 +57,7 @@ class Tokens(Price):
         caller = Caller(inquiry.buyer, self.provider, inquiry.route.provider_key, request_type)
         try:
             card = shop.cards.find(model, now, caller, shop.records.overrides, read_tier(body))
-            call = Call(body, path, request_type, card, self.max_output, self.max_input)
+            call = ModelCall(body, path, request_type, card, self.max_output, self.max_input)
             cost = call.ceiling() if self.metered else call.estimate()
         except MissingRate as missing:
             raise Unpriceable("unknown_model", f"{missing}.") from None

@@ -9,6 +9,8 @@ from ..errors import Unpriceable, excerpt
 from ..values.money import EXACT, ZERO
 from .card import Card
 from .fields import CACHE_WRITE, CACHE_WRITE_1H, IMAGE_QUALITIES, INPUT, OUTPUT
+from .providers import request_shape
+from .providers.base import JsonObject, object_or_empty
 from .usage import Usage, image_sides
 
 MAX_TOKENS = 1_000_000
@@ -40,7 +42,12 @@ _ENDINGS = {
     "/videos": "video_generation",
     "/remix": "video_remix",
 }
-_LIMIT_KEYS = {"chat_completion": ("max_tokens", "max_completion_tokens"), "responses": ("max_output_tokens",)}
+_TELLING_KEYS = {
+    "messages": "chat_completion",
+    "contents": "chat_completion",
+    "input": "responses",
+    "prompt": "text_completion",
+}
 _IMAGE_PARTS = ("image", "image_url", "input_image")
 # Parts and fields that bring in text which the request itself does not hold, or holds compressed.
 _UNSEEN_PARTS = ("document", "file", "input_file", "item_reference", "container_upload", "compaction", "reasoning")
@@ -52,38 +59,39 @@ PRICED_KEYS = (
 _CLIENT_TOOLS = ("None", "function", "custom", "bash", "text_editor", "computer", "memory")
 
 
-def read_model(body: Any, params: Mapping[str, str]) -> str:
+def read_model(body: object, params: Mapping[str, str]) -> str:
     model = params.get("model") or (body.get("model") if isinstance(body, dict) else None)
     if not isinstance(model, str) or not model.strip():
         raise Unpriceable("unknown_model", 'The request names no model; send JSON with a "model".')
     return model
 
 
-def read_tier(fields: Any) -> str | None:
+def read_tier(fields: object) -> str | None:
     """The service tier of a request or of a report. Anthropic calls its dearest one a speed."""
-    fields = _mapping(fields)
-    tier = "fast" if fields.get("speed") == "fast" else _word(fields.get("service_tier"))
+    given = object_or_empty(fields)
+    tier = "fast" if given.get("speed") == "fast" else _word(given.get("service_tier"))
     return None if tier == "auto" else tier
 
 
-def guess_request_type(path: str, body: Any) -> str:
+def guess_request_type(path: str, body: object) -> str:
     for ending, request_type in _ENDINGS.items():
         if path.partition("?")[0].rstrip("/").endswith(ending):
             return request_type
-    shape = body if isinstance(body, dict) else {}
-    if "messages" in shape or "contents" in shape:
-        return "chat_completion"
-    return "responses" if "input" in shape else "text_completion" if "prompt" in shape else "chat_completion"
+    for key, request_type in _TELLING_KEYS.items():
+        if key in object_or_empty(body):
+            return request_type
+    return "chat_completion"
 
 
-class Call:
-    def __init__(self, body: Any, path: str, request_type: str, card: Card, max_output: int, max_input: int | None):
+class ModelCall:
+    def __init__(
+        self, body: object, path: str, request_type: str, card: Card, max_output: int, max_input: int | None
+    ) -> None:
         if not isinstance(body, dict):
             raise Unpriceable("unknown_model", "The request's body must be a JSON object.")
         self._body, self._type, self._card = body, request_type, card
-        self._anthropic = path.partition("?")[0].rstrip("/").endswith("/messages")
-        self._gemini = "generatecontent" in path.lower()
-        self._options = _mapping(body.get("generationConfig")) if self._gemini else body
+        self._shape = request_shape(path)
+        self._options = self._shape.options(body)
         self._bytes = self._nodes = self._images = self._file_bytes = 0
         self._marks: set[str] = set()
         self._measure()
@@ -91,7 +99,7 @@ class Call:
         prompts = body.get("prompt")
         if isinstance(prompts, list) and prompts and not isinstance(prompts[0], int):
             self._choices *= len(prompts)
-        keys = ("maxOutputTokens",) if self._gemini else _LIMIT_KEYS.get(request_type, ("max_tokens",))
+        keys = self._shape.limit_keys(request_type)
         self._asked = max(self._count(key, MAX_TOKENS) or 0 for key in keys)
         self._limit = self._asked or max_output
         self._writes = request_type in ("chat_completion", "text_completion", "responses")
@@ -106,7 +114,7 @@ class Call:
         return value
 
     def _measure(self) -> None:
-        pending: list[Any] = [self._body]
+        pending: list[object] = [self._body]
         while pending:
             node = pending.pop()
             if isinstance(node, str):
@@ -131,9 +139,9 @@ class Call:
                     if not (is_image and key in ("image_url", "source")):  # an image costs by its size, not its bytes
                         pending += (key, value)
 
-    def _server_tools(self) -> list[dict[str, Any]]:
+    def _server_tools(self) -> list[JsonObject]:
         tools = self._body.get("tools")
-        listed = [_mapping(tool) for tool in tools] if isinstance(tools, list) else []
+        listed = [object_or_empty(tool) for tool in tools] if isinstance(tools, list) else []
         return [tool for tool in listed if not str(tool.get("type")).startswith(_CLIENT_TOOLS)]
 
     def _bound_input(self, max_input: int | None) -> int:
@@ -145,13 +153,14 @@ class Call:
         if "unseen" in self._marks or stored_prompt or self._server_tools() or any(k in body for k in _UNSEEN_KEYS):
             bound += max_input or window or _UNSEEN_INPUT
         # One conversation cannot pass the model's window. A batch of inputs can.
-        return min(bound, window) if window and self._type in _LIMIT_KEYS and self._card.has(OUTPUT) else bound
+        is_conversation = self._type in ("chat_completion", "responses") and self._card.has(OUTPUT)
+        return min(bound, window) if window and is_conversation else bound
 
     def expected(self) -> Usage:
         """What the request itself says of its usage. The length of a text reply is left out."""
         body, card = self._body, self._card
         tokens = min(-(-self._bytes // BYTES_PER_TOKEN) + self._images * _IMAGE_TOKENS // 4, self._input)
-        search = _mapping(body.get("web_search_options")) or next(iter(self._server_tools()), {})
+        search = object_or_empty(body.get("web_search_options")) or next(iter(self._server_tools()), {})
         usage = Usage(service_tier=read_tier(body), search_context_size=_word(search.get("search_context_size")))
         if self._type.startswith("image_"):
             size, quality = body.get("size"), _word(body.get("quality"))
@@ -197,11 +206,12 @@ class Call:
         return max((self._card.cost(usage) for usage in self._worst_cases()), default=ZERO)
 
     def _searches(self) -> int:
-        tools = [tool for tool in self._server_tools() if str(tool["type"]).startswith("web_search")]
-        uses = [
-            min(most, 1000) if type(most := tool.get("max_uses")) is int and most > 0 else _SEARCHES for tool in tools
-        ]
-        return sum(uses) + ("web_search_options" in self._body)
+        searches = int("web_search_options" in self._body)
+        for tool in self._server_tools():
+            if str(tool["type"]).startswith("web_search"):
+                most = tool.get("max_uses")
+                searches += min(most, 1000) if type(most) is int and most > 0 else _SEARCHES
+        return searches
 
     def _worst_cases(self) -> Iterator[Usage]:
         usage, card = self.expected(), self._card
@@ -243,29 +253,17 @@ class Call:
                         counts: dict[str, Any] = {"input_tokens": size, **dict.fromkeys(kind, size), **extra}
                         yield replace(usage, service_tier=tier, **counts)
 
-    def amendments(self) -> dict[str, Any]:
+    def amendments(self) -> JsonObject:
         """What a gateway must add to the request, for the ceiling to hold and for a stream to report its usage."""
-        added: dict[str, Any] = {}
         if not self._writes or not self._output():
-            return added
-        if self._gemini:
-            return added if self._asked else {"generationConfig": {"maxOutputTokens": self._limit}}
-        if not self._asked:
-            # OpenAI's reasoning models refuse max_tokens, and other providers may ignore its successor.
-            from_openai = self._card.model.startswith(("gpt-", "chatgpt-", "o1", "o3", "o4")) and not self._anthropic
-            added[_LIMIT_KEYS.get(self._type, ("max_tokens",))[-1 if from_openai else 0]] = self._limit
-        if self._body.get("stream") and self._type != "responses" and not self._anthropic:
-            added["stream_options"] = {"include_usage": True}
-        return added
+            return {}
+        limit = {} if self._asked else self._shape.limit_amendment(self._type, self._card.model, self._limit)
+        return limit | self._shape.usage_amendment(self._type, self._body)
 
     def summary(self) -> str:
         if self._writes and self._output():
             return f"up to {self._input:,} tokens in and {self._output():,} out"
         return self._type.replace("_", " ")
-
-
-def _mapping(value: object) -> dict[str, Any]:
-    return value if isinstance(value, dict) else {}
 
 
 def _word(value: object) -> str | None:

@@ -46,8 +46,11 @@ class Card:
             self.sources.update(dict.fromkeys(rates, name))
         self.context_tiers: dict[str, list[tuple[int, str]]] = {}
         for field in self.rates:
-            if field.endswith("_tokens") and (tier := CONTEXT_TIER.fullmatch(field)):
-                self.context_tiers.setdefault(tier[1], []).append((int(tier[2]) * (1000 if tier[3] else 1), field))
+            tier = CONTEXT_TIER.fullmatch(field) if field.endswith("_tokens") else None
+            if tier:
+                base_field, number, in_thousands = tier.groups()
+                threshold = int(number) * (1000 if in_thousands else 1)
+                self.context_tiers.setdefault(base_field, []).append((threshold, field))
 
     @property
     def layers(self) -> list[str]:

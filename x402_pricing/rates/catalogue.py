@@ -9,10 +9,13 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from decimal import Decimal
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..values.money import EXACT
 from .fields import CACHE_READ, CACHE_WRITE, CACHE_WRITE_1H, INPUT, OUTPUT, SEARCH, tier_suffix
+
+if TYPE_CHECKING:
+    from genai_prices.types import ModelInfo, ModelPrice, Provider
 
 _MILLION = 1_000_000
 _FIELDS = {
@@ -41,7 +44,7 @@ _VENDOR = re.compile(r"^(?:[a-z-]+[./])+")
 
 class Listing(NamedTuple):
     provider: str
-    model: Any
+    model: "ModelInfo"
 
     def rates(self, at: float, service_tier: str | None) -> dict[str, Decimal]:
         moment = datetime.fromtimestamp(at, UTC)
@@ -58,7 +61,7 @@ class Listing(NamedTuple):
         return standard | special
 
 
-def _rates(prices: Any) -> dict[str, Decimal]:
+def _rates(prices: "ModelPrice") -> dict[str, Decimal]:
     rates = {}
     for key, price in vars(prices).items():
         if price is not None and key in _FIELDS:
@@ -70,7 +73,7 @@ def _rates(prices: Any) -> dict[str, Decimal]:
     return rates
 
 
-def providers() -> list[Any]:
+def providers() -> list["Provider"]:
     from genai_prices.data import providers as bundled
 
     return list(bundled)
@@ -93,7 +96,7 @@ def find_listing(model: str, provider: str | None) -> Listing | None:
     return None
 
 
-def _is_named(listed: Any, model: str) -> bool:
+def _is_named(listed: "ModelInfo", model: str) -> bool:
     spellings = set()
     for name in (model, _VENDOR.sub("", model)):
         while name not in spellings:
@@ -108,7 +111,7 @@ def _is_named(listed: Any, model: str) -> bool:
     return False
 
 
-def _clauses(logic: Any) -> Iterator[Any]:
+def _clauses(logic: object) -> Iterator[object]:
     if hasattr(logic, "or_"):
         for clause in logic.or_:
             yield from _clauses(clause)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..documents.files import read_toml
 from ..documents.keys import as_list, as_mapping, read_keys
@@ -63,14 +63,14 @@ def _model(name: str, entry: object) -> CustomModel:
     return CustomModel(_rates(fields), windows)
 
 
-def _rates(fields: Mapping[str, Any]) -> dict[str, Rate]:
+def _rates(fields: Mapping[str, object]) -> dict[str, Rate]:
     rates: dict[str, Rate] = {}
     for key, field in (*_FLAT.items(), *_TIERED.items()):
         with under(key):
             if key in _FLAT and key in fields:
                 rates[field] = _per_token(fields[key])
             elif key in fields and as_list(fields[key]):
-                rates[field] = _tiers(fields[key])
+                rates[field] = _tiers(as_list(fields[key]))
     return rates
 
 
@@ -78,7 +78,7 @@ def _per_token(value: object) -> Decimal:
     return parse_rate(value).scaleb(-6, EXACT)
 
 
-def _tiers(items: list[Any]) -> Bands:
+def _tiers(items: list[object]) -> Bands:
     bands: list[tuple[Decimal | None, Decimal]] = []
     for index, item in enumerate(items):
         with under(index):

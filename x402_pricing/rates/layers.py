@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from decimal import Decimal
 from pathlib import Path
@@ -37,13 +38,9 @@ class Cards:
         # A dated alias must not be a way round the seller's own rates for the model.
         names = [name, listing.model.id.lower()] if listing else [name]
         layers: list[Layer] = [("the catalogue", listing.rates(at, tier))] if listing else []
-        if self._litellm and (rates := self._litellm.first(names, provider)):
-            layers.append((self._litellm.name, rates))
-        if self._custom and (custom := self._custom.first(names, provider)):
-            layers.append((self._custom.name, custom.base))
-            if window := custom.window_at(at):
-                layers.append((f"{self._custom.name}, {window[0]}", window[1]))
-        if overrides and (override := overrides.find(name, caller._replace(provider_id=provider))):
+        layers += self._file_layers(names, provider, at)
+        override = overrides.find(name, caller._replace(provider_id=provider)) if overrides else None
+        if override:
             layers.append(override)
         card = Card(name, layers, listing.model.context_window if listing else None)
         if not card.rates:
@@ -52,6 +49,19 @@ class Cards:
                 f"The model {excerpt(model)}{where} has no rates; check its name, or add it to a rate file"
             )
         return card
+
+    def _file_layers(self, names: list[str], provider: str | None, at: float) -> Iterator[Layer]:
+        if self._litellm:
+            rates = self._litellm.first(names, provider)
+            if rates:
+                yield self._litellm.name, rates
+        if self._custom:
+            custom = self._custom.first(names, provider)
+            if custom:
+                yield self._custom.name, custom.base
+                if window := custom.window_at(at):
+                    hours, window_rates = window
+                    yield f"{self._custom.name}, {hours}", window_rates
 
 
 class Rates:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
 
 from ..documents.files import read_json
 from ..errors import ConfigError, under
@@ -34,7 +33,7 @@ def load_litellm(path: Path) -> RateTable[dict[str, Decimal]]:
     return table
 
 
-def _rates(fields: Mapping[str, Any]) -> dict[str, Decimal]:
+def _rates(fields: Mapping[str, object]) -> dict[str, Decimal]:
     rates = {}
     for field, value in fields.items():
         with under(field):

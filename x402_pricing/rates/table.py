@@ -29,7 +29,11 @@ class RateTable(Generic[T]):
             by_provider[provider] = entry
 
     def first(self, names: list[str], provider: str | None) -> T | None:
-        return next((entry for name in names if (entry := self._find(name, provider)) is not None), None)
+        for name in names:
+            entry = self._find(name, provider)
+            if entry is not None:
+                return entry
+        return None
 
     def _find(self, model: str, provider: str | None) -> T | None:
         by_provider = self._models.get(model, {})

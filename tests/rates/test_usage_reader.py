@@ -11,7 +11,7 @@ from openai.types.responses import ResponseUsage
 
 from x402_pricing import Usage
 from x402_pricing.rates.events import EventStream
-from x402_pricing.rates.replies import UsageReader
+from x402_pricing.rates.usage_reader import UsageReader
 
 from ..support import models
 from ..support.models import checked, events

@@ -4,12 +4,12 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from importlib import import_module
-from typing import Any
 
 from ..documents.nesting import load_json
 from .calls import BYTES_PER_TOKEN, read_tier
 from .events import EventStream
-from .reports import read_report
+from .providers import read_report
+from .providers.base import JsonObject
 from .usage import Usage
 
 MAX_DOCUMENT = 64 * 1024 * 1024
@@ -50,8 +50,8 @@ class UsageReader:
         self._events = EventStream(lines=media_type != STREAM_TYPES[0]) if is_stream else None
         self._is_media = media_type.startswith(("audio/", "image/", "video/"))
         self._document = bytearray()
-        self._reported: dict[str, Any] = {}
-        self._facts: dict[str, Any] = {}
+        self._reported: JsonObject = {}
+        self._facts: JsonObject = {}
         self._complete, self._failed = not is_stream, False
         self._text_bytes = self._other_bytes = 0
 
@@ -90,7 +90,7 @@ class UsageReader:
             else:
                 self._other_bytes += len(str(item))
 
-    def _note(self, event: dict[str, Any]) -> None:
+    def _note(self, event: JsonObject) -> None:
         if event.get("error") and not event.keys() & {"usage", "choices"}:
             self._failed = True
             return
@@ -102,29 +102,32 @@ class UsageReader:
             self._reported |= {key: value for key, value in usage.items() if value is not None}
             if self._events:
                 # Anthropic's first event and Gemini's middle ones count only what has been written so far.
-                unfinished = "usageMetadata" in holder and "finishReason" not in str(
-                    event.get("candidates", "finishReason")
-                )
+                still_writing = "candidates" in event and "finishReason" not in str(event["candidates"])
+                unfinished = "usageMetadata" in holder and still_writing
                 self._complete = kind != "message_start" and not unfinished
         if tier := read_tier(holder) or read_tier(self._reported):
             self._facts["service_tier"] = tier
-        if isinstance(output := holder.get("output"), list) and output:
+        output = holder.get("output")
+        if isinstance(output, list) and output:
             calls = [item for item in output if isinstance(item, dict)]
             self._facts["search_queries"] = sum(item.get("type") == "web_search_call" for item in calls)
             containers = {
                 str(item.get("container_id")) for item in calls if item.get("type") == "code_interpreter_call"
             }
             self._facts["code_sessions"] = len(containers)
-        if isinstance(data := event.get("data"), list):
-            self._facts["images"] = len(data)
+        if isinstance(event.get("data"), list):
+            self._facts["images"] = len(event["data"])
         if not kind.startswith("response.") or kind.endswith(".delta"):  # the other events repeat the text
             written = _text_bytes(event, bool(self._events))
             self._text_bytes += max(written, BYTES_PER_TOKEN) if written else 0
 
     def usage(self, expected: Usage, writes_text: bool) -> tuple[Usage, bool]:
         """What was used, and whether any of that is an estimate."""
-        for data in list(self._events.close()) if self._events else [bytes(self._document)] if self._document else []:
-            self._read(data)
+        if self._events:
+            for data in list(self._events.close()):
+                self._read(data)
+        elif self._document:
+            self._read(bytes(self._document))
         self._document.clear()
         if self._failed and not (self._reported or self._text_bytes):  # a 200 that held nothing but an error
             return Usage(), False
@@ -145,15 +148,18 @@ class UsageReader:
         return replace(expected, **(reported | facts)), estimated
 
 
-def _text_bytes(document: dict[str, Any], in_stream: bool) -> int:
+def _text_bytes(document: JsonObject, in_stream: bool) -> int:
     """The length of what the model wrote. In a reply of unknown shape, all text counts."""
     known = other = 0
-    pending: list[tuple[str, Any]] = list(document.items())
+    pending: list[tuple[str, object]] = list(document.items())
     while pending:
         key, value = pending.pop()
         if isinstance(value, str):
             size = len(value.encode("utf-8", "replace"))
-            known, other = (known + size, other) if key in _TEXT_KEYS else (known, other + size)
+            if key in _TEXT_KEYS:
+                known += size
+            else:
+                other += size
         elif isinstance(value, dict):
             pending += value.items()
         elif isinstance(value, list) and key != "embedding":
