@@ -5,7 +5,7 @@ from typing import Any
 
 from x402_pricing.config.routes import read_inline
 from x402_pricing.payment import Payment
-from x402_pricing.prices.base import PriceLike
+from x402_pricing.prices.spelling import PriceLike
 
 from ._fastapi_routes import Priced
 

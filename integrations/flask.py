@@ -19,7 +19,7 @@ from x402_pricing.config.routes import RouteSpec, read_inline
 from x402_pricing.errors import RequestError
 from x402_pricing.flow import drive
 from x402_pricing.payment import Payment
-from x402_pricing.prices.base import PriceLike
+from x402_pricing.prices.spelling import PriceLike
 from x402_pricing.web.replies import Reply
 
 from ._flask_views import Guarded, bind, guards_of, shop_of

@@ -2,13 +2,14 @@
 
 from .errors import ConfigError
 from .payment import Payment
+from .prices.access_pass import access_pass
 from .prices.engine import SurgeEngine
 from .prices.match import match, when
 from .prices.metered import metered
 from .prices.quantity import graduated, per_unit, percentage, volume
 from .prices.schedule import schedule, window
 from .prices.surge import surge
-from .prices.terms import access_pass, tab
+from .prices.tab import tab
 from .prices.tokens import tokens
 from .pricing import Pricing
 from .rates.layers import Rates

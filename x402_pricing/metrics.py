@@ -50,7 +50,7 @@ class _ShopCollector(Collector):
         multiplier = GaugeMetricFamily("x402_surge_multiplier", "The smoothed multiplier", labels=["engine"])
         demand = GaugeMetricFamily("x402_surge_demand", "Requests within the window", labels=["engine"])
         # Only the routes' own engines: one that a price function names could be named by a buyer.
-        for engine in dict.fromkeys(engine for route in self._shop.routes for engine in route.engines.values()):
+        for engine in dict.fromkeys(engine for route in self._shop.routes for engine in route.inputs.engines.values()):
             multiplier.add_metric([engine.name], engine.demand.multiplier(move=False))
             demand.add_metric([engine.name], engine.demand.total())
         yield from (multiplier, demand)

@@ -20,7 +20,7 @@ from x402_pricing.checkout.trial import explain
 from x402_pricing.discovery import payment_info
 from x402_pricing.errors import ConfigError, RequestError
 from x402_pricing.prices.engine import DEFAULT_TIERS
-from x402_pricing.simulation import simulate
+from x402_pricing.prices.simulation import simulate
 
 from .operations import ApiError, Call, Operation, checked
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from x402_pricing.checkout.demand import share_demand
 from x402_pricing.errors import ConfigError, excerpt, log
 from x402_pricing.values.money import format_money, plain
 
@@ -72,7 +73,7 @@ def quote(
     if content and all(name.lower() != "content-type" for name, _ in headers) and content.lstrip()[:1] not in b"{[":
         headers.append(("content-type", "application/x-www-form-urlencoded"))  # as curl does
     shop = _shop(config, stored=True)
-    shop.engines.exchange(shop.store)
+    share_demand(shop.engines, shop.store)
     priced = explain(shop, method, url, headers, content, buyer)
     if as_json:
         print(json.dumps(priced, indent=2))

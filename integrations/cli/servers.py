@@ -73,7 +73,7 @@ def simulate(
     browser: Annotated[bool, typer.Option(help="Open the page in a browser.")] = True,
 ) -> None:
     """Try surge settings on made-up traffic: in the browser, or printed if --pattern or --seed is given."""
-    from x402_pricing.simulation import simulate as run
+    from x402_pricing.prices.simulation import simulate as run
 
     if pattern is None and seed is None:
         _open_simulator(port, browser)

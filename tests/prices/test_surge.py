@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from x402_pricing import ConfigError, SurgeEngine, match, schedule, surge, when, window
 from x402_pricing.prices import engine
-from x402_pricing.prices.surge import DEFAULT_CURVE
+from x402_pricing.prices.engine import DEFAULT_CURVE
 
 from ..support.operators import admin_of
 from ..support.servers import eventually

@@ -3,7 +3,7 @@
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from ..prices.offer import Feature, Offer, PassTerm
+from ..prices.offer import Feature, Offer, PassPolicy
 from ..store.base import Transaction
 from ..values.money import ONE, ZERO
 from ..values.sealing import Seal
@@ -31,12 +31,12 @@ class Entry(NamedTuple):
     effects: list[Effect]
 
 
-def read_token(seal: Seal, token: str | None, term: PassTerm, now: float) -> Pass | None:
+def read_token(seal: Seal, token: str | None, policy: PassPolicy, now: float) -> Pass | None:
     """A buyer with passes to several routes may send them all, separated by commas."""
     for text in (token or "").split(",")[:16]:
         if (
             (opened := seal.open(text.strip()))
-            and (held := Pass.load(opened[1])).name == term.name
+            and (held := Pass.load(opened[1])).name == policy.name
             and held.is_open(now)
         ):
             return held

@@ -33,8 +33,8 @@ class Account:
 
     def hold(self, offer: Offer, ticket: Ticket, paid_by: str | None) -> Effect:
         """Make room for a charge. A request that has just paid the balance, as `paid_by`, is not asked again."""
-        term, paying = offer.tab, self._record["paying"]
-        assert term
+        policy, paying = offer.tab, self._record["paying"]
+        assert policy
         if paying and paying["id"] == paid_by:
             self._record["paying"] = None
         else:
@@ -43,31 +43,37 @@ class Account:
             tab["ends"] <= ticket.now and Decimal(tab["balance"]) > 0 for tab in self._tabs.values()
         ):
             raise PayNow(self.bill())
-        name = f"{term.period} {offer.access.name}" if offer.access else str(term.period)
+        name = f"{policy.period} {offer.access.name}" if offer.access else str(policy.period)
         tab = self._tabs.setdefault(name, {"ends": ticket.now, "balance": "0", "held": {}})
         if tab["ends"] <= ticket.now:
-            tab |= {"opened": ticket.now, "ends": term.period.after(ticket.now), "paid": "0", "lines": {}, "totals": {}}
-        tab["limit"] = str(term.limit)
+            tab |= {
+                "opened": ticket.now,
+                "ends": policy.period.after(ticket.now),
+                "paid": "0",
+                "lines": {},
+                "totals": {},
+            }
+        tab["limit"] = str(policy.limit)
         held = tab["held"] = {key: hold for key, hold in tab["held"].items() if hold["lapses"] > time.time()}
 
         quantity = ONE if offer.quantity is None or offer.access else offer.quantity
         # Under surge the bands' rates change from one request to the next, so there is no total to go by.
         tariff = offer.tariff if offer.tariff and offer.tariff.cumulative and not offer.engines else None
-        total = tariff and encode([term.line, tariff.dump()])
+        total = tariff and encode([policy.line, tariff.dump()])
         amount = offer.amount
         if tariff:
             before = sum((Decimal(h["quantity"]) for h in held.values() if h["total"] == total), _total(tab, total))
             amount = max(tariff.cost(before + quantity) - tariff.cost(before), ZERO)
-        if amount > term.limit:
+        if amount > policy.limit:
             raise PayNow(offer)
         balance = Decimal(tab["balance"])
-        if not paid_by and balance + amount + sum(Decimal(hold["amount"]) for hold in held.values()) > term.limit:
+        if not paid_by and balance + amount + sum(Decimal(hold["amount"]) for hold in held.values()) > policy.limit:
             if held:  # requests under way may yet fail, or cost less than their ceiling
                 raise Busy(next(iter(held)))
             raise PayNow(self.bill())
         held[ticket.id] = {"amount": str(amount), "lapses": ticket.lapses, "total": total, "quantity": str(quantity)}
         self._save()
-        charge = {"tab": name, "line": term.line, "quantity": str(quantity), "total": total}
+        charge = {"tab": name, "line": policy.line, "quantity": str(quantity), "total": total}
         return {"kind": "tab", "buyer": self.buyer, "tariff": tariff and tariff.dump(), **charge}
 
     def close_hold(self, effect: Effect, outcome: Outcome, entry: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ from ..discovery import resource_urls
 from ..errors import RequestError, StoreError, store_down
 from ..flow import Blocking, Flow
 from ..prices.base import Price
+from ..prices.context import PriceContext
 from ..prices.offer import Offer
 from ..web.replies import Headers, Reply, error_reply, json_reply, reply
 from ..web.request import Request
@@ -103,8 +104,10 @@ def _pay_tab(shop: "Shop", request: Request) -> Flow[Reply]:
 class Balance(Price):
     """The price of paying a tab early."""
 
-    def resolve(self, inquiry: Inquiry) -> Flow[Offer]:
-        return (yield from _account(inquiry)).bill()
+    def resolve(self, context: PriceContext) -> Flow[Offer]:
+        assert isinstance(context, Inquiry)
+        account = yield from _account(context)
+        return account.bill()
 
     def describe(self) -> str:
         return "the buyer's balance"

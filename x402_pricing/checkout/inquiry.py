@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from ..billing.records import KEY_PREFIX, key_hash
 from ..errors import log
 from ..flow import Flow
+from ..prices.context import PriceContext
 from ..web.price_request import RequestFunction
 from ..web.reader import RequestReader
 from ..web.request import Request
@@ -13,33 +14,24 @@ if TYPE_CHECKING:
     from .route import Route
 
 
-class Inquiry(RequestReader):
-    buyer: str | None = None
-    function_calls = 0
+class Inquiry(PriceContext):
     engines: tuple[str, ...] = ()
-    live = True  # a dry run moves no surge price
-    paying = False
     vouched = False  # paid for, or on a known buyer's account: its demand counts in full
 
     def __init__(self, request: Request, route: "Route") -> None:
-        self.request, self.route, self.shop, self.faults = request, route, route.shop, []
+        super().__init__(RequestReader(request), route.inputs, route.shop.shared_inputs)
+        self.request, self.sold_by, self.shop = request, route, route.shop
         request.max_body = route.shop.max_body
-
-    def is_probe(self) -> Flow[bool]:
-        """Whether this is a directory asking what the route costs."""
-        if self.paying:
-            return False
-        return (yield from self.is_empty())
 
     def ask(self, callback: RequestFunction) -> Flow[object]:
         """The answer of `exempt` or `identify`. If one fails, the caller is an ordinary buyer."""
         try:
-            return (yield from callback.call(self))
+            return (yield from callback.call(self.reader))
         except Exception:
             log.exception("the callback %s failed; the request goes on without it", callback.name)
             return None
         finally:
-            self.forget()  # a quote covers who the buyer is, not the credentials that showed it
+            self.reader.forget()  # a quote covers who the buyer is, not the credentials that showed it
 
     def identify(self) -> Flow[None]:
         shop = self.shop

@@ -25,20 +25,20 @@ class Quote(NamedTuple):
 
 def _digest(inquiry: Inquiry, headers: Iterable[str], with_body: bool) -> str:
     request = inquiry.request
-    names = inquiry.header_names() if EVERY_HEADER in headers else headers
+    names = inquiry.reader.header_names() if EVERY_HEADER in headers else headers
     values = [(name, request.header_values(name)) for name in names] if names else None
-    covered = (inquiry.route.fingerprint, request.method, request.path, request.query_string, inquiry.buyer, values)
+    covered = (inquiry.sold_by.fingerprint, request.method, request.path, request.query_string, inquiry.buyer, values)
     digest = blake2b(encode_bytes(covered), digest_size=16)
     if with_body:
-        digest.update(inquiry.raw_body())
+        digest.update(inquiry.reader.raw_body())
     return digest.hexdigest()
 
 
 def issue_quote(inquiry: Inquiry, offer: Offer) -> str:
-    shop, headers = inquiry.shop, sorted(inquiry.headers_read)
-    digest = _digest(inquiry, headers, inquiry.body_read)
+    shop, headers = inquiry.shop, sorted(inquiry.reader.headers_read)
+    digest = _digest(inquiry, headers, inquiry.reader.body_read)
     expires = int((shop.clock() + shop.quote_ttl) * 1000)
-    return shop.quote_seal.close([expires, digest, headers, inquiry.body_read, offer.dump()])
+    return shop.quote_seal.close([expires, digest, headers, inquiry.reader.body_read, offer.dump()])
 
 
 def read_quote(inquiry: Inquiry, token: object) -> Flow[Quote]:
@@ -49,9 +49,9 @@ def read_quote(inquiry: Inquiry, token: object) -> Flow[Quote]:
     if inquiry.shop.clock() * 1000 > expires:
         raise Declined("quote_expired", "The quote has expired.")
     if with_body:
-        yield from inquiry.fetch_body()
+        yield from inquiry.reader.fetch_body()
     matches = _digest(inquiry, headers, with_body) == digest
-    inquiry.forget()
+    inquiry.reader.forget()
     if not matches:
         raise Declined("quote_mismatch", "The quote was given for another request, or to another buyer.")
     return Quote(f"{expires}:{quote_id}", Offer.load(offer))

@@ -13,10 +13,9 @@ from ..documents.validation import plain_data
 from ..errors import ConfigError
 from ..flow import Flow
 from ..networks import fits, is_evm
-from ..prices.base import Fixed
+from ..prices.binding import bind_price
+from ..prices.fixed import Fixed
 from ..prices.offer import Offer
-from ..prices.surge import Surge
-from ..prices.terms import AccessPass
 from ..web.patterns import ANY_METHOD
 from ..web.replies import Reply
 from ..web.request import Request
@@ -51,15 +50,9 @@ class Route:
 
         parts = list(dict.fromkeys(self.price.walk()))
         self.metered = any(part.metered for part in parts)
-        surges = [part for part in parts if isinstance(part, Surge)]
-        self.engines = {part: shop.engines.adopt(part, name) for part, name in self._numbered(surges)}
-        self.passes = dict(self._numbered([part for part in parts if isinstance(part, AccessPass)]))
+        self.inputs = bind_price(self.price, self.name, shop.engines, self.provider_key, self.upstream_path)
         self.fixed: Offer | None = shop.lifted(self.price.offer) if type(self.price) is Fixed else None
         self.free = self.fixed is not None and not self.fixed.amount
-
-    def _numbered(self, parts: list[Any]) -> list[tuple[Any, str]]:
-        """Names that every worker arrives at, and that outlast a restart."""
-        return [(part, f"{self.name} #{n}" if n > 1 else self.name) for n, part in enumerate(parts, 1)]
 
     def enter(self, request: Request) -> Flow[Reply | Sale]:
         return checkout(self, request)

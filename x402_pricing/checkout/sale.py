@@ -54,7 +54,7 @@ class Sale:
 
     def __init__(self, inquiry: "Inquiry", offer: Offer | None = None) -> None:
         """With no more done to it, the sale of something free."""
-        self.route, self.shop, self.request = inquiry.route, inquiry.shop, inquiry.request
+        self.route, self.shop, self.request = inquiry.sold_by, inquiry.shop, inquiry.request
         self.offer = offer or Offer(ZERO, ())
         self.payment = Payment(self.route.name, ZERO, self.offer.steps)
         self.payment.buyer = inquiry.buyer

@@ -80,7 +80,7 @@ def checkout(route: "Route", request: Request) -> Flow[Reply | Sale]:
 
 def _today(inquiry: Inquiry, paid_by: str | None = None) -> Flow[Offer | Sale]:
     """What must be paid now, or a sale if that is nothing."""
-    offer = yield from inquiry.route.price.resolve(inquiry)
+    offer = yield from inquiry.sold_by.price.resolve(inquiry)
     inquiry.engines = offer.engines
     if offer.amount > MAX_DOLLARS:
         raise RequestError(400, "price_too_high", "This request would cost more than can be paid; ask for less.")
@@ -93,7 +93,7 @@ def _today(inquiry: Inquiry, paid_by: str | None = None) -> Flow[Offer | Sale]:
 
 
 def _challenge(inquiry: Inquiry, offer: Offer, why: Declined) -> Flow[Reply]:
-    route, shop, request = inquiry.route, inquiry.shop, inquiry.request
+    route, shop, request = inquiry.sold_by, inquiry.shop, inquiry.request
     terms = route.known_terms(offer) or (yield from route.terms(offer))
     quote = None if route.fixed or offer.probe else issue_quote(inquiry, offer)
     message = why.message or ("Your tab is due." if offer.bill else "")
@@ -109,7 +109,7 @@ def _challenge(inquiry: Inquiry, offer: Offer, why: Declined) -> Flow[Reply]:
 
 
 def _unsold(inquiry: Inquiry, offer: Offer, state: str, reason: str | None = None) -> Payment:
-    payment = Payment(inquiry.route.name, offer.amount, offer.steps, state)
+    payment = Payment(inquiry.sold_by.name, offer.amount, offer.steps, state)
     payment.buyer, payment.reason = inquiry.buyer, reason
     return payment
 
@@ -159,7 +159,7 @@ def _paid(inquiry: Inquiry, authorization: Authorization) -> Flow[Reply | Sale]:
     token, today = authorization.payload.accepted.extra.get(QUOTE_KEY), None
     no_quote = Declined("price_mismatch", "")
     try:
-        if token is not None and not inquiry.route.fixed:
+        if token is not None and not inquiry.sold_by.fixed:
             try:
                 quote = yield from read_quote(inquiry, token)
             except Declined as problem:
@@ -170,7 +170,7 @@ def _paid(inquiry: Inquiry, authorization: Authorization) -> Flow[Reply | Sale]:
                     return (yield from _buy(inquiry, authorization, quote.offer, quote.id, no_quote))
                 except Stale:
                     no_quote = Declined("quote_used", "The quote has already been used.")
-        today = inquiry.route.fixed or (yield from _today(inquiry))
+        today = inquiry.sold_by.fixed or (yield from _today(inquiry))
         if isinstance(today, Sale):
             return today
         return (yield from _buy(inquiry, authorization, today, None, no_quote))
@@ -183,10 +183,10 @@ def _paid(inquiry: Inquiry, authorization: Authorization) -> Flow[Reply | Sale]:
             yield inquiry.shop.transaction(lambda txn: ledger.check_claim(txn, authorization.claim), write=False)
         except ledger.Copy as copy:
             why = _answer_copy(copy)
-    fresh = today or inquiry.route.fixed or (yield from _today(inquiry))
+    fresh = today or inquiry.sold_by.fixed or (yield from _today(inquiry))
     if isinstance(fresh, Sale):
         return fresh
-    inquiry.shop.stats.count_payment(inquiry.route.name, "declined")
+    inquiry.shop.stats.count_payment(inquiry.sold_by.name, "declined")
     if "on_failed" in inquiry.shop.callbacks:
         yield from inquiry.shop.notify("on_failed", _unsold(inquiry, fresh, "declined", why.reason))
     return (yield from _challenge(inquiry, fresh, why))
@@ -201,7 +201,7 @@ def _answer_copy(copy: ledger.Copy) -> Declined:
 def _buy(
     inquiry: Inquiry, authorization: Authorization, offer: Offer, quote_id: str | None, mismatch: Declined
 ) -> Flow[Reply | Sale]:
-    route, shop = inquiry.route, inquiry.shop
+    route, shop = inquiry.sold_by, inquiry.shop
     terms = route.known_terms(offer) or (yield from route.terms(offer))
     sale = Sale(inquiry, offer)
     tender = sale.tender = yield from _verify(inquiry, authorization, offer, terms, mismatch)
@@ -244,7 +244,7 @@ def _verify(
     units = to_units(offer.amount, option.decimals)
     if payload.accepted.amount != str(units):
         raise Declined(mismatch.reason, f"{mismatch.message} The price is now {format_money(offer.amount)}.".lstrip())
-    if authorization.expires < time.time() + inquiry.route.margin:
+    if authorization.expires < time.time() + inquiry.sold_by.margin:
         raise Declined("authorization_expiring", "The authorization would expire before it could be settled.")
     if payload.extensions and not (echo := facilitator.server.validate_extensions(terms.declared, payload)).valid:
         raise Declined(reason_code(echo.invalid_reason), "The payment does not echo this route's extensions.")

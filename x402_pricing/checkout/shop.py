@@ -12,9 +12,9 @@ from ..config.settings import Settings
 from ..errors import ConfigError, StoreError, log, under
 from ..flow import Await, Flow
 from ..payment import Payment
+from ..prices.context import SharedInputs
+from ..prices.engine_registry import Engines
 from ..prices.offer import Offer
-from ..prices.tokens import Tokens
-from ..rates.catalogue import providers
 from ..store import open_store
 from ..store.base import Transact, Transaction
 from ..values.money import format_money
@@ -22,7 +22,6 @@ from ..values.sealing import Seal
 from ..web.patterns import RouteIndex, parse_pattern
 from ..web.price_request import RequestFunction
 from .endpoints import Balance, Endpoint, own_endpoints
-from .engines import Engines
 from .facilitator import Facilitator
 from .route import Route
 from .stats import Stats
@@ -53,6 +52,15 @@ class Shop:
             self._connect_store()
         except ConfigError as error:
             raise settings.explain(error) from None
+        self.shared_inputs = SharedInputs(
+            self.clock,
+            self.engines,
+            self.cards,
+            self.records,
+            settings.default_price.resolve,
+            settings.tab_period,
+            settings.tab_limit,
+        )
         self.upkeep = Upkeep(self)
 
     def _add_routes(self) -> None:
@@ -70,8 +78,6 @@ class Shop:
 
     def _add(self, route: Route) -> Route:
         self.routes.append(route)
-        if any(isinstance(part, Tokens) for part in route.price.walk()):
-            providers()  # takes a moment, which is better spent now than in a request
         return route
 
     def _connect_store(self) -> None:

@@ -29,7 +29,7 @@ def explain(
         return {"route": None, "price": "$0.00", "scheme": None, "steps": ["no priced route matches"], "accepts": []}
     request.params = found[1]
     inquiry = Inquiry(request, route)
-    inquiry.live = False
+    inquiry.dry_run = True
     if shop.exempt and drive(inquiry.ask(shop.exempt)):
         return {"route": route.name, "price": "$0.00", "scheme": None, "steps": ["exempt"], "accepts": []}
     drive(inquiry.identify())
@@ -81,5 +81,5 @@ def warnings(shop: Shop) -> Iterator[str]:
             for source in part.sources():
                 if source.root == "params" and source.key not in pattern.names:
                     yield f"{name}: {source} can never match: the route has no such parameter"
-            if isinstance(part, Surge) and routes[name].engines[part].per_client is None:
+            if isinstance(part, Surge) and routes[name].inputs.engines[part].per_client is None:
                 yield f"{name}: one client's unpaid requests can raise everyone's price; set per_client"

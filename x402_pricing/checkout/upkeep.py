@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import ConfigError, StoreError, log
 from ..store.base import Transaction
+from .demand import forget_unshared_demand, share_demand
 
 if TYPE_CHECKING:
     from .shop import Shop
@@ -70,7 +71,7 @@ class Upkeep:
                 self._swept_at = time.monotonic()
             jobs: list[Callable[[], object]] = [
                 shop.records.refresh,
-                lambda: shop.engines.exchange(shop.store),
+                lambda: share_demand(shop.engines, shop.store),
                 lambda: self._write_late(shop),
                 lambda: shop.stats.flush(shop.store, list(shop.routes)),
             ]
@@ -102,7 +103,7 @@ class Upkeep:
     def after_fork(self) -> None:
         self._reset()
         if shop := self._shop():
-            shop.engines.forget_unshared()
+            forget_unshared_demand(shop.engines)
             shop.stats.take(shop.routes)
 
 

@@ -2,21 +2,20 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from ..documents.files import Document
 from ..documents.keys import fold
 from ..errors import ConfigError, Unpriceable, under
 from ..flow import Flow
+from ..prices.access_pass import access_pass
 from ..prices.base import Bounds, Price
-from ..prices.match import Match, WithFallback, when
+from ..prices.context import PriceContext
+from ..prices.fallback import WithFallback
+from ..prices.match import Match, read_rules, when
 from ..prices.offer import Offer
-from ..prices.terms import access_pass
-from .prices import PRICE_KINDS, read_price, read_rules
+from ..prices.spelling import as_price, kinds_named
 from .schema import Bazaar, PricingBlock, RouteSection
-
-if TYPE_CHECKING:
-    from ..checkout.inquiry import Inquiry
 
 _ROUTE_KEYS = frozenset(map(fold, (*RouteSection.model_fields, *RouteSection.aliases)))
 
@@ -33,8 +32,9 @@ class _UnlistedModel(Price):
     def __init__(self, listed: list[Price]) -> None:
         self._bounds = Bounds.spanning(listed)
 
-    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
-        if (yield from inquiry.is_probe()) and self._bounds.least:
+    def resolve(self, context: PriceContext) -> Flow[Offer]:
+        is_probe = yield from context.is_probe()
+        if is_probe and self._bounds.least:
             return Offer(self._bounds.least, ("the least price, for an empty request",), probe=True)
         raise Unpriceable("unknown_model", "This route does not sell the model that the request names.")
 
@@ -48,14 +48,14 @@ class _UnlistedModel(Price):
 def read_route(given: Any, folder: Path | None, default: Price | None = None) -> RouteSpec:
     """`given` is the route's keys, or just its price."""
     if isinstance(given, Mapping):
-        is_price = len(given) > 0 and not _ROUTE_KEYS & set(map(fold, given)) and _names_a_kind(given)
+        is_price = not _ROUTE_KEYS & set(map(fold, given)) and bool(kinds_named(given))
     else:
         is_price = given is not None
     fields = {"price": given} if is_price else given
     options = RouteSection.read(fields)
     block = options.pricing or PricingBlock()
     parts: dict[str, Any] = {}
-    for name, read in (("price", read_price), ("fallback", read_price), ("match", read_rules)):
+    for name, read in (("price", as_price), ("fallback", as_price), ("match", read_rules)):
         for holder, keys in ((options, (name,)), (block, ("pricing", name))):
             with under(*keys):
                 if getattr(holder, name) is not None:
@@ -74,7 +74,7 @@ def read_route(given: Any, folder: Path | None, default: Price | None = None) ->
                 with under(model):
                     if "*" in model:
                         raise ConfigError("models are matched by exact name; use match for a pattern")
-                    rules.append(when({"body.model": model}, read_price(given_price, folder)))
+                    rules.append(when({"body.model": model}, as_price(given_price, folder)))
         otherwise = otherwise or _UnlistedModel([rule.price for rule in rules])
     whole: Price | None = Match(rules, otherwise or default) if rules else otherwise
     if whole and fallback and any(part.may_refuse for part in whole.walk()):
@@ -87,10 +87,6 @@ def read_route(given: Any, folder: Path | None, default: Price | None = None) ->
     with under("bazaar"):
         bazaar = Bazaar.read({} if options.bazaar is True else options.bazaar) if options.bazaar else None
     return RouteSpec(whole, options, bazaar)
-
-
-def _names_a_kind(given: Mapping[str, Any]) -> bool:
-    return any(fold(key) in map(fold, PRICE_KINDS) for key in given)
 
 
 def read_inline(price: object, options: Mapping[str, Any]) -> RouteSpec:

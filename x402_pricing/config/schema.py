@@ -14,7 +14,7 @@ from ..documents.unquoted import Unquoted
 from ..documents.validation import config_error, plain_data
 from ..errors import ConfigError, excerpt
 from ..networks import parse_network
-from ..prices.terms import parse_period
+from ..prices.tab import parse_period
 from ..store import check_store_url
 from ..values.addresses import parse_address
 from ..values.durations import Duration, parse_seconds

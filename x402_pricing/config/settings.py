@@ -10,6 +10,7 @@ from ..billing.records import KEY_PREFIX
 from ..billing.schemas import read_override
 from ..documents.files import Document
 from ..documents.formats import read_config
+from ..documents.functions import read_function
 from ..documents.keys import fold, read_keys
 from ..documents.variables import substitute
 from ..errors import ConfigError, excerpt, under
@@ -17,11 +18,11 @@ from ..networks import DEFAULT_NETWORK, EVM_TEST_NETWORKS, Asset, find_asset, fi
 from ..prices.base import Choice
 from ..prices.match import Match
 from ..prices.quantity import ByQuantity
-from ..prices.terms import Tab
+from ..prices.spelling import as_price
+from ..prices.tab import Tab
 from ..rates.layers import Cards
 from ..web.patterns import Pattern, parse_pattern
 from ..web.proxies import Proxies
-from .prices import read_function, read_price
 from .routes import RouteSpec, read_route
 from .schema import Accept, Facilitator, Root
 
@@ -98,7 +99,7 @@ class Settings:
                 raise ConfigError("network and accepts say the same thing; keep one")
         self._accepts = root.accepts or [Accept.model_construct(network=n) for n in root.network or [DEFAULT_NETWORK]]
         with under("defaults", "price"):
-            self.default_price = read_price(root.defaults.price, self.folder)
+            self.default_price = as_price(root.defaults.price, self.folder)
             if any(isinstance(part, Choice) and not part.fallback for part in self.default_price.walk()):
                 raise ConfigError("the default price cannot fall back on itself; give it a fallback")
         self.facilitator = self._read_facilitator()

@@ -1,1 +1,6 @@
-"""One module per kind of price. Each resolves a request to an `Offer`."""
+"""A file for each kind of price. Each resolves a request to an `Offer`, and says how a file spells it.
+
+Importing a kind registers its spelling, so every kind is listed here.
+"""
+
+from . import access_pass, function, managed, match, metered, quantity, schedule, surge, tab, tokens  # noqa: F401

@@ -1,22 +1,16 @@
-"""What every price is, and the two plainest kinds: an amount and a function."""
+"""What every price is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
-from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from ..errors import ConfigError, under
 from ..flow import Flow
-from ..values.money import ZERO, Money, format_money, parse_money
-from ..web.price_request import PriceRequest, RequestFunction
+from ..values.money import ZERO, format_money, parse_money
+from .context import PriceContext
 from .offer import Offer
 from .sources import Source
-
-if TYPE_CHECKING:
-    from ..checkout.inquiry import Inquiry
-
-MAX_FUNCTION_DEPTH = 16
 
 
 class Bounds(NamedTuple):
@@ -35,7 +29,7 @@ class Price(ABC):
     may_refuse = False  # may raise Unpriceable
 
     @abstractmethod
-    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]: ...
+    def resolve(self, context: PriceContext) -> Flow[Offer]: ...
 
     @abstractmethod
     def describe(self) -> str: ...
@@ -66,61 +60,16 @@ class Price(ABC):
         return f"<price {self.describe()}>"
 
 
-PriceLike: TypeAlias = Price | Money | Callable[[PriceRequest], Any] | Mapping[str, Any]
-
-
-class Fixed(Price):
-    def __init__(self, amount: Decimal) -> None:
-        self.offer = Offer(amount, (format_money(amount),))
-
-    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
-        yield from ()  # a flow with no steps
-        return self.offer
-
-    def describe(self) -> str:
-        return self.offer.steps[0]
-
-    def bounds(self) -> Bounds:
-        return Bounds(self.offer.amount, self.offer.amount)
-
-    def amount_at(self, now: float) -> Decimal:
-        return self.offer.amount
-
-
-class Function(Price):
-    may_refuse = True
-
-    def __init__(self, fn: Callable[[PriceRequest], Any], min: Money = 0, max: Money | None = None) -> None:
-        self._function = RequestFunction(fn)
-        self._step = f"function {self._function.name}"
-        self._bounds = parse_bounds(min, max)
-
-    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
-        inquiry.function_calls += 1
-        if inquiry.function_calls > MAX_FUNCTION_DEPTH:
-            raise ConfigError(f"price functions were called {MAX_FUNCTION_DEPTH} times for one request")
-        price = as_price((yield from self._function.call(inquiry)))
-        offer = price.offer if type(price) is Fixed else (yield from price.resolve(inquiry))
-        least, most = self._bounds
-        if offer.amount < least or (most is not None and offer.amount > most):
-            raise ConfigError(f"{self._step} gave {format_money(offer.amount)}, outside its declared min and max")
-        return offer.after(self._step)
-
-    def describe(self) -> str:
-        return self._step
-
-    def bounds(self) -> Bounds:
-        return self._bounds
-
-
 class Choice(Price):
     """Several prices, each with a condition in words, and a fallback; without one, the `defaults.price` setting."""
 
     def __init__(self, branches: Iterable[tuple[Price, str]], fallback: Price | None) -> None:
         self._branches, self.fallback = list(branches), fallback
 
-    def otherwise(self, inquiry: "Inquiry", step: str) -> Flow[Offer]:
-        return (yield from (self.fallback or inquiry.shop.settings.default_price).resolve(inquiry)).after(step)
+    def otherwise(self, context: PriceContext, step: str) -> Flow[Offer]:
+        resolve = self.fallback.resolve if self.fallback else context.shared.default_price
+        offer = yield from resolve(context)
+        return offer.after(step)
 
     def parts(self) -> list[Price]:
         return [price for price, _ in self._branches] + ([self.fallback] if self.fallback else [])
@@ -143,31 +92,16 @@ def parse_bounds(least: object, most: object) -> Bounds:
     return Bounds(low, high)
 
 
-@lru_cache(maxsize=256)
-def _written(text: str) -> Fixed:
-    return Fixed(parse_money(text))
-
-
-def as_price(value: object) -> Price:
-    if isinstance(value, str):
-        return _written(value)
-    if isinstance(value, Price):
-        return value
-    if isinstance(value, Mapping):
-        from ..config.prices import read_price
-
-        return read_price(value, None)
-    return Function(value) if callable(value) else Fixed(parse_money(value))
-
-
-def price_at(key: str, value: object) -> Price:
-    with under(key):
-        return as_price(value)
-
-
-def plain_offer(price: Price, inquiry: "Inquiry", user: str) -> Flow[Offer]:
+def plain_offer(price: Price, context: PriceContext, user: str) -> Flow[Offer]:
     """Resolve a price that stands where only an amount makes sense."""
-    offer = yield from price.resolve(inquiry)
+    offer = yield from price.resolve(context)
     if offer.meter or offer.access or offer.tab:
         raise ConfigError(f"{user} needs an amount, not a metered price, a pass or a tab; put that one outside")
     return offer
+
+
+def parse_name(name: object) -> str | None:
+    with under("name"):
+        if name is not None and not (isinstance(name, str) and 0 < len(name.strip()) <= 200):
+            raise ConfigError("a name is text of 1 to 200 characters")
+    return None if name is None else str(name).strip()

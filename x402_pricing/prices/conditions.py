@@ -10,7 +10,7 @@ from ..documents.unquoted import Unquoted
 from ..errors import ConfigError, RequestError, excerpt
 from ..values.money import plain, to_number
 
-Test: TypeAlias = Callable[[Any], bool]
+Test: TypeAlias = Callable[[object], bool]
 _COMPARISONS = {"gt": operator.gt, "gte": operator.ge, "lt": operator.lt, "lte": operator.le}
 
 
@@ -49,12 +49,21 @@ def compile_test(expected: object) -> Test:
     if expected == "*":
         return lambda value: value is not None
     if isinstance(expected, str):
-        matches = glob(expected)
-        return lambda value: (text := _text(value)) is not None and matches(text)
+        return _glob_test(expected)
     number = to_number(expected)
     if number is None:
         raise ConfigError(f'a rule cannot test for {excerpt(expected)}; write text, a number, a list or "*"')
     return lambda value: _number(value) == number
+
+
+def _glob_test(pattern: str) -> Test:
+    matches = glob(pattern)
+
+    def test(value: object) -> bool:
+        text = _text(value)
+        return text is not None and matches(text)
+
+    return test
 
 
 def _range(limits: Mapping[Any, object]) -> Test:

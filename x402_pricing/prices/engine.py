@@ -34,8 +34,10 @@ class Curve(NamedTuple):
 
     def multiplier(self, demand: int) -> float:
         above = bisect_right(self.thresholds, demand)
-        if above in (0, len(self.thresholds)):
-            return self.multipliers[above and -1]
+        if above == 0:
+            return self.multipliers[0]
+        if above == len(self.thresholds):
+            return self.multipliers[-1]
         low, start = self.thresholds[above - 1], self.multipliers[above - 1]
         return start + (self.multipliers[above] - start) * (demand - low) / (self.thresholds[above] - low)
 
@@ -61,8 +63,9 @@ def parse_curve(window: object, bucket: object, alpha: object, tiers: object) ->
     return Curve(window_seconds, bucket_seconds, float(weight), thresholds, multipliers, names)
 
 
-def _parse_tier(tier: Any) -> tuple[float, float, str]:
-    pair, name = tier, ""
+def _parse_tier(tier: object) -> tuple[float, float, str]:
+    pair: object = tier
+    name = ""
     if isinstance(tier, Mapping):
         fields = {str(key).strip().lower(): value for key, value in tier.items()}
         name = str(fields.pop("name", ""))
@@ -72,6 +75,9 @@ def _parse_tier(tier: Any) -> tuple[float, float, str]:
         if threshold is not None and multiplier and 0 <= threshold <= 10**12 and 1e-6 <= float(multiplier) <= 1e6:
             return float(threshold), float(multiplier), name
     raise ConfigError(f"{excerpt(tier)} is not a tier; write [threshold, multiplier], the multiplier above zero")
+
+
+DEFAULT_CURVE = parse_curve(60, 1, 0.3, DEFAULT_TIERS)
 
 
 def clean(multiplier: float) -> Decimal:
@@ -105,9 +111,8 @@ class Demand:
             self._now = now
             return
         bucket = self._bucket_at(now)
-        self._bucket_ends = (
-            self._origin + (bucket + 0.999) * self.curve.bucket
-        )  # nearly; the rest is worked out in full
+        # Nearly its end; the last thousandth is worked out in full.
+        self._bucket_ends = self._origin + (bucket + 0.999) * self.curve.bucket
         if now < self._now:  # the clock stepped back: carry the past along, so that it ages as usual
             self._moved_at -= self._now - now
         if bucket != self._bucket:

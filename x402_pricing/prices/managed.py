@@ -1,22 +1,24 @@
 """Prices that an operator sets while the app runs: the newest price object of a metric or a fee."""
 
 import re
+from collections.abc import Mapping
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
+from ..documents.keys import read_keys
 from ..errors import ConfigError, RequestError, excerpt, under
 from ..flow import Flow
 from ..values.durations import parse_duration
 from ..values.money import EXACT, ONE, format_money
 from ..values.tariff import Tariff
+from .access_pass import pass_step
 from .base import Price
+from .context import PriceContext
 from .meter import Meter
-from .offer import Feature, Offer, PassTerm, TabTerm
+from .offer import Feature, Offer, PassPolicy, TabPolicy
 from .quantity import Quantity, QuantityLike, quantity_offer
-from .terms import pass_step
-
-if TYPE_CHECKING:
-    from ..checkout.inquiry import Inquiry
+from .spelling import read_arguments, spelling
 
 METRIC_ID, FEE_ID = "^bm_[a-zA-Z0-9]{1,100}$", "^fee_[a-zA-Z0-9]{1,100}$"
 
@@ -31,27 +33,33 @@ class Managed(Price):
                 raise ConfigError(f"{excerpt(self.subject)} is no id; write bm_ or fee_, then letters and digits")
         self.quantity = None if quantity is None else Quantity(quantity)
 
-    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
-        shop = inquiry.shop
-        record = shop.records.prices.get(self.subject)
+    def resolve(self, context: PriceContext) -> Flow[Offer]:
+        shared = context.shared
+        record = shared.records.prices.get(self.subject)
         if record is None:
             raise RequestError(503, "no_price_yet", f"No price has been set for {self.subject} yet.", retry_after=5)
-        quantity = (yield from self.quantity.read(inquiry)) if self.quantity else ONE
+        quantity: Decimal | None = ONE
+        if self.quantity:
+            quantity = yield from self.quantity.read(context)
         cadence = parse_duration(record["billingCadence"]) if record["billingCadence"] else None
-        period = cadence if cadence and not cadence.endless else shop.settings.tab_period
-        limit, properties = shop.settings.tab_limit, record["properties"]
+        period = cadence if cadence and not cadence.endless else shared.tab_period
+        limit, properties = shared.tab_limit, record["properties"]
+        is_probe = quantity is None
         if record["feeId"] and cadence:
             fee = Decimal(properties["unitPrice"])
-            offer = Offer(fee, (format_money(fee), pass_step(cadence)), quantity=quantity, probe=quantity is None)
-            offer, limit = offer._replace(access=PassTerm(self.subject, cadence)), EXACT.add(limit, fee)
+            steps = format_money(fee), pass_step(cadence)
+            access = PassPolicy(self.subject, cadence)
+            offer = Offer(fee, steps, access=access, quantity=quantity, probe=is_probe)
+            limit = EXACT.add(limit, fee)
         elif record["model"] == "dynamic":
             least, most = Decimal(properties["minPrice"]), Decimal(properties["maxPrice"])
             step = f"metered, from {format_money(least)} to {format_money(most)}"
-            offer = Offer(most, (step,), meter=Meter(shop.clock(), least), quantity=quantity, probe=quantity is None)
+            offer = Offer(most, (step,), meter=Meter(context.now(), least), quantity=quantity, probe=is_probe)
         else:
-            offer = quantity_offer(_tariff(record), quantity, self.quantity.name if self.quantity else "the quantity")
+            name = self.quantity.name if self.quantity else "the quantity"
+            offer = quantity_offer(_tariff(record), quantity, name)
         if record["paymentTerm"] == "in_arrears":
-            offer = offer._replace(tab=TabTerm(period, limit, record["invoiceDisplayName"]))
+            offer = offer._replace(tab=TabPolicy(period, limit, record["invoiceDisplayName"]))
         for granted in record["features"]:
             feature = Feature(granted["featureId"], granted["entitlementTemplate"], cadence or period)
             offer = offer._replace(feature=feature)
@@ -61,7 +69,7 @@ class Managed(Price):
         return f"the newest price of {self.subject}" + (f" on {self.quantity.name}" if self.quantity else "")
 
 
-def _tariff(record: dict[str, Any]) -> Tariff:
+def _tariff(record: Mapping[str, Any]) -> Tariff:
     properties = record["properties"]
     if record["model"] == "volume":
         tiers = properties["tiers"]
@@ -72,3 +80,10 @@ def _tariff(record: dict[str, Any]) -> Tariff:
         least, most = properties.get("minCharge") or "0", properties.get("maxCharge")
         return Tariff("percentage", [(None, Decimal(properties["percentage"]))], Decimal(least), most and Decimal(most))
     return Tariff("per_unit", [(None, Decimal(properties["unitPrice"]))])
+
+
+@spelling("metric")
+@spelling("fee")
+def _read(given: Mapping[str, object], folder: Path | None) -> Price:
+    fields = read_keys(given, ("metric", "fee", "quantity"))
+    return Managed(**read_arguments(fields, folder))

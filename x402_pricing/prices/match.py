@@ -1,20 +1,20 @@
 """Prices by what a request holds."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
-from ..errors import ConfigError, Unpriceable, excerpt, under
+from ..errors import ConfigError, excerpt, under
 from ..flow import Flow
 from ..values.addresses import parse_address
 from ..web.body import repeated
 from ..web.reader import RequestReader
-from .base import Choice, Price, PriceLike, price_at
+from .base import Choice, Price
 from .conditions import Test, compile_test, glob
+from .context import PriceContext
 from .offer import Offer
 from .sources import Source
-
-if TYPE_CHECKING:
-    from ..checkout.inquiry import Inquiry
+from .spelling import PriceLike, price_at, read_choice, read_each, spelling
 
 # Headers in which a comma is at home, and so no sign of a repeat.
 _LIST_HEADERS = ("accept", "cache-control", "cookie", "if-", "prefer", "sec-ch-", "user-agent", "via", "x-forwarded-")
@@ -23,7 +23,7 @@ _LIST_HEADERS = ("accept", "cache-control", "cookie", "if-", "prefer", "sec-ch-"
 class Rule:
     def __init__(self, where: Mapping[str, Any], price: PriceLike, pay_to: str | None) -> None:
         self.tests: list[tuple[Source, Test]] = []
-        self.where: dict[str, Any] = {}
+        self.where: dict[str, object] = {}
         with under("where"):
             if not isinstance(where, Mapping):
                 raise ConfigError('where maps sources to values, such as {"body.model": "large-*"}')
@@ -42,7 +42,7 @@ class Rule:
         return all(key in later.where and _covers(mine, later.where[key]) for key, mine in self.where.items())
 
 
-def _covers(mine: Any, theirs: Any) -> bool:
+def _covers(mine: object, theirs: object) -> bool:
     if isinstance(theirs, list | tuple):
         return all(_covers(mine, item) for item in theirs)
     if isinstance(mine, list | tuple):
@@ -82,17 +82,20 @@ class Match(Choice):
         super().__init__(((rule.price, f"if {rule.text}") for rule in self.rules), fallback)
         self._steps = [f"rule {number}: {rule.text}"[:200] for number, rule in enumerate(self.rules, 1)]
 
-    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
+    def resolve(self, context: PriceContext) -> Flow[Offer]:
+        reader = context.reader
         for rule, step in zip(self.rules, self._steps, strict=True):
             for source, test in rule.tests:
-                if source.root == "body" and inquiry.request.raw_body is None:
-                    yield from inquiry.fetch_body()
-                if not _holds(source, test, inquiry):
+                if source.root == "body" and reader.request.raw_body is None:
+                    yield from reader.fetch_body()
+                if not _holds(source, test, reader):
                     break
             else:
-                offer = (yield from rule.price.resolve(inquiry)).after(step)
-                return offer._replace(pay_to=rule.pay_to) if rule.pay_to and not offer.pay_to else offer
-        return (yield from self.otherwise(inquiry, "no rule matched"))
+                offer = yield from rule.price.resolve(context)
+                if rule.pay_to and not offer.pay_to:
+                    offer = offer._replace(pay_to=rule.pay_to)
+                return offer.after(step)
+        return (yield from self.otherwise(context, "no rule matched"))
 
     def sources(self) -> list[Source]:
         return [source for rule in self.rules for source, _ in rule.tests]
@@ -102,25 +105,6 @@ class Match(Choice):
             earlier = next((number for number in range(index) if self.rules[number].covers(rule)), None)
             if earlier is not None:
                 yield f"rule {index + 1} ({rule.text}) can never match: rule {earlier + 1} comes first; move it up"
-
-
-class WithFallback(Price):
-    """A price, and another for the requests that it has no answer to."""
-
-    def __init__(self, price: Price, fallback: Price) -> None:
-        self.price, self.fallback = price, fallback
-
-    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
-        try:
-            return (yield from self.price.resolve(inquiry))
-        except Unpriceable as problem:
-            return (yield from self.fallback.resolve(inquiry)).after(f"fallback: {problem.code}")
-
-    def parts(self) -> list[Price]:
-        return [self.price, self.fallback]
-
-    def describe(self) -> str:
-        return f"{self.price.describe()} ({self.fallback.describe()} for an unknown model or an absurd limit)"
 
 
 def when(where: Mapping[str, Any], price: PriceLike, pay_to: str | None = None) -> Rule:
@@ -133,3 +117,12 @@ def match(*rules: Rule, fallback: PriceLike | None = None) -> Price:
     if not all(isinstance(rule, Rule) for rule in rules):
         raise ConfigError('match takes rules, such as match(when({"query.size": "large"}, "$0.05"))')
     return Match(rules, None if fallback is None else price_at("fallback", fallback))
+
+
+def read_rules(items: object, folder: Path | None) -> list[Rule]:
+    return read_each(when, Rule, items, folder)
+
+
+@spelling("match")
+def _read(given: Mapping[str, object], folder: Path | None) -> Price:
+    return read_choice(match, "rules", read_rules, given, folder)

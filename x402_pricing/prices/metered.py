@@ -1,17 +1,14 @@
 """A ceiling that the buyer authorizes, under which the handler names the charge."""
 
-from typing import TYPE_CHECKING
-
 from ..errors import ConfigError, under
 from ..flow import Flow
 from ..values.money import Money, format_money, parse_fraction
-from .base import Bounds, Price, PriceLike, parse_bounds, plain_offer, price_at
+from .base import Bounds, Price, parse_bounds, plain_offer
+from .context import PriceContext
 from .meter import Meter
 from .offer import Offer
 from .quantity import ByQuantity, joined
-
-if TYPE_CHECKING:
-    from ..checkout.inquiry import Inquiry
+from .spelling import PriceLike, price_at, spelled_by_arguments
 
 
 class Metered(Price):
@@ -22,14 +19,14 @@ class Metered(Price):
         with under("markup"):
             self.markup = parse_fraction(markup, "markup")
 
-    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
-        ceiling = yield from plain_offer(self.most, inquiry, "the max of metered")
-        floor = yield from plain_offer(self.least, inquiry, "the min of metered")
+    def resolve(self, context: PriceContext) -> Flow[Offer]:
+        ceiling = yield from plain_offer(self.most, context, "the max of metered")
+        floor = yield from plain_offer(self.least, context, "the min of metered")
         offer, tariff = joined(floor._replace(steps=()), ceiling), None
         if self.unit:
-            tariff, behind = yield from self.unit.tariff(inquiry)
+            tariff, behind = yield from self.unit.tariff(context)
             offer = joined(behind, offer)
-        meter = Meter(inquiry.shop.clock(), min(floor.amount, ceiling.amount), unit=tariff, markup=self.markup)
+        meter = Meter(context.now(), min(floor.amount, ceiling.amount), unit=tariff, markup=self.markup)
         step = f"metered, from {format_money(meter.least)} to {format_money(ceiling.amount)}"
         return offer._replace(steps=(*offer.steps, step), meter=meter, tariff=None)
 
@@ -43,6 +40,7 @@ class Metered(Price):
         return f"metered, from {self.least.describe()} to {self.most.describe()}"
 
 
+@spelled_by_arguments
 def metered(max: PriceLike, min: PriceLike = 0, *, unit: PriceLike | None = None, markup: Money = 0) -> Price:
     """The buyer authorizes `max`, and pays what the handler passes to `payment.charge(...)`, at least `min`.
 

@@ -9,12 +9,12 @@ from ..values.tariff import Tariff
 from .meter import Meter
 
 
-class PassTerm(NamedTuple):
+class PassPolicy(NamedTuple):
     name: str
     duration: Duration
 
 
-class TabTerm(NamedTuple):
+class TabPolicy(NamedTuple):
     period: Duration
     limit: Decimal
     line: str
@@ -32,7 +32,7 @@ class Feature(NamedTuple):
         return Decimal(self.template["issueAfterReset"]) if self.template["type"] == "metered" else None
 
     @classmethod
-    def load(cls, data: Any) -> "Feature":
+    def load(cls, data: list[Any]) -> "Feature":
         return cls(data[0], data[1], Duration(*data[2]))
 
 
@@ -50,49 +50,60 @@ class Offer(NamedTuple):
     pay_to: str | None = None
     meter: Meter | None = None
     amendments: dict[str, Any] | None = None  # fields that a gateway adds to the JSON body
-    access: PassTerm | None = None
+    access: PassPolicy | None = None
     feature: Feature | None = None
     included: Decimal = ZERO  # units of an allowance that the amount leaves out
     bill: Bill | None = None
     quantity: Decimal | None = None
     # The rest is for deciding whether to ask for money at all, and is no part of a quote.
     tariff: Tariff | None = None
-    tab: TabTerm | None = None
+    tab: TabPolicy | None = None
     probe: bool = False  # shown to a directory; cannot be bought
 
     def after(self, step: str) -> "Offer":
         """This offer, reached through one more step."""
-        return tuple.__new__(Offer, (self.amount, (step, *self.steps), *self[2:]))
+        return self._replace(steps=(step, *self.steps))
 
     def scaled(self, factor: Decimal, step: str, engine: str) -> "Offer":
-        engines = self.engines if engine in self.engines else (*self.engines, engine)
-        offer = tuple.__new__(Offer, (EXACT.multiply(self.amount, factor), (*self.steps, step), engines, *self[3:]))
-        if self.meter or self.tariff:
-            return offer._replace(
-                meter=self.meter and self.meter.scaled(factor), tariff=self.tariff and self.tariff.scaled(factor)
-            )
-        return offer
+        """This offer under the multiplier of a surge engine."""
+        return self._replace(
+            amount=EXACT.multiply(self.amount, factor),
+            steps=(*self.steps, step),
+            engines=self.engines if engine in self.engines else (*self.engines, engine),
+            meter=self.meter.scaled(factor) if self.meter else None,
+            tariff=self.tariff.scaled(factor) if self.tariff else None,
+        )
 
     def dump(self) -> list[Any]:
-        """As JSON, for a quote."""
-        data: list[Any] = [str(self.amount), self.steps, self.engines]
-        if any(self[3:10]):
-            quantity = None if self.quantity is None else str(self.quantity)
-            data += [self.pay_to, self.meter and self.meter.dump(), self.amendments, self.access, self.feature]
-            data += [str(self.included), self.bill, quantity]
-        return data
+        """As JSON, for a quote. Buyers hold quotes across an upgrade, so this form must stay readable."""
+        basics = [str(self.amount), self.steps, self.engines]
+        billing = self.access or self.feature or self.included or self.bill
+        if not (self.pay_to or self.meter or self.amendments or billing):
+            return basics
+        return [
+            *basics,
+            self.pay_to,
+            self.meter.dump() if self.meter else None,
+            self.amendments,
+            self.access,
+            self.feature,
+            str(self.included),
+            self.bill,
+            None if self.quantity is None else str(self.quantity),
+        ]
 
     @classmethod
     def load(cls, data: list[Any]) -> "Offer":
-        offer = cls(Decimal(data[0]), tuple(data[1]), tuple(data[2]))
-        if len(data) == 3:
+        amount, steps, engines, *details = data
+        offer = cls(Decimal(amount), tuple(steps), tuple(engines))
+        if not details:
             return offer
-        pay_to, meter, amendments, access, feature, included, bill, quantity = data[3:]
+        pay_to, meter, amendments, access, feature, included, bill, quantity = details
         return offer._replace(
             pay_to=pay_to,
             meter=meter and Meter.load(meter),
             amendments=amendments,
-            access=access and PassTerm(access[0], Duration(*access[1])),
+            access=access and PassPolicy(access[0], Duration(*access[1])),
             feature=feature and Feature.load(feature),
             included=Decimal(included),
             bill=bill and Bill(*bill),

@@ -2,21 +2,23 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
+from ..documents.keys import read_keys
 from ..errors import ConfigError, RequestError, excerpt, under
 from ..flow import Flow
 from ..values.money import EXACT, ONE, ZERO, Money, format_money, parse_fraction, plain, to_number
-from ..values.tariff import Tariff
+from ..values.tariff import Tariff, TariffKind
 from ..web.price_request import PriceRequest, RequestFunction
-from .base import Bounds, Fixed, Price, PriceLike, parse_bounds, plain_offer, price_at
+from ..web.reader import RequestReader
+from .base import Bounds, Price, parse_bounds, plain_offer
+from .context import PriceContext
+from .fixed import Fixed
 from .offer import Offer
 from .sources import Source
+from .spelling import PriceLike, price_at, spelled_by_arguments
 
-if TYPE_CHECKING:
-    from ..checkout.inquiry import Inquiry
-
-QuantityLike: TypeAlias = str | Callable[[PriceRequest], Any]
+QuantityLike: TypeAlias = str | Callable[[PriceRequest], object]
 TiersLike: TypeAlias = Iterable[tuple[int | Decimal | None, PriceLike] | Mapping[str, Any]]
 MAX_QUANTITY = Decimal(10) ** 15
 SMALLEST_PRICE = Decimal("0.000001")
@@ -28,24 +30,28 @@ class Quantity:
             self.origin = RequestFunction(given) if callable(given) else Source(given)
         self.name = str(self.origin) if isinstance(self.origin, Source) else "the quantity"
 
-    def read(self, inquiry: "Inquiry") -> Flow[Decimal | None]:
+    def read(self, context: PriceContext) -> Flow[Decimal | None]:
         """The quantity, or None for a directory's bare probe."""
-        if isinstance(self.origin, Source):
-            if self.origin.root == "body":
-                yield from inquiry.fetch_body()
-            value = self.origin.read(inquiry)
-        else:
-            try:
-                value = yield from self.origin.call(inquiry)
-            except (LookupError, TypeError, ValueError):  # it did not find in the request what it looked for
-                value = None
-        if value is None and (yield from inquiry.is_probe()):
-            return None
+        value = yield from self._find(context.reader)
+        if value is None:
+            is_probe = yield from context.is_probe()
+            if is_probe:
+                return None
         number = Decimal(len(value)) if isinstance(value, list | tuple) else to_number(value)
         if number is None or not 0 <= number <= MAX_QUANTITY:
             found = "missing" if value is None else excerpt(value)
             raise RequestError(400, "bad_quantity", f"{self.name} is {found}; send a number from 0 to 1e15.")
         return number
+
+    def _find(self, reader: RequestReader) -> Flow[object]:
+        if isinstance(self.origin, Source):
+            if self.origin.root == "body":
+                yield from reader.fetch_body()
+            return self.origin.read(reader)
+        try:
+            return (yield from self.origin.call(reader))
+        except (LookupError, TypeError, ValueError):  # it did not find in the request what it looked for
+            return None
 
 
 def probe_offer(least: Decimal, engines: tuple[str, ...] = ()) -> Offer:
@@ -64,7 +70,7 @@ def quantity_offer(tariff: Tariff, quantity: Decimal | None, name: str, engines:
 class ByQuantity(Price):
     def __init__(
         self,
-        kind: Any,
+        kind: TariffKind,
         bands: Sequence[tuple[Decimal | None, Price]],
         quantity: QuantityLike | None,
         limits: Bounds | None = None,
@@ -72,11 +78,11 @@ class ByQuantity(Price):
         self.kind, self.bands, self.limits = kind, bands, limits or Bounds()
         self.quantity = None if quantity is None else Quantity(quantity)
 
-    def tariff(self, inquiry: "Inquiry") -> Flow[tuple[Tariff, Offer]]:
+    def tariff(self, context: PriceContext) -> Flow[tuple[Tariff, Offer]]:
         """The tariff as of now, and an offer that holds the steps and engines behind its rates."""
         bands, behind = [], Offer(ZERO, ())
         for up_to, price in self.bands:
-            offer = yield from plain_offer(price, inquiry, self.kind)
+            offer = yield from plain_offer(price, context, self.kind)
             bands.append((up_to, offer.amount))
             if not isinstance(price, Fixed):
                 behind = joined(behind, offer)
@@ -88,10 +94,10 @@ class ByQuantity(Price):
             raise ConfigError(f'{self.kind} needs a quantity, such as quantity="body.pages"')
         return self.quantity
 
-    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
+    def resolve(self, context: PriceContext) -> Flow[Offer]:
         source = self.require_quantity()
-        quantity = yield from source.read(inquiry)
-        tariff, behind = yield from self.tariff(inquiry)
+        quantity = yield from source.read(context)
+        tariff, behind = yield from self.tariff(context)
         return joined(behind, quantity_offer(tariff, quantity, source.name))
 
     def parts(self) -> list[Price]:
@@ -122,8 +128,6 @@ def joined(earlier: Offer, offer: Offer) -> Offer:
 
 
 def _parse_tiers(tiers: object) -> list[tuple[Decimal | None, Price]]:
-    from ..documents.keys import read_keys
-
     bands: list[tuple[Decimal | None, Price]] = []
     with under("tiers"):
         for index, tier in enumerate(tiers if isinstance(tiers, Iterable) else ()):
@@ -142,21 +146,25 @@ def _parse_tiers(tiers: object) -> list[tuple[Decimal | None, Price]]:
     return bands
 
 
+@spelled_by_arguments
 def per_unit(price: PriceLike, quantity: QuantityLike | None = None) -> Price:
     """`price` times the quantity: a source such as `"body.pages"` (a list counts its items), or a function."""
     return ByQuantity("per_unit", [(None, price_at("price", price))], quantity)
 
 
+@spelled_by_arguments
 def volume(tiers: TiersLike, quantity: QuantityLike | None = None) -> Price:
     """The one `(up_to, price)` tier that the quantity falls in prices every unit."""
     return ByQuantity("volume", _parse_tiers(tiers), quantity)
 
 
+@spelled_by_arguments
 def graduated(tiers: TiersLike, quantity: QuantityLike | None = None) -> Price:
     """Each `(up_to, price)` tier prices the units that fall in it."""
     return ByQuantity("graduated", _parse_tiers(tiers), quantity)
 
 
+@spelled_by_arguments
 def percentage(rate: Money, quantity: QuantityLike | None = None, *, min: Money = 0, max: Money | None = None) -> Price:
     """A share (`0.029` or `"2.9%"`) of a dollar value in the request, held between `min` and `max`."""
     with under("rate"):

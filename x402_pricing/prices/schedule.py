@@ -1,17 +1,18 @@
 """Prices by UTC hour and weekday."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
-from typing import TYPE_CHECKING, NamedTuple
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
 
 from ..errors import ConfigError, under
 from ..flow import Flow
 from ..values.hours import Hours, hidden_windows, parse_hours
-from .base import Choice, Price, PriceLike, price_at
+from .base import Choice, Price
+from .context import PriceContext
 from .offer import Offer
-
-if TYPE_CHECKING:
-    from ..checkout.inquiry import Inquiry
+from .spelling import PriceLike, price_at, read_choice, read_each, spelling
 
 
 class Window(NamedTuple):
@@ -24,12 +25,13 @@ class Schedule(Choice):
         super().__init__(((price, f"during {hours}") for hours, price in windows), fallback)
         self.windows = windows
 
-    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
-        now = inquiry.shop.clock()
+    def resolve(self, context: PriceContext) -> Flow[Offer]:
+        now = context.now()
         for hours, price in self.windows:
             if hours.include(now):
-                return (yield from price.resolve(inquiry)).after(f"window {hours}")
-        return (yield from self.otherwise(inquiry, "outside every window"))
+                offer = yield from price.resolve(context)
+                return offer.after(f"window {hours}")
+        return (yield from self.otherwise(context, "outside every window"))
 
     def amount_at(self, now: float) -> Decimal | None:
         in_force = (price for hours, price in self.windows if hours.include(now))
@@ -53,3 +55,8 @@ def schedule(*windows: Window, fallback: PriceLike | None = None) -> Price:
         if not all(isinstance(item, Window) for item in windows):
             raise ConfigError('schedule takes windows, such as schedule(window("$0.02", start_hour=9, end_hour=17))')
     return Schedule(windows, None if fallback is None else price_at("fallback", fallback))
+
+
+@spelling("schedule")
+def _read(given: Mapping[str, object], folder: Path | None) -> Price:
+    return read_choice(schedule, "windows", partial(read_each, window, Window), given, folder)

@@ -1,31 +1,35 @@
 """Prices by demand."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
-from ..errors import ConfigError, under
+from ..errors import under
 from ..flow import Flow
 from ..values.money import EXACT, parse_whole
-from .base import Bounds, Fixed, Price, PriceLike, price_at
+from .base import Bounds, Price, parse_name
+from .context import PriceContext
 from .engine import DEFAULT_TIERS, Curve, TiersLike, clean, parse_curve
+from .engine_registry import Engine, Engines, EngineSpec
 from .offer import Offer
-
-if TYPE_CHECKING:
-    from ..checkout.inquiry import Inquiry
-
-DEFAULT_CURVE = parse_curve(60, 1, 0.3, DEFAULT_TIERS)
+from .spelling import PriceLike, price_at, spelled_by_arguments
 
 
 class Surge(Price):
     def __init__(self, base: Price, curve: Curve, name: str | None, per_client: int | None) -> None:
         self.base, self.curve, self.name, self.per_client = base, curve, name, per_client
 
-    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
-        offer = self.base.offer if type(self.base) is Fixed else (yield from self.base.resolve(inquiry))
-        engine = inquiry.route.engines.get(self) or inquiry.shop.engines.adopt(self, inquiry.route.name)
-        engine.base, engine.last_base = self.base, offer.amount
-        multiplier = engine.demand.multiplier(move=inquiry.live)
-        return offer.scaled(clean(multiplier), f"surge x{multiplier:.4g} at demand {engine.demand.seen}", engine.name)
+    def engine_in(self, engines: Engines, default_name: str) -> Engine:
+        spec = EngineSpec(self.name, self.curve, self.per_client, self.base.bounds().least, self.base.amount_at)
+        return engines.get_or_add(spec, default_name)
+
+    def resolve(self, context: PriceContext) -> Flow[Offer]:
+        offer = yield from self.base.resolve(context)
+        engine = context.route.engines.get(self)
+        if engine is None:  # a function returned this price
+            engine = self.engine_in(context.shared.engines, context.route.name)
+        engine.base_at, engine.last_base = self.base.amount_at, offer.amount
+        multiplier = engine.demand.multiplier(move=not context.dry_run)
+        step = f"surge x{multiplier:.4g} at demand {engine.demand.seen}"
+        return offer.scaled(clean(multiplier), step, engine.name)
 
     def parts(self) -> list[Price]:
         return [self.base]
@@ -43,6 +47,7 @@ class Surge(Price):
             yield "with alpha 0 the surge price never moves; raise alpha"
 
 
+@spelled_by_arguments
 def surge(
     base: PriceLike = "$0.001",
     *,
@@ -57,10 +62,3 @@ def surge(
     with under("per_client"):
         cap = None if per_client is None else parse_whole(per_client, "per_client", 0, 10**9)
     return Surge(price_at("base", base), parse_curve(window, bucket, alpha, tiers), parse_name(name), cap)
-
-
-def parse_name(name: object) -> str | None:
-    with under("name"):
-        if name is not None and not (isinstance(name, str) and 0 < len(name.strip()) <= 200):
-            raise ConfigError("a name is text of 1 to 200 characters")
-    return None if name is None else str(name).strip()

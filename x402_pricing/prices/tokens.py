@@ -1,6 +1,6 @@
 """Prices by what a model call costs."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from ..errors import ConfigError, Unpriceable, excerpt, under
 from ..flow import Flow
@@ -9,14 +9,13 @@ from ..rates.card import MissingRate
 from ..rates.fields import REQUEST_TYPES
 from ..rates.overrides import Caller
 from ..values.money import EXACT, ONE, ZERO, Money, format_money, parse_fraction, parse_whole, plain
-from .base import Bounds, Price, PriceLike, price_at
-from .match import WithFallback
+from .base import Bounds, Price
+from .context import PriceContext
+from .fallback import WithFallback
 from .meter import Meter
 from .offer import Offer
 from .quantity import SMALLEST_PRICE, probe_offer
-
-if TYPE_CHECKING:
-    from ..checkout.inquiry import Inquiry
+from .spelling import PriceLike, price_at, spelled_by_arguments
 
 
 class Tokens(Price):
@@ -44,19 +43,21 @@ class Tokens(Price):
         self.metered = _choice("billing", billing, ("metered", "prepaid")) == "metered"
         self.request_type = request_type and _choice("request_type", request_type, REQUEST_TYPES)
 
-    def resolve(self, inquiry: "Inquiry") -> Flow[Offer]:
-        shop, now = inquiry.shop, inquiry.shop.clock()
-        yield from inquiry.fetch_body()
-        body = inquiry.body()
-        if not body and (yield from inquiry.is_probe()):
-            return probe_offer(ZERO)._replace(meter=Meter(now) if self.metered else None)
-        inquiry.refuse_lookalikes(body, PRICED_KEYS)
-        model = self.model or read_model(body, inquiry.request.params)
-        path = inquiry.route.upstream_path or inquiry.request.path
+    def resolve(self, context: PriceContext) -> Flow[Offer]:
+        shared, now = context.shared, context.now()
+        yield from context.reader.fetch_body()
+        body = context.reader.body()
+        if not body:
+            is_probe = yield from context.is_probe()
+            if is_probe:
+                return probe_offer(ZERO)._replace(meter=Meter(now) if self.metered else None)
+        context.reader.refuse_lookalikes(body, PRICED_KEYS)
+        model = self.model or read_model(body, context.reader.request.params)
+        path = context.route.upstream_path or context.reader.request.path
         request_type = self.request_type or guess_request_type(path, body)
-        caller = Caller(inquiry.buyer, self.provider, inquiry.route.provider_key, request_type)
+        caller = Caller(context.buyer, self.provider, context.route.provider_key, request_type)
         try:
-            card = shop.cards.find(model, now, caller, shop.records.overrides, read_tier(body))
+            card = shared.cards.find(model, now, caller, shared.records.overrides, read_tier(body))
             call = ModelCall(body, path, request_type, card, self.max_output, self.max_input)
             cost = call.ceiling() if self.metered else call.estimate()
         except MissingRate as missing:
@@ -85,6 +86,7 @@ def _choice(name: str, value: object, choices: tuple[str, ...]) -> str:
     return word
 
 
+@spelled_by_arguments
 def tokens(
     provider: str | None = None,
     markup: Money = 0,

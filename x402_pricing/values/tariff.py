@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 from .money import EXACT, ZERO, exact
 
+TariffKind: TypeAlias = Literal["per_unit", "volume", "graduated", "percentage"]
 Bands: TypeAlias = Sequence[tuple[Decimal | None, Decimal]]
 
 
@@ -21,7 +22,7 @@ def graduated_cost(bands: Bands, quantity: Decimal) -> Decimal:
 
 
 class Tariff(NamedTuple):
-    kind: Literal["per_unit", "volume", "graduated", "percentage"]
+    kind: TariffKind
     bands: Bands
     least: Decimal = ZERO
     most: Decimal | None = None

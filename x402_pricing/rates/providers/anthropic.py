@@ -1,7 +1,7 @@
 """Anthropic's Messages API."""
 
-from . import openai
 from .base import JsonObject, count_at
+from .openai import limit_keys as openai_limit_keys
 
 USAGE_KEYS = frozenset(("cache_read_input_tokens", "cache_creation_input_tokens", "server_tool_use"))
 
@@ -15,7 +15,7 @@ def options(body: JsonObject) -> JsonObject:
 
 
 def limit_keys(request_type: str) -> tuple[str, ...]:
-    return openai.limit_keys(request_type)
+    return openai_limit_keys(request_type)
 
 
 def limit_amendment(request_type: str, model: str, limit: int) -> JsonObject:

@@ -5,9 +5,9 @@ import random
 from collections.abc import Callable
 from typing import Any
 
-from .errors import ConfigError, excerpt
-from .prices.engine import DEFAULT_TIERS, SurgeEngine, TiersLike
-from .values.money import ZERO, Money, exact, format_money, from_units, parse_money, parse_whole, to_number, to_units
+from ..errors import ConfigError, excerpt
+from ..values.money import ZERO, Money, exact, format_money, from_units, parse_money, parse_whole, to_number, to_units
+from .engine import DEFAULT_TIERS, SurgeEngine, TiersLike
 
 MAX_SECONDS = 3600
 # When each peak of a long event comes, how long it lasts (both as shares of the event), and its requests a second.

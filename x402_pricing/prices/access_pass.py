@@ -1,0 +1,45 @@
+"""Paying in advance: one payment opens a route for a while."""
+
+from datetime import timedelta
+
+from ..errors import ConfigError, under
+from ..flow import Flow
+from ..values.durations import Duration, parse_duration
+from .base import Price, parse_name, plain_offer
+from .context import PriceContext
+from .offer import Offer, PassPolicy
+from .spelling import PriceLike, price_at, spelled_by_arguments
+from .tab import Tab
+
+
+def pass_step(duration: Duration) -> str:
+    return "a pass for good" if duration.endless else f"a pass for {duration}"
+
+
+class AccessPass(Price):
+    def __init__(self, price: Price, duration: Duration, name: str | None) -> None:
+        self.price, self.duration, self.name = price, duration, name
+
+    def resolve(self, context: PriceContext) -> Flow[Offer]:
+        offer = yield from plain_offer(self.price, context, "access_pass")
+        # A function may return passes of different worth, and the cheap one must not open what the dear one does.
+        name = self.name or context.route.pass_names.get(self) or f"{context.route.name} {self.describe()}"
+        steps = (*offer.steps, pass_step(self.duration))
+        return offer._replace(steps=steps, access=PassPolicy(name, self.duration), tariff=None)
+
+    def parts(self) -> list[Price]:
+        return [self.price]
+
+    def describe(self) -> str:
+        return f"{pass_step(self.duration)} at {self.price.describe()}"
+
+
+@spelled_by_arguments
+def access_pass(price: PriceLike, duration: str | int | timedelta, *, name: str | None = None) -> Price:
+    """One payment opens the route for `duration`; `"P0D"` is for good. Routes that give the same `name` share it."""
+    inner = price_at("price", price)
+    with under("price"):
+        if any(part.metered or isinstance(part, Tab | AccessPass) for part in inner.walk()):
+            raise ConfigError("a pass is sold for an amount, not for a metered price, a tab or another pass")
+    with under("duration"):
+        return AccessPass(inner, parse_duration(duration), parse_name(name))

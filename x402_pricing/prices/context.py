@@ -1,0 +1,69 @@
+"""All that a price can see: the request, the time, the buyer, its route, engines, rate cards and price objects."""
+
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from typing import Any, NamedTuple, Protocol
+
+from ..flow import Flow
+from ..rates.layers import Cards
+from ..rates.overrides import OverrideIndex
+from ..values.durations import Duration
+from ..web.reader import RequestReader
+from .engine_registry import Engine, Engines
+from .offer import Offer
+
+
+class OperatorRecords(Protocol):
+    """What an operator sets while the app runs."""
+
+    @property
+    def prices(self) -> Mapping[str, Mapping[str, Any]]:
+        """The newest price object of each metric and fee."""
+
+    @property
+    def overrides(self) -> OverrideIndex: ...
+
+
+class SharedInputs(NamedTuple):
+    """The same for every route."""
+
+    clock: Callable[[], float]
+    engines: Engines
+    cards: Cards
+    records: OperatorRecords
+    default_price: Callable[["PriceContext"], Flow[Offer]]
+    tab_period: Duration
+    tab_limit: Decimal
+
+
+class RouteInputs(NamedTuple):
+    """The same for every request of one route."""
+
+    name: str
+    engines: Mapping[object, Engine]  # of each surge in the route's price
+    pass_names: Mapping[object, str]  # of each pass in it
+    provider_key: str | None
+    upstream_path: str | None
+
+
+class PriceContext:
+    """One request while it is being priced."""
+
+    buyer: str | None = None
+    paying = False  # the request carries a payment
+    dry_run = False  # nothing is sold, and no surge price moves
+    function_calls = 0
+
+    def __init__(self, reader: RequestReader, route: RouteInputs, shared: SharedInputs) -> None:
+        self.reader = reader
+        self.route = route
+        self.shared = shared
+
+    def now(self) -> float:
+        return self.shared.clock()
+
+    def is_probe(self) -> Flow[bool]:
+        """Whether this is a directory asking what the route costs: an empty request with no payment."""
+        if self.paying:
+            return False
+        return (yield from self.reader.is_empty())

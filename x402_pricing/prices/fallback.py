@@ -1,0 +1,25 @@
+"""A second price, for the requests that the first has no answer to."""
+
+from ..errors import Unpriceable
+from ..flow import Flow
+from .base import Price
+from .context import PriceContext
+from .offer import Offer
+
+
+class WithFallback(Price):
+    def __init__(self, price: Price, fallback: Price) -> None:
+        self.price, self.fallback = price, fallback
+
+    def resolve(self, context: PriceContext) -> Flow[Offer]:
+        try:
+            return (yield from self.price.resolve(context))
+        except Unpriceable as problem:
+            offer = yield from self.fallback.resolve(context)
+            return offer.after(f"fallback: {problem.code}")
+
+    def parts(self) -> list[Price]:
+        return [self.price, self.fallback]
+
+    def describe(self) -> str:
+        return f"{self.price.describe()} ({self.fallback.describe()} for an unknown model or an absurd limit)"

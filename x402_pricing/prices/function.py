@@ -1,0 +1,51 @@
+"""Prices by a seller's own function of the request."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from ..documents.functions import read_function
+from ..documents.keys import read_keys
+from ..errors import ConfigError, under
+from ..flow import Flow
+from ..values.money import Money, format_money
+from ..web.price_request import PriceRequest, RequestFunction
+from .base import Bounds, Price, parse_bounds
+from .context import PriceContext
+from .offer import Offer
+from .spelling import as_price, spelling
+
+MAX_FUNCTION_DEPTH = 16
+
+
+class Function(Price):
+    may_refuse = True
+
+    def __init__(self, fn: Callable[[PriceRequest], object], min: Money = 0, max: Money | None = None) -> None:
+        self._function = RequestFunction(fn)
+        self._step = f"function {self._function.name}"
+        self._bounds = parse_bounds(min, max)
+
+    def resolve(self, context: PriceContext) -> Flow[Offer]:
+        context.function_calls += 1
+        if context.function_calls > MAX_FUNCTION_DEPTH:
+            raise ConfigError(f"price functions were called {MAX_FUNCTION_DEPTH} times for one request")
+        answer = yield from self._function.call(context.reader)
+        offer = yield from as_price(answer).resolve(context)
+        least, most = self._bounds
+        if offer.amount < least or (most is not None and offer.amount > most):
+            raise ConfigError(f"{self._step} gave {format_money(offer.amount)}, outside its declared min and max")
+        return offer.after(self._step)
+
+    def describe(self) -> str:
+        return self._step
+
+    def bounds(self) -> Bounds:
+        return self._bounds
+
+
+@spelling("fn")
+def _read(given: Mapping[str, object], folder: Path | None) -> Price:
+    fields = read_keys(given, ("fn", "min", "max"))
+    with under("fn"):
+        fields["fn"] = read_function(fields["fn"], folder)
+    return Function(**fields)

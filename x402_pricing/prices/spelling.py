@@ -1,0 +1,142 @@
+"""From what a seller wrote to a price: an amount, a function, or a mapping as a file spells it.
+
+In a file, a price stands under the name of its kind, with its Python arguments as keys. Each kind
+registers its own spelling here, so this module imports none of them.
+
+`folder` is where the settings came from. Without one, as for a function's answer, no code may be named.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+from ..documents.functions import read_function
+from ..documents.keys import as_list, as_mapping, fold, read_keys
+from ..errors import ConfigError, under
+from ..values.money import Money, parse_money
+from ..web.price_request import PriceRequest
+from .base import Price
+from .fixed import Fixed
+
+PriceLike: TypeAlias = Price | Money | Callable[[PriceRequest], object] | Mapping[str, Any]
+Spelling: TypeAlias = Callable[[Mapping[str, object], Path | None], Price]
+Builder = TypeVar("Builder", bound=Callable[..., Price])
+Item = TypeVar("Item")
+
+_SPELLINGS: dict[str, Spelling] = {}
+_PRICE_ARGUMENTS = ("price", "base", "fallback", "unit", "max", "min")
+_ALIASES = {"unit_price": "price", "percentage": "rate", "min_charge": "min", "max_charge": "max"}
+
+
+def spelling(kind: str) -> Callable[[Spelling], Spelling]:
+    """Registers a function that reads the whole mapping in which `kind` is a key."""
+
+    def register(read: Spelling) -> Spelling:
+        _SPELLINGS[kind] = read
+        return read
+
+    return register
+
+
+def spelled_by_arguments(builder: Builder) -> Builder:
+    """Registers the usual spelling: the builder's name, over its arguments."""
+    kind = builder.__name__
+
+    @spelling(kind)
+    def read(given: Mapping[str, object], folder: Path | None) -> Price:
+        arguments = read_keys(given, (kind,))[kind]
+        with under(kind):
+            return _call(builder, {} if arguments is None else arguments, folder)
+
+    return builder
+
+
+def kinds_named(given: Mapping[str, object]) -> list[str]:
+    keys = {fold(key) for key in given}
+    return [kind for kind in _SPELLINGS if fold(kind) in keys]
+
+
+def as_price(value: object, folder: Path | None = None) -> Price:
+    if isinstance(value, str):
+        return _written(value)
+    if isinstance(value, Price):
+        return value
+    if isinstance(value, Mapping):
+        return _read_mapping(value, folder)
+    if callable(value):
+        return _SPELLINGS["fn"]({"fn": value}, folder)
+    return Fixed(parse_money(value))
+
+
+def price_at(key: str, value: object) -> Price:
+    with under(key):
+        return as_price(value)
+
+
+@lru_cache(maxsize=256)
+def _written(text: str) -> Fixed:
+    return Fixed(parse_money(text))
+
+
+def _read_mapping(given: Mapping[str, object], folder: Path | None) -> Price:
+    kinds = kinds_named(given)
+    if len(kinds) != 1:
+        every_kind = sorted(_SPELLINGS)
+        read_keys(given, every_kind)  # names a misspelled key, if that is the cause
+        raise ConfigError(f"a price has exactly one kind; use one of {', '.join(every_kind)}")
+    return _SPELLINGS[kinds[0]](given, folder)
+
+
+def read_choice(
+    builder: Callable[..., Price],
+    items_key: str,
+    read_items: Callable[[object, Path | None], Sequence[object]],
+    given: Mapping[str, object],
+    folder: Path | None,
+) -> Price:
+    """Either `{match: [...], fallback: ...}` or `{match: {rules: [...], fallback: ...}}`."""
+    kind = builder.__name__
+    fields = read_keys(given, (kind, "fallback"))
+    items = fields.pop(kind)
+    if isinstance(items, Mapping):
+        with under(kind):
+            allowed = (items_key,) if fields else (items_key, "fallback")
+            inner = read_keys(items, allowed, required=(items_key,))
+            flattened = {kind: inner.pop(items_key), **fields, **inner}
+            return read_choice(builder, items_key, read_items, flattened, folder)
+    with under(kind):
+        branches = read_items(items, folder)
+    return builder(*branches, **read_arguments(fields, folder))
+
+
+def read_each(builder: Callable[..., Item], built: type[Item], items: object, folder: Path | None) -> list[Item]:
+    """Each item is the arguments of `builder`, or is already `built`."""
+    found = []
+    for index, item in enumerate(as_list(items)):
+        with under(index):
+            found.append(item if isinstance(item, built) else _call(builder, as_mapping(item), folder))
+    return found
+
+
+def _call(builder: Callable[..., Item], given: object, folder: Path | None) -> Item:
+    parameters = inspect.signature(builder).parameters
+    if not isinstance(given, Mapping):  # `surge: "$0.01"` gives the first argument
+        given = {next(iter(parameters)): given}
+    required = [name for name, parameter in parameters.items() if parameter.default is parameter.empty]
+    aliases = {alias: name for alias, name in _ALIASES.items() if name in parameters}
+    fields = read_keys(given, parameters, aliases, required)
+    return builder(**read_arguments(fields, folder))
+
+
+def read_arguments(fields: dict[str, Any], folder: Path | None) -> dict[str, Any]:
+    """Without the empty ones, and with the prices and functions among them read."""
+    arguments = {name: value for name, value in fields.items() if value is not None}
+    for name, value in arguments.items():
+        with under(name):
+            if name == "quantity" and isinstance(value, Mapping):
+                arguments[name] = read_function(value, folder)
+            elif name in _PRICE_ARGUMENTS and isinstance(value, Mapping):
+                arguments[name] = as_price(value, folder)
+    return arguments

@@ -1,0 +1,48 @@
+"""Paying in arrears: a known buyer's charges add up, and are paid together."""
+
+from datetime import timedelta
+from decimal import Decimal
+
+from ..errors import ConfigError, under
+from ..flow import Flow
+from ..values.durations import Duration, parse_duration
+from ..values.money import Money, format_money, parse_money
+from .base import Price, parse_name
+from .context import PriceContext
+from .offer import Offer, TabPolicy
+from .spelling import PriceLike, price_at, spelled_by_arguments
+
+
+class Tab(Price):
+    def __init__(self, price: Price, period: Duration, limit: Decimal, line: str | None) -> None:
+        self.price, self.period, self.limit, self.line = price, period, limit, line
+
+    def resolve(self, context: PriceContext) -> Flow[Offer]:
+        offer = yield from self.price.resolve(context)
+        return offer._replace(tab=TabPolicy(self.period, self.limit, self.line or context.route.name))
+
+    def parts(self) -> list[Price]:
+        return [self.price]
+
+    def describe(self) -> str:
+        return f"{self.price.describe()}, on a tab of {self.period} up to {format_money(self.limit)}"
+
+
+@spelled_by_arguments
+def tab(price: PriceLike, period: str | int | timedelta, limit: Money, *, line: str | None = None) -> Price:
+    """Serve a known buyer at once, and ask for the balance after `period` or at `limit`. Others pay per request.
+
+    `line` names the charge on the buyer's statement.
+    """
+    with under("period"):
+        length = parse_period(period)
+    with under("limit"):
+        credit = parse_money(limit)
+    return Tab(price_at("price", price), length, credit, parse_name(line))
+
+
+def parse_period(value: object) -> Duration:
+    period = parse_duration(value)
+    if period.endless:
+        raise ConfigError('a tab must come due; give it a period such as "P1M"')
+    return period
