@@ -1,21 +1,24 @@
 """Which pass, allowance or tab a request draws on. Everything here runs inside one store transaction."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from ..prices.offer import Offer
 from ..store.base import Transaction
 from ..values.money import ONE, ZERO, exact, plain
-from . import allowances, passes
-from .allowances import Allowance
-from .holds import Effect, Outcome, PayNow, Stale, Ticket, describe_features, refuse_beyond
-from .passes import Pass
+from .allowances import Allowance, return_allowance
+from .features import describe_features, refuse_beyond
+from .holds import Hold, HoldAction, HoldOwner, PayNow, Stale
+from .passes import Pass, admit, return_pass_units, update_purchase
 from .tabs import Account
 
 
-class Grant(NamedTuple):
+class Reservation(NamedTuple):
+    """A request's holds, and what is left to pay after them."""
+
     offer: Offer
-    effects: Sequence[Effect] = ()
+    holds: Sequence[Hold] = ()
     covered: bool = False  # nothing is owed for this request
     features: dict[str, dict[str, Any]] | None = None
     held_pass: Pass | None = None
@@ -26,51 +29,53 @@ def has_allowance(offer: Offer) -> bool:
 
 
 @exact
-def on_credit(
-    txn: Transaction, offer: Offer, buyer: str | None, token: Pass | None, ticket: Ticket, paid_by: str | None
-) -> Grant:
+def reserve_on_credit(
+    txn: Transaction, offer: Offer, buyer: str | None, token: Pass | None, owner: HoldOwner, paid_by: str | None
+) -> Reservation:
     """Serve a request that brings no payment, or raise `PayNow`."""
-    grant = Grant(offer, features=describe_features(offer.feature))
+    reservation = Reservation(offer, features=describe_features(offer.feature))
     if offer.access:
         holder = token.holder if token else f"buyer:{buyer}"
-        grant = _enter(txn, offer, holder, ticket, may_buy=bool(buyer and offer.tab))
+        reservation = _enter(txn, offer, holder, owner, may_buy=bool(buyer and offer.tab))
     elif buyer and has_allowance(offer):
-        grant = _draw(txn, offer, buyer, ticket)
-    if grant.covered:
-        return grant
+        reservation = _draw(txn, offer, buyer, owner)
+    if reservation.covered:
+        return reservation
     if not (buyer and offer.tab):
-        raise PayNow(grant.offer)
-    return grant._replace(effects=[*grant.effects, Account(txn, buyer).hold(grant.offer, ticket, paid_by)])
+        raise PayNow(reservation.offer)
+    tab_hold = Account(txn, buyer).hold(reservation.offer, owner, paid_by)
+    return reservation._replace(holds=[*reservation.holds, tab_hold])
 
 
 @exact
-def with_payment(txn: Transaction, offer: Offer, buyer: str | None, wallet: str, ticket: Ticket, more: bool) -> Grant:
-    """What a verified payment holds beside its claim. `more` says that a request follows the payment of a bill."""
+def reserve_with_payment(
+    txn: Transaction, offer: Offer, buyer: str | None, wallet: str, owner: HoldOwner, request_follows: bool
+) -> Reservation:
+    """What a verified payment holds beside its claim."""
     if offer.bill and buyer:
-        return Grant(offer, [Account(txn, buyer).begin_payment(offer.bill, ticket) | {"request_follows": more}])
+        return Reservation(offer, [Account(txn, buyer).begin_payment(offer.bill, owner, request_follows)])
     if offer.access:
-        return _enter(txn, offer, f"wallet:{wallet}", ticket, may_buy=True)
-    effects = []
+        return _enter(txn, offer, f"wallet:{wallet}", owner, may_buy=True)
+    holds: list[Hold] = []
     if offer.included and offer.feature and buyer:
-        allowance = Allowance(txn, offer.feature, buyer, ticket.now)
+        allowance = Allowance(txn, offer.feature, buyer, owner.now)
         if allowance.left < offer.included:
             raise Stale
-        effects.append(allowance.take(offer.included))
-    return Grant(offer, effects, features=describe_features(offer.feature))
+        holds.append(allowance.take(offer.included))
+    return Reservation(offer, holds, features=describe_features(offer.feature))
 
 
-def _enter(txn: Transaction, offer: Offer, holder: str, ticket: Ticket, may_buy: bool) -> Grant:
-    held, covered, remaining, effects = passes.enter(txn, offer, holder, ticket, may_buy)
-    return Grant(offer, effects, covered, describe_features(held.feature, remaining), held)
+def _enter(txn: Transaction, offer: Offer, holder: str, owner: HoldOwner, may_buy: bool) -> Reservation:
+    held, covered, remaining, holds = admit(txn, offer, holder, owner, may_buy)
+    return Reservation(offer, holds, covered, describe_features(held.feature, remaining), held)
 
 
-def _draw(txn: Transaction, offer: Offer, buyer: str, ticket: Ticket) -> Grant:
+def _draw(txn: Transaction, offer: Offer, buyer: str, owner: HoldOwner) -> Reservation:
     assert offer.feature
-    allowance, units = (
-        Allowance(txn, offer.feature, buyer, ticket.now),
-        ONE if offer.quantity is None else offer.quantity,
-    )
-    if covered := units <= allowance.left:
+    allowance = Allowance(txn, offer.feature, buyer, owner.now)
+    units = ONE if offer.quantity is None else offer.quantity
+    covered = units <= allowance.left
+    if covered:
         included = units
     else:
         refuse_beyond(offer.feature, allowance.left)
@@ -79,20 +84,26 @@ def _draw(txn: Transaction, offer: Offer, buyer: str, ticket: Ticket) -> Grant:
             steps = (*offer.steps, f"{plain(included)} included by {offer.feature.id}")
             billed = units - included
             offer = offer._replace(amount=offer.tariff.cost(billed), steps=steps, quantity=billed, included=included)
-    effects = [allowance.take(included)] if included else []
-    return Grant(offer, effects, covered, describe_features(offer.feature, allowance.left))
-
-
-_APPLY: dict[str, Callable[[Transaction, Effect, Outcome, dict[str, Any]], None]] = {
-    "pass": passes.apply_purchase,
-    "pass_use": passes.apply_use,
-    "allowance": allowances.apply,
-    "tab": lambda txn, effect, outcome, entry: Account(txn, effect["buyer"]).close_hold(effect, outcome, entry),
-    "bill": lambda txn, effect, outcome, entry: Account(txn, effect["buyer"]).close_payment(effect, outcome, entry),
-}
+    holds = [allowance.take(included)] if included else []
+    return Reservation(offer, holds, covered, describe_features(offer.feature, allowance.left))
 
 
 @exact
-def apply(txn: Transaction, effects: Sequence[Effect], outcome: Outcome, entry: dict[str, Any]) -> None:
-    for effect in effects:
-        _APPLY[effect["kind"]](txn, effect, outcome, entry)
+def update_holds(
+    txn: Transaction, holds: Sequence[Hold], action: HoldAction, payment_id: str, charged: Decimal
+) -> Decimal:
+    """Returns the charge, which a tab with tiers works out afresh as it is captured."""
+    for hold in holds:
+        if hold["kind"] == "pass":
+            update_purchase(txn, hold, action, payment_id)
+        elif hold["kind"] == "tab":
+            charged = Account(txn, hold["buyer"]).close_hold(hold, action, payment_id, charged)
+        elif hold["kind"] == "bill":
+            Account(txn, hold["buyer"]).update_payment(hold, action, payment_id, charged)
+        elif action is not HoldAction.VOID:
+            continue  # units are taken as they are held, so only giving them back is left to do
+        elif hold["kind"] == "pass_use":
+            return_pass_units(txn, hold)
+        else:
+            return_allowance(txn, hold)
+    return charged

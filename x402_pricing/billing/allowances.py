@@ -1,12 +1,11 @@
 """The units that a metric's price includes for a known buyer in each period."""
 
 from decimal import Decimal
-from typing import Any
 
 from ..prices.offer import Feature
 from ..store.base import Transaction
 from ..values.money import ZERO
-from .holds import Effect, Outcome
+from .holds import AllowanceHold
 
 
 class Allowance:
@@ -18,12 +17,14 @@ class Allowance:
         self._ends, self._used = record["ends"], Decimal(record["used"])
         self.left = max((feature.included or ZERO) - self._used, ZERO)
 
-    def take(self, units: Decimal) -> Effect:
+    def take(self, units: Decimal) -> AllowanceHold:
         self._used, self.left = self._used + units, self.left - units
         self._txn.set(self._key, {"ends": self._ends, "used": str(self._used)})
         return {"kind": "allowance", "key": self._key, "units": str(units), "ends": self._ends}
 
 
-def apply(txn: Transaction, effect: Effect, outcome: Outcome, entry: dict[str, Any]) -> None:
-    if outcome == "undone" and (record := txn.get(effect["key"])) and record["ends"] == effect["ends"]:
-        txn.set(effect["key"], record | {"used": str(Decimal(record["used"]) - Decimal(effect["units"]))})
+def return_allowance(txn: Transaction, hold: AllowanceHold) -> None:
+    record = txn.get(hold["key"])
+    if record and record["ends"] == hold["ends"]:  # a new period owes nothing to the last one
+        used = Decimal(record["used"]) - Decimal(hold["units"])
+        txn.set(hold["key"], record | {"used": str(used)})

@@ -1,25 +1,76 @@
-"""What passes, allowances and tabs have in common: something is held for a request, then kept or given back."""
+"""Holds: what a request sets aside of a pass, an allowance or a tab, until it is captured or voided.
+
+A hold is stored beside its payment, so that reconciling can finish what a dead worker began. The
+keys of these records are part of the stored format.
+"""
 
 import time
-from collections.abc import Mapping
-from decimal import Decimal
-from typing import Any, Literal, NamedTuple, TypeAlias
+from collections.abc import Iterable, Sequence
+from enum import Enum, auto
+from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
 
-from ..errors import RequestError
-from ..prices.offer import Feature, Offer
-from ..values.money import plain
+from ..prices.offer import Offer
 
-# JSON, kept beside the payment, so that `payments reconcile` can finish what a dead worker began.
-Effect: TypeAlias = dict[str, Any]
-Outcome: TypeAlias = Literal["settling", "unknown", "kept", "undone"]
+PassPurchaseHold = TypedDict(
+    "PassPurchaseHold", {"kind": Literal["pass"], "key": str, "pass": Sequence[Any], "units": str}
+)
 
 
-class Ticket(NamedTuple):
-    """The request that something is held for."""
+class PassUnitsHold(TypedDict):
+    kind: Literal["pass_use"]
+    key: str
+    units: str
+    bought_by: str
 
-    id: str
+
+class AllowanceHold(TypedDict):
+    kind: Literal["allowance"]
+    key: str
+    units: str
+    ends: float | None
+
+
+class TabHold(TypedDict):
+    kind: Literal["tab"]
+    buyer: str
+    tab: str
+    line: str
+    quantity: str
+    tariff: list[Any] | None  # if the period's total quantity chooses the rate
+    total: str | None  # the name of that total
+
+
+class BillHold(TypedDict):
+    kind: Literal["bill"]
+    buyer: str
+    parts: dict[str, str]
+    request_follows: bool
+
+
+Hold: TypeAlias = PassPurchaseHold | PassUnitsHold | AllowanceHold | TabHold | BillHold
+
+
+class HoldAction(Enum):
+    EXTEND = auto()  # money may be moving, so the hold no longer lapses
+    FREEZE = auto()  # nobody knows whether it moved, so waiting for the hold is pointless
+    CAPTURE = auto()
+    VOID = auto()
+
+
+class HoldOwner(NamedTuple):
+    """The payment that something is held for."""
+
+    payment_id: str
     now: float  # on the clock of the settings
     lapses: float  # on the real clock: when a dead worker's hold stops counting
+
+
+class Purchase(TypedDict):
+    """The payment that is buying a pass or paying a balance. Others of the same buyer's wait for it."""
+
+    id: str
+    lapses: float | None
+    stuck: bool
 
 
 class Busy(Exception):
@@ -40,34 +91,24 @@ class Stale(Exception):
     """What a quote was for has been used or paid since."""
 
 
-def begin_purchase(ticket: Ticket) -> dict[str, Any]:
-    return {"id": ticket.id, "lapses": ticket.lapses, "stuck": False}
+def without_units(holds: Iterable[Hold]) -> tuple[Hold, ...]:
+    """Only the holds that can be voided twice with no harm. Units would be given back twice."""
+    return tuple(hold for hold in holds if hold["kind"] not in ("pass_use", "allowance"))
 
 
-def wait_for(purchase: Mapping[str, Any] | None) -> None:
+def begin_purchase(owner: HoldOwner) -> Purchase:
+    return {"id": owner.payment_id, "lapses": owner.lapses, "stuck": False}
+
+
+def wait_for(purchase: Purchase | None) -> None:
     if purchase and (purchase["lapses"] is None or purchase["lapses"] > time.time()):
         raise Busy(purchase["id"], purchase["stuck"])
 
 
-def advance(purchase: dict[str, Any] | None, payment_id: str, outcome: Outcome) -> dict[str, Any] | None:
+def purchase_after(purchase: Purchase | None, payment_id: str, action: HoldAction) -> Purchase | None:
     """Once money may have moved, a purchase no longer lapses: a second one could charge the buyer twice."""
     if purchase and purchase["id"] != payment_id:
         return purchase
-    return (
-        {"id": payment_id, "lapses": None, "stuck": outcome == "unknown"}
-        if outcome in ("settling", "unknown")
-        else None
-    )
-
-
-def refuse_beyond(feature: Feature, left: Decimal) -> None:
-    if not feature.template.get("isSoftLimit"):
-        message = f"This request needs more of {feature.id} than the {plain(left)} left for this period."
-        raise RequestError(403, "allowance_used", message)
-
-
-def describe_features(feature: Feature | None, remaining: Decimal | None = None) -> dict[str, dict[str, Any]]:
-    if feature is None:
-        return {}
-    described = {key: value for key, value in feature.template.items() if key in ("type", "config")}
-    return {feature.id: described if feature.included is None else described | {"remaining": remaining or Decimal(0)}}
+    if action in (HoldAction.CAPTURE, HoldAction.VOID):
+        return None
+    return {"id": payment_id, "lapses": None, "stuck": action is HoldAction.FREEZE}

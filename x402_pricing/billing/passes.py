@@ -1,5 +1,6 @@
 """Passes: who holds which until when, and how many of its included units they have used."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -7,7 +8,20 @@ from ..prices.offer import Feature, Offer, PassPolicy
 from ..store.base import Transaction
 from ..values.money import ONE, ZERO
 from ..values.sealing import Seal
-from .holds import Effect, Outcome, PayNow, Ticket, advance, begin_purchase, refuse_beyond, wait_for
+from .features import refuse_beyond
+from .holds import (
+    Hold,
+    HoldAction,
+    HoldOwner,
+    PassPurchaseHold,
+    PassUnitsHold,
+    PayNow,
+    begin_purchase,
+    purchase_after,
+    wait_for,
+)
+
+MAX_TOKENS_TRIED = 16
 
 
 class Pass(NamedTuple):
@@ -17,44 +31,51 @@ class Pass(NamedTuple):
     feature: Feature | None  # as it was bought, whatever the price object says now
 
     @classmethod
-    def load(cls, data: list[Any]) -> "Pass":
+    def load(cls, data: Sequence[Any]) -> "Pass":
         return cls(data[0], data[1], data[2], data[3] and Feature.load(data[3]))
 
     def is_open(self, now: float) -> bool:
         return self.until is None or now < self.until
 
 
-class Entry(NamedTuple):
+class Admission(NamedTuple):
     held: Pass
     covered: bool  # if not, this request buys the pass
     remaining: Decimal | None
-    effects: list[Effect]
+    holds: list[Hold]
 
 
-def read_token(seal: Seal, token: str | None, policy: PassPolicy, now: float) -> Pass | None:
-    """A buyer with passes to several routes may send them all, separated by commas."""
-    for text in (token or "").split(",")[:16]:
-        if (
-            (opened := seal.open(text.strip()))
-            and (held := Pass.load(opened[1])).name == policy.name
-            and held.is_open(now)
-        ):
+def find_pass(seal: Seal, tokens: Sequence[str], policy: PassPolicy, now: float) -> Pass | None:
+    """A buyer with passes to several routes may send them all."""
+    for token in tokens[:MAX_TOKENS_TRIED]:
+        opened = seal.open(token)
+        if opened is None:
+            continue
+        held = Pass.load(opened.content)
+        if held.name == policy.name and held.is_open(now):
             return held
     return None
 
 
-def enter(txn: Transaction, offer: Offer, holder: str, ticket: Ticket, may_buy: bool) -> Entry:
+def admit(txn: Transaction, offer: Offer, holder: str, owner: HoldOwner, may_buy: bool) -> Admission:
     assert offer.access
     key = f"pass:{holder}:{offer.access.name}"
-    record, units = txn.get(key) or {}, ONE if offer.quantity is None else offer.quantity
-    if "pass" in record and (held := Pass.load(record["pass"])).is_open(ticket.now):
+    record = txn.get(key) or {}
+    units = ONE if offer.quantity is None else offer.quantity
+    held = Pass.load(record["pass"]) if "pass" in record else None
+    if held and held.is_open(owner.now):
         if not held.feature or held.feature.included is None:
-            return Entry(held, True, None, [])
+            return Admission(held, True, None, [])
         left = held.feature.included - Decimal(record["used"])
         if units <= left:
             txn.set(key, record | {"used": str(Decimal(record["used"]) + units)})
-            effect = {"kind": "pass_use", "key": key, "units": str(units), "bought_by": record["bought_by"]}
-            return Entry(held, True, left - units, [effect])
+            hold: PassUnitsHold = {
+                "kind": "pass_use",
+                "key": key,
+                "units": str(units),
+                "bought_by": record["bought_by"],
+            }
+            return Admission(held, True, left - units, [hold])
         refuse_beyond(held.feature, max(left, ZERO))
     if not may_buy:
         raise PayNow(offer)
@@ -62,20 +83,22 @@ def enter(txn: Transaction, offer: Offer, holder: str, ticket: Ticket, may_buy: 
     included = offer.feature.included if offer.feature else None
     if offer.feature and included is not None and units > included:
         refuse_beyond(offer.feature, included)
-    txn.set(key, record | {"buying": begin_purchase(ticket)})
-    held = Pass(offer.access.name, holder, offer.access.duration.after(ticket.now), offer.feature)
+    txn.set(key, record | {"buying": begin_purchase(owner)})
+    held = Pass(offer.access.name, holder, offer.access.duration.after(owner.now), offer.feature)
     remaining = None if included is None else max(included - units, ZERO)
-    return Entry(held, False, remaining, [{"kind": "pass", "key": key, "pass": held, "units": str(units)}])
+    return Admission(held, False, remaining, [{"kind": "pass", "key": key, "pass": held, "units": str(units)}])
 
 
-def apply_purchase(txn: Transaction, effect: Effect, outcome: Outcome, entry: dict[str, Any]) -> None:
-    record = txn.get(effect["key"]) or {}
-    record["buying"] = advance(record.get("buying"), entry["id"], outcome)
-    if outcome == "kept":
-        record |= {"pass": effect["pass"], "used": effect["units"], "bought_by": entry["id"]}
-    txn.set(effect["key"], record if any(record.values()) else None)
+def update_purchase(txn: Transaction, hold: PassPurchaseHold, action: HoldAction, payment_id: str) -> None:
+    record = txn.get(hold["key"]) or {}
+    record["buying"] = purchase_after(record.get("buying"), payment_id, action)
+    if action is HoldAction.CAPTURE:
+        record |= {"pass": hold["pass"], "used": hold["units"], "bought_by": payment_id}
+    txn.set(hold["key"], record if any(record.values()) else None)
 
 
-def apply_use(txn: Transaction, effect: Effect, outcome: Outcome, entry: dict[str, Any]) -> None:
-    if outcome == "undone" and (record := txn.get(effect["key"])) and record.get("bought_by") == effect["bought_by"]:
-        txn.set(effect["key"], record | {"used": str(Decimal(record["used"]) - Decimal(effect["units"]))})
+def return_pass_units(txn: Transaction, hold: PassUnitsHold) -> None:
+    record = txn.get(hold["key"])
+    if record and record.get("bought_by") == hold["bought_by"]:  # a newer pass owes nothing to this one
+        used = Decimal(record["used"]) - Decimal(hold["units"])
+        txn.set(hold["key"], record | {"used": str(used)})

@@ -2,7 +2,7 @@
 
 import secrets
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from hashlib import sha256
 from typing import Any, TypeAlias
 
@@ -73,6 +73,14 @@ class Records:
         else:
             self.buyers = {record["hash"]: record["id"] for record in records if not record["revoked_at"]}
 
+    def buyer_with(self, keys: Iterable[str]) -> str | None:
+        """The id of the first of these that is a virtual key in force."""
+        for key in keys:
+            buyer = self.buyers.get(key_hash(key)) if key.startswith(KEY_PREFIX) else None
+            if buyer:
+                return buyer
+        return None
+
     def listed(self, kind: str) -> list[Record]:
         """Oldest first."""
         self.refresh()
@@ -98,9 +106,9 @@ class Records:
             after = edit(before or {})
             if after is not None:
                 origin = before or {"order": version, "created_at": now}
-                after = (
-                    after | {"id": record_id, "updated_at": now} | {key: origin[key] for key in ("order", "created_at")}
-                )
+                stamps = {"id": record_id, "updated_at": now}
+                stamps |= {"order": origin["order"], "created_at": origin["created_at"]}
+                after = after | stamps
             action = "create" if before is None else "delete" if after is None else "update"
             change = {"version": version, "time": now, "actor": actor, "action": action, "kind": kind}
             txn.save(AUDIT, audit_id(version), change | {"record_id": record_id, "before": before, "after": after})

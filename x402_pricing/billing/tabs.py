@@ -2,24 +2,66 @@
 
 import time
 from decimal import Decimal
-from typing import Any
+from typing import TypedDict
 
-from ..prices.offer import Bill, Offer
+from ..prices.offer import Bill, Offer, TabPolicy
 from ..store.base import Transaction
 from ..values.durations import iso_time
 from ..values.json_codec import encode
 from ..values.money import ONE, ZERO, exact, format_money, plain
 from ..values.tariff import Tariff
-from .holds import Busy, Effect, Outcome, PayNow, Stale, Ticket, advance, begin_purchase, wait_for
+from .holds import (
+    BillHold,
+    Busy,
+    HoldAction,
+    HoldOwner,
+    PayNow,
+    Purchase,
+    Stale,
+    TabHold,
+    begin_purchase,
+    purchase_after,
+    wait_for,
+)
 
 _FIRST_IN_LINE = 2.0  # seconds for which the request that paid a balance has the reopened tab to itself
+
+
+# These four are stored as they are, with their numbers as text.
+class _Held(TypedDict):
+    amount: str
+    lapses: float
+    total: str | None
+    quantity: str
+
+
+class _Line(TypedDict):
+    quantity: str
+    amount: str
+
+
+class _Tab(TypedDict):
+    opened: float
+    ends: float
+    limit: str
+    balance: str
+    paid: str
+    held: dict[str, _Held]  # by payment id
+    lines: dict[str, _Line]
+    totals: dict[str, str]  # the period's quantity of each price with tiers
+
+
+class _Record(TypedDict):
+    cycle: int
+    paying: Purchase | None
+    tabs: dict[str, _Tab]
 
 
 class Account:
     def __init__(self, txn: Transaction, buyer: str) -> None:
         self._txn, self.buyer = txn, buyer
-        self._record = txn.get(f"tabs:{buyer}") or {"cycle": 0, "paying": None, "tabs": {}}
-        self._tabs: dict[str, dict[str, Any]] = self._record["tabs"]
+        self._record: _Record = txn.get(f"tabs:{buyer}") or _Record(cycle=0, paying=None, tabs={})
+        self._tabs = self._record["tabs"]
 
     def _save(self) -> None:
         self._txn.set(f"tabs:{self.buyer}", self._record)
@@ -31,7 +73,7 @@ class Account:
         steps = tuple(f"balance of the tab {name}: {format_money(Decimal(part))}" for name, part in parts.items())
         return Offer(sum(map(Decimal, parts.values()), ZERO), steps, bill=Bill(self._record["cycle"], parts))
 
-    def hold(self, offer: Offer, ticket: Ticket, paid_by: str | None) -> Effect:
+    def hold(self, offer: Offer, owner: HoldOwner, paid_by: str | None) -> TabHold:
         """Make room for a charge. A request that has just paid the balance, as `paid_by`, is not asked again."""
         policy, paying = offer.tab, self._record["paying"]
         assert policy
@@ -39,88 +81,111 @@ class Account:
             self._record["paying"] = None
         else:
             wait_for(paying)
-        if not paid_by and any(
-            tab["ends"] <= ticket.now and Decimal(tab["balance"]) > 0 for tab in self._tabs.values()
-        ):
+        if not paid_by and any(_is_due(tab, owner.now) for tab in self._tabs.values()):
             raise PayNow(self.bill())
         name = f"{policy.period} {offer.access.name}" if offer.access else str(policy.period)
-        tab = self._tabs.setdefault(name, {"ends": ticket.now, "balance": "0", "held": {}})
-        if tab["ends"] <= ticket.now:
-            tab |= {
-                "opened": ticket.now,
-                "ends": policy.period.after(ticket.now),
-                "paid": "0",
-                "lines": {},
-                "totals": {},
-            }
-        tab["limit"] = str(policy.limit)
-        held = tab["held"] = {key: hold for key, hold in tab["held"].items() if hold["lapses"] > time.time()}
+        tab = self._current_tab(name, policy, owner.now)
+        held = tab["held"]
 
         quantity = ONE if offer.quantity is None or offer.access else offer.quantity
+        amount, total, stored_tariff = offer.amount, None, None
         # Under surge the bands' rates change from one request to the next, so there is no total to go by.
-        tariff = offer.tariff if offer.tariff and offer.tariff.cumulative and not offer.engines else None
-        total = tariff and encode([policy.line, tariff.dump()])
-        amount = offer.amount
-        if tariff:
-            before = sum((Decimal(h["quantity"]) for h in held.values() if h["total"] == total), _total(tab, total))
-            amount = max(tariff.cost(before + quantity) - tariff.cost(before), ZERO)
+        if offer.tariff and offer.tariff.cumulative and not offer.engines:
+            stored_tariff = offer.tariff.dump()
+            total = encode([policy.line, stored_tariff])
+            under_way = sum(Decimal(other["quantity"]) for other in held.values() if other["total"] == total)
+            before = _total(tab, total) + under_way
+            amount = max(offer.tariff.cost(before + quantity) - offer.tariff.cost(before), ZERO)
         if amount > policy.limit:
             raise PayNow(offer)
-        balance = Decimal(tab["balance"])
-        if not paid_by and balance + amount + sum(Decimal(hold["amount"]) for hold in held.values()) > policy.limit:
+        committed = Decimal(tab["balance"]) + sum(Decimal(other["amount"]) for other in held.values())
+        if not paid_by and committed + amount > policy.limit:
             if held:  # requests under way may yet fail, or cost less than their ceiling
                 raise Busy(next(iter(held)))
             raise PayNow(self.bill())
-        held[ticket.id] = {"amount": str(amount), "lapses": ticket.lapses, "total": total, "quantity": str(quantity)}
+        held[owner.payment_id] = _Held(amount=str(amount), lapses=owner.lapses, total=total, quantity=str(quantity))
         self._save()
-        charge = {"tab": name, "line": policy.line, "quantity": str(quantity), "total": total}
-        return {"kind": "tab", "buyer": self.buyer, "tariff": tariff and tariff.dump(), **charge}
+        return TabHold(
+            kind="tab",
+            buyer=self.buyer,
+            tariff=stored_tariff,
+            tab=name,
+            line=policy.line,
+            quantity=str(quantity),
+            total=total,
+        )
 
-    def close_hold(self, effect: Effect, outcome: Outcome, entry: dict[str, Any]) -> None:
-        tab = self._tabs[effect["tab"]]
-        tab["held"].pop(entry["id"], None)
-        if outcome == "kept":
-            amount, quantity = Decimal(entry["charged"]), Decimal(effect["quantity"])
-            if effect["tariff"]:  # reaching a cheaper band reprices the period's earlier units, so this may be a credit
-                tariff, before = Tariff.load(effect["tariff"]), _total(tab, effect["total"])
-                amount = tariff.cost(before + quantity) - tariff.cost(before)
-                tab["totals"][effect["total"]], entry["charged"] = str(before + quantity), plain(amount)
-            line = tab["lines"].setdefault(effect["line"], {"quantity": "0", "amount": "0"})
-            _add(line, "quantity", quantity)
-            _add(line, "amount", amount)
-            _add(tab, "balance", amount)
+    def _current_tab(self, name: str, policy: TabPolicy, now: float) -> _Tab:
+        """In its present period, and without the holds that have lapsed."""
+        tab = self._tabs.get(name)
+        if tab is None or tab["ends"] <= now:
+            ends = policy.period.after(now)
+            assert ends is not None  # a tab's period is never endless
+            tab = self._tabs[name] = _Tab(
+                opened=now,
+                ends=ends,
+                limit=str(policy.limit),
+                balance=tab["balance"] if tab else "0",
+                paid="0",
+                held=tab["held"] if tab else {},
+                lines={},
+                totals={},
+            )
+        tab["limit"] = str(policy.limit)
+        tab["held"] = {key: held for key, held in tab["held"].items() if held["lapses"] > time.time()}
+        return tab
+
+    def close_hold(self, hold: TabHold, action: HoldAction, payment_id: str, charged: Decimal) -> Decimal:
+        """Returns what the request comes to."""
+        tab = self._tabs[hold["tab"]]
+        tab["held"].pop(payment_id, None)
+        if action is HoldAction.CAPTURE:
+            quantity = Decimal(hold["quantity"])
+            if hold["tariff"] and hold["total"]:
+                # Reaching a cheaper band reprices the period's earlier units, so this may be a credit.
+                tariff, before = Tariff.load(hold["tariff"]), _total(tab, hold["total"])
+                charged = tariff.cost(before + quantity) - tariff.cost(before)
+                tab["totals"][hold["total"]] = str(before + quantity)
+            line = tab["lines"].setdefault(hold["line"], _Line(quantity="0", amount="0"))
+            line["quantity"] = _plus(line["quantity"], quantity)
+            line["amount"] = _plus(line["amount"], charged)
+            tab["balance"] = _plus(tab["balance"], charged)
         self._save()
+        return charged
 
-    def begin_payment(self, bill: Bill, ticket: Ticket) -> Effect:
+    def begin_payment(self, bill: Bill, owner: HoldOwner, request_follows: bool) -> BillHold:
         wait_for(self._record["paying"])
         if bill.cycle != self._record["cycle"]:
             raise Stale
-        self._record["paying"] = begin_purchase(ticket)
+        self._record["paying"] = begin_purchase(owner)
         self._save()
-        return {"kind": "bill", "buyer": self.buyer, "parts": bill.parts}
+        return BillHold(kind="bill", buyer=self.buyer, parts=bill.parts, request_follows=request_follows)
 
-    def close_payment(self, effect: Effect, outcome: Outcome, entry: dict[str, Any]) -> None:
-        self._record["paying"] = advance(self._record["paying"], entry["id"], outcome)
-        if outcome == "kept":
+    def update_payment(self, hold: BillHold, action: HoldAction, payment_id: str, charged: Decimal) -> None:
+        self._record["paying"] = purchase_after(self._record["paying"], payment_id, action)
+        if action is HoldAction.CAPTURE:
             # What rounding or min_charge added to the bill is not lost: it is a credit on the first tab.
-            surplus = max(Decimal(entry["charged"]) - sum(map(Decimal, effect["parts"].values())), ZERO)
-            for name, part in effect["parts"].items():
-                paid, surplus = Decimal(part) + surplus, ZERO
-                _add(self._tabs[name], "balance", -paid)
-                _add(self._tabs[name], "paid", paid)
+            surplus = max(charged - sum(map(Decimal, hold["parts"].values())), ZERO)
+            for name, part in hold["parts"].items():
+                tab, paid = self._tabs[name], Decimal(part) + surplus
+                tab["balance"] = _plus(tab["balance"], -paid)
+                tab["paid"] = _plus(tab["paid"], paid)
+                surplus = ZERO
             self._record["cycle"] += 1
-            if effect.get("request_follows") and not self._record["paying"]:
-                self._record["paying"] = {"id": entry["id"], "lapses": time.time() + _FIRST_IN_LINE, "stuck": False}
+            if hold["request_follows"] and not self._record["paying"]:
+                self._record["paying"] = Purchase(id=payment_id, lapses=time.time() + _FIRST_IN_LINE, stuck=False)
         self._save()
 
-    def statement(self, now: float) -> dict[str, Any]:
+    def statement(self, now: float) -> dict[str, object]:
         tabs = [
             {
                 "name": name,
                 "openedAt": iso_time(tab["opened"]),
                 "endsAt": iso_time(tab["ends"]),
-                "due": tab["ends"] <= now and Decimal(tab["balance"]) > 0,
-                **{key: plain(Decimal(tab[key])) for key in ("limit", "balance", "paid")},
+                "due": _is_due(tab, now),
+                "limit": plain(Decimal(tab["limit"])),
+                "balance": plain(Decimal(tab["balance"])),
+                "paid": plain(Decimal(tab["paid"])),
                 "lines": [{"invoiceDisplayName": label, **line} for label, line in tab["lines"].items()],
             }
             for name, tab in self._tabs.items()
@@ -128,9 +193,13 @@ class Account:
         return {"buyer": self.buyer, "currency": "USD", "balance": plain(self.bill().amount), "tabs": tabs}
 
 
-def _total(tab: dict[str, Any], total: str | None) -> Decimal:
+def _total(tab: _Tab, total: str) -> Decimal:
     return Decimal(tab["totals"].get(total, 0))
 
 
-def _add(record: dict[str, Any], key: str, amount: Decimal) -> None:
-    record[key] = plain(Decimal(record[key]) + amount)
+def _is_due(tab: _Tab, now: float) -> bool:
+    return tab["ends"] <= now and Decimal(tab["balance"]) > 0
+
+
+def _plus(stored: str, amount: Decimal) -> str:
+    return plain(Decimal(stored) + amount)

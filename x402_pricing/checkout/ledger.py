@@ -3,12 +3,14 @@
 import os
 import time
 from collections.abc import Iterator
+from decimal import Decimal
 from typing import Any, TypeAlias
 
-from ..billing import accounts
-from ..billing.holds import Outcome
+from ..billing.accounts import update_holds
+from ..billing.holds import HoldAction
 from ..errors import RequestError
 from ..store.base import Store, Transaction
+from ..values.money import plain
 
 PAYMENTS = "payments"
 # Beside each unfinished payment, what is needed to finish it. It holds the signature, and goes when the payment ends.
@@ -19,11 +21,11 @@ FIELDS = (
     *("asset", "pay_to", "scheme", "transaction", "reason", "attention", "steps", "usage"),
 )
 UNDER_WAY = ("pending", "settling", "unknown")
-_OUTCOMES: dict[str, Outcome] = {
-    "settling": "settling",
-    "unknown": "unknown",
-    **dict.fromkeys(("settled", "covered", "tab"), "kept"),
-    **dict.fromkeys(("released", "refused", "unspent"), "undone"),
+_OUTCOMES: dict[str, HoldAction] = {
+    "settling": HoldAction.EXTEND,
+    "unknown": HoldAction.FREEZE,
+    **dict.fromkeys(("settled", "covered", "tab"), HoldAction.CAPTURE),
+    **dict.fromkeys(("released", "refused", "unspent"), HoldAction.VOID),
 }
 STATES = ("pending", *_OUTCOMES)
 MAX_REFUSALS = 5
@@ -85,8 +87,8 @@ def record(txn: Transaction, entry: Entry, work: Work) -> None:
     outcome = _OUTCOMES[state]
     if work["effects"]:
         stored = txn.load(OPEN, payment_id) or {}
-        if stored.get("effects") and not (outcome == "undone" and stored.get("undone")):
-            accounts.apply(txn, work["effects"], outcome, entry)
+        if stored.get("effects") and not (outcome is HoldAction.VOID and stored.get("undone")):
+            entry["charged"] = plain(update_holds(txn, work["effects"], outcome, payment_id, Decimal(entry["charged"])))
     if state in ("released", "refused") and not work.get("delivered"):
         for key in work["claims"]:
             if txn.get(key) == payment_id:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from x402.http import safe_base64_encode
 from x402.schemas import PaymentRequirements, SettleResponse
 
-from ..billing.accounts import Grant
-from ..billing.holds import describe_features
+from ..billing.accounts import Reservation
+from ..billing.features import describe_features
 from ..errors import StoreError, log, store_down
 from ..flow import SHIELD, Flow
 from ..payment import Payment
@@ -73,9 +73,9 @@ class Sale:
         """The last moment at which a settlement can still be expected to go through."""
         return self.tender and self.tender.authorization.expires - self.route.margin
 
-    def draft(self, payment_id: str, now: float, grant: Grant, claims: dict[str, float]) -> None:
+    def draft(self, payment_id: str, now: float, reservation: Reservation, claims: dict[str, float]) -> None:
         """The ledger's entry for this sale, before anything is charged."""
-        offer, tender, payment = grant.offer, self.tender, self.payment
+        offer, tender, payment = reservation.offer, self.tender, self.payment
         quoted = _in_dollars(tender.requirements.amount, tender.option.decimals) if tender else plain(offer.amount)
         entry = self.entry = {
             "id": payment_id,
@@ -86,7 +86,7 @@ class Sale:
             "charged": "0",
             "steps": offer.steps,
         }
-        work = self.work = {"claims": claims, "effects": grant.effects, "began": int(time.time())}
+        work = self.work = {"claims": claims, "effects": reservation.holds, "began": int(time.time())}
         if payment.buyer:
             entry["buyer"] = payment.buyer
         if tender:
@@ -96,26 +96,29 @@ class Sale:
             work.update(tender.option.for_settling, signed=payload.payload, expires=tender.authorization.expires)
             if payload.extensions:
                 work["extensions"] = payload.extensions
-            if not (offer.meter or grant.effects):
+            if not (offer.meter or reservation.holds):
                 # The entry already says all there is to say, so it is settled with no write between.
                 work["direct"] = True
         if offer.bill:
             self.work["delivered"] = True  # long ago
 
-    def start(self, grant: Grant, recorded: bool = True) -> "Sale":
+    def start(self, reservation: Reservation, recorded: bool = True) -> "Sale":
         payment, tender = self.payment, self.tender
-        self.offer, self.covered, self.recorded = grant.offer, grant.covered, recorded
-        payment.state, payment.steps, payment.features = "pending", grant.offer.steps, grant.features or {}
+        self.offer, self.covered, self.recorded = reservation.offer, reservation.covered, recorded
+        payment.state, payment.steps, payment.features = "pending", reservation.offer.steps, reservation.features or {}
         if tender:
             payment.payer, payment.network = tender.payer, tender.option.network
-        if grant.held_pass:
-            self._token = self.shop.pass_seal.close(list(grant.held_pass))
-            payment.payer = payment.payer or grant.held_pass.holder.partition("wallet:")[2] or None
+        if reservation.held_pass:
+            self._token = self.shop.pass_seal.close(list(reservation.held_pass))
+            payment.payer = payment.payer or reservation.held_pass.holder.partition("wallet:")[2] or None
         if recorded:
-            payment.id, payment.amount = self.entry["id"], ZERO if grant.covered else Decimal(self.entry["quoted"])
+            payment.id, payment.amount = (
+                self.entry["id"],
+                ZERO if reservation.covered else Decimal(self.entry["quoted"]),
+            )
             self.headers.append((PAYMENT_ID, self.entry["id"]))
-        if grant.offer.meter and not grant.covered:
-            self.metering = Metering(grant.offer.meter, payment, self.route)
+        if reservation.offer.meter and not reservation.covered:
+            self.metering = Metering(reservation.offer.meter, payment, self.route)
         self._open.append(True)
         return self
 

@@ -8,9 +8,10 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from ..billing import accounts, passes
-from ..billing.accounts import Grant
-from ..billing.holds import Busy, PayNow, Stale, Ticket, describe_features
+from ..billing.accounts import Reservation, has_allowance, reserve_on_credit, reserve_with_payment
+from ..billing.features import describe_features
+from ..billing.holds import Busy, HoldOwner, PayNow, Stale
+from ..billing.passes import find_pass
 from ..errors import RequestError, StoreError, log, store_down
 from ..flow import Blocking, Flow, Sleep
 from ..payment import Payment
@@ -33,7 +34,9 @@ if TYPE_CHECKING:
 PATIENCE = 30.0  # seconds that a request waits for another of the same buyer's
 _CLAIM_SLACK = 600  # a claim outlives its authorization by this much, for clocks that disagree
 _CREDIT_HOLD = 3600
-_EXEMPT = Grant(Offer(ZERO, ("exempt",)), covered=True)  # not just free: its response must stay out of shared caches
+_EXEMPT = Reservation(
+    Offer(ZERO, ("exempt",)), covered=True
+)  # not just free: its response must stay out of shared caches
 _UNPAID = Declined("Payment required", "")
 _VERSION_1 = Declined("x402 version 2 is needed", "This server takes x402 version 2 payments; upgrade your client.")
 
@@ -119,33 +122,38 @@ def _on_credit(inquiry: Inquiry, offer: Offer, paid_by: str | None) -> Flow[Sale
     shop, buyer, now = inquiry.shop, inquiry.buyer, inquiry.shop.clock()
     if offer.tab and buyer and offer.pay_to:
         raise RuntimeError("a buyer's balance is paid to the top-level wallet; a tab cannot have its own pay_to")
-    token = offer.access and passes.read_token(shop.pass_seal, inquiry.request.header(PAYMENT_PASS), offer.access, now)
+    token = offer.access and find_pass(
+        shop.pass_seal,
+        [text.strip() for text in (inquiry.request.header(PAYMENT_PASS) or "").split(",")],
+        offer.access,
+        now,
+    )
     sale = Sale(inquiry, offer)
     if token and not (token.feature and token.feature.included is not None):
         inquiry.vouched = True
-        return sale.start(Grant(offer, (), True, describe_features(token.feature), token), recorded=False)
-    if not token and not (buyer and (offer.tab or accounts.has_allowance(offer))):
+        return sale.start(Reservation(offer, (), True, describe_features(token.feature), token), recorded=False)
+    if not token and not (buyer and (offer.tab or has_allowance(offer))):
         raise PayNow(offer)
     payment_id = ledger.new_id(now)
 
-    def hold(txn: Transaction) -> Grant:
-        ticket = Ticket(payment_id, shop.clock(), time.time() + _CREDIT_HOLD)
-        grant = accounts.on_credit(txn, offer, buyer, token or None, ticket, paid_by)
-        sale.draft(payment_id, now, grant, {})
+    def hold(txn: Transaction) -> Reservation:
+        owner = HoldOwner(payment_id, shop.clock(), time.time() + _CREDIT_HOLD)
+        reservation = reserve_on_credit(txn, offer, buyer, token or None, owner, paid_by)
+        sale.draft(payment_id, now, reservation, {})
         ledger.begin(txn, sale.entry, sale.work)
-        return grant
+        return reservation
 
-    grant = yield from _patiently(inquiry, hold)
+    reservation = yield from _patiently(inquiry, hold)
     inquiry.vouched = True
-    return sale.start(grant)
+    return sale.start(reservation)
 
 
-def _patiently(inquiry: Inquiry, work: Callable[[Transaction], Grant]) -> Flow[Grant]:
+def _patiently(inquiry: Inquiry, work: Callable[[Transaction], Reservation]) -> Flow[Reservation]:
     give_up_at, pause = time.monotonic() + PATIENCE, 0.005
     while True:
         try:
-            grant: Grant = yield inquiry.shop.transaction(work)
-            return grant
+            reservation: Reservation = yield inquiry.shop.transaction(work)
+            return reservation
         except Busy as busy:
             if busy.stuck or time.monotonic() > give_up_at:
                 message = "An earlier request or payment of yours has not ended; nothing was charged for this one."
@@ -211,18 +219,20 @@ def _buy(
     if quote_id:
         claims[f"quote:{quote_id}"] = time.time() + shop.quote_ttl + _CLAIM_SLACK
 
-    def claim(txn: Transaction) -> Grant:
+    def claim(txn: Transaction) -> Reservation:
         ledger.check_claim(txn, authorization.claim)
         sale.had_refusals = ledger.count_refusals(txn, tender.payer) > 0
         if quote_id and txn.get(f"quote:{quote_id}"):
             raise Stale
-        grant = Grant(offer)
+        reservation = Reservation(offer)
         if offer.bill or offer.access or offer.feature:
-            ticket = Ticket(payment_id, shop.clock(), min(authorization.expires, time.time() + _CREDIT_HOLD))
-            grant = accounts.with_payment(txn, offer, inquiry.buyer, tender.payer, ticket, route is not shop.tab_route)
-        sale.draft(payment_id, now, grant, claims)
+            owner = HoldOwner(payment_id, shop.clock(), min(authorization.expires, time.time() + _CREDIT_HOLD))
+            reservation = reserve_with_payment(
+                txn, offer, inquiry.buyer, tender.payer, owner, route is not shop.tab_route
+            )
+        sale.draft(payment_id, now, reservation, claims)
         ledger.begin(txn, sale.entry, sale.work)
-        return grant
+        return reservation
 
     sale.start((yield from _patiently(inquiry, claim)))
     inquiry.vouched = True

@@ -5,7 +5,7 @@ import os
 import zlib
 from collections.abc import Iterable
 from hashlib import blake2b
-from typing import Any
+from typing import Any, NamedTuple
 
 from nacl.bindings import crypto_secretbox_easy, crypto_secretbox_open_easy
 from nacl.exceptions import CryptoError
@@ -14,6 +14,11 @@ from .json_codec import decode, encode_bytes
 
 _NONCE = 24
 _WORTH_COMPRESSING = 500
+
+
+class Opened(NamedTuple):
+    id: str  # unique to the token
+    content: list[Any]
 
 
 class Seal:
@@ -26,10 +31,11 @@ class Seal:
         message, nonce = encode_bytes(content), os.urandom(_NONCE)
         if len(message) > _WORTH_COMPRESSING:
             message = zlib.compress(message)
-        return binascii.b2a_base64(nonce + crypto_secretbox_easy(message, nonce, self._keys[0]), newline=False).decode()
+        sealed = nonce + crypto_secretbox_easy(message, nonce, self._keys[0])
+        return binascii.b2a_base64(sealed, newline=False).decode()
 
-    def open(self, token: object) -> tuple[str, list[Any]] | None:
-        """The token's unique id and its content, or None if we did not make it."""
+    def open(self, token: object) -> Opened | None:
+        """None if we did not make the token."""
         try:
             raw = binascii.a2b_base64(token, strict_mode=True) if isinstance(token, str) else b""
         except ValueError:
@@ -39,5 +45,6 @@ class Seal:
                 message = crypto_secretbox_open_easy(raw[_NONCE:], raw[:_NONCE], key)
             except CryptoError:
                 continue
-            return raw[:16].hex(), decode(message if message.startswith(b"[") else zlib.decompress(message))
+            text = message if message.startswith(b"[") else zlib.decompress(message)
+            return Opened(raw[:16].hex(), decode(text))
         return None
