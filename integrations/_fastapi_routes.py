@@ -160,9 +160,11 @@ def _attach_one(shop: Shop, prefix: str, app: FastAPI) -> None:
 
     def discover() -> None:
         for path, method, route in _priced_operations(shop, prefix, app):
-            if route.spec.bazaar and route.input_schema is None:
+            if route.spec.bazaar and not route.accepts.knows_input:
                 document = generate()
-                route.describe_input(_input_schema(document, document["paths"].get(path, {}).get(method.lower(), {})))
+                route.accepts.describe_input(
+                    _input_schema(document, document["paths"].get(path, {}).get(method.lower(), {}))
+                )
 
     app.openapi = openapi  # type: ignore[method-assign]
     shop.discoverers.append(discover)

@@ -11,7 +11,7 @@ from x402.http.clients.httpx import x402AsyncTransport
 from x402.mechanisms.evm.exact import ExactEvmClientScheme
 from x402.mechanisms.evm.upto import UptoEvmClientScheme
 
-from .sandbox import Sandbox
+from .protocol.sandbox import Sandbox
 from .values.money import Money
 
 __all__ = ["Buyer", "Sandbox"]

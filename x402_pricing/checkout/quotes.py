@@ -14,8 +14,8 @@ from .inquiry import Inquiry
 class Declined(Exception):
     """A payment that is answered with a fresh 402, whose `error` is `reason`."""
 
-    def __init__(self, reason: str, message: str, status: int = 402) -> None:
-        self.reason, self.message, self.status = reason, message, status
+    def __init__(self, reason: str, message: str) -> None:
+        self.reason, self.message = reason, message
 
 
 class Quote(NamedTuple):

@@ -12,10 +12,10 @@ from x402.schemas import PaymentPayload, PaymentRequirements
 
 from ..errors import RequestError
 from ..flow import Flow, drive
+from ..protocol.reasons import is_nonce_used, is_uncertain, reason_code
 from ..store.base import Transaction
 from ..values.money import to_units
 from . import ledger
-from .facilitator import is_nonce_used, is_uncertain, reason_code
 from .ledger import Entry, Work
 from .sale import NOT_DELIVERED
 from .shop import Shop

@@ -5,7 +5,6 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from x402.http import safe_base64_encode
 from x402.schemas import PaymentRequirements, SettleResponse
 
 from ..billing.accounts import Reservation
@@ -14,31 +13,29 @@ from ..errors import StoreError, log, store_down
 from ..flow import SHIELD, Flow
 from ..payment import Payment
 from ..prices.offer import Offer
+from ..protocol.headers import receipt_headers
+from ..protocol.payments import Authorization
+from ..protocol.reasons import is_nonce_used, is_uncertain, reason_code
+from ..protocol.receipts import Receipt, describe_settlement
+from ..protocol.requirements import PaymentOption
 from ..store.base import Transaction
 from ..values.durations import iso_time
-from ..values.json_codec import encode
 from ..values.money import ZERO, from_units, plain, to_units
-from ..web.replies import PAYMENT_ID, PAYMENT_PASS, PAYMENT_RESPONSE, Headers, Reply, error_reply, json_reply
+from ..web.replies import PAYMENT_ID, PAYMENT_PASS, Headers, Reply, error_reply, json_reply
 from . import ledger
-from .authorization import Authorization
-from .challenges import Option
-from .facilitator import is_nonce_used, is_uncertain, reason_code
 from .metering import Metering
 
 if TYPE_CHECKING:
     from .inquiry import Inquiry
 
 NOT_DELIVERED = "charged, but nothing was delivered; refund the payer"
-_RECEIPT_FIELDS = [
-    (name, field.alias or name) for name, field in SettleResponse.model_fields.items() if not field.exclude
-]
 
 
 class Tender(NamedTuple):
     """A verified authorization and the terms that it meets."""
 
     authorization: Authorization
-    option: Option
+    option: PaymentOption
     requirements: PaymentRequirements
     payer: str
 
@@ -92,8 +89,15 @@ class Sale:
         if tender:
             payload = tender.authorization.payload
             entry["payer"] = tender.payer
-            entry.update(tender.option.for_ledger)
-            work.update(tender.option.for_settling, signed=payload.payload, expires=tender.authorization.expires)
+            option = tender.option
+            entry.update(network=option.network, asset=option.asset, scheme=option.scheme, pay_to=option.pay_to)
+            work.update(
+                extra=option.extra,
+                timeout=option.timeout,
+                decimals=option.decimals,
+                signed=payload.payload,
+                expires=tender.authorization.expires,
+            )
             if payload.extensions:
                 work["extensions"] = payload.extensions
             if not (offer.meter or reservation.holds):
@@ -265,5 +269,4 @@ def _in_dollars(units: str, decimals: int) -> str:
 
 
 def _receipt(result: SettleResponse, **ours: str) -> tuple[str, str]:
-    fields = {name: value for field, name in _RECEIPT_FIELDS if (value := getattr(result, field)) is not None}
-    return PAYMENT_RESPONSE, safe_base64_encode(encode(fields | ours))
+    return receipt_headers(Receipt(settlement=describe_settlement(result, **ours)))[0]

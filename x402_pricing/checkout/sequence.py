@@ -16,14 +16,16 @@ from ..errors import RequestError, StoreError, log, store_down
 from ..flow import Blocking, Flow, Sleep
 from ..payment import Payment
 from ..prices.offer import Offer
+from ..protocol.headers import challenge_reply, read_payment_header
+from ..protocol.payments import Authorization
+from ..protocol.paywall import as_page
+from ..protocol.reasons import reason_code
+from ..protocol.requirements import QUOTE_KEY, Accepts
 from ..store.base import Transaction
 from ..values.money import MAX_DOLLARS, ZERO, format_money, to_units
 from ..web.replies import PAYMENT_PASS, Reply, error_reply
 from ..web.request import Request
 from . import ledger
-from .authorization import Authorization, read_authorization
-from .challenges import QUOTE_KEY, Terms, as_page
-from .facilitator import reason_code
 from .inquiry import Inquiry
 from .quotes import Declined, issue_quote, read_quote
 from .sale import Sale, Tender
@@ -56,7 +58,7 @@ def checkout(route: "Route", request: Request) -> Flow[Reply | Sale]:
         if shop.identify or shop.records.buyers:
             yield from inquiry.identify()
         header = request.header("payment-signature")
-        authorization = None if header is None else read_authorization(header)
+        authorization = None if header is None else read_payment_header(header)
         if authorization:
             return (yield from _paid(inquiry, authorization))
         today = route.fixed or (yield from _today(inquiry))
@@ -97,10 +99,10 @@ def _today(inquiry: Inquiry, paid_by: str | None = None) -> Flow[Offer | Sale]:
 
 def _challenge(inquiry: Inquiry, offer: Offer, why: Declined) -> Flow[Reply]:
     route, shop, request = inquiry.sold_by, inquiry.shop, inquiry.request
-    terms = route.known_terms(offer) or (yield from route.terms(offer))
+    terms = yield from route.accepts_for(offer)
     quote = None if route.fixed or offer.probe else issue_quote(inquiry, offer)
     message = why.message or ("Your tab is due." if offer.bill else "")
-    challenge = terms.challenge(shop.proxies.url(request), offer.amount, quote, why.reason, message, why.status)
+    challenge = challenge_reply(terms, shop.proxies.url(request), offer.amount, quote, why.reason, message)
     route.quotes_given += 1
     if "on_quoted" in shop.callbacks:
         yield from shop.notify("on_quoted", _unsold(inquiry, offer, "quoted"))
@@ -210,7 +212,7 @@ def _buy(
     inquiry: Inquiry, authorization: Authorization, offer: Offer, quote_id: str | None, mismatch: Declined
 ) -> Flow[Reply | Sale]:
     route, shop = inquiry.sold_by, inquiry.shop
-    terms = route.known_terms(offer) or (yield from route.terms(offer))
+    terms = yield from route.accepts_for(offer)
     sale = Sale(inquiry, offer)
     tender = sale.tender = yield from _verify(inquiry, authorization, offer, terms, mismatch)
     now = shop.clock()
@@ -245,7 +247,7 @@ def _buy(
 
 
 def _verify(
-    inquiry: Inquiry, authorization: Authorization, offer: Offer, terms: Terms, mismatch: Declined
+    inquiry: Inquiry, authorization: Authorization, offer: Offer, terms: Accepts, mismatch: Declined
 ) -> Flow[Tender]:
     payload, facilitator = authorization.payload, inquiry.shop.facilitator
     option = next((option for option in terms.options if option.is_chosen_by(payload.accepted)), None)
@@ -262,8 +264,7 @@ def _verify(
     verdict = yield from facilitator.verify(payload, requirements)
     if not verdict.is_valid:
         reason = reason_code(verdict.invalid_reason)
-        status = 412 if reason == "permit2_allowance_required" else 402
-        raise Declined(reason, f"The facilitator refused the payment: {reason}.", status)
+        raise Declined(reason, f"The facilitator refused the payment: {reason}.")
     if not (payer := authorization.payer or verdict.payer):
         raise RequestError(502, "facilitator_unavailable", "The facilitator named no payer; nothing was charged.", 2)
     return Tender(authorization, option, requirements, payer)

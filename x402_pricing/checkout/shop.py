@@ -15,6 +15,7 @@ from ..payment import Payment
 from ..prices.context import SharedInputs
 from ..prices.engine_registry import Engines
 from ..prices.offer import Offer
+from ..protocol.facilitator import Facilitator
 from ..store import open_store
 from ..store.base import Transact, Transaction
 from ..values.money import format_money
@@ -22,7 +23,6 @@ from ..values.sealing import Seal
 from ..web.patterns import RouteIndex, parse_pattern
 from ..web.price_request import RequestFunction
 from .endpoints import Balance, Endpoint, own_endpoints
-from .facilitator import Facilitator
 from .route import Route
 from .stats import Stats
 from .upkeep import Upkeep
@@ -138,7 +138,7 @@ class Shop:
         if self.on_sale() and self.facilitator.connect():
             for route in self.on_sale():
                 try:
-                    route.build_terms(route.metered, None)
+                    route.accepts.build(route.metered, None)
                 except ConfigError as error:
                     raise ConfigError(f"{route.name}: {error}") from None
 

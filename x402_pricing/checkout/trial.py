@@ -40,7 +40,7 @@ def explain(
         raise
     except Exception as error:
         raise RequestError(500, "price_failed", f"The price failed with {type(error).__name__}: {error}") from error
-    payees = route.payees_for(offer.meter is not None, offer.pay_to)
+    payees = route.accepts.payees_for(offer.meter is not None, offer.pay_to)
     accepts = [
         {"network": asset.network, "asset": asset.address, "amount": str(to_units(offer.amount, asset.decimals))}
         | {"payTo": address}

@@ -15,6 +15,7 @@ from ..prices.fallback import WithFallback
 from ..prices.match import Match, read_rules, when
 from ..prices.offer import Offer
 from ..prices.spelling import as_price, kinds_named
+from ..protocol.extensions import BazaarListing
 from .schema import Bazaar, PricingBlock, RouteSection
 
 _ROUTE_KEYS = frozenset(map(fold, (*RouteSection.model_fields, *RouteSection.aliases)))
@@ -23,7 +24,7 @@ _ROUTE_KEYS = frozenset(map(fold, (*RouteSection.model_fields, *RouteSection.ali
 class RouteSpec(NamedTuple):
     price: Price | None  # None stands for defaults.price
     options: RouteSection
-    bazaar: Bazaar | None
+    bazaar: BazaarListing | None
 
 
 class _UnlistedModel(Price):
@@ -85,8 +86,14 @@ def read_route(given: Any, folder: Path | None, default: Price | None = None) ->
         if block.model == "time":
             whole = access_pass(whole or default or Match([], None), block.duration)
     with under("bazaar"):
-        bazaar = Bazaar.read({} if options.bazaar is True else options.bazaar) if options.bazaar else None
-    return RouteSpec(whole, options, bazaar)
+        return RouteSpec(whole, options, _read_bazaar(options.bazaar))
+
+
+def _read_bazaar(given: object) -> BazaarListing | None:
+    if not given:
+        return None
+    section = Bazaar.read({} if given is True else given)
+    return BazaarListing(section.input, section.input_schema, section.output)
 
 
 def read_inline(price: object, options: Mapping[str, Any]) -> RouteSpec:

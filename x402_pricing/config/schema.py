@@ -13,8 +13,8 @@ from ..documents.keys import read_keys
 from ..documents.unquoted import Unquoted
 from ..documents.validation import config_error, plain_data
 from ..errors import ConfigError, excerpt
-from ..networks import parse_network
 from ..prices.tab import parse_period
+from ..protocol.networks import parse_network
 from ..store import check_store_url
 from ..values.addresses import parse_address
 from ..values.durations import Duration, parse_seconds
@@ -167,7 +167,7 @@ class Defaults(Section):
     timeout: Timeout = 300
 
 
-class Facilitator(Section):
+class FacilitatorSection(Section):
     aliases = {"default": "url"}
 
     url: Url | None = None

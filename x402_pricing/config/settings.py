@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 from ..billing.records import KEY_PREFIX
 from ..billing.schemas import read_override
@@ -14,29 +14,23 @@ from ..documents.functions import read_function
 from ..documents.keys import fold, read_keys
 from ..documents.variables import substitute
 from ..errors import ConfigError, excerpt, under
-from ..networks import DEFAULT_NETWORK, EVM_TEST_NETWORKS, Asset, find_asset, fits
 from ..prices.base import Choice
 from ..prices.match import Match
 from ..prices.quantity import ByQuantity
 from ..prices.spelling import as_price
 from ..prices.tab import Tab
+from ..protocol.clients import FacilitatorAddress, FacilitatorClient
+from ..protocol.networks import DEFAULT_NETWORK, EVM_TEST_NETWORKS, Payee, find_asset, fits
 from ..rates.layers import Cards
 from ..web.patterns import Pattern, parse_pattern
 from ..web.proxies import Proxies
 from .routes import RouteSpec, read_route
-from .schema import Accept, Facilitator, Root
+from .schema import Accept, FacilitatorSection, Root
 
 MIN_ADMIN_TOKEN = 16
-SANDBOX = "sandbox"
+_SANDBOX = "sandbox"
 _ENVIRONMENT = ("PAY_TO", "NETWORK", "FACILITATOR_URL", "STORE", "SECRET")
 _SAME_SETTING = (("pay_to", "wallets"), ("network", "accepts"), ("facilitator", "settlement"))
-
-
-class Payee(NamedTuple):
-    """One way to be paid."""
-
-    asset: Asset
-    address: str
 
 
 class Settings:
@@ -142,21 +136,23 @@ class Settings:
                 raise ConfigError(f"there is no file {path}; a relative path starts at the configuration's folder")
         return path
 
-    def _read_facilitator(self) -> object:
-        """`SANDBOX`, a `Facilitator`, or a client object."""
+    def _read_facilitator(self) -> FacilitatorAddress | FacilitatorClient:
         given, settlement = self.root.facilitator, self.root.settlement
         with under("settlement", "strategy"):
             if settlement and settlement.strategy != "facilitator":
                 raise ConfigError(f"the settlement strategy {excerpt(settlement.strategy)} is not supported")
         given = (settlement and settlement.url) or given
         with under("facilitator"):
-            if isinstance(given, str) and fold(given) == SANDBOX:
-                return SANDBOX
+            if isinstance(given, str) and fold(given) == _SANDBOX:
+                from ..protocol.sandbox import shared_sandbox
+
+                return shared_sandbox()
             if given is None or isinstance(given, str | Mapping):
-                return Facilitator.read({"url": given} if isinstance(given, str) else given)
+                section = FacilitatorSection.read({"url": given} if isinstance(given, str) else given)
+                return FacilitatorAddress(section.url, section.headers, section.timeout)
             if not all(callable(getattr(given, name, None)) for name in ("verify", "settle", "get_supported")):
                 raise ConfigError("write a URL, sandbox, or a client object with verify, settle and get_supported")
-            return given
+            return cast(FacilitatorClient, given)
 
     def _read_proxies(self) -> Proxies:
         trust = self.root.gateway.trust_proxy
@@ -179,7 +175,7 @@ class Settings:
                     )
                 elif not own:
                     break
-                sandboxed = self.facilitator == SANDBOX or getattr(self.facilitator, "_is_sandbox", False)
+                sandboxed = getattr(self.facilitator, "_is_sandbox", False)
                 if sandboxed and accept.network not in EVM_TEST_NETWORKS:
                     raise ConfigError(f"the sandbox moves no money, so it refuses {accept.network}; use base-sepolia")
         else:

@@ -1,11 +1,11 @@
-"""Networks, assets and wallet addresses, checked against the SDK's tables. Those load web3, so they load late."""
+"""Networks and assets, checked against the SDK's tables. Those load web3, so they load late."""
 
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .errors import ConfigError, excerpt
-from .values.addresses import EVM_ADDRESS, SOLANA_ADDRESS, parse_address
+from ..errors import ConfigError, excerpt
+from ..values.addresses import EVM_ADDRESS, SOLANA_ADDRESS, parse_address
 
 DEFAULT_NETWORK = "eip155:84532"
 _SOLANA_DEVNET = "solana:EtWTRABZaYq6iMfeYKouRu166VU2xqa1"
@@ -27,6 +27,13 @@ class Asset(NamedTuple):
     address: str
     decimals: int
     extra: Mapping[str, Any]
+
+
+class Payee(NamedTuple):
+    """One way to be paid."""
+
+    asset: Asset
+    address: str
 
 
 def is_evm(network: str) -> bool:
@@ -72,7 +79,7 @@ def find_asset(network: str, asset: str | None, decimals: int | None, extra: Map
     return Asset(network, parse_address(wanted), decimals, extra)
 
 
-def _known_assets(network: str) -> list[Any]:
+def _known_assets(network: str) -> list[Mapping[str, Any]]:
     if is_evm(network):
         from x402.mechanisms.evm.default_assets import DEFAULT_ASSETS
 

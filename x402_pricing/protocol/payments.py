@@ -1,20 +1,17 @@
-"""The buyer's payment header, and the identity of the authorization in it."""
+"""A buyer's payment, and the identity of the authorization in it."""
 
-import binascii
 import re
 import time
 from hashlib import blake2b
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pydantic import ValidationError
 from x402.schemas import PaymentPayload
 
 from ..documents.nesting import load_json
-from ..errors import RequestError
-from ..networks import is_evm
 from ..values.addresses import EVM_ADDRESS, checksummed
+from .networks import is_evm
 
-MAX_HEADER = 32 * 1024
 _SOLANA_LIFE = 120  # seconds; a blockhash lasts for about 90
 _NEVER = 2**40
 _BYTES32 = re.compile(r"0[xX][0-9a-fA-F]{64}")
@@ -28,33 +25,32 @@ class Authorization(NamedTuple):
     expires: float
 
 
-def _bad(why: str) -> RequestError:
-    return RequestError(400, "invalid_payment_header", f"The PAYMENT-SIGNATURE header {why}.")
+class InvalidPayment(ValueError):
+    """Its text ends a sentence about whatever carried the payment: "The header ..."."""
 
 
-def read_authorization(header: str) -> Authorization | None:
-    """None for a version 1 payment."""
-    if len(header) > MAX_HEADER:
-        raise _bad(f"is over the limit of {MAX_HEADER:,} bytes")
-    try:
-        text = binascii.a2b_base64(header.strip(), strict_mode=True)
-    except ValueError:
-        raise _bad("is not base64") from None
+def read_payment(text: bytes) -> Authorization | None:
+    """From the JSON of a payment. None for one of version 1."""
     try:
         payload = PaymentPayload.model_validate_json(text)
-        version: object = payload.x402_version
     except ValidationError:
-        if (version := _version(text)) != 1:
-            raise _bad("is not an x402 payment") from None
-    if version == 1:
+        if _version(text) == 1:
+            return None
+        raise InvalidPayment("is not an x402 payment") from None
+    if payload.x402_version == 1:
         return None
-    if version != 2:
-        raise _bad("has an unknown x402Version; send version 2")
-    accepted = payload.accepted
-    if is_evm(accepted.network):
+    if payload.x402_version != 2:
+        raise InvalidPayment("has an unknown x402Version; send version 2")
+    return authorization_of(payload)
+
+
+def authorization_of(payload: PaymentPayload) -> Authorization:
+    network = payload.accepted.network
+    if is_evm(network):
         return _evm(payload)
-    if accepted.network.startswith("solana:") and "transaction" in payload.payload:
-        return Authorization(payload, _claim(f"solana:{_solana_id(payload)}"), None, time.time() + _SOLANA_LIFE)
+    if network.startswith("solana:") and "transaction" in payload.payload:
+        claim = _claim(f"solana:{_solana_id(payload)}")
+        return Authorization(payload, claim, None, time.time() + _SOLANA_LIFE)
     return Authorization(payload, "claim:unaccepted", None, 0)
 
 
@@ -62,7 +58,7 @@ def _version(text: bytes) -> object:
     try:
         document = load_json(text)
     except ValueError:
-        raise _bad("is not base64 of JSON") from None
+        raise InvalidPayment("is not base64 of JSON") from None
     return document.get("x402Version") if isinstance(document, dict) else None
 
 
@@ -71,14 +67,14 @@ def _evm(payload: PaymentPayload) -> Authorization:
     by_permit = "permit2Authorization" in inner
     # With both, the facilitator could check one while the claim was made on the other.
     if by_permit == ("authorization" in inner):
-        raise _bad("must hold exactly one authorization")
-    fields: Any = inner["permit2Authorization" if by_permit else "authorization"]
+        raise InvalidPayment("must hold exactly one authorization")
+    fields = inner["permit2Authorization" if by_permit else "authorization"]
     names = ("from", "nonce", "deadline" if by_permit else "validBefore")
     payer, nonce, expires = (str(fields.get(name)) if isinstance(fields, dict) else "" for name in names)
     if not (EVM_ADDRESS.fullmatch(payer) and (_UINT if by_permit else _BYTES32).fullmatch(nonce)):
-        raise _bad("has no proper payer and nonce")
+        raise InvalidPayment("has no proper payer and nonce")
     if not _UINT.fullmatch(expires):
-        raise _bad("has no proper expiry")
+        raise InvalidPayment("has no proper expiry")
     asset = "permit2" if by_permit else accepted.asset.lower()  # Permit2 has one set of nonces for all tokens
     claim = _claim(f"{accepted.network}:{asset}:{payer.lower()}:{_integer(nonce):x}")
     return Authorization(payload, claim, checksummed(payer), min(_integer(expires), _NEVER))
@@ -101,4 +97,4 @@ def _solana_id(payload: PaymentPayload) -> str:
 
         return transaction_message_hash(decode_transaction_from_payload(ExactSvmPayload.from_dict(payload.payload)))
     except Exception:
-        raise _bad("holds no Solana transaction that this server can read") from None
+        raise InvalidPayment("holds no Solana transaction that this server can read") from None

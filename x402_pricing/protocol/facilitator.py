@@ -1,26 +1,15 @@
-"""The facilitator, reached through the SDK's clients, and what its answers and failures mean."""
+"""The facilitator: what it supports, verifying and settling, and what its failures mean."""
 
-import asyncio
 import inspect
-import os
 import re
 import threading
 import time
-import weakref
 from collections.abc import Callable
-from functools import cache
 from types import SimpleNamespace
-from typing import Any, Literal
+from typing import Any
 
 import httpx
 from x402 import x402ResourceServerSync
-from x402.http import (
-    DEFAULT_FACILITATOR_URL,
-    CreateHeadersAuthProvider,
-    FacilitatorConfig,
-    HTTPFacilitatorClient,
-    HTTPFacilitatorClientSync,
-)
 from x402.schemas import (
     AssetAmount,
     PaymentPayload,
@@ -28,121 +17,38 @@ from x402.schemas import (
     ResourceConfig,
     SettleError,
     SettleResponse,
-    SupportedResponse,
     VerifyError,
     VerifyResponse,
 )
 
-from ..config.schema import Facilitator as Address
-from ..config.settings import SANDBOX, Payee
 from ..documents.nesting import load_json
 from ..errors import ConfigError, RequestError, log
-from ..flow import Await, Blocking, Flow, Step
-from ..networks import is_evm
+from ..flow import Await, Blocking, Flow
+from .clients import FacilitatorAddress, FacilitatorCall, FacilitatorClient, clients_for
+from .networks import Payee, is_evm
 
-_OBJECT_TIMEOUT = 90.0  # a client object has timeouts of its own; this is the SDK's default, as a backstop
-_SUPPORTED_TIMEOUT = 5.0
 _RETRY_PAUSE = 1.0
 # The SDK reports an HTTP error only as text, and some facilitators send an ordinary refusal as a 400.
 _HTTP_ERROR = re.compile(r"Facilitator \w+ failed \((\d{3})\): (.*)", re.DOTALL)
-_UNCERTAIN = re.compile(r"pending|unexpected|timeout|timed_out|duplicate_settlement|unknown")
-_NONCE_USED = re.compile(r"nonce.*used|used.*nonce|invalid_nonce|authorization.*used")
-
-
-def reason_code(text: str | None) -> str:
-    """A facilitator's free text may quote the signature, which must stay out of logs and the ledger."""
-    return re.sub(r"(0x)?[0-9a-fA-F]{64,}|[^\w .:-]", "_", (text or "unspecified")[:1000])[:100]
-
-
-def is_nonce_used(reason: str) -> bool:
-    return bool(_NONCE_USED.search(reason.lower()))
-
-
-def is_uncertain(reason: str) -> bool:
-    """Whether a failed settlement may have moved money all the same."""
-    return bool(_UNCERTAIN.search(reason.lower())) or is_nonce_used(reason)
-
-
-class _Pools:
-    """The SDK's HTTP clients. Connections belong to one process and one event loop, so each gets its own."""
-
-    def __init__(self, address: Address) -> None:
-        self._address = address
-        self._tls = cache(httpx.create_ssl_context)
-        self._by_loop: weakref.WeakKeyDictionary[object, HTTPFacilitatorClient] = weakref.WeakKeyDictionary()
-        self._by_process: dict[int, HTTPFacilitatorClientSync] = {}
-
-    def _config(self, kind: Any, timeout: float) -> FacilitatorConfig:
-        headers = dict.fromkeys(("verify", "settle", "supported"), self._address.headers)
-        pool = kind(
-            timeout=timeout, verify=self._tls(), follow_redirects=True, limits=httpx.Limits(max_connections=500)
-        )
-        url = self._address.url or DEFAULT_FACILITATOR_URL
-        return FacilitatorConfig(url, timeout, pool, CreateHeadersAuthProvider(lambda: headers))
-
-    def for_loop(self) -> HTTPFacilitatorClient:
-        loop = asyncio.get_running_loop()
-        if loop not in self._by_loop:
-            self._by_loop[loop] = HTTPFacilitatorClient(self._config(httpx.AsyncClient, self._address.timeout))
-        return self._by_loop[loop]
-
-    def for_process(self) -> HTTPFacilitatorClientSync:
-        if os.getpid() not in self._by_process:
-            self._by_process[os.getpid()] = HTTPFacilitatorClientSync(self._config(httpx.Client, self._address.timeout))
-        return self._by_process[os.getpid()]
-
-    def get_supported(self) -> SupportedResponse:
-        config = self._config(httpx.Client, min(self._address.timeout, _SUPPORTED_TIMEOUT))
-        with config.http_client:
-            return HTTPFacilitatorClientSync(config).get_supported()
-
-
-class _Call(Step):
-    """Straight to the client. The resource server's own verify and settle add only hooks, of which we have none."""
-
-    def __init__(self, link: "Facilitator", method: Literal["verify", "settle"], *arguments: object) -> None:
-        self._link, self._method, self._arguments = link, method, arguments
-
-    def run(self) -> object:
-        if self._link.for_threads is None:
-            return Await(self.run_async()).run()
-        return getattr(self._link.for_threads(), self._method)(*self._arguments)
-
-    async def run_async(self) -> object:
-        if self._link.for_loops is None:
-            return await asyncio.to_thread(self.run)
-        async with asyncio.timeout(self._link.timeout):
-            return await getattr(self._link.for_loops(), self._method)(*self._arguments)
 
 
 class Facilitator:
-    server: x402ResourceServerSync  # builds the terms, and checks a payment's extensions against them
+    server: x402ResourceServerSync  # builds the requirements, and checks a payment's extensions against them
 
-    def __init__(self, setting: Any, observe: Callable[[str, float], None]) -> None:
-        self._observe, self._lock = observe, threading.Lock()
+    def __init__(self, given: FacilitatorAddress | FacilitatorClient, observe: Callable[[str, float], None]) -> None:
+        """`observe` is told how many seconds each call took."""
+        self._clients = clients_for(given)
+        self._observe = observe
+        self._lock = threading.Lock()
         self._tried_at = -_RETRY_PAUSE
-        self.kinds: set[tuple[str, str]] | None = None
-        self.for_threads: Callable[[], Any] | None
-        self.for_loops: Callable[[], Any] | None
-        if isinstance(setting, Address):
-            self._source: Any = _Pools(setting)
-            self.for_threads, self.for_loops = self._source.for_process, self._source.for_loop
-            self.timeout = setting.timeout
-            return
-        if setting == SANDBOX:
-            from ..sandbox import shared_sandbox
-
-            setting = shared_sandbox()
-        self._source, self.timeout = setting, _OBJECT_TIMEOUT
-        is_async = inspect.iscoroutinefunction(setting.verify)
-        self.for_threads, self.for_loops = (None, lambda: setting) if is_async else (lambda: setting, None)
+        self.kinds: set[tuple[str, str]] | None = None  # schemes, each with a network
 
     def connect(self) -> bool:
         """Learn what the facilitator supports. One thread asks at a time, and at most once a second."""
         with self._lock:
             if time.monotonic() - self._tried_at >= _RETRY_PAUSE:
                 try:
-                    self._start_server(self._source.get_supported())
+                    self._start_server(self._clients.get_supported())
                 except Exception as error:
                     log.warning("the facilitator did not say what it supports: %s", _describe(error))
                 self._tried_at = time.monotonic()
@@ -152,11 +58,15 @@ class Facilitator:
         from x402.mechanisms.evm.exact import ExactEvmServerScheme
         from x402.mechanisms.evm.upto import UptoEvmServerScheme
 
-        supported = Await(supported).run() if inspect.isawaitable(supported) else supported
-        supported = supported.model_copy(update={"kinds": [kind for kind in supported.kinds if kind.x402_version == 2]})
+        if inspect.isawaitable(supported):
+            supported = Await(supported).run()
+        current_kinds = [kind for kind in supported.kinds if kind.x402_version == 2]
+        supported = supported.model_copy(update={"kinds": current_kinds})
         evm_schemes: list[Any] = [ExactEvmServerScheme, UptoEvmServerScheme]
         schemes = [("eip155:*", scheme()) for scheme in evm_schemes]
-        if any(kind.network.startswith("solana:") for kind in supported.kinds) and (solana := _solana_scheme()):
+        serves_solana = any(kind.network.startswith("solana:") for kind in current_kinds)
+        solana = _solana_scheme() if serves_solana else None
+        if solana:
             schemes.append(("solana:*", solana))
         answered: Any = SimpleNamespace(get_supported=lambda: supported)
         server = x402ResourceServerSync(answered)
@@ -167,7 +77,10 @@ class Facilitator:
         self.kinds = {(kind.scheme, kind.network) for kind in supported.kinds}
 
     def reach(self, wanted: set[tuple[str, str]]) -> Flow[None]:
-        if not (self.kinds and wanted <= self.kinds) and not (yield Blocking(self.connect)):
+        if self.kinds and wanted <= self.kinds:
+            return
+        connected = yield Blocking(self.connect)
+        if not connected:
             raise RequestError(503, "facilitator_unavailable", "The payment facilitator cannot be reached.", 2)
 
     def requirements(self, payee: Payee, scheme: str, timeout: int, upfront: bool) -> dict[str, Any]:
@@ -197,7 +110,7 @@ class Facilitator:
         """Raises a 502, 503 or 504 unless the facilitator gave a verdict."""
         started = time.perf_counter()
         try:
-            verdict = yield _Call(self, "verify", payload, requirements)
+            verdict = yield FacilitatorCall(self._clients, "verify", payload, requirements)
             if isinstance(verdict, VerifyResponse):
                 return verdict
             raise TypeError("not a VerifyResponse")
@@ -208,7 +121,10 @@ class Facilitator:
             if status in (400, 402, 412, 422) and answer.get("isValid") is False:
                 return VerifyResponse(is_valid=False, invalid_reason=str(answer.get("invalidReason")))
             log.warning("the facilitator failed to verify: %s", _describe(error))
-            status = 504 if isinstance(error, TimeoutError | httpx.TimeoutException) else 503 if status == 429 else 502
+            if isinstance(error, TimeoutError | httpx.TimeoutException):
+                status = 504
+            else:
+                status = 503 if status == 429 else 502
             message = "The facilitator could not check the payment; nothing was charged."
             raise RequestError(status, "facilitator_unavailable", message, 2) from None
         finally:
@@ -218,10 +134,10 @@ class Facilitator:
         """Never raises: where the facilitator gave no verdict, the reason is one that `is_uncertain`."""
         started, transaction = time.perf_counter(), ""
         try:
-            result = yield _Call(self, "settle", payload, requirements)
+            result = yield FacilitatorCall(self._clients, "settle", payload, requirements)
             if result.error_reason == "settlement_pending" and result.transaction:
                 transaction = result.transaction  # asking again waits for that transaction, and sends no other
-                result = yield _Call(self, "settle", payload, requirements)
+                result = yield FacilitatorCall(self._clients, "settle", payload, requirements)
                 if not (result.success or result.transaction):  # not a verdict on the one that is out
                     raise SettleError("settlement_pending", transaction=transaction)
             if isinstance(result, SettleResponse):
@@ -231,7 +147,8 @@ class Facilitator:
             reason, transaction = refusal.reason, refusal.transaction or ""
         except Exception as error:
             status, answer = _http_error(error)
-            reason, transaction = f"outcome unknown: {_describe(error)}", str(answer.get("transaction") or transaction)
+            reason = f"outcome unknown: {_describe(error)}"
+            transaction = str(answer.get("transaction") or transaction)
             if status in (400, 402, 422) and answer.get("success") is False and not transaction:
                 reason = str(answer.get("errorReason"))
         finally:
@@ -249,11 +166,13 @@ def _solana_scheme() -> object | None:
 
 def _http_error(error: Exception) -> tuple[int, dict[str, Any]]:
     found = _HTTP_ERROR.match(str(error))
+    if found is None:
+        return 0, {}
     try:
-        answer = load_json(found[2]) if found else None
+        answer = load_json(found[2])
     except ValueError:
         answer = None
-    return int(found[1]) if found else 0, answer if isinstance(answer, dict) else {}
+    return int(found[1]), answer if isinstance(answer, dict) else {}
 
 
 def _describe(error: Exception) -> str:

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 from functools import cache
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, NamedTuple
 
 from eth_account import Account
@@ -24,9 +23,9 @@ from x402.schemas import (
     VerifyResponse,
 )
 
-from .documents.nesting import load_json
+from ..values.money import EXACT, Money, from_units, parse_money
 from .networks import EVM_TEST_NETWORKS
-from .values.money import EXACT, Money, from_units, parse_money
+from .sandbox_server import serve_on_loopback
 
 _ADDRESS = "0x" + "5a" * 20
 _LEAST_VALIDITY = 6  # seconds, as the SDK's facilitator demands
@@ -99,9 +98,9 @@ class Sandbox:
                     self._add(requirements.pay_to, dollars)
         except _Refusal as refusal:
             return SettleResponse(success=False, error_reason=str(refusal), transaction="", network=network)
-        transaction, amount = f"0x{secrets.token_hex(32)}" if dollars else "", str(transfer.units)
+        transaction = f"0x{secrets.token_hex(32)}" if dollars else ""
         return SettleResponse(
-            success=True, payer=transfer.payer, transaction=transaction, network=network, amount=amount
+            success=True, payer=transfer.payer, transaction=transaction, network=network, amount=str(transfer.units)
         )
 
     def _check_funds(self, transfer: _Transfer, requirements: PaymentRequirements) -> Decimal:
@@ -116,13 +115,8 @@ class Sandbox:
     @contextmanager
     def serve(self) -> Iterator[str]:
         """Serve on a free loopback port, for an app in another process. Gives the URL."""
-        with _Server(("127.0.0.1", 0), _Handler) as server:
-            server.sandbox = self
-            threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-            try:
-                yield f"http://127.0.0.1:{server.server_port}"
-            finally:
-                server.shutdown()
+        with serve_on_loopback(self) as url:
+            yield url
 
 
 @cache
@@ -158,80 +152,45 @@ def _signed_by(payer: str, signature: str, domain: dict[str, Any], types: Any, m
     return bool(signer.lower() == payer.lower())
 
 
-def _read_transfer(payload: dict[str, Any], terms: PaymentRequirements) -> _Transfer:
+def _read_transfer(payload: dict[str, Any], requirements: PaymentRequirements) -> _Transfer:
     given, now = payload["authorization"], time.time()
     message = {name: int(given[name]) if kind == "uint256" else given[name].lower() for name, kind in _TRANSFER.items()}
-    domain = {"name": terms.extra["name"], "version": terms.extra["version"]}
-    domain |= {"chainId": int(terms.network.partition(":")[2]), "verifyingContract": terms.asset}
+    domain = {"name": requirements.extra["name"], "version": requirements.extra["version"]}
+    domain |= {"chainId": int(requirements.network.partition(":")[2]), "verifyingContract": requirements.asset}
     _require(
-        (message["to"] == terms.pay_to.lower(), evm.ERR_RECIPIENT_MISMATCH),
-        (message["value"] == int(terms.amount), evm.ERR_AUTHORIZATION_VALUE_MISMATCH),
+        (message["to"] == requirements.pay_to.lower(), evm.ERR_RECIPIENT_MISMATCH),
+        (message["value"] == int(requirements.amount), evm.ERR_AUTHORIZATION_VALUE_MISMATCH),
         (message["validBefore"] >= now + _LEAST_VALIDITY, evm.ERR_VALID_BEFORE_EXPIRED),
         (message["validAfter"] <= now, evm.ERR_VALID_AFTER_FUTURE),
         (_signed_by(given["from"], payload["signature"], domain, _TRANSFER_TYPES, message), evm.ERR_INVALID_SIGNATURE),
     )
-    nonce = terms.network, terms.asset.lower(), given["from"].lower(), given["nonce"].lower()
+    nonce = requirements.network, requirements.asset.lower(), given["from"].lower(), given["nonce"].lower()
     return _Transfer(given["from"], nonce, message["value"], by_permit=False)
 
 
-def _read_permit(payload: dict[str, Any], terms: PaymentRequirements, settling: bool) -> _Transfer:
-    given, now, up_to = payload["permit2Authorization"], time.time(), terms.scheme == "upto"
-    permitted, units = int(given["permitted"]["amount"]), int(terms.amount)
+def _read_permit(payload: dict[str, Any], requirements: PaymentRequirements, settling: bool) -> _Transfer:
+    given, now, up_to = payload["permit2Authorization"], time.time(), requirements.scheme == "upto"
+    permitted, units = int(given["permitted"]["amount"]), int(requirements.amount)
     witness = given["witness"] | {"validAfter": int(given["witness"]["validAfter"])}
     message = {"permitted": {"token": given["permitted"]["token"], "amount": permitted}, "spender": given["spender"]}
     message |= {"nonce": int(given["nonce"], 0), "deadline": int(given["deadline"]), "witness": witness}
     domain = {
         "name": "Permit2",
-        "chainId": int(terms.network.partition(":")[2]),
+        "chainId": int(requirements.network.partition(":")[2]),
         "verifyingContract": evm.PERMIT2_ADDRESS,
     }
     proxy = evm.X402_UPTO_PERMIT2_PROXY_ADDRESS if up_to else evm.X402_EXACT_PERMIT2_PROXY_ADDRESS
     types = evm.UPTO_PERMIT2_WITNESS_TYPES if up_to else evm.PERMIT2_WITNESS_TYPES
     _require(
         (given["spender"].lower() == proxy.lower(), evm.ERR_PERMIT2_INVALID_SPENDER),
-        (witness["to"].lower() == terms.pay_to.lower(), evm.ERR_PERMIT2_RECIPIENT_MISMATCH),
+        (witness["to"].lower() == requirements.pay_to.lower(), evm.ERR_PERMIT2_RECIPIENT_MISMATCH),
         (not up_to or witness["facilitator"].lower() == _ADDRESS, evm.ERR_UPTO_FACILITATOR_MISMATCH),
-        (given["permitted"]["token"].lower() == terms.asset.lower(), evm.ERR_PERMIT2_TOKEN_MISMATCH),
+        (given["permitted"]["token"].lower() == requirements.asset.lower(), evm.ERR_PERMIT2_TOKEN_MISMATCH),
         (0 <= units <= permitted if up_to and settling else units == permitted, evm.ERR_PERMIT2_AMOUNT_MISMATCH),
         (message["deadline"] >= now + _LEAST_VALIDITY, evm.ERR_PERMIT2_DEADLINE_EXPIRED),
         (witness["validAfter"] <= now, evm.ERR_PERMIT2_NOT_YET_VALID),
         (_signed_by(given["from"], payload["signature"], domain, types, message), evm.ERR_PERMIT2_INVALID_SIGNATURE),
     )
     return _Transfer(
-        given["from"], (terms.network, given["from"].lower(), str(message["nonce"])), units, by_permit=True
+        given["from"], (requirements.network, given["from"].lower(), str(message["nonce"])), units, by_permit=True
     )
-
-
-class _Server(ThreadingHTTPServer):
-    request_queue_size = 256
-    sandbox: Sandbox
-
-
-class _Handler(BaseHTTPRequestHandler):
-    server: _Server
-
-    def do_GET(self) -> None:
-        self._answer(self.server.sandbox.get_supported() if self.path == "/supported" else None)
-
-    def do_POST(self) -> None:
-        action = {"/verify": self.server.sandbox.verify, "/settle": self.server.sandbox.settle}.get(self.path)
-        try:
-            body = load_json(self.rfile.read(int(self.headers.get("content-length", 0))))
-            payload = PaymentPayload.model_validate(body["paymentPayload"])
-            requirements = PaymentRequirements.model_validate(body["paymentRequirements"])
-        except (LookupError, TypeError, ValueError):
-            self.send_error(400)
-        else:
-            self._answer(action(payload, requirements) if action else None)
-
-    def _answer(self, result: Any) -> None:
-        if result is None:
-            self.send_error(404)
-            return
-        self.send_response(200)
-        self.send_header("content-type", "application/json")
-        self.end_headers()
-        self.wfile.write(result.model_dump_json(by_alias=True, exclude_none=True).encode())
-
-    def log_message(self, format: str, *args: Any) -> None:
-        pass

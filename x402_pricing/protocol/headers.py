@@ -1,0 +1,60 @@
+"""The protocol over HTTP: a payment from its header, and a challenge and a receipt into theirs."""
+
+import binascii
+import json
+from decimal import Decimal
+
+from x402.http import safe_base64_encode
+
+from ..errors import RequestError
+from ..values.json_codec import encode
+from ..web.replies import PAYMENT_ID, PAYMENT_PASS, PAYMENT_REQUIRED, PAYMENT_RESPONSE, Headers, Reply, reply
+from .payments import Authorization, InvalidPayment, read_payment
+from .receipts import Receipt
+from .requirements import Accepts
+
+MAX_HEADER = 32 * 1024
+_HOW_TO_PAY = "Sign one of the accepted payments with an x402 version 2 client, and retry with it in PAYMENT-SIGNATURE."
+
+
+def read_payment_header(header: str) -> Authorization | None:
+    """None for a payment of version 1."""
+    try:
+        return read_payment(_decoded(header))
+    except InvalidPayment as problem:
+        raise RequestError(400, "invalid_payment_header", f"The PAYMENT-SIGNATURE header {problem}.") from None
+
+
+def _decoded(header: str) -> bytes:
+    if len(header) > MAX_HEADER:
+        raise InvalidPayment(f"is over the limit of {MAX_HEADER:,} bytes")
+    try:
+        return binascii.a2b_base64(header.strip(), strict_mode=True)
+    except ValueError:
+        raise InvalidPayment("is not base64") from None
+
+
+def challenge_reply(accepts: Accepts, url: str, dollars: Decimal, quote: str | None, error: str, why: str) -> Reply:
+    """The 402. Its body repeats the header, after two fields for people."""
+    document, price = accepts.payment_required(url, dollars, quote, error)
+    header = binascii.b2a_base64(document.encode(), newline=False).decode()
+    if why:
+        message = json.dumps(f"{why} {_HOW_TO_PAY}")
+    else:
+        message = f'"This costs {"up to " if accepts.metered else ""}{price}. {_HOW_TO_PAY}"'
+    body = f'{{"message":{message},\n"price":"{price}",\n{document[1:]}\n'
+    status = 412 if error == "permit2_allowance_required" else 402
+    return reply(status, body.encode(), ((PAYMENT_REQUIRED, header),))
+
+
+def receipt_headers(receipt: Receipt | None) -> Headers:
+    headers: Headers = []
+    if receipt is None:
+        return headers
+    if receipt.payment_id:
+        headers.append((PAYMENT_ID, receipt.payment_id))
+    if receipt.settlement:
+        headers.append((PAYMENT_RESPONSE, safe_base64_encode(encode(receipt.settlement))))
+    if receipt.pass_token:
+        headers.append((PAYMENT_PASS, receipt.pass_token))
+    return headers
