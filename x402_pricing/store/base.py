@@ -3,7 +3,7 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from ..errors import ConfigError
 from ..flow import Step
@@ -110,3 +110,7 @@ class Transact(Step):
             return self.store.transact_now(self.work, self.write)
         except WouldWait:
             return await asyncio.to_thread(self.run)
+
+
+# Makes the step that runs some work in a transaction, given whether the work writes.
+Transacting: TypeAlias = Callable[[Callable[[Transaction], object], bool], Step]

@@ -1,0 +1,80 @@
+"""A payment's entry in the ledger, and what is kept beside it until the payment is finished."""
+
+import os
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+
+from ..billing.holds import Hold
+from ..values.money import ZERO
+
+State: TypeAlias = Literal[
+    "pending", "settling", "unknown", "settled", "covered", "tab", "released", "refused", "unspent"
+]
+STATES: tuple[State, ...] = get_args(State)
+UNDER_WAY: tuple[State, ...] = ("pending", "settling", "unknown")
+UNFINISHED: tuple[State, ...] = (*UNDER_WAY, "unspent")
+
+
+class Entry(NamedTuple):
+    """Amounts are dollars. Only `states.advance` gives an entry another state."""
+
+    id: str
+    time: str
+    route: str
+    quoted: Decimal
+    steps: Sequence[str]
+    state: State = "pending"
+    payer: str | None = None
+    buyer: str | None = None
+    charged: Decimal = ZERO
+    shortfall: Decimal | None = None  # what was used and could not be charged
+    estimated: bool = False
+    network: str | None = None
+    asset: str | None = None
+    pay_to: str | None = None
+    scheme: str | None = None
+    transaction: str | None = None
+    reason: str | None = None
+    attention: str | None = None  # the flag: why an operator must look at it
+    usage: dict[str, Any] | None = None
+
+
+class Signed(NamedTuple):
+    """What it takes, beside the entry, to send a payment to the facilitator again."""
+
+    payload: dict[str, Any]
+    extensions: dict[str, Any] | None
+    expires: float
+    extra: dict[str, Any]
+    timeout: int
+    decimals: int
+
+
+class OpenPayment(NamedTuple):
+    """What is needed to finish a payment. It holds the signature, so it goes when the payment ends.
+
+    An entry that is finished but flagged keeps an empty one, by which it can be listed.
+    """
+
+    claims: Mapping[str, float] = {}  # their keys, and when each expires
+    holds: Sequence[Hold] = ()
+    began: int | None = None
+    signed: Signed | None = None  # None for a request on credit
+    # The pending entry already says all that its settlement will, so nothing is written between
+    # the two. Such an entry may have been settled even though it reads "pending".
+    direct: bool = False
+    delivered: bool = False  # the buyer has the goods
+
+    @property
+    def pays_a_tab(self) -> bool:
+        return any(hold["kind"] == "bill" for hold in self.holds)
+
+
+def id_at(timestamp: float) -> str:
+    return f"pay_{max(0, int(timestamp * 1000)):012x}"
+
+
+def new_id(now: float) -> str:
+    """Ids sort by time. Their 80 random bits are what keeps a receipt private."""
+    return id_at(now) + os.urandom(10).hex()

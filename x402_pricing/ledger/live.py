@@ -1,0 +1,120 @@
+"""The entry of a request that this worker is serving, which goes on changing even while the store is down."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from ..errors import StoreError, log
+from ..flow import Flow
+from ..protocol.reasons import is_nonce_used
+from ..store.base import Store, Transacting, Transaction
+from ..values.money import plain
+from .entries import Entry, OpenPayment
+from .refusals import clear_refusals, note_refusal
+from .states import Change, Event, IllegalChange, advance
+from .writes import write_changes
+
+
+class LateWrites:
+    """Writes that wait for the store to come back. They live in this process only."""
+
+    def __init__(self) -> None:
+        self._waiting: deque[Callable[[Transaction], object]] = deque()
+
+    def add(self, write: Callable[[Transaction], object]) -> None:
+        self._waiting.append(write)
+
+    def flush(self, store: Store) -> None:
+        while self._waiting:
+            store.transact(self._waiting[0])
+            self._waiting.popleft()
+
+    def clear(self) -> None:
+        self._waiting.clear()
+
+
+class LiveEntry:
+    """`note` takes an event in memory, and `write` stores all that has been noted since the last time."""
+
+    def __init__(
+        self,
+        entry: Entry,
+        open_payment: OpenPayment,
+        transaction: Transacting,
+        late_writes: LateWrites,
+        had_refusals: bool,
+    ) -> None:
+        self.entry = entry
+        self.open_payment = open_payment
+        self._transaction = transaction
+        self._late_writes = late_writes
+        self._had_refusals = had_refusals
+        self._unwritten: tuple[Change, ...] = ()  # replaced whole, since a late write reads it from its own thread
+
+    def note(self, event: Event, learned: Entry | None = None) -> None:
+        """`learned` is the entry with what came to light, such as the charge or the reason."""
+        change = advance(learned or self.entry, self.open_payment, event)
+        self.entry = change.entry
+        self._unwritten = (*self._unwritten, change)
+
+    def mark_delivered(self) -> None:
+        self.open_payment = self.open_payment._replace(delivered=True)
+
+    def write(self) -> Flow[None]:
+        """If the store fails, this is tried again in the background."""
+        try:
+            yield from self._write_now()
+        except StoreError as error:
+            entry = self.entry
+            summary = {"id": entry.id, "state": entry.state, "charged": plain(entry.charged)}
+            log.error(
+                "the ledger will be updated when the store is back (%s): %s",
+                error,
+                summary | {"transaction": entry.transaction},
+            )
+            self._late_writes.add(self._write_late)
+        except IllegalChange as refusal:
+            self._report(refusal)
+
+    def write_before_charging(self, event: Event, learned: Entry) -> Flow[bool]:
+        """Note and write a charge that may be made only once it is on record. If it cannot be, release it."""
+        unwritten_before = self._unwritten
+        self.note(event, learned)
+        try:
+            yield from self._write_now()
+        except (StoreError, IllegalChange) as error:
+            log.error("payment %s was not taken, since it could not be recorded: %s", learned.id, error)
+            self._unwritten = unwritten_before
+            self.open_payment = self.open_payment._replace(delivered=False)
+            self.note(Event.STORE_FAILED, learned._replace(reason="store_unavailable"))
+            self._late_writes.add(self._write_late)
+            return False
+        return True
+
+    def _write_now(self) -> Flow[None]:
+        self.entry = yield self._transaction(partial(self._write, self._unwritten), True)
+        self._unwritten = ()
+
+    def _write_late(self, txn: Transaction) -> None:
+        changes = self._unwritten
+        if not changes:  # a later write has carried them
+            return
+        try:
+            self._write(changes, txn)
+        except IllegalChange as refusal:
+            self._report(refusal)
+
+    def _write(self, changes: Sequence[Change], txn: Transaction) -> Entry:
+        entry = write_changes(txn, changes)
+        if entry.payer is None:
+            return entry
+        nonce_was_used = entry.state == "unknown" and is_nonce_used(entry.reason or "")
+        if entry.state == "refused" or nonce_was_used:
+            note_refusal(txn, entry.payer)
+        elif entry.state == "settled" and entry.charged and self._had_refusals:
+            clear_refusals(txn, entry.payer)
+        return entry
+
+    def _report(self, refusal: IllegalChange) -> None:
+        if refusal.state != self.entry.state:  # otherwise it was only written already
+            log.error("%s; its worker has it as %s", refusal, self.entry.state)

@@ -1,0 +1,125 @@
+"""The one place where the ledger's records become stored JSON and come back. This is format 1."""
+
+from collections.abc import Iterator
+from decimal import Decimal
+from functools import partial
+from typing import Any, TypeAlias
+
+from ..store.base import Store, Transaction
+from ..values.money import plain
+from .entries import Entry, OpenPayment, Signed, State, id_at
+
+PAYMENTS = "payments"
+# Keep a row under 1,000 bytes: a longer one takes SQLite a page of its own, and a payment a third more time.
+OPEN_PAYMENTS = "open_payments"
+# Of an entry as sellers get it, from `Pricing.payments` and in exports.
+FIELDS = (
+    *("id", "time", "state", "route", "payer", "buyer", "quoted", "charged", "shortfall", "estimated"),
+    *("network", "asset", "pay_to", "scheme", "transaction", "reason", "attention", "steps", "usage"),
+)
+
+Row: TypeAlias = dict[str, Any]
+
+
+def save_entry(txn: Transaction, entry: Entry) -> None:
+    txn.save(PAYMENTS, entry.id, _entry_as_json(entry))
+
+
+def load_entry(txn: Transaction, payment_id: str) -> Entry | None:
+    stored = txn.load(PAYMENTS, payment_id)
+    if stored is None:
+        return None
+    amounts = {name: Decimal(stored[name]) for name in ("quoted", "charged", "shortfall") if name in stored}
+    return Entry(**(stored | amounts))
+
+
+def load_state(txn: Transaction, payment_id: str) -> State | None:
+    stored = txn.load(PAYMENTS, payment_id)
+    state: State | None = None if stored is None else stored["state"]
+    return state
+
+
+def as_row(entry: Entry) -> Row:
+    return _complete(_entry_as_json(entry))
+
+
+def scan_rows(store: Store, since: float | None = None, newest_first: bool = False) -> Iterator[Row]:
+    first_id = None if since is None else id_at(since)
+    for stored in store.scan(PAYMENTS, None if newest_first else first_id, newest_first):
+        if first_id and stored["id"] < first_id:
+            return
+        yield _complete(stored)
+
+
+def _entry_as_json(entry: Entry) -> Row:
+    """What is empty is left out."""
+    stored = {name: value for name, value in zip(Entry._fields, entry, strict=True) if value is not None}
+    stored["quoted"], stored["charged"] = plain(entry.quoted), plain(entry.charged)
+    if entry.shortfall is not None:
+        stored["shortfall"] = plain(entry.shortfall)
+    if not entry.estimated:
+        del stored["estimated"]
+    return stored
+
+
+def _complete(stored: Row) -> Row:
+    row = {name: stored.get(name) for name in FIELDS}
+    row["estimated"] = bool(row["estimated"])
+    return row
+
+
+def save_open(txn: Transaction, entry: Entry, open_payment: OpenPayment | None) -> None:
+    """None deletes."""
+    txn.save(OPEN_PAYMENTS, entry.id, None if open_payment is None else _open_as_json(open_payment, entry.state))
+
+
+def load_open(txn: Transaction, payment_id: str) -> OpenPayment | None:
+    stored = txn.load(OPEN_PAYMENTS, payment_id)
+    return None if stored is None else _open_from_json(stored)
+
+
+def scan_open(store: Store) -> Iterator[tuple[Entry, OpenPayment]]:
+    """The payments that are unfinished or flagged, oldest first."""
+    for payment_id, stored in store.items(OPEN_PAYMENTS):
+        entry = store.transact(partial(load_entry, payment_id=payment_id), write=False)
+        if entry:
+            yield entry, _open_from_json(stored)
+
+
+def _open_as_json(open_payment: OpenPayment, state: State) -> Row:
+    stored: Row = {"claims": open_payment.claims, "effects": open_payment.holds}
+    if open_payment.began is not None:
+        stored["began"] = open_payment.began
+    if signed := open_payment.signed:
+        stored["signed"], stored["expires"] = signed.payload, signed.expires
+        stored["extra"], stored["timeout"], stored["decimals"] = signed.extra, signed.timeout, signed.decimals
+        if signed.extensions:
+            stored["extensions"] = signed.extensions
+    if open_payment.direct:
+        stored["direct"] = True
+    if open_payment.delivered:
+        stored["delivered"] = True
+    if state == "unspent":
+        stored["undone"] = True  # part of the format, though the state says as much
+    return stored
+
+
+def _open_from_json(stored: Row) -> OpenPayment:
+    signed = None
+    if "signed" in stored:
+        signed = Signed(
+            payload=stored["signed"],
+            extensions=stored.get("extensions"),
+            expires=stored["expires"],
+            extra=stored["extra"],
+            timeout=stored["timeout"],
+            decimals=stored["decimals"],
+        )
+    return OpenPayment(
+        claims=stored["claims"],
+        holds=stored["effects"],
+        began=stored.get("began"),
+        signed=signed,
+        direct=stored.get("direct", False),
+        delivered=stored.get("delivered", False),
+    )
