@@ -6,11 +6,10 @@ from collections.abc import Awaitable, Callable, Mapping
 
 from starlette.types import Message, Receive, Scope, Send
 
-from x402_pricing.checkout.delivery import Delivery
-from x402_pricing.checkout.sale import Sale
-from x402_pricing.checkout.shop import Shop
 from x402_pricing.errors import RequestError
 from x402_pricing.flow import drive_async, in_background
+from x402_pricing.shop.delivery import Delivery
+from x402_pricing.shop.shop import Shop
 from x402_pricing.web.replies import Headers, Reply
 from x402_pricing.web.request import Request
 from x402_pricing.web.responses import in_place_of
@@ -86,23 +85,23 @@ def _decoded(message: Message) -> Headers:
     return [(name.decode("latin-1"), value.decode("latin-1")) for name, value in message.get("headers", ())]
 
 
-def give_up(outcome: Reply | Sale) -> None:
-    if isinstance(outcome, Sale):
-        in_background(outcome.release("the request was cancelled"))
+def give_up(outcome: Reply | Delivery) -> None:
+    if isinstance(outcome, Delivery):
+        in_background(outcome.abandon("the request was cancelled"))
 
 
 class Exchange:
     """Stands between the server and the app. Until a sale is made or refused, it passes everything through."""
 
-    sale: Sale | None = None
+    admitted: Delivery | None = None
     refusal: Reply | None = None  # goes out in place of whatever the app answers
-    incoming: AsgiRequest | None = None
+    request: AsgiRequest | None = None
     received = False  # the app has begun to read the body
     hung_up = False
     replaced = False
-    detour: str | None = None
+    redirect: str | None = None  # a path at which the app must be called again
     before_body: Callable[["Exchange"], Awaitable[None]] | None = None
-    _delivery: Delivery | None = None
+    _delivery: Delivery | None = None  # the same as `admitted`, unless that is free
     _start: Message | None = None  # a response start that has not gone out yet
     _timer: asyncio.TimerHandle | None = None
 
@@ -113,16 +112,16 @@ class Exchange:
     @property
     def covered(self) -> bool:
         """Whether the request has been charged for, or refused. One that a route made free may still be priced."""
-        return self.refusal is not None or (self.sale is not None and self.sale.payment.state != "free")
+        return self.refusal is not None or (self.admitted is not None and self.admitted.payment.state != "free")
 
-    def adopt(self, incoming: AsgiRequest, outcome: Reply | Sale) -> None:
-        self.incoming = incoming
+    def adopt(self, request: AsgiRequest, outcome: Reply | Delivery) -> None:
+        self.request = request
         if isinstance(outcome, Reply):
             self.refusal = outcome
             return
-        self.sale, self.scope[PAYMENT] = outcome, outcome.payment
-        if outcome.is_open or outcome.headers:
-            self._delivery, self._held = Delivery(outcome), list[bytes]()
+        self.admitted, self.scope[PAYMENT] = outcome, outcome.payment
+        if not outcome.is_free:
+            self._delivery, self._held = outcome, list[bytes]()
 
     async def receive(self) -> Message:
         if not self.received and self.before_body:
@@ -131,8 +130,8 @@ class Exchange:
         return {"type": "http.disconnect"} if self.refusal else await self.next_message()
 
     async def next_message(self) -> Message:
-        if self.incoming and self.incoming.unread:
-            return self.incoming.unread.popleft()
+        if self.request and self.request.unread:
+            return self.request.unread.popleft()
         message = await self.from_server()
         self.hung_up = self.hung_up or message["type"] == "http.disconnect"
         return message
@@ -140,7 +139,7 @@ class Exchange:
     async def send(self, message: Message) -> None:
         delivery = self._delivery
         if self.replaced:
-            if delivery and not self.detour:
+            if delivery and not self.redirect:
                 raise Stopped("the payment for this response did not settle")
         elif self.refusal:
             if message["type"] == _START:
@@ -149,15 +148,18 @@ class Exchange:
             await self._to_server(message)
         elif message["type"] == _START:
             self._start, headers = message, _decoded(message)
-            if not self.received and (detour := delivery.detour(message["status"], headers)):
-                self.detour, self.replaced = detour, True
-            elif not delivery.needs_first_chunk(message["status"], headers):
-                await self._respond(headers, await drive_async(delivery.begin(message["status"], headers)))
+            status = message["status"]
+            redirect = None if self.received else delivery.redirect_to_follow(status, headers)
+            if redirect:
+                self.redirect, self.replaced = redirect, True
+            elif not delivery.needs_first_chunk(status, headers):
+                outcome = await drive_async(delivery.begin(status, headers))
+                await self._respond(headers, outcome)
         else:
             await self._pass_on(delivery, message)
 
-    def follow_detour(self) -> None:
-        self.detour, self.replaced, self.received = None, False, True
+    def follow_redirect(self) -> None:
+        self.redirect, self.replaced, self.received = None, False, True
 
     async def refuse(self, headers: Headers, refusal: Reply) -> None:
         self.replaced = True
@@ -170,7 +172,8 @@ class Exchange:
             raise Stopped("the payment for this response did not settle")
         if outcome is not None:
             delivery, start, self._start = self._delivery, self._start, None
-            if delivery.streaming and (seconds := delivery.time_left) is not None:
+            seconds = delivery.time_left if delivery.streaming else None
+            if seconds is not None:
                 self._timer = asyncio.get_running_loop().call_later(seconds, lambda: in_background(delivery.cut()))
             await self._deliver({**start, "headers": _encoded(outcome)})
 
@@ -178,12 +181,15 @@ class Exchange:
         is_body, last = message["type"] == _BODY, not message.get("more_body", False)
         if self._start and not delivery.holding:
             headers = _decoded(self._start)
-            await self._respond(headers, await drive_async(delivery.begin(self._start["status"], headers, last)))
+            outcome = await drive_async(delivery.begin(self._start["status"], headers, last))
+            await self._respond(headers, outcome)
         if self._start:
             self._held.append(message.get("body", b""))
-            if not delivery.feed(self._held[-1]) and not last:
+            holds_too_much = delivery.feed(self._held[-1])
+            if not (holds_too_much or last):
                 return
-            await self._respond(_decoded(self._start), await drive_async(delivery.end()))
+            outcome = await drive_async(delivery.end())
+            await self._respond(_decoded(self._start), outcome)
             message = {**message, "body": b"".join(self._held)} if is_body else message
             self._held.clear()
         elif delivery.streaming and is_body:

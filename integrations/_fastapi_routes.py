@@ -1,6 +1,6 @@
 """The `priced` dependency, and finding it among a FastAPI app's routes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator
 from typing import Any
 
 from fastapi import FastAPI, HTTPException, Request, WebSocketException, routing
@@ -9,12 +9,12 @@ from starlette.requests import HTTPConnection
 from starlette.types import Scope
 
 from x402_pricing.checkout.route import Route
-from x402_pricing.checkout.shop import Shop
 from x402_pricing.config.routes import RouteSpec
-from x402_pricing.discovery import annotate
 from x402_pricing.errors import RequestError
 from x402_pricing.flow import drive_async
 from x402_pricing.payment import Payment
+from x402_pricing.shop.discovery import annotate
+from x402_pricing.shop.shop import Shop
 
 from ._asgi import EXCHANGE, AsgiRequest, Exchange, give_up, split_path
 
@@ -35,24 +35,26 @@ class Priced:
                 "app.add_middleware(PricingMiddleware)  # from x402_pricing.integrations.starlette"
             )
         await _check_out(exchange, connection.scope, self, connection)
-        if exchange.refusal or not exchange.sale:
+        if exchange.refusal or not exchange.admitted:
             raise HTTPException(exchange.refusal.status if exchange.refusal else 500)  # the middleware sends the rest
-        return exchange.sale.payment
+        return exchange.admitted.payment
 
 
 class _AlreadyRead(AsgiRequest):
     """The body has gone to the app, because a middleware inside ours read it before the route was known."""
 
-    request: Request
+    parsed: Request
 
     async def run_async(self) -> None:
         try:
-            self.raw_body = await self.request.body()
+            self.raw_body = await self.parsed.body()
         except RuntimeError:  # FastAPI has consumed it as a form
-            fields = (await self.request.form()).multi_items()
-            self.use_form(
-                [(k, {"filename": v.filename, "size": v.size} if isinstance(v, UploadFile) else v) for k, v in fields]
-            )
+            form = await self.parsed.form()
+            self.use_form([(name, _describe(value)) for name, value in form.multi_items()])
+
+
+def _describe(value: UploadFile | str) -> object:
+    return {"filename": value.filename, "size": value.size} if isinstance(value, UploadFile) else value
 
 
 async def check_out_before_body(exchange: Exchange) -> None:
@@ -61,7 +63,7 @@ async def check_out_before_body(exchange: Exchange) -> None:
         await _check_out(exchange, exchange.scope, None, None)
 
 
-async def _check_out(exchange: Exchange, scope: Scope, asking: Priced | None, request: Request | None) -> None:
+async def _check_out(exchange: Exchange, scope: Scope, asking: Priced | None, parsed: Request | None) -> None:
     if exchange.covered or exchange.scope.get(_DECIDED):
         return
     # An included router's dependencies are on a per-inclusion copy of the route, in newer versions of FastAPI.
@@ -73,21 +75,22 @@ async def _check_out(exchange: Exchange, scope: Scope, asking: Priced | None, re
     route = _bind(exchange.shop, dependency, operation, "GET" if scope["method"] == "HEAD" else scope["method"], None)
     root, path = split_path(scope, scope.get("root_path", ""))
     params = {name: str(value) for name, value in scope.get("path_params", {}).items()}
-    if exchange.received and request:
-        incoming: AsgiRequest = _AlreadyRead(scope, exchange.next_message, root, path, params)
-        incoming.request = request  # type: ignore[attr-defined]
+    request: AsgiRequest
+    if exchange.received and parsed:
+        request = _AlreadyRead(scope, exchange.next_message, root, path, params)
+        request.parsed = parsed
     else:
-        incoming = AsgiRequest(scope, exchange.next_message, root, path, params)
-    outcome = await drive_async(route.enter(incoming), None, give_up)
-    if exchange.incoming and exchange.incoming.unread:  # a free route's price read the body, and ours did not
-        incoming.unread = exchange.incoming.unread
-    exchange.adopt(incoming, outcome)
+        request = AsgiRequest(scope, exchange.next_message, root, path, params)
+    outcome = await drive_async(exchange.shop.edge.enter(route, request), orphaned=give_up)
+    if exchange.request and exchange.request.unread:  # a free route's price read the body, and ours did not
+        request.unread = exchange.request.unread
+    exchange.adopt(request, outcome)
 
 
-def _closest(operation: Any, overridden: Mapping[Any, Any]) -> Priced | None:
+def _closest(operation: object, overridden: Container[object]) -> Priced | None:
     """Of several `priced`, the last is nearest the handler: a route's own beats its router's."""
 
-    def search(dependant: Any) -> Priced | None:
+    def search(dependant: object) -> Priced | None:
         for inner in reversed(getattr(dependant, "dependencies", ())):
             if not overridden or inner.call not in overridden:
                 if isinstance(inner.call, Priced):
@@ -99,20 +102,20 @@ def _closest(operation: Any, overridden: Mapping[Any, Any]) -> Priced | None:
     return search(getattr(operation, "dependant", None))
 
 
-def _bind(shop: Shop, dependency: Priced, operation: Any, method: str, prefix: str | None) -> Route:
+def _bind(shop: Shop, dependency: Priced, operation: object, method: str, prefix: str | None) -> Route:
     path = getattr(operation, "path_format", "/")
     key = dependency, method, path, id(getattr(operation, "endpoint", None))
-    if prefix is None and key not in shop.inline:
-        shop.discover()  # which knows the mount prefix, and so the route's full name
-    return shop.inline_route(key, method, (prefix or "") + path, dependency.spec)
+    if prefix is None and key not in shop.routes.in_code:
+        shop.routes.discover()  # which knows the mount prefix, and so the route's full name
+    return shop.routes.add_in_code(key, method, (prefix or "") + path, dependency.spec)
 
 
-def _operations(app: Any) -> Iterator[Any]:
+def _operations(app: object) -> Iterator[Any]:
     routes = getattr(app, "routes", ())
     return iter(routing.iter_route_contexts(routes) if hasattr(routing, "iter_route_contexts") else routes)
 
 
-def _apps(app: Any, prefix: str = "") -> Iterator[tuple[str, FastAPI]]:
+def _apps(app: object, prefix: str = "") -> Iterator[tuple[str, FastAPI]]:
     if isinstance(app, FastAPI):
         yield prefix, app
     for mount in _operations(app):
@@ -132,14 +135,13 @@ def _priced_operations(shop: Shop, prefix: str, app: FastAPI) -> Iterator[tuple[
                 found = None
             if found and isinstance(found[0], Route) and not found[0].free:
                 yield path, method, found[0]
-            elif (
-                dependency
-                and not (route := _bind(shop, dependency, operation, method.replace("HEAD", "GET"), prefix)).free
-            ):
-                yield path, method, route
+            elif dependency:
+                route = _bind(shop, dependency, operation, method.replace("HEAD", "GET"), prefix)
+                if not route.free:
+                    yield path, method, route
 
 
-def attach(shop: Shop, wrapped: Any, outer: Any) -> None:
+def attach(shop: Shop, wrapped: object, outer: object) -> None:
     """Have the app's priced routes show in its OpenAPI document and in discovery."""
     while not hasattr(wrapped, "routes") and hasattr(wrapped, "app"):
         wrapped = wrapped.app
@@ -160,14 +162,14 @@ def _attach_one(shop: Shop, prefix: str, app: FastAPI) -> None:
 
     def discover() -> None:
         for path, method, route in _priced_operations(shop, prefix, app):
-            if route.spec.bazaar and not route.accepts.knows_input:
+            if route.definition.bazaar and not route.accepts.knows_input:
                 document = generate()
                 route.accepts.describe_input(
                     _input_schema(document, document["paths"].get(path, {}).get(method.lower(), {}))
                 )
 
     app.openapi = openapi  # type: ignore[method-assign]
-    shop.discoverers.append(discover)
+    shop.routes.discoverers.append(discover)
 
 
 def _input_schema(document: dict[str, Any], operation: dict[str, Any]) -> dict[str, Any]:
@@ -184,7 +186,8 @@ def _input_schema(document: dict[str, Any], operation: dict[str, Any]) -> dict[s
             return [inline(item, within) for item in node]
         if not isinstance(node, dict):
             return node
-        if isinstance(reference := node.get("$ref"), str):
+        reference = node.get("$ref")
+        if isinstance(reference, str):
             target = document["components"]["schemas"][reference.rpartition("/")[2]]
             return {} if reference in within else inline(target, (*within, reference))
         return {key: inline(value, within) for key, value in node.items()}

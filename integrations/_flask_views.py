@@ -11,9 +11,9 @@ import wrapt
 from flask import Flask
 
 from x402_pricing.checkout.route import Route
-from x402_pricing.checkout.shop import Shop
 from x402_pricing.config.routes import RouteSpec
 from x402_pricing.pricing import open_shop
+from x402_pricing.shop.shop import Shop
 
 _EXTENSION = "x402_pricing"
 _opening = threading.Lock()
@@ -43,7 +43,7 @@ def attach(shop: Shop, app: Flask) -> None:
                 if guarded := next(chain(guards_of(view), guards_of(handler)), None):
                     bind(shop, guarded._self_spec, method, rule.rule)
 
-    shop.discoverers.append(discover)
+    shop.routes.discoverers.append(discover)
     app.extensions[_EXTENSION] = shop
 
 
@@ -57,4 +57,6 @@ def guards_of(view: Any) -> Iterator[Guarded]:
 
 def bind(shop: Shop, spec: RouteSpec, method: str, rule: str) -> Route:
     key = id(spec), method, rule
-    return shop.inline.get(key) or shop.inline_route(key, method, re.sub(r"<(?:[^>]*:)?(\w+)>", r"{\1}", rule), spec)
+    return shop.routes.in_code.get(key) or shop.routes.add_in_code(
+        key, method, re.sub(r"<(?:[^>]*:)?(\w+)>", r"{\1}", rule), spec
+    )

@@ -5,21 +5,24 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from http import HTTPStatus
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple, Protocol
 from wsgiref.types import StartResponse, WSGIEnvironment
 
-from x402_pricing.checkout.delivery import Delivery
-from x402_pricing.checkout.sale import Sale
 from x402_pricing.errors import RequestError
 from x402_pricing.flow import drive
+from x402_pricing.shop.delivery import Delivery
 from x402_pricing.web.replies import Headers, Reply
 from x402_pricing.web.request import Request
 from x402_pricing.web.responses import in_place_of
 
 SHOP, PAYMENT = "x402_pricing.shop", "x402_pricing.payment"
 STATUS_LINES = {status.value: f"{status.value} {status.phrase}" for status in HTTPStatus}
+# The environ's keys for the headers that every request is asked for; spelling them each time shows in a 402.
 _KEYS = {"content-type": "CONTENT_TYPE", "content-length": "CONTENT_LENGTH"}
-_KEYS |= {name: "HTTP_" + name.upper().replace("-", "_") for name in ("payment-signature", "x-payment", "accept")}
+_KEYS |= {
+    name: "HTTP_" + name.upper().replace("-", "_")
+    for name in ("payment-signature", "payment-pass", "x-payment", "accept")
+}
 
 
 def decoded(text: str) -> str:
@@ -74,16 +77,23 @@ class WsgiRequest(Request):
                 environ["CONTENT_LENGTH"] = str(len(self.raw_body))
 
 
-def read_up_to(stream: Any, limit: int) -> bytes:
+class _Readable(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+def read_up_to(stream: _Readable, limit: int) -> bytes:
     chunks = []
-    while limit > 0 and (chunk := stream.read(min(limit, 1 << 20))):
+    while limit > 0:
+        chunk = stream.read(min(limit, 1 << 20))
+        if not chunk:
+            break
         chunks.append(chunk)
         limit -= len(chunk)
     return b"".join(chunks)
 
 
 class _Rejoined(io.RawIOBase):
-    def __init__(self, start: bytes, rest: Any) -> None:
+    def __init__(self, start: bytes, rest: _Readable) -> None:
         self._start, self._rest = io.BytesIO(start), rest
 
     def readable(self) -> bool:
@@ -95,7 +105,7 @@ class _Rejoined(io.RawIOBase):
         return len(data)
 
 
-def rejoined(start: bytes, rest: Any) -> Any:
+def rejoined(start: bytes, rest: _Readable) -> IO[bytes]:
     """A stream of what has been read, followed by what has not."""
     return io.BufferedReader(_Rejoined(start, rest))
 
@@ -106,14 +116,18 @@ class Response(NamedTuple):
     body: Iterable[bytes]
 
 
-class Detour(Exception):
+class FollowRedirect(Exception):
+    """The app must be called again at another path."""
+
     def __init__(self, path: str) -> None:
         self.path = path
 
 
-def deliver(sale: Sale, respond: Callable[[StartResponse], Iterable[bytes]], may_detour: bool = False) -> Response:
-    """Run a handler, and charge for its response. Raises `Detour` if it must be run again at another path."""
-    delivery, body = Delivery(sale), None
+def deliver(
+    delivery: Delivery, respond: Callable[[StartResponse], Iterable[bytes]], may_follow: bool = False
+) -> Response:
+    """Run a handler, and charge for its response. Raises `FollowRedirect` if it must be run again at another path."""
+    body = None
     started: list[tuple[str, Headers]] = []
     early: list[bytes] = []
     begun = False
@@ -130,8 +144,9 @@ def deliver(sale: Sale, respond: Callable[[StartResponse], Iterable[bytes]], may
         if chunks:  # a generator starts its response with its first chunk
             early.append(next(chunks, b""))
         (status, headers), begun = started[-1], True
-        if may_detour and (path := delivery.detour(int(status[:3]), headers)):
-            raise Detour(path)
+        path = delivery.redirect_to_follow(int(status[:3]), headers) if may_follow else None
+        if path:
+            raise FollowRedirect(path)
         whole = isinstance(body, list | tuple) or getattr(body, "streaming", None) is False
         outcome = drive(delivery.begin(int(status[:3]), headers, whole))
         if outcome is None:
@@ -142,7 +157,7 @@ def deliver(sale: Sale, respond: Callable[[StartResponse], Iterable[bytes]], may
                     break
             outcome, early = drive(delivery.end()), held
     except BaseException as error:
-        if not isinstance(error, Detour):
+        if not isinstance(error, FollowRedirect):
             drive(delivery.close(failed=True))
         close(body)
         raise
@@ -166,7 +181,8 @@ class _Body:
     def __init__(self, delivery: Delivery, chunks: Iterator[bytes], original: object) -> None:
         self._delivery, self._chunks, self._original = delivery, chunks, original
         self._timer, self._failed = None, False
-        if delivery.streaming and (seconds := delivery.time_left) is not None:
+        seconds = delivery.time_left if delivery.streaming else None
+        if seconds is not None:
             self._timer = threading.Timer(seconds, lambda: drive(delivery.cut()))
             self._timer.daemon = True
             self._timer.start()

@@ -10,7 +10,7 @@ from wsgiref.types import StartResponse
 
 from flask import Flask, Request, Response, current_app, request, request_finished, request_started
 from flask import request_tearing_down as request_ended
-from werkzeug.datastructures import Headers
+from werkzeug.datastructures import FileStorage, Headers
 from werkzeug.exceptions import HTTPException
 from werkzeug.local import LocalProxy
 from werkzeug.wsgi import ClosingIterator
@@ -20,6 +20,7 @@ from x402_pricing.errors import RequestError
 from x402_pricing.flow import drive
 from x402_pricing.payment import Payment
 from x402_pricing.prices.spelling import PriceLike
+from x402_pricing.shop.delivery import Delivery
 from x402_pricing.web.replies import Reply
 
 from ._flask_views import Guarded, bind, guards_of, shop_of
@@ -28,7 +29,7 @@ from ._wsgi import PAYMENT, SHOP, WsgiRequest, already_charged, decoded, deliver
 __all__ = ["current_payment", "paywall"]
 
 View = TypeVar("View", bound=Callable[..., Any])
-_SALE = "x402_pricing.sale"
+_DELIVERY = "x402_pricing.delivery"
 _decorated: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
@@ -91,7 +92,7 @@ class _FlaskRequest(WsgiRequest):
             raise RequestError(error.code or 400, "unreadable_body", error.description or "") from None
 
 
-def _describe(file: Any) -> dict[str, Any]:
+def _describe(file: FileStorage) -> dict[str, object]:
     position, size = file.tell(), file.seek(0, 2)
     file.seek(position)
     return {"filename": file.filename, "size": size}
@@ -105,11 +106,11 @@ def _check_out(spec: RouteSpec) -> Response | None:
     shop, rule = environ.get(SHOP) or shop_of(current_app), current.url_rule
     route = bind(shop, spec, "GET" if current.method == "HEAD" else current.method, rule.rule if rule else "/*")
     params = {name: str(value) for name, value in (current.view_args or {}).items()}
-    incoming = _FlaskRequest(environ, current.root_path, decoded(environ.get("PATH_INFO", "")), params)
-    outcome = drive(route.enter(incoming))
+    priced = _FlaskRequest(environ, current.root_path, decoded(environ.get("PATH_INFO", "")), params)
+    outcome = drive(shop.edge.enter(route, priced))
     if isinstance(outcome, Reply):
         return Response(outcome.body, outcome.status, outcome.headers)
-    environ[PAYMENT], environ[_SALE] = outcome.payment, outcome
+    environ[PAYMENT], environ[_DELIVERY] = outcome.payment, outcome
     return None
 
 
@@ -124,7 +125,8 @@ def _refuse_unguarded(app: Flask) -> None:
 
 def _settle(app: Flask, response: Response, **_: object) -> None:
     """After the app's own `after_request` functions, which may still fail the request or add to the goods."""
-    if (sale := request.environ.pop(_SALE, None)) is None:
+    delivery: Delivery | None = request.environ.pop(_DELIVERY, None)
+    if delivery is None:
         return
     body: Iterable[bytes] = cast(Iterable[bytes], response.response)
     if response.is_sequence:
@@ -136,15 +138,16 @@ def _settle(app: Flask, response: Response, **_: object) -> None:
         start_response(response.status, response.headers.to_wsgi_list())
         return body
 
-    response.status, headers, delivered = deliver(sale, respond)
+    response.status, headers, delivered = deliver(delivery, respond)
     response.headers = Headers(headers)
     if delivered is not body:
         response.response, response.direct_passthrough = delivered, False
 
 
 def _release(app: Flask, **_: object) -> None:
-    if (sale := request.environ.pop(_SALE, None)) is not None:
-        drive(sale.release("the handler raised"))
+    delivery: Delivery | None = request.environ.pop(_DELIVERY, None)
+    if delivery is not None:
+        drive(delivery.abandon("the handler raised"))
 
 
 request_started.connect(_refuse_unguarded, weak=False)

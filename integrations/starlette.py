@@ -32,7 +32,8 @@ class PricingMiddleware:
         self._attached = False
         self._before_body: Callable[[Exchange], Awaitable[None]] | None = None
         # FastAPI applies its own root_path only once a request is inside it.
-        self._root = root if isinstance(root := getattr(app, "root_path", ""), str) else ""
+        root = getattr(app, "root_path", "")
+        self._root = root if isinstance(root, str) else ""
         try:
             self._shop = open_shop(config, settings)
         except ConfigError as error:
@@ -64,28 +65,29 @@ class PricingMiddleware:
             return await self.app(scope, receive, send)
         if found is None:
             return await self._serve(Exchange(self._shop, scope, receive, send))
-        incoming = AsgiRequest(scope, receive, root, path, found[1])
-        incoming.strict_body = self._strict_bodies
-        outcome = await drive_async(found[0].enter(incoming), None, give_up)
+        request = AsgiRequest(scope, receive, root, path, found[1])
+        request.strict_body = self._strict_bodies
+        outcome = await drive_async(self._shop.edge.enter(found[0], request), orphaned=give_up)
         if isinstance(outcome, Reply):
-            return await send_reply(send, outcome, incoming.method)
+            return await send_reply(send, outcome, request.method)
         exchange = Exchange(self._shop, scope, receive, send)
-        exchange.adopt(incoming, outcome)
-        return await self._serve(exchange, None if outcome.is_open else dict(scope))
+        exchange.adopt(request, outcome)
+        return await self._serve(exchange, dict(scope) if outcome.settled_up_front else None)
 
     async def _serve(self, exchange: Exchange, untouched: Scope | None = None) -> None:
         exchange.before_body, failed = self._before_body, False
         try:
             await self.app(exchange.scope, exchange.receive, exchange.send)
-            if (path := exchange.detour) and untouched:
-                exchange.follow_detour()
+            path = exchange.redirect
+            if path and untouched:
+                exchange.follow_redirect()
                 await self.app({**untouched, "path": path, "raw_path": None}, exchange.receive, exchange.send)
         except Exception:
             failed = True
             if not (exchange.replaced or exchange.refusal):  # otherwise it is the app's answer to being stopped
                 raise
         finally:
-            if exchange.sale or exchange.refusal:
+            if exchange.admitted or exchange.refusal:
                 await exchange.close(failed)
 
     async def _guard_socket(self, scope: Scope, receive: Receive, send: Send, root: str, path: str, raw: str) -> None:

@@ -6,13 +6,13 @@ from functools import partial
 from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from x402_pricing.checkout.sale import Sale
 from x402_pricing.errors import RequestError
 from x402_pricing.flow import drive
 from x402_pricing.pricing import Config, open_shop
+from x402_pricing.shop.delivery import Delivery
 from x402_pricing.web.replies import Reply, error_reply
 
-from ._wsgi import PAYMENT, SHOP, STATUS_LINES, Detour, WsgiRequest, already_charged, decoded, deliver
+from ._wsgi import PAYMENT, SHOP, STATUS_LINES, FollowRedirect, WsgiRequest, already_charged, decoded, deliver
 
 __all__ = ["PricingMiddleware"]
 
@@ -39,7 +39,7 @@ class PricingMiddleware:
         environ[SHOP] = self._shop
         root, path = environ.get("SCRIPT_NAME", ""), decoded(environ.get("PATH_INFO", ""))
         root = root and decoded(root).rstrip("/")
-        outcome: Reply | Sale
+        outcome: Reply | Delivery
         try:
             found = self._shop.index.find(environ["REQUEST_METHOD"].upper(), path, root)
         except RequestError as error:
@@ -47,18 +47,19 @@ class PricingMiddleware:
         else:
             if found is None or already_charged(environ):
                 return self.app(environ, start_response)
-            outcome = drive(found[0].enter(WsgiRequest(environ, root, path, found[1])))
+            request = WsgiRequest(environ, root, path, found[1])
+            outcome = drive(self._shop.edge.enter(found[0], request))
         if isinstance(outcome, Reply):
             start_response(STATUS_LINES[outcome.status], outcome.headers)
             return [] if environ["REQUEST_METHOD"] == "HEAD" else [outcome.body]
         environ[PAYMENT] = outcome.payment
-        if outcome.payment.state == "free" and not outcome.headers:
+        if outcome.is_free:
             return self.app(environ, start_response)
-        untouched = environ if outcome.is_open else dict(environ)
+        untouched = dict(environ) if outcome.settled_up_front else environ
         try:
-            status, headers, body = deliver(outcome, partial(self.app, environ), may_detour=not outcome.is_open)
-        except Detour as detour:
-            untouched["PATH_INFO"] = detour.path.removeprefix(root).encode().decode("latin-1")
+            status, headers, body = deliver(outcome, partial(self.app, environ), may_follow=True)
+        except FollowRedirect as redirect:
+            untouched["PATH_INFO"] = redirect.path.removeprefix(root).encode().decode("latin-1")
             status, headers, body = deliver(outcome, partial(self.app, untouched))
         start_response(status, headers)
         return body

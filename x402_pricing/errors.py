@@ -47,6 +47,10 @@ def store_down() -> RequestError:
     return RequestError(503, "store_unavailable", "Payments cannot be recorded now; nothing was charged.", 5)
 
 
+def price_failed() -> RequestError:
+    return RequestError(500, "price_failed", "The price could not be worked out; nothing was charged.")
+
+
 def excerpt(value: object, limit: int = 60) -> str:
     """Quote somebody's text for a message or a log: short, and with control characters escaped."""
     shown = value[: limit + 1] if isinstance(value, str) else value

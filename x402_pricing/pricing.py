@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from .errors import ConfigError
 
 if TYPE_CHECKING:
-    from .checkout.shop import Shop
+    from .shop.shop import Shop
 
 Config: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Pricing | None"
 
@@ -20,9 +20,7 @@ class Pricing:
 
     def payments(self) -> Iterator[dict[str, Any]]:
         """The ledger, oldest first, as `x402-pricing payments --format json` gives it."""
-        from .checkout.ledger import entries
-
-        return entries(self._shop.store)
+        return self._shop.payments()
 
     def close(self) -> None:
         """Write out what is waiting, and let go of the store. This also happens when the process exits."""
@@ -31,8 +29,8 @@ class Pricing:
 
 def open_shop(config: Config, arguments: Mapping[str, Any], app_config: Mapping[str, Any] | None = None) -> "Shop":
     # Imported here, because the SDK and pydantic take longer to load than the whole of this package.
-    from .checkout.shop import Shop
     from .config.settings import Settings
+    from .shop.shop import Shop
 
     config = app_config.get("X402_CONFIG") if config is None and app_config else config
     if not isinstance(config, Pricing):

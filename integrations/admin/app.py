@@ -102,7 +102,7 @@ class AdminApp:
     def _run(self, operation: Operation, call: Call) -> Response:
         if not self._shop.upkeep.running:
             self._shop.upkeep.start()
-        if not self._shop.store_ready:
+        if not self._shop.connection.ready:
             raise StoreError("it has not been opened yet")
         result = operation.run(call)
         if isinstance(result, Response):

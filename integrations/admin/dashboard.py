@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import time
+from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
 from importlib.util import find_spec
@@ -14,13 +15,13 @@ from pydantic import BaseModel, Field
 from starlette.responses import FileResponse, HTMLResponse, Response
 
 from x402_pricing.billing.schemas import Strict
-from x402_pricing.checkout import ledger
-from x402_pricing.checkout.stats import SPANS, series
-from x402_pricing.checkout.trial import explain
-from x402_pricing.discovery import payment_info
 from x402_pricing.errors import ConfigError, RequestError
+from x402_pricing.ledger.stored import as_row, scan_open
 from x402_pricing.prices.engine import DEFAULT_TIERS
 from x402_pricing.prices.simulation import simulate
+from x402_pricing.shop.discovery import payment_info
+from x402_pricing.shop.preview import preview
+from x402_pricing.shop.stats import SPANS, series
 
 from .operations import ApiError, Call, Operation, checked
 
@@ -32,7 +33,7 @@ class LiveQuery(BaseModel):
     span: Literal["15m", "24h", "30d"] = "15m"
 
 
-class Trial(Strict):
+class SampleInput(Strict):
     method: Annotated[str, Field(max_length=20)] = "GET"
     url: Annotated[str, Field(max_length=4000)]
     headers: dict[str, str] = {}
@@ -75,39 +76,39 @@ def _chart_library(call: Call) -> Response:
 
 
 def _live(call: Call) -> dict[str, Any]:
-    shop, now = call.shop, call.shop.clock()
-    shop.discover()
+    shop, now = call.shop, call.shop.settings.clock()
+    shop.routes.discover()
     engines = [status | {"name": name} for name, status in shop.engines.status(_SHOWN).items()]
     stalled_before = time.time() - 600
     troubled = (
-        ledger.complete(entry)
-        for entry, work in ledger.unfinished(shop.store)
-        if entry.get("attention") or entry["state"] == "unknown" or work.get("began", stalled_before) < stalled_before
+        as_row(entry)
+        for entry, open_payment in scan_open(shop.store)
+        if entry.attention or entry.state == "unknown" or (open_payment.began or stalled_before) < stalled_before
     )
     return {
         "now": now,
         "series": series(shop.store, SPANS[call.query.span], now),
         "engines": engines,
-        "recent": list(islice(ledger.entries(shop.store, newest_first=True), _SHOWN)),
+        "recent": list(islice(shop.payments(newest_first=True), _SHOWN)),
         "attention": list(islice(troubled, 100)),
     }
 
 
 def _routes(call: Call) -> dict[str, Any]:
-    call.shop.discover()
+    call.shop.routes.discover()
     return {
         "routes": [
             {"route": route.name, "price": route.price.describe(), "range": payment_info(route)["price"]}
-            | {"networks": list(dict.fromkeys(payee.asset.network for payee in route.payees))}
-            for route in call.shop.seller_routes()
+            | {"networks": list(dict.fromkeys(payee.asset.network for payee in route.definition.payees))}
+            for route in call.shop.routes.sellers
         ]
     }
 
 
-def _try(call: Call) -> dict[str, Any]:
-    trial = checked(Trial, call.body)
+def _try(call: Call) -> Mapping[str, object]:
+    sample = checked(SampleInput, call.body)
     try:
-        return explain(call.shop, trial.method, trial.url, trial.headers.items(), trial.body.encode(), trial.buyer)
+        return preview(call.shop, sample.method, sample.url, sample.headers.items(), sample.body.encode(), sample.buyer)
     except RequestError as error:
         return {"refused": error.status, "message": error.message}
 
@@ -121,10 +122,10 @@ def _simulate(call: Call) -> dict[str, Any]:
 
 def _metrics(call: Call) -> Response:
     try:
-        from x402_pricing.metrics import MEDIA_TYPE, exposition
+        metrics = call.shop.metrics()
     except ConfigError as error:
         raise ApiError(503, str(error)) from None
-    return Response(exposition(call.shop), media_type=MEDIA_TYPE)
+    return Response(metrics.body, media_type=dict(metrics.headers)["content-type"])
 
 
 OPERATIONS = (Operation("GET", "/metrics", "Prometheus metrics", _metrics, media_type="text/plain"),)
@@ -134,6 +135,6 @@ PAGE_OPERATIONS = (
     Operation("GET", "/dashboard/plotly.js", "The chart library", _chart_library),
     Operation("GET", "/dashboard/live", "Sales and demand", _live, query=LiveQuery),
     Operation("GET", "/dashboard/routes", "The route table", _routes),
-    Operation("POST", "/dashboard/try", "Explain a request's price", _try, body=Trial),
+    Operation("POST", "/dashboard/try", "Explain a request's price", _try, body=SampleInput),
     Operation("POST", "/dashboard/simulate", "Run the simulator", _simulate, body=Scenario),
 )

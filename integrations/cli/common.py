@@ -9,8 +9,8 @@ import typer
 from x402_pricing.errors import ConfigError
 
 if TYPE_CHECKING:
-    from x402_pricing.checkout.shop import Shop
     from x402_pricing.config.settings import Settings
+    from x402_pricing.shop.shop import Shop
 
 ConfigArgument = Annotated[Path, typer.Argument(help="The configuration file.", show_default=False)]
 ConfigOption = Annotated[Path | None, typer.Option("--config", "-c", help="The configuration file, or X402_CONFIG.")]
@@ -49,7 +49,7 @@ def has_store(settings: "Settings") -> bool:
 
 def shop_of(config: Path | None, store: str | None, create: bool = False) -> "Shop":
     """For commands that work on the store, which need no wallet."""
-    from x402_pricing.checkout.shop import Shop
+    from x402_pricing.shop.shop import Shop
     from x402_pricing.store import sqlite_path
 
     settings = settings_of(config, store=store)
@@ -57,5 +57,5 @@ def shop_of(config: Path | None, store: str | None, create: bool = False) -> "Sh
         path = sqlite_path(settings.root.store)
         raise ConfigError(f"there is no store at {path}; run this in the app's folder, or give --config or --store")
     shop = Shop(settings)
-    shop.open_store()
+    shop.connection.open()
     return shop

@@ -44,11 +44,12 @@ def payments(
     context.obj = config, store
     if context.invoked_subcommand:
         return
-    from x402_pricing.checkout import ledger
+    from x402_pricing.ledger.entries import STATES
+    from x402_pricing.ledger.stored import FIELDS
     from x402_pricing.rates.layers import timestamp
 
-    if state not in (None, *ledger.STATES):
-        raise ConfigError(f"{excerpt(state)} is not a state; use one of {', '.join(ledger.STATES)}")
+    if state not in (None, *STATES):
+        raise ConfigError(f"{excerpt(state)} is not a state; use one of {', '.join(STATES)}")
     try:
         start = timestamp(datetime.fromisoformat(since)) if since else None
     except ValueError:
@@ -56,7 +57,7 @@ def payments(
     newest_first = output is Format.table or limit is not None
     entries: Iterable[dict[str, Any]] = (
         entry
-        for entry in ledger.entries(shop_of(config, store).store, start, newest_first)
+        for entry in shop_of(config, store).payments(start, newest_first)
         if state in (None, entry["state"])
         and route in (None, entry["route"])
         and (payer is None or payer == entry["buyer"] or payer.lower() == (entry["payer"] or "").lower())
@@ -72,15 +73,17 @@ def payments(
         print("\n]")
     else:
         writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerow(ledger.FIELDS)
+        writer.writerow(FIELDS)
         writer.writerows([_cell(value) for value in entry.values()] for entry in entries)
 
 
 def _cell(value: object) -> str:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
-    text = printable(
-        json.dumps(value) if isinstance(value, dict | bool) else "; ".join(value) if isinstance(value, list) else value
-    )
+    if isinstance(value, dict | bool):
+        value = json.dumps(value)
+    elif isinstance(value, list):
+        value = "; ".join(value)
+    text = printable(value)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) and to_number(text) is None else text
 
 
@@ -114,14 +117,14 @@ def reconcile(
     older_than: Annotated[float, typer.Option(min=0, help="Leave requests that began fewer seconds ago alone.")] = 120,
 ) -> None:
     """Ask the facilitator again about unknown payments. Exits with 1 if any needs a person."""
-    from x402_pricing.checkout import reconcile as core
+    from x402_pricing.ledger.stored import as_row
 
     shop, troubled = shop_of(config or context.obj[0], store or context.obj[1]), []
-    for before, entry in core.reconcile(shop, older_than):
-        if before != entry["state"]:
-            print(f"{entry['id']}: {before} -> {entry['state']}")
-        if entry["attention"] or entry["state"] == "unknown":
-            troubled.append(entry | {"attention": entry["attention"] or f"still unknown ({entry['reason']})"})
+    for before, entry in shop.reconciler.reconcile(older_than):
+        if before != entry.state:
+            print(f"{entry.id}: {before} -> {entry.state}")
+        if entry.attention or entry.state == "unknown":
+            troubled.append(as_row(entry) | {"attention": entry.attention or f"still unknown ({entry.reason})"})
     shop.upkeep.tick()
     print(f"{len(troubled)} need a person" + (":" if troubled else "."))
     if troubled:
@@ -140,12 +143,11 @@ def resolve(
     store: StoreOption = None,
 ) -> None:
     """Record what became of an unknown payment, or that a flagged one has been dealt with. Moves no money."""
-    from x402_pricing.checkout import reconcile as core
 
     shop = shop_of(config or context.obj[0], store or context.obj[1])
     try:
-        entry = core.resolve(shop, payment_id, charged, transaction)
+        entry = shop.reconciler.resolve(payment_id, charged, transaction)
     except (LookupError, ValueError) as error:
         raise ConfigError(str(error)) from None
     shop.upkeep.tick()
-    print(f"{entry['id']}: {entry['state']}")
+    print(f"{entry.id}: {entry.state}")

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from x402_pricing.checkout.demand import share_demand
 from x402_pricing.errors import ConfigError, excerpt, log
+from x402_pricing.shop.demand import share_demand
 from x402_pricing.values.money import format_money, plain
 
 from .common import ConfigArgument, ConfigOption, RatesOption, has_store, print_table, printable, settings_of
 
 if TYPE_CHECKING:
-    from x402_pricing.checkout.shop import Shop
+    from x402_pricing.shop.shop import Shop
 
 
 def _shop(config: Path | None, stored: bool, selling: bool = True, **arguments: Any) -> "Shop":
     """Looking at prices never creates a store."""
-    from x402_pricing.checkout.shop import Shop
+    from x402_pricing.shop.shop import Shop
 
     settings = settings_of(config, selling, **arguments)
     if not (stored and has_store(settings)):
@@ -31,7 +31,7 @@ def _shop(config: Path | None, stored: bool, selling: bool = True, **arguments: 
 
 def check(config: ConfigArgument) -> None:
     """List the routes and their prices, and warn of rules and routes that can never match."""
-    from x402_pricing.checkout.trial import warnings
+    from x402_pricing.shop.warnings import route_warnings
 
     from ..gateway.app import destinations
 
@@ -43,11 +43,11 @@ def check(config: ConfigArgument) -> None:
         log.removeHandler(while_loading)
     if shop.settings.root.upstreams:
         destinations(shop.settings)
-    routes = shop.seller_routes()
+    routes = shop.routes.sellers
     print_table(("ROUTE", "PRICE"), ((r.name, "free" if r.free else r.price.describe()) for r in routes))
-    for payee in dict.fromkeys((p.asset.network, p.address) for route in routes for p in route.payees):
+    for payee in dict.fromkeys((p.asset.network, p.address) for route in routes for p in route.definition.payees):
         print("paid on {} to {}".format(*payee))
-    for warning in (*(record.getMessage() for record in while_loading.buffer), *warnings(shop)):
+    for warning in (*(record.getMessage() for record in while_loading.buffer), *route_warnings(shop.routes)):
         print(f"warning: {printable(warning)}")
 
 
@@ -61,7 +61,7 @@ def quote(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Print the price of a request, and the steps that lead to it."""
-    from x402_pricing.checkout.trial import explain
+    from x402_pricing.shop.preview import preview
 
     if any(":" not in text for text in header or ()):
         raise ConfigError('write a header as "Name: value"')
@@ -74,7 +74,7 @@ def quote(
         headers.append(("content-type", "application/x-www-form-urlencoded"))  # as curl does
     shop = _shop(config, stored=True)
     share_demand(shop.engines, shop.store)
-    priced = explain(shop, method, url, headers, content, buyer)
+    priced = preview(shop, method, url, headers, content, buyer)
     if as_json:
         print(json.dumps(priced, indent=2))
         return
@@ -117,7 +117,7 @@ def cost(
     try:
         when = timestamp(datetime.fromisoformat(at) if at else None)
         caller = Caller(buyer, provider and provider.lower(), None, request_type)
-        card = shop.cards.find(model, when, caller, shop.records.overrides, fields.get("service_tier"))
+        card = shop.settings.cards.find(model, when, caller, shop.records.overrides, fields.get("service_tier"))
         counts = {"input_tokens": input_tokens, "output_tokens": output_tokens}
         if input_tokens is None and output_tokens is None and not usage:
             counts = {"input_tokens": 1000 + cache_read_tokens + cache_write_tokens}

@@ -9,8 +9,8 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from x402_pricing import Pricing
 from x402_pricing.config.settings import Settings
-from x402_pricing.discovery import annotate
 from x402_pricing.errors import ConfigError, RequestError, excerpt, under
+from x402_pricing.shop.discovery import annotate
 from x402_pricing.web.patterns import ANY_METHOD
 from x402_pricing.web.replies import EXPOSED, Reply, error_reply, json_reply
 
@@ -41,14 +41,10 @@ class _Gateway:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http":
-            path, root = scope["path"], self._admin_root
-            if (
-                self._admin
-                and path.startswith(root)
-                and f"{path[len(root) :]}/".startswith("/" if root else ADMIN_PATHS)
-            ):
-                return await self._admin({**scope, "root_path": root}, receive, send)
-            if scope["method"] in ("GET", "HEAD") and (own := self._own_reply(path)):
+            if self._admin and self._is_admin_path(scope["path"]):
+                return await self._admin({**scope, "root_path": self._admin_root}, receive, send)
+            own = self._own_reply(scope["path"]) if scope["method"] in ("GET", "HEAD") else None
+            if own:
                 return await send_reply(send, own, scope["method"])
             # Before pricing, so that the price cannot rest on a header which the upstream will never see.
             named = b",".join(value for name, value in scope["headers"] if name == b"connection").lower().split(b",")
@@ -57,35 +53,37 @@ class _Gateway:
             scope["headers"] = [pair for pair in scope["headers"] if pair[0] not in dropped and b"_" not in pair[0]]
         return await self._priced(scope, receive, send)
 
+    def _is_admin_path(self, path: str) -> bool:
+        prefixes = f"{self._admin_root}/" if self._admin_root else ADMIN_PATHS
+        return f"{path}/".startswith(prefixes)
+
     def _own_reply(self, path: str) -> Reply | None:
         root = self._shop.settings.root
         if path == "/health":
             return json_reply(200, {"status": "ok"})
-        return (
-            json_reply(200, self._openapi())
-            if path == "/openapi.json" and root.discovery and root.gateway.discovery
-            else None
-        )
+        if path == "/openapi.json" and root.discovery and root.gateway.discovery:
+            return json_reply(200, self._openapi())
+        return None
 
     def _openapi(self) -> dict[str, Any]:
         paths: dict[str, dict[str, Any]] = {}
-        for route in self._shop.seller_routes():
-            pattern, options = self._shop.settings.routes[route.name][0], route.spec.options
+        for pattern, route in self._shop.routes.configured:
+            defined = route.definition
             names = ["path" if name == "*" else name for name in pattern.names]
-            for method in ("get", "post") if route.method == ANY_METHOD else (route.method.lower(),):
+            for method in ("get", "post") if defined.method == ANY_METHOD else (defined.method.lower(),):
                 operation: dict[str, Any] = {
-                    "summary": options.description or route.name,
+                    "summary": defined.description or route.name,
                     "parameters": [
                         {"name": n, "in": "path", "required": True, "schema": {"type": "string"}} for n in names
                     ],
                     "responses": {"200": {"description": "The upstream's response"}},
                 }
                 if method in ("post", "put", "patch"):
-                    schema = (route.spec.bazaar and route.spec.bazaar.input_schema) or {"type": "object"}
+                    schema = (defined.bazaar and defined.bazaar.input_schema) or {"type": "object"}
                     operation["requestBody"] = {"content": {"application/json": {"schema": schema}}}
                 if not route.free:
                     annotate(operation, route)
-                paths.setdefault(route.template, {}).setdefault(method, operation)
+                paths.setdefault(defined.template, {}).setdefault(method, operation)
         return {"openapi": "3.1.0", "info": {"title": "x402-pricing gateway", "version": "1"}, "paths": paths}
 
     async def _proxy(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -98,11 +96,12 @@ class _Gateway:
             return await send({"type": "lifespan.shutdown.complete"})
         if scope["type"] != "http":
             return await send({"type": "websocket.close", "code": 1008})
-        sale = scope[EXCHANGE].sale if EXCHANGE in scope else None
+        delivery = scope[EXCHANGE].admitted if EXCHANGE in scope else None
         try:
-            if sale is None:
+            if delivery is None:
                 raise RequestError(404, "no_such_route", "This gateway has no such route.")
-            return await forward(self._pool, self._destinations[sale.route.name], sale, scope, receive, send)
+            destination = self._destinations[delivery.payment.route]
+            return await forward(self._pool, destination, delivery, scope, receive, send)
         except RequestError as error:
             return await send_reply(send, error_reply(error), scope["method"])
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import httpx
 from starlette.types import Receive, Scope, Send
 
-from x402_pricing.checkout.sale import Sale
 from x402_pricing.config.schema import Upstream
 from x402_pricing.documents.nesting import load_json
 from x402_pricing.errors import RequestError, log
+from x402_pricing.shop.delivery import Delivery
 from x402_pricing.web.reader import RequestReader
 
 from .._asgi import Stopped
@@ -46,11 +46,12 @@ class UpstreamBroke(Exception):
 
 
 async def forward(
-    pool: httpx.AsyncHTTPTransport, to: Destination, sale: Sale, scope: Scope, receive: Receive, send: Send
+    pool: httpx.AsyncHTTPTransport, to: Destination, delivery: Delivery, scope: Scope, receive: Receive, send: Send
 ) -> None:
     """Raises `RequestError` only before any of the response has been sent."""
     # The bare transport, not a client: a client would log URLs and carry one buyer's cookies over to the next.
-    request, response = await _request(to, sale, scope, receive), None
+    request = await _request(to, delivery, scope, receive)
+    response = None
     try:
         try:
             response = await pool.handle_async_request(request)
@@ -72,14 +73,14 @@ async def forward(
         if complete:
             await send({"type": "http.response.body", "body": mask.whole(first)})
         else:
-            await _relay(first, chunks, mask, receive, send, READ_ON_FOR if sale.metering else 0)
+            await _relay(first, chunks, mask, receive, send, READ_ON_FOR if delivery.sale.metering else 0)
     finally:
         if response is not None:
             await response.aclose()
 
 
-async def _request(to: Destination, sale: Sale, scope: Scope, receive: Receive) -> httpx.Request:
-    request, reader = sale.request, RequestReader(sale.request)
+async def _request(to: Destination, delivery: Delivery, scope: Scope, receive: Receive) -> httpx.Request:
+    request, reader = delivery.request, RequestReader(delivery.request)
     headers = [
         (name, value)
         for name, value in scope["headers"]
@@ -90,8 +91,8 @@ async def _request(to: Destination, sale: Sale, scope: Scope, receive: Receive) 
     headers += [(name.encode(), value.encode()) for name, value in to.upstream.headers.items()]
     headers.append((b"accept-encoding", b"identity"))
     content: bytes | AsyncIterator[bytes] | None = None
-    if sale.offer.amendments:
-        content = _amended(reader.raw_body(), sale.offer.amendments)
+    if delivery.sale.offer.amendments:
+        content = _amended(reader.raw_body(), delivery.sale.offer.amendments)
         headers = [
             *(header for header in headers if header[0] != b"content-type"),
             (b"content-type", b"application/json"),

@@ -55,7 +55,8 @@ def test_keys_and_words_in_any_style():
     )
     shop = load(text)
     assert prices(shop) == ["$0.10", "$0.05"]
-    assert (shop._shop.quote_ttl, shop._shop.max_body, shop._shop.routes[-1].upfront) == (120, 2**20, True)
+    services, [route] = shop._shop.services, shop._shop.routes.sellers
+    assert (services.quote_ttl, services.max_body, route.definition.upfront) == (120, 2**20, True)
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ from contextlib import redirect_stderr, redirect_stdout
 from types import SimpleNamespace
 from unittest import mock
 
-from x402_pricing.checkout.trial import explain
 from x402_pricing.integrations.cli import main
+from x402_pricing.shop.preview import preview
 
 
 def cli(*arguments):
@@ -29,7 +29,7 @@ def cli(*arguments):
 
 def tried(pricing, url="/x", body=None, method="POST", headers=None, **options):
     raw = body if isinstance(body, bytes) else b"" if body is None else json.dumps(body).encode()
-    return explain(pricing._shop, method, url, (headers or {}).items(), raw, **options)
+    return preview(pricing._shop, method, url, (headers or {}).items(), raw, **options)
 
 
 def price_of(pricing, *arguments, **options):

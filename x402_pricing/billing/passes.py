@@ -34,6 +34,15 @@ class Pass(NamedTuple):
     def load(cls, data: Sequence[Any]) -> "Pass":
         return cls(data[0], data[1], data[2], data[3] and Feature.load(data[3]))
 
+    @property
+    def wallet(self) -> str | None:
+        """The wallet that bought it, unless it went on a tab."""
+        return self.holder.partition("wallet:")[2] or None
+
+    @property
+    def counts_units(self) -> bool:
+        return self.feature is not None and self.feature.included is not None
+
     def is_open(self, now: float) -> bool:
         return self.until is None or now < self.until
 

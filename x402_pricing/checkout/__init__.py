@@ -1,1 +1,1 @@
-"""The way of a priced request, from its 402 to its receipt."""
+"""The way of a priced request, from its price to its receipt. Start at `sequence.py`."""

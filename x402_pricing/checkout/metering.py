@@ -2,7 +2,7 @@
 
 import threading
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from ..errors import log
 from ..payment import Payment
@@ -13,9 +13,7 @@ from ..rates.overrides import Caller
 from ..rates.usage import Usage, dump_usage
 from ..rates.usage_reader import UsageReader
 from ..values.money import ZERO, exact
-
-if TYPE_CHECKING:
-    from .route import Route
+from .route import Route
 
 
 class Charge(NamedTuple):
@@ -27,7 +25,7 @@ class Charge(NamedTuple):
 
 
 class Metering:
-    def __init__(self, meter: Meter, payment: Payment, route: "Route") -> None:
+    def __init__(self, meter: Meter, payment: Payment, route: Route) -> None:
         self._meter, self._payment, self._route = meter, payment, route
         self._reader: UsageReader | None = None
         self._lock = threading.Lock()  # a stream that outlasts its authorization is closed by a timer's thread
@@ -48,11 +46,11 @@ class Metering:
 
     @exact
     def _cost(self, usage: Usage, model: str | None, provider: str | None) -> Decimal:
-        meter, shop = self._meter, self._route.shop
+        meter, shared = self._meter, self._route.services.price_inputs
         card = meter.card
         if model is not None and not (card and card.model == model.lower()):
-            caller = Caller(self._payment.buyer, provider and provider.lower(), self._route.provider_key)
-            card = shop.cards.find(model, meter.quoted_at, caller, shop.records.overrides, usage.service_tier)
+            caller = Caller(self._payment.buyer, provider and provider.lower(), self._route.inputs.provider_key)
+            card = shared.cards.find(model, meter.quoted_at, caller, shared.records.overrides, usage.service_tier)
         if card is None:
             raise TypeError('a Usage is priced by its model; write charge(usage, model="...")')
         return card.cost(usage) * (1 + meter.markup)

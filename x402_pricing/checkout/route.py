@@ -1,62 +1,87 @@
-"""A route that is on sale: its price, bound to a shop's engines, wallets and facilitator."""
+"""A route that is on sale: its price, bound to engines, wallets and the facilitator."""
 
 from hashlib import sha256
-from typing import TYPE_CHECKING
+from typing import Any, NamedTuple
 
-from ..config.routes import RouteSpec
 from ..flow import Flow
+from ..prices.base import Price
 from ..prices.binding import bind_price
+from ..prices.context import PriceContext
 from ..prices.fixed import Fixed
 from ..prices.offer import Offer
-from ..protocol.extensions import Extensions
+from ..protocol.extensions import BazaarListing, Extensions
+from ..protocol.networks import Payee
 from ..protocol.requirements import Accepts
 from ..protocol.route_accepts import RouteAccepts
-from ..web.replies import Reply
+from ..values.money import format_money
+from ..web.reader import RequestReader
 from ..web.request import Request
-from .sale import Sale
-from .sequence import checkout
+from .services import Services
 
-if TYPE_CHECKING:
-    from .shop import Shop
+
+class RouteDefinition(NamedTuple):
+    """What the settings come to for one route."""
+
+    method: str
+    path: str
+    template: str  # the path as OpenAPI writes it
+    price: Price
+    payees: list[Payee]
+    timeout: int
+    upfront: bool
+    description: str | None
+    mime_type: str | None
+    extensions: dict[str, Any]
+    bazaar: BazaarListing | None
+    provider_key: str | None
+    upstream_path: str | None
 
 
 class Route:
-    def __init__(self, shop: "Shop", method: str, path: str, spec: RouteSpec, template: str | None = None) -> None:
-        settings, options = shop.settings, spec.options
-        self.shop, self.method, self.template, self.spec = shop, method, template or path, spec
-        self.name = f"{method} {path}"
-        self.price = spec.price or settings.default_price
-        self.payees = settings.payees_of(spec)
-        self.timeout = int(options.timeout or settings.root.defaults.timeout)
-        self.margin = min(10.0, self.timeout / 2)  # seconds before its expiry by which an authorization is settled
-        self.upfront = (options.settle or settings.root.settle) == "before"
-        self.fingerprint = sha256(repr((self.name, self.payees, self.upfront)).encode()).hexdigest()[:16]
-        upstream = settings.root.upstreams.get(options.upstream or "")
-        self.provider_key = options.provider_key or (upstream.provider_key if upstream else None)
-        # A fixed ending of the upstream's path says best what kind of model call this is.
-        self.upstream_path = options.path if options.path and not options.path.endswith("}") else None
+    def __init__(self, definition: RouteDefinition, services: Services, tab_route: "Route | None") -> None:
+        """`tab_route` is the route through which balances are paid; for that route itself, None."""
+        self.definition = definition
+        self.services = services
+        self.name = f"{definition.method} {definition.path}"
+        self.price = definition.price
+        self.collects_tabs = tab_route is None
         self.quotes_given = 0
-        resource = {"description": options.description, "mimeType": options.mime_type}
-        extensions = Extensions(options.extensions, spec.bazaar, method, self.template)
-        self.accepts = RouteAccepts(
-            shop.facilitator,
-            self.name,
-            self.payees,
-            self.timeout,
-            self.upfront,
-            {key: value for key, value in resource.items() if value},
-            extensions,
-        )
+        # Seconds before its expiry by which an authorization is settled.
+        self.margin = min(10.0, definition.timeout / 2)
+        # Quotes carry this across an upgrade, so `Payee` and `Asset` must go on printing as they do.
+        paid_how = repr((self.name, definition.payees, definition.upfront))
+        self.fingerprint = sha256(paid_how.encode()).hexdigest()[:16]
 
-        parts = list(dict.fromkeys(self.price.walk()))
-        self.metered = any(part.metered for part in parts)
-        self.inputs = bind_price(self.price, self.name, shop.engines, self.provider_key, self.upstream_path)
-        self.fixed: Offer | None = shop.lifted(self.price.offer) if type(self.price) is Fixed else None
+        engines = services.price_inputs.engines
+        self.inputs = bind_price(self.price, self.name, engines, definition.provider_key, definition.upstream_path)
+        self.metered = any(part.metered for part in self.price.walk())
+        self.fixed = self.lift(self.price.offer) if type(self.price) is Fixed else None
         self.free = self.fixed is not None and not self.fixed.amount
 
-    def enter(self, request: Request) -> Flow[Reply | Sale]:
-        return checkout(self, request)
+        resource = {"description": definition.description, "mimeType": definition.mime_type}
+        self.accepts: RouteAccepts = RouteAccepts(
+            services.facilitator,
+            self.name,
+            definition.payees,
+            definition.timeout,
+            definition.upfront,
+            {key: value for key, value in resource.items() if value},
+            Extensions(definition.extensions, definition.bazaar, definition.method, definition.template),
+        )
+        self._accepts_for_bills = tab_route.accepts if tab_route else self.accepts
+
+    def context_for(self, request: Request) -> PriceContext:
+        request.max_body = self.services.max_body
+        return PriceContext(RequestReader(request), self.inputs, self.services.price_inputs)
 
     def accepts_for(self, offer: Offer) -> Flow[Accepts]:
-        route = self.shop.tab_route if offer.bill else self
-        return route.accepts.get(offer.meter is not None, offer.pay_to)
+        accepts = self._accepts_for_bills if offer.bill else self.accepts
+        return accepts.get(offer.meter is not None, offer.pay_to)
+
+    def lift(self, offer: Offer) -> Offer:
+        """Up to `min_charge`, unless it is free."""
+        least = self.services.min_charge
+        if not 0 < offer.amount < least:
+            return offer
+        step = f"lifted to the min_charge of {format_money(least)}"
+        return offer._replace(amount=least, steps=(*offer.steps, step))

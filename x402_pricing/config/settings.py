@@ -8,6 +8,7 @@ from typing import Any, cast
 
 from ..billing.records import KEY_PREFIX
 from ..billing.schemas import read_override
+from ..checkout.route import RouteDefinition
 from ..documents.files import Document
 from ..documents.formats import read_config
 from ..documents.functions import read_function
@@ -86,7 +87,6 @@ class Settings:
     def _read(self, root: Root, selling: bool) -> None:
         self.root = root
         self.clock = root.clock or time.time
-        self.tab_period, self.tab_limit = root.tabs.period, root.tabs.limit
         self._wallets = (root.pay_to or {}) | (root.wallets or {})
         with under("network"):
             if root.network and root.accepts:
@@ -98,7 +98,7 @@ class Settings:
                 raise ConfigError("the default price cannot fall back on itself; give it a fallback")
         self.facilitator = self._read_facilitator()
         self.proxies = self._read_proxies()
-        self.callbacks: dict[str, Callable[..., Any]] = {}
+        self.callbacks: dict[str, Callable[..., object]] = {}
         for name in ("exempt", "identify", "on_quoted", "on_settled", "on_failed"):
             with under(name):
                 if getattr(root, name) is not None:
@@ -121,7 +121,7 @@ class Settings:
                 if name in self.routes:
                     raise ConfigError("this route is given twice; keep one")
                 if selling:
-                    self.payees_of(spec)
+                    self._payees_of(spec)
                 self.routes[name] = pattern, spec
         if not selling:
             self.routes.clear()
@@ -185,7 +185,28 @@ class Settings:
             raise ConfigError("pay_to is not set; give your wallet's address as pay_to, or set X402_PAY_TO")
         raise ConfigError(f"no wallet address fits {accept.network}; give one in pay_to, or by network in wallets")
 
-    def payees_of(self, spec: RouteSpec) -> list[Payee]:
+    def define_route(self, method: str, path: str, spec: RouteSpec, template: str | None = None) -> RouteDefinition:
+        options, root = spec.options, self.root
+        upstream = root.upstreams.get(options.upstream or "")
+        # A fixed ending of the upstream's path says best what kind of model call this is.
+        has_fixed_ending = options.path and not options.path.endswith("}")
+        return RouteDefinition(
+            method=method,
+            path=path,
+            template=template or path,
+            price=spec.price or self.default_price,
+            payees=self._payees_of(spec),
+            timeout=int(options.timeout or root.defaults.timeout),
+            upfront=(options.settle or root.settle) == "before",
+            description=options.description,
+            mime_type=options.mime_type,
+            extensions=options.extensions,
+            bazaar=spec.bazaar,
+            provider_key=options.provider_key or (upstream.provider_key if upstream else None),
+            upstream_path=options.path if has_fixed_ending else None,
+        )
+
+    def _payees_of(self, spec: RouteSpec) -> list[Payee]:
         """Also checks the route against the rest of the settings."""
         options, parts = spec.options, list((spec.price or self.default_price).walk())
         with under("pay_to" if options.pay_to else "accepts"):

@@ -106,6 +106,11 @@ def plain(number: Decimal) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
+def trimmed(number: Decimal) -> Decimal:
+    """The same number, as `plain` prints it."""
+    return Decimal(plain(number))
+
+
 def format_units(units: int, decimals: int) -> str:
     """`format_money(from_units(...))`, without the cost of a `Decimal` on the way."""
     whole, fraction = divmod(units, 10**decimals)

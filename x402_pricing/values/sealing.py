@@ -48,3 +48,17 @@ class Seal:
             text = message if message.startswith(b"[") else zlib.decompress(message)
             return Opened(raw[:16].hex(), decode(text))
         return None
+
+
+class Seals:
+    """The seal of quotes and the seal of passes, made from the same secrets."""
+
+    def __init__(self, secrets: Iterable[str]) -> None:
+        self.secrets: list[str] = []
+        self.prefer(secrets)
+
+    def prefer(self, newest: Iterable[str]) -> None:
+        """Seal with these from now on. What was sealed before still opens."""
+        self.secrets = list(dict.fromkeys([*newest, *self.secrets]))
+        self.quotes = Seal("quote 1", self.secrets)
+        self.passes = Seal("pass 1", self.secrets)

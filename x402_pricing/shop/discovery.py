@@ -2,23 +2,21 @@
 
 from collections.abc import Iterable
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .values.money import format_rounded
-
-if TYPE_CHECKING:
-    from .checkout.route import Route
+from ..checkout.route import Route
+from ..values.money import format_rounded
 
 
-def resource_urls(routes: Iterable["Route"], origin: str, root: str) -> list[str]:
-    paths = (route.template for route in routes)
+def resource_urls(routes: Iterable[Route], origin: str, root: str) -> list[str]:
+    paths = (route.definition.template for route in routes)
     return list(dict.fromkeys(origin + (path if path.startswith(f"{root}/") else root + path) for path in paths))
 
 
-def payment_info(route: "Route") -> dict[str, Any]:
+def payment_info(route: Route) -> dict[str, Any]:
     def shown(bound: Decimal) -> str:
-        lifted = max(bound, route.shop.min_charge) if bound else bound
-        return format_rounded(lifted, route.payees[0].asset.decimals).removeprefix("$")
+        lifted = max(bound, route.services.min_charge) if bound else bound
+        return format_rounded(lifted, route.definition.payees[0].asset.decimals).removeprefix("$")
 
     least, most = route.price.bounds()
     if most is None:
@@ -30,7 +28,7 @@ def payment_info(route: "Route") -> dict[str, Any]:
     return {"price": price, "protocols": [{"x402": {}}]}
 
 
-def annotate(operation: dict[str, Any], route: "Route") -> None:
+def annotate(operation: dict[str, Any], route: Route) -> None:
     """Mark an OpenAPI operation as priced."""
     header = {"description": "The accepted payments, as base64 of JSON", "schema": {"type": "string"}}
     required = {"description": "Payment Required", "headers": {"PAYMENT-REQUIRED": header}}

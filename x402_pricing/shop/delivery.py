@@ -2,12 +2,15 @@
 
 import time
 
-from ..errors import log
+from ..checkout.outcomes import Rejection
+from ..checkout.sale import Sale
+from ..errors import RequestError, log
 from ..flow import Flow
+from ..protocol.headers import receipt_headers
 from ..rates.usage_reader import MAX_DOCUMENT, STREAM_TYPES
-from ..web.replies import Headers, Reply, json_reply
+from ..web.replies import Headers, Reply, error_reply
+from ..web.request import Request
 from ..web.responses import header_of, paid_headers, slash_redirect
-from .sale import Sale
 
 
 class Delivery:
@@ -16,15 +19,33 @@ class Delivery:
     holding = False  # nothing may leave before `end`
     streaming = False  # chunks leave at once, and `end` charges for them
 
-    def __init__(self, sale: Sale) -> None:
+    def __init__(self, sale: Sale, request: Request) -> None:
         self.sale = sale
+        self.request = request
+        self.payment = sale.payment
         self._headers: Headers | None = None
         self._size = 0
 
-    def detour(self, status: int, headers: Headers) -> str | None:
+    @property
+    def is_free(self) -> bool:
+        """If so, the response can pass untouched."""
+        return not self.sale.is_open and self.sale.receipt is None
+
+    @property
+    def settled_up_front(self) -> bool:
+        return not self.sale.is_open and self.sale.receipt is not None
+
+    @property
+    def added_headers(self) -> Headers:
+        return receipt_headers(self.sale.receipt)
+
+    def abandon(self, reason: str) -> Flow[None]:
+        """The request will get no response from its handler."""
+        return self.sale.release(reason)
+
+    def redirect_to_follow(self, status: int, headers: Headers) -> str | None:
         """Where a request that has paid up front must be taken now, since after a redirect it would pay again."""
-        sale = self.sale
-        return slash_redirect(sale.request, status, headers) if sale.headers and not sale.is_open else None
+        return slash_redirect(self.request, status, headers) if self.settled_up_front else None
 
     def needs_first_chunk(self, status: int, headers: Headers) -> bool:
         """Whether only the first chunk can tell a whole response from a stream."""
@@ -34,12 +55,12 @@ class Delivery:
     def begin(self, status: int, headers: Headers, whole: bool = False) -> Flow[Reply | Headers | None]:
         """The headers to send, a reply to send in place of the response, or None to hold everything back."""
         sale, metering = self.sale, self.sale.metering
-        if not sale.is_open and not sale.headers:
+        if self.is_free:
             return headers
         self._headers = headers
-        if status >= 400 or (status > 300 and slash_redirect(sale.request, status, headers)):
+        if status >= 400 or (status > 300 and slash_redirect(self.request, status, headers)):
             yield from sale.release(f"the handler answered {status}")
-            return paid_headers(headers, sale.headers)
+            return paid_headers(headers, self.added_headers)
         if metering:
             media_type = _media_type(headers)
             metering.watch(media_type, header_of(headers, "content-encoding").strip().lower())
@@ -52,15 +73,16 @@ class Delivery:
                     return None
             elif not whole:
                 return (yield from self._begin_stream(headers))
-        return (yield from sale.collect()) or paid_headers(headers, sale.headers)
+        rejection = yield from sale.collect()
+        return rejection_reply(rejection) if rejection else paid_headers(headers, self.added_headers)
 
     def _begin_stream(self, headers: Headers) -> Flow[Reply | Headers]:
         if self.time_left == 0:
             yield from self.sale.release("the authorization expired before the response began")
             message = "The authorization expired before the response began; nothing was charged."
-            return json_reply(402, {"error": "authorization_expiring", "message": message})
+            return error_reply(RequestError(402, "authorization_expiring", message))
         self.streaming = True
-        return paid_headers(headers, self.sale.headers)
+        return paid_headers(headers, self.added_headers)
 
     @property
     def time_left(self) -> float | None:
@@ -81,8 +103,8 @@ class Delivery:
 
     def end(self, failed: bool = False) -> Flow[Reply | Headers]:
         self.holding = False
-        refusal = yield from self.sale.collect(delivered=self.streaming, handler_failed=failed)
-        return refusal or paid_headers(self._headers or [], self.sale.headers)
+        rejection = yield from self.sale.collect(delivered=self.streaming, handler_failed=failed)
+        return rejection_reply(rejection) if rejection else paid_headers(self._headers or [], self.added_headers)
 
     def cut(self) -> Flow[None]:
         if self.sale.is_open:
@@ -91,10 +113,18 @@ class Delivery:
 
     def close(self, failed: bool) -> Flow[None]:
         """The request is over. `failed` means that the handler raised, and not that the buyer hung up."""
-        if self._headers is None or (failed and self.sale.is_open and not (self.streaming and self._size)):
+        some_has_left = self.streaming and self._size > 0
+        if self._headers is None or (failed and self.sale.is_open and not some_has_left):
             yield from self.sale.release("the handler raised" if failed else "the handler did not respond")
         elif self.sale.is_open:
             yield from self.end(failed)
+
+
+def rejection_reply(rejection: Rejection) -> Reply:
+    more_fields = {"paymentId": rejection.unsettled_payment} if rejection.unsettled_payment else {}
+    refusal = error_reply(rejection.error, **more_fields)
+    refusal.headers.extend(receipt_headers(rejection.receipt))
+    return refusal
 
 
 def _media_type(headers: Headers) -> str:

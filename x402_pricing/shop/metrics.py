@@ -1,11 +1,12 @@
 """Prometheus metrics. They are read from the store, so any worker answers for all of them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
-from typing import TYPE_CHECKING
 
-from .checkout.stats import LATENCY_BUCKETS, NANO, totals
-from .errors import ConfigError
+from ..checkout.route import Route
+from ..errors import ConfigError
+from ..store.base import Store
+from .stats import LATENCY_BUCKETS, NANO, totals
 
 try:
     from prometheus_client import CollectorRegistry, generate_latest
@@ -14,15 +15,13 @@ try:
 except ImportError:
     raise ConfigError("metrics need the metrics extra; install x402-pricing[metrics]") from None
 
-if TYPE_CHECKING:
-    from .checkout.shop import Shop
 
 MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
 class _ShopCollector(Collector):
-    def __init__(self, shop: "Shop") -> None:
-        self._shop = shop
+    def __init__(self, store: Store, routes: Sequence[Route]) -> None:
+        self._store, self._routes = store, routes
 
     def collect(self) -> Iterator[Metric]:
         counters = {
@@ -32,7 +31,7 @@ class _ShopCollector(Collector):
         }
         calls: dict[str, list[int]] = {}
         waited: dict[str, float] = {}
-        for (what, *labels), count in totals(self._shop.store):
+        for (what, *labels), count in totals(self._store):
             if what in counters:
                 counters[what].add_metric(labels, count / 10**NANO if what == "revenue" else count)
             elif what == "latency":
@@ -50,15 +49,13 @@ class _ShopCollector(Collector):
         multiplier = GaugeMetricFamily("x402_surge_multiplier", "The smoothed multiplier", labels=["engine"])
         demand = GaugeMetricFamily("x402_surge_demand", "Requests within the window", labels=["engine"])
         # Only the routes' own engines: one that a price function names could be named by a buyer.
-        for engine in dict.fromkeys(engine for route in self._shop.routes for engine in route.inputs.engines.values()):
+        for engine in dict.fromkeys(engine for route in self._routes for engine in route.inputs.engines.values()):
             multiplier.add_metric([engine.name], engine.demand.multiplier(move=False))
             demand.add_metric([engine.name], engine.demand.total())
         yield from (multiplier, demand)
 
 
-def exposition(shop: "Shop") -> bytes:
-    shop.discover()
-    shop.upkeep.tick()
+def exposition(store: Store, routes: Sequence[Route]) -> bytes:
     registry = CollectorRegistry()
-    registry.register(_ShopCollector(shop))
+    registry.register(_ShopCollector(store, routes))
     return generate_latest(registry)

@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterable
 from decimal import Decimal
 from typing import Any, NamedTuple
 
+from ..checkout.route import Route
 from ..store.base import Store, Tally
-from ..values.money import ZERO, from_units, to_units
+from ..values.money import from_units, to_units
 
 LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0)
 _BUCKET_NAMES = [str(number) for number in range(len(LATENCY_BUCKETS) + 1)]
@@ -31,9 +32,9 @@ class Stats:
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock, self._lock = clock, threading.Lock()
         self._counts: Counter[tuple[str, ...]] = Counter()
-        self._quotes_seen: dict[object, int] = {}
+        self._quotes_seen: dict[Route, int] = {}
 
-    def count_payment(self, route: str, outcome: str, charged: Decimal = ZERO) -> None:
+    def count_payment(self, route: str, outcome: str, charged: Decimal) -> None:
         with self._lock:
             self._counts["payments", route, outcome] += 1
             if outcome == "settled":
@@ -44,7 +45,7 @@ class Stats:
             self._counts["latency", action, _BUCKET_NAMES[bisect_left(LATENCY_BUCKETS, seconds)]] += 1
             self._counts["latency_sum", action] += int(seconds * 1e9)
 
-    def take(self, routes: Iterable[Any]) -> Counter[tuple[str, ...]]:
+    def take(self, routes: Iterable[Route]) -> Counter[tuple[str, ...]]:
         with self._lock:
             counts, self._counts = self._counts, Counter()
         for route in routes:
@@ -53,7 +54,7 @@ class Stats:
             self._quotes_seen[route] = given
         return +counts
 
-    def flush(self, store: Store, routes: Iterable[Any]) -> None:
+    def flush(self, store: Store, routes: Iterable[Route]) -> None:
         if not (counts := self.take(routes)):
             return
         tallies = [Tally("totals", {json.dumps(key): n for key, n in counts.items()})]

@@ -1,0 +1,31 @@
+"""The price of paying a tab early."""
+
+from functools import partial
+
+from ..errors import RequestError
+from ..flow import Flow
+from ..prices.base import Price
+from ..prices.context import PriceContext
+from ..prices.offer import Offer
+from ..store.base import Transacting
+from .tabs import Account
+
+
+class Balance(Price):
+    def __init__(self, transaction: Transacting) -> None:
+        self._transaction = transaction
+
+    def resolve(self, context: PriceContext) -> Flow[Offer]:
+        account = yield from load_account(self._transaction, context.buyer)
+        return account.bill()
+
+    def describe(self) -> str:
+        return "the buyer's balance"
+
+
+def load_account(transaction: Transacting, buyer: str | None) -> Flow[Account]:
+    """To read, not to change."""
+    if buyer is None:
+        raise RequestError(401, "unknown_buyer", "A tab belongs to a known buyer; send your key as a bearer token.")
+    account: Account = yield transaction(partial(Account, buyer=buyer), False)
+    return account

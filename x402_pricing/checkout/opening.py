@@ -1,0 +1,138 @@
+"""Opening a sale: the one transaction that takes its claims and holds, and writes its pending entry."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+from ..billing.accounts import Reservation, has_allowance, reserve_on_credit, reserve_with_payment
+from ..billing.features import describe_features
+from ..billing.holds import Busy, HoldOwner, PayNow, Stale
+from ..billing.passes import find_pass
+from ..errors import RequestError
+from ..flow import Flow, Sleep
+from ..ledger.claims import check_unclaimed, claims_for, is_quote_claimed
+from ..ledger.entries import Entry, OpenPayment, Signed, new_id
+from ..ledger.live import LiveEntry
+from ..ledger.refusals import check_refusals
+from ..ledger.writes import write_pending
+from ..prices.offer import Offer
+from ..store.base import Transaction
+from ..values.durations import iso_time
+from ..values.money import from_units
+from .route import Route
+from .sale import Sale
+from .services import Services
+from .verifying import VerifiedPayment
+
+PATIENCE = 30.0  # seconds that a request waits for another of the same buyer's
+_LONGEST_HOLD = 3600
+
+_Opened: TypeAlias = tuple[Reservation, LiveEntry]
+
+
+def open_with_payment(
+    route: Route, buyer: str | None, offer: Offer, verified: VerifiedPayment, quote_id: str | None
+) -> Flow[Sale]:
+    """Raises `AlreadyClaimed` for a copy of a payment, and `Stale` if what was quoted has been used."""
+    services, authorization = route.services, verified.authorization
+    now = services.clock()
+    payment_id = new_id(now)
+    claims = claims_for(authorization, quote_id, services.quote_ttl)
+
+    def claim(txn: Transaction) -> _Opened:
+        check_unclaimed(txn, authorization)
+        refusals = check_refusals(txn, verified.payer)
+        if quote_id and is_quote_claimed(txn, quote_id):
+            raise Stale
+        reservation = Reservation(offer)
+        if offer.bill or offer.access or offer.feature:
+            lapses = min(authorization.expires, time.time() + _LONGEST_HOLD)
+            owner = HoldOwner(payment_id, services.clock(), lapses)
+            request_follows = not route.collects_tabs
+            reservation = reserve_with_payment(txn, offer, buyer, verified.payer, owner, request_follows)
+        option = verified.option
+        entry = Entry(
+            id=payment_id,
+            time=iso_time(now),
+            route=route.name,
+            quoted=from_units(verified.units, option.decimals),
+            steps=reservation.offer.steps,
+            payer=verified.payer,
+            buyer=buyer,
+            network=option.network,
+            asset=option.asset,
+            pay_to=option.pay_to,
+            scheme=option.scheme,
+        )
+        open_payment = OpenPayment(
+            claims=claims,
+            holds=reservation.holds,
+            began=int(time.time()),
+            signed=_signed(verified),
+            direct=not (offer.meter or reservation.holds),
+            delivered=offer.bill is not None,  # a balance is for goods delivered long ago
+        )
+        write_pending(txn, entry, open_payment)
+        return reservation, LiveEntry(entry, open_payment, services.transaction, services.late_writes, refusals > 0)
+
+    reservation, live = yield from _patiently(services, claim)
+    return Sale(route, buyer, reservation, live, verified)
+
+
+def open_on_credit(
+    route: Route, buyer: str | None, offer: Offer, pass_tokens: Sequence[str], paid_by: str | None
+) -> Flow[Sale]:
+    """On a pass, an allowance or a tab. Raises `PayNow` if none of them covers the request.
+
+    `paid_by` is the payment with which this same request has just paid the buyer's balance.
+    """
+    services = route.services
+    now = services.clock()
+    if offer.tab and buyer and offer.pay_to:
+        raise RuntimeError("a buyer's balance is paid to the top-level wallet; a tab cannot have its own pay_to")
+    held = find_pass(services.seals.passes, pass_tokens, offer.access, now) if offer.access else None
+    if held and not held.counts_units:  # the token says it all, so the store is not needed
+        features = describe_features(held.feature)
+        return Sale(route, buyer, Reservation(offer, covered=True, features=features, held_pass=held))
+    has_account = buyer and (offer.tab or has_allowance(offer))
+    if not (held or has_account):
+        raise PayNow(offer)
+    payment_id = new_id(now)
+
+    def hold(txn: Transaction) -> _Opened:
+        owner = HoldOwner(payment_id, services.clock(), time.time() + _LONGEST_HOLD)
+        reservation = reserve_on_credit(txn, offer, buyer, held, owner, paid_by)
+        left = reservation.offer
+        entry = Entry(payment_id, iso_time(now), route.name, left.amount, left.steps, buyer=buyer)
+        open_payment = OpenPayment(holds=reservation.holds, began=int(time.time()))
+        write_pending(txn, entry, open_payment)
+        return reservation, LiveEntry(entry, open_payment, services.transaction, services.late_writes, False)
+
+    reservation, live = yield from _patiently(services, hold)
+    return Sale(route, buyer, reservation, live)
+
+
+def _signed(verified: VerifiedPayment) -> Signed:
+    authorization, option = verified.authorization, verified.option
+    return Signed(
+        payload=authorization.payload.payload,
+        extensions=authorization.payload.extensions,
+        expires=authorization.expires,
+        extra=option.extra,
+        timeout=option.timeout,
+        decimals=option.decimals,
+    )
+
+
+def _patiently(services: Services, work: Callable[[Transaction], _Opened]) -> Flow[_Opened]:
+    give_up_at, pause = time.monotonic() + PATIENCE, 0.005
+    while True:
+        try:
+            opened: _Opened = yield services.transaction(work, True)
+            return opened
+        except Busy as busy:
+            if busy.stuck or time.monotonic() > give_up_at:
+                message = "An earlier request or payment of yours has not ended; nothing was charged for this one."
+                raise RequestError(409, "payment_in_progress", message, 5) from None
+        yield Sleep(pause)
+        pause = min(pause * 2, 0.2)

@@ -1,0 +1,50 @@
+"""What goes into the sequence beside a request, and what comes out when it is not a sale.
+
+Nothing here says how they travel. Over HTTP, `shop/http_edge.py` reads and writes them.
+"""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import NamedTuple
+
+from ..errors import RequestError
+from ..protocol.payments import Authorization
+from ..protocol.receipts import Receipt
+from ..protocol.requirements import Accepts
+
+PAYMENT_NEEDED = "Payment required"
+
+
+class Credentials(NamedTuple):
+    """What a buyer presents."""
+
+    # One that could not be read is its error, which matters only if a payment is called for.
+    payment: Authorization | RequestError | None = None
+    pass_tokens: Sequence[str] = ()
+    keys: Sequence[str] = ()  # any of them may be a virtual key
+
+
+class Challenge(NamedTuple):
+    """The buyer is asked to pay."""
+
+    accepts: Accepts
+    amount: Decimal
+    quote: str | None
+    reason: str  # `PAYMENT_NEEDED`, or why the payment that came was declined
+    message: str
+    receipt: Receipt | None = None  # for a balance that this request has paid
+
+
+class Rejection(NamedTuple):
+    """The buyer gets an error, and no goods."""
+
+    error: RequestError
+    receipt: Receipt | None = None
+    unsettled_payment: str | None = None  # its id, if the error is that it did not settle
+
+
+class Declined(Exception):
+    """A payment that is answered with a fresh challenge."""
+
+    def __init__(self, reason: str, message: str) -> None:
+        self.reason, self.message = reason, message

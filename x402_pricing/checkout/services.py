@@ -1,0 +1,37 @@
+"""What the sequence is handed to work with."""
+
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from typing import NamedTuple
+
+from ..billing.records import Records
+from ..flow import Flow
+from ..ledger.live import LateWrites
+from ..prices.context import SharedInputs
+from ..protocol.facilitator import Facilitator
+from ..store.base import Transacting
+from ..values.sealing import Seals
+from ..web.proxies import Proxies
+from ..web.reader import RequestReader
+from .callbacks import Callbacks
+
+
+class Services(NamedTuple):
+    transaction: Transacting
+    late_writes: LateWrites
+    facilitator: Facilitator
+    seals: Seals
+    clock: Callable[[], float]
+    callbacks: Callbacks
+    records: Records
+    price_inputs: SharedInputs
+    proxies: Proxies
+    count_payment: Callable[[str, str, Decimal], None]  # by route and outcome, with the charge
+    quote_ttl: float
+    min_charge: Decimal
+    max_body: int
+
+    def identify(self, reader: RequestReader, keys: Sequence[str]) -> Flow[str | None]:
+        """The known buyer who sent a request, if it is one."""
+        buyer = yield from self.callbacks.buyer_of(reader)
+        return buyer or self.records.buyer_with(keys)

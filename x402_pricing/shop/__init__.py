@@ -1,0 +1,1 @@
+"""Putting the rooms together, and the edge at which HTTP meets the sequence."""

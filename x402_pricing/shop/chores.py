@@ -1,0 +1,67 @@
+"""The store work that no request should wait for."""
+
+import time
+from collections.abc import Callable
+
+from ..checkout.services import Services
+from ..errors import ConfigError, StoreError, log
+from .connection import StoreConnection
+from .demand import forget_unshared_demand, share_demand
+from .route_table import RouteTable
+from .stats import Stats
+
+_TIDY_EVERY, _SWEEP_EVERY = 0.8, 60.0
+
+
+class Chores:
+    def __init__(self, connection: StoreConnection, services: Services, routes: RouteTable, stats: Stats) -> None:
+        self._connection = connection
+        self._services = services
+        self._routes = routes
+        self._stats = stats
+        self._tidied_at, self._swept_at = 0.0, -_SWEEP_EVERY
+        self._complaint = ""
+
+    def do(self) -> None:
+        """One round. A chore that fails does not stop the others."""
+        connection, services, store = self._connection, self._services, self._connection.store
+        now = time.monotonic()
+        sweep = now - self._swept_at > _SWEEP_EVERY
+        if sweep:
+            self._swept_at = now
+        chores: list[Callable[[], object]] = [
+            services.records.refresh,
+            lambda: share_demand(services.price_inputs.engines, store),
+            lambda: services.late_writes.flush(store),
+            lambda: self._stats.flush(store, self._routes.every()),
+        ]
+        if sweep or now - self._tidied_at > _TIDY_EVERY:
+            self._tidied_at = now
+            chores.append(lambda: store.tidy(sweep))
+
+        complaint = _attempt(connection.open) if sweep or not connection.ready else ""
+        if connection.ready:
+            for chore in chores:
+                complaint = _attempt(chore) or complaint
+        if complaint and complaint != self._complaint:
+            log.error("the store is failing: %s", complaint)
+        self._complaint = complaint
+
+    def leave_to_parent(self) -> None:
+        """In the child of a fork: what was waiting to be written is the parent's to write."""
+        self._tidied_at, self._swept_at = 0.0, -_SWEEP_EVERY
+        self._complaint = ""
+        self._services.late_writes.clear()
+        forget_unshared_demand(self._services.price_inputs.engines)
+        self._stats.take(self._routes.every())
+
+
+def _attempt(chore: Callable[[], object]) -> str:
+    """What went wrong, if anything did."""
+    try:
+        chore()
+    except (StoreError, ConfigError) as error:
+        return str(error)
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return ""

@@ -1,0 +1,108 @@
+"""Where HTTP meets the sequence: credentials come out of headers, and an outcome goes into a reply."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+from ..billing.records import Records
+from ..checkout.outcomes import PAYMENT_NEEDED, Challenge, Credentials, Rejection
+from ..checkout.route import Route
+from ..checkout.sale import Sale
+from ..checkout.sequence import Checkout
+from ..errors import RequestError, StoreError, log, price_failed, store_down
+from ..flow import Blocking, Flow
+from ..protocol.headers import challenge_reply, read_payment_header, receipt_headers
+from ..protocol.paywall import as_page
+from ..web.proxies import Proxies
+from ..web.replies import PAYMENT_PASS, Reply, error_reply
+from ..web.request import Request
+from .delivery import Delivery, rejection_reply
+from .upkeep import Upkeep
+
+# A path that we answer ourselves.
+Endpoint: TypeAlias = Callable[[Request], Flow[Reply]]
+
+_NO_CREDENTIALS = Credentials()
+
+
+class HttpEdge:
+    def __init__(self, upkeep: Upkeep, records: Records, proxies: Proxies, paywall_page: bool) -> None:
+        self._upkeep = upkeep
+        self._records = records
+        self._proxies = proxies
+        self._paywall_page = paywall_page
+
+    def enter(self, target: Route | Endpoint, request: Request) -> Flow[Reply | Delivery]:
+        """A reply to send, or the delivery with which the request goes on to its handler."""
+        return self._sell(target, request) if isinstance(target, Route) else self._answer(target, request)
+
+    def _sell(self, route: Route, request: Request) -> Flow[Reply | Delivery]:
+        if request.method == "OPTIONS" and request.header("access-control-request-method"):
+            # A CORS preflight is free, so it must not reach a handler that would do the paid work for any method.
+            return Reply(204, [], b"")
+        try:
+            if not (self._upkeep.running or route.free):
+                yield Blocking(self._upkeep.start)
+            credentials = _NO_CREDENTIALS if route.free else self.credentials_of(request)
+            outcome = yield from Checkout(route, request, credentials).run()
+            if isinstance(outcome, Sale):
+                return Delivery(outcome, request)
+            if isinstance(outcome, Rejection):
+                return rejection_reply(outcome)
+            if credentials.payment is None and _pays_in_version_1(request):
+                message = "This server takes x402 version 2 payments; upgrade your client."
+                outcome = outcome._replace(reason="x402 version 2 is needed", message=message)
+            challenge = self._challenge_reply(outcome, request)
+            if outcome.reason == PAYMENT_NEEDED and self._paywall_page and _wants_a_page(request):
+                challenge = yield Blocking(partial(as_page, challenge))
+            challenge.headers.extend(receipt_headers(outcome.receipt))
+            return challenge
+        except Exception:
+            log.exception("%s could not be answered, so the request was not served", route.name)
+            return error_reply(price_failed())
+
+    def _answer(self, endpoint: Endpoint, request: Request) -> Flow[Reply]:
+        try:
+            if not self._upkeep.running:
+                yield Blocking(self._upkeep.start)
+            return (yield from endpoint(request))
+        except RequestError as error:
+            return error_reply(error)
+        except StoreError:
+            return error_reply(store_down())
+
+    def credentials_of(self, request: Request) -> Credentials:
+        signature = request.header("payment-signature")
+        passes = request.header(PAYMENT_PASS)
+        keys = _keys(request) if self._records.buyers else ()
+        if signature is None and not (passes or keys):
+            return _NO_CREDENTIALS
+        tokens = [token.strip() for token in passes.split(",")] if passes else []
+        try:
+            payment = None if signature is None else read_payment_header(signature)
+        except RequestError as error:
+            return Credentials(error, tokens, keys)
+        return Credentials(payment, tokens, keys)
+
+    def _challenge_reply(self, challenge: Challenge, request: Request) -> Reply:
+        url = self._proxies.url(request)
+        return challenge_reply(
+            challenge.accepts, url, challenge.amount, challenge.quote, challenge.reason, challenge.message
+        )
+
+
+def _keys(request: Request) -> list[str]:
+    scheme, _, bearer = (request.header("authorization") or "").partition(" ")
+    keys = (bearer.strip() if scheme.lower() == "bearer" else None, request.header("x-api-key"))
+    return [key for key in keys if key]
+
+
+def _pays_in_version_1(request: Request) -> bool:
+    """Given that it holds no payment of version 2."""
+    return request.header("x-payment") is not None or request.header("payment-signature") is not None
+
+
+def _wants_a_page(request: Request) -> bool:
+    if request.method != "GET" or "text/html" not in (request.header("accept") or ""):
+        return False
+    return "Mozilla" in (request.header("user-agent") or "")

@@ -1,0 +1,56 @@
+"""A shop's routes: those of the settings, those priced in code, and the one that collects tabs."""
+
+import threading
+from collections.abc import Callable, Hashable
+
+from ..billing.balance import Balance
+from ..checkout.route import Route
+from ..checkout.services import Services
+from ..config.routes import RouteSpec
+from ..config.schema import RouteSection
+from ..config.settings import Settings
+from ..errors import under
+from ..web.patterns import Pattern
+
+
+class RouteTable:
+    def __init__(self, settings: Settings, services: Services) -> None:
+        self._settings = settings
+        self._services = services
+        self._lock = threading.Lock()
+        self.in_code: dict[Hashable, Route] = {}
+        self.discoverers: list[Callable[[], object]] = []  # integrations' ways to find routes priced in code
+        self.sellers: list[Route] = []  # every route but the one that collects tabs
+
+        options = RouteSection(description="The balance of your tab", settle="after")
+        balance = RouteSpec(Balance(services.transaction), options, None)
+        tab_path = settings.root.tab_path or "/pricing/tab"
+        self.tab_route = Route(settings.define_route("POST", tab_path, balance), services, None)
+
+        self.configured: list[tuple[Pattern, Route]] = []
+        for name, (pattern, spec) in settings.routes.items():
+            with under("routes", name):
+                self.configured.append((pattern, self._add(pattern.method, pattern.path, spec, pattern.template)))
+
+    def _add(self, method: str, path: str, spec: RouteSpec, template: str | None = None) -> Route:
+        route = Route(self._settings.define_route(method, path, spec, template), self._services, self.tab_route)
+        self.sellers.append(route)
+        return route
+
+    def add_in_code(self, key: Hashable, method: str, path: str, spec: RouteSpec) -> Route:
+        """The route of a decorator or a dependency, made once for each `key`."""
+        if key not in self.in_code:
+            with self._lock:
+                if key not in self.in_code:
+                    self.in_code[key] = self._add(method, path, spec)
+        return self.in_code[key]
+
+    def discover(self) -> None:
+        for find_routes in self.discoverers:
+            find_routes()
+
+    def every(self) -> list[Route]:
+        return [self.tab_route, *self.sellers]
+
+    def on_sale(self) -> list[Route]:
+        return [route for route in self.sellers if not route.free]

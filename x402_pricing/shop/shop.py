@@ -1,0 +1,117 @@
+"""Everything that one `Pricing` is made of, put together."""
+
+from collections.abc import Iterator
+
+from ..billing.records import Records
+from ..checkout.callbacks import Callbacks
+from ..checkout.route import Route
+from ..checkout.services import Services
+from ..config.settings import Settings
+from ..errors import ConfigError, StoreError, log, under
+from ..ledger.live import LateWrites
+from ..ledger.reconcile import Reconciler
+from ..ledger.stored import Row, scan_rows
+from ..prices.context import SharedInputs
+from ..prices.engine_registry import Engines
+from ..protocol.facilitator import Facilitator
+from ..store import open_store
+from ..web.patterns import RouteIndex, parse_pattern
+from ..web.replies import Reply, reply
+from .chores import Chores
+from .connection import StoreConnection
+from .endpoints import OwnEndpoints
+from .http_edge import Endpoint, HttpEdge
+from .route_table import RouteTable
+from .stats import Stats
+from .upkeep import Upkeep
+
+
+class Shop:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        try:
+            self._assemble(settings)
+        except ConfigError as error:
+            raise settings.explain(error) from None
+
+    def _assemble(self, settings: Settings) -> None:
+        root, clock = settings.root, settings.clock
+        if root.metrics_path:
+            with under("metrics_path"):
+                from . import metrics  # noqa: F401 - so that a missing extra shows now
+        with under("store"):
+            self.store = open_store(root.store)
+        self.connection = StoreConnection(self.store, root.secret)
+        self.records = Records(self.store, clock, settings.overrides)
+        self.engines = Engines(clock, root.per_client)
+        stats = Stats(clock)
+        facilitator = Facilitator(settings.facilitator, stats.observe)
+        self.services = Services(
+            transaction=self.connection.transaction,
+            late_writes=LateWrites(),
+            facilitator=facilitator,
+            seals=self.connection.seals,
+            clock=clock,
+            callbacks=Callbacks(settings.callbacks),
+            records=self.records,
+            price_inputs=SharedInputs(
+                clock=clock,
+                engines=self.engines,
+                cards=settings.cards,
+                records=self.records,
+                default_price=settings.default_price.resolve,
+                tab_period=root.tabs.period,
+                tab_limit=root.tabs.limit,
+            ),
+            proxies=settings.proxies,
+            count_payment=stats.count_payment,
+            quote_ttl=root.quote_ttl,
+            min_charge=root.min_charge,
+            max_body=root.max_body,
+        )
+        self.routes = RouteTable(settings, self.services)
+        self.reconciler = Reconciler(self.store, facilitator, stats.count_payment)
+        self._connect_store()
+        self._chores = Chores(self.connection, self.services, self.routes, stats)
+        self.upkeep = Upkeep(self._chores)
+        self.edge = HttpEdge(self.upkeep, self.records, settings.proxies, root.paywall_page)
+
+        self.index: RouteIndex[Route | Endpoint] = RouteIndex()
+        for key, endpoint in OwnEndpoints(self.services, self.routes, self.edge, self.metrics).by_route(root):
+            self.index.add(parse_pattern(key), endpoint)
+        for pattern, route in self.routes.configured:
+            self.index.add(pattern, route)
+
+    def _connect_store(self) -> None:
+        with under("store"):
+            try:
+                self.connection.open()
+                self.records.refresh()
+            except StoreError as error:
+                log.error("the store is failing, so paid requests get 503 until it is back: %s", error)
+
+    def start(self) -> None:
+        """Check the routes against the facilitator, if it answers. If not, they recover when it does."""
+        self.routes.discover()
+        on_sale = self.routes.on_sale()
+        if on_sale and self.services.facilitator.connect():
+            for route in on_sale:
+                try:
+                    route.accepts.build(route.metered, None)
+                except ConfigError as error:
+                    raise ConfigError(f"{route.name}: {error}") from None
+
+    def payments(self, since: float | None = None, newest_first: bool = False) -> Iterator[Row]:
+        return scan_rows(self.store, since, newest_first)
+
+    def metrics(self) -> Reply:
+        """Raises `ConfigError` without the metrics extra."""
+        from .metrics import MEDIA_TYPE, exposition
+
+        self.routes.discover()
+        self.upkeep.tick()
+        return reply(200, exposition(self.store, self.routes.sellers), media_type=MEDIA_TYPE)
+
+    def close(self) -> None:
+        self.upkeep.stop()
+        self.store.close()
