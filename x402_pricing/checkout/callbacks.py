@@ -15,6 +15,7 @@ class Callbacks:
         self.by_name = by_name
         self.exempt = RequestFunction(by_name["exempt"]) if "exempt" in by_name else None
         self.identify = RequestFunction(by_name["identify"]) if "identify" in by_name else None
+        self.hear_of_unpaid = bool(by_name.keys() & {"exempt", "identify", "on_quoted"})
 
     def is_exempt(self, reader: RequestReader) -> Flow[bool]:
         answer = yield from _ask(self.exempt, reader)

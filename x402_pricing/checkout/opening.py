@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable, Sequence
+from decimal import Decimal
+from functools import lru_cache
 from typing import TypeAlias
 
 from ..billing.accounts import Reservation, has_allowance, reserve_on_credit, reserve_with_payment
@@ -18,7 +20,7 @@ from ..ledger.writes import write_pending
 from ..prices.offer import Offer
 from ..store.base import Transaction
 from ..values.durations import iso_time
-from ..values.money import from_units
+from ..values.money import from_units, trimmed
 from .route import Route
 from .sale import Sale
 from .services import Services
@@ -55,7 +57,7 @@ def open_with_payment(
             id=payment_id,
             time=iso_time(now),
             route=route.name,
-            quoted=from_units(verified.units, option.decimals),
+            quoted=_in_dollars(verified.units, option.decimals),
             steps=reservation.offer.steps,
             payer=verified.payer,
             buyer=buyer,
@@ -103,13 +105,18 @@ def open_on_credit(
         owner = HoldOwner(payment_id, services.clock(), time.time() + _LONGEST_HOLD)
         reservation = reserve_on_credit(txn, offer, buyer, held, owner, paid_by)
         left = reservation.offer
-        entry = Entry(payment_id, iso_time(now), route.name, left.amount, left.steps, buyer=buyer)
+        entry = Entry(payment_id, iso_time(now), route.name, trimmed(left.amount), left.steps, buyer=buyer)
         open_payment = OpenPayment(holds=reservation.holds, began=int(time.time()))
         write_pending(txn, entry, open_payment)
         return reservation, LiveEntry(entry, open_payment, services.transaction, services.late_writes, False)
 
     reservation, live = yield from _patiently(services, hold)
     return Sale(route, buyer, reservation, live)
+
+
+@lru_cache(maxsize=256)
+def _in_dollars(units: int, decimals: int) -> Decimal:
+    return trimmed(from_units(units, decimals))
 
 
 def _signed(verified: VerifiedPayment) -> Signed:

@@ -74,6 +74,11 @@ class Route:
         request.max_body = self.services.max_body
         return PriceContext(RequestReader(request), self.inputs, self.services.price_inputs)
 
+    def known_accepts(self, offer: Offer) -> Accepts | None:
+        """`accepts_for` without the cost of a flow, which shows in a 402. None until they are built."""
+        accepts = self._accepts_for_bills if offer.bill else self.accepts
+        return accepts.known(offer.meter is not None, offer.pay_to)
+
     def accepts_for(self, offer: Offer) -> Flow[Accepts]:
         accepts = self._accepts_for_bills if offer.bill else self.accepts
         return accepts.get(offer.meter is not None, offer.pay_to)

@@ -54,7 +54,7 @@ class Sale:
             payment.payer = reservation.held_pass.wallet
         if live:
             payment.id = live.entry.id
-            payment.amount = ZERO if self.covered else trimmed(live.entry.quoted)
+            payment.amount = ZERO if self.covered else live.entry.quoted
             self.receipt = Receipt(live.entry.id)
         if live and self.offer.meter and not self.covered:
             self.metering = Metering(self.offer.meter, payment, route)
@@ -108,13 +108,11 @@ class Sale:
         if delivered:
             live.mark_delivered()
         charging = self._measure(live.entry, handler_failed)
-        on_record = yield from self._record_charge(live, charging, delivered)
-        if not on_record:
-            rejection: Rejection | None = Rejection(store_down())
-        elif self._verified and not self.covered:
-            rejection = yield from self._settle(live, self._verified)
+        if self._verified and not self.covered:
+            rejection = yield from self._settle(live, charging, self._verified, delivered)
         else:
-            rejection = None
+            event = Event.COVERED if self.covered else Event.PUT_ON_TAB
+            rejection = yield from self._record_charge(live, event, charging, delivered)
         if rejection:
             yield from self._announce(live.entry, "on_failed")
             return rejection
@@ -147,31 +145,32 @@ class Sale:
             attention=charge.problem,
         )
 
-    def _record_charge(self, live: LiveEntry, charging: Entry, delivered: bool) -> Flow[bool]:
-        """Returns whether the charge may go ahead. Only goods that can still be withheld wait for the store."""
-        if self.covered:
-            event = Event.COVERED
-        else:
-            event = Event.SETTLEMENT_SENT if self._verified else Event.PUT_ON_TAB
-        if event is Event.SETTLEMENT_SENT and live.open_payment.direct:
-            live.note(event, charging)
-            return True
+    def _record_charge(self, live: LiveEntry, event: Event, entry: Entry, delivered: bool) -> Flow[Rejection | None]:
+        """While the goods can still be withheld, a charge that cannot be recorded is not made."""
         if delivered or self.covered:
-            live.note(event, charging)
+            live.note(event, entry)
             yield from live.write()
-            return True
-        return (yield from live.write_before_charging(event, charging))
+            return None
+        on_record = yield from live.write_before_charging(event, entry)
+        return None if on_record else Rejection(store_down())
 
-    def _settle(self, live: LiveEntry, verified: VerifiedPayment) -> Flow[Rejection | None]:
+    def _settle(
+        self, live: LiveEntry, entry: Entry, verified: VerifiedPayment, delivered: bool
+    ) -> Flow[Rejection | None]:
+        if not live.open_payment.direct:
+            rejection = yield from self._record_charge(live, Event.SETTLEMENT_SENT, entry, delivered)
+            if rejection:
+                return rejection
+            entry = live.entry
         requirements, units = verified.requirements, verified.units
         if self.metering:
-            units = to_units(live.entry.charged, verified.option.decimals)
+            units = to_units(entry.charged, verified.option.decimals)
             requirements = requirements.model_copy(update={"amount": str(units)})
         if units:
             result = yield from self._services.facilitator.settle(verified.authorization.payload, requirements)
         else:  # no transaction to make; the claim alone keeps this authorization from being used again
             result = SettleResponse(success=True, transaction="", network=requirements.network)
-        entry = live.entry._replace(transaction=result.transaction[:200] or None)
+        entry = entry._replace(transaction=result.transaction[:200] or None)
 
         if result.success:
             self.receipt = Receipt(entry.id, describe_settlement(result, payer=verified.payer, amount=str(units)))
@@ -203,5 +202,5 @@ class Sale:
         payment.transaction, payment.reason = entry.transaction, entry.reason
         if count:
             self._services.count_payment(entry.route, entry.state, entry.charged)
-        if callback:
+        if callback and callback in self._services.callbacks.by_name:
             yield from self._services.callbacks.notify(callback, payment)

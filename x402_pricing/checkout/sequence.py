@@ -34,6 +34,22 @@ _FREE = Offer(ZERO, ())
 # Covered, not just free: its response must stay out of shared caches.
 _EXEMPT = Reservation(Offer(ZERO, ("exempt",)), covered=True)
 _UNPAID = Declined(PAYMENT_NEEDED, "")
+_WRONG_AMOUNT = Declined("price_mismatch", "")
+
+
+def constant_challenge(route: Route, credentials: Credentials) -> Challenge | None:
+    """What `Checkout` would give an unpaid request, where that is the same for all of them.
+
+    An edge may try this first. It takes a third off a 402 at a fixed price in the benchmark.
+    """
+    offer = route.fixed
+    if offer is None or route.free or credentials.payment or route.services.callbacks.hear_of_unpaid:
+        return None
+    accepts = route.known_accepts(offer)
+    if accepts is None:
+        return None
+    route.quotes_given += 1
+    return Challenge(accepts, offer.amount, None, PAYMENT_NEEDED, "")
 
 
 class Checkout:
@@ -60,11 +76,14 @@ class Checkout:
             if services.callbacks.identify or self._credentials.keys:
                 context.buyer = yield from services.identify(context.reader, self._credentials.keys)
             payment = self._credentials.payment
-            if payment is None:
-                return (yield from self._serve_or_challenge())
             if isinstance(payment, RequestError):
                 return Rejection(payment)
-            return (yield from self._take_payment(payment))
+            if payment:
+                return (yield from self._take_payment(payment))
+            due = yield from self._due_now()
+            if isinstance(due, Sale):
+                return due
+            return (yield from self._challenge(due, _UNPAID))
         except RequestError as error:
             return Rejection(error)
         except StoreError as error:
@@ -76,12 +95,6 @@ class Checkout:
         finally:
             if self._engines:
                 self._count_demand()
-
-    def _serve_or_challenge(self, paid_by: str | None = None) -> Flow[Challenge | Sale]:
-        due = yield from self._due_now(paid_by)
-        if isinstance(due, Sale):
-            return due
-        return (yield from self._challenge(due, _UNPAID))
 
     def _due_now(self, paid_by: str | None = None) -> Flow[Offer | Sale]:
         """What must be paid at today's price, or a sale if that is nothing."""
@@ -104,7 +117,9 @@ class Checkout:
 
     def _challenge(self, offer: Offer, why: Declined) -> Flow[Challenge]:
         route = self._route
-        accepts = yield from route.accepts_for(offer)
+        accepts = route.known_accepts(offer)
+        if accepts is None:
+            accepts = yield from route.accepts_for(offer)
         quote = None if route.fixed or offer.probe else issue_quote(route, self._context, offer)
         route.quotes_given += 1
         if "on_quoted" in self._services.callbacks.by_name:
@@ -143,16 +158,15 @@ class Checkout:
     def _buy_as_quoted(self, authorization: Authorization) -> Flow[Outcome | Declined]:
         """Gives a `Declined` if there is no quote to honour, which says why not."""
         token = authorization.payload.accepted.extra.get(QUOTE_KEY)
-        mismatch = Declined("price_mismatch", "")
         if token is None or self._route.fixed:
-            return mismatch
+            return _WRONG_AMOUNT
         try:
             quote = yield from read_quote(self._route, self._context, token)
         except Declined as problem:
             return problem
         self._engines = quote.offer.engines
         try:
-            return (yield from self._buy(authorization, quote.offer, quote.id, wrong_amount=mismatch))
+            return (yield from self._buy(authorization, quote.offer, quote.id, wrong_amount=_WRONG_AMOUNT))
         except Stale:
             return Declined("quote_used", "The quote has already been used.")
 
@@ -160,7 +174,11 @@ class Checkout:
         self, authorization: Authorization, offer: Offer, quote_id: str | None, wrong_amount: Declined
     ) -> Flow[Outcome]:
         route = self._route
-        accepts = yield from route.accepts_for(offer)
+        accepts = route.known_accepts(offer)
+        if accepts is None:
+            accepts = route.known_accepts(offer)
+        if accepts is None:
+            accepts = yield from route.accepts_for(offer)
         verified = yield from verify_payment(route, authorization, offer, accepts, wrong_amount)
         sale = yield from open_with_payment(route, self._context.buyer, offer, verified, quote_id)
         self._vouched = True
@@ -176,16 +194,17 @@ class Checkout:
     def _go_on_after_bill(self, paid: Sale) -> Flow[Outcome]:
         """The tab is open again. The request goes on it, and carries the receipt for the balance."""
         try:
-            outcome = yield from self._serve_or_challenge(paid_by=paid.payment.id)
+            due = yield from self._due_now(paid_by=paid.payment.id)
+            if isinstance(due, Sale):
+                due.receipt = paid.receipt
+                return due
+            challenge = yield from self._challenge(due, _UNPAID)
+            return challenge._replace(receipt=paid.receipt)
         except StoreError:
             message = "Your balance is paid; try the request again."
             return Rejection(RequestError(503, "store_unavailable", message, 5), paid.receipt)
         except RequestError as error:
             return Rejection(error, paid.receipt)
-        if isinstance(outcome, Challenge):
-            return outcome._replace(receipt=paid.receipt)
-        outcome.receipt = paid.receipt
-        return outcome
 
     def _unless_a_copy(self, authorization: Authorization, why: Declined) -> Flow[Declined]:
         """A challenge makes a client pay again, so it must not answer a copy of a payment that may go through."""

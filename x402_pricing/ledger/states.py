@@ -88,7 +88,8 @@ _CAPTURE, _VOID = HoldAction.CAPTURE, HoldAction.VOID
 # Where reconciling or an operator may have put the entry of a worker that is still alive.
 _GIVEN_UP: tuple[State, ...] = ("unknown", "unspent", "released")
 _UNSENT: tuple[State, ...] = ("pending", *_GIVEN_UP)
-_SENT: tuple[State, ...] = ("settling", *_GIVEN_UP)
+# A `direct` payment is sent to be settled straight from "pending".
+_SENT: tuple[State, ...] = ("pending", "settling", *_GIVEN_UP)
 
 # fmt: off
 _ROWS: list[tuple[tuple[State, ...], Event, State, Claims, HoldAction | None, Flag]] = [
@@ -147,9 +148,10 @@ def advance(entry: Entry, open_payment: OpenPayment, event: Event) -> Change:
     transition = TRANSITIONS.get((entry.state, event))
     if transition is None:
         raise IllegalChange(entry.id, entry.state, event)
-    after = _flagged(entry, open_payment, transition.flag)
-    charged = ZERO if transition.to in ("released", "refused") else entry.charged
-    return Change(entry.state, event, after._replace(state=transition.to, charged=charged), open_payment)
+    after = _flagged(entry._replace(state=transition.to), open_payment, transition.flag)
+    if transition.to in ("released", "refused"):
+        after = after._replace(charged=ZERO)
+    return Change(entry.state, event, after, open_payment)
 
 
 def _flagged(entry: Entry, open_payment: OpenPayment, flag: Flag) -> Entry:

@@ -53,12 +53,32 @@ def scan_rows(store: Store, since: float | None = None, newest_first: bool = Fal
 
 def _entry_as_json(entry: Entry) -> Row:
     """What is empty is left out."""
-    stored = {name: value for name, value in zip(Entry._fields, entry, strict=True) if value is not None}
-    stored["quoted"], stored["charged"] = plain(entry.quoted), plain(entry.charged)
-    if entry.shortfall is not None:
+    stored: Row = {
+        "id": entry.id,
+        "time": entry.time,
+        "state": entry.state,
+        "route": entry.route,
+        "quoted": plain(entry.quoted),
+        "charged": plain(entry.charged) if entry.charged else "0",
+        "steps": entry.steps,
+    }
+    if entry.buyer:
+        stored["buyer"] = entry.buyer
+    if entry.payer:
+        stored["payer"], stored["pay_to"] = entry.payer, entry.pay_to
+        stored["network"], stored["asset"], stored["scheme"] = entry.network, entry.asset, entry.scheme
+    if entry.shortfall:
         stored["shortfall"] = plain(entry.shortfall)
-    if not entry.estimated:
-        del stored["estimated"]
+    if entry.estimated:
+        stored["estimated"] = True
+    if entry.usage:
+        stored["usage"] = entry.usage
+    if entry.transaction:
+        stored["transaction"] = entry.transaction
+    if entry.reason:
+        stored["reason"] = entry.reason
+    if entry.attention:
+        stored["attention"] = entry.attention
     return stored
 
 

@@ -11,6 +11,7 @@ from ..values.money import Money, format_money
 from ..web.price_request import PriceRequest, RequestFunction
 from .base import Bounds, Price, parse_bounds
 from .context import PriceContext
+from .fixed import Fixed
 from .offer import Offer
 from .spelling import as_price, spelling
 
@@ -30,7 +31,11 @@ class Function(Price):
         if context.function_calls > MAX_FUNCTION_DEPTH:
             raise ConfigError(f"price functions were called {MAX_FUNCTION_DEPTH} times for one request")
         answer = yield from self._function.call(context.reader)
-        offer = yield from as_price(answer).resolve(context)
+        price = as_price(answer)
+        if type(price) is Fixed:  # the usual answer; a flow for it shows in the benchmark
+            offer = price.offer
+        else:
+            offer = yield from price.resolve(context)
         least, most = self._bounds
         if offer.amount < least or (most is not None and offer.amount > most):
             raise ConfigError(f"{self._step} gave {format_money(offer.amount)}, outside its declared min and max")

@@ -66,13 +66,16 @@ class Offer(NamedTuple):
 
     def scaled(self, factor: Decimal, step: str, engine: str) -> "Offer":
         """This offer under the multiplier of a surge engine."""
-        return self._replace(
+        offer = self._replace(
             amount=EXACT.multiply(self.amount, factor),
             steps=(*self.steps, step),
             engines=self.engines if engine in self.engines else (*self.engines, engine),
-            meter=self.meter.scaled(factor) if self.meter else None,
-            tariff=self.tariff.scaled(factor) if self.tariff else None,
         )
+        if self.meter:
+            offer = offer._replace(meter=self.meter.scaled(factor))
+        if self.tariff:
+            offer = offer._replace(tariff=self.tariff.scaled(factor))
+        return offer
 
     def dump(self) -> list[Any]:
         """As JSON, for a quote. Buyers hold quotes across an upgrade, so this form must stay readable."""

@@ -9,6 +9,7 @@ from .base import Bounds, Price, parse_name
 from .context import PriceContext
 from .engine import DEFAULT_TIERS, Curve, TiersLike, clean, parse_curve
 from .engine_registry import Engine, Engines, EngineSpec
+from .fixed import Fixed
 from .offer import Offer
 from .spelling import PriceLike, price_at, spelled_by_arguments
 
@@ -22,7 +23,10 @@ class Surge(Price):
         return engines.get_or_add(spec, default_name)
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
-        offer = yield from self.base.resolve(context)
+        if type(self.base) is Fixed:  # the usual base; a flow for it shows in the benchmark
+            offer = self.base.offer
+        else:
+            offer = yield from self.base.resolve(context)
         engine = context.route.engines.get(self)
         if engine is None:  # a function returned this price
             engine = self.engine_in(context.shared.engines, context.route.name)

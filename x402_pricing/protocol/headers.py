@@ -4,10 +4,8 @@ import binascii
 import json
 from decimal import Decimal
 
-from x402.http import safe_base64_encode
-
 from ..errors import RequestError
-from ..values.json_codec import encode
+from ..values.json_codec import encode_bytes
 from ..web.replies import PAYMENT_ID, PAYMENT_PASS, PAYMENT_REQUIRED, PAYMENT_RESPONSE, Headers, Reply, reply
 from .payments import Authorization, InvalidPayment, read_payment
 from .receipts import Receipt
@@ -54,7 +52,8 @@ def receipt_headers(receipt: Receipt | None) -> Headers:
     if receipt.payment_id:
         headers.append((PAYMENT_ID, receipt.payment_id))
     if receipt.settlement:
-        headers.append((PAYMENT_RESPONSE, safe_base64_encode(encode(receipt.settlement))))
+        encoded = binascii.b2a_base64(encode_bytes(receipt.settlement), newline=False)
+        headers.append((PAYMENT_RESPONSE, encoded.decode()))
     if receipt.pass_token:
         headers.append((PAYMENT_PASS, receipt.pass_token))
     return headers

@@ -69,8 +69,10 @@ def _evm(payload: PaymentPayload) -> Authorization:
     if by_permit == ("authorization" in inner):
         raise InvalidPayment("must hold exactly one authorization")
     fields = inner["permit2Authorization" if by_permit else "authorization"]
-    names = ("from", "nonce", "deadline" if by_permit else "validBefore")
-    payer, nonce, expires = (str(fields.get(name)) if isinstance(fields, dict) else "" for name in names)
+    if not isinstance(fields, dict):
+        raise InvalidPayment("has no proper payer and nonce")
+    payer, nonce = str(fields.get("from")), str(fields.get("nonce"))
+    expires = str(fields.get("deadline" if by_permit else "validBefore"))
     if not (EVM_ADDRESS.fullmatch(payer) and (_UINT if by_permit else _BYTES32).fullmatch(nonce)):
         raise InvalidPayment("has no proper payer and nonce")
     if not _UINT.fullmatch(expires):

@@ -17,5 +17,5 @@ class Receipt(NamedTuple):
 
 def describe_settlement(result: SettleResponse, **ours: str) -> dict[str, object]:
     """The facilitator's answer, with `ours` in place of the fields that we know better."""
-    values = ((alias, getattr(result, name)) for name, alias in _SETTLEMENT_FIELDS)
-    return {alias: value for alias, value in values if value is not None} | ours
+    values = vars(result)
+    return {alias: values[name] for name, alias in _SETTLEMENT_FIELDS if values[name] is not None} | ours

@@ -8,11 +8,11 @@ import json
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from json.encoder import encode_basestring_ascii as as_json
-from typing import Any, NamedTuple
+from typing import Any
 
 from x402.schemas import PaymentRequired, PaymentRequirements
 
-from ..values.money import format_rounded, to_units
+from ..values.money import format_units, to_units
 from .networks import is_evm
 
 QUOTE_KEY = "quote"
@@ -31,19 +31,11 @@ class PaymentOption:
         self.timeout: int = wire["maxTimeoutSeconds"]
         self.extra: dict[str, Any] = wire["extra"]
         template = PaymentRequirements.model_validate(wire)
-        self._fields, self._identity = vars(template), self._identify(template)
+        self._fields, self.identity = vars(template), _identity(template)
         head = _ascii_json({key: value for key, value in wire.items() if key not in ("amount", "extra")})
         self._head = head[:-1] + ',"amount":"'
         self._open_extra = '","extra":' + _ascii_json(wire["extra"])[:-1]
         self._before_quote = f'{"," if wire["extra"] else ""}"{QUOTE_KEY}":"'
-
-    def _identify(self, requirements: PaymentRequirements) -> tuple[str, ...]:
-        if is_evm(requirements.network):
-            return requirements.scheme, requirements.network, requirements.asset.lower(), requirements.pay_to.lower()
-        return requirements.scheme, requirements.network, requirements.asset, requirements.pay_to
-
-    def is_chosen_by(self, accepted: PaymentRequirements) -> bool:
-        return self._identify(accepted) == self._identity
 
     def as_json(self, units: int, quote: str | None) -> str:
         if quote is None:
@@ -58,12 +50,6 @@ class PaymentOption:
         return accepted if vars(accepted) == ours else PaymentRequirements.model_validate(ours)
 
 
-class _Rounded(NamedTuple):
-    dollars: Decimal | None
-    units: list[int]  # for each option
-    text: str
-
-
 class Accepts:
     """The ways to pay for one route under one scheme."""
 
@@ -71,33 +57,41 @@ class Accepts:
         self, options: Sequence[PaymentOption], resource: Mapping[str, str], extensions: dict[str, Any]
     ) -> None:
         self.options = options
+        self._by_identity = {option.identity: option for option in reversed(options)}  # the first wins
         self.upfront = "paymentFlow" in options[0].extra
         self.metered = options[0].scheme == "upto"
         self.declared = PaymentRequired(accepts=[], extensions=extensions or None)
         self._resource = "".join(f",{as_json(key)}:{as_json(value)}" for key, value in resource.items())
         self._extensions = f',"extensions":{_ascii_json(extensions)}' if extensions else ""
-        self._last = _Rounded(None, [], "")  # a fixed price is rounded only once
+        # The last price, in each option's units and as text, so that a fixed one is rounded only once.
+        self._last: tuple[Decimal | None, list[int], str] = (None, [], "")
 
     def chosen_by(self, accepted: PaymentRequirements) -> PaymentOption | None:
-        return next((option for option in self.options if option.is_chosen_by(accepted)), None)
+        return self._by_identity.get(_identity(accepted))
 
     def payment_required(self, url: str, dollars: Decimal, quote: str | None, error: str) -> tuple[str, str]:
         """The protocol's `PaymentRequired` as JSON, and the price in it as people write it."""
-        rounded = self._last
-        if rounded.dollars is not dollars:
-            rounded = self._last = self._round(dollars)
+        last_dollars, amounts, text = self._last
+        if last_dollars is not dollars:
+            amounts = [to_units(dollars, option.decimals) for option in self.options]
+            text = format_units(amounts[0], self.options[0].decimals)
+            self._last = dollars, amounts, text
         if len(self.options) == 1:
-            accepts = self.options[0].as_json(rounded.units[0], quote)
+            accepts = self.options[0].as_json(amounts[0], quote)
         else:
-            priced = zip(self.options, rounded.units, strict=True)
+            priced = zip(self.options, amounts, strict=True)
             accepts = ",".join([option.as_json(units, quote) for option, units in priced])
         document = (
             f'{{"x402Version":2,"error":{as_json(error)},'
             f'"resource":{{"url":{as_json(url)}{self._resource}}},'
             f'"accepts":[{accepts}]{self._extensions}}}'
         )
-        return document, rounded.text
+        return document, text
 
-    def _round(self, dollars: Decimal) -> _Rounded:
-        units = [to_units(dollars, option.decimals) for option in self.options]
-        return _Rounded(dollars, units, format_rounded(dollars, self.options[0].decimals))
+
+def _identity(requirements: PaymentRequirements) -> tuple[str, ...]:
+    """What tells one option from another, however its addresses are spelled."""
+    asset, pay_to = requirements.asset, requirements.pay_to
+    if is_evm(requirements.network):
+        asset, pay_to = asset.lower(), pay_to.lower()
+    return requirements.scheme, requirements.network, asset, pay_to

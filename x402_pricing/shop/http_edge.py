@@ -5,10 +5,10 @@ from functools import partial
 from typing import TypeAlias
 
 from ..billing.records import Records
-from ..checkout.outcomes import PAYMENT_NEEDED, Challenge, Credentials, Rejection
+from ..checkout.outcomes import PAYMENT_NEEDED, Credentials, Rejection
 from ..checkout.route import Route
 from ..checkout.sale import Sale
-from ..checkout.sequence import Checkout
+from ..checkout.sequence import Checkout, Outcome, constant_challenge
 from ..errors import RequestError, StoreError, log, price_failed, store_down
 from ..flow import Blocking, Flow
 from ..protocol.headers import challenge_reply, read_payment_header, receipt_headers
@@ -44,7 +44,9 @@ class HttpEdge:
             if not (self._upkeep.running or route.free):
                 yield Blocking(self._upkeep.start)
             credentials = _NO_CREDENTIALS if route.free else self.credentials_of(request)
-            outcome = yield from Checkout(route, request, credentials).run()
+            outcome: Outcome | None = constant_challenge(route, credentials)
+            if outcome is None:
+                outcome = yield from Checkout(route, request, credentials).run()
             if isinstance(outcome, Sale):
                 return Delivery(outcome, request)
             if isinstance(outcome, Rejection):
@@ -52,10 +54,13 @@ class HttpEdge:
             if credentials.payment is None and _pays_in_version_1(request):
                 message = "This server takes x402 version 2 payments; upgrade your client."
                 outcome = outcome._replace(reason="x402 version 2 is needed", message=message)
-            challenge = self._challenge_reply(outcome, request)
-            if outcome.reason == PAYMENT_NEEDED and self._paywall_page and _wants_a_page(request):
+            url = self._proxies.url(request)
+            accepts, amount, quote, reason, message, receipt = outcome
+            challenge = challenge_reply(accepts, url, amount, quote, reason, message)
+            if reason == PAYMENT_NEEDED and self._paywall_page and _wants_a_page(request):
                 challenge = yield Blocking(partial(as_page, challenge))
-            challenge.headers.extend(receipt_headers(outcome.receipt))
+            if receipt:
+                challenge.headers.extend(receipt_headers(receipt))
             return challenge
         except Exception:
             log.exception("%s could not be answered, so the request was not served", route.name)
@@ -83,12 +88,6 @@ class HttpEdge:
         except RequestError as error:
             return Credentials(error, tokens, keys)
         return Credentials(payment, tokens, keys)
-
-    def _challenge_reply(self, challenge: Challenge, request: Request) -> Reply:
-        url = self._proxies.url(request)
-        return challenge_reply(
-            challenge.accepts, url, challenge.amount, challenge.quote, challenge.reason, challenge.message
-        )
 
 
 def _keys(request: Request) -> list[str]:
