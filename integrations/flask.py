@@ -67,7 +67,11 @@ def paywall(price: PriceLike | None = None, **route: Any) -> Callable[[View], Vi
 
 
 def _stands_above(view: FunctionType, caller: FrameType) -> bool:
-    """Whether `paywall` was written as this function's decorator, and not called on it later."""
+    """Whether `paywall` was written as this function's decorator, and not called on it later.
+
+    Only the first is a mistake if Flask then routes the bare function, and only the caller's frame
+    tells them apart: a decorator runs on a line within the function's own.
+    """
     lines = [line for _, _, line in view.__code__.co_lines() if line]
     return caller.f_code.co_filename == view.__code__.co_filename and min(lines) <= caller.f_lineno < max(lines)
 

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+from starlette.middleware.exceptions import ExceptionMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from x402_pricing.checkout.route import Route
@@ -16,6 +17,8 @@ from x402_pricing.web.replies import Reply, error_reply
 from ._asgi import EXCHANGE, AsgiRequest, Exchange, give_up, send_reply, split_path
 
 __all__ = ["PricingMiddleware"]
+
+_MAX_LAYERS = 100
 
 
 class PricingMiddleware:
@@ -39,7 +42,7 @@ class PricingMiddleware:
         except ConfigError as error:
             # Starlette builds its middleware during the lifespan call, and uvicorn takes an exception there to mean
             # "no lifespan here", and starts anyway. So the error is kept, to be reported as a failed start-up.
-            if sys._getframe(1).f_code.co_name != "build_middleware_stack":
+            if not _is_inside_starlette(app):
                 raise
             self._error = error
 
@@ -122,3 +125,12 @@ class PricingMiddleware:
             await send({"type": "lifespan.startup.failed", "message": f"x402-pricing cannot start: {error}"})
             raise
         await self.app(scope, receive, send)
+
+
+def _is_inside_starlette(app: object) -> bool:
+    """Whether `app` is the inner part of a Starlette app's middleware, which ends in `ExceptionMiddleware`."""
+    for _ in range(_MAX_LAYERS):
+        if isinstance(app, ExceptionMiddleware):
+            return True
+        app = getattr(app, "app", None) or getattr(app, "_app", None)
+    return False

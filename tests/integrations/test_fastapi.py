@@ -7,6 +7,8 @@ from fastapi import APIRouter, BackgroundTasks, Depends, FastAPI, Form, Request,
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.testclient import TestClient
 from pydantic import BaseModel, Field
+from starlette.middleware.base import BaseHTTPMiddleware
+from starlette.middleware.gzip import GZipMiddleware
 from starlette.websockets import WebSocketDisconnect
 from x402.extensions.bazaar import validate_discovery_extension
 
@@ -179,8 +181,11 @@ def test_a_websocket_cannot_open_on_a_priced_path(app_with):
         assert refusal.value.code == 1008
 
 
-def test_bad_settings_fail_the_start_up():
+@pytest.mark.parametrize("inner", [[], [GZipMiddleware, BaseHTTPMiddleware]], ids=["alone", "around others"])
+def test_bad_settings_fail_the_start_up(inner):
     app, sent = FastAPI(), []
+    for middleware in inner:
+        app.add_middleware(middleware)
     app.add_middleware(PricingMiddleware)
 
     async def receive():
