@@ -7,12 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from starlette.types import Message, Receive, Scope, Send
 
 from x402_pricing.errors import RequestError
-from x402_pricing.flow import drive_async, in_background
-from x402_pricing.shop.delivery import Delivery
-from x402_pricing.shop.shop import Shop
-from x402_pricing.web.replies import Headers, Reply
-from x402_pricing.web.request import Request
-from x402_pricing.web.responses import in_place_of
+from x402_pricing.shop.for_web import Delivery, Headers, Reply, Request, Shop, drive_async, in_background, in_place_of
 
 EXCHANGE, PAYMENT = "x402_pricing.exchange", "x402_pricing.payment"
 _START, _BODY = "http.response.start", "http.response.body"

@@ -8,13 +8,8 @@ from starlette.datastructures import UploadFile
 from starlette.requests import HTTPConnection
 from starlette.types import Scope
 
-from x402_pricing.checkout.route import Route
-from x402_pricing.config.routes import RouteSpec
 from x402_pricing.errors import RequestError
-from x402_pricing.flow import drive_async
-from x402_pricing.payment import Payment
-from x402_pricing.shop.discovery import annotate
-from x402_pricing.shop.shop import Shop
+from x402_pricing.shop.for_web import Payment, Route, RouteSpec, Shop, annotate, drive_async
 
 from ._asgi import EXCHANGE, AsgiRequest, Exchange, give_up, split_path
 

@@ -10,10 +10,8 @@ from typing import Any
 import wrapt
 from flask import Flask
 
-from x402_pricing.checkout.route import Route
-from x402_pricing.config.routes import RouteSpec
 from x402_pricing.pricing import open_shop
-from x402_pricing.shop.shop import Shop
+from x402_pricing.shop.for_web import Route, RouteSpec, Shop
 
 _EXTENSION = "x402_pricing"
 _opening = threading.Lock()

@@ -9,11 +9,7 @@ from typing import IO, Any, NamedTuple, Protocol
 from wsgiref.types import StartResponse, WSGIEnvironment
 
 from x402_pricing.errors import RequestError
-from x402_pricing.flow import drive
-from x402_pricing.shop.delivery import Delivery
-from x402_pricing.web.replies import Headers, Reply
-from x402_pricing.web.request import Request
-from x402_pricing.web.responses import in_place_of
+from x402_pricing.shop.for_web import Delivery, Headers, Reply, Request, drive, in_place_of
 
 SHOP, PAYMENT = "x402_pricing.shop", "x402_pricing.payment"
 STATUS_LINES = {status.value: f"{status.value} {status.phrase}" for status in HTTPStatus}

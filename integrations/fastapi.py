@@ -3,9 +3,7 @@
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from x402_pricing.config.routes import read_inline
-from x402_pricing.payment import Payment
-from x402_pricing.prices.spelling import PriceLike
+from x402_pricing.shop.for_web import Payment, PriceLike, read_inline
 
 from ._fastapi_routes import Priced
 

@@ -15,13 +15,8 @@ from werkzeug.exceptions import HTTPException
 from werkzeug.local import LocalProxy
 from werkzeug.wsgi import ClosingIterator
 
-from x402_pricing.config.routes import RouteSpec, read_inline
 from x402_pricing.errors import RequestError
-from x402_pricing.flow import drive
-from x402_pricing.payment import Payment
-from x402_pricing.prices.spelling import PriceLike
-from x402_pricing.shop.delivery import Delivery
-from x402_pricing.web.replies import Reply
+from x402_pricing.shop.for_web import Delivery, Payment, PriceLike, Reply, RouteSpec, drive, read_inline
 
 from ._flask_views import Guarded, bind, guards_of, shop_of
 from ._wsgi import PAYMENT, SHOP, WsgiRequest, already_charged, decoded, deliver, read_up_to, rejoined

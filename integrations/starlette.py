@@ -8,11 +8,9 @@ from typing import Any
 from starlette.middleware.exceptions import ExceptionMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from x402_pricing.checkout.route import Route
 from x402_pricing.errors import ConfigError, RequestError
-from x402_pricing.flow import drive_async
 from x402_pricing.pricing import Config, open_shop
-from x402_pricing.web.replies import Reply, error_reply
+from x402_pricing.shop.for_web import Reply, Route, drive_async, error_reply
 
 from ._asgi import EXCHANGE, AsgiRequest, Exchange, give_up, send_reply, split_path
 

@@ -7,10 +7,8 @@ from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from x402_pricing.errors import RequestError
-from x402_pricing.flow import drive
 from x402_pricing.pricing import Config, open_shop
-from x402_pricing.shop.delivery import Delivery
-from x402_pricing.web.replies import Reply, error_reply
+from x402_pricing.shop.for_web import Delivery, Reply, drive, error_reply
 
 from ._wsgi import PAYMENT, SHOP, STATUS_LINES, FollowRedirect, WsgiRequest, already_charged, decoded, deliver
 

@@ -1,4 +1,4 @@
-"""The layout's rule, the public names, and what a plain install gives."""
+"""The public names, and what a plain install gives."""
 
 import ast
 import importlib
@@ -28,33 +28,18 @@ MEMBERS = {
     "Rates": "cost",
     "SurgeEngine": "demand formatted_price price raw_price record reset status tier",
 }
-OUTSIDE_THE_CORE = {"integrations", "flask", "werkzeug", "starlette", "fastapi", "django", "uvicorn", "typer", "rich"}
 
 
-def imports_of(folder):
-    for path in (ROOT / folder).rglob("*.py"):
+def imported_names():
+    for path in (*(ROOT / "x402_pricing").rglob("*.py"), *(ROOT / "integrations").rglob("*.py")):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if getattr(node, "module", None) else ""
-                yield from ((path, getattr(node, "level", 0), (prefix + name.name).split(".")) for name in node.names)
-
-
-def test_the_core_imports_no_framework_and_no_integration():
-    found = list(imports_of("x402_pricing"))
-    assert len(found) > 500
-    assert [(path.name, name) for path, _, name in found if OUTSIDE_THE_CORE & set(name)] == []
-
-
-def test_integrations_import_each_other_relatively_and_the_core_absolutely():
-    for path, level, name in imports_of("integrations"):
-        assert "integrations" not in name, path
-        assert level < len(path.relative_to(ROOT).parts), path
+                yield from ((prefix + name.name).split(".") for name in node.names)
 
 
 def test_the_sdk_is_used_through_public_names_only():
-    used = [
-        name for folder in ("x402_pricing", "integrations") for _, _, name in imports_of(folder) if name[0] == "x402"
-    ]
+    used = [name for name in imported_names() if name[0] == "x402"]
     assert used
     assert not any(part.startswith("_") for name in used for part in name)
 

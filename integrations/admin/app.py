@@ -16,10 +16,9 @@ from starlette.responses import Response
 from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
-from x402_pricing.config.settings import check_admin_token
-from x402_pricing.documents.nesting import load_json
 from x402_pricing.errors import ConfigError, StoreError, log
 from x402_pricing.pricing import Config, open_shop
+from x402_pricing.shop.for_operators import check_admin_token, load_json
 
 from .._asgi import split_path
 from . import dashboard, records

@@ -14,14 +14,18 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, Field
 from starlette.responses import FileResponse, HTMLResponse, Response
 
-from x402_pricing.billing.schemas import Strict
 from x402_pricing.errors import ConfigError, RequestError
-from x402_pricing.ledger.stored import as_row, scan_open
-from x402_pricing.prices.engine import DEFAULT_TIERS
-from x402_pricing.prices.simulation import simulate
-from x402_pricing.shop.discovery import payment_info
-from x402_pricing.shop.preview import preview
-from x402_pricing.shop.stats import SPANS, series
+from x402_pricing.shop.for_operators import (
+    DEFAULT_TIERS,
+    SPANS,
+    Strict,
+    as_row,
+    payment_info,
+    preview,
+    scan_open,
+    series,
+    simulate,
+)
 
 from .operations import ApiError, Call, Operation, checked
 

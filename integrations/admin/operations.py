@@ -6,8 +6,7 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.json_schema import models_json_schema
 
-from x402_pricing.documents.validation import config_error
-from x402_pricing.shop.shop import Shop
+from x402_pricing.shop.for_operators import Shop, config_error
 
 Model = TypeVar("Model", bound=BaseModel)
 MAX_PAGE = 100

@@ -5,9 +5,19 @@ from collections.abc import Callable, Mapping
 from itertools import islice
 from typing import Any
 
-from x402_pricing.billing.records import AUDIT, KEYS, OVERRIDES, PRICES, Record, shown
-from x402_pricing.billing.schemas import NewKey, Override, PriceObject
-from x402_pricing.rates.overrides import ID_FIELDS, SCOPES
+from x402_pricing.shop.for_operators import (
+    AUDIT,
+    ID_FIELDS,
+    KEYS,
+    OVERRIDES,
+    PRICES,
+    SCOPES,
+    NewKey,
+    Override,
+    PriceObject,
+    Record,
+    shown,
+)
 
 from .operations import ApiError, Call, Operation, Page, checked
 

@@ -9,8 +9,7 @@ import typer
 from x402_pricing.errors import ConfigError
 
 if TYPE_CHECKING:
-    from x402_pricing.config.settings import Settings
-    from x402_pricing.shop.shop import Shop
+    from x402_pricing.shop.for_operators import Settings, Shop
 
 ConfigArgument = Annotated[Path, typer.Argument(help="The configuration file.", show_default=False)]
 ConfigOption = Annotated[Path | None, typer.Option("--config", "-c", help="The configuration file, or X402_CONFIG.")]
@@ -35,13 +34,13 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
 
 
 def settings_of(config: Path | None, selling: bool = False, **arguments: Any) -> "Settings":
-    from x402_pricing.config.settings import Settings
+    from x402_pricing.shop.for_operators import Settings
 
     return Settings(config, arguments, selling=selling)
 
 
 def has_store(settings: "Settings") -> bool:
-    from x402_pricing.store import sqlite_path
+    from x402_pricing.shop.for_operators import sqlite_path
 
     path = sqlite_path(settings.root.store)
     return path is None or path.is_file()
@@ -49,8 +48,7 @@ def has_store(settings: "Settings") -> bool:
 
 def shop_of(config: Path | None, store: str | None, create: bool = False) -> "Shop":
     """For commands that work on the store, which need no wallet."""
-    from x402_pricing.shop.shop import Shop
-    from x402_pricing.store import sqlite_path
+    from x402_pricing.shop.for_operators import Shop, sqlite_path
 
     settings = settings_of(config, store=store)
     if not (create or has_store(settings)):

@@ -24,7 +24,7 @@ def create(name: str, config: ConfigOption = None, store: StoreOption = None) ->
 @app.command("list")
 def list_keys(config: ConfigOption = None, store: StoreOption = None) -> None:
     """List the keys, without their values."""
-    from x402_pricing.billing.records import KEYS
+    from x402_pricing.shop.for_operators import KEYS
 
     fields = ("id", "name", "hint", "created_at", "revoked_at")
     records = shop_of(config, store).records.listed(KEYS)

@@ -44,9 +44,7 @@ def payments(
     context.obj = config, store
     if context.invoked_subcommand:
         return
-    from x402_pricing.ledger.entries import STATES
-    from x402_pricing.ledger.stored import FIELDS
-    from x402_pricing.rates.layers import timestamp
+    from x402_pricing.shop.for_operators import FIELDS, STATES, timestamp
 
     if state not in (None, *STATES):
         raise ConfigError(f"{excerpt(state)} is not a state; use one of {', '.join(STATES)}")
@@ -117,7 +115,7 @@ def reconcile(
     older_than: Annotated[float, typer.Option(min=0, help="Leave requests that began fewer seconds ago alone.")] = 120,
 ) -> None:
     """Ask the facilitator again about unknown payments. Exits with 1 if any needs a person."""
-    from x402_pricing.ledger.stored import as_row
+    from x402_pricing.shop.for_operators import as_row
 
     shop, troubled = shop_of(config or context.obj[0], store or context.obj[1]), []
     for before, entry in shop.reconciler.reconcile(older_than):

@@ -10,18 +10,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from x402_pricing.errors import ConfigError, excerpt, log
-from x402_pricing.shop.demand import share_demand
 from x402_pricing.values.money import format_money, plain
 
 from .common import ConfigArgument, ConfigOption, RatesOption, has_store, print_table, printable, settings_of
 
 if TYPE_CHECKING:
-    from x402_pricing.shop.shop import Shop
+    from x402_pricing.shop.for_operators import Shop
 
 
 def _shop(config: Path | None, stored: bool, selling: bool = True, **arguments: Any) -> "Shop":
     """Looking at prices never creates a store."""
-    from x402_pricing.shop.shop import Shop
+    from x402_pricing.shop.for_operators import Shop
 
     settings = settings_of(config, selling, **arguments)
     if not (stored and has_store(settings)):
@@ -31,7 +30,7 @@ def _shop(config: Path | None, stored: bool, selling: bool = True, **arguments: 
 
 def check(config: ConfigArgument) -> None:
     """List the routes and their prices, and warn of rules and routes that can never match."""
-    from x402_pricing.shop.warnings import route_warnings
+    from x402_pricing.shop.for_operators import route_warnings
 
     from ..gateway.app import destinations
 
@@ -61,7 +60,7 @@ def quote(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Print the price of a request, and the steps that lead to it."""
-    from x402_pricing.shop.preview import preview
+    from x402_pricing.shop.for_operators import preview, share_demand
 
     if any(":" not in text for text in header or ()):
         raise ConfigError('write a header as "Name: value"')
@@ -102,9 +101,7 @@ def cost(
     request_type: str = "chat_completion",
 ) -> None:
     """Print what a model's usage costs, line by line, with the layer that each rate came from."""
-    from x402_pricing.rates.layers import timestamp
-    from x402_pricing.rates.overrides import Caller
-    from x402_pricing.rates.usage import Usage
+    from x402_pricing.shop.for_operators import Caller, Usage, timestamp
 
     shop = _shop(config, True, False, custom_pricing_file=custom_pricing_file, litellm_prices=litellm_prices)
     fields: dict[str, Any] = {"cache_read_tokens": cache_read_tokens, "cache_write_tokens": cache_write_tokens}

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import webbrowser
 from typing import Annotated, Any
 
 import typer
@@ -31,7 +32,7 @@ def serve(
     custom_pricing_file: RatesOption = None,
 ) -> None:
     """Sell the configured upstreams through a reverse proxy."""
-    from x402_pricing.store import is_in_memory
+    from x402_pricing.shop.for_operators import is_in_memory
 
     from ..gateway import app as gateway
 
@@ -73,7 +74,7 @@ def simulate(
     browser: Annotated[bool, typer.Option(help="Open the page in a browser.")] = True,
 ) -> None:
     """Try surge settings on made-up traffic: in the browser, or printed if --pattern or --seed is given."""
-    from x402_pricing.prices.simulation import simulate as run
+    from x402_pricing.shop.for_operators import simulate as run
 
     if pattern is None and seed is None:
         _open_simulator(port, browser)
@@ -99,8 +100,6 @@ def simulate(
 
 
 def _open_simulator(port: int, browser: bool) -> None:
-    import webbrowser
-
     from ..admin import AdminApp
     from .loopback import PLAY_SETTINGS, serving, wait_for_interrupt
 

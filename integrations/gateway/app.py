@@ -8,11 +8,9 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from x402_pricing import Pricing
-from x402_pricing.config.settings import Settings
 from x402_pricing.errors import ConfigError, RequestError, excerpt, under
-from x402_pricing.shop.discovery import annotate
-from x402_pricing.web.patterns import ANY_METHOD
-from x402_pricing.web.replies import EXPOSED, Reply, error_reply, json_reply
+from x402_pricing.shop.for_operators import Settings
+from x402_pricing.shop.for_web import ANY_METHOD, EXPOSED, Reply, annotate, error_reply, json_reply
 
 from .._asgi import EXCHANGE, send_reply
 from ..admin.app import PATHS as ADMIN_PATHS

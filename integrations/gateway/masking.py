@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from urllib.parse import parse_qsl, urlsplit
 
-from x402_pricing.config.schema import Upstream
+from x402_pricing.shop.for_operators import Upstream
 
 _SECRET_NAME = re.compile("auth|key|token|secret|cookie|pass|credential|signature")
 _HARMLESS_NAME = re.compile("version|beta|accept|content-|user-agent|referer|origin|title|host|region")

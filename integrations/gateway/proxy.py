@@ -8,11 +8,9 @@ from typing import NamedTuple
 import httpx
 from starlette.types import Receive, Scope, Send
 
-from x402_pricing.config.schema import Upstream
-from x402_pricing.documents.nesting import load_json
 from x402_pricing.errors import RequestError, log
-from x402_pricing.shop.delivery import Delivery
-from x402_pricing.web.reader import RequestReader
+from x402_pricing.shop.for_operators import Upstream, load_json
+from x402_pricing.shop.for_web import Delivery, RequestReader
 
 from .._asgi import Stopped
 from .masking import Mask

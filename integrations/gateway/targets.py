@@ -4,10 +4,9 @@ import re
 from collections.abc import Mapping
 from urllib.parse import quote, unquote_plus, urlsplit
 
-from x402_pricing.config.schema import Upstream
 from x402_pricing.errors import ConfigError, RequestError, excerpt
-from x402_pricing.web.patterns import Pattern
-from x402_pricing.web.reader import RequestReader
+from x402_pricing.shop.for_operators import Upstream
+from x402_pricing.shop.for_web import Pattern, RequestReader
 
 _PLACEHOLDER = re.compile(r"\$\{([^}]*)\}")
 

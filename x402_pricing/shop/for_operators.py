@@ -1,0 +1,60 @@
+"""All that the commands, the admin app and the gateway take from the core. It is not public."""
+
+from ..billing.records import AUDIT, KEYS, OVERRIDES, PRICES, Record, shown
+from ..billing.schemas import NewKey, Override, PriceObject, Strict
+from ..config.schema import Upstream
+from ..config.settings import Settings, check_admin_token
+from ..documents.nesting import load_json
+from ..documents.validation import config_error
+from ..ledger.entries import STATES
+from ..ledger.stored import FIELDS, as_row, scan_open
+from ..prices.engine import DEFAULT_TIERS
+from ..prices.simulation import simulate
+from ..rates.layers import timestamp
+from ..rates.overrides import ID_FIELDS, SCOPES, Caller
+from ..rates.usage import Usage
+from ..store import is_in_memory, sqlite_path
+from .demand import share_demand
+from .discovery import payment_info
+from .preview import preview
+from .shop import Shop
+from .stats import SPANS, series
+from .warnings import route_warnings
+
+__all__ = [
+    "AUDIT",
+    "DEFAULT_TIERS",
+    "FIELDS",
+    "ID_FIELDS",
+    "KEYS",
+    "OVERRIDES",
+    "PRICES",
+    "SCOPES",
+    "SPANS",
+    "STATES",
+    "Caller",
+    "NewKey",
+    "Override",
+    "PriceObject",
+    "Record",
+    "Settings",
+    "Shop",
+    "Strict",
+    "Upstream",
+    "Usage",
+    "as_row",
+    "check_admin_token",
+    "config_error",
+    "is_in_memory",
+    "load_json",
+    "payment_info",
+    "preview",
+    "route_warnings",
+    "scan_open",
+    "series",
+    "share_demand",
+    "shown",
+    "simulate",
+    "sqlite_path",
+    "timestamp",
+]

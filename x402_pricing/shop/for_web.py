@@ -1,0 +1,43 @@
+"""All that a web integration takes from the core. It is not public.
+
+An integration makes a `Request`, drives `shop.edge.enter`, and gets a `Reply` to send or a
+`Delivery` to pass its handler's response through.
+"""
+
+from ..checkout.route import Route
+from ..config.routes import RouteSpec, read_inline
+from ..flow import drive, drive_async, in_background
+from ..payment import Payment
+from ..prices.spelling import PriceLike
+from ..web.patterns import ANY_METHOD, Pattern
+from ..web.reader import RequestReader
+from ..web.replies import EXPOSED, Headers, Reply, error_reply, json_reply
+from ..web.request import Request
+from ..web.responses import in_place_of
+from .delivery import Delivery
+from .discovery import annotate
+from .shop import Shop
+
+__all__ = [
+    "ANY_METHOD",
+    "EXPOSED",
+    "Delivery",
+    "Headers",
+    "Pattern",
+    "Payment",
+    "PriceLike",
+    "Reply",
+    "Request",
+    "RequestReader",
+    "Route",
+    "RouteSpec",
+    "Shop",
+    "annotate",
+    "drive",
+    "drive_async",
+    "error_reply",
+    "in_background",
+    "in_place_of",
+    "json_reply",
+    "read_inline",
+]
