@@ -148,7 +148,7 @@ def attach(shop: Shop, wrapped: object, outer: object) -> None:
 def _attach_one(shop: Shop, prefix: str, app: FastAPI) -> None:
     generate = app.openapi
 
-    def openapi() -> dict[str, Any]:
+    def openapi() -> dict[str, object]:
         document = generate()
         for path, method, route in _priced_operations(shop, prefix, app):
             if operation := document.get("paths", {}).get(path, {}).get(method.lower()):

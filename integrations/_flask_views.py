@@ -18,7 +18,7 @@ _opening = threading.Lock()
 
 
 class Guarded(wrapt.FunctionWrapper[Any, Any]):
-    def __init__(self, view: Callable[..., Any], guard: Callable[..., Any], spec: RouteSpec) -> None:
+    def __init__(self, view: Callable[..., object], guard: Callable[..., object], spec: RouteSpec) -> None:
         super().__init__(view, guard)
         self._self_spec = spec
 
@@ -45,7 +45,7 @@ def attach(shop: Shop, app: Flask) -> None:
     app.extensions[_EXTENSION] = shop
 
 
-def guards_of(view: Any) -> Iterator[Guarded]:
+def guards_of(view: object) -> Iterator[Guarded]:
     """From the outermost decorator inwards."""
     while view is not None:
         if type(view) is Guarded:

@@ -25,7 +25,7 @@ __all__ = ["current_payment", "paywall"]
 
 View = TypeVar("View", bound=Callable[..., Any])
 _DELIVERY = "x402_pricing.delivery"
-_decorated: "weakref.WeakSet[Any]" = weakref.WeakSet()
+_decorated: "weakref.WeakSet[object]" = weakref.WeakSet()
 
 
 def _payment() -> Payment:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from eth_account import Account
 from x402 import x402Client, x402ClientSync
@@ -16,6 +16,8 @@ from .values.money import Money
 
 __all__ = ["Buyer", "Sandbox"]
 
+_Client = TypeVar("_Client", x402Client, x402ClientSync)
+
 
 class Buyer:
     """A new wallet, with `balance` in `sandbox`. Unlike a stock client, it has no cap on a payment."""
@@ -27,10 +29,11 @@ class Buyer:
         if sandbox:
             sandbox.fund(self.address, balance)
 
-    def _with_schemes(self, client: Any) -> Any:
+    def _with_schemes(self, client: _Client) -> _Client:
         client.register("eip155:*", ExactEvmClientScheme(self._account))
         client.register("eip155:*", UptoEvmClientScheme(self._account))
-        return client.set_spend_controls(False)
+        client.set_spend_controls(False)
+        return client
 
     def sign(self, response: Any) -> dict[str, str]:
         """The header that pays a 402."""

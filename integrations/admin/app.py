@@ -3,7 +3,7 @@
 import hashlib
 import hmac
 import json
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from decimal import Decimal
 from functools import cache
 from typing import Any
@@ -22,7 +22,7 @@ from x402_pricing.shop.for_operators import check_admin_token, load_json
 
 from .._asgi import split_path
 from . import dashboard, records
-from .operations import ApiError, Call, Operation, checked, openapi
+from .operations import ApiCall, ApiError, Operation, checked, openapi
 
 MAX_BODY = 256 * 1024
 # Where the admin answers when it shares a server's root with a gateway.
@@ -32,7 +32,7 @@ _HEADERS = {"cache-control": "no-store", "x-content-type-options": "nosniff"}
 
 
 @cache
-def _document() -> dict[str, Any]:
+def _document() -> dict[str, object]:
     return openapi(_API)
 
 
@@ -79,14 +79,14 @@ class AdminApp:
         # Digests, so that the comparison gives away not even the token's length.
         return hmac.compare_digest(hashlib.sha256(token.strip()).digest(), self._digest) and scheme.lower() == b"bearer"
 
-    def _endpoint(self, methods: Mapping[str, Operation]) -> Any:
+    def _endpoint(self, methods: Mapping[str, Operation]) -> Callable[[Request], Awaitable[Response]]:
         async def endpoint(request: Request) -> Response:
             operation = methods.get(request.method) or methods["GET"]
             try:
                 query = operation.query and checked(operation.query, dict(request.query_params))
                 body = await _read_json(request) if operation.body else None
                 actor = f"admin API, from {request.client.host}" if request.client else "admin API"
-                call = Call(self._shop, request.path_params.get("id", ""), query, body, actor)
+                call = ApiCall(self._shop, request.path_params.get("id", ""), query, body, actor)
                 response = await run_in_threadpool(self._run, operation, call)
             except ApiError as error:
                 response = _error(error)
@@ -98,7 +98,7 @@ class AdminApp:
 
         return endpoint
 
-    def _run(self, operation: Operation, call: Call) -> Response:
+    def _run(self, operation: Operation, call: ApiCall) -> Response:
         if not self._shop.upkeep.running:
             self._shop.upkeep.start()
         if not self._shop.connection.ready:
@@ -109,7 +109,7 @@ class AdminApp:
         return Response(status_code=204) if operation.status == 204 else _json(result, operation.status)
 
 
-async def _read_json(request: Request) -> Any:
+async def _read_json(request: Request) -> object:
     body = bytearray()
     async for chunk in request.stream():
         body += chunk

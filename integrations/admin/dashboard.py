@@ -9,7 +9,7 @@ from importlib.resources import files
 from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 from starlette.responses import FileResponse, HTMLResponse, Response
@@ -27,7 +27,7 @@ from x402_pricing.shop.for_operators import (
     simulate,
 )
 
-from .operations import ApiError, Call, Operation, checked
+from .operations import ApiCall, ApiError, Operation, checked
 
 _SHOWN = 25
 _SCRIPTS = ("common.js", "live.js", "prices.js", "simulator.js", "start.js")
@@ -72,14 +72,14 @@ def page(status: int = 200) -> Response:
     return HTMLResponse(html, status, {"content-security-policy": policy, "referrer-policy": "no-referrer"})
 
 
-def _chart_library(call: Call) -> Response:
+def _chart_library(call: ApiCall) -> Response:
     spec = find_spec("plotly")
     if spec is None or spec.origin is None:
         raise ApiError(503, "Charts need the dashboard extra; install x402-pricing[dashboard].")
     return FileResponse(Path(spec.origin).parent / "package_data" / "plotly.min.js", media_type="text/javascript")
 
 
-def _live(call: Call) -> dict[str, Any]:
+def _live(call: ApiCall) -> dict[str, object]:
     shop, now = call.shop, call.shop.settings.clock()
     shop.routes.discover()
     engines = [status | {"name": name} for name, status in shop.engines.status(_SHOWN).items()]
@@ -98,7 +98,7 @@ def _live(call: Call) -> dict[str, Any]:
     }
 
 
-def _routes(call: Call) -> dict[str, Any]:
+def _routes(call: ApiCall) -> dict[str, object]:
     call.shop.routes.discover()
     return {
         "routes": [
@@ -109,7 +109,7 @@ def _routes(call: Call) -> dict[str, Any]:
     }
 
 
-def _try(call: Call) -> Mapping[str, object]:
+def _try(call: ApiCall) -> Mapping[str, object]:
     sample = checked(SampleInput, call.body)
     try:
         return preview(call.shop, sample.method, sample.url, sample.headers.items(), sample.body.encode(), sample.buyer)
@@ -117,14 +117,14 @@ def _try(call: Call) -> Mapping[str, object]:
         return {"refused": error.status, "message": error.message}
 
 
-def _simulate(call: Call) -> dict[str, Any]:
+def _simulate(call: ApiCall) -> dict[str, object]:
     try:
         return simulate(**dict(checked(Scenario, call.body)))
     except ConfigError as error:
         raise ApiError(400, str(error)) from None
 
 
-def _metrics(call: Call) -> Response:
+def _metrics(call: ApiCall) -> Response:
     try:
         metrics = call.shop.metrics()
     except ConfigError as error:

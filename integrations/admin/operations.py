@@ -9,6 +9,7 @@ from pydantic.json_schema import models_json_schema
 from x402_pricing.shop.for_operators import Shop, config_error
 
 Model = TypeVar("Model", bound=BaseModel)
+T = TypeVar("T")
 MAX_PAGE = 100
 
 
@@ -16,17 +17,17 @@ class ApiError(Exception):
     def __init__(self, status: int, message: str, param: str | None = None) -> None:
         self.status, self.message, self.param = status, message, param
 
-    def body(self) -> dict[str, Any]:
+    def body(self) -> dict[str, object]:
         kinds = {401: "authentication_error", 404: "not_found_error", 409: "conflict_error", 503: "unavailable_error"}
         error = {"type": kinds.get(self.status, "invalid_request_error"), "message": self.message, "param": self.param}
         return {"status_code": self.status, "error": error}
 
 
-class Call(NamedTuple):
+class ApiCall(NamedTuple):
     shop: Shop
     id: str
     query: Any
-    body: Any  # parsed JSON, not yet checked
+    body: object  # parsed JSON, not yet checked
     actor: str
 
 
@@ -34,13 +35,13 @@ class Operation(NamedTuple):
     method: str
     path: str
     summary: str
-    run: Callable[[Call], Any]  # in a thread; may return a Response
+    run: Callable[[ApiCall], object]  # in a thread; may return a Response
     status: int = 200
     query: type[BaseModel] | None = None
     body: type[BaseModel] | None = None
     partial: bool = False  # the body may leave any field out
     media_type: str = "application/json"
-    example: Mapping[str, Any] | None = None
+    example: Mapping[str, object] | None = None
     new_id: str | None = None  # where the answer holds the id of what was created
 
     @property
@@ -53,7 +54,7 @@ class Page(BaseModel):
     limit: Annotated[int, Field(ge=1, le=MAX_PAGE)] = MAX_PAGE
     offset: Annotated[int, Field(ge=0, le=10**9)] = 0
 
-    def of(self, records: Sequence[Any]) -> Sequence[Any]:
+    def of(self, records: Sequence[T]) -> Sequence[T]:
         return records[self.offset : self.offset + self.limit]
 
 
@@ -66,11 +67,11 @@ def checked(model: type[Model], given: object) -> Model:
         raise ApiError(400, f"{param}: {error}" if param else str(error), param) from None
 
 
-def _content(schema: Mapping[str, Any], media_type: str = "application/json") -> dict[str, Any]:
+def _content(schema: Mapping[str, object], media_type: str = "application/json") -> dict[str, object]:
     return {"content": {media_type: {"schema": schema}}}
 
 
-def openapi(operations: Sequence[Operation]) -> dict[str, Any]:
+def openapi(operations: Sequence[Operation]) -> dict[str, object]:
     bodies = list(dict.fromkeys(operation.body for operation in operations if operation.body))
     _, definitions = models_json_schema(
         [(body, "validation") for body in bodies], ref_template="#/components/schemas/{model}"
@@ -85,10 +86,10 @@ def openapi(operations: Sequence[Operation]) -> dict[str, Any]:
     failures = {400: "Invalid", 401: "No admin token", 404: "No such record", 409: "Declared in the configuration"}
     failures |= {413: "The body is too large", 503: "The store or an extra is missing"}
     error = _content({"$ref": "#/components/schemas/Error"})
-    paths: dict[str, dict[str, Any]] = {}
+    paths: dict[str, dict[str, object]] = {}
     for operation in operations:
         result = {"type": "object" if operation.media_type == "application/json" else "string"}
-        success: dict[str, Any] = {"description": operation.summary} | (
+        success: dict[str, object] = {"description": operation.summary} | (
             {} if operation.status == 204 else _content(result, operation.media_type)
         )
         if operation.new_id:

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable, Mapping
 from itertools import islice
-from typing import Any
 
 from x402_pricing.shop.for_operators import (
     AUDIT,
@@ -19,7 +18,7 @@ from x402_pricing.shop.for_operators import (
     shown,
 )
 
-from .operations import ApiError, Call, Operation, Page, checked
+from .operations import ApiCall, ApiError, Operation, Page, checked
 
 
 class OverrideFilter(Page):
@@ -35,14 +34,14 @@ class PriceFilter(Page):
     feeId: str = ""
 
 
-def _one(call: Call, records: list[Record]) -> Record:
+def _one(call: ApiCall, records: list[Record]) -> Record:
     for record in records:
         if record["id"] == call.id:
             return record
     raise ApiError(404, "There is no record with this id.", "id")
 
 
-def _change(call: Call, kind: str, edit: Callable[[Record], Record | None]) -> Record:
+def _change(call: ApiCall, kind: str, edit: Callable[[Record], Record | None]) -> Record:
     if kind == OVERRIDES and any(record["id"] == call.id for record in call.shop.records.declared):
         raise ApiError(409, "This override is declared in the configuration; change it there.", "id")
     try:
@@ -51,13 +50,13 @@ def _change(call: Call, kind: str, edit: Callable[[Record], Record | None]) -> R
         raise ApiError(404, "There is no record with this id.", "id") from None
 
 
-def _changes(call: Call) -> Mapping[str, Any]:
+def _changes(call: ApiCall) -> Mapping[str, object]:
     if not isinstance(call.body, dict):
         raise ApiError(400, "Send a JSON object of the fields to change.")
     return call.body
 
 
-def _listing(call: Call, name: str, records: list[Record], show: Callable[[Record], Record]) -> dict[str, Any]:
+def _listing(call: ApiCall, name: str, records: list[Record], show: Callable[[Record], Record]) -> dict[str, object]:
     page = [show(record) for record in call.query.of(records)]
     return {
         name: page,
@@ -68,7 +67,7 @@ def _listing(call: Call, name: str, records: list[Record], show: Callable[[Recor
     }
 
 
-def _overrides(call: Call) -> list[Record]:
+def _overrides(call: ApiCall) -> list[Record]:
     return [*map(dict, call.shop.records.declared), *call.shop.records.listed(OVERRIDES)]
 
 
@@ -78,7 +77,7 @@ def _show_override(record: Record) -> Record:
     return blanks | shown(record) | {"patch": json.loads(f"{{{exact_text}}}"), "pricing_patch": f"{{{exact_text}}}"}
 
 
-def _list_overrides(call: Call) -> dict[str, Any]:
+def _list_overrides(call: ApiCall) -> dict[str, object]:
     query = call.query
     if query.scope_kind and query.scope_kind not in SCOPES:
         raise ApiError(400, f"scope_kind must be one of {', '.join(SCOPES)}.", "scope_kind")
@@ -87,12 +86,12 @@ def _list_overrides(call: Call) -> dict[str, Any]:
     return _listing(call, "pricing_overrides", found, _show_override)
 
 
-def _create_override(call: Call) -> dict[str, Any]:
+def _create_override(call: ApiCall) -> dict[str, object]:
     record = call.shop.records.create(OVERRIDES, checked(Override, call.body).record(), call.actor)
     return {"message": "Pricing override created", "pricing_override": _show_override(record)}
 
 
-def _update_override(call: Call) -> dict[str, Any]:
+def _update_override(call: ApiCall) -> dict[str, object]:
     def edit(record: Record) -> Record:
         changes, kept = _changes(call), {key: value for key, value in record.items() if key in Override.model_fields}
         scope = changes.get("scope_kind")
@@ -100,10 +99,11 @@ def _update_override(call: Call) -> dict[str, Any]:
             kept = {key: value for key, value in kept.items() if key not in ID_FIELDS or key in SCOPES[scope]}
         return checked(Override, {**kept, **changes}).record()
 
-    return {"message": "Pricing override updated", "pricing_override": _show_override(_change(call, OVERRIDES, edit))}
+    updated = _change(call, OVERRIDES, edit)
+    return {"message": "Pricing override updated", "pricing_override": _show_override(updated)}
 
 
-def _delete_override(call: Call) -> dict[str, Any]:
+def _delete_override(call: ApiCall) -> dict[str, object]:
     _change(call, OVERRIDES, lambda _: None)
     return {"message": "Pricing override deleted"}
 
@@ -113,7 +113,7 @@ def _show_price(record: Record) -> Record:
     return {names.get(key, key): value for key, value in shown(record).items()}
 
 
-def _list_prices(call: Call) -> dict[str, Any]:
+def _list_prices(call: ApiCall) -> dict[str, object]:
     query = call.query
     wanted = {field: getattr(query, field) for field in ("billableMetricId", "feeId") if getattr(query, field)}
     found = [record for record in call.shop.records.listed(PRICES) if wanted.items() <= record.items()]
@@ -121,26 +121,26 @@ def _list_prices(call: Call) -> dict[str, Any]:
     return {"data": [_show_price(record) for record in query.of(found)], "pagination": pagination}
 
 
-def _create_price(call: Call) -> Record:
-    return _show_price(call.shop.records.create(PRICES, checked(PriceObject, call.body).record(), call.actor))
+def _create_price(call: ApiCall) -> Record:
+    fields = checked(PriceObject, call.body).record()
+    return _show_price(call.shop.records.create(PRICES, fields, call.actor))
 
 
-def _update_price(call: Call) -> Record:
+def _update_price(call: ApiCall) -> Record:
     def edit(record: Record) -> Record:
         kept = {key: value for key, value in record.items() if key in PriceObject.model_fields}
-        return checked(
-            PriceObject, {**kept, "feature": next(iter(record["features"]), None), **_changes(call)}
-        ).record()
+        kept["feature"] = next(iter(record["features"]), None)
+        return checked(PriceObject, {**kept, **_changes(call)}).record()
 
     return _show_price(_change(call, PRICES, edit))
 
 
-def _create_key(call: Call) -> dict[str, Any]:
+def _create_key(call: ApiCall) -> dict[str, object]:
     record, key = call.shop.records.create_key(checked(NewKey, call.body).name, call.actor)
     return {"message": "Keep the value: it is not shown again", "virtual_key": shown(record) | {"value": key}}
 
 
-def _revoke_key(call: Call) -> dict[str, Any]:
+def _revoke_key(call: ApiCall) -> dict[str, object]:
     key_id = _one(call, call.shop.records.listed(KEYS))["id"]
     return {
         "message": "Virtual key revoked",
@@ -148,7 +148,7 @@ def _revoke_key(call: Call) -> dict[str, Any]:
     }
 
 
-def _audit(call: Call) -> dict[str, Any]:
+def _audit(call: ApiCall) -> dict[str, object]:
     limit, offset = call.query.limit, call.query.offset
     changes = islice(call.shop.store.scan(AUDIT, newest_first=True), offset, offset + limit)
     listed = [
@@ -157,15 +157,15 @@ def _audit(call: Call) -> dict[str, Any]:
     return {"changes": listed, "count": len(listed), "limit": limit, "offset": offset}
 
 
-def _get_override(call: Call) -> dict[str, Any]:
+def _get_override(call: ApiCall) -> dict[str, object]:
     return {"pricing_override": _show_override(_one(call, _overrides(call)))}
 
 
-def _get_price(call: Call) -> Record:
+def _get_price(call: ApiCall) -> Record:
     return _show_price(_one(call, call.shop.records.listed(PRICES)))
 
 
-def _list_keys(call: Call) -> dict[str, Any]:
+def _list_keys(call: ApiCall) -> dict[str, object]:
     return _listing(call, "virtual_keys", call.shop.records.listed(KEYS), shown)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -33,7 +33,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
         )
 
 
-def settings_of(config: Path | None, selling: bool = False, **arguments: Any) -> "Settings":
+def settings_of(config: Path | None, selling: bool = False, **arguments: object) -> "Settings":
     from x402_pricing.shop.for_operators import Settings
 
     return Settings(config, arguments, selling=selling)

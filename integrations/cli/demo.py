@@ -19,7 +19,7 @@ from ..gateway.app import gateway
 from .demo_shop import LLM_ROUTE, ROUTES, model_app, shop_app
 from .loopback import PLAY_SETTINGS, serving
 
-_PURCHASES: list[tuple[str, str, str, Any]] = [
+_PURCHASES: list[tuple[str, str, str, object]] = [
     ("static", "GET", "/weather", None),
     ("matched", "POST", "/ai", {"model": "small-1"}),
     ("matched", "POST", "/ai", {"model": "large-2"}),
@@ -114,7 +114,9 @@ def run_demo(port: int, keep_serving: bool) -> None:
 
     with ExitStack() as servers, suppress(KeyboardInterrupt):
         url = servers.enter_context(serving(shop_app(pricing, token), port))
-        resale = {"upstreams": {"model": {"url": servers.enter_context(serving(model_app()))}}, "routes": LLM_ROUTE}
-        gateway_url = servers.enter_context(serving(gateway(Pricing(resale, facilitator=sandbox, **PLAY_SETTINGS))))
+        model_url = servers.enter_context(serving(model_app()))
+        resale = {"upstreams": {"model": {"url": model_url}}, "routes": LLM_ROUTE}
+        reseller = gateway(Pricing(resale, facilitator=sandbox, **PLAY_SETTINGS))
+        gateway_url = servers.enter_context(serving(reseller))
         print(f"A shop is open at {url}, with the sandbox facilitator: signatures are real, the money is not.")
         asyncio.run(shop(url, gateway_url))

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator
 from decimal import Decimal
-from typing import Any
 
 from starlette.applications import Starlette
 from starlette.requests import Request
@@ -75,7 +74,7 @@ async def _complete(request: Request) -> Response:
         return JSONResponse({"choices": [{"message": {"role": "assistant", "content": _REPLY}}], "usage": usage})
 
     def events() -> Iterator[str]:
-        chunks: list[Any] = [{"choices": [{"delta": {"content": f"{word} "}}]} for word in _REPLY.split()]
+        chunks: list[object] = [{"choices": [{"delta": {"content": f"{word} "}}]} for word in _REPLY.split()]
         yield from (f"data: {json.dumps(chunk)}\n\n" for chunk in [*chunks, {"choices": [], "usage": usage}])
         yield "data: [DONE]\n\n"
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import uvicorn
+from starlette.types import ASGIApp
 
 from x402_pricing.errors import ConfigError
 
@@ -21,7 +22,7 @@ PLAY_SETTINGS: dict[str, Any] = {
 
 
 @contextmanager
-def serving(app: Any, port: int = 0) -> Iterator[str]:
+def serving(app: ASGIApp, port: int = 0) -> Iterator[str]:
     """Gives the URL."""
     try:
         listener = socket.create_server(("127.0.0.1", port), backlog=512)

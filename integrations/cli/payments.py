@@ -53,7 +53,7 @@ def payments(
     except ValueError:
         raise ConfigError(f"{excerpt(since)} is not a time; write 2026-01-31 or 2026-01-31T09:00") from None
     newest_first = output is Format.table or limit is not None
-    entries: Iterable[dict[str, Any]] = (
+    entries: Iterable[dict[str, object]] = (
         entry
         for entry in shop_of(config, store).payments(start, newest_first)
         if state in (None, entry["state"])
@@ -85,14 +85,14 @@ def _cell(value: object) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) and to_number(text) is None else text
 
 
-def _print_entries(entries: Iterable[dict[str, Any]], last_column: str) -> None:
+def _print_entries(entries: Iterable[dict[str, object]], last_column: str) -> None:
     fields = ("id", "time", "state", "route", "quoted", "charged")
     rows = ([*map(entry.get, fields), entry["payer"] or entry["buyer"], entry[last_column]] for entry in entries)
     print_table([name.upper() for name in (*fields, "payer", last_column)], rows)
 
 
 def _print_totals(newest_first: Iterable[dict[str, Any]], limit: int) -> None:
-    shown: list[dict[str, Any]] = []
+    shown: list[dict[str, object]] = []
     counts: Counter[str] = Counter()
     sums: defaultdict[str, Decimal] = defaultdict(lambda: ZERO)
     for entry in newest_first:

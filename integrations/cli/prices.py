@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from x402_pricing.shop.for_operators import Shop
 
 
-def _shop(config: Path | None, stored: bool, selling: bool = True, **arguments: Any) -> "Shop":
+def _shop(config: Path | None, stored: bool, selling: bool = True, **arguments: object) -> "Shop":
     """Looking at prices never creates a store."""
     from x402_pricing.shop.for_operators import Shop
 

@@ -1,7 +1,6 @@
 """The gateway as an ASGI app: CORS, then the admin API, then the pricing middleware, then the proxy."""
 
 import os
-from typing import Any
 
 import httpx
 from starlette.middleware.cors import CORSMiddleware
@@ -63,13 +62,13 @@ class _Gateway:
             return json_reply(200, self._openapi())
         return None
 
-    def _openapi(self) -> dict[str, Any]:
-        paths: dict[str, dict[str, Any]] = {}
+    def _openapi(self) -> dict[str, object]:
+        paths: dict[str, dict[str, object]] = {}
         for pattern, route in self._shop.routes.configured:
             defined = route.definition
             names = ["path" if name == "*" else name for name in pattern.names]
             for method in ("get", "post") if defined.method == ANY_METHOD else (defined.method.lower(),):
-                operation: dict[str, Any] = {
+                operation: dict[str, object] = {
                     "summary": defined.description or route.name,
                     "parameters": [
                         {"name": n, "in": "path", "required": True, "schema": {"type": "string"}} for n in names

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..prices.offer import Offer
 from ..store.base import Transaction
@@ -20,7 +20,7 @@ class Reservation(NamedTuple):
     offer: Offer
     holds: Sequence[Hold] = ()
     covered: bool = False  # nothing is owed for this request
-    features: dict[str, dict[str, Any]] | None = None
+    features: dict[str, dict[str, object]] | None = None
     held_pass: Pass | None = None
 
 

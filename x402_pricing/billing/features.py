@@ -1,7 +1,6 @@
 """What a price object grants beside the request."""
 
 from decimal import Decimal
-from typing import Any
 
 from ..errors import RequestError
 from ..prices.offer import Feature
@@ -14,7 +13,7 @@ def refuse_beyond(feature: Feature, left: Decimal) -> None:
         raise RequestError(403, "allowance_used", message)
 
 
-def describe_features(feature: Feature | None, remaining: Decimal | None = None) -> dict[str, dict[str, Any]]:
+def describe_features(feature: Feature | None, remaining: Decimal | None = None) -> dict[str, dict[str, object]]:
     if feature is None:
         return {}
     described = {key: value for key, value in feature.template.items() if key in ("type", "config")}

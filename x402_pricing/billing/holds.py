@@ -7,12 +7,12 @@ keys of these records are part of the stored format.
 import time
 from collections.abc import Iterable, Sequence
 from enum import Enum, auto
-from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
+from typing import Literal, NamedTuple, TypeAlias, TypedDict
 
 from ..prices.offer import Offer
 
 PassPurchaseHold = TypedDict(
-    "PassPurchaseHold", {"kind": Literal["pass"], "key": str, "pass": Sequence[Any], "units": str}
+    "PassPurchaseHold", {"kind": Literal["pass"], "key": str, "pass": Sequence[object], "units": str}
 )
 
 
@@ -36,7 +36,7 @@ class TabHold(TypedDict):
     tab: str
     line: str
     quantity: str
-    tariff: list[Any] | None  # if the period's total quantity chooses the rate
+    tariff: list[object] | None  # if the period's total quantity chooses the rate
     total: str | None  # the name of that total
 
 

@@ -28,7 +28,7 @@ def audit_id(version: int) -> str:
 
 
 class Records:
-    def __init__(self, store: Store, clock: Callable[[], float], declared: Sequence[Mapping[str, Any]]) -> None:
+    def __init__(self, store: Store, clock: Callable[[], float], declared: Sequence[Mapping[str, object]]) -> None:
         self._store, self._clock, self.declared = store, clock, declared
         self._lock = threading.Lock()
         self._version: int | None = None
@@ -109,7 +109,10 @@ class Records:
                 stamps = {"id": record_id, "updated_at": now}
                 stamps |= {"order": origin["order"], "created_at": origin["created_at"]}
                 after = after | stamps
-            action = "create" if before is None else "delete" if after is None else "update"
+            if before is None:
+                action = "create"
+            else:
+                action = "delete" if after is None else "update"
             change = {"version": version, "time": now, "actor": actor, "action": action, "kind": kind}
             txn.save(AUDIT, audit_id(version), change | {"record_id": record_id, "before": before, "after": after})
             txn.save(kind, record_id, after)

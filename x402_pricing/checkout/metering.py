@@ -2,7 +2,7 @@
 
 import threading
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..errors import log
 from ..payment import Payment
@@ -20,7 +20,7 @@ class Charge(NamedTuple):
     amount: Decimal
     shortfall: Decimal
     estimated: bool
-    usage: dict[str, Any] | None
+    usage: dict[str, object] | None
     problem: str | None
 
 

@@ -1,8 +1,8 @@
 """One route's settings, whether from a file, a decorator or a dependency."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from ..documents.files import Document
 from ..documents.keys import fold
@@ -12,12 +12,13 @@ from ..prices.access_pass import access_pass
 from ..prices.base import Bounds, Price
 from ..prices.context import PriceContext
 from ..prices.fallback import WithFallback
-from ..prices.match import Match, read_rules, when
+from ..prices.match import Match, Rule, read_rules, when
 from ..prices.offer import Offer
 from ..prices.spelling import as_price, kinds_named
 from ..protocol.extensions import BazaarListing
 from .schema import Bazaar, PricingBlock, RouteSection
 
+T = TypeVar("T")
 _ROUTE_KEYS = frozenset(map(fold, (*RouteSection.model_fields, *RouteSection.aliases)))
 
 
@@ -46,47 +47,70 @@ class _UnlistedModel(Price):
         return "refused"
 
 
-def read_route(given: Any, folder: Path | None, default: Price | None = None) -> RouteSpec:
+def read_route(given: object, folder: Path | None, default: Price | None = None) -> RouteSpec:
     """`given` is the route's keys, or just its price."""
-    if isinstance(given, Mapping):
-        is_price = not _ROUTE_KEYS & set(map(fold, given)) and bool(kinds_named(given))
-    else:
-        is_price = given is not None
-    fields = {"price": given} if is_price else given
+    fields = {"price": given} if _is_a_price(given) else given
     options = RouteSection.read(fields)
+    if options.price is None and isinstance(fields, Mapping) and "price" in map(fold, fields):
+        with under("price"):
+            raise ConfigError('the price is empty; write one, such as "$0.01"')
+    price = _route_price(options, folder, default)
     block = options.pricing or PricingBlock()
-    parts: dict[str, Any] = {}
-    for name, read in (("price", as_price), ("fallback", as_price), ("match", read_rules)):
-        for holder, keys in ((options, (name,)), (block, ("pricing", name))):
-            with under(*keys):
-                if getattr(holder, name) is not None:
-                    parts[name] = read(getattr(holder, name), folder)
-                elif holder is options and name == "price" and "price" in map(fold, fields or ()):
-                    raise ConfigError('the price is empty; write one, such as "$0.01"')
-    price, fallback, rules = parts.get("price"), parts.get("fallback"), parts.get("match", [])
-    otherwise = price or fallback
-    if options.type or options.models is not None:
-        with under("models" if options.models else "type"):
-            if not options.models or not options.type:
-                raise ConfigError(
-                    "type: token-based and models go together; for real token costs use price: {tokens: }"
-                )
-            for model, given_price in options.models.items():
-                with under(model):
-                    if "*" in model:
-                        raise ConfigError("models are matched by exact name; use match for a pattern")
-                    rules.append(when({"body.model": model}, as_price(given_price, folder)))
-        otherwise = otherwise or _UnlistedModel([rule.price for rule in rules])
-    whole: Price | None = Match(rules, otherwise or default) if rules else otherwise
-    if whole and fallback and any(part.may_refuse for part in whole.walk()):
-        whole = WithFallback(whole, fallback)
     with under("pricing"):
         if (block.model == "time") != (block.duration is not None):
             raise ConfigError("model: time and duration go together; give both or neither")
         if block.model == "time":
-            whole = access_pass(whole or default or Match([], None), block.duration)
+            price = access_pass(price or default or Match([], None), block.duration)
     with under("bazaar"):
-        return RouteSpec(whole, options, _read_bazaar(options.bazaar))
+        return RouteSpec(price, options, _read_bazaar(options.bazaar))
+
+
+def _is_a_price(given: object) -> bool:
+    if not isinstance(given, Mapping):
+        return given is not None
+    has_route_keys = any(fold(key) in _ROUTE_KEYS for key in given)
+    return not has_route_keys and bool(kinds_named(given))
+
+
+def _route_price(options: RouteSection, folder: Path | None, default: Price | None) -> Price | None:
+    """One price from a route's `price`, `match`, `models` and `fallback`."""
+    price = _read_key(options, "price", as_price, folder)
+    fallback = _read_key(options, "fallback", as_price, folder)
+    rules = _read_key(options, "match", read_rules, folder) or []
+    otherwise = price or fallback
+    if options.type or options.models is not None:
+        rules += _model_rules(options, folder)
+        otherwise = otherwise or _UnlistedModel([rule.price for rule in rules])
+    whole = Match(rules, otherwise or default) if rules else otherwise
+    if whole and fallback and any(part.may_refuse for part in whole.walk()):
+        return WithFallback(whole, fallback)
+    return whole
+
+
+def _read_key(
+    options: RouteSection, key: str, read: Callable[[object, Path | None], T], folder: Path | None
+) -> T | None:
+    """It may stand on the route or, as tollbooth has it, under `pricing`, which then wins."""
+    found = None
+    for section, place in ((options, (key,)), (options.pricing, ("pricing", key))):
+        given = getattr(section, key, None)
+        if given is not None:
+            with under(*place):
+                found = read(given, folder)
+    return found
+
+
+def _model_rules(options: RouteSection, folder: Path | None) -> list[Rule]:
+    rules = []
+    with under("models" if options.models else "type"):
+        if not options.models or not options.type:
+            raise ConfigError("type: token-based and models go together; for real token costs use price: {tokens: }")
+        for model, price in options.models.items():
+            with under(model):
+                if "*" in model:
+                    raise ConfigError("models are matched by exact name; use match for a pattern")
+                rules.append(when({"body.model": model}, as_price(price, folder)))
+    return rules
 
 
 def _read_bazaar(given: object) -> BazaarListing | None:
@@ -96,7 +120,7 @@ def _read_bazaar(given: object) -> BazaarListing | None:
     return BazaarListing(section.input, section.input_schema, section.output)
 
 
-def read_inline(price: object, options: Mapping[str, Any]) -> RouteSpec:
+def read_inline(price: object, options: Mapping[str, object]) -> RouteSpec:
     """The arguments of `paywall` or `priced`."""
     with Document.in_memory("", None).located():
         return read_route({**options} if price is None else {"price": price, **options}, None)

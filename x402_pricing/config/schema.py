@@ -28,11 +28,11 @@ def _word(value: Any) -> Any:
     return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
 
 
-def _listed(value: Any) -> Any:
+def _listed(value: object) -> object:
     return [item.strip() for item in value.split(",")] if isinstance(value, str) else value
 
 
-def _one_or_more(value: Any) -> Any:
+def _one_or_more(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
@@ -42,11 +42,13 @@ def _secret(value: str) -> str:
     return value
 
 
-def _text(value: Any) -> Any:
-    return str(value).lower() if isinstance(value, bool) else str(value) if isinstance(value, int | Decimal) else value
+def _text(value: object) -> object:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value) if isinstance(value, int | Decimal) else value
 
 
-def _size(value: Any) -> Any:
+def _size(value: object) -> object:
     found = re.fullmatch(r"([0-9]{1,15}) ?([a-z]*)", _word(value)) if isinstance(value, str) else None
     return int(found[1]) * _SIZE_UNITS[found[2]] if found and found[2] in _SIZE_UNITS else value
 
@@ -62,7 +64,7 @@ def _url(value: str) -> str:
     return value
 
 
-def _own_path(value: Any) -> str | None:
+def _own_path(value: object) -> str | None:
     if value is None or value is False or _word(value) in ("off", "no", "false", ""):
         return None
     if not isinstance(value, str) or not re.fullmatch(r"(/[\w.~-]+)+/?", value.strip(), re.ASCII):
@@ -77,7 +79,7 @@ def _headers(headers: dict[str, str]) -> dict[str, str]:
     return {name.lower(): value for name, value in headers.items()}
 
 
-def _pay_to(value: Any) -> dict[str, str]:
+def _pay_to(value: object) -> dict[str, str]:
     if isinstance(value, Mapping):
         return {parse_network(str(network)): parse_address(address) for network, address in value.items()}
     return {"": parse_address(value)}
@@ -94,7 +96,7 @@ HeaderMap = Annotated[dict[str, Text], AfterValidator(_headers)]
 OwnPath = Annotated[str | None, BeforeValidator(_own_path)]
 Network = Annotated[str, AfterValidator(parse_network)]
 PayTo = Annotated[dict[str, str], BeforeValidator(_pay_to)]  # by network; "" is for any that the address fits
-Data = Annotated[dict[str, Any], BeforeValidator(plain_data)]
+Data = Annotated[dict[str, object], BeforeValidator(plain_data)]
 Settle = Annotated[Literal["before", "after"], BeforeValidator(lambda v: str(_word(v)).removesuffix("-response"))]
 
 
@@ -104,7 +106,7 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _proper_keys(cls, given: Any) -> Any:
+    def _proper_keys(cls, given: object) -> object:
         fields = read_keys({} if given is None else given, cls.model_fields, cls.aliases)
         # An empty path turns its endpoint off; any other empty key is as good as absent.
         return {name: value for name, value in fields.items() if value is not None or name.endswith("_path")}
@@ -128,38 +130,38 @@ class Accept(Section):
 class PricingBlock(Section):
     model: Annotated[Literal["request", "time"], BeforeValidator(_word)] = "request"
     duration: Any = None
-    price: Any = None
-    match: Any = None
-    fallback: Any = None
+    price: object = None
+    match: object = None
+    fallback: object = None
 
 
 class RouteSection(Section):
     aliases = {"settlement": "settle"}
 
-    price: Any = None
-    match: Any = None
-    fallback: Any = None
+    price: object = None
+    match: object = None
+    fallback: object = None
     pricing: PricingBlock | None = None
     type: Annotated[Literal["token-based", "openai-compatible"], BeforeValidator(_word)] | None = None
-    models: dict[str, Any] | None = None
+    models: dict[str, object] | None = None
     pay_to: PayTo | None = None
     accepts: Annotated[list[Accept], Field(min_length=1)] | None = None
     description: Text | None = None
     mime_type: str | None = None
     extensions: Data = {}
-    bazaar: Any = False
+    bazaar: object = False
     settle: Settle | None = None
     timeout: Timeout | None = None
     provider_key: Text | None = None
     upstream: Text | None = None
     path: str | None = None
-    metadata: Any = None  # tollbooth's notes on a route
+    metadata: object = None  # tollbooth's notes on a route
 
 
 class Bazaar(Section):
     input: Data | None = None
     input_schema: Data | None = None
-    output: Any = None
+    output: object = None
 
 
 class Defaults(Section):
@@ -192,7 +194,7 @@ class TrustProxy(Section):
     cidrs: Texts = ["*"]
 
 
-def _trust_proxy(value: Any) -> Any:
+def _trust_proxy(value: object) -> object:
     value = value.typed if isinstance(value, Unquoted) else value
     return {"hops": int(value)} if isinstance(value, int) else value
 
@@ -231,7 +233,7 @@ class Root(Section):
     wallets: PayTo | None = None
     network: Annotated[list[Network], BeforeValidator(_listed), Field(min_length=1)] | None = None
     accepts: Annotated[list[Accept], Field(min_length=1)] | None = None
-    facilitator: Any = None
+    facilitator: object = None
     settlement: Settlement | None = None
     store: Annotated[str, AfterValidator(check_store_url)] | None = None
     secret: Annotated[list[Annotated[Text, AfterValidator(_secret)]], BeforeValidator(_one_or_more)] = []
@@ -256,9 +258,9 @@ class Root(Section):
     custom_pricing_file: Annotated[str, BeforeValidator(str)] | None = None
     litellm_prices: Annotated[str, BeforeValidator(str)] | None = None
     overrides: list[Any] = []
-    exempt: Any = None
-    identify: Any = None
-    on_quoted: Any = None
-    on_settled: Any = None
-    on_failed: Any = None
+    exempt: object = None
+    identify: object = None
+    on_quoted: object = None
+    on_settled: object = None
+    on_failed: object = None
     clock: Callable[[], float] | None = None

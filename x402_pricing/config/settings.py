@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 from ..billing.records import KEY_PREFIX
 from ..billing.schemas import read_override
@@ -43,8 +43,8 @@ class Settings:
     def __init__(
         self,
         config: object = None,
-        arguments: Mapping[str, Any] | None = None,
-        app_config: Mapping[str, Any] | None = None,
+        arguments: Mapping[str, object] | None = None,
+        app_config: Mapping[str, object] | None = None,
         selling: bool = True,
     ) -> None:
         self.secrets_in_use: set[str] = set()
@@ -57,9 +57,11 @@ class Settings:
         with self._file.located():
             self._file = self._file._replace(data=substitute(self._file.data, self.secrets_in_use))
         from_app = {key[5:]: v for key, v in app_config.items() if key.startswith("X402_") and key != "X402_CONFIG"}
-        layers = (("X402_* in the environment", _environment()), ("X402_* in app.config", from_app))
         fields = self._merge(
-            *(Document.in_memory(*layer) for layer in layers), self._file, Document.in_memory("", arguments or {})
+            Document.in_memory("X402_* in the environment", _environment()),
+            Document.in_memory("X402_* in app.config", from_app),
+            self._file,
+            Document.in_memory("", arguments or {}),
         )
         try:
             self._read(Root.read(fields), selling)
@@ -67,10 +69,11 @@ class Settings:
             raise self.explain(error) from None
 
     def explain(self, error: ConfigError) -> ConfigError:
-        return self._sources.get(str(error._keys[0]) if error._keys else "", self._file).explain(error)
+        setting = str(error._keys[0]) if error._keys else ""
+        return self._sources.get(setting, self._file).explain(error)
 
-    def _merge(self, *weakest_first: Document) -> dict[str, Any]:
-        fields: dict[str, Any] = {}
+    def _merge(self, *weakest_first: Document) -> dict[str, object]:
+        fields: dict[str, object] = {}
         for source in weakest_first:
             with source.located():
                 # A top-level x-name key is a place for YAML anchors.
@@ -111,7 +114,8 @@ class Settings:
         with under("admin", "token"):
             if root.admin.token is not None:
                 check_admin_token(root.admin.token)
-        with under("accepts" if root.accepts else "network" if root.network else "pay_to"):
+        blamed = next((key for key in ("accepts", "network") if getattr(root, key)), "pay_to")
+        with under(blamed):
             self.payees = self._payees(self._accepts, {}) if selling else []
         self.routes: dict[str, tuple[Pattern, RouteSpec]] = {}
         for key, given in root.routes.items():
@@ -170,9 +174,8 @@ class Settings:
                 wallets = own or ({"": accept.pay_to} if accept.pay_to else self._wallets)
                 address = wallets.get(accept.network) or wallets.get("")
                 if address and fits(address, accept.network):
-                    payees.append(
-                        Payee(find_asset(accept.network, accept.asset, accept.decimals, accept.extra), address)
-                    )
+                    asset = find_asset(accept.network, accept.asset, accept.decimals, accept.extra)
+                    payees.append(Payee(asset, address))
                 elif not own:
                     break
                 sandboxed = getattr(self.facilitator, "_is_sandbox", False)
@@ -236,9 +239,9 @@ def check_admin_token(token: str) -> None:
         raise ConfigError("a buyer's key cannot be the admin token; make a random one")
 
 
-def _environment() -> dict[str, Any]:
-    given = {name: value for name in _ENVIRONMENT if (value := os.environ.get(f"X402_{name}", "").strip())}
-    return {name: value.split(",") if name == "SECRET" else value for name, value in given.items()}
+def _environment() -> dict[str, object]:
+    given = {name: os.environ.get(f"X402_{name}", "").strip() for name in _ENVIRONMENT}
+    return {name: value.split(",") if name == "SECRET" else value for name, value in given.items() if value}
 
 
 def _document(config: object) -> Document:

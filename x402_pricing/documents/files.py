@@ -94,8 +94,8 @@ def read_json(path: Path, limit: int = MAX_RATE_FILE_BYTES, unique: bool = False
     """`unique` refuses repeated keys. LiteLLM's own file has some, and there the last one counts."""
     text = read_text(path, limit)
 
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        mapping: dict[str, Any] = {}
+    def without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+        mapping: dict[str, object] = {}
         for key, value in pairs:
             if key in mapping:
                 line = text.count("\n", 0, text.rfind(f'"{key}"')) + 1

@@ -29,7 +29,7 @@ def read_function(value: object, folder: Path | None) -> Callable[..., Any]:
         module = _load_file(folder / where.replace("\\", "/")) if where.endswith(".py") else _load_module(where, folder)
     except Exception as error:
         raise ConfigError(f"cannot load {where}: {type(error).__name__}: {error}") from error
-    function: Callable[..., Any] | None = getattr(module, name, None)
+    function: Callable[..., object] | None = getattr(module, name, None)
     if not callable(function):
         raise ConfigError(f"{where} has no function {name}; check the name")
     return function

@@ -31,7 +31,7 @@ def as_mapping(value: object) -> Mapping[Any, Any]:
     return value
 
 
-def as_list(value: object) -> list[Any]:
+def as_list(value: object) -> list[object]:
     if not isinstance(value, list | tuple):
         raise ConfigError(f"expected a list, not {'nothing' if value is None else type(value).__name__}")
     return list(value)
@@ -42,7 +42,7 @@ def read_keys(
 ) -> dict[str, Any]:
     """The mapping under its proper keys. An unknown, repeated or missing key is an error."""
     proper = {fold(name): name for name in names} | {fold(alias): name for alias, name in (aliases or {}).items()}
-    fields: dict[str, Any] = {}
+    fields: dict[str, object] = {}
     for key, value in as_mapping(given).items():
         with under(key):
             name = proper.get(fold(key))

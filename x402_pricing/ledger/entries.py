@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 from ..billing.holds import Hold
 from ..values.money import ZERO
@@ -37,16 +37,16 @@ class Entry(NamedTuple):
     transaction: str | None = None
     reason: str | None = None
     attention: str | None = None  # the flag: why an operator must look at it
-    usage: dict[str, Any] | None = None
+    usage: dict[str, object] | None = None
 
 
 class Signed(NamedTuple):
     """What it takes, beside the entry, to send a payment to the facilitator again."""
 
-    payload: dict[str, Any]
-    extensions: dict[str, Any] | None
+    payload: dict[str, object]
+    extensions: dict[str, object] | None
     expires: float
-    extra: dict[str, Any]
+    extra: dict[str, object]
     timeout: int
     decimals: int
 

@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping
 from decimal import Decimal, InvalidOperation
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from ..documents.unquoted import Unquoted
 from ..errors import ConfigError, RequestError, excerpt
@@ -66,7 +66,7 @@ def _glob_test(pattern: str) -> Test:
     return test
 
 
-def _range(limits: Mapping[Any, object]) -> Test:
+def _range(limits: Mapping[object, object]) -> Test:
     checks = []
     for name, limit in limits.items():
         compare = _COMPARISONS.get(str(name).strip().lower())

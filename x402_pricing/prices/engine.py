@@ -188,7 +188,7 @@ class Demand:
             "demand": demand,
         }
 
-    def status(self, base: Decimal) -> dict[str, Any]:
+    def status(self, base: Decimal) -> dict[str, object]:
         """The prices that a buyer would be quoted now. Looking does not move the average."""
         curve, tier = self.curve, self.tier()
         smoothed = EXACT.multiply(base, clean(self.multiplier(move=False)))

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..errors import ConfigError, excerpt
 from .engine import DEFAULT_CURVE, Curve, Demand
@@ -21,7 +21,7 @@ class Engine:
         self.last_base = base
         self.expired_buckets: list[str] = []  # to be dropped from the store
 
-    def status(self, now: float) -> dict[str, Any]:
+    def status(self, now: float) -> dict[str, object]:
         """A base that depends on the request has no one value, so the last request's stands for it."""
         base = self.base_at(now)
         return self.demand.status(self.last_base if base is None else base)
@@ -69,6 +69,6 @@ class Engines:
         self.by_name[name] = engine
         return engine
 
-    def status(self, most: int | None = None) -> dict[str, dict[str, Any]]:
+    def status(self, most: int | None = None) -> dict[str, dict[str, object]]:
         engines = list(self.by_name.values())[:most]
         return {engine.name: engine.status(self._clock()) for engine in engines}

@@ -21,7 +21,7 @@ _LIST_HEADERS = ("accept", "cache-control", "cookie", "if-", "prefer", "sec-ch-"
 
 
 class Rule:
-    def __init__(self, where: Mapping[str, Any], price: PriceLike, pay_to: str | None) -> None:
+    def __init__(self, where: Mapping[str, object], price: PriceLike, pay_to: str | None) -> None:
         self.tests: list[tuple[Source, Test]] = []
         self.where: dict[str, object] = {}
         with under("where"):

@@ -22,7 +22,7 @@ class Meter(NamedTuple):
     def scaled(self, factor: Decimal) -> "Meter":
         return self._replace(least=self.least * factor, factor=self.factor * factor)
 
-    def dump(self) -> list[Any]:
+    def dump(self) -> list[object]:
         card, expected = self.card and self.card.dump(), self.expected and dump_usage(self.expected)
         unit = self.unit and self.unit.dump()
         return [self.quoted_at, str(self.least), str(self.factor), unit, card, str(self.markup), expected]

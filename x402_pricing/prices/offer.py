@@ -49,7 +49,7 @@ class Offer(NamedTuple):
     engines: tuple[str, ...] = ()  # the surge engines whose demand this request adds to
     pay_to: str | None = None
     meter: Meter | None = None
-    amendments: dict[str, Any] | None = None  # fields that a gateway adds to the JSON body
+    amendments: dict[str, object] | None = None  # fields that a gateway adds to the JSON body
     access: PassPolicy | None = None
     feature: Feature | None = None
     included: Decimal = ZERO  # units of an allowance that the amount leaves out

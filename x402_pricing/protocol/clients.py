@@ -45,7 +45,7 @@ class Clients(NamedTuple):
 
     for_threads: Callable[[], FacilitatorClient] | None
     for_loops: Callable[[], FacilitatorClient] | None
-    get_supported: Callable[[], Any]
+    get_supported: Callable[[], object]
     timeout: float
 
 

@@ -20,14 +20,14 @@ class BazaarListing(NamedTuple):
 
 
 class Extensions:
-    def __init__(self, given: dict[str, Any], bazaar: BazaarListing | None, method: str, template: str) -> None:
+    def __init__(self, given: dict[str, object], bazaar: BazaarListing | None, method: str, template: str) -> None:
         self._given = given
         self._bazaar = bazaar
         self._method = "GET" if method == ANY_METHOD else method
         self._template = template
-        self.input_schema: Mapping[str, Any] | None = None  # what a framework knows of the input
+        self.input_schema: Mapping[str, object] | None = None  # what a framework knows of the input
 
-    def declare(self) -> dict[str, Any]:
+    def declare(self) -> dict[str, object]:
         extensions, bazaar = copy.deepcopy(self._given), self._bazaar
         if not bazaar and "bazaar" not in extensions:
             return extensions
@@ -46,7 +46,7 @@ class Extensions:
         adapter = SimpleNamespace(get_path=lambda: "")
         context = SimpleNamespace(method=self._method, route_pattern=pattern, adapter=adapter)
         extensions["bazaar"] = bazaar_resource_server_extension.enrich_declaration(extensions["bazaar"], context)
-        enriched: dict[str, Any] = plain_data(extensions)
+        enriched: dict[str, object] = plain_data(extensions)
         return enriched
 
 

@@ -83,7 +83,7 @@ class Facilitator:
         if not connected:
             raise RequestError(503, "facilitator_unavailable", "The payment facilitator cannot be reached.", 2)
 
-    def requirements(self, payee: Payee, scheme: str, timeout: int, upfront: bool) -> dict[str, Any]:
+    def requirements(self, payee: Payee, scheme: str, timeout: int, upfront: bool) -> dict[str, object]:
         """One entry of `accepts`, as the SDK builds it, but for its amount."""
         asset = payee.asset
         if (scheme, asset.network) not in (self.kinds or ()):
@@ -164,7 +164,7 @@ def _solana_scheme() -> object | None:
     return ExactSvmServerScheme()
 
 
-def _http_error(error: Exception) -> tuple[int, dict[str, Any]]:
+def _http_error(error: Exception) -> tuple[int, dict[str, object]]:
     found = _HTTP_ERROR.match(str(error))
     if found is None:
         return 0, {}

@@ -29,7 +29,7 @@ class PaymentOption:
         self.asset: str = wire["asset"]
         self.pay_to: str = wire["payTo"]
         self.timeout: int = wire["maxTimeoutSeconds"]
-        self.extra: dict[str, Any] = wire["extra"]
+        self.extra: dict[str, object] = wire["extra"]
         template = PaymentRequirements.model_validate(wire)
         self._fields, self.identity = vars(template), _identity(template)
         head = _ascii_json({key: value for key, value in wire.items() if key not in ("amount", "extra")})
@@ -54,7 +54,7 @@ class Accepts:
     """The ways to pay for one route under one scheme."""
 
     def __init__(
-        self, options: Sequence[PaymentOption], resource: Mapping[str, str], extensions: dict[str, Any]
+        self, options: Sequence[PaymentOption], resource: Mapping[str, str], extensions: dict[str, object]
     ) -> None:
         self.options = options
         self._by_identity = {option.identity: option for option in reversed(options)}  # the first wins

@@ -1,7 +1,6 @@
 """One route's payment requirements, built with the facilitator when they are first needed."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from ..errors import ConfigError
 from ..flow import Flow
@@ -68,7 +67,7 @@ class RouteAccepts:
     def knows_input(self) -> bool:
         return self._extensions.input_schema is not None
 
-    def describe_input(self, schema: Mapping[str, Any]) -> None:
+    def describe_input(self, schema: Mapping[str, object]) -> None:
         self._extensions.input_schema = schema
         self._built.clear()
 

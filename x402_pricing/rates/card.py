@@ -144,7 +144,7 @@ class Card:
         yield usage.code_sessions, ("code_interpreter_cost_per_session",)
         yield int(self.has("input_cost_per_request")), ("input_cost_per_request",)
 
-    def dump(self) -> list[Any]:
+    def dump(self) -> list[object]:
         rates = {
             field: plain(rate) if isinstance(rate, Decimal) else [[to and str(to), plain(each)] for to, each in rate]
             for field, rate in self.rates.items()

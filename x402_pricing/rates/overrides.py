@@ -31,7 +31,7 @@ class Caller(NamedTuple):
 class OverrideIndex:
     """Hash tables by scope and pattern: a look-up costs the length of the model's name, however many there are."""
 
-    def __init__(self, oldest_first: Iterable[Mapping[str, Any]] = ()) -> None:
+    def __init__(self, oldest_first: Iterable[Mapping[str, object]] = ()) -> None:
         self._tables: dict[tuple[str | None, ...], dict[tuple[str, str], tuple[int, Layer]]] = {}
         self._count = 0
         for record in oldest_first:

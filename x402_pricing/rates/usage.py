@@ -3,7 +3,6 @@
 import re
 from dataclasses import dataclass, fields
 from decimal import Decimal
-from typing import Any
 
 from ..errors import excerpt
 from ..values.money import ZERO, to_number
@@ -63,7 +62,7 @@ _COUNTS = tuple(field.name for field in fields(Usage) if field.type is int)
 _SECONDS = tuple(field.name for field in fields(Usage) if field.name.endswith("_seconds"))
 
 
-def dump_usage(usage: Usage) -> dict[str, Any]:
+def dump_usage(usage: Usage) -> dict[str, object]:
     return {name: str(value) if name in _SECONDS else value for name, value in vars(usage).items() if value}
 
 

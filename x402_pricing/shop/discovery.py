@@ -13,7 +13,7 @@ def resource_urls(routes: Iterable[Route], origin: str, root: str) -> list[str]:
     return list(dict.fromkeys(origin + (path if path.startswith(f"{root}/") else root + path) for path in paths))
 
 
-def payment_info(route: Route) -> dict[str, Any]:
+def payment_info(route: Route) -> dict[str, object]:
     def shown(bound: Decimal) -> str:
         lifted = max(bound, route.services.min_charge) if bound else bound
         return format_rounded(lifted, route.definition.payees[0].asset.decimals).removeprefix("$")

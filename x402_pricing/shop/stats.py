@@ -6,7 +6,7 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterable
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..checkout.route import Route
 from ..store.base import Store, Tally
@@ -55,7 +55,8 @@ class Stats:
         return +counts
 
     def flush(self, store: Store, routes: Iterable[Route]) -> None:
-        if not (counts := self.take(routes)):
+        counts = self.take(routes)
+        if not counts:
             return
         tallies = [Tally("totals", {json.dumps(key): n for key, n in counts.items()})]
         for step, slots in SPANS.values():
@@ -80,7 +81,7 @@ def totals(store: Store) -> list[tuple[list[str], int]]:
     return sorted((json.loads(key), n) for key, n in store.tally([Tally("totals", read=True)])[0].items())
 
 
-def series(store: Store, span: Span, now: float) -> dict[str, Any]:
+def series(store: Store, span: Span, now: float) -> dict[str, object]:
     """Quotes, payments and revenue for each step of a span, and the last two by route."""
     last = int(now // span.step)
     first = last - span.slots + 1

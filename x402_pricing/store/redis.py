@@ -37,13 +37,13 @@ class _Transaction(Transaction):
         self.reads: list[tuple[str, ...]] = []
         self.writes: list[tuple[str, ...]] = []
 
-    def _read(self, *command: str) -> Any:
+    def _read(self, *command: str) -> object:
         if command not in self._seen:
             self._seen[command] = self._client.execute_command(*command) or ""
             self.reads.append((self._seen[command], *command))
         return decode(self._seen[command] or "null")
 
-    def get(self, key: str) -> Any:
+    def get(self, key: str) -> object:
         return self._read("GET", f"{self._prefix}value:{key}")
 
     def set(self, key: str, value: object, expires: float | None = None) -> None:
@@ -55,7 +55,7 @@ class _Transaction(Transaction):
             life = () if expires is None else ("PX", str(max(1, int((expires - time.time()) * 1000))))
             self.writes.append(("SET", name, text, *life))
 
-    def load(self, collection: str, document_id: str) -> Any:
+    def load(self, collection: str, document_id: str) -> object:
         return self._read("HGET", f"{self._prefix}documents:{collection}", document_id)
 
     def save(self, collection: str, document_id: str, document: object) -> None:

@@ -7,7 +7,7 @@ import time
 import weakref
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from ..errors import ConfigError, StoreError
 from ..values.json_codec import decode, encode
@@ -36,7 +36,7 @@ class _Transaction(Transaction):
     def __init__(self, connection: sqlite3.Connection) -> None:
         self.execute = connection.cursor().execute
 
-    def get(self, key: str) -> Any:
+    def get(self, key: str) -> object:
         rows = self.execute("SELECT value, expires FROM vals WHERE key = ?", (key,)).fetchall()
         return decode(rows[0][0]) if rows and (rows[0][1] is None or rows[0][1] > time.time()) else None
 
@@ -46,7 +46,7 @@ class _Transaction(Transaction):
         else:
             self.execute("INSERT OR REPLACE INTO vals VALUES (?, ?, ?)", (key, encode(value), expires))
 
-    def load(self, collection: str, document_id: str) -> Any:
+    def load(self, collection: str, document_id: str) -> object:
         query = "SELECT body FROM documents WHERE collection = ? AND id = ?"
         rows = self.execute(query, (collection, document_id)).fetchall()
         return decode(rows[0][0]) if rows else None
@@ -79,7 +79,7 @@ class _Connection:
         self._connection, self.open = connection, _Transaction(connection)
         return self.open
 
-    def attempt(self, work: Callable[[Any], T], begin: str | None) -> T:
+    def attempt(self, work: Callable[[_Transaction], T], begin: str | None) -> T:
         """The caller holds the lock."""
         try:
             transaction = self.open or self.connect()
@@ -101,7 +101,7 @@ class _Connection:
                 self.close()  # a new connection sees a file that has been mended
             raise StoreError(f"SQLite: {error}") from error
 
-    def wait_for(self, work: Callable[[Any], T], begin: str | None) -> T:
+    def wait_for(self, work: Callable[[_Transaction], T], begin: str | None) -> T:
         deadline, pause = None, 0.0002
         while True:
             try:

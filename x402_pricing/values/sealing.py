@@ -27,7 +27,7 @@ class Seal:
     def __init__(self, purpose: str, secrets: Iterable[str]) -> None:
         self._keys = [blake2b(text.encode(), digest_size=32, person=purpose.encode()).digest() for text in secrets]
 
-    def close(self, content: list[Any]) -> str:
+    def close(self, content: list[object]) -> str:
         message, nonce = encode_bytes(content), os.urandom(_NONCE)
         if len(message) > _WORTH_COMPRESSING:
             message = zlib.compress(message)

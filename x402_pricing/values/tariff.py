@@ -44,7 +44,7 @@ class Tariff(NamedTuple):
         bands = [(up_to, rate * factor) for up_to, rate in self.bands]
         return Tariff(self.kind, bands, self.least * factor, self.most and self.most * factor)
 
-    def dump(self) -> list[Any]:
+    def dump(self) -> list[object]:
         bands = [[_text(up_to), str(rate)] for up_to, rate in self.bands]
         return [self.kind, bands, str(self.least), _text(self.most)]
 

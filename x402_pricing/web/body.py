@@ -20,14 +20,14 @@ _NOT_JSON = object()
 class Fields(dict[str, Any]):
     """Named values. Reading one that came with two values is a 400, since frameworks disagree on which counts."""
 
-    def __init__(self, pairs: Iterable[tuple[str, Any]], what: str, faults: list[RequestError]) -> None:
+    def __init__(self, pairs: Iterable[tuple[str, object]], what: str, faults: list[RequestError]) -> None:
         self._what, self._faults = what, faults
-        self._all: dict[str, list[Any]] = {}
+        self._all: dict[str, list[object]] = {}
         for name, value in pairs:
             self._all.setdefault(name, []).append(value)
         super().__init__((name, values[0]) for name, values in self._all.items())
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> object:
         values = self._all[name]
         if values.count(values[0]) != len(values) > 1:
             self._faults.append(repeated(self._what, name))
@@ -37,7 +37,7 @@ class Fields(dict[str, Any]):
     def __iter__(self) -> Any:
         return iter(self._all)  # overriding this makes dict(fields) go through __getitem__
 
-    def get(self, name: str, default: Any = None) -> Any:
+    def get(self, name: str, default: object = None) -> object:
         return self[name] if name in self._all else default
 
     def items(self) -> Any:
@@ -46,7 +46,7 @@ class Fields(dict[str, Any]):
     def values(self) -> Any:
         return dict(self).values()
 
-    def getlist(self, name: str) -> list[Any]:
+    def getlist(self, name: str) -> list[object]:
         return list(self._all.get(name, ()))
 
 
@@ -61,7 +61,7 @@ def parse_pairs(text: str, charset: str = "utf-8") -> list[tuple[str, str]]:
         raise _malformed(f"it has more than {MAX_FIELDS} fields") from None
 
 
-def parse_body(raw: bytes, content_type: str, strict: bool, faults: list[RequestError]) -> Any:
+def parse_body(raw: bytes, content_type: str, strict: bool, faults: list[RequestError]) -> object:
     """JSON, else form fields, else `{}`. `strict` is for a body that another program's parser will read."""
     if not raw:
         return {}
@@ -119,7 +119,7 @@ def _plausible(charset: str) -> bool:
     return len(charset) < 16 and charset.lower().replace("-", "").replace("_", "") in known.split()
 
 
-def _json(raw: bytes, charset: str, strict: bool) -> Any:
+def _json(raw: bytes, charset: str, strict: bool) -> object:
     try:
         text = raw.decode(json.detect_encoding(raw), "surrogatepass")
     except UnicodeDecodeError:
@@ -136,14 +136,14 @@ def _json(raw: bytes, charset: str, strict: bool) -> Any:
         raise _malformed("a number in it is too long") from None
 
 
-def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _unique_keys(pairs: list[tuple[str, object]]) -> dict[str, object]:
     document = dict(pairs)
     if len(document) != len(pairs):
         raise _malformed("its JSON has a duplicate key; send each key once")
     return document
 
 
-def _multipart(raw: bytes, boundary: str, charset: str) -> list[tuple[str, Any]]:
+def _multipart(raw: bytes, boundary: str, charset: str) -> list[tuple[str, object]]:
     """Stricter than any framework's parser, so that none of them finds a field that this one missed."""
     if not boundary or not boundary.isascii() or "\\" in boundary:
         raise _malformed("its multipart boundary is missing or unusual")
@@ -155,7 +155,7 @@ def _multipart(raw: bytes, boundary: str, charset: str) -> list[tuple[str, Any]]
     return [_part(part, charset) for part in parts]
 
 
-def _part(part: bytes, charset: str) -> tuple[str, Any]:
+def _part(part: bytes, charset: str) -> tuple[str, object]:
     head, blank_line, content = part.partition(b"\r\n\r\n")
     line_ends = {head.count(end) for end in (b"\r\n", b"\r", b"\n")}
     if not (blank_line and head.startswith(b"\r\n") and content.endswith(b"\r\n")) or len(line_ends) > 1:

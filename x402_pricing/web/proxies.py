@@ -82,7 +82,8 @@ class Proxies:
 
 def _forwarded(request: Request, part: str) -> list[str]:
     """The values that proxies added, the nearest one's last."""
-    if (value := request.header(f"x-forwarded-{part}")) is not None:
+    value = request.header(f"x-forwarded-{part}")
+    if value is not None:
         return [item.strip() for item in value.split(",")]
     pairs = (pair.partition("=") for pair in re.split("[;,]", request.header("forwarded") or ""))
     return [value.strip().strip('"') for name, _, value in pairs if name.strip().lower() == part]

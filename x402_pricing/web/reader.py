@@ -1,7 +1,7 @@
 """Reading a request for a price, with a note of what was read."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from ..errors import RequestError, excerpt
 from ..flow import Flow
@@ -24,7 +24,7 @@ class RequestReader:
     headers_read: frozenset[str] = frozenset()
     body_read = False
     _query: Fields | None = None
-    _body: tuple[Any] | None = None  # in a tuple, since a JSON body may be null
+    _body: tuple[object] | None = None  # in a tuple, since a JSON body may be null
 
     def __init__(self, request: Request) -> None:
         self.request = request
@@ -74,7 +74,7 @@ class RequestReader:
         self.faults.append(fault)
         raise fault
 
-    def body(self) -> Any:
+    def body(self) -> object:
         if self._body is None:
             request = self.request
             raw = self.raw_body()

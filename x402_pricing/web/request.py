@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 from ..flow import Step
 
@@ -23,7 +22,7 @@ class Request(Step):
     params: Mapping[str, str] = {}
     max_body = DEFAULT_MAX_BODY
     raw_body: bytes | None = None
-    form: list[tuple[str, Any]] | None = None
+    form: list[tuple[str, object]] | None = None
     joins_headers = False  # WSGI servers join a repeated header with commas
     strict_body = False
 
@@ -49,7 +48,7 @@ class Request(Step):
         length = self.header("content-length") or ""
         return length.isascii() and length.isdigit() and (len(length) > 18 or int(length) > self.max_body)
 
-    def use_form(self, fields: list[tuple[str, Any]]) -> None:
+    def use_form(self, fields: list[tuple[str, object]]) -> None:
         """For a body that the app has already consumed, and parsed as a form."""
         self.form, self.raw_body = fields, ascii(fields).encode()
 
