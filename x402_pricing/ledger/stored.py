@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from ..store.base import Store, Transaction
 from ..values.money import plain
-from .entries import Entry, OpenPayment, Signed, State, id_at
+from .entries import UNFINISHED, Entry, OpenPayment, Signed, State, id_at
 
 PAYMENTS = "payments"
 # Keep a row under 1,000 bytes: a longer one takes SQLite a page of its own, and a payment a third more time.
@@ -119,8 +119,8 @@ def _open_as_json(open_payment: OpenPayment, state: State) -> Row:
         stored["direct"] = True
     if open_payment.delivered:
         stored["delivered"] = True
-    if state == "unspent":
-        stored["undone"] = True  # part of the format, though the state says as much
+    if state != "pending" and state in UNFINISHED:
+        stored["undone"] = state == "unspent"  # part of the format, though the state says as much
     return stored
 
 
