@@ -12,11 +12,22 @@ from starlette.applications import Starlette
 from starlette.responses import PlainTextResponse
 from starlette.routing import Route
 from x402 import x402ResourceServer, x402ResourceServerSync
-from x402.http import PaymentOption, RouteConfig, decode_payment_required_header, encode_payment_signature_header
+from x402.http import (
+    PaymentOption,
+    RouteConfig,
+    decode_payment_required_header,
+    encode_payment_signature_header,
+)
 from x402.http.middleware.fastapi import PaymentMiddlewareASGI
 from x402.http.middleware.flask import payment_middleware
 from x402.mechanisms.evm.exact import ExactEvmServerScheme
-from x402.schemas import PaymentPayload, SettleResponse, SupportedKind, SupportedResponse, VerifyResponse
+from x402.schemas import (
+    PaymentPayload,
+    SettleResponse,
+    SupportedKind,
+    SupportedResponse,
+    VerifyResponse,
+)
 
 from x402_pricing import Pricing, surge
 from x402_pricing.integrations import starlette, wsgi
@@ -30,13 +41,17 @@ class Instant:
     """A facilitator that says yes at once, so that only the middleware is timed."""
 
     def get_supported(self) -> SupportedResponse:
-        return SupportedResponse(kinds=[SupportedKind(x402_version=2, scheme="exact", network=NETWORK)])
+        return SupportedResponse(
+            kinds=[SupportedKind(x402_version=2, scheme="exact", network=NETWORK)]
+        )
 
     def verify(self, payload: Any, requirements: Any) -> Any:
         return VerifyResponse(is_valid=True, payer=BUYER)
 
     def settle(self, payload: Any, requirements: Any) -> Any:
-        return SettleResponse(success=True, payer=BUYER, transaction="0x" + "ab" * 32, network=NETWORK)
+        return SettleResponse(
+            success=True, payer=BUYER, transaction="0x" + "ab" * 32, network=NETWORK
+        )
 
 
 class InstantAsync(Instant):
@@ -51,10 +66,17 @@ def payment_for(challenge: str) -> str:
     """A well-formed payment with a new nonce. The facilitator above checks no signature."""
     required: Any = decode_payment_required_header(challenge)
     terms = required.accepts[0]
-    authorization = {"from": BUYER, "to": SELLER, "value": terms.amount, "nonce": f"0x{secrets.token_hex(32)}"}
+    authorization = {
+        "from": BUYER,
+        "to": SELLER,
+        "value": terms.amount,
+        "nonce": f"0x{secrets.token_hex(32)}",
+    }
     authorization |= {"validAfter": "0", "validBefore": str(int(time.time()) + 300)}
     inner = {"authorization": authorization, "signature": "0x" + "cd" * 65}
-    return encode_payment_signature_header(PaymentPayload(payload=inner, accepted=terms, resource=required.resource))
+    return encode_payment_signature_header(
+        PaymentPayload(payload=inner, accepted=terms, resource=required.resource)
+    )
 
 
 def by_function(request: Any) -> str:
@@ -70,7 +92,9 @@ def prices(count: int, moving: Any) -> dict[str, Any]:
 def sdk_routes(count: int) -> dict[str, RouteConfig]:
     # The SDK has no surge price; a function that does nothing is the least that one could cost there.
     return {
-        key: RouteConfig(accepts=PaymentOption(scheme="exact", pay_to=SELLER, price=price, network=NETWORK))
+        key: RouteConfig(
+            accepts=PaymentOption(scheme="exact", pay_to=SELLER, price=price, network=NETWORK)
+        )
         for key, price in prices(count, by_function).items()
     }
 
@@ -78,7 +102,9 @@ def sdk_routes(count: int) -> dict[str, RouteConfig]:
 def ours(facilitator: Instant, count: int = 10, **settings: Any) -> Pricing:
     """On the default store, in the working directory."""
     routes = prices(count, surge("$0.01")) if count else {}
-    return Pricing({"routes": routes}, pay_to=SELLER, network=NETWORK, facilitator=facilitator, **settings)
+    return Pricing(
+        {"routes": routes}, pay_to=SELLER, network=NETWORK, facilitator=facilitator, **settings
+    )
 
 
 async def _ok(request: Any) -> PlainTextResponse:
@@ -101,7 +127,8 @@ def flask_app(kind: str) -> Flask:
     for path in PATHS:
         view: Callable[[], str] = lambda: "ok"  # noqa: E731
         if path in guards:
-            from x402_pricing.integrations.flask import paywall  # late: it listens to every Flask app's signals
+            # Late: it listens to every Flask app's signals.
+            from x402_pricing.integrations.flask import paywall
 
             view = paywall(guards[path])(view)
         app.add_url_rule(path, path, view)

@@ -23,7 +23,11 @@ from x402_pricing.integrations.starlette import PricingMiddleware
 class WithUpto(InstantAsync):
     def get_supported(self) -> SupportedResponse:
         supported = super().get_supported()
-        upto = {"scheme": "upto", "network": supported.kinds[0].network, "extra": {"facilitatorAddress": SELLER}}
+        upto = {
+            "scheme": "upto",
+            "network": supported.kinds[0].network,
+            "extra": {"facilitatorAddress": SELLER},
+        }
         return SupportedResponse(kinds=[*supported.kinds, SupportedKind(x402_version=2, **upto)])
 
 
@@ -32,7 +36,9 @@ def shop(routes: dict[str, Any], app: Any = None, **settings: Any) -> tuple[Any,
     return PricingMiddleware(app or PlainTextResponse("ok"), pricing), pricing
 
 
-def send(app: Any, scopes: list[dict[str, Any]], status: int, body: bytes = b"") -> tuple[float, dict[str, str]]:
+def send(
+    app: Any, scopes: list[dict[str, Any]], status: int, body: bytes = b""
+) -> tuple[float, dict[str, str]]:
     elapsed, answers = LOOP.run_until_complete(call_asgi(app, scopes, body))
     assert {answer[0] for answer in answers} == {status}, answers[0]
     return elapsed / len(scopes), answers[0][1]
@@ -61,10 +67,17 @@ def memory() -> None:
         scopes = [scope_for(f"/item/{n}?q={n}", {}) for n in range(start, start + 9)]
         for n, scope in enumerate(scopes, start):
             scope["client"] = (f"127.{n >> 16}.{n >> 8 & 255}.{n & 255}", 1)
-        send(app, [*scopes, scope_for("/chat", {}, "POST")], 402, b'{"model": "model-%d", "messages": []}' % start)
+        send(
+            app,
+            [*scopes, scope_for("/chat", {}, "POST")],
+            402,
+            b'{"model": "model-%d", "messages": []}' % start,
+        )
         if start + 10 in (100_000, 500_000, 1_000_000):
             readings.append(f"{resident_mib():.1f}")
-    print(f"Resident MiB after 100,000, 500,000 and 1,000,000 ever-different 402s: {', '.join(readings)}")
+    print(
+        f"Resident MiB after 100,000, 500,000 and 1,000,000 ever-different 402s: {', '.join(readings)}"
+    )
 
     async def gigabyte() -> AsyncIterator[bytes]:
         for number in range(16_384):
@@ -92,7 +105,9 @@ def with_rules(count: int) -> Timed:
 
 
 def with_overrides(count: int) -> Timed:
-    app, _ = shop({"POST /x": tokens("openai")}, overrides=[override(n, f"model-{n}-*") for n in range(count)])
+    app, _ = shop(
+        {"POST /x": tokens("openai")}, overrides=[override(n, f"model-{n}-*") for n in range(count)]
+    )
     return quoting(app, {"model": "model-7-large", "messages": []})
 
 
@@ -108,7 +123,11 @@ def with_ledger(count: int) -> tuple[Timed, Timed]:
     challenge = send(app, [scope_for("/x", {})], 402)[1]["payment-required"]
 
     def pay() -> float:
-        return send(app, [scope_for("/x", {"payment-signature": payment_for(challenge)}) for _ in range(100)], 200)[0]
+        return send(
+            app,
+            [scope_for("/x", {"payment-signature": payment_for(challenge)}) for _ in range(100)],
+            200,
+        )[0]
 
     def read() -> float:
         began = time.perf_counter()
@@ -143,6 +162,11 @@ def run() -> None:
         pair = measure(small), measure(large)
         rounds = [[timed() * 1e6 for timed in pair] for _ in range(15)]
         first, second = (statistics.median(times) for times in zip(*rounds, strict=True))
-        print(f"| {name.format(f'{small:,} and {large:,}')} | {first:,.0f} | {second:,.0f} | {second / first:.1f} |")
-    imported, helped = start_up("-c", "import x402_pricing"), start_up("-m", "x402_pricing.integrations.cli", "--help")
-    print(f"\nWith Python's own start: `import x402_pricing` {imported:.2f} s, `x402-pricing --help` {helped:.2f} s")
+        print(
+            f"| {name.format(f'{small:,} and {large:,}')} | {first:,.0f} | {second:,.0f} | {second / first:.1f} |"
+        )
+    imported = start_up("-c", "import x402_pricing")
+    helped = start_up("-m", "x402_pricing.integrations.cli", "--help")
+    print(
+        f"\nWith Python's own start: `import x402_pricing` {imported:.2f} s, `x402-pricing --help` {helped:.2f} s"
+    )

@@ -20,7 +20,12 @@ Answer = tuple[int, dict[str, str]]
 
 def scope_for(path: str, headers: dict[str, str], method: str = "GET") -> dict[str, Any]:
     path, _, query = path.partition("?")
-    scope = {"type": "http", "asgi": {"version": "3.0", "spec_version": "2.4"}, "http_version": "1.1", "method": method}
+    scope = {
+        "type": "http",
+        "asgi": {"version": "3.0", "spec_version": "2.4"},
+        "http_version": "1.1",
+        "method": method,
+    }
     scope |= {
         "scheme": "http",
         "path": path,
@@ -29,10 +34,14 @@ def scope_for(path: str, headers: dict[str, str], method: str = "GET") -> dict[s
         "root_path": "",
     }
     scope |= {"client": ("127.0.0.1", 50000), "server": ("127.0.0.1", 80)}
-    return scope | {"headers": [(name.encode(), value.encode()) for name, value in (HEADERS | headers).items()]}
+    return scope | {
+        "headers": [(name.encode(), value.encode()) for name, value in (HEADERS | headers).items()]
+    }
 
 
-async def call_asgi(app: Any, scopes: list[dict[str, Any]], body: bytes = b"") -> tuple[float, list[Answer]]:
+async def call_asgi(
+    app: Any, scopes: list[dict[str, Any]], body: bytes = b""
+) -> tuple[float, list[Answer]]:
     starts = []
 
     async def receive() -> dict[str, Any]:
@@ -47,12 +56,19 @@ async def call_asgi(app: Any, scopes: list[dict[str, Any]], body: bytes = b"") -
         await app(scope, receive, send)
     elapsed = time.perf_counter() - began
     return elapsed, [
-        (start["status"], {k.decode().lower(): v.decode() for k, v in start["headers"]}) for start in starts
+        (start["status"], {k.decode().lower(): v.decode() for k, v in start["headers"]})
+        for start in starts
     ]
 
 
 def call_wsgi(app: Any, path: str, requests: list[dict[str, str]]) -> tuple[float, list[Answer]]:
-    base = {"REQUEST_METHOD": "GET", "PATH_INFO": path, "SCRIPT_NAME": "", "QUERY_STRING": "", "SERVER_PORT": "80"}
+    base = {
+        "REQUEST_METHOD": "GET",
+        "PATH_INFO": path,
+        "SCRIPT_NAME": "",
+        "QUERY_STRING": "",
+        "SERVER_PORT": "80",
+    }
     base |= {
         "SERVER_NAME": "shop.test",
         "SERVER_PROTOCOL": "HTTP/1.1",
@@ -77,12 +93,18 @@ def call_wsgi(app: Any, path: str, requests: list[dict[str, str]]) -> tuple[floa
         if hasattr(body, "close"):
             body.close()
     elapsed = time.perf_counter() - began
-    return elapsed, [(int(status[:3]), {k.lower(): v for k, v in headers}) for status, headers in starts]
+    return elapsed, [
+        (int(status[:3]), {k.lower(): v for k, v in headers}) for status, headers in starts
+    ]
 
 
-def call(app: Any, path: str, requests: list[dict[str, str]], status: int) -> tuple[float, list[Answer]]:
+def call(
+    app: Any, path: str, requests: list[dict[str, str]], status: int
+) -> tuple[float, list[Answer]]:
     if inspect.iscoroutinefunction(app.__call__):
-        elapsed, answers = LOOP.run_until_complete(call_asgi(app, [scope_for(path, extra) for extra in requests]))
+        elapsed, answers = LOOP.run_until_complete(
+            call_asgi(app, [scope_for(path, extra) for extra in requests])
+        )
     else:
         elapsed, answers = call_wsgi(app, path, requests)
     assert [answer[0] for answer in answers] == [status] * len(requests), (path, answers[0])
@@ -93,12 +115,17 @@ def one_batch(app: Any, path: str, paid: bool, bare: bool) -> float:
     requests: list[dict[str, str]] = [{}] * BATCH
     if paid and not bare:
         challenges = call(app, path, requests, 402)[1]
-        requests = [{"payment-signature": payment_for(headers["payment-required"])} for _, headers in challenges]
+        requests = [
+            {"payment-signature": payment_for(headers["payment-required"])}
+            for _, headers in challenges
+        ]
     with ExitStack() as stack:
         for signal in (request_started, request_finished, request_tearing_down) if bare else ():
             if signal.receivers:  # the decorator's, which a bare app would not have
                 stack.enter_context(signal.muted())
-        elapsed, answers = call(app, path, requests, 200 if bare or paid or path == "/free" else 402)
+        elapsed, answers = call(
+            app, path, requests, 200 if bare or paid or path == "/free" else 402
+        )
     assert bare or not paid or all("payment-response" in headers for _, headers in answers)
     return elapsed / BATCH * 1e6
 
@@ -106,7 +133,9 @@ def one_batch(app: Any, path: str, paid: bool, bare: bool) -> float:
 def measure(apps: list[Any], path: str, paid: bool = False) -> list[float]:
     """The median batch of each app. They take turns, so that a busy moment falls on all alike. The first is bare."""
     gc.freeze()  # or a full collection of all that the imports made would land on one app's batch
-    rounds = [[one_batch(app, path, paid, app is apps[0]) for app in apps] for _ in range(ROUNDS + 1)]
+    rounds = [
+        [one_batch(app, path, paid, app is apps[0]) for app in apps] for _ in range(ROUNDS + 1)
+    ]
     return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
 
 
@@ -114,7 +143,9 @@ def run() -> None:
     kinds = ("bare", "sdk", "ours")
     asgi, crowded = [asgi_app(kind) for kind in kinds], [asgi_app(kind, 1000) for kind in kinds]
     flask = [flask_app(kind) for kind in kinds]
-    print("| In process, µs a request | Bare | SDK | Ours | Faster by | Goal |\n|---|--:|--:|--:|--:|--:|")
+    print(
+        "| In process, µs a request | Bare | SDK | Ours | Faster by | Goal |\n|---|--:|--:|--:|--:|--:|"
+    )
     for name, apps, path, paid, goal in (
         ("ASGI, free route, 10 priced ones", asgi, "/free", False, 6),
         ("ASGI 402, static price", asgi, "/static", False, 6),
@@ -131,7 +162,10 @@ def run() -> None:
     ):
         bare, sdk, ours = measure(apps, path, paid)
         missed = "" if sdk / ours >= goal else ", missed"
-        print(f"| {name} | {bare:.0f} | {sdk:.0f} | {ours:.1f} | {sdk / ours:.3g}x | {goal}x{missed} |", flush=True)
+        print(
+            f"| {name} | {bare:.0f} | {sdk:.0f} | {ours:.1f} | {sdk / ours:.3g}x | {goal}x{missed} |",
+            flush=True,
+        )
 
     print("\n| Priced in code, µs a request | Bare | Priced | Over bare |\n|---|--:|--:|--:|")
     for name, apps in (

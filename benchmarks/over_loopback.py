@@ -57,7 +57,9 @@ def running(server: str, kind: str) -> Iterator[str]:
 
 def load(url: str, paid: bool, status: int) -> float:
     challenge = httpx.get(url, trust_env=False).headers["payment-required"] if paid else ""
-    Path("payments.txt").write_text("".join(f"{payment_for(challenge)}\n" for _ in range(PAYMENTS if paid else 0)))
+    Path("payments.txt").write_text(
+        "".join(f"{payment_for(challenge)}\n" for _ in range(PAYMENTS if paid else 0))
+    )
     command = [
         "wrk",
         "-t1",
@@ -77,9 +79,13 @@ def load(url: str, paid: bool, status: int) -> float:
 
 def run() -> None:
     if not shutil.which("wrk"):
-        sys.exit("the loopback benchmark needs wrk; install it (apt-get install wrk, or brew install wrk)")
+        sys.exit(
+            "the loopback benchmark needs wrk; install it (apt-get install wrk, or brew install wrk)"
+        )
     Path("check.lua").write_text(SCRIPT)
-    print("| Over loopback, requests a second | Bare | SDK | Ours | Faster by |\n|---|--:|--:|--:|--:|")
+    print(
+        "| Over loopback, requests a second | Bare | SDK | Ours | Faster by |\n|---|--:|--:|--:|--:|"
+    )
     for server in SERVERS:
         with ExitStack() as stack:
             urls = [stack.enter_context(running(server, kind)) for kind in ("bare", "sdk", "ours")]
@@ -90,8 +96,14 @@ def run() -> None:
                 ("paid", "/static", True, 200),
             ):
                 rounds = [
-                    [load(urls[0] + path, False, 200), *(load(url + path, paid, status) for url in urls[1:])]
+                    [
+                        load(urls[0] + path, False, 200),
+                        *(load(url + path, paid, status) for url in urls[1:]),
+                    ]
                     for _ in range(ROUNDS)
                 ]
                 bare, sdk, ours = (statistics.median(rates) for rates in zip(*rounds, strict=True))
-                print(f"| {server}, {name} | {bare:,.0f} | {sdk:,.0f} | {ours:,.0f} | {ours / sdk:.3g}x |", flush=True)
+                print(
+                    f"| {server}, {name} | {bare:,.0f} | {sdk:,.0f} | {ours:,.0f} | {ours / sdk:.3g}x |",
+                    flush=True,
+                )

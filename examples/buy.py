@@ -12,9 +12,13 @@ from x402.mechanisms.evm.upto import UptoEvmClientScheme
 
 
 async def buy(url: str) -> None:
-    account = Account.from_key(os.environ["BUYER_KEY"]) if "BUYER_KEY" in os.environ else Account.create()
+    account = (
+        Account.from_key(os.environ["BUYER_KEY"]) if "BUYER_KEY" in os.environ else Account.create()
+    )
     payer = x402Client()
-    payer.register("eip155:*", ExactEvmClientScheme(account)).register("eip155:*", UptoEvmClientScheme(account))
+    payer.register("eip155:*", ExactEvmClientScheme(account)).register(
+        "eip155:*", UptoEvmClientScheme(account)
+    )
     async with x402HttpxClient(payer) as client:
         response = await client.get(url)
     print(response.status_code, response.text)

@@ -18,8 +18,12 @@ settings.configure(ROOT_URLCONF=__name__, ALLOWED_HOSTS=["127.0.0.1"])
 
 @require_GET  # a Django view takes any method, and pricing.yaml prices only GET
 def serve(request: HttpRequest, **params: str) -> JsonResponse:
-    return JsonResponse({"served": request.path, "payer": request.META["x402_pricing.payment"].payer})
+    return JsonResponse(
+        {"served": request.path, "payer": request.META["x402_pricing.payment"].payer}
+    )
 
 
 urlpatterns = [path("reports/<id>", serve), path("scores", serve), path("feed", serve)]
-application = PricingMiddleware(get_wsgi_application(), config=Path(__file__).with_name("pricing.yaml"))
+application = PricingMiddleware(
+    get_wsgi_application(), config=Path(__file__).with_name("pricing.yaml")
+)

@@ -19,7 +19,9 @@ class Scan(BaseModel):
 
 
 @app.get("/weather")
-async def weather(city: str, payment: Payment = Depends(priced("$0.01", bazaar=True))) -> dict[str, str | None]:
+async def weather(
+    city: str, payment: Payment = Depends(priced("$0.01", bazaar=True))
+) -> dict[str, str | None]:
     return {"city": city, "forecast": "rain", "payer": payment.payer}
 
 

@@ -18,9 +18,13 @@ app.mount("/admin", AdminApp(pricing))
 
 @app.post("/ocr")
 async def ocr(
-    job: dict[str, int], payment: Payment = Depends(priced({"metric": "bm_pages", "quantity": "body.pages"}))
+    job: dict[str, int],
+    payment: Payment = Depends(priced({"metric": "bm_pages", "quantity": "body.pages"})),
 ) -> dict[str, int]:
-    return {"pages": job["pages"], "included_left": int(payment.features.get("pages", {}).get("remaining", 0))}
+    return {
+        "pages": job["pages"],
+        "included_left": int(payment.features.get("pages", {}).get("remaining", 0)),
+    }
 
 
 @app.get("/archive")

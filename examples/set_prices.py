@@ -6,7 +6,10 @@ from typing import Any
 
 import httpx
 
-admin = httpx.Client(base_url=f"{sys.argv[1]}/admin", headers={"authorization": f"Bearer {os.environ['ADMIN_TOKEN']}"})
+admin = httpx.Client(
+    base_url=f"{sys.argv[1]}/admin",
+    headers={"authorization": f"Bearer {os.environ['ADMIN_TOKEN']}"},
+)
 
 
 def create(path: str, **record: Any) -> Any:
@@ -20,7 +23,9 @@ create(
     billableMetricId="bm_pages",
     paymentTerm="in_arrears",
     model="volume",
-    properties={"tiers": [{"upTo": 1000, "unitPrice": "0.002"}, {"upTo": None, "unitPrice": "0.001"}]},
+    properties={
+        "tiers": [{"upTo": 1000, "unitPrice": "0.002"}, {"upTo": None, "unitPrice": "0.001"}]
+    },
     feature={
         "featureId": "pages",
         "entitlementTemplate": {"type": "metered", "issueAfterReset": 100, "isSoftLimit": True},
@@ -34,7 +39,10 @@ create(
     paymentTerm="in_advance",
     billingCadence="P1M",
     properties={"unitPrice": "0.50"},
-    feature={"featureId": "quality", "entitlementTemplate": {"type": "static", "config": {"dpi": 600}}},
+    feature={
+        "featureId": "quality",
+        "entitlementTemplate": {"type": "static", "config": {"dpi": 600}},
+    },
 )
 key = create("/api/governance/virtual-keys", name="First customer")["virtual_key"]
 # On any route priced by tokens, this buyer gets a rate of their own.

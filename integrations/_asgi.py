@@ -7,7 +7,16 @@ from collections.abc import Awaitable, Callable, Mapping
 from starlette.types import Message, Receive, Scope, Send
 
 from x402_pricing.errors import RequestError
-from x402_pricing.shop.for_web import Delivery, Headers, Reply, Request, Shop, drive_async, in_background, in_place_of
+from x402_pricing.shop.for_web import (
+    Delivery,
+    Headers,
+    Reply,
+    Request,
+    Shop,
+    drive_async,
+    in_background,
+    in_place_of,
+)
 
 EXCHANGE, PAYMENT = "x402_pricing.exchange", "x402_pricing.payment"
 _START, _BODY = "http.response.start", "http.response.body"
@@ -25,14 +34,20 @@ def split_path(scope: Scope, root: str) -> tuple[str, str]:
 
 
 class AsgiRequest(Request):
-    def __init__(self, scope: Scope, receive: Receive, root: str, path: str, params: Mapping[str, str]) -> None:
+    def __init__(
+        self, scope: Scope, receive: Receive, root: str, path: str, params: Mapping[str, str]
+    ) -> None:
         self._scope, self._receive = scope, receive
-        self.method, self.root, self.path, self.params = scope["method"].upper(), root, root + path, params
+        self.method = scope["method"].upper()
+        self.root = root
+        self.path = root + path
+        self.params = params
         self.query_string = scope.get("query_string", b"").decode("utf-8", "replace")
         self.scheme = scope.get("scheme", "http")
         self._headers: dict[bytes, bytes] = dict(scope["headers"])
         self._has_repeats = len(self._headers) != len(scope["headers"])
-        self.unread: deque[Message] | None = None  # what was fetched for the price, for the handler to receive
+        # What was fetched for the price, for the handler to receive.
+        self.unread: deque[Message] | None = None
 
     def header(self, name: str) -> str | None:
         if self._has_repeats:
@@ -53,14 +68,18 @@ class AsgiRequest(Request):
         return str((self._scope.get("client") or ("",))[0])
 
     def host(self) -> str:
-        return self.header("host") or ":".join(map(str, self._scope.get("server") or ("localhost",)))
+        return self.header("host") or ":".join(
+            map(str, self._scope.get("server") or ("localhost",))
+        )
 
     async def run_async(self) -> None:
         chunks, size, more = [], 0, True
         while more and size <= self.max_body:
             message = await self._receive()
             if message["type"] != "http.request":
-                raise RequestError(400, "incomplete_body", "The connection closed before the body was complete.")
+                raise RequestError(
+                    400, "incomplete_body", "The connection closed before the body was complete."
+                )
             chunks.append(message.get("body", b""))
             size, more = size + len(chunks[-1]), message.get("more_body", False)
         self.raw_body = b"".join(chunks)
@@ -77,7 +96,10 @@ def _encoded(headers: Headers) -> list[tuple[bytes, bytes]]:
 
 
 def _decoded(message: Message) -> Headers:
-    return [(name.decode("latin-1"), value.decode("latin-1")) for name, value in message.get("headers", ())]
+    return [
+        (name.decode("latin-1"), value.decode("latin-1"))
+        for name, value in message.get("headers", ())
+    ]
 
 
 def give_up(outcome: Reply | Delivery) -> None:
@@ -107,7 +129,9 @@ class Exchange:
     @property
     def covered(self) -> bool:
         """Whether the request has been charged for, or refused. One that a route made free may still be priced."""
-        return self.refusal is not None or (self.admitted is not None and self.admitted.payment.state != "free")
+        return self.refusal is not None or (
+            self.admitted is not None and self.admitted.payment.state != "free"
+        )
 
     def adopt(self, request: AsgiRequest, outcome: Reply | Delivery) -> None:
         self.request = request
@@ -169,7 +193,9 @@ class Exchange:
             delivery, start, self._start = self._delivery, self._start, None
             seconds = delivery.time_left if delivery.streaming else None
             if seconds is not None:
-                self._timer = asyncio.get_running_loop().call_later(seconds, lambda: in_background(delivery.cut()))
+                self._timer = asyncio.get_running_loop().call_later(
+                    seconds, lambda: in_background(delivery.cut())
+                )
             await self._deliver({**start, "headers": _encoded(outcome)})
 
     async def _pass_on(self, delivery: Delivery, message: Message) -> None:
@@ -192,7 +218,8 @@ class Exchange:
                 self.replaced = True
                 raise Stopped("the stream outlasted its authorization")
             delivery.feed(message.get("body", b""))
-            if last:  # settle before the response ends, so that the receipt is there when the buyer looks
+            # Settle before the response ends, so that the receipt is there when the buyer looks.
+            if last:
                 await self._deliver({**message, "more_body": True})
                 await drive_async(delivery.end())
                 message = {"type": _BODY, "body": b""}

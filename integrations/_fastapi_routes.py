@@ -31,7 +31,8 @@ class Priced:
             )
         await _check_out(exchange, connection.scope, self, connection)
         if exchange.refusal or not exchange.admitted:
-            raise HTTPException(exchange.refusal.status if exchange.refusal else 500)  # the middleware sends the rest
+            # The middleware sends the rest.
+            raise HTTPException(exchange.refusal.status if exchange.refusal else 500)
         return exchange.admitted.payment
 
 
@@ -49,7 +50,9 @@ class _AlreadyRead(AsgiRequest):
 
 
 def _describe(value: UploadFile | str) -> object:
-    return {"filename": value.filename, "size": value.size} if isinstance(value, UploadFile) else value
+    return (
+        {"filename": value.filename, "size": value.size} if isinstance(value, UploadFile) else value
+    )
 
 
 async def check_out_before_body(exchange: Exchange) -> None:
@@ -58,16 +61,26 @@ async def check_out_before_body(exchange: Exchange) -> None:
         await _check_out(exchange, exchange.scope, None, None)
 
 
-async def _check_out(exchange: Exchange, scope: Scope, asking: Priced | None, parsed: Request | None) -> None:
+async def _check_out(
+    exchange: Exchange, scope: Scope, asking: Priced | None, parsed: Request | None
+) -> None:
     if exchange.covered or exchange.scope.get(_DECIDED):
         return
     # An included router's dependencies are on a per-inclusion copy of the route, in newer versions of FastAPI.
     operation = scope.get("fastapi", {}).get("effective_route_context") or scope.get("route")
-    dependency = _closest(operation, getattr(scope.get("app"), "dependency_overrides", {})) or asking
+    dependency = (
+        _closest(operation, getattr(scope.get("app"), "dependency_overrides", {})) or asking
+    )
     if dependency is None:
         return
     exchange.scope[_DECIDED] = True
-    route = _bind(exchange.shop, dependency, operation, "GET" if scope["method"] == "HEAD" else scope["method"], None)
+    route = _bind(
+        exchange.shop,
+        dependency,
+        operation,
+        "GET" if scope["method"] == "HEAD" else scope["method"],
+        None,
+    )
     root, path = split_path(scope, scope.get("root_path", ""))
     params = {name: str(value) for name, value in scope.get("path_params", {}).items()}
     request: AsgiRequest
@@ -77,7 +90,8 @@ async def _check_out(exchange: Exchange, scope: Scope, asking: Priced | None, pa
     else:
         request = AsgiRequest(scope, exchange.next_message, root, path, params)
     outcome = await drive_async(exchange.shop.edge.enter(route, request), orphaned=give_up)
-    if exchange.request and exchange.request.unread:  # a free route's price read the body, and ours did not
+    # A free route's price read the body, and ours did not.
+    if exchange.request and exchange.request.unread:
         request.unread = exchange.request.unread
     exchange.adopt(request, outcome)
 
@@ -97,7 +111,9 @@ def _closest(operation: object, overridden: Container[object]) -> Priced | None:
     return search(getattr(operation, "dependant", None))
 
 
-def _bind(shop: Shop, dependency: Priced, operation: object, method: str, prefix: str | None) -> Route:
+def _bind(
+    shop: Shop, dependency: Priced, operation: object, method: str, prefix: str | None
+) -> Route:
     path = getattr(operation, "path_format", "/")
     key = dependency, method, path, id(getattr(operation, "endpoint", None))
     if prefix is None and key not in shop.routes.in_code:
@@ -107,7 +123,9 @@ def _bind(shop: Shop, dependency: Priced, operation: object, method: str, prefix
 
 def _operations(app: object) -> Iterator[Any]:
     routes = getattr(app, "routes", ())
-    return iter(routing.iter_route_contexts(routes) if hasattr(routing, "iter_route_contexts") else routes)
+    return iter(
+        routing.iter_route_contexts(routes) if hasattr(routing, "iter_route_contexts") else routes
+    )
 
 
 def _apps(app: object, prefix: str = "") -> Iterator[tuple[str, FastAPI]]:
@@ -168,8 +186,15 @@ def _attach_one(shop: Shop, prefix: str, app: FastAPI) -> None:
 
 
 def _input_schema(document: dict[str, Any], operation: dict[str, Any]) -> dict[str, Any]:
-    body = operation.get("requestBody", {}).get("content", {}).get("application/json", {}).get("schema")
-    query = [parameter for parameter in operation.get("parameters", ()) if parameter["in"] == "query"]
+    body = (
+        operation.get("requestBody", {})
+        .get("content", {})
+        .get("application/json", {})
+        .get("schema")
+    )
+    query = [
+        parameter for parameter in operation.get("parameters", ()) if parameter["in"] == "query"
+    ]
     schema = body or {
         "type": "object",
         "properties": {parameter["name"]: parameter["schema"] for parameter in query},

@@ -18,7 +18,9 @@ _opening = threading.Lock()
 
 
 class Guarded(wrapt.FunctionWrapper[Any, Any]):
-    def __init__(self, view: Callable[..., object], guard: Callable[..., object], spec: RouteSpec) -> None:
+    def __init__(
+        self, view: Callable[..., object], guard: Callable[..., object], spec: RouteSpec
+    ) -> None:
         super().__init__(view, guard)
         self._self_spec = spec
 
@@ -37,7 +39,9 @@ def attach(shop: Shop, app: Flask) -> None:
         for rule in app.url_map.iter_rules():
             for method in sorted((rule.methods or set()) - {"HEAD", "OPTIONS"}):
                 view = app.view_functions.get(rule.endpoint)
-                handler = inspect.getattr_static(getattr(view, "view_class", None), method.lower(), None)
+                handler = inspect.getattr_static(
+                    getattr(view, "view_class", None), method.lower(), None
+                )
                 if guarded := next(chain(guards_of(view), guards_of(handler)), None):
                     bind(shop, guarded._self_spec, method, rule.rule)
 

@@ -33,7 +33,9 @@ def already_charged(environ: WSGIEnvironment) -> bool:
 class WsgiRequest(Request):
     joins_headers = True
 
-    def __init__(self, environ: WSGIEnvironment, root: str, path: str, params: Mapping[str, str]) -> None:
+    def __init__(
+        self, environ: WSGIEnvironment, root: str, path: str, params: Mapping[str, str]
+    ) -> None:
         self.environ, self.root, self.path, self.params = environ, root, root + path, params
         self.method = environ["REQUEST_METHOD"].upper()
         self.query_string = decoded(environ.get("QUERY_STRING", ""))
@@ -47,14 +49,21 @@ class WsgiRequest(Request):
         return [] if value is None else [value]
 
     def header_names(self) -> list[str]:
-        keys = (key for key in self.environ if key.startswith("HTTP_") or key in ("CONTENT_TYPE", "CONTENT_LENGTH"))
+        keys = (
+            key
+            for key in self.environ
+            if key.startswith("HTTP_") or key in ("CONTENT_TYPE", "CONTENT_LENGTH")
+        )
         return [key.removeprefix("HTTP_").lower().replace("_", "-") for key in keys]
 
     def peer(self) -> str:
         return self.environ.get("REMOTE_ADDR") or ""
 
     def host(self) -> str:
-        return self.environ.get("HTTP_HOST") or f"{self.environ['SERVER_NAME']}:{self.environ['SERVER_PORT']}"
+        return (
+            self.environ.get("HTTP_HOST")
+            or f"{self.environ['SERVER_NAME']}:{self.environ['SERVER_PORT']}"
+        )
 
     def run(self) -> None:
         environ, stream = self.environ, self.environ["wsgi.input"]
@@ -64,7 +73,9 @@ class WsgiRequest(Request):
             declared = 0
         self.raw_body = read_up_to(stream, self.max_body + 1 if declared is None else declared)
         if declared and len(self.raw_body) < declared:
-            raise RequestError(400, "incomplete_body", "The connection closed before the body was complete.")
+            raise RequestError(
+                400, "incomplete_body", "The connection closed before the body was complete."
+            )
         if len(self.raw_body) > self.max_body:
             environ["wsgi.input"] = rejoined(self.raw_body, stream)
         else:
@@ -120,7 +131,9 @@ class FollowRedirect(Exception):
 
 
 def deliver(
-    delivery: Delivery, respond: Callable[[StartResponse], Iterable[bytes]], may_follow: bool = False
+    delivery: Delivery,
+    respond: Callable[[StartResponse], Iterable[bytes]],
+    may_follow: bool = False,
 ) -> Response:
     """Run a handler, and charge for its response. Raises `FollowRedirect` if it must be run again at another path."""
     body = None
@@ -128,7 +141,9 @@ def deliver(
     early: list[bytes] = []
     begun = False
 
-    def start_response(status: str, headers: Headers, exc_info: Any = None) -> Callable[[bytes], object]:
+    def start_response(
+        status: str, headers: Headers, exc_info: Any = None
+    ) -> Callable[[bytes], object]:
         if begun and exc_info:
             raise exc_info[1]
         started.append((status, headers))
@@ -205,6 +220,7 @@ class _Body:
 
     def close(self) -> None:
         try:
-            close(self._original)  # first, since a generator may call payment.charge as it is closed
+            # First, since a generator may call payment.charge as it is closed.
+            close(self._original)
         finally:
             self._end()

@@ -16,10 +16,27 @@ from werkzeug.local import LocalProxy
 from werkzeug.wsgi import ClosingIterator
 
 from x402_pricing.errors import RequestError
-from x402_pricing.shop.for_web import Delivery, Payment, PriceLike, Reply, RouteSpec, drive, read_inline
+from x402_pricing.shop.for_web import (
+    Delivery,
+    Payment,
+    PriceLike,
+    Reply,
+    RouteSpec,
+    drive,
+    read_inline,
+)
 
 from ._flask_views import Guarded, bind, guards_of, shop_of
-from ._wsgi import PAYMENT, SHOP, WsgiRequest, already_charged, decoded, deliver, read_up_to, rejoined
+from ._wsgi import (
+    PAYMENT,
+    SHOP,
+    WsgiRequest,
+    already_charged,
+    decoded,
+    deliver,
+    read_up_to,
+    rejoined,
+)
 
 __all__ = ["current_payment", "paywall"]
 
@@ -30,7 +47,9 @@ _decorated: "weakref.WeakSet[object]" = weakref.WeakSet()
 
 def _payment() -> Payment:
     if PAYMENT not in request.environ:
-        raise RuntimeError("this request has no payment; put @paywall(...) on its view, or a price on its route")
+        raise RuntimeError(
+            "this request has no payment; put @paywall(...) on its view, or a price on its route"
+        )
     return cast(Payment, request.environ[PAYMENT])
 
 
@@ -68,7 +87,9 @@ def _stands_above(view: FunctionType, caller: FrameType) -> bool:
     tells them apart: a decorator runs on a line within the function's own.
     """
     lines = [line for _, _, line in view.__code__.co_lines() if line]
-    return caller.f_code.co_filename == view.__code__.co_filename and min(lines) <= caller.f_lineno < max(lines)
+    return caller.f_code.co_filename == view.__code__.co_filename and min(
+        lines
+    ) <= caller.f_lineno < max(lines)
 
 
 async def _eventually(response: Response) -> Response:
@@ -88,7 +109,9 @@ class _FlaskRequest(WsgiRequest):
                 files = [(name, _describe(file)) for name, file in request.files.items(multi=True)]
                 self.use_form([*request.form.items(multi=True), *files])
         except HTTPException as error:
-            raise RequestError(error.code or 400, "unreadable_body", error.description or "") from None
+            raise RequestError(
+                error.code or 400, "unreadable_body", error.description or ""
+            ) from None
 
 
 def _describe(file: FileStorage) -> dict[str, object]:
@@ -103,9 +126,16 @@ def _check_out(spec: RouteSpec) -> Response | None:
     if already_charged(environ):
         return None
     shop, rule = environ.get(SHOP) or shop_of(current_app), current.url_rule
-    route = bind(shop, spec, "GET" if current.method == "HEAD" else current.method, rule.rule if rule else "/*")
+    route = bind(
+        shop,
+        spec,
+        "GET" if current.method == "HEAD" else current.method,
+        rule.rule if rule else "/*",
+    )
     params = {name: str(value) for name, value in (current.view_args or {}).items()}
-    priced = _FlaskRequest(environ, current.root_path, decoded(environ.get("PATH_INFO", "")), params)
+    priced = _FlaskRequest(
+        environ, current.root_path, decoded(environ.get("PATH_INFO", "")), params
+    )
     outcome = drive(shop.edge.enter(route, priced))
     if isinstance(outcome, Reply):
         return Response(outcome.body, outcome.status, outcome.headers)
@@ -117,9 +147,13 @@ def _refuse_unguarded(app: Flask) -> None:
     """With `@paywall` above the route's decorator, Flask has the bare function and would serve it for nothing."""
     view = app.view_functions.get(request.endpoint or "")
     if type(view) is not Guarded and inspect.isfunction(view) and view in _decorated:
-        in_use = (guard.__wrapped__ for other in app.view_functions.values() for guard in guards_of(other))
+        in_use = (
+            guard.__wrapped__ for other in app.view_functions.values() for guard in guards_of(other)
+        )
         if not any(wrapped is view for wrapped in in_use):
-            raise RuntimeError(f"{view.__name__} is routed without its price; put @paywall below the route's decorator")
+            raise RuntimeError(
+                f"{view.__name__} is routed without its price; put @paywall below the route's decorator"
+            )
 
 
 def _settle(app: Flask, response: Response, **_: object) -> None:

@@ -55,7 +55,11 @@ class PricingMiddleware:
         if root:
             root, path = split_path(scope, root)
         raw_path = scope.get("raw_path") or b""
-        escaped = raw_path.partition(b"?")[0].decode("latin-1").removeprefix(root) if b"%" in raw_path else ""
+        escaped = (
+            raw_path.partition(b"?")[0].decode("latin-1").removeprefix(root)
+            if b"%" in raw_path
+            else ""
+        )
         if scope["type"] != "http":
             return await self._guard_socket(scope, receive, send, root, path, escaped)
         try:
@@ -82,16 +86,21 @@ class PricingMiddleware:
             path = exchange.redirect
             if path and untouched:
                 exchange.follow_redirect()
-                await self.app({**untouched, "path": path, "raw_path": None}, exchange.receive, exchange.send)
+                await self.app(
+                    {**untouched, "path": path, "raw_path": None}, exchange.receive, exchange.send
+                )
         except Exception:
             failed = True
-            if not (exchange.replaced or exchange.refusal):  # otherwise it is the app's answer to being stopped
+            # Otherwise it is the app's answer to being stopped.
+            if not (exchange.replaced or exchange.refusal):
                 raise
         finally:
             if exchange.admitted or exchange.refusal:
                 await exchange.close(failed)
 
-    async def _guard_socket(self, scope: Scope, receive: Receive, send: Send, root: str, path: str, raw: str) -> None:
+    async def _guard_socket(
+        self, scope: Scope, receive: Receive, send: Send, root: str, path: str, raw: str
+    ) -> None:
         """A WebSocket cannot pay, so it may not open on a priced path."""
         try:
             found = self._shop.index.find("GET", path, root, raw)
@@ -120,7 +129,12 @@ class PricingMiddleware:
             await asyncio.to_thread(self._shop.start)
         except ConfigError as error:
             await receive()
-            await send({"type": "lifespan.startup.failed", "message": f"x402-pricing cannot start: {error}"})
+            await send(
+                {
+                    "type": "lifespan.startup.failed",
+                    "message": f"x402-pricing cannot start: {error}",
+                }
+            )
             raise
         await self.app(scope, receive, send)
 

@@ -10,7 +10,16 @@ from x402_pricing.errors import RequestError
 from x402_pricing.pricing import Config, open_shop
 from x402_pricing.shop.for_web import Delivery, Reply, drive, error_reply
 
-from ._wsgi import PAYMENT, SHOP, STATUS_LINES, FollowRedirect, WsgiRequest, already_charged, decoded, deliver
+from ._wsgi import (
+    PAYMENT,
+    SHOP,
+    STATUS_LINES,
+    FollowRedirect,
+    WsgiRequest,
+    already_charged,
+    decoded,
+    deliver,
+)
 
 __all__ = ["PricingMiddleware"]
 

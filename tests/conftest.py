@@ -11,13 +11,17 @@ from .support.facilitator import FaultyFacilitator
 from .support.servers import redis_server
 from .support.shops import INTEGRATIONS, SELLER, Clock, open_shop
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=200
+)
 settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
 def _isolated(tmp_path, monkeypatch):
-    for name in [name for name in os.environ if name.startswith("X402_") or name.lower().endswith("_proxy")]:
+    for name in [
+        name for name in os.environ if name.startswith("X402_") or name.lower().endswith("_proxy")
+    ]:
         monkeypatch.delenv(name)
     # The SDK's default facilitator is a public host. A test that names none gets a closed port on loopback.
     monkeypatch.setenv("X402_FACILITATOR_URL", "http://127.0.0.1:9")

@@ -28,8 +28,12 @@ def start(stack, facilitator, monkeypatch):
 
     def run(name):
         port = free_port()
-        line = next(line for line in (EXAMPLES / f"{name}.py").read_text().splitlines() if "8000" in line)
-        stack.enter_context(process_on(port, [sys.executable, "-m", *shlex.split(line.replace("8000", str(port)))]))
+        line = next(
+            line for line in (EXAMPLES / f"{name}.py").read_text().splitlines() if "8000" in line
+        )
+        stack.enter_context(
+            process_on(port, [sys.executable, "-m", *shlex.split(line.replace("8000", str(port)))])
+        )
         return Shop(f"http://127.0.0.1:{port}", None, None, facilitator)
 
     return run
@@ -59,7 +63,9 @@ def test_an_integration(start, name, purchases, total):
 def test_the_operators_script_against_the_managed_app(start):
     shop = start("managed_app")
     assert shop.post("/ocr", json={"pages": 3}).status_code == 503
-    key = subprocess.check_output([sys.executable, EXAMPLES / "set_prices.py", shop.url], text=True).split()[-1]
+    key = subprocess.check_output(
+        [sys.executable, EXAMPLES / "set_prices.py", shop.url], text=True
+    ).split()[-1]
     assert shop.post("/ocr", json={"pages": 130}, headers={"x-api-key": key}).json() == {
         "pages": 130,
         "included_left": 0,

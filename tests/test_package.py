@@ -58,21 +58,36 @@ def test_the_public_members(name):
 def test_importing_and_help_load_nothing_heavy():
     code = "import sys, x402_pricing.integrations.cli; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert loaded & {"x402", "web3", "genai_prices", "pydantic", "httpx", "starlette", "uvicorn", "yaml"} == set()
+    assert (
+        loaded
+        & {"x402", "web3", "genai_prices", "pydantic", "httpx", "starlette", "uvicorn", "yaml"}
+        == set()
+    )
 
 
 def test_the_demo_runs_from_a_plain_install_of_a_git_url(tmp_path):
     """pip builds the wheel from a clone, so this covers both, and a file that was never added to git fails it."""
     source = tmp_path / "source"
-    for name in subprocess.check_output(["git", "ls-files", "-z"], cwd=ROOT, text=True).split("\0")[:-1]:
+    for name in subprocess.check_output(["git", "ls-files", "-z"], cwd=ROOT, text=True).split("\0")[
+        :-1
+    ]:
         (source / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(ROOT / name, source / name)
-    for command in ("init -q", "add .", "-c user.name=test -c user.email=test@localhost commit -qm test"):
+    for command in (
+        "init -q",
+        "add .",
+        "-c user.name=test -c user.email=test@localhost commit -qm test",
+    ):
         subprocess.run(["git", *command.split()], cwd=source, check=True)
     subprocess.run([sys.executable, "-m", "venv", "plain"], check=True)
-    subprocess.run(["plain/bin/pip", "install", "-q", "--no-compile", f"git+{source.as_uri()}"], check=True)
+    subprocess.run(
+        ["plain/bin/pip", "install", "-q", "--no-compile", f"git+{source.as_uri()}"], check=True
+    )
     printed = subprocess.check_output(["plain/bin/x402-pricing", "demo"], text=True)
     assert (printed.count(" 200  paid $"), "quote held" in printed) == (20, True)
     [packages] = Path("plain/lib").glob("*/site-packages")
-    assert not any((packages / name).exists() for name in ("integrations", "tests", "flask", "fastapi", "redis"))
+    assert not any(
+        (packages / name).exists()
+        for name in ("integrations", "tests", "flask", "fastapi", "redis")
+    )
     assert (packages / "x402_pricing/integrations/admin/static/index.html").is_file()

@@ -15,8 +15,13 @@ from .support.shops import OTHER_SELLER, SELLER, decoded
 @pytest.fixture(params=["exact", "upto"])
 def paid(request, pricing):
     sandbox = Sandbox()
-    shop = pricing({"routes": {"GET /x": "$1" if request.param == "exact" else metered("$1")}}, facilitator=sandbox)
-    header = Buyer(sandbox, "$1.50").sign(TestClient(PricingMiddleware(PlainTextResponse(""), shop)).get("/x"))
+    shop = pricing(
+        {"routes": {"GET /x": "$1" if request.param == "exact" else metered("$1")}},
+        facilitator=sandbox,
+    )
+    header = Buyer(sandbox, "$1.50").sign(
+        TestClient(PricingMiddleware(PlainTextResponse(""), shop)).get("/x")
+    )
     payload = PaymentPayload.model_validate(decoded(header["PAYMENT-SIGNATURE"]))
     return (
         sandbox,
@@ -35,7 +40,8 @@ def test_it_settles_once_and_moves_the_money(paid):
 
 
 @pytest.mark.parametrize(
-    "fault", ["signature", "amount|value", "recipient", "valid_before|expired", "balance", "main_network"]
+    "fault",
+    ["signature", "amount|value", "recipient", "valid_before|expired", "balance", "main_network"],
 )
 def test_it_really_checks(paid, fault):
     sandbox, payload, terms, fields = paid
@@ -60,9 +66,14 @@ def test_it_can_be_served_and_named(sell_on):
     sandbox = Sandbox()
     with sandbox.serve() as url:
         shop = sell_on("django", {"GET /x": "$1"}, facilitator=url)
-        assert [buyer.request(shop.http, "GET", "/x").status_code for buyer in (Buyer(sandbox), Buyer())] == [200, 402]
+        assert [
+            buyer.request(shop.http, "GET", "/x").status_code for buyer in (Buyer(sandbox), Buyer())
+        ] == [200, 402]
     assert (
-        Buyer().request(sell_on("django", {"GET /x": "$1"}, facilitator="sandbox").http, "GET", "/x").status_code == 200
+        Buyer()
+        .request(sell_on("django", {"GET /x": "$1"}, facilitator="sandbox").http, "GET", "/x")
+        .status_code
+        == 200
     )
 
 
@@ -70,4 +81,6 @@ def test_it_is_never_a_default_and_refuses_a_main_network(pricing, monkeypatch):
     with pytest.raises(ConfigError, match="refuses eip155:8453"):
         pricing({"routes": {"GET /x": {"accepts": [{"network": "base"}]}}}, facilitator=Sandbox())
     monkeypatch.delenv("X402_FACILITATOR_URL")
-    assert pricing()._shop.settings.facilitator.url is None  # the SDK's own; loading settings does not call it
+    assert (
+        pricing()._shop.settings.facilitator.url is None
+    )  # the SDK's own; loading settings does not call it

@@ -27,7 +27,9 @@ def under(*keys: str | int) -> Iterator[None]:
 class RequestError(Exception):
     """A request that is turned away with an HTTP error other than a 402."""
 
-    def __init__(self, status: int, code: str, message: str, retry_after: int | None = None) -> None:
+    def __init__(
+        self, status: int, code: str, message: str, retry_after: int | None = None
+    ) -> None:
         super().__init__(message)
         self.status, self.code, self.message, self.retry_after = status, code, message, retry_after
 
@@ -44,11 +46,15 @@ class StoreError(Exception):
 
 
 def store_down() -> RequestError:
-    return RequestError(503, "store_unavailable", "Payments cannot be recorded now; nothing was charged.", 5)
+    return RequestError(
+        503, "store_unavailable", "Payments cannot be recorded now; nothing was charged.", 5
+    )
 
 
 def price_failed() -> RequestError:
-    return RequestError(500, "price_failed", "The price could not be worked out; nothing was charged.")
+    return RequestError(
+        500, "price_failed", "The price could not be worked out; nothing was charged."
+    )
 
 
 def excerpt(value: object, limit: int = 60) -> str:

@@ -116,7 +116,9 @@ def drive(flow: Flow[T]) -> T:
         return done.value  # type: ignore[no-any-return]
 
 
-async def drive_async(flow: Flow[T], step: Step | None = None, orphaned: Callable[[T], object] | None = None) -> T:
+async def drive_async(
+    flow: Flow[T], step: Step | None = None, orphaned: Callable[[T], object] | None = None
+) -> T:
     """With `step`, the flow is already under way, in a task of its own that its caller cannot cancel.
 
     If the caller is cancelled meanwhile, `orphaned` gets the flow's result.

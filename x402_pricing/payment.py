@@ -30,7 +30,11 @@ class Payment:
     _quantity: Decimal | None = None
 
     def __init__(
-        self, route: str = "", amount: Decimal = ZERO, steps: tuple[str, ...] = (), state: str = "free"
+        self,
+        route: str = "",
+        amount: Decimal = ZERO,
+        steps: tuple[str, ...] = (),
+        state: str = "free",
     ) -> None:
         self.route = route
         self.amount = amount  # as quoted: for a metered price, the ceiling
@@ -48,7 +52,9 @@ class Payment:
         """Add money, a `quantity` or a model's `Usage` to a metered charge. Under any other price it does nothing."""
         meter = self._meter
         if (amount is None) == (quantity is None):
-            raise TypeError('charge takes one of: money ("$0.01"), quantity=3, or a Usage with model=')
+            raise TypeError(
+                'charge takes one of: money ("$0.01"), quantity=3, or a Usage with model='
+            )
         if meter is None:
             return
         if self.state != "pending":
@@ -58,7 +64,9 @@ class Payment:
             self._money = EXACT.add(self._money or ZERO, self._costing(amount, model, provider))
         elif amount is not None:
             if meter.unit and isinstance(amount, int) and amount:
-                raise TypeError(f'write charge(quantity={amount}) for units, or charge("${amount}") for dollars')
+                raise TypeError(
+                    f'write charge(quantity={amount}) for units, or charge("${amount}") for dollars'
+                )
             try:
                 self._money = EXACT.add(self._money or ZERO, parse_money(amount))
             except ConfigError as error:
@@ -68,7 +76,9 @@ class Payment:
             if number is None or number < 0:
                 raise ValueError(f"quantity is {excerpt(quantity)}; pass a number from zero up")
             if meter.unit is None:
-                raise TypeError('a quantity needs a unit price, as in metered(max="$1", unit="$0.01")')
+                raise TypeError(
+                    'a quantity needs a unit price, as in metered(max="$1", unit="$0.01")'
+                )
             self._quantity = EXACT.add(self._quantity or ZERO, number)
 
     def __repr__(self) -> str:

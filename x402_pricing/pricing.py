@@ -27,7 +27,9 @@ class Pricing:
         self._shop.close()
 
 
-def open_shop(config: Config, arguments: Mapping[str, Any], app_config: Mapping[str, Any] | None = None) -> "Shop":
+def open_shop(
+    config: Config, arguments: Mapping[str, Any], app_config: Mapping[str, Any] | None = None
+) -> "Shop":
     # Imported here, because the SDK and pydantic take longer to load than the whole of this package.
     from .config.settings import Settings
     from .shop.shop import Shop
@@ -36,5 +38,7 @@ def open_shop(config: Config, arguments: Mapping[str, Any], app_config: Mapping[
     if not isinstance(config, Pricing):
         return Shop(Settings(config, arguments, app_config))
     if arguments:
-        raise ConfigError(f"this Pricing is already configured; pass {', '.join(arguments)} to Pricing(...) itself")
+        raise ConfigError(
+            f"this Pricing is already configured; pass {', '.join(arguments)} to Pricing(...) itself"
+        )
     return config._shop

@@ -44,7 +44,12 @@ class Buyer:
         return {"PAYMENT-SIGNATURE": encode_payment_signature_header(payload)}
 
     def request(
-        self, client: Any, method: str, url: str, headers: Mapping[str, str] | None = None, **options: Any
+        self,
+        client: Any,
+        method: str,
+        url: str,
+        headers: Mapping[str, str] | None = None,
+        **options: Any,
     ) -> Any:
         """Send a request through a sync client (Flask's, Starlette's, httpx's), and pay if it is asked to."""
         send = (

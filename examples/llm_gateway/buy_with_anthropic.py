@@ -17,10 +17,17 @@ from x402.mechanisms.evm.upto import UptoEvmClientScheme  # noqa: E402
 
 
 async def talk(url: str) -> None:
-    account = Account.from_key(os.environ["BUYER_KEY"]) if "BUYER_KEY" in os.environ else Account.create()
+    account = (
+        Account.from_key(os.environ["BUYER_KEY"]) if "BUYER_KEY" in os.environ else Account.create()
+    )
     paying = x402HttpxClient(x402Client().register("eip155:*", UptoEvmClientScheme(account)))
-    client = AsyncAnthropic(base_url=url, api_key="unused", http_client=paying, max_retries=0)  # a retry pays again
-    request = {"model": "claude-haiku-4-5", "max_tokens": 200, "messages": [{"role": "user", "content": "Hello"}]}
+    # A retry pays again.
+    client = AsyncAnthropic(base_url=url, api_key="unused", http_client=paying, max_retries=0)
+    request = {
+        "model": "claude-haiku-4-5",
+        "max_tokens": 200,
+        "messages": [{"role": "user", "content": "Hello"}],
+    }
     print((await client.messages.create(**request)).content[0].text)
     async with client.messages.stream(**request) as stream:
         print(await stream.get_final_text())

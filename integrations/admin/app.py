@@ -53,13 +53,18 @@ class AdminApp:
         self._shop = open_shop(config, settings)
         token = token or self._shop.settings.root.admin.token
         if token is None:
-            raise ConfigError('there is no admin without a token; set admin: {token: "${ADMIN_TOKEN}"}')
+            raise ConfigError(
+                'there is no admin without a token; set admin: {token: "${ADMIN_TOKEN}"}'
+            )
         check_admin_token(token)
         self._digest = hashlib.sha256(token.encode()).digest()
         by_path: dict[str, dict[str, Operation]] = {}
         for operation in _ALL:
             by_path.setdefault(operation.path, {})[operation.method] = operation
-        routes = [Route(path, self._endpoint(methods), methods=list(methods)) for path, methods in by_path.items()]
+        routes = [
+            Route(path, self._endpoint(methods), methods=list(methods))
+            for path, methods in by_path.items()
+        ]
         self._app = Starlette(routes=routes, exception_handlers={HTTPException: _routing_error})
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -67,19 +72,29 @@ class AdminApp:
             return await send({"type": "websocket.close", "code": 1008})
         if scope["type"] == "lifespan" or self._is_admin(scope):
             return await self._app(scope, receive, send)
-        if scope["method"] == "GET" and split_path(scope, scope.get("root_path", ""))[1].rstrip("/") == "/dashboard":
+        if (
+            scope["method"] == "GET"
+            and split_path(scope, scope.get("root_path", ""))[1].rstrip("/") == "/dashboard"
+        ):
             response = dashboard.page(401)
         else:
-            response = _error(ApiError(401, "Send the admin token as: Authorization: Bearer TOKEN."))
+            response = _error(
+                ApiError(401, "Send the admin token as: Authorization: Bearer TOKEN.")
+            )
         response.headers.update(_HEADERS | {"www-authenticate": "Bearer"})
         return await response(scope, receive, send)
 
     def _is_admin(self, scope: Scope) -> bool:
         scheme, _, token = dict(scope["headers"]).get(b"authorization", b"").partition(b" ")
         # Digests, so that the comparison gives away not even the token's length.
-        return hmac.compare_digest(hashlib.sha256(token.strip()).digest(), self._digest) and scheme.lower() == b"bearer"
+        return (
+            hmac.compare_digest(hashlib.sha256(token.strip()).digest(), self._digest)
+            and scheme.lower() == b"bearer"
+        )
 
-    def _endpoint(self, methods: Mapping[str, Operation]) -> Callable[[Request], Awaitable[Response]]:
+    def _endpoint(
+        self, methods: Mapping[str, Operation]
+    ) -> Callable[[Request], Awaitable[Response]]:
         async def endpoint(request: Request) -> Response:
             operation = methods.get(request.method) or methods["GET"]
             try:
@@ -106,7 +121,11 @@ class AdminApp:
         result = operation.run(call)
         if isinstance(result, Response):
             return result
-        return Response(status_code=204) if operation.status == 204 else _json(result, operation.status)
+        return (
+            Response(status_code=204)
+            if operation.status == 204
+            else _json(result, operation.status)
+        )
 
 
 async def _read_json(request: Request) -> object:
@@ -117,7 +136,8 @@ async def _read_json(request: Request) -> object:
             raise ApiError(413, f"The body is over the limit of {MAX_BODY >> 10} KiB.")
     try:
         document = load_json(body, parse_float=Decimal, parse_constant=_refuse)
-        json.dumps(document, ensure_ascii=False, default=str).encode()  # half a surrogate pair cannot be stored
+        # Half a surrogate pair cannot be stored.
+        json.dumps(document, ensure_ascii=False, default=str).encode()
     except (ValueError, ArithmeticError):
         raise ApiError(400, "The body is not valid JSON.") from None
     return document

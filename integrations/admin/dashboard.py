@@ -60,23 +60,33 @@ class Scenario(Strict):
 def _page() -> tuple[str, str]:
     static = files(__package__) / "static"
     script = "\n".join((static / name).read_text("utf-8") for name in _SCRIPTS)
-    html = (static / "index.html").read_text("utf-8").replace("/*style*/", (static / "style.css").read_text("utf-8"))
+    html = (
+        (static / "index.html")
+        .read_text("utf-8")
+        .replace("/*style*/", (static / "style.css").read_text("utf-8"))
+    )
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; script-src 'sha256-{digest}' blob:; style-src 'unsafe-inline'; connect-src 'self'; "
-    return html.replace("/*script*/", script), policy + "img-src data:; base-uri 'none'; frame-ancestors 'none'"
+    return html.replace(
+        "/*script*/", script
+    ), policy + "img-src data:; base-uri 'none'; frame-ancestors 'none'"
 
 
 def page(status: int = 200) -> Response:
     """It holds no data, so it can also be the 401 that asks for the token: a browser cannot send one by itself."""
     html, policy = _page()
-    return HTMLResponse(html, status, {"content-security-policy": policy, "referrer-policy": "no-referrer"})
+    return HTMLResponse(
+        html, status, {"content-security-policy": policy, "referrer-policy": "no-referrer"}
+    )
 
 
 def _chart_library(call: ApiCall) -> Response:
     spec = find_spec("plotly")
     if spec is None or spec.origin is None:
         raise ApiError(503, "Charts need the dashboard extra; install x402-pricing[dashboard].")
-    return FileResponse(Path(spec.origin).parent / "package_data" / "plotly.min.js", media_type="text/javascript")
+    return FileResponse(
+        Path(spec.origin).parent / "package_data" / "plotly.min.js", media_type="text/javascript"
+    )
 
 
 def _live(call: ApiCall) -> dict[str, object]:
@@ -87,7 +97,9 @@ def _live(call: ApiCall) -> dict[str, object]:
     troubled = (
         as_row(entry)
         for entry, open_payment in scan_open(shop.store)
-        if entry.attention or entry.state == "unknown" or (open_payment.began or stalled_before) < stalled_before
+        if entry.attention
+        or entry.state == "unknown"
+        or (open_payment.began or stalled_before) < stalled_before
     )
     return {
         "now": now,
@@ -102,8 +114,16 @@ def _routes(call: ApiCall) -> dict[str, object]:
     call.shop.routes.discover()
     return {
         "routes": [
-            {"route": route.name, "price": route.price.describe(), "range": payment_info(route)["price"]}
-            | {"networks": list(dict.fromkeys(payee.asset.network for payee in route.definition.payees))}
+            {
+                "route": route.name,
+                "price": route.price.describe(),
+                "range": payment_info(route)["price"],
+            }
+            | {
+                "networks": list(
+                    dict.fromkeys(payee.asset.network for payee in route.definition.payees)
+                )
+            }
             for route in call.shop.routes.sellers
         ]
     }
@@ -112,7 +132,14 @@ def _routes(call: ApiCall) -> dict[str, object]:
 def _try(call: ApiCall) -> Mapping[str, object]:
     sample = checked(SampleInput, call.body)
     try:
-        return preview(call.shop, sample.method, sample.url, sample.headers.items(), sample.body.encode(), sample.buyer)
+        return preview(
+            call.shop,
+            sample.method,
+            sample.url,
+            sample.headers.items(),
+            sample.body.encode(),
+            sample.buyer,
+        )
     except RequestError as error:
         return {"refused": error.status, "message": error.message}
 
@@ -132,7 +159,9 @@ def _metrics(call: ApiCall) -> Response:
     return Response(metrics.body, media_type=dict(metrics.headers)["content-type"])
 
 
-OPERATIONS = (Operation("GET", "/metrics", "Prometheus metrics", _metrics, media_type="text/plain"),)
+OPERATIONS = (
+    Operation("GET", "/metrics", "Prometheus metrics", _metrics, media_type="text/plain"),
+)
 # The page's own. They change with it, so they are no part of the API or of its OpenAPI document.
 PAGE_OPERATIONS = (
     Operation("GET", "/dashboard", "The page", lambda call: page()),

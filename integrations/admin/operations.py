@@ -18,8 +18,17 @@ class ApiError(Exception):
         self.status, self.message, self.param = status, message, param
 
     def body(self) -> dict[str, object]:
-        kinds = {401: "authentication_error", 404: "not_found_error", 409: "conflict_error", 503: "unavailable_error"}
-        error = {"type": kinds.get(self.status, "invalid_request_error"), "message": self.message, "param": self.param}
+        kinds = {
+            401: "authentication_error",
+            404: "not_found_error",
+            409: "conflict_error",
+            503: "unavailable_error",
+        }
+        error = {
+            "type": kinds.get(self.status, "invalid_request_error"),
+            "message": self.message,
+            "param": self.param,
+        }
         return {"status_code": self.status, "error": error}
 
 
@@ -67,7 +76,9 @@ def checked(model: type[Model], given: object) -> Model:
         raise ApiError(400, f"{param}: {error}" if param else str(error), param) from None
 
 
-def _content(schema: Mapping[str, object], media_type: str = "application/json") -> dict[str, object]:
+def _content(
+    schema: Mapping[str, object], media_type: str = "application/json"
+) -> dict[str, object]:
     return {"content": {media_type: {"schema": schema}}}
 
 
@@ -77,13 +88,25 @@ def openapi(operations: Sequence[Operation]) -> dict[str, object]:
         [(body, "validation") for body in bodies], ref_template="#/components/schemas/{model}"
     )
     schemas = definitions["$defs"]
-    detail = {"type": {"type": "string"}, "message": {"type": "string"}, "param": {"type": ["string", "null"]}}
+    detail = {
+        "type": {"type": "string"},
+        "message": {"type": "string"},
+        "param": {"type": ["string", "null"]},
+    }
     schemas["Error"] = {
         "type": "object",
         "required": ["status_code", "error"],
-        "properties": {"status_code": {"type": "integer"}, "error": {"type": "object", "properties": detail}},
+        "properties": {
+            "status_code": {"type": "integer"},
+            "error": {"type": "object", "properties": detail},
+        },
     }
-    failures = {400: "Invalid", 401: "No admin token", 404: "No such record", 409: "Declared in the configuration"}
+    failures = {
+        400: "Invalid",
+        401: "No admin token",
+        404: "No such record",
+        409: "Declared in the configuration",
+    }
     failures |= {413: "The body is too large", 503: "The store or an extra is missing"}
     error = _content({"$ref": "#/components/schemas/Error"})
     paths: dict[str, dict[str, object]] = {}
@@ -94,12 +117,18 @@ def openapi(operations: Sequence[Operation]) -> dict[str, object]:
         )
         if operation.new_id:
             link = {"parameters": {"id": f"$response.body#{operation.new_id}"}}
-            following = (other.name for other in operations if other.path == operation.path + "/{id}")
+            following = (
+                other.name for other in operations if other.path == operation.path + "/{id}"
+            )
             success |= {"links": {name: {"operationId": name, **link} for name in following}}
         query = operation.query.model_json_schema()["properties"] if operation.query else {}
-        parameters = [{"name": name, "in": "query", "schema": schema} for name, schema in query.items()]
+        parameters = [
+            {"name": name, "in": "query", "schema": schema} for name, schema in query.items()
+        ]
         if "{id}" in operation.path:
-            parameters.append({"name": "id", "in": "path", "required": True, "schema": {"type": "string"}})
+            parameters.append(
+                {"name": "id", "in": "path", "required": True, "schema": {"type": "string"}}
+            )
         described = paths.setdefault(operation.path, {})[operation.method.lower()] = {
             "operationId": operation.name,
             "summary": operation.summary,
@@ -118,6 +147,9 @@ def openapi(operations: Sequence[Operation]) -> dict[str, object]:
         "openapi": "3.1.0",
         "info": {"title": "x402-pricing admin API", "version": "1"},
         "security": [{"adminToken": []}],
-        "components": {"schemas": schemas, "securitySchemes": {"adminToken": {"type": "http", "scheme": "bearer"}}},
+        "components": {
+            "schemas": schemas,
+            "securitySchemes": {"adminToken": {"type": "http", "scheme": "bearer"}},
+        },
         "paths": paths,
     }

@@ -43,7 +43,9 @@ def _one(call: ApiCall, records: list[Record]) -> Record:
 
 def _change(call: ApiCall, kind: str, edit: Callable[[Record], Record | None]) -> Record:
     if kind == OVERRIDES and any(record["id"] == call.id for record in call.shop.records.declared):
-        raise ApiError(409, "This override is declared in the configuration; change it there.", "id")
+        raise ApiError(
+            409, "This override is declared in the configuration; change it there.", "id"
+        )
     try:
         return call.shop.records.change(kind, call.id, edit, call.actor) or {}
     except KeyError:
@@ -56,7 +58,9 @@ def _changes(call: ApiCall) -> Mapping[str, object]:
     return call.body
 
 
-def _listing(call: ApiCall, name: str, records: list[Record], show: Callable[[Record], Record]) -> dict[str, object]:
+def _listing(
+    call: ApiCall, name: str, records: list[Record], show: Callable[[Record], Record]
+) -> dict[str, object]:
     page = [show(record) for record in call.query.of(records)]
     return {
         name: page,
@@ -74,15 +78,27 @@ def _overrides(call: ApiCall) -> list[Record]:
 def _show_override(record: Record) -> Record:
     exact_text = ",".join(f'"{field}":{rate}' for field, rate in record["patch"].items())
     blanks = dict.fromkeys((*ID_FIELDS, "created_at", "updated_at"))
-    return blanks | shown(record) | {"patch": json.loads(f"{{{exact_text}}}"), "pricing_patch": f"{{{exact_text}}}"}
+    return (
+        blanks
+        | shown(record)
+        | {"patch": json.loads(f"{{{exact_text}}}"), "pricing_patch": f"{{{exact_text}}}"}
+    )
 
 
 def _list_overrides(call: ApiCall) -> dict[str, object]:
     query = call.query
     if query.scope_kind and query.scope_kind not in SCOPES:
         raise ApiError(400, f"scope_kind must be one of {', '.join(SCOPES)}.", "scope_kind")
-    wanted = {field: getattr(query, field) for field in ("scope_kind", *ID_FIELDS) if getattr(query, field)}
-    found = [r for r in _overrides(call) if wanted.items() <= r.items() and query.search.lower() in r["name"].lower()]
+    wanted = {
+        field: getattr(query, field)
+        for field in ("scope_kind", *ID_FIELDS)
+        if getattr(query, field)
+    }
+    found = [
+        r
+        for r in _overrides(call)
+        if wanted.items() <= r.items() and query.search.lower() in r["name"].lower()
+    ]
     return _listing(call, "pricing_overrides", found, _show_override)
 
 
@@ -93,10 +109,15 @@ def _create_override(call: ApiCall) -> dict[str, object]:
 
 def _update_override(call: ApiCall) -> dict[str, object]:
     def edit(record: Record) -> Record:
-        changes, kept = _changes(call), {key: value for key, value in record.items() if key in Override.model_fields}
+        changes = _changes(call)
+        kept = {key: value for key, value in record.items() if key in Override.model_fields}
         scope = changes.get("scope_kind")
         if isinstance(scope, str) and scope in SCOPES and scope != record["scope_kind"]:
-            kept = {key: value for key, value in kept.items() if key not in ID_FIELDS or key in SCOPES[scope]}
+            kept = {
+                key: value
+                for key, value in kept.items()
+                if key not in ID_FIELDS or key in SCOPES[scope]
+            }
         return checked(Override, {**kept, **changes}).record()
 
     updated = _change(call, OVERRIDES, edit)
@@ -115,8 +136,14 @@ def _show_price(record: Record) -> Record:
 
 def _list_prices(call: ApiCall) -> dict[str, object]:
     query = call.query
-    wanted = {field: getattr(query, field) for field in ("billableMetricId", "feeId") if getattr(query, field)}
-    found = [record for record in call.shop.records.listed(PRICES) if wanted.items() <= record.items()]
+    wanted = {
+        field: getattr(query, field)
+        for field in ("billableMetricId", "feeId")
+        if getattr(query, field)
+    }
+    found = [
+        record for record in call.shop.records.listed(PRICES) if wanted.items() <= record.items()
+    ]
     pagination = {"limit": query.limit, "offset": query.offset, "total": len(found)}
     return {"data": [_show_price(record) for record in query.of(found)], "pagination": pagination}
 
@@ -137,7 +164,10 @@ def _update_price(call: ApiCall) -> Record:
 
 def _create_key(call: ApiCall) -> dict[str, object]:
     record, key = call.shop.records.create_key(checked(NewKey, call.body).name, call.actor)
-    return {"message": "Keep the value: it is not shown again", "virtual_key": shown(record) | {"value": key}}
+    return {
+        "message": "Keep the value: it is not shown again",
+        "virtual_key": shown(record) | {"value": key},
+    }
 
 
 def _revoke_key(call: ApiCall) -> dict[str, object]:
@@ -152,7 +182,8 @@ def _audit(call: ApiCall) -> dict[str, object]:
     limit, offset = call.query.limit, call.query.offset
     changes = islice(call.shop.store.scan(AUDIT, newest_first=True), offset, offset + limit)
     listed = [
-        change | {side: change[side] and shown(change[side]) for side in ("before", "after")} for change in changes
+        change | {side: change[side] and shown(change[side]) for side in ("before", "after")}
+        for change in changes
     ]
     return {"changes": listed, "count": len(listed), "limit": limit, "offset": offset}
 
@@ -169,7 +200,9 @@ def _list_keys(call: ApiCall) -> dict[str, object]:
     return _listing(call, "virtual_keys", call.shop.records.listed(KEYS), shown)
 
 
-_OVERRIDES, _KEYS, _PRICES = "/api/governance/pricing-overrides", "/api/governance/virtual-keys", "/v0/prices"
+_OVERRIDES = "/api/governance/pricing-overrides"
+_KEYS = "/api/governance/virtual-keys"
+_PRICES = "/v0/prices"
 _AN_OVERRIDE = {
     "name": "Cheaper input",
     "scope_kind": "global",
@@ -186,7 +219,9 @@ _A_PRICE = {
     "properties": {"unitPrice": "0.002"},
 }
 OPERATIONS = (
-    Operation("GET", _OVERRIDES, "List overrides, oldest first", _list_overrides, query=OverrideFilter),
+    Operation(
+        "GET", _OVERRIDES, "List overrides, oldest first", _list_overrides, query=OverrideFilter
+    ),
     Operation(
         "POST",
         _OVERRIDES,
@@ -198,15 +233,42 @@ OPERATIONS = (
         new_id="/pricing_override/id",
     ),
     Operation("GET", _OVERRIDES + "/{id}", "Read an override", _get_override),
-    Operation("PUT", _OVERRIDES + "/{id}", "Change an override", _update_override, body=Override, partial=True),
+    Operation(
+        "PUT",
+        _OVERRIDES + "/{id}",
+        "Change an override",
+        _update_override,
+        body=Override,
+        partial=True,
+    ),
     Operation("DELETE", _OVERRIDES + "/{id}", "Delete an override", _delete_override),
     Operation("GET", _PRICES, "List price objects, oldest first", _list_prices, query=PriceFilter),
     Operation(
-        "POST", _PRICES, "Create a price object", _create_price, 201, body=PriceObject, example=_A_PRICE, new_id="/id"
+        "POST",
+        _PRICES,
+        "Create a price object",
+        _create_price,
+        201,
+        body=PriceObject,
+        example=_A_PRICE,
+        new_id="/id",
     ),
     Operation("GET", _PRICES + "/{id}", "Read a price object", _get_price),
-    Operation("PATCH", _PRICES + "/{id}", "Change a price object", _update_price, body=PriceObject, partial=True),
-    Operation("DELETE", _PRICES + "/{id}", "Delete a price object", lambda c: _change(c, PRICES, lambda _: None), 204),
+    Operation(
+        "PATCH",
+        _PRICES + "/{id}",
+        "Change a price object",
+        _update_price,
+        body=PriceObject,
+        partial=True,
+    ),
+    Operation(
+        "DELETE",
+        _PRICES + "/{id}",
+        "Delete a price object",
+        lambda c: _change(c, PRICES, lambda _: None),
+        204,
+    ),
     Operation("GET", _KEYS, "List virtual keys", _list_keys, query=Page),
     Operation(
         "POST",

@@ -17,7 +17,15 @@ _app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (servers.demo, prices.check, prices.quote, prices.cost, servers.serve, servers.admin, servers.simulate):
+for _command in (
+    servers.demo,
+    prices.check,
+    prices.quote,
+    prices.cost,
+    servers.serve,
+    servers.admin,
+    servers.simulate,
+):
     _app.command()(_command)
 _app.add_typer(payments.app, name="payments")
 _app.add_typer(keys.app, name="keys")
@@ -25,7 +33,8 @@ _app.add_typer(keys.app, name="keys")
 
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # for a terminal that cannot show every letter
+        # For a terminal that cannot show every letter.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _app(prog_name="x402-pricing")
     except RequestError as error:

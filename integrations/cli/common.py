@@ -12,14 +12,22 @@ if TYPE_CHECKING:
     from x402_pricing.shop.for_operators import Settings, Shop
 
 ConfigArgument = Annotated[Path, typer.Argument(help="The configuration file.", show_default=False)]
-ConfigOption = Annotated[Path | None, typer.Option("--config", "-c", help="The configuration file, or X402_CONFIG.")]
-StoreOption = Annotated[str | None, typer.Option(help="The store's URL, in place of the configured one.")]
-RatesOption = Annotated[Path | None, typer.Option(help="A TOML file of model rates, in place of the configured one.")]
+ConfigOption = Annotated[
+    Path | None, typer.Option("--config", "-c", help="The configuration file, or X402_CONFIG.")
+]
+StoreOption = Annotated[
+    str | None, typer.Option(help="The store's URL, in place of the configured one.")
+]
+RatesOption = Annotated[
+    Path | None, typer.Option(help="A TOML file of model rates, in place of the configured one.")
+]
 
 
 def printable(value: object) -> str:
     """Text from buyers must not be able to steer a terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in ("" if value is None else str(value)))
+    return "".join(
+        c if c.isprintable() else ascii(c)[1:-1] for c in ("" if value is None else str(value))
+    )
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -29,7 +37,10 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         print(
-            "  ".join(cell + " " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)).rstrip()
+            "  ".join(
+                cell + " " * (width - cell_len(cell))
+                for cell, width in zip(line, widths, strict=True)
+            ).rstrip()
         )
 
 
@@ -53,7 +64,9 @@ def shop_of(config: Path | None, store: str | None, create: bool = False) -> "Sh
     settings = settings_of(config, store=store)
     if not (create or has_store(settings)):
         path = sqlite_path(settings.root.store)
-        raise ConfigError(f"there is no store at {path}; run this in the app's folder, or give --config or --store")
+        raise ConfigError(
+            f"there is no store at {path}; run this in the app's folder, or give --config or --store"
+        )
     shop = Shop(settings)
     shop.connection.open()
     return shop

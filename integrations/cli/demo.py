@@ -37,19 +37,27 @@ _PURCHASES: list[tuple[str, str, str, object]] = [
 class _Shopper:
     def __init__(self, sandbox: Sandbox, url: str) -> None:
         self._sandbox, self.buyer = sandbox, Buyer(sandbox, "$10000")
-        self.paying = httpx.AsyncClient(transport=self.buyer.transport(), base_url=url, trust_env=False)
+        self.paying = httpx.AsyncClient(
+            transport=self.buyer.transport(), base_url=url, trust_env=False
+        )
         self.browsing = httpx.AsyncClient(base_url=url, trust_env=False)
 
     @property
     def balance(self) -> Decimal:
         return self._sandbox.balance(self.buyer.address)
 
-    async def buy(self, label: str, method: str, url: str, body: Any = None, **options: Any) -> httpx.Response:
+    async def buy(
+        self, label: str, method: str, url: str, body: Any = None, **options: Any
+    ) -> httpx.Response:
         before = self.balance
         response = (await self.paying.request(method, url, json=body, **options)).raise_for_status()
-        detail = ", ".join(f"{key}={value}" for key, value in (body or {}).items() if key != "messages")
+        detail = ", ".join(
+            f"{key}={value}" for key, value in (body or {}).items() if key != "messages"
+        )
         request = f"{method} {response.url.path} {detail}"
-        print(f"  {label:<11} {request:<53} {response.status_code}  paid {format_money(before - self.balance)}")
+        print(
+            f"  {label:<11} {request:<53} {response.status_code}  paid {format_money(before - self.balance)}"
+        )
         return response
 
     async def ask(self, path: str, times: int = 1) -> httpx.Response:
@@ -61,11 +69,21 @@ async def _tour(shopper: _Shopper, gateway_url: str, key: str) -> None:
     for purchase in _PURCHASES:
         await shopper.buy(*purchase)
 
-    print("\nA model resold through the gateway at cost plus 20%. The buyer pays only for what is used:")
+    print(
+        "\nA model resold through the gateway at cost plus 20%. The buyer pays only for what is used:"
+    )
     for stream in (False, True):
-        chat = {"model": "gpt-4o", "stream": stream, "messages": [{"role": "user", "content": "What do I pay for?"}]}
+        chat = {
+            "model": "gpt-4o",
+            "stream": stream,
+            "messages": [{"role": "user", "content": "What do I pay for?"}],
+        }
         response = await shopper.buy("tokens", "POST", f"{gateway_url}/v1/chat/completions", chat)
-    receipt = (await shopper.browsing.get(f"{gateway_url}/pricing/receipts/{response.headers['payment-id']}")).json()
+    receipt = (
+        await shopper.browsing.get(
+            f"{gateway_url}/pricing/receipts/{response.headers['payment-id']}"
+        )
+    ).json()
     print(f"  the stream's receipt: ${receipt['charged']} of a ${receipt['quoted']} ceiling")
 
     print("\nA pass is paid for once. A tab is paid when it reaches its $0.03 limit:")
@@ -92,7 +110,9 @@ async def _keep_busy(shoppers: list[_Shopper]) -> None:
         shopper = chance.choice(shoppers)
         await shopper.ask("/scores", times=1 + int(14 * max(0.0, math.sin(beat / 40)) ** 4))
         _, method, path, body = chance.choice(_PURCHASES + _PURCHASES[4:5] * 4)
-        await (shopper.paying if chance.random() < 0.7 else shopper.browsing).request(method, path, json=body)
+        await (shopper.paying if chance.random() < 0.7 else shopper.browsing).request(
+            method, path, json=body
+        )
         await asyncio.sleep(0.25)
 
 
@@ -105,10 +125,14 @@ def run_demo(port: int, keep_serving: bool) -> None:
         shopper = _Shopper(sandbox, url)
         await _tour(shopper, gateway_url, key)
         print(
-            f"\nThe seller received {format_money(sandbox.balance(PLAY_SETTINGS['pay_to']))} in play money.", flush=True
+            f"\nThe seller received {format_money(sandbox.balance(PLAY_SETTINGS['pay_to']))} in play money.",
+            flush=True,
         )
         if keep_serving:
-            print(f"\nDashboard: {url}/admin/dashboard#token={token}\nTry: curl -i {url}/weather", flush=True)
+            print(
+                f"\nDashboard: {url}/admin/dashboard#token={token}\nTry: curl -i {url}/weather",
+                flush=True,
+            )
             print("Press Ctrl+C to stop.", flush=True)
             await _keep_busy([shopper, *(_Shopper(sandbox, url) for _ in range(4))])
 
@@ -118,5 +142,7 @@ def run_demo(port: int, keep_serving: bool) -> None:
         resale = {"upstreams": {"model": {"url": model_url}}, "routes": LLM_ROUTE}
         reseller = gateway(Pricing(resale, facilitator=sandbox, **PLAY_SETTINGS))
         gateway_url = servers.enter_context(serving(reseller))
-        print(f"A shop is open at {url}, with the sandbox facilitator: signatures are real, the money is not.")
+        print(
+            f"A shop is open at {url}, with the sandbox facilitator: signatures are real, the money is not."
+        )
         asyncio.run(shop(url, gateway_url))

@@ -42,7 +42,9 @@ def by_length(request: PriceRequest) -> Decimal:
 ROUTES = {
     "GET /weather": "$0.01",
     "POST /ai": match(
-        when({"body.model": "large-*"}, "$0.075"), when({"body.model": "small-*"}, "$0.005"), fallback="$0.015"
+        when({"body.model": "large-*"}, "$0.075"),
+        when({"body.model": "small-*"}, "$0.005"),
+        fallback="$0.015",
     ),
     "POST /translate": by_length,
     "GET /scores": surge("$0.001", alpha=0.6),
@@ -65,17 +67,29 @@ async def _serve(request: Request) -> Response:
 
 def shop_app(pricing: Pricing, token: str) -> ASGIApp:
     routes = [Route(path, _serve, methods=[method]) for method, path in map(str.split, ROUTES)]
-    return PricingMiddleware(Starlette(routes=[*routes, Mount("/admin", AdminApp(pricing, token=token))]), pricing)
+    return PricingMiddleware(
+        Starlette(routes=[*routes, Mount("/admin", AdminApp(pricing, token=token))]), pricing
+    )
 
 
 async def _complete(request: Request) -> Response:
-    usage = {"prompt_tokens": 12, "completion_tokens": len(_REPLY.split()), "total_tokens": 12 + len(_REPLY.split())}
+    usage = {
+        "prompt_tokens": 12,
+        "completion_tokens": len(_REPLY.split()),
+        "total_tokens": 12 + len(_REPLY.split()),
+    }
     if not (await request.json()).get("stream"):
-        return JSONResponse({"choices": [{"message": {"role": "assistant", "content": _REPLY}}], "usage": usage})
+        return JSONResponse(
+            {"choices": [{"message": {"role": "assistant", "content": _REPLY}}], "usage": usage}
+        )
 
     def events() -> Iterator[str]:
-        chunks: list[object] = [{"choices": [{"delta": {"content": f"{word} "}}]} for word in _REPLY.split()]
-        yield from (f"data: {json.dumps(chunk)}\n\n" for chunk in [*chunks, {"choices": [], "usage": usage}])
+        chunks: list[object] = [
+            {"choices": [{"delta": {"content": f"{word} "}}]} for word in _REPLY.split()
+        ]
+        yield from (
+            f"data: {json.dumps(chunk)}\n\n" for chunk in [*chunks, {"choices": [], "usage": usage}]
+        )
         yield "data: [DONE]\n\n"
 
     return StreamingResponse(events(), media_type="text/event-stream")

@@ -8,7 +8,9 @@ from x402_pricing.errors import ConfigError, excerpt
 
 from .common import ConfigOption, StoreOption, print_table, shop_of
 
-app = typer.Typer(help="Create, list and revoke virtual keys.", no_args_is_help=True, rich_markup_mode=None)
+app = typer.Typer(
+    help="Create, list and revoke virtual keys.", no_args_is_help=True, rich_markup_mode=None
+)
 _ACTOR = "command line"
 
 
@@ -29,17 +31,22 @@ def list_keys(config: ConfigOption = None, store: StoreOption = None) -> None:
     fields = ("id", "name", "hint", "created_at", "revoked_at")
     records = shop_of(config, store).records.listed(KEYS)
     print_table(
-        ("ID", "NAME", "KEY", "CREATED", "REVOKED"), ([record[field] for field in fields] for record in records)
+        ("ID", "NAME", "KEY", "CREATED", "REVOKED"),
+        ([record[field] for field in fields] for record in records),
     )
 
 
 @app.command()
 def revoke(
-    key_id: Annotated[str, typer.Argument(metavar="ID")], config: ConfigOption = None, store: StoreOption = None
+    key_id: Annotated[str, typer.Argument(metavar="ID")],
+    config: ConfigOption = None,
+    store: StoreOption = None,
 ) -> None:
     """Stop a key from working. Its holder pays per request from then on."""
     try:
         shop_of(config, store).records.revoke_key(key_id, _ACTOR)
     except KeyError:
-        raise ConfigError(f"there is no key with the id {excerpt(key_id, 10)}; see: keys list") from None
+        raise ConfigError(
+            f"there is no key with the id {excerpt(key_id, 10)}; see: keys list"
+        ) from None
     print(f"revoked {key_id}")

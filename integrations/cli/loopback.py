@@ -27,9 +27,13 @@ def serving(app: ASGIApp, port: int = 0) -> Iterator[str]:
     try:
         listener = socket.create_server(("127.0.0.1", port), backlog=512)
     except OSError as error:
-        raise ConfigError(f"cannot listen on port {port} ({error.strerror}); choose another with --port") from None
+        raise ConfigError(
+            f"cannot listen on port {port} ({error.strerror}); choose another with --port"
+        ) from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    config = uvicorn.Config(app, log_config=None, access_log=False, proxy_headers=False, timeout_graceful_shutdown=2)
+    config = uvicorn.Config(
+        app, log_config=None, access_log=False, proxy_headers=False, timeout_graceful_shutdown=2
+    )
     server = uvicorn.Server(config)
     thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
     thread.start()

@@ -33,12 +33,16 @@ def payments(
     context: typer.Context,
     config: ConfigOption = None,
     store: StoreOption = None,
-    output: Annotated[Format, typer.Option("--format", help="csv and json export every field.")] = Format.table,
+    output: Annotated[
+        Format, typer.Option("--format", help="csv and json export every field.")
+    ] = Format.table,
     state: str | None = None,
     route: Annotated[str | None, typer.Option(help='Such as "GET /weather".')] = None,
     payer: Annotated[str | None, typer.Option(help="A wallet's address, or a buyer's id.")] = None,
     since: Annotated[str | None, typer.Option(help="An ISO 8601 date or time, in UTC.")] = None,
-    limit: Annotated[int | None, typer.Option(min=0, help=f"The newest so many. A table shows {_SHOWN}.")] = None,
+    limit: Annotated[
+        int | None, typer.Option(min=0, help=f"The newest so many. A table shows {_SHOWN}.")
+    ] = None,
 ) -> None:
     """List, total and export payments."""
     context.obj = config, store
@@ -51,14 +55,20 @@ def payments(
     try:
         start = timestamp(datetime.fromisoformat(since)) if since else None
     except ValueError:
-        raise ConfigError(f"{excerpt(since)} is not a time; write 2026-01-31 or 2026-01-31T09:00") from None
+        raise ConfigError(
+            f"{excerpt(since)} is not a time; write 2026-01-31 or 2026-01-31T09:00"
+        ) from None
     newest_first = output is Format.table or limit is not None
     entries: Iterable[dict[str, object]] = (
         entry
         for entry in shop_of(config, store).payments(start, newest_first)
         if state in (None, entry["state"])
         and route in (None, entry["route"])
-        and (payer is None or payer == entry["buyer"] or payer.lower() == (entry["payer"] or "").lower())
+        and (
+            payer is None
+            or payer == entry["buyer"]
+            or payer.lower() == (entry["payer"] or "").lower()
+        )
     )
     if output is Format.table:
         _print_totals(entries, _SHOWN if limit is None else limit)
@@ -82,12 +92,19 @@ def _cell(value: object) -> str:
     elif isinstance(value, list):
         value = "; ".join(value)
     text = printable(value)
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) and to_number(text) is None else text
+    return (
+        f"'{text}"
+        if text.lstrip().startswith(("=", "+", "-", "@")) and to_number(text) is None
+        else text
+    )
 
 
 def _print_entries(entries: Iterable[dict[str, object]], last_column: str) -> None:
     fields = ("id", "time", "state", "route", "quoted", "charged")
-    rows = ([*map(entry.get, fields), entry["payer"] or entry["buyer"], entry[last_column]] for entry in entries)
+    rows = (
+        [*map(entry.get, fields), entry["payer"] or entry["buyer"], entry[last_column]]
+        for entry in entries
+    )
     print_table([name.upper() for name in (*fields, "payer", last_column)], rows)
 
 
@@ -103,7 +120,8 @@ def _print_totals(newest_first: Iterable[dict[str, Any]], limit: int) -> None:
     _print_entries(reversed(shown), "transaction")
     print(f"\n{len(shown)} of {counts.total()} shown")
     print_table(
-        ("STATE", "COUNT", "TOTAL"), ((state, n, format_money(sums[state])) for state, n in sorted(counts.items()))
+        ("STATE", "COUNT", "TOTAL"),
+        ((state, n, format_money(sums[state])) for state, n in sorted(counts.items())),
     )
 
 
@@ -112,7 +130,9 @@ def reconcile(
     context: typer.Context,
     config: ConfigOption = None,
     store: StoreOption = None,
-    older_than: Annotated[float, typer.Option(min=0, help="Leave requests that began fewer seconds ago alone.")] = 120,
+    older_than: Annotated[
+        float, typer.Option(min=0, help="Leave requests that began fewer seconds ago alone.")
+    ] = 120,
 ) -> None:
     """Ask the facilitator again about unknown payments. Exits with 1 if any needs a person."""
     from x402_pricing.shop.for_operators import as_row
@@ -122,7 +142,9 @@ def reconcile(
         if before != entry.state:
             print(f"{entry.id}: {before} -> {entry.state}")
         if entry.attention or entry.state == "unknown":
-            troubled.append(as_row(entry) | {"attention": entry.attention or f"still unknown ({entry.reason})"})
+            troubled.append(
+                as_row(entry) | {"attention": entry.attention or f"still unknown ({entry.reason})"}
+            )
     shop.upkeep.tick()
     print(f"{len(troubled)} need a person" + (":" if troubled else "."))
     if troubled:
@@ -135,8 +157,12 @@ def reconcile(
 def resolve(
     context: typer.Context,
     payment_id: Annotated[str, typer.Argument(metavar="ID")],
-    charged: Annotated[bool | None, typer.Option("--charged/--not-charged", help="What the chain shows.")] = None,
-    transaction: Annotated[str | None, typer.Option(help="The hash of the transfer, if there was one.")] = None,
+    charged: Annotated[
+        bool | None, typer.Option("--charged/--not-charged", help="What the chain shows.")
+    ] = None,
+    transaction: Annotated[
+        str | None, typer.Option(help="The hash of the transfer, if there was one.")
+    ] = None,
     config: ConfigOption = None,
     store: StoreOption = None,
 ) -> None:

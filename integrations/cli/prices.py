@@ -12,7 +12,15 @@ import typer
 from x402_pricing.errors import ConfigError, excerpt, log
 from x402_pricing.values.money import format_money, plain
 
-from .common import ConfigArgument, ConfigOption, RatesOption, has_store, print_table, printable, settings_of
+from .common import (
+    ConfigArgument,
+    ConfigOption,
+    RatesOption,
+    has_store,
+    print_table,
+    printable,
+    settings_of,
+)
 
 if TYPE_CHECKING:
     from x402_pricing.shop.for_operators import Shop
@@ -43,10 +51,17 @@ def check(config: ConfigArgument) -> None:
     if shop.settings.root.upstreams:
         destinations(shop.settings)
     routes = shop.routes.sellers
-    print_table(("ROUTE", "PRICE"), ((r.name, "free" if r.free else r.price.describe()) for r in routes))
-    for payee in dict.fromkeys((p.asset.network, p.address) for route in routes for p in route.definition.payees):
+    print_table(
+        ("ROUTE", "PRICE"), ((r.name, "free" if r.free else r.price.describe()) for r in routes)
+    )
+    for payee in dict.fromkeys(
+        (p.asset.network, p.address) for route in routes for p in route.definition.payees
+    ):
         print("paid on {} to {}".format(*payee))
-    for warning in (*(record.getMessage() for record in while_loading.buffer), *route_warnings(shop.routes)):
+    for warning in (
+        *(record.getMessage() for record in while_loading.buffer),
+        *route_warnings(shop.routes),
+    ):
         print(f"warning: {printable(warning)}")
 
 
@@ -55,8 +70,12 @@ def quote(
     method: str,
     url: str,
     body: Annotated[str, typer.Option("--body", "-d", help="The request's body, or @FILE.")] = "",
-    header: Annotated[list[str] | None, typer.Option("--header", "-H", help='"Name: value"; may be repeated.')] = None,
-    buyer: Annotated[str | None, typer.Option(help="A virtual key's id, to price the request as that buyer.")] = None,
+    header: Annotated[
+        list[str] | None, typer.Option("--header", "-H", help='"Name: value"; may be repeated.')
+    ] = None,
+    buyer: Annotated[
+        str | None, typer.Option(help="A virtual key's id, to price the request as that buyer.")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Print the price of a request, and the steps that lead to it."""
@@ -64,12 +83,23 @@ def quote(
 
     if any(":" not in text for text in header or ()):
         raise ConfigError('write a header as "Name: value"')
-    headers = [(name.strip(), value.strip()) for name, _, value in (text.partition(":") for text in header or ())]
+    headers = [
+        (name.strip(), value.strip())
+        for name, _, value in (text.partition(":") for text in header or ())
+    ]
     try:
-        content = Path(body[1:]).read_bytes() if body.startswith("@") else body.encode("utf-8", "surrogateescape")
+        content = (
+            Path(body[1:]).read_bytes()
+            if body.startswith("@")
+            else body.encode("utf-8", "surrogateescape")
+        )
     except OSError as error:
         raise ConfigError(f"cannot read {body[1:]} ({error.strerror}); check the path") from None
-    if content and all(name.lower() != "content-type" for name, _ in headers) and content.lstrip()[:1] not in b"{[":
+    if (
+        content
+        and all(name.lower() != "content-type" for name, _ in headers)
+        and content.lstrip()[:1] not in b"{["
+    ):
         headers.append(("content-type", "application/x-www-form-urlencoded"))  # as curl does
     shop = _shop(config, stored=True)
     share_demand(shop.engines, shop.store)
@@ -77,7 +107,9 @@ def quote(
     if as_json:
         print(json.dumps(priced, indent=2))
         return
-    amount = {None: "free", "upto": f"up to {priced['price']}"}.get(priced["scheme"], priced["price"])
+    amount = {None: "free", "upto": f"up to {priced['price']}"}.get(
+        priced["scheme"], priced["price"]
+    )
     print(f"{printable(priced['route'] or url)}: {amount}")
     for step in priced["steps"]:
         print(f"  {printable(step)}")
@@ -87,34 +119,53 @@ def quote(
 
 def cost(
     model: str,
-    input_tokens: Annotated[int | None, typer.Option(help="Cached ones included. [default: 1000]")] = None,
+    input_tokens: Annotated[
+        int | None, typer.Option(help="Cached ones included. [default: 1000]")
+    ] = None,
     output_tokens: Annotated[int | None, typer.Option(help="[default: 1000]")] = None,
     cache_read_tokens: int = 0,
     cache_write_tokens: int = 0,
-    usage: Annotated[list[str] | None, typer.Option(help="Another field of Usage, as NAME=VALUE.")] = None,
+    usage: Annotated[
+        list[str] | None, typer.Option(help="Another field of Usage, as NAME=VALUE.")
+    ] = None,
     provider: str | None = None,
-    at: Annotated[str | None, typer.Option(help="An ISO 8601 time; UTC unless it says otherwise.")] = None,
+    at: Annotated[
+        str | None, typer.Option(help="An ISO 8601 time; UTC unless it says otherwise.")
+    ] = None,
     config: ConfigOption = None,
     custom_pricing_file: RatesOption = None,
-    litellm_prices: Annotated[Path | None, typer.Option(help="A JSON file of rates in LiteLLM's format.")] = None,
-    buyer: Annotated[str | None, typer.Option(help="A virtual key's id, for its overrides.")] = None,
+    litellm_prices: Annotated[
+        Path | None, typer.Option(help="A JSON file of rates in LiteLLM's format.")
+    ] = None,
+    buyer: Annotated[
+        str | None, typer.Option(help="A virtual key's id, for its overrides.")
+    ] = None,
     request_type: str = "chat_completion",
 ) -> None:
     """Print what a model's usage costs, line by line, with the layer that each rate came from."""
     from x402_pricing.shop.for_operators import Caller, Usage, timestamp
 
-    shop = _shop(config, True, False, custom_pricing_file=custom_pricing_file, litellm_prices=litellm_prices)
-    fields: dict[str, Any] = {"cache_read_tokens": cache_read_tokens, "cache_write_tokens": cache_write_tokens}
+    shop = _shop(
+        config, True, False, custom_pricing_file=custom_pricing_file, litellm_prices=litellm_prices
+    )
+    fields: dict[str, Any] = {
+        "cache_read_tokens": cache_read_tokens,
+        "cache_write_tokens": cache_write_tokens,
+    }
     for name, _, value in (text.partition("=") for text in usage or ()):
         if name.replace("-", "_") not in Usage.__dataclass_fields__:
-            raise ConfigError(f"{excerpt(name)} is not a field of Usage; use {', '.join(Usage.__dataclass_fields__)}")
+            raise ConfigError(
+                f"{excerpt(name)} is not a field of Usage; use {', '.join(Usage.__dataclass_fields__)}"
+            )
         fields[name.replace("-", "_")] = (
             int(value) if value.isdecimal() else {"true": True, "false": False}.get(value, value)
         )
     try:
         when = timestamp(datetime.fromisoformat(at) if at else None)
         caller = Caller(buyer, provider and provider.lower(), None, request_type)
-        card = shop.settings.cards.find(model, when, caller, shop.records.overrides, fields.get("service_tier"))
+        card = shop.settings.cards.find(
+            model, when, caller, shop.records.overrides, fields.get("service_tier")
+        )
         counts = {"input_tokens": input_tokens, "output_tokens": output_tokens}
         if input_tokens is None and output_tokens is None and not usage:
             counts = {"input_tokens": 1000 + cache_read_tokens + cache_write_tokens}
@@ -125,12 +176,20 @@ def cost(
     except (LookupError, ValueError) as error:
         raise ConfigError(str(error)) from None
     rates = {
-        field: format_money(rate) if isinstance(rate, Decimal) else "in tiers" for field, rate in card.rates.items()
+        field: format_money(rate) if isinstance(rate, Decimal) else "in tiers"
+        for field, rate in card.rates.items()
     }
     rows = [
-        (line.field, plain(line.units), rates[line.field], format_money(line.cost), card.sources[line.field])
+        (
+            line.field,
+            plain(line.units),
+            rates[line.field],
+            format_money(line.cost),
+            card.sources[line.field],
+        )
         for line in lines
     ]
     print_table(
-        ("RATE", "COUNT", "EACH", "COST", "FROM"), [*rows, ("total", "", "", format_money(card.cost(used)), "")]
+        ("RATE", "COUNT", "EACH", "COST", "FROM"),
+        [*rows, ("total", "", "", format_money(card.cost(used)), "")],
     )

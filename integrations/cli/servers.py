@@ -26,8 +26,12 @@ def _run(app: Any, host: str, port: int, **options: Any) -> None:
 
 def serve(
     config: ConfigArgument,
-    host: Annotated[str | None, typer.Option(help="[default: gateway.hostname, or 127.0.0.1]")] = None,
-    port: Annotated[int | None, typer.Option(min=0, max=65_535, help="[default: gateway.port, or 3000]")] = None,
+    host: Annotated[
+        str | None, typer.Option(help="[default: gateway.hostname, or 127.0.0.1]")
+    ] = None,
+    port: Annotated[
+        int | None, typer.Option(min=0, max=65_535, help="[default: gateway.port, or 3000]")
+    ] = None,
     workers: Annotated[int, typer.Option(min=1)] = 1,
     custom_pricing_file: RatesOption = None,
 ) -> None:
@@ -63,14 +67,22 @@ def admin(config: ConfigArgument, host: str = LOOPBACK, port: Port = 8402) -> No
 
 
 def simulate(
-    pattern: Annotated[str | None, typer.Option(help="organic, spike, flood, decay or event. Prints a run.")] = None,
-    seed: Annotated[int | None, typer.Option(help="Prints a run; the same seed gives the same one.")] = None,
+    pattern: Annotated[
+        str | None, typer.Option(help="organic, spike, flood, decay or event. Prints a run.")
+    ] = None,
+    seed: Annotated[
+        int | None, typer.Option(help="Prints a run; the same seed gives the same one.")
+    ] = None,
     seconds: int | None = None,
     base: str = "$0.001",
     window: float = 60,
     alpha: float = 0.3,
-    elasticity: Annotated[float, typer.Option(help="At m times the base, m^-elasticity of the buyers stay.")] = 0,
-    port: Annotated[int, typer.Option(min=0, max=65_535, help="For the page. [default: a free one]")] = 0,
+    elasticity: Annotated[
+        float, typer.Option(help="At m times the base, m^-elasticity of the buyers stay.")
+    ] = 0,
+    port: Annotated[
+        int, typer.Option(min=0, max=65_535, help="For the page. [default: a free one]")
+    ] = 0,
     browser: Annotated[bool, typer.Option(help="Open the page in a browser.")] = True,
 ) -> None:
     """Try surge settings on made-up traffic: in the browser, or printed if --pattern or --seed is given."""
@@ -91,7 +103,15 @@ def simulate(
     )
     rows = result["rows"]
     shown = (
-        (r["second"], r["requests"], r["demand"], r["tier"], f"${r['raw']:.6f}", f"${r['price']:.6f}") for r in rows
+        (
+            r["second"],
+            r["requests"],
+            r["demand"],
+            r["tier"],
+            f"${r['raw']:.6f}",
+            f"${r['price']:.6f}",
+        )
+        for r in rows
     )
     print_table(("SECOND", "REQUESTS", "DEMAND", "TIER", "RAW", "PRICE"), shown)
     revenue, flat = (format_money(rows[-1][key]) for key in ("revenue", "flatRevenue"))
@@ -113,7 +133,9 @@ def _open_simulator(port: int, browser: bool) -> None:
 
 
 def demo(
-    serve: Annotated[bool, typer.Option("--serve", help="Keep running, with traffic and the dashboard.")] = False,
+    serve: Annotated[
+        bool, typer.Option("--serve", help="Keep running, with traffic and the dashboard.")
+    ] = False,
     port: Annotated[int, typer.Option(min=0, max=65_535, help="[default: a free one]")] = 0,
 ) -> None:
     """Start a shop with play money on loopback, and buy from each kind of price with the official client."""

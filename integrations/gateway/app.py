@@ -34,7 +34,9 @@ class _Gateway:
         self._priced = _StrictMiddleware(self._proxy, pricing)
         self._admin = AdminApp(pricing) if settings.root.admin.token else None
         self._admin_root = settings.root.admin.path or ""
-        self._pool = httpx.AsyncHTTPTransport(limits=httpx.Limits(max_connections=1000, max_keepalive_connections=100))
+        self._pool = httpx.AsyncHTTPTransport(
+            limits=httpx.Limits(max_connections=1000, max_keepalive_connections=100)
+        )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http":
@@ -44,10 +46,16 @@ class _Gateway:
             if own:
                 return await send_reply(send, own, scope["method"])
             # Before pricing, so that the price cannot rest on a header which the upstream will never see.
-            named = b",".join(value for name, value in scope["headers"] if name == b"connection").lower().split(b",")
+            named = (
+                b",".join(value for name, value in scope["headers"] if name == b"connection")
+                .lower()
+                .split(b",")
+            )
             dropped = {name.strip() for name in named} - {*HOP_BY_HOP, b"content-length"}
             # Some upstreams take x_tier for x-tier, which the price would not have seen.
-            scope["headers"] = [pair for pair in scope["headers"] if pair[0] not in dropped and b"_" not in pair[0]]
+            scope["headers"] = [
+                pair for pair in scope["headers"] if pair[0] not in dropped and b"_" not in pair[0]
+            ]
         return await self._priced(scope, receive, send)
 
     def _is_admin_path(self, path: str) -> bool:
@@ -67,11 +75,14 @@ class _Gateway:
         for pattern, route in self._shop.routes.configured:
             defined = route.definition
             names = ["path" if name == "*" else name for name in pattern.names]
-            for method in ("get", "post") if defined.method == ANY_METHOD else (defined.method.lower(),):
+            for method in (
+                ("get", "post") if defined.method == ANY_METHOD else (defined.method.lower(),)
+            ):
                 operation: dict[str, object] = {
                     "summary": defined.description or route.name,
                     "parameters": [
-                        {"name": n, "in": "path", "required": True, "schema": {"type": "string"}} for n in names
+                        {"name": n, "in": "path", "required": True, "schema": {"type": "string"}}
+                        for n in names
                     ],
                     "responses": {"200": {"description": "The upstream's response"}},
                 }
@@ -81,7 +92,11 @@ class _Gateway:
                 if not route.free:
                     annotate(operation, route)
                 paths.setdefault(defined.template, {}).setdefault(method, operation)
-        return {"openapi": "3.1.0", "info": {"title": "x402-pricing gateway", "version": "1"}, "paths": paths}
+        return {
+            "openapi": "3.1.0",
+            "info": {"title": "x402-pricing gateway", "version": "1"},
+            "paths": paths,
+        }
 
     async def _proxy(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -115,8 +130,14 @@ def _destination(settings: Settings, name: str) -> Destination:
     chosen = spec.options.upstream or (next(iter(upstreams)) if len(upstreams) == 1 else "")
     with under("routes", name, "upstream"):
         if chosen not in upstreams:
-            problem = f"there is no upstream {excerpt(chosen)}" if chosen else "this route names no upstream"
-            raise ConfigError(f"{problem}; name one of those under upstreams ({', '.join(upstreams) or 'none yet'})")
+            problem = (
+                f"there is no upstream {excerpt(chosen)}"
+                if chosen
+                else "this route names no upstream"
+            )
+            raise ConfigError(
+                f"{problem}; name one of those under upstreams ({', '.join(upstreams) or 'none yet'})"
+            )
     with under("routes", name, "path"):
         target = Target(pattern, upstreams[chosen], spec.options.path)
     secrets = secrets_of(upstreams[chosen], [spec.options.path or ""], settings.secrets_in_use)
@@ -132,7 +153,12 @@ def gateway(pricing: Pricing) -> ASGIApp:
         allow_origins=cors.allowed_origins,
         allow_methods=[method.upper() for method in cors.allowed_methods],
         # The official clients send the last one with a paid retry.
-        allow_headers=[*cors.allowed_headers, "payment-signature", "payment-pass", "access-control-expose-headers"],
+        allow_headers=[
+            *cors.allowed_headers,
+            "payment-signature",
+            "payment-pass",
+            "access-control-expose-headers",
+        ],
         allow_credentials=cors.credentials,
         expose_headers=[*cors.exposed_headers, EXPOSED],
         max_age=cors.max_age,
@@ -140,4 +166,6 @@ def gateway(pricing: Pricing) -> ASGIApp:
 
 
 def for_worker() -> ASGIApp:
-    return gateway(Pricing(os.environ[CONFIG_VARIABLE], custom_pricing_file=os.environ.get(RATES_VARIABLE)))
+    return gateway(
+        Pricing(os.environ[CONFIG_VARIABLE], custom_pricing_file=os.environ.get(RATES_VARIABLE))
+    )

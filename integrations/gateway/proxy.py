@@ -18,18 +18,48 @@ from .targets import Target
 
 READ_ON_FOR = 120.0  # seconds after a hang-up, for a metered stream to report its usage
 _PREFETCH = 8 * 1024 * 1024
-HOP_BY_HOP = (b"connection", b"keep-alive", b"proxy-connection", b"te", b"trailer", b"transfer-encoding", b"upgrade")
+HOP_BY_HOP = (
+    b"connection",
+    b"keep-alive",
+    b"proxy-connection",
+    b"te",
+    b"trailer",
+    b"transfer-encoding",
+    b"upgrade",
+)
 _PAYMENT = (b"payment-", b"x-payment", b"access-control-")
 _NOT_FORWARDED = {
     *HOP_BY_HOP,
     *(b"host", b"content-length", b"accept-encoding", b"expect", b"forwarded", b"x-real-ip"),
-    *(b"authorization", b"proxy-authorization", b"cookie", b"x-api-key", b"api-key", b"x-goog-api-key"),
+    *(
+        b"authorization",
+        b"proxy-authorization",
+        b"cookie",
+        b"x-api-key",
+        b"api-key",
+        b"x-goog-api-key",
+    ),
     *(b"openai-organization", b"openai-project"),
     # These would make the upstream serve another route than the one that was paid for.
-    *(b"x-http-method", b"x-http-method-override", b"x-method-override", b"x-original-url", b"x-rewrite-url"),
+    *(
+        b"x-http-method",
+        b"x-http-method-override",
+        b"x-method-override",
+        b"x-original-url",
+        b"x-rewrite-url",
+    ),
 }
-_NOT_RETURNED = {*HOP_BY_HOP, b"date", b"server", b"set-cookie", b"www-authenticate", b"proxy-authenticate", b"alt-svc"}
-_OUR_FAULT = (401, 402, 403, 407)  # about the seller's account with the upstream, not about the buyer's request
+_NOT_RETURNED = {
+    *HOP_BY_HOP,
+    b"date",
+    b"server",
+    b"set-cookie",
+    b"www-authenticate",
+    b"proxy-authenticate",
+    b"alt-svc",
+}
+# About the seller's account with the upstream, not about the buyer's request.
+_OUR_FAULT = (401, 402, 403, 407)
 
 
 class Destination(NamedTuple):
@@ -44,7 +74,12 @@ class UpstreamBroke(Exception):
 
 
 async def forward(
-    pool: httpx.AsyncHTTPTransport, to: Destination, delivery: Delivery, scope: Scope, receive: Receive, send: Send
+    pool: httpx.AsyncHTTPTransport,
+    to: Destination,
+    delivery: Delivery,
+    scope: Scope,
+    receive: Receive,
+    send: Send,
 ) -> None:
     """Raises `RequestError` only before any of the response has been sent."""
     # The bare transport, not a client: a client would log URLs and carry one buyer's cookies over to the next.
@@ -56,7 +91,9 @@ async def forward(
             if response.status_code >= 500 or response.status_code in _OUR_FAULT:
                 log.warning("the upstream %s answered %d", to.name, response.status_code)
                 status = 504 if response.status_code == 504 else 502
-                raise RequestError(status, "upstream_failed", f"The upstream answered {response.status_code}.")
+                raise RequestError(
+                    status, "upstream_failed", f"The upstream answered {response.status_code}."
+                )
             chunks = response.aiter_bytes()
             first, complete = await _prefetch(response, chunks)
         except httpx.HTTPError as error:
@@ -64,20 +101,32 @@ async def forward(
             status = 504 if isinstance(error, httpx.TimeoutException) else 502
             raise RequestError(status, "upstream_failed", "The upstream gave no answer.") from None
         mask = Mask(to.secrets)
-        length = len(first) if complete and request.method != "HEAD" and not _is_stream(response) else None
+        length = (
+            len(first)
+            if complete and request.method != "HEAD" and not _is_stream(response)
+            else None
+        )
         await send(
-            {"type": "http.response.start", "status": response.status_code, "headers": _headers(response, mask, length)}
+            {
+                "type": "http.response.start",
+                "status": response.status_code,
+                "headers": _headers(response, mask, length),
+            }
         )
         if complete:
             await send({"type": "http.response.body", "body": mask.whole(first)})
         else:
-            await _relay(first, chunks, mask, receive, send, READ_ON_FOR if delivery.sale.metering else 0)
+            await _relay(
+                first, chunks, mask, receive, send, READ_ON_FOR if delivery.sale.metering else 0
+            )
     finally:
         if response is not None:
             await response.aclose()
 
 
-async def _request(to: Destination, delivery: Delivery, scope: Scope, receive: Receive) -> httpx.Request:
+async def _request(
+    to: Destination, delivery: Delivery, scope: Scope, receive: Receive
+) -> httpx.Request:
     request, reader = delivery.request, RequestReader(delivery.request)
     headers = [
         (name, value)
@@ -102,7 +151,9 @@ async def _request(to: Destination, delivery: Delivery, scope: Scope, receive: R
     timeouts = httpx.Timeout(to.upstream.timeout).as_dict()
     try:
         url = to.target.url(reader)
-        return httpx.Request(request.method, url, headers=headers, content=content, extensions={"timeout": timeouts})
+        return httpx.Request(
+            request.method, url, headers=headers, content=content, extensions={"timeout": timeouts}
+        )
     except httpx.InvalidURL:
         raise RequestError(400, "bad_path", "The request's URL cannot be forwarded.") from None
 
@@ -113,7 +164,11 @@ def _amended(raw: bytes, amendments: dict[str, object]) -> bytes:
     except ValueError:
         raise RequestError(415, "json_expected", "Send this request as UTF-8 JSON.") from None
     for key, value in amendments.items():
-        body[key] = body[key] | value if isinstance(value, dict) and isinstance(body.get(key), dict) else value
+        body[key] = (
+            body[key] | value
+            if isinstance(value, dict) and isinstance(body.get(key), dict)
+            else value
+        )
     return json.dumps(body).encode()
 
 
@@ -122,18 +177,26 @@ async def _body(receive: Receive) -> AsyncIterator[bytes]:
     while more:
         message = await receive()
         if message["type"] != "http.request":
-            raise RequestError(400, "incomplete_body", "The connection closed before the body was complete.")
+            raise RequestError(
+                400, "incomplete_body", "The connection closed before the body was complete."
+            )
         more = message.get("more_body", False)
         yield message.get("body", b"")
 
 
 def _is_stream(response: httpx.Response) -> bool:
-    return "event-stream" in response.headers.get("content-type", "") and "content-length" not in response.headers
+    return (
+        "event-stream" in response.headers.get("content-type", "")
+        and "content-length" not in response.headers
+    )
 
 
 async def _prefetch(response: httpx.Response, chunks: AsyncIterator[bytes]) -> tuple[bytes, bool]:
     """Read ahead, so that an upstream which breaks off is a 502 and no charge. Of a stream, only the first chunk."""
-    is_document = "content-length" in response.headers or "application/json" in response.headers.get("content-type", "")
+    is_document = (
+        "content-length" in response.headers
+        or "application/json" in response.headers.get("content-type", "")
+    )
     fetched = bytearray()
     async for chunk in chunks:
         fetched += chunk
@@ -143,14 +206,21 @@ async def _prefetch(response: httpx.Response, chunks: AsyncIterator[bytes]) -> t
 
 
 def _headers(response: httpx.Response, mask: Mask, length: int | None) -> list[tuple[bytes, bytes]]:
-    dropped = _NOT_RETURNED | {name.strip().lower().encode() for name in response.headers.get_list("connection", True)}
-    if response.headers.get("content-encoding", "").lower() in ("gzip", "deflate", "identity"):  # httpx has undone it
+    dropped = _NOT_RETURNED | {
+        name.strip().lower().encode() for name in response.headers.get_list("connection", True)
+    }
+    # httpx has undone it.
+    if response.headers.get("content-encoding", "").lower() in ("gzip", "deflate", "identity"):
         dropped |= {b"content-encoding", b"content-length"}
     elif "content-encoding" in response.headers:
-        raise RequestError(502, "upstream_failed", "The upstream answered in an encoding that was not asked for.")
+        raise RequestError(
+            502, "upstream_failed", "The upstream answered in an encoding that was not asked for."
+        )
     pairs = ((name.lower(), value) for name, value in response.headers.raw)
     headers = [
-        (name, mask.whole(value)) for name, value in pairs if name not in dropped and not name.startswith(_PAYMENT)
+        (name, mask.whole(value))
+        for name, value in pairs
+        if name not in dropped and not name.startswith(_PAYMENT)
     ]
     if length and all(name != b"content-length" for name, _ in headers):
         headers.append((b"content-length", str(length).encode()))
@@ -158,14 +228,20 @@ def _headers(response: httpx.Response, mask: Mask, length: int | None) -> list[t
 
 
 async def _relay(
-    first: bytes, chunks: AsyncIterator[bytes], mask: Mask, receive: Receive, send: Send, read_on_for: float
+    first: bytes,
+    chunks: AsyncIterator[bytes],
+    mask: Mask,
+    receive: Receive,
+    send: Send,
+    read_on_for: float,
 ) -> None:
     async def pass_on(data: bytes, more: bool = True) -> None:
         try:
             await send({"type": "http.response.body", "body": data, "more_body": more})
         except Stopped:
             raise
-        except OSError:  # the buyer has gone, but the middleware has seen the chunk, which is the point
+        except OSError:
+            # The buyer has gone, but the middleware has seen the chunk, which is the point.
             pass
 
     async def watch(limit: asyncio.Timeout) -> None:

@@ -17,8 +17,12 @@ def token_of(response):
     return {"payment-pass": response.headers["payment-pass"]}
 
 
-@pytest.mark.parametrize(("bought", "ends"), [("2027-01-31", "2027-02-28"), ("2028-01-31", "2028-02-29")])
-def test_one_payment_opens_the_route_for_the_period_across_a_restart(sell_anywhere, clock, bought, ends):
+@pytest.mark.parametrize(
+    ("bought", "ends"), [("2027-01-31", "2027-02-28"), ("2028-01-31", "2028-02-29")]
+)
+def test_one_payment_opens_the_route_for_the_period_across_a_restart(
+    sell_anywhere, clock, bought, ends
+):
     clock.set(f"{bought}T12:00")
     first = sell_anywhere(MONTHLY, clock=clock)
     token = token_of(first.buy())
@@ -26,10 +30,20 @@ def test_one_payment_opens_the_route_for_the_period_across_a_restart(sell_anywhe
     shop = sell_anywhere(MONTHLY, clock=clock)
     shop.buyer = first.buyer
     clock.set(f"{ends}T11:59:59")
-    assert (shop.get("/x", headers=token).status_code, shop.buy().status_code, shop.spent) == (200, 200, PRICE)
-    assert [(call.payment.payer, call.payment.amount) for call in shop.calls] == [(shop.buyer.address, 0)] * 2
+    assert (shop.get("/x", headers=token).status_code, shop.buy().status_code, shop.spent) == (
+        200,
+        200,
+        PRICE,
+    )
+    assert [(call.payment.payer, call.payment.amount) for call in shop.calls] == [
+        (shop.buyer.address, 0)
+    ] * 2
     clock.set(f"{ends}T12:00")
-    assert (shop.get("/x", headers=token).status_code, shop.buy().status_code, shop.spent) == (402, 200, 2 * PRICE)
+    assert (shop.get("/x", headers=token).status_code, shop.buy().status_code, shop.spent) == (
+        402,
+        200,
+        2 * PRICE,
+    )
 
 
 def test_a_wallet_that_signs_again_is_verified_and_cannot_be_replayed(sell_anywhere):
@@ -54,7 +68,9 @@ def test_a_wallet_that_signs_again_is_verified_and_cannot_be_replayed(sell_anywh
 def test_first_purchases_that_race_are_charged_once(sell_anywhere, settle):
     shop = sell_anywhere(MONTHLY, settle=settle)
     payments = [shop.sign() for _ in range(6)]
-    assert at_once(6, lambda number: shop.get("/x", headers=payments[number]).status_code) == [200] * 6
+    assert (
+        at_once(6, lambda number: shop.get("/x", headers=payments[number]).status_code) == [200] * 6
+    )
     assert shop.spent == PRICE
 
 
@@ -71,18 +87,38 @@ def test_a_failed_purchase_opens_nothing(sell_anywhere):
 
 
 def test_a_pass_opens_only_the_routes_that_share_it(sell, clock):
-    tiered = match(when({"query.hd": "1"}, access_pass("$5", "1h")), fallback=access_pass("$1", "1h"))
-    routes = {f"GET /{name}": access_pass("$0.25", "P0D", name="club") for name in "ab"} | {"GET /x": tiered}
+    tiered = match(
+        when({"query.hd": "1"}, access_pass("$5", "1h")), fallback=access_pass("$1", "1h")
+    )
+    routes = {f"GET /{name}": access_pass("$0.25", "P0D", name="club") for name in "ab"} | {
+        "GET /x": tiered
+    }
     shop = sell(routes, clock=clock)
     club, basic = token_of(shop.buy("/a")), token_of(shop.buy("/x"))
-    attempts = [("/b", club), ("/x", club), ("/x", basic), ("/x?hd=1", basic), ("/a", {"payment-pass": "forged"})]
-    assert [shop.get(path, headers=token).status_code for path, token in attempts] == [200, 402, 200, 402, 402]
+    attempts = [
+        ("/b", club),
+        ("/x", club),
+        ("/x", basic),
+        ("/x?hd=1", basic),
+        ("/a", {"payment-pass": "forged"}),
+    ]
+    assert [shop.get(path, headers=token).status_code for path, token in attempts] == [
+        200,
+        402,
+        200,
+        402,
+        402,
+    ]
     clock.set("2099-01-01")
     assert shop.get("/b", headers=club).status_code == 200
 
 
 def test_tollbooths_time_model(sell_on, clock):
-    shop = sell_on("asgi", {"GET /x": {"pricing": {"model": "time", "duration": "1h", "price": "$0.25"}}}, clock=clock)
+    shop = sell_on(
+        "asgi",
+        {"GET /x": {"pricing": {"model": "time", "duration": "1h", "price": "$0.25"}}},
+        clock=clock,
+    )
     token = token_of(shop.buy())
     clock.now += 3599
     assert (shop.get("/x", headers=token).status_code, shop.spent) == (200, PRICE)

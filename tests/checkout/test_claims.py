@@ -48,7 +48,9 @@ def test_another_spelling_is_the_same_authorization(sell_anywhere):
     copies = []
     shop = sell_anywhere(
         {"GET /x": "$0.01"},
-        lambda call: copies.extend(shop.get("/x", headers=edited(paid, c)) for c in (respell, decoy)),
+        lambda call: copies.extend(
+            shop.get("/x", headers=edited(paid, c)) for c in (respell, decoy)
+        ),
     )
     paid = shop.sign()
     assert shop.get("/x", headers=paid).status_code == 200
@@ -90,7 +92,9 @@ def test_the_frameworks_slash_redirect_is_not_paid_for(sell, route):
 
 def test_settle_before_takes_the_money_first(sell_anywhere):
     seen = []
-    shop = sell_anywhere({"GET /x": UPFRONT}, lambda call: seen.append((shop.spent, call.payment.state)))
+    shop = sell_anywhere(
+        {"GET /x": UPFRONT}, lambda call: seen.append((shop.spent, call.payment.state))
+    )
     assert terms(shop.get("/x"))["extra"]["paymentFlow"] == "upfront"
     assert decoded(shop.buy().headers["payment-response"])["success"]
     shop.facilitator.faults["settle"].append(refusal("insufficient_funds"))
@@ -101,7 +105,8 @@ def test_settle_before_takes_the_money_first(sell_anywhere):
 @pytest.mark.parametrize("failure", [500, "raises"])
 def test_a_handler_that_fails_after_settling_first_is_flagged_for_a_refund(sell, failure):
     shop = sell(
-        {"GET /x": {"price": "$0.01", "settlement": "before-response"}}, lambda call: Answer(status=int(failure))
+        {"GET /x": {"price": "$0.01", "settlement": "before-response"}},
+        lambda call: Answer(status=int(failure)),
     )
     assert shop.buy().status_code == 500
     assert (shop.states, shop.ledger[0]["attention"]) == (
@@ -118,7 +123,10 @@ def test_an_authorization_about_to_expire_is_refused(sell):
         lambda r: r["accepts"][0].update(maxTimeoutSeconds=9),
     )
     challenge.headers["payment-required"] = short["PAYMENT-SIGNATURE"]
-    assert (reason(shop.get("/x", headers=shop.buyer.sign(challenge))), shop.calls) == ("authorization_expiring", [])
+    assert (reason(shop.get("/x", headers=shop.buyer.sign(challenge))), shop.calls) == (
+        "authorization_expiring",
+        [],
+    )
 
 
 def test_a_payer_refused_five_times_in_a_row_is_held_off_for_a_while(sell_anywhere, monkeypatch):

@@ -19,7 +19,9 @@ ROUTES = {"GET /x": "$0.01"}
 
 
 def encoded(value):
-    return base64.b64encode(value if isinstance(value, bytes) else json.dumps(value).encode()).decode()
+    return base64.b64encode(
+        value if isinstance(value, bytes) else json.dumps(value).encode()
+    ).decode()
 
 
 def impatient(facilitator):
@@ -45,26 +47,36 @@ def test_a_header_that_is_no_payment_is_400(sell):
     ]
     changes += [lambda p: p["payload"]["authorization"].update(nonce="0x1")]
     headers += [edited(paid, change)["PAYMENT-SIGNATURE"] for change in changes]
-    assert [shop.get("/x", headers={"payment-signature": header}).status_code for header in headers] == [400] * len(
-        headers
-    )
+    assert [
+        shop.get("/x", headers={"payment-signature": header}).status_code for header in headers
+    ] == [400] * len(headers)
     assert not shop.calls
 
 
 @pytest.mark.parametrize("header", ["x-payment", "payment-signature"])
 def test_a_version_1_payment_is_told_to_upgrade(sell, header):
-    payment = encoded({"x402Version": 1, "scheme": "exact", "network": "base-sepolia", "payload": {}})
+    payment = encoded(
+        {"x402Version": 1, "scheme": "exact", "network": "base-sepolia", "payload": {}}
+    )
     assert "version 2" in reason(sell(ROUTES).get("/x", headers={header: payment}))
 
 
 def test_a_refused_verification_says_why(sell):
     shop = sell(ROUTES | {"GET /dear": "$500"})
     assert reason(shop.buy("/dear")) == "invalid_exact_evm_insufficient_balance"
-    shop.facilitator.faults["verify"].append((400, {"isValid": False, "invalidReason": "invalid_payload"}))
+    shop.facilitator.faults["verify"].append(
+        (400, {"isValid": False, "invalidReason": "invalid_payload"})
+    )
     assert reason(shop.buy()) == "invalid_payload"
-    shop.facilitator.faults["verify"].append((200, {"isValid": False, "invalidReason": "permit2_allowance_required"}))
+    shop.facilitator.faults["verify"].append(
+        (200, {"isValid": False, "invalidReason": "permit2_allowance_required"})
+    )
     response = shop.buy()
-    assert (response.status_code, reason(response), shop.calls) == (412, "permit2_allowance_required", [])
+    assert (response.status_code, reason(response), shop.calls) == (
+        412,
+        "permit2_allowance_required",
+        [],
+    )
 
 
 def test_a_facilitator_that_fails_to_verify_runs_no_handler(sell, facilitator):
@@ -89,12 +101,18 @@ def test_a_facilitator_that_fails_to_verify_runs_no_handler(sell, facilitator):
 @pytest.mark.parametrize("streamed", [False, True])
 def test_a_refused_settlement_gives_away_nothing(sell_anywhere, streamed):
     headers = [("X-Secret", "goods"), ("Set-Cookie", "access=goods")]
-    shop = sell_anywhere(ROUTES, lambda call: Answer(iter([b"goods"] * 3) if streamed else b"goods", headers=headers))
+    shop = sell_anywhere(
+        ROUTES, lambda call: Answer(iter([b"goods"] * 3) if streamed else b"goods", headers=headers)
+    )
     for status in (200, 400):
         shop.facilitator.faults["settle"].append(refusal("insufficient_funds", status=status))
         response = shop.buy()
         receipt = decoded(response.headers["payment-response"])
-        assert (response.status_code, receipt["success"], receipt["errorReason"]) == (402, False, "insufficient_funds")
+        assert (response.status_code, receipt["success"], receipt["errorReason"]) == (
+            402,
+            False,
+            "insufficient_funds",
+        )
         assert "goods" not in response.text + str(response.headers)
     assert [(entry["state"], entry["charged"]) for entry in shop.ledger] == [("refused", "0")] * 2
 
@@ -139,7 +157,12 @@ def test_a_facilitator_that_is_down_at_start(sell, facilitator):
 
 def assert_only_paid_requests_stop(shop):
     refused = shop.buy()
-    assert (refused.status_code, refused.headers["retry-after"], shop.spent, shop.calls) == (503, "5", 0, [])
+    assert (refused.status_code, refused.headers["retry-after"], shop.spent, shop.calls) == (
+        503,
+        "5",
+        0,
+        [],
+    )
     assert (shop.get("/x").status_code, shop.get("/free").status_code) == (402, 200)
 
 
@@ -157,7 +180,9 @@ def test_a_failing_sqlite_store(sell, monkeypatch, stack, fault):
             "CREATE TRIGGER big BEFORE INSERT ON documents "
             "BEGIN INSERT INTO vals VALUES (random(), zeroblob(99999), 0); END"
         )
-        shop.pricing._shop.store.transact(lambda txn: txn.execute(f"PRAGMA {fault}").fetchall(), write=False)
+        shop.pricing._shop.store.transact(
+            lambda txn: txn.execute(f"PRAGMA {fault}").fetchall(), write=False
+        )
     assert_only_paid_requests_stop(shop)
     if fault == "locked":
         other.execute("ROLLBACK")
@@ -171,7 +196,9 @@ def test_a_failing_redis_store(sell, stack, fault):
     if fault == "down":
         server.process.kill()
     else:
-        server.client.config_set(*(("maxmemory", 1) if fault == "full" else ("min-replicas-to-write", 1)))
+        server.client.config_set(
+            *(("maxmemory", 1) if fault == "full" else ("min-replicas-to-write", 1))
+        )
     assert_only_paid_requests_stop(shop)
 
 
@@ -191,7 +218,10 @@ def test_a_store_that_fails_after_the_claim(sell, stack):
     server = stack.enter_context(redis_server())
     shop = sell(ROUTES | {"GET /metered": metered("$1")}, handler, store=server.url)
     # An exact payment is on record in full, so it goes ahead. A metered amount is not, so it does not.
-    for path, status, states in (("/x", 200, ["settled"]), ("/metered", 503, ["settled", "released"])):
+    for path, status, states in (
+        ("/x", 200, ["settled"]),
+        ("/metered", 503, ["settled", "released"]),
+    ):
         assert shop.buy(path).status_code == status
         server.client.config_set("min-replicas-to-write", 0)
         eventually(lambda states=states: shop.states == states)
@@ -214,4 +244,6 @@ def test_secrets_and_signatures_stay_out_of_logs_and_the_ledger(sell, facilitato
     assert facilitator.last_headers["authorization"] == token
     written = caplog.text + json.dumps(shop.ledger)
     assert "unknown" in caplog.text
-    assert not any(text in written for text in (signature[2:40], secret, token, paid["PAYMENT-SIGNATURE"][:60]))
+    assert not any(
+        text in written for text in (signature[2:40], secret, token, paid["PAYMENT-SIGNATURE"][:60])
+    )

@@ -26,7 +26,11 @@ def test_the_buyer_authorizes_the_ceiling_and_pays_what_the_handler_names(sell_a
     offered = terms(shop.get("/x"))
     assert (offered["scheme"], offered["amount"]) == ("upto", "100000")
     assert decoded(shop.buy().headers["payment-response"])["amount"] == "15000"
-    assert (shop.spent, shop.ledger[0]["quoted"], shop.ledger[0]["charged"]) == (Decimal("0.015"), "0.1", "0.015")
+    assert (shop.spent, shop.ledger[0]["quoted"], shop.ledger[0]["charged"]) == (
+        Decimal("0.015"),
+        "0.1",
+        "0.015",
+    )
 
 
 @pytest.mark.parametrize(
@@ -35,7 +39,12 @@ def test_the_buyer_authorizes_the_ceiling_and_pays_what_the_handler_names(sell_a
         (SEARCH["GET /x"], charging("$0.0001"), "0.002", {}),
         (SEARCH["GET /x"], charging("$0.25"), "0.1", {"shortfall": "0.15"}),
         (SEARCH["GET /x"], None, "0.1", {"estimated": True}),
-        (metered("$1", unit=graduated([(10, "$0.01"), (None, "$0.001")])), charging(quantity=20), "0.11", {}),
+        (
+            metered("$1", unit=graduated([(10, "$0.01"), (None, "$0.001")])),
+            charging(quantity=20),
+            "0.11",
+            {},
+        ),
         (
             metered("$1", markup="10%"),
             charging(Usage(input_tokens=1000, output_tokens=100), model="gpt-4o"),
@@ -65,7 +74,11 @@ def test_a_charge_of_zero_still_spends_the_claim(sell_anywhere):
     shop = sell_anywhere({"GET /x": metered("$1")}, charging(0))
     paid = shop.sign()
     assert decoded(shop.get("/x", headers=paid).headers["payment-response"])["amount"] == "0"
-    assert (reason(shop.get("/x", headers=paid)), shop.spent, len(shop.calls)) == ("payment_already_used", 0, 1)
+    assert (reason(shop.get("/x", headers=paid)), shop.spent, len(shop.calls)) == (
+        "payment_already_used",
+        0,
+        1,
+    )
 
 
 def test_a_stream_may_charge_as_it_goes(sell_anywhere):
@@ -77,7 +90,11 @@ def test_a_stream_may_charge_as_it_goes(sell_anywhere):
     shop = sell_anywhere(SEARCH, lambda call: Answer(rows(call.payment)))
     response = shop.buy()
     receipt = shop.get(f"/pricing/receipts/{response.headers['payment-id']}").json()
-    assert (response.text, receipt["state"], receipt["charged"]) == ("row\n" * 7, "settled", "0.007")
+    assert (response.text, receipt["state"], receipt["charged"]) == (
+        "row\n" * 7,
+        "settled",
+        "0.007",
+    )
     assert (shop.spent, "steps" in receipt) == (Decimal("0.007"), False)
     assert shop.get(f"/pricing/receipts/pay_{'0' * 32}").status_code == 404
 
@@ -108,8 +125,14 @@ def test_a_stream_is_cut_and_charged_before_its_authorization_expires(sell, monk
         eventually(lambda: shop.states == ["settled"])
         yield b"too late"
 
-    shop, received = sell(SEARCH, lambda call: Answer(stalling(call.payment), media_type="text/event-stream")), []
-    with pytest.raises(httpx.RemoteProtocolError), shop.http.stream("GET", "/x", headers=shop.sign()) as response:
+    shop, received = (
+        sell(SEARCH, lambda call: Answer(stalling(call.payment), media_type="text/event-stream")),
+        [],
+    )
+    with (
+        pytest.raises(httpx.RemoteProtocolError),
+        shop.http.stream("GET", "/x", headers=shop.sign()) as response,
+    ):
         received.extend(response.iter_bytes())
     assert (received, shop.spent) == ([b"paid for"], Decimal("0.004"))
 
@@ -120,7 +143,9 @@ def test_a_facilitator_without_upto_is_an_error_at_start(sell, facilitator, capl
     facilitator.faults["supported"].append((200, only_exact))
     with pytest.raises(ConfigError) as error:
         sell(SEARCH)
-    assert "GET /x: the facilitator does not support the upto scheme" in caplog.text + str(error.value)
+    assert "GET /x: the facilitator does not support the upto scheme" in caplog.text + str(
+        error.value
+    )
 
 
 def test_a_metered_price_cannot_settle_first(pricing):

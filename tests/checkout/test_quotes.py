@@ -67,15 +67,24 @@ def test_a_cheap_quote_never_buys_a_dearer_request(sell):
         shop.post("/x/1", json={"b": 1}, headers=cheap),
         shop.post("/x/1", json={}, headers=cheap | {"x-tier": "gold"}),
     ]
-    assert [(reason(response), amount(response)) for response in dearer] == [("quote_mismatch", 500_000)] * 6
+    assert [(reason(response), amount(response)) for response in dearer] == [
+        ("quote_mismatch", 500_000)
+    ] * 6
     assert not shop.calls
 
 
 def test_what_the_price_did_not_read_may_change(sell):
     counter = rising()
-    shop = sell({"POST /x": lambda request: counter(request) + len(request.headers.get("x-tier", ""))})
+    shop = sell(
+        {"POST /x": lambda request: counter(request) + len(request.headers.get("x-tier", ""))}
+    )
     paid = shop.sign(method="POST", content=b"one", headers={"traceparent": "1"})
-    assert shop.post("/x", content=b"two", headers=paid | {"traceparent": "2", "x-request-id": "9"}).status_code == 200
+    assert (
+        shop.post(
+            "/x", content=b"two", headers=paid | {"traceparent": "2", "x-request-id": "9"}
+        ).status_code
+        == 200
+    )
 
 
 def test_a_price_that_lists_the_headers_has_looked_at_all_of_them(sell):
@@ -89,10 +98,26 @@ def test_a_price_that_lists_the_headers_has_looked_at_all_of_them(sell):
 def test_a_quote_covers_its_terms(sell):
     shop = sell({"GET /x": rising()})
     paid = shop.sign()
-    changes = {"amount": "1", "payTo": OTHER_SELLER, "asset": OTHER_SELLER, "network": "eip155:8453", "scheme": "upto"}
-    for key, value in [*changes.items(), ("extra", {"quote": "A" * 200}), ("extra", {"quote": [1]})]:
-        changed = edited(paid, lambda payload, key=key, value=value: payload["accepted"].update({key: value}))
-        assert reason(shop.get("/x", headers=changed)) in ("price_mismatch", "terms_mismatch", "quote_invalid")
+    changes = {
+        "amount": "1",
+        "payTo": OTHER_SELLER,
+        "asset": OTHER_SELLER,
+        "network": "eip155:8453",
+        "scheme": "upto",
+    }
+    for key, value in [
+        *changes.items(),
+        ("extra", {"quote": "A" * 200}),
+        ("extra", {"quote": [1]}),
+    ]:
+        changed = edited(
+            paid, lambda payload, key=key, value=value: payload["accepted"].update({key: value})
+        )
+        assert reason(shop.get("/x", headers=changed)) in (
+            "price_mismatch",
+            "terms_mismatch",
+            "quote_invalid",
+        )
     assert (shop.calls, shop.facilitator.calls["verify"]) == ([], 0)
 
 
@@ -102,14 +127,18 @@ def test_a_quote_buys_once(sell_anywhere):
     payments = [shop.buyer.sign(challenge) for _ in range(5)]
     responses = at_once(5, lambda number: shop.get("/x", headers=payments[number]))
     assert sorted(response.status_code for response in responses) == [200, 402, 402, 402, 402]
-    assert {reason(response) for response in responses if response.status_code == 402} == {"quote_used"}
+    assert {reason(response) for response in responses if response.status_code == 402} == {
+        "quote_used"
+    }
 
 
 def test_issuing_a_quote_writes_nothing(sell):
     shop = sell({"GET /x": rising()})
     assert len({terms(shop.get("/x"))["extra"]["quote"] for _ in range(10)}) == 10
     database = sqlite3.connect(".x402-pricing/store.db")
-    assert database.execute("SELECT key FROM vals UNION SELECT id FROM documents").fetchall() == [("secret",)]
+    assert database.execute("SELECT key FROM vals UNION SELECT id FROM documents").fetchall() == [
+        ("secret",)
+    ]
     database.close()
 
 
@@ -122,7 +151,9 @@ def test_workers_on_one_store_honour_each_others_quotes(sell_on, store):
 @pytest.mark.parametrize(("secret", "status"), [([NEW_SECRET, OLD_SECRET], 200), (NEW_SECRET, 402)])
 def test_a_list_of_secrets_allows_rotation(sell_on, secret, status):
     price = rising()
-    before, after = (sell_on("asgi", {"GET /x": price}, secret=given) for given in (OLD_SECRET, secret))
+    before, after = (
+        sell_on("asgi", {"GET /x": price}, secret=given) for given in (OLD_SECRET, secret)
+    )
     assert after.get("/x", headers=before.sign()).status_code == status
 
 

@@ -21,7 +21,11 @@ CHAT = {"model": "gpt-4o", "max_tokens": 50, "messages": [{"role": "user", "cont
 REQUESTS = {
     "surge": (surge("$0.01"), {}, "0.01"),
     "quantity": (per_unit("$0.002", "body.pages"), {"json": {"pages": 3}}, "0.006"),
-    "wallet": (match(when({"headers.x-tier": "gold"}, "$0.03", OTHER_SELLER)), {"headers": {"x-tier": "gold"}}, "0.03"),
+    "wallet": (
+        match(when({"headers.x-tier": "gold"}, "$0.03", OTHER_SELLER)),
+        {"headers": {"x-tier": "gold"}},
+        "0.03",
+    ),
     "metered": (metered("$0.10", "$0.001", unit="$0.004"), {}, "0.008"),
     "tokens": (tokens("openai", "20%"), {"json": CHAT}, "0.00048"),
     "pass": (access_pass("$0.25", "1h"), {}, "0.25"),
@@ -41,7 +45,9 @@ def test_a_quote_of_the_first_release_holds(sell_on, clock, name):
     shop = sell_on("asgi", {f"POST /{name}": surge("$50")}, handler, secret=SECRET, clock=clock)
     challenge = json.loads((Path(__file__).parent / "quotes_1.json").read_text())[name]
     paid = shop.buyer.sign(SimpleNamespace(headers={"payment-required": challenge}))
-    response = shop.post(f"/{name}", json=request.get("json"), headers=request.get("headers", {}) | paid)
+    response = shop.post(
+        f"/{name}", json=request.get("json"), headers=request.get("headers", {}) | paid
+    )
     assert (response.status_code, shop.spent) == (200, Decimal(charged))
     assert shop.ledger[0]["pay_to"] == (OTHER_SELLER if name == "wallet" else SELLER)
     assert ("payment-pass" in response.headers) == (name == "pass")

@@ -31,7 +31,11 @@ def test_the_402(sell):
     )
     response = shop.get("/x?city=Oslo")
     required = decode_payment_required_header(response.headers["payment-required"])
-    assert (response.status_code, required.x402_version, required.extensions) == (402, 2, extensions)
+    assert (response.status_code, required.x402_version, required.extensions) == (
+        402,
+        2,
+        extensions,
+    )
     assert required.resource.model_dump(exclude_none=True) == {
         "url": f"{shop.url}/x?city=Oslo",
         "description": 'Wet "or" dry ☂',
@@ -69,7 +73,12 @@ def test_the_official_client_pays_and_everyone_is_told(sell_anywhere):
         shop.ledger,
     )
     assert (response.text, receipt.success, receipt.amount) == ("the goods", True, "500000")
-    assert shop.spent == shop.facilitator.sandbox.balance(SELLER) == call.payment.amount == Decimal("0.50")
+    assert (
+        shop.spent
+        == shop.facilitator.sandbox.balance(SELLER)
+        == call.payment.amount
+        == Decimal("0.50")
+    )
     assert (call.payment.payer, json.loads(call.body)) == (shop.buyer.address, {"model": "dear"})
     assert (
         entry.items()
@@ -95,7 +104,12 @@ def test_zero_is_free(sell):
 def test_functions_sync_or_async_return_any_price(sell):
     async def later(request):
         await asyncio.sleep(0)
-        return match(when({"params.id": 7}, lambda inner: Decimal("0.01") * inner.body["n"] * int(request.query["k"])))
+        return match(
+            when(
+                {"params.id": 7},
+                lambda inner: Decimal("0.01") * inner.body["n"] * int(request.query["k"]),
+            )
+        )
 
     shop = sell({"POST /x/{id}": later})
     assert shop.buy("/x/7?k=2", "POST", json={"n": 3}).status_code == 200
@@ -119,16 +133,25 @@ def test_a_function_that_fails_is_a_logged_500(sell, caplog):
     shop = sell({"GET /x": lambda request: answers[request.query["answer"]]})
     statuses = [shop.get(f"/x?answer={name}").status_code for name in (*answers, "raises")]
     assert (statuses, shop.calls) == ([500] * 9, [])
-    assert sum("the price of GET /x failed" in record.getMessage() for record in caplog.records) == 9
+    assert (
+        sum("the price of GET /x failed" in record.getMessage() for record in caplog.records) == 9
+    )
 
 
 def test_a_function_must_keep_to_its_declared_bounds(sell_on):
-    shop = sell_on("asgi", {"GET /x": {"fn": lambda request: f"${request.query['n']}", "min": "$1", "max": "$2"}})
+    shop = sell_on(
+        "asgi",
+        {"GET /x": {"fn": lambda request: f"${request.query['n']}", "min": "$1", "max": "$2"}},
+    )
     assert [shop.get(f"/x?n={n}").status_code for n in (0, 1, 2, 3)] == [500, 402, 402, 500]
 
 
 def test_several_networks_at_once_and_a_rules_own_wallet(sell):
-    routes = {"GET /x": match(when({"query.for": "partner"}, "$0.02", pay_to=OTHER_SELLER), fallback="$0.01")}
+    routes = {
+        "GET /x": match(
+            when({"query.for": "partner"}, "$0.02", pay_to=OTHER_SELLER), fallback="$0.01"
+        )
+    }
     shop = sell(routes, network=["base-sepolia", "eip155:31611"])
     accepts = decoded(shop.get("/x").headers["payment-required"])["accepts"]
     assert [(each["network"], each["amount"]) for each in accepts] == [
@@ -146,17 +169,25 @@ def test_several_networks_at_once_and_a_rules_own_wallet(sell):
 
 def _only(response, index):
     header = {"PAYMENT-SIGNATURE": response.headers["payment-required"]}
-    return edited(header, lambda required: required.update(accepts=[required["accepts"][index]]))["PAYMENT-SIGNATURE"]
+    return edited(header, lambda required: required.update(accepts=[required["accepts"][index]]))[
+        "PAYMENT-SIGNATURE"
+    ]
 
 
 def test_the_price_reads_the_body_in_every_form_that_a_handler_could(sell):
     shop = sell({"POST /x": BY_MODEL})
     text = '{"model": "dear", "x": NaN}'
     requests = [
-        {"content": text.encode(encoding)} for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32")
+        {"content": text.encode(encoding)}
+        for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32")
     ]
-    requests += [{"content": text, "headers": {"content-type": "application/x-www-form-urlencoded"}}]
-    requests += [{"data": {"model": "dear"}}, {"data": {"model": "dear"}, "files": {"upload": b"x"}}]
+    requests += [
+        {"content": text, "headers": {"content-type": "application/x-www-form-urlencoded"}}
+    ]
+    requests += [
+        {"data": {"model": "dear"}},
+        {"data": {"model": "dear"}, "files": {"upload": b"x"}},
+    ]
     requests += [{"content": iter([b'{"model":', b' "dear"}'])}]
     assert [amount(shop.post("/x", **request)) for request in requests] == [500_000] * len(requests)
 
@@ -170,7 +201,12 @@ def test_a_body_that_cannot_be_priced_is_refused(sell):
 
     shop = sell({"POST /x": BY_MODEL, "POST /y": swallows}, max_body=50_000)
     for path in ("/x", "/y"):
-        assert shop.post(path, content=gzip.compress(b"{}"), headers={"content-encoding": "gzip"}).status_code == 415
+        assert (
+            shop.post(
+                path, content=gzip.compress(b"{}"), headers={"content-encoding": "gzip"}
+            ).status_code
+            == 415
+        )
         assert shop.post(path, content=b" " * 50_001).status_code == 413
         assert shop.post(path, content=iter([b" " * 30_000] * 2)).status_code == 413
         assert shop.post(path, content=b"[" * 40_000).status_code == 400
@@ -183,7 +219,12 @@ def test_a_price_that_does_not_read_the_body_sets_no_limit_on_it(sell):
 
     shop = sell({"POST /x": "$0.01", "POST /y": sometimes}, max_body=10)
     for path in ("/x", "/y"):
-        assert shop.buy(path, "POST", content=b"z" * 300_000, headers={"content-encoding": "gzip"}).status_code == 200
+        assert (
+            shop.buy(
+                path, "POST", content=b"z" * 300_000, headers={"content-encoding": "gzip"}
+            ).status_code
+            == 200
+        )
     assert [call.body for call in shop.calls] == [b"z" * 300_000] * 2
 
 
@@ -191,14 +232,19 @@ def test_a_function_may_reach_the_body_through_a_helper(sell):
     def size(request):
         return request.body["n"]
 
-    assert amount(sell({"POST /x": lambda request: size(request)}).post("/x", json={"n": 2})) == 2_000_000
+    assert (
+        amount(sell({"POST /x": lambda request: size(request)}).post("/x", json={"n": 2}))
+        == 2_000_000
+    )
 
 
 def test_a_repeat_that_the_price_reads_is_400(sell):
     shop = sell(
         {
             "GET /x": match(
-                when({"query.f": "csv"}, "$0.50"), when({"headers.X-Tier": "gold"}, "$0.20"), fallback="$0.01"
+                when({"query.f": "csv"}, "$0.50"),
+                when({"headers.X-Tier": "gold"}, "$0.20"),
+                fallback="$0.01",
             )
         }
     )
@@ -237,7 +283,9 @@ def test_no_spelling_reaches_a_priced_handler_unpaid(sell, method):
         "/d/%2e%2e",
         "/d/%00",
     ]
-    statuses = {target: raw_status(shop.url, target, method) for target in [*spellings, f"{shop.url}/a/b"]}
+    statuses = {
+        target: raw_status(shop.url, target, method) for target in [*spellings, f"{shop.url}/a/b"]
+    }
     assert (statuses["/a/b"], shop.calls) == (402, [])
     assert set(statuses.values()) <= {307, 308, 400, 402, 404}, statuses
 
@@ -245,19 +293,30 @@ def test_no_spelling_reaches_a_priced_handler_unpaid(sell, method):
 def test_a_preflight_is_free_and_runs_no_handler(sell):
     shop = sell({"* /x": "$0.01"})
     preflight = shop.request(
-        "OPTIONS", "/x", headers={"origin": "http://localhost", "access-control-request-method": "POST"}
+        "OPTIONS",
+        "/x",
+        headers={"origin": "http://localhost", "access-control-request-method": "POST"},
     )
-    assert (preflight.status_code, shop.request("OPTIONS", "/x").status_code, shop.calls) == (204, 402, [])
+    assert (preflight.status_code, shop.request("OPTIONS", "/x").status_code, shop.calls) == (
+        204,
+        402,
+        [],
+    )
 
 
 def test_forwarded_headers_name_the_resource_only_from_a_trusted_proxy(sell):
     forwarded = {"x-forwarded-proto": "https", "x-forwarded-host": "api.example"}
     trusting, wary = (
-        sell({"GET /x": "$0.01"}, trusted_proxies=[network]) for network in ("127.0.0.0/24", "127.0.9.0/24")
+        sell({"GET /x": "$0.01"}, trusted_proxies=[network])
+        for network in ("127.0.0.0/24", "127.0.9.0/24")
     )
-    urls = [shop.get("/x", headers=forwarded).json()["resource"]["url"] for shop in (trusting, wary)]
+    urls = [
+        shop.get("/x", headers=forwarded).json()["resource"]["url"] for shop in (trusting, wary)
+    ]
     assert urls == ["https://api.example/x", f"{wary.url}/x"]
-    standard = trusting.get("/x", headers={"forwarded": 'for=127.0.1.1;proto=https;host="api.example"'})
+    standard = trusting.get(
+        "/x", headers={"forwarded": 'for=127.0.1.1;proto=https;host="api.example"'}
+    )
     assert standard.json()["resource"]["url"] == "https://api.example/x"
 
 
@@ -274,12 +333,19 @@ def test_callbacks_hear_of_it_all_and_cannot_break_a_payment(sell):
     shop = sell({"GET /x": "$0.01"}, on_quoted=note, on_settled=note_later, on_failed=note)
     paid, cent = shop.sign(), Decimal("0.01")
     assert [shop.get("/x", headers=paid).status_code for _ in range(2)] == [200, 402]
-    assert heard == [("quoted", cent, None), ("settled", cent, cent), ("declined", cent, None), ("quoted", cent, None)]
+    assert heard == [
+        ("quoted", cent, None),
+        ("settled", cent, cent),
+        ("declined", cent, None),
+        ("quoted", cent, None),
+    ]
 
 
 def test_exempt_callers_need_not_pay_and_a_failing_check_exempts_nobody(sell):
     shop = sell({"GET /x": "$0.01"}, exempt=lambda request: request.headers["x-staff"] == "yes")
-    assert [shop.get("/x", headers=h).status_code for h in ({"x-staff": "yes"}, {"x-staff": "no"}, {})] == [
+    assert [
+        shop.get("/x", headers=h).status_code for h in ({"x-staff": "yes"}, {"x-staff": "no"}, {})
+    ] == [
         200,
         402,
         402,

@@ -47,14 +47,18 @@ def http(request, store, facilitator, stack, monkeypatch):
     command = [sys.executable, "-m", *SERVERS[request.param].format(port=port).split()]
     stack.enter_context(process_on(port, command, stdout=subprocess.DEVNULL))
     limits = httpx.Limits(max_keepalive_connections=0)
-    return stack.enter_context(httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=90, limits=limits))
+    return stack.enter_context(
+        httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=90, limits=limits)
+    )
 
 
 def test_nothing_is_charged_twice_delivered_unpaid_or_missing_from_the_ledger(http, facilitator):
     chance, sandbox = random.Random(402), facilitator.sandbox
 
     def demands():
-        return set(at_once(12, lambda _: http.get("/pricing/status").json()["engines"]["GET /x"]["demand"]))
+        return set(
+            at_once(12, lambda _: http.get("/pricing/status").json()["engines"]["GET /x"]["demand"])
+        )
 
     assert set(at_once(24, lambda _: http.get("/x").status_code)) == {402}
     eventually(lambda: demands() == {24})
@@ -97,16 +101,24 @@ def test_nothing_is_charged_twice_delivered_unpaid_or_missing_from_the_ledger(ht
     ledger = list(Pricing().payments())
     settled = {entry["payer"]: entry for entry in ledger if entry["state"] == "settled"}
     for buyer, quoted, responses in purchases:
-        charged, delivered = 1 - sandbox.balance(buyer.address), [r for r in responses if r.status_code == 200]
+        charged, delivered = (
+            1 - sandbox.balance(buyer.address),
+            [r for r in responses if r.status_code == 200],
+        )
         assert charged in (0, quoted)
         assert len(delivered) <= bool(charged)
         assert charged == Decimal(settled.get(buyer.address, {"charged": 0})["charged"])
         if charged and not delivered:
             assert "refund" in settled[buyer.address]["attention"]
     states = Counter(entry["state"] for entry in ledger)
-    assert (states["settled"], states.keys()) == (len(facilitator.transfers), {"settled", "refused", "unspent"})
+    assert (states["settled"], states.keys()) == (
+        len(facilitator.transfers),
+        {"settled", "refused", "unspent"},
+    )
     assert sandbox.balance(SELLER) == sum(Decimal(entry["charged"]) for entry in settled.values())
     runs = [line.split() for line in Path("handled.log").read_text().splitlines()]
     assert len({payment for payment, _ in runs}) == len(runs) == len(ledger)
     assert len({worker for _, worker in runs}) > 2
-    print(f"{len(purchases)} payments, {sum(len(p[2]) for p in purchases)} paid requests: {dict(states)}")
+    print(
+        f"{len(purchases)} payments, {sum(len(p[2]) for p in purchases)} paid requests: {dict(states)}"
+    )

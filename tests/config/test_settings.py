@@ -32,14 +32,21 @@ def prices(shop):
     return [price_of(shop, body={"city": city}) for city in ("Malmö", "Oslo")]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
 @pytest.mark.parametrize("kind", ["yaml", "json", "toml"])
 def test_files_as_people_save_them(kind, encoding):
     data = yaml.safe_load(CLEAN) | {"pay_to": SELLER}
     toml = f'pay_to = "{SELLER}"\n[routes."POST /x"]\n'
     toml += 'match = [{where = {"body.city" = "Malmö"}, price = 0.10}]\nfallback = "$0.05"\n'
-    text = {"yaml": CLEAN, "json": json.dumps(data, indent="\t", ensure_ascii=False), "toml": toml}[kind]
-    assert prices(load(text.replace("\n", "  \r\n"), f"pricing.{kind.upper()}", encoding)) == ["$0.10", "$0.05"]
+    text = {"yaml": CLEAN, "json": json.dumps(data, indent="\t", ensure_ascii=False), "toml": toml}[
+        kind
+    ]
+    assert prices(load(text.replace("\n", "  \r\n"), f"pricing.{kind.upper()}", encoding)) == [
+        "$0.10",
+        "$0.05",
+    ]
 
 
 def test_keys_and_words_in_any_style():
@@ -71,7 +78,9 @@ def test_keys_and_words_in_any_style():
 )
 def test_what_yaml_would_guess_at_is_read_as_written(written, hits, misses):
     shop = load(CLEAN.replace("{body.city: Malmö}", f"\n          body.v: {written}"))
-    assert [price_of(shop, body={"v": v}) for v in hits + misses] == ["$0.10"] * len(hits) + ["$0.05"] * len(misses)
+    assert [price_of(shop, body={"v": v}) for v in hits + misses] == ["$0.10"] * len(hits) + [
+        "$0.05"
+    ] * len(misses)
 
 
 @pytest.mark.parametrize(
@@ -99,7 +108,11 @@ def test_what_yaml_would_guess_at_is_read_as_written(written, hits, misses):
         (SELLER, "0x" + "0" * 40, "line 1.*zero address"),
         ("store: memory://", "network: bass", "line 2.*not a known network"),
         ("store: memory://", "accepts: [{network: base, asset: DOGE}]", "line 2.*known: USDC"),
-        ("store: memory://", "network: base\nfacilitator: sandbox", "line 2.*sandbox moves no money"),
+        (
+            "store: memory://",
+            "network: base\nfacilitator: sandbox",
+            "line 2.*sandbox moves no money",
+        ),
         ("store: memory://", "facilitator: example.test", "line 2.*not an HTTP URL"),
         ("store: memory://", "secret: short", "line 2.*16"),
         ("store: memory://", "admin: {token: short}", "line 2.*16"),
@@ -110,7 +123,11 @@ def test_what_yaml_would_guess_at_is_read_as_written(written, hits, misses):
         ("fallback: 0.05", f"payTo: [{{address: {SELLER}, share: 1}}]", "line 8.*splits"),
         ("fallback: 0.05", "rateLimit: {requests: 1, window: 1m}", "line 8.*rate limits"),
         ("store: memory://", "hooks: {onRequest: a.ts}", "line 2.*hooks"),
-        ("store: memory://", "settlement: {strategy: nanopayments}", "line 2.*strategy 'nanopayments'"),
+        (
+            "store: memory://",
+            "settlement: {strategy: nanopayments}",
+            "line 2.*strategy 'nanopayments'",
+        ),
     ],
 )
 def test_a_mistake_names_the_file_the_line_and_the_cause(old, new, message):
@@ -126,7 +143,12 @@ def test_a_mistake_names_the_file_the_line_and_the_cause(old, new, message):
         ("a.json", "[" * 100_000, "nested"),
         ("a.toml", "a = " + "[" * 100_000, "nested"),
         ("a.yaml", "a: &a [*a]", "aliases"),
-        ("a.yaml", "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(12)), "aliases"),
+        (
+            "a.yaml",
+            "a0: &a0 [x]\n"
+            + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(12)),
+            "aliases",
+        ),
         ("a.json", '{"routes": {},\n"routes": {}}', "line 2.*twice"),
         ("a.yaml", "- a list", "top level"),
         ("a.yaml", "\x89PNG\x01\x02", "not a text file"),
@@ -143,7 +165,12 @@ def test_arguments_beat_the_file_which_beats_the_app_which_beats_the_environment
     wallets = ["0x" + digit * 40 for digit in "1234"]
     monkeypatch.setenv("X402_PAY_TO", wallets[0])
     app, file = {"X402_PAY_TO": wallets[1]}, {"wallets": {"base-sepolia": wallets[2]}}
-    layers = [Settings(), Settings(None, {}, app), Settings(file, {}, app), Settings(file, {"pay_to": wallets[3]}, app)]
+    layers = [
+        Settings(),
+        Settings(None, {}, app),
+        Settings(file, {}, app),
+        Settings(file, {"pay_to": wallets[3]}, app),
+    ]
     assert [settings.payees[0].address for settings in layers] == wallets
 
 
@@ -156,7 +183,9 @@ def test_the_file_can_be_named_by_the_environment(monkeypatch):
 def test_a_tollbooth_file_loads_as_it_is(monkeypatch):
     monkeypatch.setenv("REPORTS_KEY", "k")
     Path("shop/pricing").mkdir(parents=True)
-    Path("shop/pricing/complete.py").write_text("def price(request):\n    return 0.002 * request.body['n']\n")
+    Path("shop/pricing/complete.py").write_text(
+        "def price(request):\n    return 0.002 * request.body['n']\n"
+    )
     text = f"""
 gateway: {{port: 3000, discovery: true, trustProxy: 1, cors: {{allowedOrigins: ["*"]}}}}
 wallets: {{base-sepolia: "{SELLER}"}}
@@ -179,7 +208,10 @@ routes:
 """
     shop = load(text, "shop/tollbooth.config.yaml")
     assert tried(shop, "/data/7?format=csv", method="GET")["accepts"][0]["payTo"] == OTHER_SELLER
-    assert (price_of(shop, "/complete", {"n": 3}), price_of(shop, "/plain", method="GET")) == ("$0.006", "$0.001")
+    assert (price_of(shop, "/complete", {"n": 3}), price_of(shop, "/plain", method="GET")) == (
+        "$0.006",
+        "$0.001",
+    )
 
 
 @pytest.mark.parametrize(
@@ -192,20 +224,31 @@ routes:
         ),
         ('{match: [{where: {body.n: {gte: 20}}, price: "$2"}], fallback: "$1"}', "$2.00"),
         ('{match: {rules: [{where: {body.n: [1, 2]}, price: "$2"}], fallback: "$1"}}', "$1.00"),
-        ('{schedule: [{start_hour: 08, end_hour: 12, days: [sun], price: "$3"}], fallback: "$1"}', "$3.00"),
+        (
+            '{schedule: [{start_hour: 08, end_hour: 12, days: [sun], price: "$3"}], fallback: "$1"}',
+            "$3.00",
+        ),
         ('{schedule: {windows: [{startHour: 13, price: "$3"}], fallback: "$1"}}', "$1.00"),
-        ("{volume: {quantity: body.n, tiers: [{upTo: 10, unitPrice: 0.5}, {upTo: null, unitPrice: 0.1}]}}", "$2.00"),
+        (
+            "{volume: {quantity: body.n, tiers: [{upTo: 10, unitPrice: 0.5}, {upTo: null, unitPrice: 0.1}]}}",
+            "$2.00",
+        ),
         ("{graduated: {quantity: body.n, tiers: [[10, 0.5], [null, 0.1]]}}", "$6.00"),
         ("{percentage: {rate: 2.9%, quantity: body.n, min: 0.30}}", "$0.58"),
         ('{metered: {max: "$0.50", unit: {graduated: {tiers: [[null, 0.1]]}}}}', "$0.50"),
-        ("{tokens: {provider: openai, markup: 0.5, billing: Prepaid, max_output_tokens: 1000}}", "$0.300015"),
+        (
+            "{tokens: {provider: openai, markup: 0.5, billing: Prepaid, max_output_tokens: 1000}}",
+            "$0.300015",
+        ),
         ('{access_pass: {price: "$0.25", duration: P1M}}', "$0.25"),
         ('{tab: {price: "$0.25", period: P1M, limit: 5}}', "$0.25"),
     ],
 )
 def test_every_price_has_a_yaml_spelling(spelling, price, clock):
     Path("pricing.yaml").write_text(f"pay_to: {SELLER}\nroutes:\n  POST /x:\n    price: {spelling}")
-    assert price_of(Pricing("pricing.yaml", clock=clock), body={"n": 20, "model": "gpt-4o"}) == price
+    assert (
+        price_of(Pricing("pricing.yaml", clock=clock), body={"n": 20, "model": "gpt-4o"}) == price
+    )
 
 
 def test_a_function_in_a_package_beside_the_file(monkeypatch):
@@ -217,9 +260,9 @@ def test_a_function_in_a_package_beside_the_file(monkeypatch):
 
 
 def test_anchors_merge():
-    text = CLEAN.replace("routes:", 'x-cheap: &cheap {fallback: "$0.01", description: A}\nroutes:').replace(
-        "fallback: 0.05", "<<: *cheap"
-    )
+    text = CLEAN.replace(
+        "routes:", 'x-cheap: &cheap {fallback: "$0.01", description: A}\nroutes:'
+    ).replace("fallback: 0.05", "<<: *cheap")
     assert prices(load(text)) == ["$0.10", "$0.01"]
 
 

@@ -14,7 +14,18 @@ from x402_pricing.integrations.admin.app import _ALL
 from x402_pricing.integrations.cli.loopback import serving
 
 from ..support.commands import cli
-from ..support.operators import BEARER, KEYS, OVERRIDES, PRICES, TOKEN, admin_of, created, fee, metric, override
+from ..support.operators import (
+    BEARER,
+    KEYS,
+    OVERRIDES,
+    PRICES,
+    TOKEN,
+    admin_of,
+    created,
+    fee,
+    metric,
+    override,
+)
 from ..support.servers import CLI, eventually, free_port, process_on
 from ..support.shops import SELLER, amount
 
@@ -28,7 +39,8 @@ def test_every_route_needs_the_token(admin):
     key = created(admin, KEYS, {"name": "a buyer"})["virtual_key"]["value"]
     for authorization in ("", "Bearer", f"Bearer {TOKEN}x", f"Basic {TOKEN}", f"Bearer {key}"):
         statuses = {
-            admin.request(op.method, op.path, headers={"authorization": authorization}).status_code for op in _ALL
+            admin.request(op.method, op.path, headers={"authorization": authorization}).status_code
+            for op in _ALL
         }
         assert statuses == {401}
 
@@ -47,9 +59,9 @@ def test_it_can_be_mounted(pricing):
 
 def test_an_overrides_life(admin):
     patch = {"input_cost_per_token": 1.25e-7, "output_cost_per_token": 0}
-    record = created(admin, OVERRIDES, override(scope_kind="provider", provider_id="openai", patch=patch))[
-        "pricing_override"
-    ]
+    record = created(
+        admin, OVERRIDES, override(scope_kind="provider", provider_id="openai", patch=patch)
+    )["pricing_override"]
     assert (record["patch"], json.loads(record["pricing_patch"])) == (patch, patch)
     assert record.keys() == {
         *override(),
@@ -63,7 +75,9 @@ def test_an_overrides_life(admin):
         "updated_at",
     }
     url = f"{OVERRIDES}/{record['id']}"
-    changed = admin.put(url, json={"patch": {"output_cost_per_token": 2}}).json()["pricing_override"]
+    changed = admin.put(url, json={"patch": {"output_cost_per_token": 2}}).json()[
+        "pricing_override"
+    ]
     assert (changed["patch"], changed["provider_id"], changed["created_at"]) == (
         {"output_cost_per_token": 2},
         "openai",
@@ -72,7 +86,10 @@ def test_an_overrides_life(admin):
     assert changed["config_hash"] != record["config_hash"]
     assert admin.put(url, json={"pattern": "gpt-*"}).status_code == 400
     assert admin.get(url).json()["pricing_override"] == changed
-    assert admin.put(url, json={"scope_kind": "global"}).json()["pricing_override"]["provider_id"] is None
+    assert (
+        admin.put(url, json={"scope_kind": "global"}).json()["pricing_override"]["provider_id"]
+        is None
+    )
     assert [
         admin.delete(url).status_code,
         admin.delete(url).status_code,
@@ -90,9 +107,15 @@ def test_overrides_are_listed_oldest_first_filtered_and_paged(admin):
         created(admin, OVERRIDES, override(name=f"Deal {number}", **scope))
 
     def names(query):
-        return [record["name"][-1] for record in admin.get(f"{OVERRIDES}?{query}").json()["pricing_overrides"]]
+        return [
+            record["name"][-1]
+            for record in admin.get(f"{OVERRIDES}?{query}").json()["pricing_overrides"]
+        ]
 
-    assert [names(q) for q in ("", "scope_kind=global", "virtual_key_id=vk_1", "search=deal 3", "search=%25")] == [
+    assert [
+        names(q)
+        for q in ("", "scope_kind=global", "virtual_key_id=vk_1", "search=deal 3", "search=%25")
+    ] == [
         [*"01234"],
         [*"024"],
         [*"13"],
@@ -106,9 +129,10 @@ def test_overrides_are_listed_oldest_first_filtered_and_paged(admin):
         "limit": 2,
         "offset": 4,
     }
-    assert [admin.get(f"{OVERRIDES}?{q}").status_code for q in ("limit=101", "offset=-1", "scope_kind=world")] == [
-        400
-    ] * 3
+    assert [
+        admin.get(f"{OVERRIDES}?{q}").status_code
+        for q in ("limit=101", "offset=-1", "scope_kind=world")
+    ] == [400] * 3
 
 
 @pytest.mark.parametrize(
@@ -127,8 +151,16 @@ def test_overrides_are_listed_oldest_first_filtered_and_paged(admin):
         (PRICES, metric(paymentTerm="in_advance"), "paymentTerm"),
         (PRICES, metric(properties={"unitPrice": 0.1}), "properties.unitPrice"),
         (PRICES, metric(model="dynamic"), "properties"),
-        (PRICES, metric(model="dynamic", properties={"minPrice": "2", "maxPrice": "1"}), "properties.minPrice"),
-        (PRICES, metric(model="volume", properties={"tiers": [{"upTo": 5, "unitPrice": "1"}]}), "properties.tiers"),
+        (
+            PRICES,
+            metric(model="dynamic", properties={"minPrice": "2", "maxPrice": "1"}),
+            "properties.minPrice",
+        ),
+        (
+            PRICES,
+            metric(model="volume", properties={"tiers": [{"upTo": 5, "unitPrice": "1"}]}),
+            "properties.tiers",
+        ),
         (PRICES, fee(billingCadence=None), "billingCadence"),
         (PRICES, fee(billingCadence="P"), "billingCadence"),
         (PRICES, fee(paymentTerm="instant"), "paymentTerm"),
@@ -152,7 +184,14 @@ def test_anything_invalid_is_400_and_names_its_field(pricing, path, body, param)
 def test_bodies_have_limits(pricing):
     admin = admin_of(pricing())
     bodies = [b" " * 300_000, b"[" * 100_000, b'{"name": NaN}', b'{"name": "\\ud800"}', b"", b"[]"]
-    assert [admin.post(KEYS, content=body).status_code for body in bodies] == [413, 400, 400, 400, 400, 400]
+    assert [admin.post(KEYS, content=body).status_code for body in bodies] == [
+        413,
+        400,
+        400,
+        400,
+        400,
+        400,
+    ]
 
 
 def test_declared_overrides_are_listed_and_read_only(pricing):
@@ -166,16 +205,27 @@ def test_a_price_objects_life(admin):
     plan, pages = created(admin, PRICES, fee(feature=feature)), created(admin, PRICES, metric())
     assert (
         plan.items()
-        >= (fee() | {"object": "price", "currency": "USD", "model": "standard", "features": [feature]}).items()
+        >= (
+            fee()
+            | {"object": "price", "currency": "USD", "model": "standard", "features": [feature]}
+        ).items()
     )
     assert plan["id"].startswith("price_")
-    changed = admin.patch(f"{PRICES}/{plan['id']}", json={"properties": {"unitPrice": "0.75"}}).json()
-    assert changed | {"updatedAt": 0} == plan | {"properties": {"unitPrice": "0.75"}, "updatedAt": 0}
+    changed = admin.patch(
+        f"{PRICES}/{plan['id']}", json={"properties": {"unitPrice": "0.75"}}
+    ).json()
+    assert changed | {"updatedAt": 0} == plan | {
+        "properties": {"unitPrice": "0.75"},
+        "updatedAt": 0,
+    }
     assert admin.get(f"{PRICES}?billableMetricId=bm_pages").json() == {
         "data": [pages],
         "pagination": {"limit": 100, "offset": 0, "total": 1},
     }
-    assert [admin.delete(f"{PRICES}/{pages['id']}").status_code, admin.get(f"{PRICES}/{pages['id']}").status_code] == [
+    assert [
+        admin.delete(f"{PRICES}/{pages['id']}").status_code,
+        admin.get(f"{PRICES}/{pages['id']}").status_code,
+    ] == [
         204,
         404,
     ]
@@ -188,12 +238,19 @@ def test_a_key_is_shown_once_and_stored_hashed(pricing):
     assert admin.delete(f"{KEYS}/{key['id']}").json()["virtual_key"]["revoked_at"]
     shown = admin.get(KEYS).text + admin.get("/api/governance/audit").text
     assert (key["id"] in shown, key["value"] in shown, '"hash"' in shown) == (True, False, False)
-    assert not any(key["value"].encode() in file.read_bytes() for file in Path(".x402-pricing").iterdir())
+    assert not any(
+        key["value"].encode() in file.read_bytes() for file in Path(".x402-pricing").iterdir()
+    )
 
 
 def test_the_admin_command_runs_beside_a_flask_app(sell_on, stack):
-    shop, port = sell_on("flask", {"GET /x": {"metric": "bm_pages"}}, store="sqlite:///shared.db"), free_port()
-    Path("pricing.yaml").write_text(f"pay_to: {SELLER}\nstore: sqlite:///shared.db\nadmin: {{token: {TOKEN}}}")
+    shop, port = (
+        sell_on("flask", {"GET /x": {"metric": "bm_pages"}}, store="sqlite:///shared.db"),
+        free_port(),
+    )
+    Path("pricing.yaml").write_text(
+        f"pay_to: {SELLER}\nstore: sqlite:///shared.db\nadmin: {{token: {TOKEN}}}"
+    )
     stack.enter_context(process_on(port, [*CLI, "admin", "pricing.yaml", "--port", port]))
     created(httpx.Client(base_url=f"http://127.0.0.1:{port}", headers=BEARER), PRICES, metric())
     eventually(lambda: shop.get("/x").status_code == 402)
@@ -204,9 +261,8 @@ def test_the_admin_command_runs_beside_a_flask_app(sell_on, stack):
 
 def test_schemathesis_finds_nothing(pricing):
     # The one check left out wants every body that fits the schema accepted, but some rules span several fields.
-    options = (
-        "--checks all --exclude-checks positive_data_acceptance --max-examples 25 --seed 402 --generation-database none"
-    )
+    options = "--checks all --exclude-checks positive_data_acceptance --max-examples 25"
+    options += " --seed 402 --generation-database none"
     with serving(AdminApp(pricing(), token=TOKEN)) as url:
         command = [
             sys.executable,
@@ -218,4 +274,6 @@ def test_schemathesis_finds_nothing(pricing):
             f"Authorization: Bearer {TOKEN}",
         ]
         result = subprocess.run([*command, *options.split()], capture_output=True, text=True)
-    assert (result.returncode, "Tested: 15" in result.stdout) == (0, True), result.stdout[-6000:] + result.stderr
+    assert (result.returncode, "Tested: 15" in result.stdout) == (0, True), (
+        result.stdout[-6000:] + result.stderr
+    )

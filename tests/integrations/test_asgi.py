@@ -34,15 +34,25 @@ def test_cancelling_a_request_does_not_cancel_its_settlement(pricing, settle, fl
         shop = pricing({"routes": {"GET /x": "$0.01"}}, facilitator=facilitator, settle=settle)
         inner = httpx.ASGITransport(PricingMiddleware(PlainTextResponse("goods"), shop))
         request = asyncio.create_task(
-            httpx.AsyncClient(transport=Buyer(facilitator.sandbox).transport(inner)).get("http://shop/x")
+            httpx.AsyncClient(transport=Buyer(facilitator.sandbox).transport(inner)).get(
+                "http://shop/x"
+            )
         )
         await facilitator.settling.wait()
         request.cancel()
         await asyncio.wait([request])
         facilitator.go_on.set()
-        while len(asyncio.all_tasks()) > 1 or await asyncio.sleep(0.05) or len(asyncio.all_tasks()) > 1:
+        while (
+            len(asyncio.all_tasks()) > 1
+            or await asyncio.sleep(0.05)
+            or len(asyncio.all_tasks()) > 1
+        ):
             await asyncio.sleep(0.01)
         return list(shop.payments()), facilitator.sandbox.balance(SELLER)
 
     [entry], received = asyncio.run(scenario())
-    assert (entry["state"], received, bool(entry["attention"])) == ("settled", Decimal("0.01"), flagged)
+    assert (entry["state"], received, bool(entry["attention"])) == (
+        "settled",
+        Decimal("0.01"),
+        flagged,
+    )

@@ -42,8 +42,13 @@ def test_check_lists_and_warns_and_makes_no_store(config):
     result = cli("check", config)
     assert (result.code, os.listdir()) == (0, [config])
     assert re.search(r"GET /a/\* +\$0.01", result.out)
-    never = re.findall(r"warning: (?:POST /ai/:id: )?(GET \S+|rule \d|params.\w+).* can never match", result.out)
-    assert (never, "set per_client" in result.out) == (["GET /a/b", "rule 2", "rule 4", "params.name"], True)
+    never = re.findall(
+        r"warning: (?:POST /ai/:id: )?(GET \S+|rule \d|params.\w+).* can never match", result.out
+    )
+    assert (never, "set per_client" in result.out) == (
+        ["GET /a/b", "rule 2", "rule 4", "params.name"],
+        True,
+    )
 
 
 def test_quote_prints_a_price_and_its_steps(config):
@@ -56,7 +61,9 @@ def test_quote_prints_a_price_and_its_steps(config):
     ]
     Path("body.txt").write_text("n=11")
     assert (
-        json.loads(cli("quote", config, "POST", "http://shop.test/ai/7", "-d", "@body.txt", "--json").out)["price"]
+        json.loads(
+            cli("quote", config, "POST", "http://shop.test/ai/7", "-d", "@body.txt", "--json").out
+        )["price"]
         == "$0.03"
     )
     assert "$0.07" in cli("quote", config, "POST", "/ai/7", "-H", "X-Tier: gold").out
@@ -83,7 +90,14 @@ def test_an_error_is_one_clear_line(arguments, message):
 def test_cost_names_the_layer_of_each_rate():
     Path("rates.toml").write_text("[pricing.openai.gpt-4o]\noutput_cost = 20")
     result = cli(
-        "cost", "gpt-4o", "--input-tokens", 2000, "--output-tokens", 100, "--custom-pricing-file", "rates.toml"
+        "cost",
+        "gpt-4o",
+        "--input-tokens",
+        2000,
+        "--output-tokens",
+        100,
+        "--custom-pricing-file",
+        "rates.toml",
     )
     assert [re.split(" {2,}", line) for line in result.out.splitlines()[1:]] == [
         ["input_cost_per_token", "2000", "$0.0000025", "$0.005", "the catalogue"],
@@ -116,7 +130,9 @@ def test_payments_are_listed_totalled_and_exported_as_text(sell_on):
         ("--since", "2999-01-01"),
         ("--limit", 1),
     ]
-    assert [len(json.loads(cli("payments", "--format", "json", *given).out)) for given in filters] == [2, 1, 3, 0, 1]
+    assert [
+        len(json.loads(cli("payments", "--format", "json", *given).out)) for given in filters
+    ] == [2, 1, 3, 0, 1]
 
 
 def test_keys(sell_on):
@@ -134,7 +150,9 @@ def test_keys(sell_on):
 
 
 def test_simulate_prints_the_same_run_for_the_same_seed():
-    first, again, other = (cli("simulate", "--pattern", "spike", "--seed", seed).out for seed in (1, 1, 2))
+    first, again, other = (
+        cli("simulate", "--pattern", "spike", "--seed", seed).out for seed in (1, 1, 2)
+    )
     assert first == again != other
     assert "at a flat price" in first
 
@@ -153,7 +171,8 @@ def test_elastic_buyers_leave_as_the_price_rises():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "label"), [(["demo", "--serve"], "Dashboard"), (["simulate", "--no-browser"], "Simulator")]
+    ("arguments", "label"),
+    [(["demo", "--serve"], "Dashboard"), (["simulate", "--no-browser"], "Simulator")],
 )
 def test_commands_that_serve_the_dashboard(arguments, label, monkeypatch):
     monkeypatch.setenv("X402_NETWORK", "base")  # a real shop's settings must not reach them

@@ -14,7 +14,12 @@ from ..support.commands import price_of
 from ..support.operators import OVERRIDES, TOKEN, admin_of, created, override
 
 MARKUP = "<img src=x onerror=document.title='run'>"
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+]
 expect.set_options(timeout=20_000)
 
 
@@ -30,8 +35,12 @@ def shop(sell_on):
 @pytest.fixture
 def page(shop, stack):
     url = stack.enter_context(serving(AdminApp(shop.pricing, token=TOKEN)))
-    chromium = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    browser = stack.enter_context(sync_playwright()).chromium.launch(executable_path=chromium, args=QUIET)
+    chromium = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
+    browser = stack.enter_context(sync_playwright()).chromium.launch(
+        executable_path=chromium, args=QUIET
+    )
     opened, errors, requested = stack.enter_context(browser).new_page(base_url=url), [], []
     opened.on("pageerror", lambda error: errors.append(error))
     opened.on("request", lambda request: requested.append(request.url))

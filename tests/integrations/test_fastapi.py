@@ -40,7 +40,9 @@ def sandbox():
 def app_with(sandbox, pricing):
     def make(routes=None, app=None):
         app = app or FastAPI()
-        app.add_middleware(PricingMiddleware, config=pricing({"routes": routes or {}}, facilitator=sandbox))
+        app.add_middleware(
+            PricingMiddleware, config=pricing({"routes": routes or {}}, facilitator=sandbox)
+        )
         return app, TestClient(app), Buyer(sandbox)
 
     return make
@@ -54,9 +56,16 @@ def test_an_unpaid_call_gets_its_402_before_validation(app_with, sandbox):
         return {"paid": str(payment.amount), "model": prompt.model}
 
     broken = {"content": b"{not json", "headers": {"content-type": "application/json"}}
-    assert [client.post("/ai", **request).status_code for request in ({}, {"json": {}}, broken)] == [402] * 3
-    assert (buyer.request(client, "POST", "/ai", **broken).status_code, sandbox.balance(SELLER)) == (422, 0)
-    good = buyer.request(client, "POST", "/ai?count=1", json={"model": "dear", "options": {"size": 5}})
+    assert [
+        client.post("/ai", **request).status_code for request in ({}, {"json": {}}, broken)
+    ] == [402] * 3
+    assert (
+        buyer.request(client, "POST", "/ai", **broken).status_code,
+        sandbox.balance(SELLER),
+    ) == (422, 0)
+    good = buyer.request(
+        client, "POST", "/ai?count=1", json={"model": "dear", "options": {"size": 5}}
+    )
     assert good.json() == {"paid": "0.5", "model": "dear"}
 
 
@@ -79,7 +88,10 @@ def test_forms_and_other_middleware(app_with, sandbox, reads_first):
 
     unpaid = client.post("/ai", data={"model": "dear"}, headers={"origin": "http://localhost"})
     assert (amount(unpaid), unpaid.headers["access-control-allow-origin"]) == (500_000, "*")
-    assert (buyer.request(client, "POST", "/ai", data={"model": "dear"}).json(), sandbox.balance(SELLER)) == (
+    assert (
+        buyer.request(client, "POST", "/ai", data={"model": "dear"}).json(),
+        sandbox.balance(SELLER),
+    ) == (
         "dear",
         Decimal("0.5"),
     )
@@ -103,7 +115,10 @@ def test_a_request_is_charged_once_however_many_cover_it(app_with, sandbox):
     router.get("/configured")(own)
     router.post("/waived")(with_body)
     app.include_router(router, prefix="/v1", dependencies=[Depends(priced("$0.01"))])
-    assert [buyer.request(client, "GET", f"/v1/{name}").json() for name in ("shared", "own", "configured")] == [
+    assert [
+        buyer.request(client, "GET", f"/v1/{name}").json()
+        for name in ("shared", "own", "configured")
+    ] == [
         "shared",
         "0.05",
         "0.07",
@@ -140,7 +155,9 @@ def test_background_tasks_run_only_for_a_settled_payment(app_with, sandbox):
         if drain:
             sandbox._add(buyer.address, -sandbox.balance(buyer.address))
 
-    assert [buyer.request(client, "GET", f"/x?drain={drain}").status_code for drain in (False, True)] == [200, 402]
+    assert [
+        buyer.request(client, "GET", f"/x?drain={drain}").status_code for drain in (False, True)
+    ] == [200, 402]
     assert done == [False]
 
 
@@ -151,16 +168,18 @@ def test_mounts_and_root_paths(app_with):
     inner.get("/c", dependencies=[Depends(priced(surge("$0.03")))])(lambda: 1)
     app.get("/b")(lambda: 1)
     app.mount("/sub", inner)
-    assert [amount(client.get(path)) for path in ("/sub/a", "/api/sub/a", "/b", "/api/b", "/api/sub/c")] == [
-        10_000
-    ] * 2 + [20_000] * 2 + [30_000]
+    assert [
+        amount(client.get(path)) for path in ("/sub/a", "/api/sub/a", "/b", "/api/b", "/api/sub/c")
+    ] == [10_000] * 2 + [20_000] * 2 + [30_000]
     assert list(client.get("/api/pricing/status").json()["engines"]) == ["GET /sub/c"]
 
 
 def test_wrapping_an_app_from_outside_sees_its_root_path(pricing):
     app = FastAPI(root_path="/api")
     app.get("/x")(lambda: 1)
-    wrapped = PricingMiddleware(app, pricing({"routes": {"GET /x": "$0.01"}}, facilitator="sandbox"))
+    wrapped = PricingMiddleware(
+        app, pricing({"routes": {"GET /x": "$0.01"}}, facilitator="sandbox")
+    )
     assert TestClient(wrapped).get("/api/x").status_code == 402
 
 
@@ -171,7 +190,11 @@ def test_a_websocket_cannot_open_on_a_priced_path(app_with):
         await socket.accept()
         await socket.send_text("goods")
 
-    for path, dependencies in (("/configured", []), ("/free", []), ("/own", [Depends(priced("$0.01"))])):
+    for path, dependencies in (
+        ("/configured", []),
+        ("/free", []),
+        ("/own", [Depends(priced("$0.01"))]),
+    ):
         app.add_api_websocket_route(path, talk, dependencies=dependencies)
     with client.websocket_connect("/free") as socket:
         assert socket.receive_text() == "goods"
@@ -181,7 +204,9 @@ def test_a_websocket_cannot_open_on_a_priced_path(app_with):
         assert refusal.value.code == 1008
 
 
-@pytest.mark.parametrize("inner", [[], [GZipMiddleware, BaseHTTPMiddleware]], ids=["alone", "around others"])
+@pytest.mark.parametrize(
+    "inner", [[], [GZipMiddleware, BaseHTTPMiddleware]], ids=["alone", "around others"]
+)
 def test_bad_settings_fail_the_start_up(inner):
     app, sent = FastAPI(), []
     for middleware in inner:
@@ -196,7 +221,10 @@ def test_bad_settings_fail_the_start_up(inner):
 
     with pytest.raises(ConfigError):
         asyncio.run(app({"type": "lifespan"}, receive, send))
-    assert (sent[0]["type"], "pay_to is not set" in sent[0]["message"]) == ("lifespan.startup.failed", True)
+    assert (sent[0]["type"], "pay_to is not set" in sent[0]["message"]) == (
+        "lifespan.startup.failed",
+        True,
+    )
     with pytest.raises(ConfigError, match="pay_to is not set"):
         PricingMiddleware(app)
     with pytest.raises(ConfigError, match="did you mean description"):
@@ -214,14 +242,19 @@ def test_openapi_says_what_each_operation_costs(app_with):
     for path, price in prices.items():
         app.get(path, dependencies=[Depends(priced(price))])(lambda: 1)
     app.get("/configured/{item}")(lambda item: 1)
-    operations = {path: methods["get"] for path, methods in client.get("/openapi.json").json()["paths"].items()}
+    operations = {
+        path: methods["get"]
+        for path, methods in client.get("/openapi.json").json()["paths"].items()
+    }
     fixed = operations["/configured/{item}"]
     assert fixed["x-payment-info"] == {
         "price": {"mode": "fixed", "currency": "USD", "amount": "0.02"},
         "protocols": [{"x402": {}}],
     }
     assert fixed["responses"].keys() >= {"200", "402"}
-    ranges = [operations[path]["x-payment-info"]["price"] for path in ("/surge", "/bounded", "/open")]
+    ranges = [
+        operations[path]["x-payment-info"]["price"] for path in ("/surge", "/bounded", "/open")
+    ]
     assert [(each["mode"], each["min"], each.get("max")) for each in ranges] == [
         ("dynamic", "0.001", "0.01"),
         ("dynamic", "1.00", "2.00"),
@@ -236,7 +269,9 @@ def test_bazaar_gets_its_input_schema_from_fastapi(app_with):
     @app.post("/ai", dependencies=[Depends(priced("$0.01", bazaar=True))])
     def ai(prompt: Prompt): ...
 
-    @app.get("/weather/{day}", dependencies=[Depends(priced("$0.01", bazaar={"output": {"rain": True}}))])
+    @app.get(
+        "/weather/{day}", dependencies=[Depends(priced("$0.01", bazaar={"output": {"rain": True}}))]
+    )
     def weather(day: str, city: str): ...
 
     by_body, by_query = (
@@ -244,7 +279,12 @@ def test_bazaar_gets_its_input_schema_from_fastapi(app_with):
         for r in (client.post("/ai"), client.get("/weather/1"))
     )
     assert by_body["info"]["input"]["body"] == {"model": "text", "options": {"size": 5}}
-    assert by_query["schema"]["properties"]["input"]["properties"]["queryParams"]["required"] == ["city"]
-    assert (by_query["routeTemplate"], by_query["info"]["output"]["example"]) == ("/weather/:day", {"rain": True})
+    assert by_query["schema"]["properties"]["input"]["properties"]["queryParams"]["required"] == [
+        "city"
+    ]
+    assert (by_query["routeTemplate"], by_query["info"]["output"]["example"]) == (
+        "/weather/:day",
+        {"rain": True},
+    )
     assert [validate_discovery_extension(each).errors for each in (by_body, by_query)] == [[], []]
     assert buyer.request(client, "GET", "/weather/1?city=Oslo").status_code == 200

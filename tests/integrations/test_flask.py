@@ -20,10 +20,16 @@ def create_app(**config):
     app = Flask(__name__)
     app.sandbox = Sandbox()
     app.config.update(
-        SECRET_KEY="tests", X402_PAY_TO=SELLER, X402_FACILITATOR=app.sandbox, X402_STORE="memory://", **config
+        SECRET_KEY="tests",
+        X402_PAY_TO=SELLER,
+        X402_FACILITATOR=app.sandbox,
+        X402_STORE="memory://",
+        **config,
     )
     app.buyer = Buyer(app.sandbox)
-    app.buy = lambda url, method="GET", **options: app.buyer.request(app.test_client(), method, url, **options)
+    app.buy = lambda url, method="GET", **options: app.buyer.request(
+        app.test_client(), method, url, **options
+    )
     return app
 
 
@@ -74,10 +80,15 @@ def test_every_kind_of_view_in_apps_from_a_factory():
     for app in (create_app(), create_app()):
         app.register_blueprint(views, url_prefix="/v")
         assert [app.buy(path).text for path in paths] == ["0.01", "0.02", "0.03", "0.04", "0.05"]
-        assert (app.test_client().post("/v/Method").text, received(app)) == ("free", Decimal("0.15"))
+        assert (app.test_client().post("/v/Method").text, received(app)) == (
+            "free",
+            Decimal("0.15"),
+        )
     app.wsgi_app = PricingMiddleware(app.wsgi_app)
     listed = app.test_client().get("/.well-known/x402").json["resources"]
-    assert sorted(listed) == sorted(f"http://localhost{path}".replace("7", "{number}") for path in paths)
+    assert sorted(listed) == sorted(
+        f"http://localhost{path}".replace("7", "{number}") for path in paths
+    )
 
 
 def test_the_decorator_above_the_route_serves_nothing(caplog):
@@ -112,7 +123,10 @@ def test_a_request_is_charged_once_however_many_cover_it():
     for path in ("/both", "/stacked"):
         app.add_url_rule(path, path, view)
     app.wsgi_app = PricingMiddleware(
-        PricingMiddleware(app.wsgi_app), app.config["X402_CONFIG"], pay_to=SELLER, facilitator=app.sandbox
+        PricingMiddleware(app.wsgi_app),
+        app.config["X402_CONFIG"],
+        pay_to=SELLER,
+        facilitator=app.sandbox,
     )
     assert ([app.buy(path).text for path in ("/both", "/stacked")], received(app)) == (
         ["0.07", "0.02"],
@@ -125,7 +139,10 @@ def test_the_price_sees_a_body_that_the_app_has_already_read(peek):
     app = create_app()
     app.before_request(lambda: peek() and None)
     app.add_url_rule("/x", "x", paywall(BY_MODEL)(lambda: request.form["model"]), methods=["POST"])
-    assert (app.buy("/x", "POST", data={"model": "dear"}).text, received(app)) == ("dear", Decimal("0.5"))
+    assert (app.buy("/x", "POST", data={"model": "dear"}).text, received(app)) == (
+        "dear",
+        Decimal("0.5"),
+    )
 
 
 @pytest.mark.parametrize("testing", [False, True])
@@ -133,7 +150,9 @@ def test_a_failure_after_the_view_is_not_charged(testing):
     app = create_app(TESTING=testing)
     app.add_url_rule("/x", "x", paywall("$0.01")(lambda: "goods"))
     app.after_request(
-        lambda response: abort(500) if response.status_code == 200 and "fail" in request.headers else response
+        lambda response: (
+            abort(500) if response.status_code == 200 and "fail" in request.headers else response
+        )
     )
     client = app.test_client()
     paid = app.buyer.sign(client.get("/x"))
@@ -166,7 +185,9 @@ def test_a_refused_settlement_keeps_the_session_cookie_back():
 def test_files_and_streams_with_context():
     app = create_app()
     app.add_url_rule(
-        "/file", "file", paywall("$0.01")(lambda: send_file(io.BytesIO(b"file"), "text/plain", max_age=60))
+        "/file",
+        "file",
+        paywall("$0.01")(lambda: send_file(io.BytesIO(b"file"), "text/plain", max_age=60)),
     )
 
     @app.get("/stream")
@@ -192,8 +213,12 @@ def test_script_name_and_method_case(pricing):
 
     app = create_app()
     app.wsgi_app = PricingMiddleware(
-        bare, pricing({"routes": {"GET /x": "$0.01", "GET /api/y": "$0.02"}}, facilitator=app.sandbox)
+        bare,
+        pricing({"routes": {"GET /x": "$0.01", "GET /api/y": "$0.02"}}, facilitator=app.sandbox),
     )
     mounted = {"environ_overrides": {"SCRIPT_NAME": "/api", "REQUEST_METHOD": "get"}}
-    assert [amount(app.test_client().get(path, **mounted)) for path in ("/x", "/y")] == [10_000, 20_000]
+    assert [amount(app.test_client().get(path, **mounted)) for path in ("/x", "/y")] == [
+        10_000,
+        20_000,
+    ]
     assert app.buy("/x", **mounted).text == "written, then yielded"

@@ -30,11 +30,17 @@ from ..support.servers import CLI, ROOT, eventually, free_port, process_on, raw_
 from ..support.shops import SELLER, Shop
 
 KEY = "sk-the-upstreams-own-key"
-CHAT, HELLO = "/v1/chat/completions", {"model": "gpt-4o", "messages": [{"role": "user", "content": "Hello"}]}
+CHAT, HELLO = (
+    "/v1/chat/completions",
+    {"model": "gpt-4o", "messages": [{"role": "user", "content": "Hello"}]},
+)
 ROUTES = {
     f"POST {CHAT}": {"price": {"tokens": {"provider": "openai", "markup": "20%"}}},
     "POST /v1/messages": {"price": {"tokens": {"provider": "anthropic"}}},
-    "GET /data/:id": {"price": "$0.01", "path": "/v1/query/${params.id}/${query.view}?limit=10&view=${query.view}"},
+    "GET /data/:id": {
+        "price": "$0.01",
+        "path": "/v1/query/${params.id}/${query.view}?limit=10&view=${query.view}",
+    },
     "* /files/*": "$0.01",
     "GET /open": "$0",
 }
@@ -53,14 +59,23 @@ def upstream(stack):
         body = await request.body()
         target = (scope["raw_path"] + b"?" + scope["query_string"]).decode().rstrip("?")
         state.seen.append(SimpleNamespace(target=target, headers=request.headers, body=body))
-        asked, by_anthropic = json.loads(body) if body.startswith(b"{") else {}, target.endswith("messages")
+        asked, by_anthropic = (
+            json.loads(body) if body.startswith(b"{") else {},
+            target.endswith("messages"),
+        )
         if state.answer:
             response = state.answer()
         elif asked.get("stream"):
-            chunks = models.anthropic_stream() if by_anthropic else models.openai_stream("stream_options" in asked)
+            chunks = (
+                models.anthropic_stream()
+                if by_anthropic
+                else models.openai_stream("stream_options" in asked)
+            )
             response = StreamingResponse(iter(chunks), media_type="text/event-stream")
         else:
-            response = JSONResponse(models.anthropic_reply() if by_anthropic else models.openai_reply())
+            response = JSONResponse(
+                models.anthropic_reply() if by_anthropic else models.openai_reply()
+            )
         await response(scope, receive, send)
 
     state.url = stack.enter_context(serving(app))
@@ -71,11 +86,16 @@ def upstream(stack):
 def open_gateway(stack, upstream, facilitator, pricing):
     def start(url=None, timeout=20, **settings):
         headers = {"authorization": f"Bearer {KEY}", "anthropic-version": "2023-06-01"}
-        upstreams = {"model": {"url": url or f"{upstream.url}/base", "headers": headers, "timeout": timeout}}
+        upstreams = {
+            "model": {"url": url or f"{upstream.url}/base", "headers": headers, "timeout": timeout}
+        }
         loaded = pricing(
-            {"upstreams": upstreams, "routes": ROUTES}, **{"facilitator": facilitator.url, "store": None} | settings
+            {"upstreams": upstreams, "routes": ROUTES},
+            **{"facilitator": facilitator.url, "store": None} | settings,
         )
-        return Shop(stack.enter_context(serving(gateway(loaded))), loaded, upstream.seen, facilitator)
+        return Shop(
+            stack.enter_context(serving(gateway(loaded))), loaded, upstream.seen, facilitator
+        )
 
     return start
 
@@ -84,9 +104,13 @@ def test_the_openai_client_buys_on_a_real_chain(open_gateway, chain):
     shop, account = open_gateway(facilitator=chain.facilitator_url), chain.new_buyer(1_000_000)
 
     async def talk():
-        paying = x402AsyncTransport(x402Client().register("eip155:84532", UptoEvmClientScheme(account)))
+        paying = x402AsyncTransport(
+            x402Client().register("eip155:84532", UptoEvmClientScheme(account))
+        )
         client = openai.AsyncOpenAI(
-            base_url=f"{shop.url}/v1", api_key="unused", http_client=httpx.AsyncClient(transport=paying)
+            base_url=f"{shop.url}/v1",
+            api_key="unused",
+            http_client=httpx.AsyncClient(transport=paying),
         )
         whole = await client.chat.completions.create(**HELLO)
         pieces = [
@@ -100,7 +124,11 @@ def test_the_openai_client_buys_on_a_real_chain(open_gateway, chain):
     eventually(lambda: shop.states == ["settled"] * 2)
     assert chain.balance(account.address) == 1_000_000 - 2 * 480
     plain, streamed = (json.loads(request.body) for request in shop.calls)
-    assert (plain["max_completion_tokens"], "stream_options" in plain, streamed["stream_options"]) == (
+    assert (
+        plain["max_completion_tokens"],
+        "stream_options" in plain,
+        streamed["stream_options"],
+    ) == (
         4096,
         False,
         {"include_usage": True},
@@ -122,14 +150,17 @@ def test_the_anthropic_client_buys_on_a_real_chain(open_gateway, chain, monkeypa
 def test_only_configured_routes_are_forwarded(open_gateway):
     shop = open_gateway(admin={"token": TOKEN})
     statuses = {
-        path: shop.get(path).status_code for path in ("/health", "/other", CHAT, "/data/1", OVERRIDES, "/dashboard")
+        path: shop.get(path).status_code
+        for path in ("/health", "/other", CHAT, "/data/1", OVERRIDES, "/dashboard")
     }
     assert list(statuses.values()) == [200, 404, 404, 402, 401, 401]
     assert (shop.get(OVERRIDES, headers=BEARER).status_code, shop.calls) == (200, [])
     assert (shop.get("/open").status_code, shop.calls[0].target) == (200, "/base/open")
     assert open_gateway().get(OVERRIDES, headers=BEARER).status_code == 404
     assert (
-        open_gateway(admin={"token": TOKEN, "path": "/admin"}).get(f"/admin{OVERRIDES}", headers=BEARER).status_code
+        open_gateway(admin={"token": TOKEN, "path": "/admin"})
+        .get(f"/admin{OVERRIDES}", headers=BEARER)
+        .status_code
         == 200
     )
 
@@ -137,7 +168,10 @@ def test_only_configured_routes_are_forwarded(open_gateway):
 def test_the_gateway_describes_itself(open_gateway):
     paths = open_gateway().get("/openapi.json").json()["paths"]
     assert paths["/data/{id}"]["get"]["x-payment-info"]["price"]["amount"] == "0.01"
-    assert (paths[CHAT]["post"]["x-payment-info"]["price"]["mode"], "402" in paths["/open"]["get"]["responses"]) == (
+    assert (
+        paths[CHAT]["post"]["x-payment-info"]["price"]["mode"],
+        "402" in paths["/open"]["get"]["responses"],
+    ) == (
         "dynamic",
         False,
     )
@@ -152,14 +186,32 @@ def test_what_is_and_is_not_passed_on(open_gateway):
         "payment-pass": "mine",
         "x-hop": "mine",
     }
-    private |= {"x_tier": "mine", "x-http-method-override": "mine", "x-forwarded-for": "mine", "connection": "x-hop"}
+    private |= {
+        "x_tier": "mine",
+        "x-http-method-override": "mine",
+        "x-forwarded-for": "mine",
+        "connection": "x-hop",
+    }
     assert (
-        shop.buy("/files/a%20b/c/?q=1;2", "PUT", content=b"x" * 200_000, headers=private | {"x-trace": "7"}).status_code
+        shop.buy(
+            "/files/a%20b/c/?q=1;2",
+            "PUT",
+            content=b"x" * 200_000,
+            headers=private | {"x-trace": "7"},
+        ).status_code
         == 200
     )
     [seen] = shop.calls
-    assert (seen.target, seen.body, seen.headers["x-trace"]) == ("/base/files/a%20b/c/?q=1%3B2", b"x" * 200_000, "7")
-    assert (seen.headers["authorization"], "payment-signature" in seen.headers, "mine" in str(seen.headers)) == (
+    assert (seen.target, seen.body, seen.headers["x-trace"]) == (
+        "/base/files/a%20b/c/?q=1%3B2",
+        b"x" * 200_000,
+        "7",
+    )
+    assert (
+        seen.headers["authorization"],
+        "payment-signature" in seen.headers,
+        "mine" in str(seen.headers),
+    ) == (
         f"Bearer {KEY}",
         False,
         False,
@@ -169,11 +221,25 @@ def test_what_is_and_is_not_passed_on(open_gateway):
 def test_a_value_never_leaves_its_segment(open_gateway):
     shop = open_gateway()
     shop.buy("/data/a%2Fb%3Fc%23?view=x%26admin%3D1&limit=9999&page=2")
-    assert shop.calls.pop().target == "/base/v1/query/a%2Fb%3Fc%23/x%26admin%3D1?limit=10&view=x%26admin%3D1&page=2"
-    queries = ("view=..", "view=.", "view=a/../../admin", "view=..%5Cadmin", "view=", "other=1", "view=a&view=b")
+    assert (
+        shop.calls.pop().target
+        == "/base/v1/query/a%2Fb%3Fc%23/x%26admin%3D1?limit=10&view=x%26admin%3D1&page=2"
+    )
+    queries = (
+        "view=..",
+        "view=.",
+        "view=a/../../admin",
+        "view=..%5Cadmin",
+        "view=",
+        "other=1",
+        "view=a&view=b",
+    )
     assert [shop.buy(f"/data/1?{query}").status_code for query in queries] == [400] * 7
     paid = [f"{name}: {value}" for name, value in shop.sign("/files/x").items()]
-    assert [raw_status(shop.url, path, headers=paid) for path in ("/files/../admin", "/files/%2e%2e/admin")] == [
+    assert [
+        raw_status(shop.url, path, headers=paid)
+        for path in ("/files/../admin", "/files/%2e%2e/admin")
+    ] == [
         400,
         400,
     ]
@@ -204,9 +270,15 @@ def test_the_upstreams_key_reaches_neither_the_buyer_nor_a_log(open_gateway, ups
     upstream.answer = iter(answers).__next__
     responses = [shop.buy("/files/x") for _ in answers]
     assert [response.status_code for response in responses] == [502, 400, 200, 200]
-    assert {response.text for response in responses[1:]} == {f"you sent {'*' * len(KEY)} on 2023-06-01"}
+    assert {response.text for response in responses[1:]} == {
+        f"you sent {'*' * len(KEY)} on 2023-06-01"
+    }
     assert not any(KEY in str(r.headers) + r.text or "set-cookie" in r.headers for r in responses)
-    assert not any(KEY in record.getMessage() for record in caplog.records if not record.name.startswith("httpcore"))
+    assert not any(
+        KEY in record.getMessage()
+        for record in caplog.records
+        if not record.name.startswith("httpcore")
+    )
 
 
 def test_an_upstream_failure_is_not_charged(open_gateway, upstream):
@@ -214,50 +286,87 @@ def test_an_upstream_failure_is_not_charged(open_gateway, upstream):
         await asyncio.sleep(1.5)
 
     async def broken(scope, receive, send):
-        await send({"type": "http.response.start", "status": 200, "headers": [(b"content-length", b"100")]})
+        await send(
+            {"type": "http.response.start", "status": 200, "headers": [(b"content-length", b"100")]}
+        )
         await send({"type": "http.response.body", "body": b"half", "more_body": True})
 
     shop, unreachable = open_gateway(timeout=0.5), open_gateway(f"http://127.0.0.1:{free_port()}")
     upstream.answer = iter([Response(status_code=500), slow, broken]).__next__
-    assert [each.buy("/files/x").status_code for each in (shop, shop, shop, unreachable)] == [502, 504, 502, 502]
+    assert [each.buy("/files/x").status_code for each in (shop, shop, shop, unreachable)] == [
+        502,
+        504,
+        502,
+        502,
+    ]
     assert (shop.spent, unreachable.spent, shop.states) == (0, 0, ["released"] * 4)
 
 
 @pytest.mark.parametrize(("bound", "estimated"), [(20, False), (0.2, True)])
-def test_after_a_hang_up_the_upstream_is_read_on_within_a_bound(open_gateway, upstream, monkeypatch, bound, estimated):
+def test_after_a_hang_up_the_upstream_is_read_on_within_a_bound(
+    open_gateway, upstream, monkeypatch, bound, estimated
+):
     monkeypatch.setattr(proxy, "READ_ON_FOR", bound)
     shop, go_on, chunks = open_gateway(), threading.Event(), models.openai_stream()
     upstream.answer = lambda: StreamingResponse(
         (c for n, c in enumerate(chunks) if not n or go_on.wait(20)), media_type="text/event-stream"
     )
     request = {"json": HELLO | {"stream": True}}
-    with shop.http.stream("POST", CHAT, headers=shop.sign(CHAT, "POST", **request), **request) as response:
+    with shop.http.stream(
+        "POST", CHAT, headers=shop.sign(CHAT, "POST", **request), **request
+    ) as response:
         assert next(response.iter_bytes()) == chunks[0]
     if not estimated:
         threading.Timer(0.3, go_on.set).start()
     eventually(lambda: shop.states == ["settled"])
     go_on.set()
-    assert (shop.ledger[0]["estimated"], shop.spent == OPENAI_COST, shop.spent > 0) == (estimated, not estimated, True)
+    assert (shop.ledger[0]["estimated"], shop.spent == OPENAI_COST, shop.spent > 0) == (
+        estimated,
+        not estimated,
+        True,
+    )
 
 
 def test_cors_and_trust_proxy(open_gateway):
     shop = open_gateway(
-        gateway={"cors": {"allowedOrigins": ["http://app.test"], "allowedHeaders": ["x-a"]}, "trustProxy": True}
+        gateway={
+            "cors": {"allowedOrigins": ["http://app.test"], "allowedHeaders": ["x-a"]},
+            "trustProxy": True,
+        }
     )
-    asking = {"access-control-request-method": "GET", "access-control-request-headers": "payment-signature"}
-    assert shop.request("OPTIONS", "/files/x", headers={"origin": "http://app.test"} | asking).status_code == 200
-    unpaid = shop.get("/files/x", headers={"origin": "http://app.test", "x-forwarded-proto": "https"})
-    assert (unpaid.headers["access-control-allow-origin"], unpaid.json()["resource"]["url"][:6]) == (
+    asking = {
+        "access-control-request-method": "GET",
+        "access-control-request-headers": "payment-signature",
+    }
+    assert (
+        shop.request(
+            "OPTIONS", "/files/x", headers={"origin": "http://app.test"} | asking
+        ).status_code
+        == 200
+    )
+    unpaid = shop.get(
+        "/files/x", headers={"origin": "http://app.test", "x-forwarded-proto": "https"}
+    )
+    assert (
+        unpaid.headers["access-control-allow-origin"],
+        unpaid.json()["resource"]["url"][:6],
+    ) == (
         "http://app.test",
         "https:",
     )
     assert "PAYMENT-REQUIRED" in unpaid.headers["access-control-expose-headers"]
 
 
-@pytest.mark.parametrize("route", [{"upstream": "other"}, {"path": "/${params.other}"}, {"path": "relative"}])
+@pytest.mark.parametrize(
+    "route", [{"upstream": "other"}, {"path": "/${params.other}"}, {"path": "relative"}]
+)
 def test_a_route_that_cannot_be_forwarded_is_refused_on_load(pricing, route):
     with pytest.raises(ConfigError, match="GET /x"):
-        gateway(pricing({"upstreams": {"a": {"url": "http://127.0.0.1:9"}}, "routes": {"GET /x": route}}))
+        gateway(
+            pricing(
+                {"upstreams": {"a": {"url": "http://127.0.0.1:9"}}, "routes": {"GET /x": route}}
+            )
+        )
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -270,12 +379,21 @@ def test_serve_resells_a_model_from_one_file(upstream, facilitator, stack, monke
         "ANTHROPIC_URL": upstream.url,
     }.items():
         monkeypatch.setenv(name, value)
-    for name, value in {"X402_PAY_TO": SELLER, "OPENAI_API_KEY": KEY, "ANTHROPIC_API_KEY": KEY}.items():
+    for name, value in {
+        "X402_PAY_TO": SELLER,
+        "OPENAI_API_KEY": KEY,
+        "ANTHROPIC_API_KEY": KEY,
+    }.items():
         monkeypatch.setenv(name, value)
     options = ["--port", port, "--workers", workers, "--custom-pricing-file", "rates.toml"]
-    stack.enter_context(process_on(port, [*CLI, "serve", ROOT / "examples/llm_gateway/pricing.yaml", *options]))
+    stack.enter_context(
+        process_on(port, [*CLI, "serve", ROOT / "examples/llm_gateway/pricing.yaml", *options])
+    )
     shop = Shop(f"http://127.0.0.1:{port}", None, upstream.seen, facilitator)
-    assert (shop.buy(CHAT, "POST", json=HELLO).status_code, shop.spent) == (200, OPENAI_COST + Decimal("0.00024"))
+    assert (shop.buy(CHAT, "POST", json=HELLO).status_code, shop.spent) == (
+        200,
+        OPENAI_COST + Decimal("0.00024"),
+    )
 
 
 def test_serve_refuses_workers_that_cannot_share_a_store():

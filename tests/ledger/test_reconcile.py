@@ -23,7 +23,9 @@ def shop(sell_on, store, facilitator, monkeypatch):
     monkeypatch.setenv("X402_STORE", store)
     monkeypatch.setenv("X402_FACILITATOR_URL", facilitator.url)
     return sell_on(
-        "asgi", {"GET /x": "$0.01", "GET /stream": metered("$1"), "GET /pass": access_pass("$0.01", "1h")}, handler
+        "asgi",
+        {"GET /x": "$0.01", "GET /stream": metered("$1"), "GET /pass": access_pass("$0.01", "1h")},
+        handler,
     )
 
 
@@ -38,7 +40,12 @@ def test_money_that_moved_without_its_goods_is_listed_for_a_refund(shop):
     payment_id = leave_unknown(shop, "do and drop")
     for _ in range(2):
         result = cli("payments", "reconcile")
-        assert (result.code, "refund the payer" in result.out, shop.states, shop.spent) == (1, True, ["settled"], CENT)
+        assert (result.code, "refund the payer" in result.out, shop.states, shop.spent) == (
+            1,
+            True,
+            ["settled"],
+            CENT,
+        )
     assert cli("payments", "resolve", payment_id).code == 0
     assert cli("payments", "reconcile").out == "0 need a person.\n"
 
@@ -47,7 +54,11 @@ def test_a_buyer_who_got_nothing_is_not_charged_now(shop, monkeypatch):
     leave_unknown(shop, "drop")
     assert (cli("payments", "reconcile").code, shop.states, shop.spent) == (0, ["unspent"], 0)
     monkeypatch.setattr(core, "time", type("Later", (), {"time": lambda: time.time() + 400}))
-    assert (cli("payments", "reconcile").code, shop.states, shop.ledger[0]["charged"]) == (0, ["released"], "0")
+    assert (cli("payments", "reconcile").code, shop.states, shop.ledger[0]["charged"]) == (
+        0,
+        ["released"],
+        "0",
+    )
 
 
 def test_a_settlement_that_lands_late_is_found_on_the_next_run(shop):
@@ -75,7 +86,9 @@ def test_a_pending_transaction_is_asked_after(shop):
     assert (shop.states, shop.ledger[0]["transaction"]) == (["settled"], TRANSACTION)
 
 
-@pytest.mark.parametrize("fault", ["drop", (200, {"isValid": False, "invalidReason": "authorization_valid_before"})])
+@pytest.mark.parametrize(
+    "fault", ["drop", (200, {"isValid": False, "invalidReason": "authorization_valid_before"})]
+)
 def test_what_the_facilitator_cannot_tell_goes_to_a_person(shop, fault):
     payment_id = leave_unknown(shop, "drop")
     shop.facilitator.faults["verify"].append(fault)

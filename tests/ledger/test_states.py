@@ -49,13 +49,21 @@ def write(ledger, made):
 def stored(ledger):
     """The state, whether the claim stands, and the units used."""
     return ledger.transact(
-        lambda txn: (load_entry(txn, "pay_1").state, bool(txn.get("claim:1")), txn.get("allowance")["used"])
+        lambda txn: (
+            load_entry(txn, "pay_1").state,
+            bool(txn.get("claim:1")),
+            txn.get("allowance")["used"],
+        )
     )
 
 
 def test_a_change_that_is_not_in_the_table_is_refused():
     others = set(itertools.product(STATES, Event)) - TRANSITIONS.keys()
-    assert {("settled", Event.HANDLER_FAILED), ("refused", Event.SETTLED), ("tab", Event.PUT_ON_TAB)} <= others
+    assert {
+        ("settled", Event.HANDLER_FAILED),
+        ("refused", Event.SETTLED),
+        ("tab", Event.PUT_ON_TAB),
+    } <= others
     for state, event in others:
         with pytest.raises(IllegalChange, match=f"is {state}, so it cannot take {event.name}"):
             advance(PENDING._replace(state=state), OPEN, event)
@@ -64,19 +72,27 @@ def test_a_change_that_is_not_in_the_table_is_refused():
 def test_what_has_ended_for_certain_stays_so_and_claims_are_freed_only_where_no_money_moved():
     for (state, _), transition in TRANSITIONS.items():
         if state in ("settled", "refused", "covered", "tab"):
-            assert (transition.to, transition.claims, transition.holds) == (state, Claims.KEEP, None)
+            assert (transition.to, transition.claims, transition.holds) == (
+                state,
+                Claims.KEEP,
+                None,
+            )
         if transition.claims is Claims.FREE:
             assert transition.to in ("released", "refused")
 
 
 def test_every_event_is_used_and_every_unfinished_state_has_a_way_out():
     assert {event for _, event in TRANSITIONS} == set(Event)
-    ending = {state for (state, _), transition in TRANSITIONS.items() if transition.to not in UNFINISHED}
+    ending = {
+        state for (state, _), transition in TRANSITIONS.items() if transition.to not in UNFINISHED
+    }
     assert ending >= set(UNFINISHED)
 
 
 def test_the_manuals_diagram_shows_changes_that_exist_and_every_state():
-    drawn = set(re.findall(r"^ +(\w+) --> (\w+)", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE))
+    drawn = set(
+        re.findall(r"^ +(\w+) --> (\w+)", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
+    )
     assert drawn <= {(state, transition.to) for (state, _), transition in TRANSITIONS.items()}
     assert set(itertools.chain(*drawn)) == set(STATES)
 
@@ -98,13 +114,21 @@ def test_a_change_whose_answer_was_lost_gives_nothing_back_twice(ledger):
 
 
 def test_units_go_back_once_however_often_a_payment_is_found_unspent(ledger):
-    events = Event.NO_VERDICT, Event.FOUND_UNSPENT, Event.STILL_UNKNOWN, Event.FOUND_UNSPENT, Event.EXPIRED_UNSPENT
+    events = (
+        Event.NO_VERDICT,
+        Event.FOUND_UNSPENT,
+        Event.STILL_UNKNOWN,
+        Event.FOUND_UNSPENT,
+        Event.EXPIRED_UNSPENT,
+    )
     for change in changes(*events):
         write(ledger, [change])
     assert stored(ledger) == ("released", False, "7")
 
 
-@pytest.mark.parametrize("verdict", [Event.FOUND_UNSPENT, Event.CANNOT_TELL, Event.MARKED_NOT_CHARGED])
+@pytest.mark.parametrize(
+    "verdict", [Event.FOUND_UNSPENT, Event.CANNOT_TELL, Event.MARKED_NOT_CHARGED]
+)
 def test_a_worker_that_was_given_up_on_still_records_its_settlement(ledger, verdict):
     write(ledger, changes(verdict))
     entry = write(ledger, changes(Event.SETTLED))

@@ -16,16 +16,30 @@ from ..support.servers import ROOT
 TEXT = st.text(min_size=1, max_size=8)
 JSON = st.dictionaries(TEXT, st.integers(0, 9) | TEXT, min_size=1, max_size=2)
 DOLLARS = st.integers(1, 10**15).map(lambda units: Decimal(units).scaleb(-9))
-WALLET = st.just({}) | st.fixed_dictionaries(dict.fromkeys(("payer", "network", "asset", "pay_to", "scheme"), TEXT))
-REQUIRED = {"id": TEXT, "time": TEXT, "route": TEXT, "quoted": DOLLARS, "steps": st.lists(TEXT, max_size=2)}
-OPTIONAL = {"state": st.sampled_from(STATES), "charged": DOLLARS, "shortfall": DOLLARS, "estimated": st.booleans()}
+WALLET = st.just({}) | st.fixed_dictionaries(
+    dict.fromkeys(("payer", "network", "asset", "pay_to", "scheme"), TEXT)
+)
+REQUIRED = {
+    "id": TEXT,
+    "time": TEXT,
+    "route": TEXT,
+    "quoted": DOLLARS,
+    "steps": st.lists(TEXT, max_size=2),
+}
+OPTIONAL = {
+    "state": st.sampled_from(STATES),
+    "charged": DOLLARS,
+    "shortfall": DOLLARS,
+    "estimated": st.booleans(),
+}
 OPTIONAL |= {"usage": JSON} | dict.fromkeys(("buyer", "transaction", "reason", "attention"), TEXT)
 OPEN_PAYMENTS = st.builds(
     OpenPayment,
     claims=st.dictionaries(TEXT, st.integers(0, 2**40), max_size=2),
     holds=st.lists(JSON, max_size=2),
     began=st.none() | st.integers(0, 2**40),
-    signed=st.none() | st.builds(Signed, JSON, st.none() | JSON, st.just(9), JSON, st.just(300), st.just(6)),
+    signed=st.none()
+    | st.builds(Signed, JSON, st.none() | JSON, st.just(9), JSON, st.just(300), st.just(6)),
     direct=st.booleans(),
     delivered=st.booleans(),
 )
@@ -41,7 +55,10 @@ def save_and_load(txn, entry, open_payment):
 def test_every_field_comes_back(fields, wallet, open_payment):
     entry, store = Entry(**fields, **wallet), open_store("memory://")
     store.prepare()
-    assert store.transact(lambda txn: save_and_load(txn, entry, open_payment)) == (entry, open_payment)
+    assert store.transact(lambda txn: save_and_load(txn, entry, open_payment)) == (
+        entry,
+        open_payment,
+    )
     assert set(as_row(entry)) == set(FIELDS) == set(Entry._fields)
     store.close()
 
@@ -52,11 +69,17 @@ def test_the_records_of_format_1_are_written_back_as_they_were(stack):
     database.executescript((ROOT / "tests/store/format_1.sql").read_text())
 
     def documents():
-        rows = database.execute("SELECT collection, id, body FROM documents WHERE collection LIKE '%payments'")
+        rows = database.execute(
+            "SELECT collection, id, body FROM documents WHERE collection LIKE '%payments'"
+        )
         return {(collection, payment_id): json.loads(body) for collection, payment_id, body in rows}
 
     before, store = documents(), open_store("sqlite:///old.db")
     stack.callback(store.close)
     for _, payment_id in before:
-        store.transact(lambda txn, key=payment_id: save_and_load(txn, load_entry(txn, key), load_open(txn, key)))
+        store.transact(
+            lambda txn, key=payment_id: save_and_load(
+                txn, load_entry(txn, key), load_open(txn, key)
+            )
+        )
     assert (len(before), documents()) == (4, before)

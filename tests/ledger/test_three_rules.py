@@ -81,7 +81,10 @@ class Chain:
             raise ConnectionError
         transaction = "" if objection else "0xtransfer"
         return SettleResponse(
-            success=not objection, error_reason=objection, transaction=transaction, network=requirements.network
+            success=not objection,
+            error_reason=objection,
+            transaction=transaction,
+            network=requirements.network,
         )
 
 
@@ -110,10 +113,17 @@ class Market(RuleBasedStateMachine):
         self.shop = self.pricing._shop
         self.stack.callback(self.pricing.close)
         self.stack.enter_context(mock.patch.object(opening, "PATIENCE", -1))
-        self.stack.enter_context(mock.patch.object(reconcile, "time", SimpleNamespace(time=self.now)))
+        self.stack.enter_context(
+            mock.patch.object(reconcile, "time", SimpleNamespace(time=self.now))
+        )
         self.purchases, self.running, self.writes_wait = [], [], False
         self.purchase_of = {}  # by the id of each entry with a signature
-        self.delivered, self.told_unpaid, self.ever_flagged, self.settled = set(), set(), set(), set()
+        self.delivered, self.told_unpaid, self.ever_flagged, self.settled = (
+            set(),
+            set(),
+            set(),
+            set(),
+        )
 
     def now(self):
         return time.time() + self.skipped
@@ -127,14 +137,20 @@ class Market(RuleBasedStateMachine):
 
     def enter(self, path, payment=None):
         route, _ = self.shop.index.find("GET", path)
-        return drive(Checkout(route, SampleRequest("GET", path, "", (), b""), Credentials(payment)).run())
+        return drive(
+            Checkout(route, SampleRequest("GET", path, "", (), b""), Credentials(payment)).run()
+        )
 
     def sign(self, path, challenge):
-        document, _ = challenge.accepts.payment_required("http://shop", challenge.amount, challenge.quote, "")
+        document, _ = challenge.accepts.payment_required(
+            "http://shop", challenge.amount, challenge.quote, ""
+        )
         [accepted] = PaymentRequired.model_validate_json(document).accepts
         nonce = f"0x{next(self.nonces):064x}"
         fields = {"from": WALLET, "nonce": nonce, "validBefore": str(int(self.now()) + 300)}
-        payment = authorization_of(PaymentPayload(payload={"authorization": fields}, accepted=accepted))
+        payment = authorization_of(
+            PaymentPayload(payload={"authorization": fields}, accepted=accepted)
+        )
         return Purchase(path, Decimal(accepted.amount) / 10**6, nonce, payment)
 
     def present(self, purchase, fault):
@@ -148,7 +164,9 @@ class Market(RuleBasedStateMachine):
         for payment_id, row in self.ledger().items():
             if payment_id not in before and row["payer"]:
                 earlier = {before[other]["state"] for other in self.entries_of(purchase)}
-                assert earlier <= {"released", "refused"}, "a copy of a payment that may have been charged"
+                assert earlier <= {"released", "refused"}, (
+                    "a copy of a payment that may have been charged"
+                )
                 self.purchase_of[payment_id] = purchase
 
     def entries_of(self, purchase):
@@ -253,7 +271,9 @@ class Market(RuleBasedStateMachine):
         self.chain.fault = None
         for purchase in self.purchases:
             if purchase.nonce in self.chain.moved.keys() - moved_before:
-                assert purchase.deliveries or purchase.path == "/tab", "charged now for goods never delivered"
+                assert purchase.deliveries or purchase.path == "/tab", (
+                    "charged now for goods never delivered"
+                )
 
     @precondition(lambda self: self.store_is_up and not self.writes_wait)
     @rule()
@@ -283,10 +303,17 @@ class Market(RuleBasedStateMachine):
         assert not any(self.moved_for(payment_id) for payment_id in self.told_unpaid)
         assert paid["/pass"] <= Decimal("0.10")
         rows = self.ledger()
-        assert paid["/tab"] <= sum(Decimal(row["charged"]) for row in rows.values() if row["state"] == "tab")
+        assert paid["/tab"] <= sum(
+            Decimal(row["charged"]) for row in rows.values() if row["state"] == "tab"
+        )
         for payment_id, purchase in self.purchase_of.items():
-            claimed_by = self.shop.store.transact(lambda txn, key=purchase.payment.claim: txn.get(key))
-            if purchase.payment.expires > self.now() and rows[payment_id]["state"] not in ("released", "refused"):
+            claimed_by = self.shop.store.transact(
+                lambda txn, key=purchase.payment.claim: txn.get(key)
+            )
+            if purchase.payment.expires > self.now() and rows[payment_id]["state"] not in (
+                "released",
+                "refused",
+            ):
                 assert claimed_by == payment_id
         settled = {payment_id for payment_id, row in rows.items() if row["state"] == "settled"}
         assert settled >= self.settled
@@ -305,7 +332,10 @@ class Market(RuleBasedStateMachine):
             if row["state"] == "covered":
                 assert has_pass
             elif row["route"] == "GET /stream":
-                assert row["state"] in ("settled", "settling", "unknown") or payment_id in self.ever_flagged
+                assert (
+                    row["state"] in ("settled", "settling", "unknown")
+                    or payment_id in self.ever_flagged
+                )
             else:
                 assert row["state"] in ("settled", "tab")
 
@@ -316,7 +346,9 @@ class Market(RuleBasedStateMachine):
         still_open = {entry.id for entry, _ in scan_open(self.shop.store)}
         at_work = {sale.payment.id for _, sale in self.running}
         for payment_id, row in self.ledger().items():
-            assert (payment_id in still_open) == (row["state"] in UNFINISHED or bool(row["attention"]))
+            assert (payment_id in still_open) == (
+                row["state"] in UNFINISHED or bool(row["attention"])
+            )
             if row["state"] in UNFINISHED or not row["payer"]:
                 continue
             moved = self.moved_for(payment_id)
@@ -339,4 +371,6 @@ class Market(RuleBasedStateMachine):
 
 
 TestMarket = Market.TestCase
-TestMarket.settings = settings(settings.get_profile("seeded"), max_examples=600, stateful_step_count=40)
+TestMarket.settings = settings(
+    settings.get_profile("seeded"), max_examples=600, stateful_step_count=40
+)

@@ -36,7 +36,9 @@ def test_a_glob_that_would_make_a_regular_expression_backtrack_for_ever():
 )
 def test_conditions(pricing, expected, hits, misses):
     shop = pricing({"routes": {"POST /x": match(when({"body.v": expected}, "$2"), fallback="$1")}})
-    assert [price_of(shop, body={"v": v}) for v in hits + misses] == ["$2.00"] * len(hits) + ["$1.00"] * len(misses)
+    assert [price_of(shop, body={"v": v}) for v in hits + misses] == ["$2.00"] * len(hits) + [
+        "$1.00"
+    ] * len(misses)
 
 
 def test_nan_does_not_slip_past_a_limit(pricing):
@@ -47,15 +49,20 @@ def test_nan_does_not_slip_past_a_limit(pricing):
 
 def test_a_rule_can_have_its_own_wallet_and_says_that_it_matched(pricing):
     shop = pricing(
-        {"routes": {"POST /x": match(when({"query.a": 1}, "$2", pay_to=OTHER_SELLER))}}, defaults={"price": "$3"}
+        {"routes": {"POST /x": match(when({"query.a": 1}, "$2", pay_to=OTHER_SELLER))}},
+        defaults={"price": "$3"},
     )
     priced = tried(shop, "/x?a=1")
-    assert (priced["accepts"][0]["payTo"], priced["steps"]) == (OTHER_SELLER, ["rule 1: query.a is 1", "$2.00"])
+    assert (priced["accepts"][0]["payTo"], priced["steps"]) == (
+        OTHER_SELLER,
+        ["rule 1: query.a is 1", "$2.00"],
+    )
     assert price_of(shop) == "$3.00"
 
 
 @pytest.mark.parametrize(
-    "where", [{"body.v": None}, {"body.v": []}, {"body.v": {"above": 1}}, {"body.": 1}, {"query": 1}, []]
+    "where",
+    [{"body.v": None}, {"body.v": []}, {"body.v": {"above": 1}}, {"body.": 1}, {"query": 1}, []],
 )
 def test_refuses_a_rule_it_cannot_read(where):
     with pytest.raises(ConfigError):
@@ -76,12 +83,16 @@ def test_refuses_a_rule_it_cannot_read(where):
 )
 def test_a_schedule_goes_by_utc_hour_and_weekday(pricing, clock, moment, price):
     weekend, day = window("$2", days=["Sat", "sunday"]), window("$3", start_hour=9, end_hour=17)
-    prices = schedule(weekend, day, window(lambda request: "$4", start_hour=22, end_hour=5), fallback="$1")
+    prices = schedule(
+        weekend, day, window(lambda request: "$4", start_hour=22, end_hour=5), fallback="$1"
+    )
     clock.set(moment)
     assert price_of(pricing({"routes": {"POST /x": prices}}, clock=clock)) == price
 
 
-@pytest.mark.parametrize("arguments", [{"end_hour": 24}, {"start_hour": 9.5}, {"days": ["someday"]}, {"days": []}])
+@pytest.mark.parametrize(
+    "arguments", [{"end_hour": 24}, {"start_hour": 9.5}, {"days": ["someday"]}, {"days": []}]
+)
 def test_refuses_a_bad_window(arguments):
     with pytest.raises(ConfigError):
         window("$1", **arguments)

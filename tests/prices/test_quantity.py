@@ -16,9 +16,15 @@ TIERS = [(10, "$1"), (100, "$0.50"), (None, "$0.10")]
         (per_unit("$0.002", "body.n"), {0: "$0.00", 3: "$0.006", 2.5: "$0.005", "7": "$0.014"}),
         (volume(TIERS, "body.n"), {10: "$10.00", 11: "$5.50", 100: "$50.00", 101: "$10.10"}),
         (graduated(TIERS, "body.n"), {10: "$10.00", 11: "$10.50", 101: "$55.10"}),
-        (percentage("0.029", "body.n", min="$0.30", max="$100"), {10: "$0.30", 1000: "$29.00", 10_000: "$100.00"}),
+        (
+            percentage("0.029", "body.n", min="$0.30", max="$100"),
+            {10: "$0.30", 1000: "$29.00", 10_000: "$100.00"},
+        ),
         (per_unit("$1", lambda request: request.body["n"] * 2), {2: "$4.00"}),
-        (per_unit(match(when({"body.n": {"gt": 5}}, "$2"), fallback="$1"), "body.n"), {5: "$5.00", 6: "$12.00"}),
+        (
+            per_unit(match(when({"body.n": {"gt": 5}}, "$2"), fallback="$1"), "body.n"),
+            {5: "$5.00", 6: "$12.00"},
+        ),
     ],
     ids=["per_unit", "volume", "graduated", "percentage", "function", "any price for a unit"],
 )
@@ -37,7 +43,10 @@ def test_a_bad_quantity_is_400(sell):
     shop = sell({"POST /x": per_unit("$0.01", "body.pages")})
     bodies = [
         '{"other": 1}',
-        *(f'{{"pages": {v}}}' for v in ("-1", "NaN", "1e999", "true", '"many"', "{}", "null", "1e15")),
+        *(
+            f'{{"pages": {v}}}'
+            for v in ("-1", "NaN", "1e999", "true", '"many"', "{}", "null", "1e15")
+        ),
     ]
     assert [shop.post("/x", content=body).status_code for body in bodies] == [400] * len(bodies)
     assert "body.pages is missing" in shop.post("/x", json={"other": 1}).json()["message"]
@@ -45,7 +54,9 @@ def test_a_bad_quantity_is_400(sell):
 
 def test_a_probe_sees_the_least_price_which_buys_nothing_dearer(sell):
     shop = sell({"POST /x": per_unit("$0.01", "body.pages")})
-    assert [amount(shop.post("/x", content=body)) for body in (b"", b"{}", b"{ }\n")] == [10_000] * 3
+    assert [amount(shop.post("/x", content=body)) for body in (b"", b"{}", b"{ }\n")] == [
+        10_000
+    ] * 3
     cheap = shop.sign(method="POST")
     assert shop.post("/x", headers=cheap).status_code == 400
     assert reason(shop.post("/x", headers=cheap, json={"pages": 50})) == "price_mismatch"
@@ -53,7 +64,8 @@ def test_a_probe_sees_the_least_price_which_buys_nothing_dearer(sell):
 
 
 @pytest.mark.parametrize(
-    "tiers", [[], [(10, "$1")], [(10, "$1"), (5, "$1"), (None, "$1")], [(None, "$1"), (None, "$1")], [5]]
+    "tiers",
+    [[], [(10, "$1")], [(10, "$1"), (5, "$1"), (None, "$1")], [(None, "$1"), (None, "$1")], [5]],
 )
 def test_refuses_bad_tiers(tiers):
     with pytest.raises(ConfigError):

@@ -53,7 +53,9 @@ def test_the_status_path_and_the_dashboard_show_what_the_next_buyer_is_quoted(se
     for seconds, units in ((1, 22_000), (1, 30_400), (3600, 50_000)):
         clock.now += seconds
         status = engines(shop)["GET /x"]
-        assert admin_of(shop.pricing).get("/dashboard/live").json()["engines"] == [status | {"name": "GET /x"}]
+        assert admin_of(shop.pricing).get("/dashboard/live").json()["engines"] == [
+            status | {"name": "GET /x"}
+        ]
         assert round(status["smoothedPrice"] * 10**6) == amount(shop.get("/x")) == units
 
 
@@ -102,7 +104,14 @@ def test_unpaid_and_paid_requests_each_count_once(sell, clock):
     assert shop.buy().status_code == 200
     status = engines(shop)["GET /x"]
     assert (status["demand"], status["rawPrice"], status["tier"]["name"]) == (3, 0.00103, "Base")
-    assert status.keys() == {"demand", "rawPrice", "smoothedPrice", "formattedPrice", "tier", "config"}
+    assert status.keys() == {
+        "demand",
+        "rawPrice",
+        "smoothedPrice",
+        "formattedPrice",
+        "tier",
+        "config",
+    }
     assert engines(shop)["GET /x"] == status
 
 
@@ -118,7 +127,14 @@ def test_routes_share_an_engine_by_name_over_any_base(sell_on, clock):
 
 def test_one_name_cannot_have_two_curves(pricing):
     with pytest.raises(ConfigError, match="two sets of settings"):
-        pricing({"routes": {"GET /a": surge(name="gpu", alpha=0.5), "GET /b": surge(name="gpu", alpha=0.6)}})
+        pricing(
+            {
+                "routes": {
+                    "GET /a": surge(name="gpu", alpha=0.5),
+                    "GET /b": surge(name="gpu", alpha=0.6),
+                }
+            }
+        )
 
 
 def test_a_function_may_return_a_new_surge_each_time(sell_on):
@@ -158,7 +174,9 @@ def test_clients_are_remembered_in_bounded_memory(clock):
 
 
 def test_workers_share_demand_and_let_it_expire(sell_on, store, clock):
-    first, second = (sell_on(kind, {"GET /x": surge()}, store=store, clock=clock) for kind in ("asgi", "django"))
+    first, second = (
+        sell_on(kind, {"GET /x": surge()}, store=store, clock=clock) for kind in ("asgi", "django")
+    )
     for shop in (first, first, first, second):
         shop.get("/x")
     eventually(lambda: (demand(first), demand(second)) == (4, 4))

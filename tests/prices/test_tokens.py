@@ -19,7 +19,11 @@ from ..support.shops import Answer, amount, decoded, terms
 
 CHAT = "/v1/chat/completions"
 ROUTES = {f"POST {CHAT}": tokens("openai", markup="20%")}
-HELLO = {"model": "gpt-4o", "messages": [{"role": "user", "content": "Say hello. " * 20}], "max_tokens": 100}
+HELLO = {
+    "model": "gpt-4o",
+    "messages": [{"role": "user", "content": "Say hello. " * 20}],
+    "max_tokens": 100,
+}
 # 60 tokens at $2.50 a million, 40 cached at $1.25 and 20 out at $10, plus 20%.
 COST = Decimal("0.00048")
 
@@ -42,14 +46,23 @@ def test_a_plain_response_is_settled_before_it_leaves(sell, form):
     answers = {
         "plain": Answer(body, media_type="application/json"),
         "compressed": Answer(
-            gzip.compress(body), headers=[("Content-Encoding", "gzip")], media_type="application/json"
+            gzip.compress(body),
+            headers=[("Content-Encoding", "gzip")],
+            media_type="application/json",
         ),
         "in pieces": Answer(iter([body[:50], body[50:]]), media_type="application/json"),
     }
     shop = sell(ROUTES, lambda call: answers[form])
     response = shop.buy(CHAT, "POST", json=HELLO)
-    assert (response.json(), decoded(response.headers["payment-response"])["amount"]) == (models.openai_reply(), "480")
-    assert (shop.spent, shop.ledger[0]["estimated"], shop.ledger[0]["usage"]["cache_read_tokens"]) == (COST, False, 40)
+    assert (response.json(), decoded(response.headers["payment-response"])["amount"]) == (
+        models.openai_reply(),
+        "480",
+    )
+    assert (
+        shop.spent,
+        shop.ledger[0]["estimated"],
+        shop.ledger[0]["usage"]["cache_read_tokens"],
+    ) == (COST, False, 40)
 
 
 def test_a_plain_response_whose_settlement_fails_does_not_leave(sell):
@@ -62,9 +75,12 @@ def test_a_plain_response_whose_settlement_fails_does_not_leave(sell):
 def test_a_stream_flows_unbuffered_and_is_settled_at_its_end(sell_anywhere):
     arrived, chunks = threading.Event(), models.openai_stream()
     shop = sell_anywhere(
-        ROUTES, lambda call: streamed(chunk for n, chunk in enumerate(chunks) if not n or arrived.wait(20))
+        ROUTES,
+        lambda call: streamed(chunk for n, chunk in enumerate(chunks) if not n or arrived.wait(20)),
     )
-    with shop.http.stream("POST", CHAT, json=HELLO, headers=shop.sign(CHAT, "POST", json=HELLO)) as response:
+    with shop.http.stream(
+        "POST", CHAT, json=HELLO, headers=shop.sign(CHAT, "POST", json=HELLO)
+    ) as response:
         body = response.iter_bytes()
         assert (next(body), shop.spent) == (chunks[0], 0)
         arrived.set()
@@ -79,7 +95,9 @@ def test_hanging_up_early_is_not_free(sell):
             yield models.openai_stream()[0]
 
     shop = sell(ROUTES, lambda call: streamed(endless()))
-    with shop.http.stream("POST", CHAT, json=HELLO, headers=shop.sign(CHAT, "POST", json=HELLO)) as response:
+    with shop.http.stream(
+        "POST", CHAT, json=HELLO, headers=shop.sign(CHAT, "POST", json=HELLO)
+    ) as response:
         next(response.iter_bytes())
     eventually(lambda: shop.states == ["settled"])
     assert shop.ledger[0]["estimated"]
@@ -87,7 +105,11 @@ def test_hanging_up_early_is_not_free(sell):
 
 
 def test_rates_and_surge_are_those_of_the_quote(sell, clock):
-    shop = sell({f"POST {CHAT}": surge(tokens("openai", "20%"), alpha=1, tiers=[(0, 2), (1, 9)])}, plain, clock=clock)
+    shop = sell(
+        {f"POST {CHAT}": surge(tokens("openai", "20%"), alpha=1, tiers=[(0, 2), (1, 9)])},
+        plain,
+        clock=clock,
+    )
     paid = shop.sign(CHAT, "POST", json=HELLO)
     created(admin_of(shop.pricing), OVERRIDES, override(patch={"output_cost_per_token": 0.001}))
     clock.now += 5
@@ -98,12 +120,16 @@ def test_prepaid_charges_an_estimate_through_exact(sell):
     shop = sell({f"POST {CHAT}": tokens("openai", billing="prepaid")}, plain)
     offered = terms(shop.post(CHAT, json=HELLO))
     assert (offered["scheme"], 1100 < int(offered["amount"]) < 1250) == ("exact", True)
-    assert (shop.buy(CHAT, "POST", json=HELLO).status_code, shop.spent * 10**6) == (200, int(offered["amount"]))
+    assert (shop.buy(CHAT, "POST", json=HELLO).status_code, shop.spent * 10**6) == (
+        200,
+        int(offered["amount"]),
+    )
 
 
 def test_speech_is_billed_by_its_characters(sell):
     shop = sell(
-        {"POST /v1/audio/speech": tokens("openai")}, lambda call: Answer(iter([b"sound"] * 2), media_type="audio/mpeg")
+        {"POST /v1/audio/speech": tokens("openai")},
+        lambda call: Answer(iter([b"sound"] * 2), media_type="audio/mpeg"),
     )
     response = shop.buy("/v1/audio/speech", "POST", json={"model": "tts-1", "input": "é" * 200})
     assert (response.content, "payment-response" in response.headers, shop.spent) == (
@@ -116,7 +142,11 @@ def test_speech_is_billed_by_its_characters(sell):
 def test_a_probe_gets_a_402_and_a_bad_request_gets_the_fallback_or_400(sell_on):
     shop = sell_on(
         "asgi",
-        {"POST /a": tokens(), "POST /b": tokens(fallback="$0.30"), "POST /c": {"price": tokens(), "fallback": "$0.30"}},
+        {
+            "POST /a": tokens(),
+            "POST /b": tokens(fallback="$0.30"),
+            "POST /c": {"price": tokens(), "fallback": "$0.30"},
+        },
     )
     assert amount(shop.post("/a")) == 1
     changes = [
@@ -140,13 +170,27 @@ def test_the_ceiling_follows_the_requests_limits(pricing):
         ({"max_output_tokens": 1}, 4096),
     ]
     for fields, tokens_out in outputs:
-        assert 0 < ceiling(shop, CHAT, **bare, **fields) - tokens_out * Decimal("0.00001") < Decimal("0.0003")
-    assert ceiling(shop, "/v1/responses", model="gpt-4o", input="hi", max_output_tokens=10) < Decimal("0.001")
-    assert ceiling(shop, "/v1/responses", model="gpt-4o", input="hi", previous_response_id="r1") > Decimal("0.32")
-    assert ceiling(shop, "/v1/embeddings", model="text-embedding-3-small", input=["x" * 5000] * 10) >= Decimal("0.001")
+        assert (
+            0
+            < ceiling(shop, CHAT, **bare, **fields) - tokens_out * Decimal("0.00001")
+            < Decimal("0.0003")
+        )
+    assert ceiling(
+        shop, "/v1/responses", model="gpt-4o", input="hi", max_output_tokens=10
+    ) < Decimal("0.001")
+    assert ceiling(
+        shop, "/v1/responses", model="gpt-4o", input="hi", previous_response_id="r1"
+    ) > Decimal("0.32")
+    assert ceiling(
+        shop, "/v1/embeddings", model="text-embedding-3-small", input=["x" * 5000] * 10
+    ) >= Decimal("0.001")
     assert ceiling(shop, "/v1/embeddings", **bare) > Decimal("0.04")
-    assert ceiling(shop, "/v1/completions", model="gpt-4o", prompt=["a", "b"], max_tokens=1000) > Decimal("0.02")
-    assert ceiling(shop, "/v1/images/generations", model="gpt-image-1", prompt="a cat", n=2) > Decimal("0.5")
+    assert ceiling(
+        shop, "/v1/completions", model="gpt-4o", prompt=["a", "b"], max_tokens=1000
+    ) > Decimal("0.02")
+    assert ceiling(
+        shop, "/v1/images/generations", model="gpt-image-1", prompt="a cat", n=2
+    ) > Decimal("0.5")
 
 
 def test_images_by_size_and_quality(pricing):
@@ -155,7 +199,9 @@ def test_images_by_size_and_quality(pricing):
         {"routes": {"POST /*": tokens()}},
         overrides=[override(pattern="painter", request_types=["image_generation"], patch=patch)],
     )
-    assert ceiling(shop, "/v1/images/generations", model="painter", n=3, quality="low") == Decimal("0.12")
+    assert ceiling(shop, "/v1/images/generations", model="painter", n=3, quality="low") == Decimal(
+        "0.12"
+    )
     assert ceiling(shop, "/v1/images/generations", model="painter") == Decimal("0.08")
     with pytest.raises(RequestError, match="no rates"):
         ceiling(shop, CHAT, model="painter")
@@ -170,15 +216,23 @@ def test_images_by_size_and_quality(pricing):
 )
 def test_the_ceiling_covers_a_token_for_every_byte(pricing, model, texts, limit, cached):
     parts = [
-        {"role": "user", "content": text} | ({"cache_control": {"type": "ephemeral"}} if cached else {})
+        {"role": "user", "content": text}
+        | ({"cache_control": {"type": "ephemeral"}} if cached else {})
         for text in texts
     ]
     sent = sum(len(text.encode()) + 4 for text in texts)
     worst = Usage(
-        input_tokens=sent, cache_write_tokens=sent * cached, cache_write_1h_tokens=sent * cached, output_tokens=limit
+        input_tokens=sent,
+        cache_write_tokens=sent * cached,
+        cache_write_1h_tokens=sent * cached,
+        output_tokens=limit,
     )
     bound = ceiling(
-        pricing({"routes": {"POST /*": tokens()}}), "/v1/messages", model=model, messages=parts, max_tokens=limit
+        pricing({"routes": {"POST /*": tokens()}}),
+        "/v1/messages",
+        model=model,
+        messages=parts,
+        max_tokens=limit,
     )
     assert bound >= Rates().cost(model, worst)
 
@@ -186,7 +240,10 @@ def test_the_ceiling_covers_a_token_for_every_byte(pricing, model, texts, limit,
 def test_tollbooths_token_based_routes_are_flat_prices_by_exact_name(pricing):
     table = {"type": "token-based", "models": {"gpt-4o": "$0.05", "gpt-4o-mini": "$0.005"}}
     shop = pricing({"routes": {"POST /x": table, "POST /y": table | {"fallback": "$0.01"}}})
-    assert [price_of(shop, path, {"model": model}) for path, model in (("/x", "gpt-4o-mini"), ("/y", "other"))] == [
+    assert [
+        price_of(shop, path, {"model": model})
+        for path, model in (("/x", "gpt-4o-mini"), ("/y", "other"))
+    ] == [
         "$0.005",
         "$0.01",
     ]
@@ -196,7 +253,9 @@ def test_tollbooths_token_based_routes_are_flat_prices_by_exact_name(pricing):
 
 def test_the_steps_name_the_layers(pricing):
     Path("rates.toml").write_text("[pricing.openai.gpt-4o]\noutput_cost = 1")
-    steps = tried(pricing({"routes": ROUTES}, custom_pricing_file=Path("rates.toml")), CHAT, HELLO)["steps"]
+    steps = tried(pricing({"routes": ROUTES}, custom_pricing_file=Path("rates.toml")), CHAT, HELLO)[
+        "steps"
+    ]
     assert steps[1:] == ["rates from the catalogue, rates.toml", "markup 20%"]
 
 
@@ -209,6 +268,13 @@ def test_the_steps_name_the_layers(pricing):
 )
 def test_a_dearer_tier_is_billed_at_its_own_rates(sell_on, model, asked, reported):
     usage = {"input_tokens": 10, "output_tokens": 100}
-    shop = sell_on("asgi", {"POST /x": tokens()}, lambda call: Answer(json.dumps({"usage": usage | reported}).encode()))
+    shop = sell_on(
+        "asgi",
+        {"POST /x": tokens()},
+        lambda call: Answer(json.dumps({"usage": usage | reported}).encode()),
+    )
     shop.buy("/x", "POST", json=HELLO | {"model": model} | asked)
-    assert (shop.spent > Rates().cost(model, Usage(**usage)), shop.ledger[0]["shortfall"]) == (True, None)
+    assert (shop.spent > Rates().cost(model, Usage(**usage)), shop.ledger[0]["shortfall"]) == (
+        True,
+        None,
+    )

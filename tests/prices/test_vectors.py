@@ -13,14 +13,17 @@ from x402_pricing.integrations.starlette import PricingMiddleware
 from ..support.shops import amount
 
 RULES, SURGE = (
-    json.loads((Path(__file__).parents[1] / "vectors" / f"{name}.json").read_text()) for name in ("rules", "surge")
+    json.loads((Path(__file__).parents[1] / "vectors" / f"{name}.json").read_text())
+    for name in ("rules", "surge")
 )
 
 
 @pytest.mark.parametrize("case", RULES["cases"], ids=lambda case: case["name"])
 def test_rules(case, pricing):
     try:
-        app = PricingMiddleware(PlainTextResponse("ok"), pricing(case["config"], facilitator="sandbox"))
+        app = PricingMiddleware(
+            PlainTextResponse("ok"), pricing(case["config"], facilitator="sandbox")
+        )
     except ConfigError:
         outcome = "config_error"
     else:
@@ -35,7 +38,9 @@ def test_rules(case, pricing):
 @pytest.mark.parametrize("trace", SURGE["traces"], ids=lambda trace: trace["name"])
 def test_surge(trace):
     config, now = SURGE["default_config"] | trace["config"], trace["start_ms"]
-    settings = [config[key] for key in ("basePrice", "windowSize", "bucketSize", "smoothingAlpha", "tiers")]
+    settings = [
+        config[key] for key in ("basePrice", "windowSize", "bucketSize", "smoothingAlpha", "tiers")
+    ]
     engine = SurgeEngine(*settings, clock=lambda: now / 1000)
     for step in trace["steps"]:
         now = step["t_ms"]
@@ -47,6 +52,8 @@ def test_surge(trace):
         else:
             assert float(engine.price()) == pytest.approx(step["smoothed"], rel=1e-9)
             assert float(engine.raw_price()) == pytest.approx(step["raw"], rel=1e-9)
-            assert float(engine.formatted_price()[1:]) == pytest.approx(float(step["formatted"][1:]), abs=1.01e-6)
+            assert float(engine.formatted_price()[1:]) == pytest.approx(
+                float(step["formatted"][1:]), abs=1.01e-6
+            )
             assert engine.tier() == pytest.approx(step["tier"])
         assert engine.demand() == step["demand"]

@@ -36,31 +36,62 @@ def test_every_kind_of_payment_moves_the_right_amount(sell, chain):
         "GET /upfront": {"price": "$0.02", "settle": "before"},
         "GET /metered": metered("$0.50", unit="$0.001"),
     }
-    shop = sell(routes, lambda call: call.payment.charge(quantity=123), facilitator=chain.facilitator_url)
+    shop = sell(
+        routes, lambda call: call.payment.charge(quantity=123), facilitator=chain.facilitator_url
+    )
     account, before = chain.new_buyer(FUNDS), chain.balance(SELLER)
     session, total = official_client(account), 0
-    purchases = [("/static", 10_000), ("/matched", 75_000), ("/function?cents=3", 30_000), ("/surge", 10_000)]
-    for path, units in [*purchases, ("/surge", 30_000), ("/upfront", 20_000), ("/metered", 123_000)]:
-        response = session.request("POST" if path == "/matched" else "GET", shop.url + path, json={"model": "large-2"})
+    purchases = [
+        ("/static", 10_000),
+        ("/matched", 75_000),
+        ("/function?cents=3", 30_000),
+        ("/surge", 10_000),
+    ]
+    for path, units in [
+        *purchases,
+        ("/surge", 30_000),
+        ("/upfront", 20_000),
+        ("/metered", 123_000),
+    ]:
+        response = session.request(
+            "POST" if path == "/matched" else "GET", shop.url + path, json={"model": "large-2"}
+        )
         total += units
         assert (response.status_code, chain.balance(account.address), chain.balance(SELLER)) == (
             200,
             FUNDS - total,
             before + total,
         )
-        assert decoded(response.headers["payment-response"])["transaction"] == shop.ledger[-1]["transaction"]
+        assert (
+            decoded(response.headers["payment-response"])["transaction"]
+            == shop.ledger[-1]["transaction"]
+        )
 
 
 def test_the_chain_refuses_the_poor_and_the_unapproved(sell_on, chain):
-    shop = sell_on("asgi", {"GET /x": "$0.01", "GET /metered": metered("$0.50")}, facilitator=chain.facilitator_url)
-    assert "insufficient_balance" in reason(official_client(chain.new_buyer(5)).get(f"{shop.url}/x"))
-    assert official_client(chain.new_buyer(FUNDS, approve_permit2=False)).get(f"{shop.url}/metered").status_code == 412
+    shop = sell_on(
+        "asgi",
+        {"GET /x": "$0.01", "GET /metered": metered("$0.50")},
+        facilitator=chain.facilitator_url,
+    )
+    assert "insufficient_balance" in reason(
+        official_client(chain.new_buyer(5)).get(f"{shop.url}/x")
+    )
+    assert (
+        official_client(chain.new_buyer(FUNDS, approve_permit2=False))
+        .get(f"{shop.url}/metered")
+        .status_code
+        == 412
+    )
     assert not shop.calls
 
 
 def test_a_zero_charge_cannot_be_replayed_though_the_chain_would_allow_it(sell_on, chain):
     shop = sell_on(
-        "flask", {"GET /x": metered("$0.50")}, lambda call: call.payment.charge(0), facilitator=chain.facilitator_url
+        "flask",
+        {"GET /x": metered("$0.50")},
+        lambda call: call.payment.charge(0),
+        facilitator=chain.facilitator_url,
     )
     account = chain.new_buyer(FUNDS)
     paid = official_client(account).get(f"{shop.url}/x").request.headers["payment-signature"]
@@ -73,15 +104,26 @@ def pay_script():
     folder = ROOT / "tests" / "typescript"
     if not (folder / "node_modules" / "viem").is_dir():
         subprocess.run(
-            [shutil.which("npm") or "npm", "install", "--no-package-lock", "--no-audit"], cwd=folder, check=True
+            [shutil.which("npm") or "npm", "install", "--no-package-lock", "--no-audit"],
+            cwd=folder,
+            check=True,
         )
     return folder / "pay.mjs"
 
 
 def test_the_typescript_client_pays_a_surge_route(sell_on, chain, pay_script):
-    shop, account = sell_on("fastapi", {"GET /x": RISING}, facilitator=chain.facilitator_url), chain.new_buyer(FUNDS)
+    shop, account = (
+        sell_on("fastapi", {"GET /x": RISING}, facilitator=chain.facilitator_url),
+        chain.new_buyer(FUNDS),
+    )
     assert amount(shop.get("/x")) == 10_000
     environment = os.environ | {"KEY": account.key.to_0x_hex()}
-    result = json.loads(subprocess.check_output(["node", pay_script, f"{shop.url}/x"], env=environment))
-    assert (result["status"], result["body"], result["receipt"]["success"]) == (200, "the goods", True)
+    result = json.loads(
+        subprocess.check_output(["node", pay_script, f"{shop.url}/x"], env=environment)
+    )
+    assert (result["status"], result["body"], result["receipt"]["success"]) == (
+        200,
+        "the goods",
+        True,
+    )
     assert (chain.balance(account.address), amount(shop.get("/x"))) == (FUNDS - 20_000, 40_000)

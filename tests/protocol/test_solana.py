@@ -23,7 +23,10 @@ class Accepting:
     def get_supported(self):
         networks = {DEVNET: {"feePayer": str(FEE_PAYER.pubkey())}, "eip155:84532": None}
         return SupportedResponse(
-            kinds=[SupportedKind(x402_version=2, scheme="exact", network=n, extra=e) for n, e in networks.items()]
+            kinds=[
+                SupportedKind(x402_version=2, scheme="exact", network=n, extra=e)
+                for n, e in networks.items()
+            ]
         )
 
     async def verify(self, payload, requirements):
@@ -38,19 +41,36 @@ def test_solana_beside_an_evm_network(sell):
     shop = sell({"GET /x": "$0.01"}, facilitator=Accepting(), network=list(wallets), pay_to=wallets)
     challenge = shop.get("/x").headers["payment-required"]
     accepted = decoded(challenge)["accepts"][1]
-    assert (accepted["network"], accepted["amount"], accepted["payTo"]) == (DEVNET, "10000", str(WALLET.pubkey()))
+    assert (accepted["network"], accepted["amount"], accepted["payTo"]) == (
+        DEVNET,
+        "10000",
+        str(WALLET.pubkey()),
+    )
     assert accepted["extra"] == {"feePayer": str(FEE_PAYER.pubkey())}
 
-    instruction = transfer({"from_pubkey": BUYER.pubkey(), "to_pubkey": WALLET.pubkey(), "lamports": 1})
+    instruction = transfer(
+        {"from_pubkey": BUYER.pubkey(), "to_pubkey": WALLET.pubkey(), "lamports": 1}
+    )
     message = MessageV0.try_compile(FEE_PAYER.pubkey(), [instruction], [], Hash.new_unique())
 
     def pay(fee_payer):
-        inner = {"transaction": base64.b64encode(bytes(VersionedTransaction(message, [fee_payer, BUYER]))).decode()}
+        inner = {
+            "transaction": base64.b64encode(
+                bytes(VersionedTransaction(message, [fee_payer, BUYER]))
+            ).decode()
+        }
         return shop.get(
-            "/x", headers=edited({"PAYMENT-SIGNATURE": challenge}, lambda p: p.update(accepted=accepted, payload=inner))
+            "/x",
+            headers=edited(
+                {"PAYMENT-SIGNATURE": challenge},
+                lambda p: p.update(accepted=accepted, payload=inner),
+            ),
         )
 
-    assert (pay(NullSigner(FEE_PAYER.pubkey())).status_code, shop.ledger[0]["payer"]) == (200, str(BUYER.pubkey()))
+    assert (pay(NullSigner(FEE_PAYER.pubkey())).status_code, shop.ledger[0]["payer"]) == (
+        200,
+        str(BUYER.pubkey()),
+    )
     assert reason(pay(FEE_PAYER)) == "payment_already_used"
 
 

@@ -61,17 +61,28 @@ def test_the_catalogue_agrees_with_its_own_calculator():
                         "cache_write_tokens": 500,
                     }
                     theirs = calc_price(
-                        Theirs(**counts), model.id, provider_id=provider.id, genai_request_timestamp=MONDAY_NOON
+                        Theirs(**counts),
+                        model.id,
+                        provider_id=provider.id,
+                        genai_request_timestamp=MONDAY_NOON,
                     )
-                    assert Rates().cost(model.id, Usage(**counts), provider.id, MONDAY_NOON) == theirs.total_price, (
-                        model.id
-                    )
+                    assert (
+                        Rates().cost(model.id, Usage(**counts), provider.id, MONDAY_NOON)
+                        == theirs.total_price
+                    ), model.id
                     checked += 1
     assert checked > 200
 
 
 @pytest.mark.parametrize(
-    "model", ["GPT-4o", "gpt-4o-2024-08-06", "claude-haiku-4-5-20251001", "gemini-2.5-pro", "text-embedding-3-small"]
+    "model",
+    [
+        "GPT-4o",
+        "gpt-4o-2024-08-06",
+        "claude-haiku-4-5-20251001",
+        "gemini-2.5-pro",
+        "text-embedding-3-small",
+    ],
 )
 def test_known_names_need_no_provider(model):
     assert Rates().cost(model, Usage(input_tokens=1000)) > 0
@@ -79,7 +90,14 @@ def test_known_names_need_no_provider(model):
 
 @pytest.mark.parametrize(
     "model",
-    ["nothing", "claude-haiku-4-5-ultra", "gemini-2.5-pro-max", "my-claude-haiku-4-5", "", "x" * 5000],
+    [
+        "nothing",
+        "claude-haiku-4-5-ultra",
+        "gemini-2.5-pro-max",
+        "my-claude-haiku-4-5",
+        "",
+        "x" * 5000,
+    ],
     ids=range(6),
 )
 def test_a_name_that_only_resembles_a_model_has_no_rates(model):
@@ -106,21 +124,35 @@ def test_unknown_names_are_not_remembered_without_bound():
     before = len(get_snapshot()._lookup_cache)
     for number in range(600):
         assert catalogue.find_listing(f"claude-haiku-4-5-x{number}", "anthropic") is None
-    assert (catalogue.find_listing.cache_info().currsize, len(get_snapshot()._lookup_cache)) == (512, before)
+    assert (catalogue.find_listing.cache_info().currsize, len(get_snapshot()._lookup_cache)) == (
+        512,
+        before,
+    )
 
 
 @pytest.mark.parametrize(
     ("usage", "at", "cost"),
     [
-        ({"input_tokens": MILLION, "cache_read_tokens": 500_000, "cache_write_tokens": 100_000}, MONDAY_NOON, "2.2"),
+        (
+            {"input_tokens": MILLION, "cache_read_tokens": 500_000, "cache_write_tokens": 100_000},
+            MONDAY_NOON,
+            "2.2",
+        ),
         ({"output_tokens": 12_000}, MONDAY_NOON, "0.16"),
         ({"input_tokens": MILLION, "output_tokens": 12_000}, MONDAY_NIGHT, "4.072"),
         ({"input_tokens": MILLION, "output_tokens": 8_000}, SATURDAY, "0.58"),
     ],
-    ids=["cache", "the last tier goes on", "a window's flat rate replaces tiers", "tiers in the first window"],
+    ids=[
+        "cache",
+        "the last tier goes on",
+        "a window's flat rate replaces tiers",
+        "tiers in the first window",
+    ],
 )
 def test_the_custom_file(usage, at, cost):
-    assert Rates(written("rates.toml", CUSTOM)).cost("Large-2.5", Usage(**usage), at=at) == Decimal(cost)
+    assert Rates(written("rates.toml", CUSTOM)).cost("Large-2.5", Usage(**usage), at=at) == Decimal(
+        cost
+    )
 
 
 def test_layers_replace_field_by_field():
@@ -134,14 +166,24 @@ def test_layers_replace_field_by_field():
         },
         "acme/searcher": {
             "litellm_provider": "acme",
-            "search_context_cost_per_query": {"search_context_size_low": 0.01, "search_context_size_medium": 0.02},
+            "search_context_cost_per_query": {
+                "search_context_size_low": 0.01,
+                "search_context_size_medium": 0.02,
+            },
         },
     }
-    rates = Rates(written("rates.toml", CUSTOM), litellm_prices=written("litellm.json", json.dumps(litellm)))
+    rates = Rates(
+        written("rates.toml", CUSTOM), litellm_prices=written("litellm.json", json.dumps(litellm))
+    )
     usage = Usage(input_tokens=2 * MILLION, cache_read_tokens=MILLION, output_tokens=MILLION)
-    assert rates.cost("gpt-4o", usage) == rates.cost("gpt-4o-2024-08-06", usage, "openai") == Decimal("8.25")
+    assert (
+        rates.cost("gpt-4o", usage)
+        == rates.cost("gpt-4o-2024-08-06", usage, "openai")
+        == Decimal("8.25")
+    )
     searches = [
-        rates.cost("searcher", Usage(search_queries=1, search_context_size=size), "acme") for size in ("low", None)
+        rates.cost("searcher", Usage(search_queries=1, search_context_size=size), "acme")
+        for size in ("low", None)
     ]
     assert searches == [Decimal("0.01"), Decimal("0.02")]
 
@@ -173,18 +215,37 @@ def card(**rates):
     return Card("m", [("test", {field: Decimal(rate) for field, rate in rates.items()})])
 
 
-TOKENS = {"input_tokens": 100, "output_tokens": 100, "cache_read_tokens": 20, "cache_write_tokens": 20}
-PARTS = ("cache_read_image", "cache_write_audio", "input_audio", "input_image", "output_audio", "output_image")
+TOKENS = {
+    "input_tokens": 100,
+    "output_tokens": 100,
+    "cache_read_tokens": 20,
+    "cache_write_tokens": 20,
+}
+PARTS = (
+    "cache_read_image",
+    "cache_write_audio",
+    "input_audio",
+    "input_image",
+    "output_audio",
+    "output_image",
+)
 USAGES = [
     *(Usage(**TOKENS | {"input_tokens": size}) for size in (150_000, 250_000)),
     *(Usage(**TOKENS, service_tier=tier) for tier in ("batch", "priority")),
     Usage(**TOKENS, **{f"{part}_tokens": 5 if "cache" in part else 10 for part in PARTS}),
-    *(Usage(**{name: 2}) for name in Usage.__dataclass_fields__ if name.endswith(("_seconds", "_pixels", "_images"))),
+    *(
+        Usage(**{name: 2})
+        for name in Usage.__dataclass_fields__
+        if name.endswith(("_seconds", "_pixels", "_images"))
+    ),
     Usage(input_characters=5),
     Usage(search_queries=1),
     Usage(code_sessions=1),
     Usage(output_images=1, premium_image=True),
-    *(Usage(output_images=1, image_quality=quality) for quality in ("low", "medium", "high", "auto")),
+    *(
+        Usage(output_images=1, image_quality=quality)
+        for quality in ("low", "medium", "high", "auto")
+    ),
     Usage(output_images=1, image_size="4096x4096"),
 ]
 
@@ -220,15 +281,29 @@ def test_every_patch_field_affects_a_cost(field):
 )
 def test_which_rate_applies(usage, cost):
     by_token = {"": 1, "_above_128k_tokens": 2, "_above_200k_tokens": 3, "_priority": 5}
-    by_image = {"": 100, "_above_1024_and_1024_pixels": 200, "_high_quality": 300, "_premium_image": 400}
+    by_image = {
+        "": 100,
+        "_above_1024_and_1024_pixels": 200,
+        "_high_quality": 300,
+        "_premium_image": 400,
+    }
     rates = {f"input_cost_per_token{end}": rate for end, rate in by_token.items()}
     rates |= {f"output_cost_per_image{end}": rate for end, rate in by_image.items()}
-    rates |= {"input_cost_per_audio_token": 7, "input_cost_per_audio_per_second": 20, "input_cost_per_second": 2}
-    assert card(**rates).cost(Usage(**usage)) == Card.load(card(**rates).dump()).cost(Usage(**usage)) == cost
+    rates |= {
+        "input_cost_per_audio_token": 7,
+        "input_cost_per_audio_per_second": 20,
+        "input_cost_per_second": 2,
+    }
+    assert (
+        card(**rates).cost(Usage(**usage))
+        == Card.load(card(**rates).dump()).cost(Usage(**usage))
+        == cost
+    )
 
 
 @pytest.mark.parametrize(
-    "fields", [{"input_tokens": -1}, {"output_tokens": 1.5}, {"input_tokens": 1, "cache_read_tokens": 2}]
+    "fields",
+    [{"input_tokens": -1}, {"output_tokens": 1.5}, {"input_tokens": 1, "cache_read_tokens": 2}],
 )
 def test_usage_refuses_impossible_counts(fields):
     with pytest.raises(ValueError, match="tokens"):
@@ -243,8 +318,14 @@ KINDS = st.sampled_from(["chat_completion", "embedding"])
 @st.composite
 def overrides(draw):
     scope, wildcard = draw(st.sampled_from(list(SCOPES))), draw(st.booleans())
-    fields = [*SCOPES[scope], *(["provider_id"] if scope == "virtual_key_provider_key" and draw(st.booleans()) else [])]
-    match = {"match_type": "wildcard" if wildcard else "exact", "pattern": draw(NAMES) + "*" * wildcard}
+    fields = [
+        *SCOPES[scope],
+        *(["provider_id"] if scope == "virtual_key_provider_key" and draw(st.booleans()) else []),
+    ]
+    match = {
+        "match_type": "wildcard" if wildcard else "exact",
+        "pattern": draw(NAMES) + "*" * wildcard,
+    }
     return {"scope_kind": scope, "request_types": draw(st.lists(KINDS, min_size=1)), **match} | {
         field: draw(IDS) for field in fields
     }
@@ -252,16 +333,32 @@ def overrides(draw):
 
 @given(st.lists(overrides(), max_size=40), NAMES, st.builds(Caller, *[IDS | st.none()] * 3, KINDS))
 def test_override_resolution_agrees_with_a_plain_reference(drawn, model, caller):
-    records = [record | {"name": str(age), "patch": {"input_cost_per_token": "1"}} for age, record in enumerate(drawn)]
+    records = [
+        record | {"name": str(age), "patch": {"input_cost_per_token": "1"}}
+        for age, record in enumerate(drawn)
+    ]
 
     def applies(record):
         pattern = record["pattern"]
-        named = model.startswith(pattern[:-1]) if record["match_type"] == "wildcard" else model == pattern
-        theirs = all(record[field] == getattr(caller, field) for field in ID_FIELDS if field in record)
+        named = (
+            model.startswith(pattern[:-1])
+            if record["match_type"] == "wildcard"
+            else model == pattern
+        )
+        theirs = all(
+            record[field] == getattr(caller, field) for field in ID_FIELDS if field in record
+        )
         return named and theirs and caller.request_type in record["request_types"]
 
     def rank(record):
-        return list(SCOPES).index(record["scope_kind"]), record["match_type"] != "exact", -len(record["pattern"])
+        return (
+            list(SCOPES).index(record["scope_kind"]),
+            record["match_type"] != "exact",
+            -len(record["pattern"]),
+        )
 
-    winner, found = min(filter(applies, records), key=rank, default=None), OverrideIndex(records).find(model, caller)
+    winner, found = (
+        min(filter(applies, records), key=rank, default=None),
+        OverrideIndex(records).find(model, caller),
+    )
     assert (found and found[0]) == (winner and f"override {winner['name']}")

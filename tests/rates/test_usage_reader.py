@@ -19,10 +19,21 @@ from ..support.models import checked, events
 JSON, EVENTS = "application/json", "text/event-stream"
 OPENAI = Usage(input_tokens=100, output_tokens=20, cache_read_tokens=40, reasoning_tokens=8)
 ANTHROPIC = Usage(input_tokens=100, output_tokens=20, cache_read_tokens=40, cache_write_tokens=10)
-GEMINI = Usage(input_tokens=100, output_tokens=20, cache_read_tokens=40, reasoning_tokens=8, input_audio_tokens=30)
+GEMINI = Usage(
+    input_tokens=100,
+    output_tokens=20,
+    cache_read_tokens=40,
+    reasoning_tokens=8,
+    input_audio_tokens=30,
+)
 RESPONSES_USAGE = checked(
     ResponseUsage,
-    {"input_tokens": 100, "output_tokens": 20, "total_tokens": 120, "output_tokens_details": {"reasoning_tokens": 8}}
+    {
+        "input_tokens": 100,
+        "output_tokens": 20,
+        "total_tokens": 120,
+        "output_tokens_details": {"reasoning_tokens": 8},
+    }
     | {"input_tokens_details": {"cached_tokens": 40, "cache_write_tokens": 0}},
 )
 
@@ -34,10 +45,16 @@ def gemini(written, **candidate):
         "thoughtsTokenCount": 8,
         "candidatesTokenCount": written,
     }
-    usage["promptTokensDetails"] = [{"modality": "TEXT", "tokenCount": 70}, {"modality": "AUDIO", "tokenCount": 30}]
+    usage["promptTokensDetails"] = [
+        {"modality": "TEXT", "tokenCount": 70},
+        {"modality": "AUDIO", "tokenCount": 30},
+    ]
     return checked(
         GenerateContentResponse,
-        {"candidates": [{"content": {"parts": [{"text": "é"}]}, **candidate}], "usageMetadata": usage},
+        {
+            "candidates": [{"content": {"parts": [{"text": "é"}]}, **candidate}],
+            "usageMetadata": usage,
+        },
     )
 
 
@@ -86,12 +103,16 @@ def test_every_shape_a_byte_at_a_time(media_type, body, usage):
 )
 def test_any_split_line_end_and_compression(case, line_end, encoding, cuts):
     media_type, body, usage = case
-    body = {"": bytes, "gzip": gzip.compress, "deflate": zlib.compress}[encoding](body.replace(b"\n", line_end))
+    body = {"": bytes, "gzip": gzip.compress, "deflate": zlib.compress}[encoding](
+        body.replace(b"\n", line_end)
+    )
     assert read(media_type, split(body, cuts), encoding) == (usage, False)
 
 
 @given(
-    st.lists(st.sampled_from([b"data:", b" ", b"x", b"\n", b"\r", b":", b"event: e", b"\x0b"])).map(b"".join),
+    st.lists(st.sampled_from([b"data:", b" ", b"x", b"\n", b"\r", b":", b"event: e", b"\x0b"])).map(
+        b"".join
+    ),
     st.lists(st.integers(0)),
 )
 def test_events_do_not_depend_on_where_the_bytes_are_split(data, cuts):
@@ -125,20 +146,31 @@ JUNK = st.recursive(
 
 @given(JUNK, st.booleans())
 def test_any_json_gives_a_usage(document, streamed):
-    usage, _ = read(EVENTS, events([document])) if streamed else read(JSON, [json.dumps(document).encode()])
+    usage, _ = (
+        read(EVENTS, events([document]))
+        if streamed
+        else read(JSON, [json.dumps(document).encode()])
+    )
     assert usage.input_tokens >= usage.cache_read_tokens
 
 
 @pytest.mark.parametrize(
-    "error", [{"error": {"message": "overloaded"}}, {"type": "error", "error": {"type": "overloaded"}}]
+    "error",
+    [{"error": {"message": "overloaded"}}, {"type": "error", "error": {"type": "overloaded"}}],
 )
 def test_a_stream_that_holds_only_an_error_costs_nothing(error):
     assert read(EVENTS, events([error])) == (Usage(), False)
-    assert read(EVENTS, models.openai_stream()[:2] + events([error])) == (Usage(input_tokens=7, output_tokens=3), True)
+    assert read(EVENTS, models.openai_stream()[:2] + events([error])) == (
+        Usage(input_tokens=7, output_tokens=3),
+        True,
+    )
 
 
 def test_a_reported_zero_is_a_zero():
-    body = {"choices": [{"message": {"content": "text"}}], "usage": {"prompt_tokens": 0, "completion_tokens": 0}}
+    body = {
+        "choices": [{"message": {"content": "text"}}],
+        "usage": {"prompt_tokens": 0, "completion_tokens": 0},
+    }
     assert read(JSON, [json.dumps(body).encode()]) == (Usage(), False)
 
 
@@ -159,11 +191,22 @@ def test_what_is_not_reported_is_estimated(media_type, chunks, encoding, tokens)
 
 
 def test_embeddings_and_images():
-    embedded = {"object": "list", "model": "m", "data": [{"object": "embedding", "index": 0, "embedding": [0.5]}]}
-    embedded = checked(CreateEmbeddingResponse, embedded | {"usage": {"prompt_tokens": 9, "total_tokens": 9}})
-    assert read(JSON, [json.dumps(embedded).encode()], writes_text=False) == (Usage(input_tokens=9), False)
+    embedded = {
+        "object": "list",
+        "model": "m",
+        "data": [{"object": "embedding", "index": 0, "embedding": [0.5]}],
+    }
+    embedded = checked(
+        CreateEmbeddingResponse, embedded | {"usage": {"prompt_tokens": 9, "total_tokens": 9}}
+    )
+    assert read(JSON, [json.dumps(embedded).encode()], writes_text=False) == (
+        Usage(input_tokens=9),
+        False,
+    )
     drawn = checked(ImagesResponse, {"created": 1, "data": [{"b64_json": "AAAA"}]})
-    assert read(JSON, [json.dumps(drawn).encode()], expected=Usage(output_images=2), writes_text=False) == (
+    assert read(
+        JSON, [json.dumps(drawn).encode()], expected=Usage(output_images=2), writes_text=False
+    ) == (
         Usage(output_images=1),
         False,
     )

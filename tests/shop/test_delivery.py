@@ -25,9 +25,13 @@ def test_a_stream_is_settled_before_its_first_byte_and_then_flows_unbuffered(sel
 def test_a_buyer_who_hangs_up_cannot_cancel_the_settlement(sell_anywhere):
     shop = sell_anywhere({"GET /x": "$0.01"}, lambda call: Answer(iter([b"goods"] * 3)))
     paid, gone = shop.sign()["PAYMENT-SIGNATURE"], threading.Event()
-    shop.facilitator.faults["settle"].append(lambda: (gone.wait(20) and gone.clear()) or gone.wait(0.3) or None)
+    shop.facilitator.faults["settle"].append(
+        lambda: (gone.wait(20) and gone.clear()) or gone.wait(0.3) or None
+    )
     with socket.create_connection(("127.0.0.1", int(shop.url.rpartition(":")[2]))) as connection:
-        connection.sendall(f"GET /x HTTP/1.1\r\nHost: shop\r\nPayment-Signature: {paid}\r\n\r\n".encode())
+        connection.sendall(
+            f"GET /x HTTP/1.1\r\nHost: shop\r\nPayment-Signature: {paid}\r\n\r\n".encode()
+        )
         eventually(lambda: shop.facilitator.calls["settle"])
     gone.set()
     eventually(lambda: shop.states == ["settled"])
@@ -35,7 +39,11 @@ def test_a_buyer_who_hangs_up_cannot_cancel_the_settlement(sell_anywhere):
 
 
 def test_a_paid_response_keeps_its_headers_and_is_private(sell):
-    headers = [("Set-Cookie", "a=1"), ("Set-Cookie", "b=2"), ("Cache-Control", "Public, max-age=60, s-maxage=600")]
+    headers = [
+        ("Set-Cookie", "a=1"),
+        ("Set-Cookie", "b=2"),
+        ("Cache-Control", "Public, max-age=60, s-maxage=600"),
+    ]
     headers += [("CDN-Cache-Control", "max-age=600"), ("Access-Control-Expose-Headers", "X-Total")]
     response = sell({"GET /x": "$0.01"}, lambda call: Answer(headers=headers)).buy()
     assert dict(response.cookies) == {"a": "1", "b": "2"}
@@ -43,7 +51,9 @@ def test_a_paid_response_keeps_its_headers_and_is_private(sell):
         "private, max-age=60",
         None,
     )
-    assert {"X-Total", "PAYMENT-RESPONSE"} <= set(response.headers["access-control-expose-headers"].split(", "))
+    assert {"X-Total", "PAYMENT-RESPONSE"} <= set(
+        response.headers["access-control-expose-headers"].split(", ")
+    )
 
 
 def test_head_is_priced_and_paid_as_get(sell):

@@ -24,7 +24,9 @@ def test_well_known_lists_the_priced_urls_unless_turned_off(sell):
 
 
 def test_bazaar_in_one_line(sell):
-    response = sell({"POST /x": {"price": "$0.01", "bazaar": {"input": {"city": "Oslo"}}}}).post("/x")
+    response = sell({"POST /x": {"price": "$0.01", "bazaar": {"input": {"city": "Oslo"}}}}).post(
+        "/x"
+    )
     assert response.json()["extensions"]["bazaar"]["info"]["input"] == {
         "type": "http",
         "method": "POST",
@@ -37,10 +39,16 @@ def test_a_browser_gets_the_paywall_with_the_quote_intact(sell):
     shop = sell({"GET /x": {"price": surge("$0.01"), "description": "</script><b>"}})
     page = shop.get("/x", headers=BROWSER)
     settings = json.loads(re.search(r"window\.x402 = (\{.*\});", page.text)[1])
-    assert (page.headers["content-type"], "</script><b>" in page.text) == ("text/html; charset=utf-8", False)
+    assert (page.headers["content-type"], "</script><b>" in page.text) == (
+        "text/html; charset=utf-8",
+        False,
+    )
     assert (settings["paymentRequired"]["accepts"], settings["testnet"]) == ([terms(page)], True)
     assert shop.get("/x", headers=shop.buyer.sign(page)).status_code == 200
-    assert sell({"GET /x": "$0.01"}, paywall_page=False).get("/x", headers=BROWSER).json()["price"] == "$0.01"
+    assert (
+        sell({"GET /x": "$0.01"}, paywall_page=False).get("/x", headers=BROWSER).json()["price"]
+        == "$0.01"
+    )
 
 
 def samples(response):
@@ -57,7 +65,9 @@ def test_metrics_add_up_across_workers_and_buyers_cannot_add_labels(sell_on, sto
         "GET /d/{id}": surge("$0.01", tiers=[(0, 2)]),
         "GET /y": lambda request: surge("$1", name=request.query["n"]),
     }
-    first, second = (sell_on(kind, routes, store=store, metrics_path="/metrics") for kind in ("asgi", "django"))
+    first, second = (
+        sell_on(kind, routes, store=store, metrics_path="/metrics") for kind in ("asgi", "django")
+    )
     for number, shop in enumerate((first, first, second)):
         shop.buy(f"/d/from-a-buyer-{number}")
     first.get("/y?n=from-a-buyer")

@@ -44,14 +44,22 @@ def test_a_transaction_sees_its_writes_and_is_undone_by_an_error(connect):
 def test_concurrent_transactions_lose_no_update(connect):
     connections = [connect() for _ in range(4)]
     at_once(
-        8, lambda n: [connections[n % 4].transact(lambda txn: txn.set("n", (txn.get("n") or 0) + 1)) for _ in range(25)]
+        8,
+        lambda n: [
+            connections[n % 4].transact(lambda txn: txn.set("n", (txn.get("n") or 0) + 1))
+            for _ in range(25)
+        ],
     )
     assert connections[0].transact(lambda txn: txn.get("n")) == 200
 
 
 def test_documents_are_listed_in_order_across_pages(connect):
     opened = connect()
-    opened.transact(lambda txn: [txn.save("things", f"{n:04}", n) for n in range(700)] + [txn.save("other", "a", 1)])
+    opened.transact(
+        lambda txn: (
+            [txn.save("things", f"{n:04}", n) for n in range(700)] + [txn.save("other", "a", 1)]
+        )
+    )
     opened.transact(lambda txn: txn.save("things", "0003", None))
     expected = [n for n in range(700) if n != 3]
     assert list(opened.scan("things")) == expected
@@ -61,16 +69,29 @@ def test_documents_are_listed_in_order_across_pages(connect):
 
 def test_counts_add_up(connect):
     connect().tally([Tally("demand", {"1": 2, "2": 1}), Tally("other", {"1": 9})])
-    assert connect().tally([Tally("none"), Tally("demand", {"1": 3}, ["2"], read=True)]) == [{}, {"1": 5}]
+    assert connect().tally([Tally("none"), Tally("demand", {"1": 3}, ["2"], read=True)]) == [
+        {},
+        {"1": 5},
+    ]
 
 
 def test_what_has_expired_is_cleared(connect, store):
     opened = connect()
-    opened.transact(lambda txn: [txn.set("claim", 1, time.time() + 0.2), txn.set("pass", 1), txn.set("far", 1, 2**40)])
+    opened.transact(
+        lambda txn: [
+            txn.set("claim", 1, time.time() + 0.2),
+            txn.set("pass", 1),
+            txn.set("far", 1, 2**40),
+        ]
+    )
     opened.tally([Tally("demand", {"1": 1}, keep_for=0.2)])
     eventually(lambda: opened.tally([Tally("demand", read=True)]) == [{}])
     opened.tidy(sweep=True)
-    assert opened.transact(lambda txn: [txn.get(key) for key in ("claim", "pass", "far")]) == [None, 1, 1]
+    assert opened.transact(lambda txn: [txn.get(key) for key in ("claim", "pass", "far")]) == [
+        None,
+        1,
+        1,
+    ]
     if store.startswith("sqlite"):
         assert opened.transact(
             lambda txn: txn.execute("SELECT key FROM vals UNION SELECT name FROM counts").fetchall()
@@ -92,7 +113,9 @@ def test_an_older_sqlite_format_is_migrated_with_its_data(monkeypatch):
     old = open_store(None)
     old.prepare()
     old.transact(lambda txn: txn.set("kept", 1))
-    monkeypatch.setattr(sqlite, "MIGRATIONS", [*sqlite.MIGRATIONS, ("UPDATE vals SET value = value + 1",)])
+    monkeypatch.setattr(
+        sqlite, "MIGRATIONS", [*sqlite.MIGRATIONS, ("UPDATE vals SET value = value + 1",)]
+    )
     for _ in range(2):
         open_store(None).prepare()
     assert old.transact(lambda txn: txn.get("kept")) == 2
@@ -104,7 +127,9 @@ def test_a_store_of_format_1_opens_whole(sell_on, clock):
     database.executescript((Path(__file__).parent / "format_1.sql").read_text())
     database.close()
     routes = {"GET /pages": {"metric": "bm_pages"}, "GET /plan": {"fee": "fee_pro"}}
-    shop = sell_on("asgi", routes, store="sqlite:///old.db", clock=clock, identify=lambda request: "acme")
+    shop = sell_on(
+        "asgi", routes, store="sqlite:///old.db", clock=clock, identify=lambda request: "acme"
+    )
     assert sorted(shop.states) == ["settled", "tab", "unknown"]
     assert shop.get("/pages").status_code == 200
     assert shop.get("/pricing/tab").json()["balance"] == "0.004"
@@ -117,8 +142,13 @@ def test_a_store_of_format_1_opens_whole(sell_on, clock):
 def test_the_default_folder_is_private_and_ignores_itself(pricing):
     subprocess.run(["git", "init", "-q"], check=True)
     pricing(store=None)
-    modes = [stat.S_IMODE(os.stat(path).st_mode) for path in (".x402-pricing", ".x402-pricing/store.db")]
-    assert (modes, subprocess.check_output(["git", "status", "--porcelain"])) == ([0o700, 0o600], b"")
+    modes = [
+        stat.S_IMODE(os.stat(path).st_mode) for path in (".x402-pricing", ".x402-pricing/store.db")
+    ]
+    assert (modes, subprocess.check_output(["git", "status", "--porcelain"])) == (
+        [0o700, 0o600],
+        b"",
+    )
 
 
 def test_a_folder_that_cannot_be_made_names_the_setting(pricing):
@@ -129,7 +159,12 @@ def test_a_folder_that_cannot_be_made_names_the_setting(pricing):
 
 @pytest.mark.parametrize(
     "url",
-    ["postgres://user:hunter2@127.0.0.1/db", "store.db", "redis://127.0.0.1:port", "redis://127.0.0.1?colour=red"],
+    [
+        "postgres://user:hunter2@127.0.0.1/db",
+        "store.db",
+        "redis://127.0.0.1:port",
+        "redis://127.0.0.1?colour=red",
+    ],
 )
 def test_a_bad_url_is_refused_without_its_password(pricing, url):
     with pytest.raises(ConfigError, match="store") as error:
@@ -151,13 +186,18 @@ def test_redis_over_tls(sell_on):
     server = f"redis-server --port 0 --bind 127.0.0.1 --tls-port {port}"
     server += " --tls-cert-file cert.pem --tls-key-file key.pem --tls-auth-clients no"
     with process_on(port, server.split(), stdout=subprocess.DEVNULL):
-        shop = sell_on("asgi", {"GET /x": "$0.01"}, store=f"rediss://127.0.0.1:{port}/0?ssl_ca_certs=cert.pem")
+        shop = sell_on(
+            "asgi", {"GET /x": "$0.01"}, store=f"rediss://127.0.0.1:{port}/0?ssl_ca_certs=cert.pem"
+        )
         assert (shop.buy().status_code, shop.states) == (200, ["settled"])
 
 
 def test_a_payment_that_waits_for_a_lock_does_not_stop_the_event_loop(sell_on):
     shop = sell_on("asgi", {"GET /x": "$0.01"})
-    paid, other = shop.sign(), sqlite3.connect(".x402-pricing/store.db", isolation_level=None, check_same_thread=False)
+    paid, other = (
+        shop.sign(),
+        sqlite3.connect(".x402-pricing/store.db", isolation_level=None, check_same_thread=False),
+    )
     other.execute("BEGIN IMMEDIATE")
 
     def browse_then_unlock():
@@ -166,7 +206,9 @@ def test_a_payment_that_waits_for_a_lock_does_not_stop_the_event_loop(sell_on):
         other.close()
         return statuses
 
-    assert at_once(2, lambda n: browse_then_unlock() if n else shop.get("/x", headers=paid).status_code) == [
+    assert at_once(
+        2, lambda n: browse_then_unlock() if n else shop.get("/x", headers=paid).status_code
+    ) == [
         200,
         [402, 200] * 3,
     ]

@@ -14,7 +14,12 @@ TRANSACTION = "0x" + "ab" * 32
 
 
 def refusal(reason, transaction="", status=200):
-    return status, {"success": False, "errorReason": reason, "transaction": transaction, "network": "eip155:84532"}
+    return status, {
+        "success": False,
+        "errorReason": reason,
+        "transaction": transaction,
+        "network": "eip155:84532",
+    }
 
 
 class _Handler(BaseHTTPRequestHandler):

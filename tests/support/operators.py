@@ -6,7 +6,11 @@ from x402_pricing.integrations.admin import AdminApp
 
 TOKEN = "an-admin-token-for-tests"
 BEARER = {"authorization": f"Bearer {TOKEN}"}
-OVERRIDES, PRICES, KEYS = "/api/governance/pricing-overrides", "/v0/prices", "/api/governance/virtual-keys"
+OVERRIDES, PRICES, KEYS = (
+    "/api/governance/pricing-overrides",
+    "/v0/prices",
+    "/api/governance/virtual-keys",
+)
 
 
 def admin_of(pricing):
@@ -14,12 +18,25 @@ def admin_of(pricing):
 
 
 def override(**fields):
-    scope = {"name": "an override", "scope_kind": "global", "match_type": "exact", "pattern": "gpt-4o"}
-    return scope | {"request_types": ["chat_completion"], "patch": {"input_cost_per_token": 0.000001}} | fields
+    scope = {
+        "name": "an override",
+        "scope_kind": "global",
+        "match_type": "exact",
+        "pattern": "gpt-4o",
+    }
+    return (
+        scope
+        | {"request_types": ["chat_completion"], "patch": {"input_cost_per_token": 0.000001}}
+        | fields
+    )
 
 
 def metric(**fields):
-    named = {"invoiceDisplayName": "Pages", "billableMetricId": "bm_pages", "paymentTerm": "instant"}
+    named = {
+        "invoiceDisplayName": "Pages",
+        "billableMetricId": "bm_pages",
+        "paymentTerm": "instant",
+    }
     return named | {"model": "standard", "properties": {"unitPrice": "0.002"}} | fields
 
 

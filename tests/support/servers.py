@@ -64,9 +64,24 @@ def process_on(port, command, **options):
 def redis_server(port=None):
     port = port or free_port()
     with tempfile.TemporaryDirectory() as folder:
-        command = ["redis-server", "--port", port, "--bind", "127.0.0.1", "--save", "", "--dir", folder]
-        with process_on(port, command, stdout=subprocess.DEVNULL) as process, redis.Redis("127.0.0.1", port) as client:
-            yield SimpleNamespace(url=f"redis://127.0.0.1:{port}/0", port=port, process=process, client=client)
+        command = [
+            "redis-server",
+            "--port",
+            port,
+            "--bind",
+            "127.0.0.1",
+            "--save",
+            "",
+            "--dir",
+            folder,
+        ]
+        with (
+            process_on(port, command, stdout=subprocess.DEVNULL) as process,
+            redis.Redis("127.0.0.1", port) as client,
+        ):
+            yield SimpleNamespace(
+                url=f"redis://127.0.0.1:{port}/0", port=port, process=process, client=client
+            )
 
 
 @contextmanager
@@ -83,7 +98,14 @@ def serving_wsgi(app):
 def raw_status(url, target, method="GET", headers=()):
     """The status for a request line exactly as written, which no HTTP client would leave alone."""
     host, port = url.removeprefix("http://").split(":")
-    lines = [f"{method} {target} HTTP/1.1", f"Host: {host}:{port}", "Connection: close", *headers, "", ""]
+    lines = [
+        f"{method} {target} HTTP/1.1",
+        f"Host: {host}:{port}",
+        "Connection: close",
+        *headers,
+        "",
+        "",
+    ]
     with socket.create_connection((host, int(port)), 10) as connection:
         connection.sendall("\r\n".join(lines).encode("latin-1"))
         return int(connection.makefile("rb").readline().split()[1])

@@ -37,7 +37,11 @@ INTEGRATIONS = ("asgi", "fastapi", "flask", "django")
 START = Decimal(100)
 
 django_settings.configure(
-    ALLOWED_HOSTS=["*"], ROOT_URLCONF=None, SECRET_KEY="tests", LOGGING_CONFIG=None, DATA_UPLOAD_MAX_MEMORY_SIZE=None
+    ALLOWED_HOSTS=["*"],
+    ROOT_URLCONF=None,
+    SECRET_KEY="tests",
+    LOGGING_CONFIG=None,
+    DATA_UPLOAD_MAX_MEMORY_SIZE=None,
 )
 django.setup()
 
@@ -137,11 +141,15 @@ def _each(routes):
 
 def _starlette_endpoint(handle):
     async def endpoint(request: fastapi.Request):
-        answer = await run_in_threadpool(handle, request.scope.get("x402_pricing.payment"), await request.body())
+        answer = await run_in_threadpool(
+            handle, request.scope.get("x402_pricing.payment"), await request.body()
+        )
         response = (Response if isinstance(answer.body, bytes) else StreamingResponse)(
             answer.body, answer.status, None, answer.media_type
         )
-        response.raw_headers += [(name.lower().encode(), value.encode()) for name, value in answer.headers]
+        response.raw_headers += [
+            (name.lower().encode(), value.encode()) for name, value in answer.headers
+        ]
         return response
 
     return endpoint
@@ -149,7 +157,10 @@ def _starlette_endpoint(handle):
 
 def _asgi(routes, handle, pricing):
     app = Starlette(
-        routes=[Route(path, _starlette_endpoint(handle), methods=methods) for methods, path, _ in _each(routes)]
+        routes=[
+            Route(path, _starlette_endpoint(handle), methods=methods)
+            for methods, path, _ in _each(routes)
+        ]
     )
     app.add_middleware(starlette.PricingMiddleware, config=pricing)
     return app
@@ -160,7 +171,9 @@ def _fastapi(routes, handle, pricing):
     for methods, path, route in _each(routes):
         dependencies = [] if route is None else [fastapi.Depends(priced(**route))]
         for method in methods + ["HEAD"] * ("GET" in methods):
-            app.add_api_route(path, _starlette_endpoint(handle), methods=[method], dependencies=dependencies)
+            app.add_api_route(
+                path, _starlette_endpoint(handle), methods=[method], dependencies=dependencies
+            )
     app.add_middleware(starlette.PricingMiddleware, config=pricing)
     return app
 
@@ -170,11 +183,18 @@ def _flask(routes, handle, pricing):
     for methods, path, route in _each(routes):
 
         def view(is_free=route is None, **_):
-            answer = handle(None if is_free else current_payment._get_current_object(), flask.request.get_data())
+            answer = handle(
+                None if is_free else current_payment._get_current_object(), flask.request.get_data()
+            )
             return flask.Response(answer.body, answer.status, answer.headers, answer.media_type)
 
         rule = re.sub(r"\{(\w+)\}", r"<\1>", path)
-        app.add_url_rule(rule, f"{methods} {path}", view if route is None else paywall(**route)(view), methods=methods)
+        app.add_url_rule(
+            rule,
+            f"{methods} {path}",
+            view if route is None else paywall(**route)(view),
+            methods=methods,
+        )
     app.wsgi_app = wsgi.PricingMiddleware(app.wsgi_app, pricing)
     return app
 
@@ -192,7 +212,10 @@ def _django(routes, handle, pricing):
         return response
 
     class Urls:
-        urlpatterns = tuple(django_path(re.sub(r"\{(\w+)\}", r"<\1>", path[1:]), view) for _, path, _ in _each(routes))
+        urlpatterns = tuple(
+            django_path(re.sub(r"\{(\w+)\}", r"<\1>", path[1:]), view)
+            for _, path, _ in _each(routes)
+        )
 
     class Handler(WSGIHandler):
         def get_response(self, request):
@@ -212,7 +235,9 @@ def open_shop(integration, routes, handler, facilitator, settings):
 
     configured = {"routes": routes} if integration in ("asgi", "django") else {}
     pricing = Pricing(configured, **{"pay_to": SELLER, "facilitator": facilitator.url} | settings)
-    app = {"asgi": _asgi, "fastapi": _fastapi, "flask": _flask, "django": _django}[integration](routes, handle, pricing)
+    app = {"asgi": _asgi, "fastapi": _fastapi, "flask": _flask, "django": _django}[integration](
+        routes, handle, pricing
+    )
     try:
         with (serving if integration in ("asgi", "fastapi") else serving_wsgi)(app) as url:
             shop = Shop(url, pricing, calls, facilitator)

@@ -15,8 +15,18 @@ from ..support.commands import price_of, tried
 @pytest.mark.parametrize(
     ("written", "dollars"),
     [
-        *[(text, "0.01") for text in ("$0.01", "0.01", " $ 0.01\xa0", 0.01, Decimal("0.01"), "1e-2")],
-        *[("$1", "1"), (1, "1"), ("$1,000.00", "1000"), ("$1,000", "1000"), ("0", "0"), (-0.0, "0")],
+        *[
+            (text, "0.01")
+            for text in ("$0.01", "0.01", " $ 0.01\xa0", 0.01, Decimal("0.01"), "1e-2")
+        ],
+        *[
+            ("$1", "1"),
+            (1, "1"),
+            ("$1,000.00", "1000"),
+            ("$1,000", "1000"),
+            ("0", "0"),
+            (-0.0, "0"),
+        ],
         *[(0.1 + 0.2, "0.3"), (1.1 * 3, "3.3")],
     ],
 )
@@ -26,7 +36,23 @@ def test_reads_dollars(written, dollars):
 
 @pytest.mark.parametrize(
     "written",
-    ["", "$", "$0,01", "$0,001", "1,000", "$1.000,00", "€1", "-1.0", "NaN", "$1_0", "$\u0661", "1e99", True, None, [1]]
+    [
+        "",
+        "$",
+        "$0,01",
+        "$0,001",
+        "1,000",
+        "$1.000,00",
+        "€1",
+        "-1.0",
+        "NaN",
+        "$1_0",
+        "$\u0661",
+        "1e99",
+        True,
+        None,
+        [1],
+    ]
     + [float(text) for text in ("nan", "inf")],
 )
 def test_refuses_what_is_not_plainly_dollars(written):
@@ -41,7 +67,9 @@ def test_digits_alone_get_both_spellings():
 
 @given(st.decimals(0, 10**9, places=24), st.sampled_from([0, 2, 6, 18]))
 def test_rounds_half_up_and_never_to_zero(dollars, decimals):
-    assert to_units(dollars, decimals) == max(int(Fraction(dollars) * 10**decimals + Fraction(1, 2)), dollars > 0)
+    assert to_units(dollars, decimals) == max(
+        int(Fraction(dollars) * 10**decimals + Fraction(1, 2)), dollars > 0
+    )
 
 
 @given(st.decimals(0, 10**9, places=12))
@@ -67,7 +95,10 @@ def test_any_text_is_a_price_or_a_config_error(text):
 def test_rounds_once_to_each_assets_decimals(pricing):
     accepts = [{"network": "base"}, {"network": "megaeth"}]
     shop = pricing({"routes": {"POST /x": per_unit("$0.0000004", "body.n")}}, accepts=accepts)
-    assert [each["amount"] for each in tried(shop, body={"n": 4})["accepts"]] == ["2", "1600000000000"]
+    assert [each["amount"] for each in tried(shop, body={"n": 4})["accepts"]] == [
+        "2",
+        "1600000000000",
+    ]
 
 
 def test_min_charge_lifts_small_prices_but_not_free_ones(pricing):
@@ -79,4 +110,6 @@ def test_the_apps_decimal_context_does_not_touch_money(pricing):
     shop = pricing({"routes": {"POST /x": surge(per_unit("$0.123457", "body.n"))}})
     with decimal.localcontext(prec=2):
         assert price_of(shop, body={"n": 1001}) == "$123.580457"
-        assert Rates().cost("gpt-4o", Usage(input_tokens=12_345, output_tokens=678)) == Decimal("0.0376425")
+        assert Rates().cost("gpt-4o", Usage(input_tokens=12_345, output_tokens=678)) == Decimal(
+            "0.0376425"
+        )

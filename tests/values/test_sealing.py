@@ -6,7 +6,9 @@ from x402_pricing.values.sealing import Seal
 SECRET = "a secret that is long enough"
 
 
-@given(st.lists(st.text(max_size=400), max_size=4), st.integers(0, 10_000), st.characters(), st.text())
+@given(
+    st.lists(st.text(max_size=400), max_size=4), st.integers(0, 10_000), st.characters(), st.text()
+)
 def test_only_an_untouched_token_opens(content, position, character, noise):
     seal = Seal("test", [SECRET])
     token = seal.close(content)

@@ -35,7 +35,8 @@ def test_matches(key, path, params):
 
 
 @pytest.mark.parametrize(
-    "key", ["GET", "FETCH /a", "GET a", "GET /a/*/b", "GET /a*", "GET /<id>", "GET /:a/:a", "GET /a?b=1"]
+    "key",
+    ["GET", "FETCH /a", "GET a", "GET /a/*/b", "GET /a*", "GET /<id>", "GET /:a/:a", "GET /a?b=1"],
 )
 def test_refuses_a_pattern_it_cannot_read(key):
     with pytest.raises(ConfigError):
@@ -71,7 +72,11 @@ def test_the_index_agrees_with_a_scan(patterns, method, path):
     def matches(wanted, segments, rest):
         fits = len(path) >= len(segments) if rest else len(path) == len(segments)
         same_method = wanted in ("*", method) or (wanted, method) == ("GET", "HEAD")
-        return same_method and fits and all(a in (":", b) for a, b in zip(segments, path, strict=False))
+        return (
+            same_method
+            and fits
+            and all(a in (":", b) for a, b in zip(segments, path, strict=False))
+        )
 
     expected = next((spelled(*pattern) for pattern in patterns if matches(*pattern)), None)
     index = index_of(*(spelled(*pattern) for pattern in patterns))

@@ -30,7 +30,12 @@ def has_allowance(offer: Offer) -> bool:
 
 @exact
 def reserve_on_credit(
-    txn: Transaction, offer: Offer, buyer: str | None, token: Pass | None, owner: HoldOwner, paid_by: str | None
+    txn: Transaction,
+    offer: Offer,
+    buyer: str | None,
+    token: Pass | None,
+    owner: HoldOwner,
+    paid_by: str | None,
 ) -> Reservation:
     """Serve a request that brings no payment, or raise `PayNow`."""
     reservation = Reservation(offer, features=describe_features(offer.feature))
@@ -49,11 +54,18 @@ def reserve_on_credit(
 
 @exact
 def reserve_with_payment(
-    txn: Transaction, offer: Offer, buyer: str | None, wallet: str, owner: HoldOwner, request_follows: bool
+    txn: Transaction,
+    offer: Offer,
+    buyer: str | None,
+    wallet: str,
+    owner: HoldOwner,
+    request_follows: bool,
 ) -> Reservation:
     """What a verified payment holds beside its claim."""
     if offer.bill and buyer:
-        return Reservation(offer, [Account(txn, buyer).begin_payment(offer.bill, owner, request_follows)])
+        return Reservation(
+            offer, [Account(txn, buyer).begin_payment(offer.bill, owner, request_follows)]
+        )
     if offer.access:
         return _enter(txn, offer, f"wallet:{wallet}", owner, may_buy=True)
     holds: list[Hold] = []
@@ -65,7 +77,9 @@ def reserve_with_payment(
     return Reservation(offer, holds, features=describe_features(offer.feature))
 
 
-def _enter(txn: Transaction, offer: Offer, holder: str, owner: HoldOwner, may_buy: bool) -> Reservation:
+def _enter(
+    txn: Transaction, offer: Offer, holder: str, owner: HoldOwner, may_buy: bool
+) -> Reservation:
     held, covered, remaining, holds = admit(txn, offer, holder, owner, may_buy)
     return Reservation(offer, holds, covered, describe_features(held.feature, remaining), held)
 
@@ -83,7 +97,9 @@ def _draw(txn: Transaction, offer: Offer, buyer: str, owner: HoldOwner) -> Reser
         if offer.tariff and included:
             steps = (*offer.steps, f"{plain(included)} included by {offer.feature.id}")
             billed = units - included
-            offer = offer._replace(amount=offer.tariff.cost(billed), steps=steps, quantity=billed, included=included)
+            offer = offer._replace(
+                amount=offer.tariff.cost(billed), steps=steps, quantity=billed, included=included
+            )
     holds = [allowance.take(included)] if included else []
     return Reservation(offer, holds, covered, describe_features(offer.feature, allowance.left))
 

@@ -26,6 +26,8 @@ class Balance(Price):
 def load_account(transaction: Transacting, buyer: str | None) -> Flow[Account]:
     """To read, not to change."""
     if buyer is None:
-        raise RequestError(401, "unknown_buyer", "A tab belongs to a known buyer; send your key as a bearer token.")
+        raise RequestError(
+            401, "unknown_buyer", "A tab belongs to a known buyer; send your key as a bearer token."
+        )
     account: Account = yield transaction(partial(Account, buyer=buyer), False)
     return account

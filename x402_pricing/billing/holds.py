@@ -12,7 +12,8 @@ from typing import Literal, NamedTuple, TypeAlias, TypedDict
 from ..prices.offer import Offer
 
 PassPurchaseHold = TypedDict(
-    "PassPurchaseHold", {"kind": Literal["pass"], "key": str, "pass": Sequence[object], "units": str}
+    "PassPurchaseHold",
+    {"kind": Literal["pass"], "key": str, "pass": Sequence[object], "units": str},
 )
 
 
@@ -105,7 +106,9 @@ def wait_for(purchase: Purchase | None) -> None:
         raise Busy(purchase["id"], purchase["stuck"])
 
 
-def purchase_after(purchase: Purchase | None, payment_id: str, action: HoldAction) -> Purchase | None:
+def purchase_after(
+    purchase: Purchase | None, payment_id: str, action: HoldAction
+) -> Purchase | None:
     """Once money may have moved, a purchase no longer lapses: a second one could charge the buyer twice."""
     if purchase and purchase["id"] != payment_id:
         return purchase

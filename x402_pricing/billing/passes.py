@@ -66,7 +66,9 @@ def find_pass(seal: Seal, tokens: Sequence[str], policy: PassPolicy, now: float)
     return None
 
 
-def admit(txn: Transaction, offer: Offer, holder: str, owner: HoldOwner, may_buy: bool) -> Admission:
+def admit(
+    txn: Transaction, offer: Offer, holder: str, owner: HoldOwner, may_buy: bool
+) -> Admission:
     assert offer.access
     key = f"pass:{holder}:{offer.access.name}"
     record = txn.get(key) or {}
@@ -95,10 +97,14 @@ def admit(txn: Transaction, offer: Offer, holder: str, owner: HoldOwner, may_buy
     txn.set(key, record | {"buying": begin_purchase(owner)})
     held = Pass(offer.access.name, holder, offer.access.duration.after(owner.now), offer.feature)
     remaining = None if included is None else max(included - units, ZERO)
-    return Admission(held, False, remaining, [{"kind": "pass", "key": key, "pass": held, "units": str(units)}])
+    return Admission(
+        held, False, remaining, [{"kind": "pass", "key": key, "pass": held, "units": str(units)}]
+    )
 
 
-def update_purchase(txn: Transaction, hold: PassPurchaseHold, action: HoldAction, payment_id: str) -> None:
+def update_purchase(
+    txn: Transaction, hold: PassPurchaseHold, action: HoldAction, payment_id: str
+) -> None:
     record = txn.get(hold["key"]) or {}
     record["buying"] = purchase_after(record.get("buying"), payment_id, action)
     if action is HoldAction.CAPTURE:
@@ -108,6 +114,7 @@ def update_purchase(txn: Transaction, hold: PassPurchaseHold, action: HoldAction
 
 def return_pass_units(txn: Transaction, hold: PassUnitsHold) -> None:
     record = txn.get(hold["key"])
-    if record and record.get("bought_by") == hold["bought_by"]:  # a newer pass owes nothing to this one
+    # A newer pass owes nothing to this one.
+    if record and record.get("bought_by") == hold["bought_by"]:
         used = Decimal(record["used"]) - Decimal(hold["units"])
         txn.set(hold["key"], record | {"used": str(used)})

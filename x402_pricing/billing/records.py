@@ -28,7 +28,9 @@ def audit_id(version: int) -> str:
 
 
 class Records:
-    def __init__(self, store: Store, clock: Callable[[], float], declared: Sequence[Mapping[str, object]]) -> None:
+    def __init__(
+        self, store: Store, clock: Callable[[], float], declared: Sequence[Mapping[str, object]]
+    ) -> None:
         self._store, self._clock, self.declared = store, clock, declared
         self._lock = threading.Lock()
         self._version: int | None = None
@@ -69,9 +71,13 @@ class Records:
         if kind == OVERRIDES:
             self.overrides = OverrideIndex([*self.declared, *records])
         elif kind == PRICES:
-            self.prices = {record["billableMetricId"] or record["feeId"]: record for record in records}
+            self.prices = {
+                record["billableMetricId"] or record["feeId"]: record for record in records
+            }
         else:
-            self.buyers = {record["hash"]: record["id"] for record in records if not record["revoked_at"]}
+            self.buyers = {
+                record["hash"]: record["id"] for record in records if not record["revoked_at"]
+            }
 
     def buyer_with(self, keys: Iterable[str]) -> str | None:
         """The id of the first of these that is a virtual key in force."""
@@ -94,7 +100,12 @@ class Records:
         return created
 
     def change(
-        self, kind: str, record_id: str, edit: Callable[[Record], Record | None], actor: str, create: bool = False
+        self,
+        kind: str,
+        record_id: str,
+        edit: Callable[[Record], Record | None],
+        actor: str,
+        create: bool = False,
     ) -> Record | None:
         """Replace a record by what `edit` makes of it; None deletes. Raises `KeyError` if there is no such record."""
 
@@ -113,8 +124,18 @@ class Records:
                 action = "create"
             else:
                 action = "delete" if after is None else "update"
-            change = {"version": version, "time": now, "actor": actor, "action": action, "kind": kind}
-            txn.save(AUDIT, audit_id(version), change | {"record_id": record_id, "before": before, "after": after})
+            change = {
+                "version": version,
+                "time": now,
+                "actor": actor,
+                "action": action,
+                "kind": kind,
+            }
+            txn.save(
+                AUDIT,
+                audit_id(version),
+                change | {"record_id": record_id, "before": before, "after": after},
+            )
             txn.save(kind, record_id, after)
             txn.set(_VERSION, version)
             return after
@@ -126,16 +147,26 @@ class Records:
     def create_key(self, name: str, actor: str) -> tuple[Record, str]:
         """The record, and the key itself, which is not kept."""
         key = KEY_PREFIX + secrets.token_hex(24)
-        fields = {"name": name, "hash": key_hash(key), "hint": f"{KEY_PREFIX}...{key[-4:]}", "revoked_at": None}
+        fields = {
+            "name": name,
+            "hash": key_hash(key),
+            "hint": f"{KEY_PREFIX}...{key[-4:]}",
+            "revoked_at": None,
+        }
         return self.create(KEYS, fields, actor), key
 
     def revoke_key(self, key_id: str, actor: str) -> Record | None:
         now = iso_time(self._clock())
-        return self.change(KEYS, key_id, lambda key: key | {"revoked_at": key["revoked_at"] or now}, actor)
+        return self.change(
+            KEYS, key_id, lambda key: key | {"revoked_at": key["revoked_at"] or now}, actor
+        )
 
 
 def _oldest_first(store: Store, kind: str) -> dict[str, Record]:
-    return {record["id"]: record for record in sorted(store.scan(kind), key=lambda record: record["order"])}
+    return {
+        record["id"]: record
+        for record in sorted(store.scan(kind), key=lambda record: record["order"])
+    }
 
 
 def shown(record: Record) -> Record:

@@ -33,7 +33,10 @@ MAX_FEATURE_CONFIG = 1000  # bytes of JSON; it travels in quotes and pass tokens
 
 
 def _one_of(choices: Any) -> Any:
-    return Annotated[Literal[tuple(choices)], BeforeValidator(lambda v: v.strip().lower() if isinstance(v, str) else v)]
+    return Annotated[
+        Literal[tuple(choices)],
+        BeforeValidator(lambda v: v.strip().lower() if isinstance(v, str) else v),
+    ]
 
 
 def _cadence(text: str) -> str:
@@ -71,7 +74,9 @@ class Strict(BaseModel):
 
 
 _rates: dict[str, Any] = dict.fromkeys(PATCH_FIELDS, (Rate | None, None))
-Patch = create_model("Patch", __base__=Strict, __doc__="Dollars per unit. Null inherits; zero is a rate.", **_rates)
+Patch = create_model(
+    "Patch", __base__=Strict, __doc__="Dollars per unit. Null inherits; zero is a rate.", **_rates
+)
 
 
 class Override(Strict):
@@ -92,7 +97,8 @@ class Override(Strict):
             optional = (self.scope_kind, field) == ("virtual_key_provider_key", "provider_id")
             if (getattr(self, field) is None) == (field in needed) and not optional:
                 raise _invalid(
-                    field, f"the scope {self.scope_kind} {'needs' if field in needed else 'takes no'} {field}"
+                    field,
+                    f"the scope {self.scope_kind} {'needs' if field in needed else 'takes no'} {field}",
                 )
         stars = self.pattern.count("*")
         if self.match_type == "exact" and stars:
@@ -104,7 +110,9 @@ class Override(Strict):
     def record(self) -> dict[str, Any]:
         record = self.model_dump(mode="json", exclude_none=True)
         record["request_types"] = list(dict.fromkeys(record["request_types"]))
-        return record | {"config_hash": sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()}
+        return record | {
+            "config_hash": sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()
+        }
 
 
 def read_override(given: object, index: int) -> dict[str, Any]:
@@ -145,7 +153,9 @@ class EntitlementTemplate(Strict):
         if (self.config is None) == (self.type == "static"):
             raise _invalid("config", "a static feature needs config, and no other takes it")
         if (self.issueAfterReset is None) == (self.type == "metered"):
-            raise _invalid("issueAfterReset", "a metered feature needs issueAfterReset, and no other takes it")
+            raise _invalid(
+                "issueAfterReset", "a metered feature needs issueAfterReset, and no other takes it"
+            )
         if len(json.dumps(self.config)) > MAX_FEATURE_CONFIG:
             raise _invalid("config", f"config is over the limit of {MAX_FEATURE_CONFIG} bytes")
         return self
@@ -186,7 +196,9 @@ class PriceObject(Strict):
             if self.paymentTerm == "instant":
                 raise _invalid("paymentTerm", "a fee is in_advance or in_arrears")
             if self.billingCadence is None:
-                raise _invalid("billingCadence", "a fee needs a billingCadence, such as P1M, or P0D for once")
+                raise _invalid(
+                    "billingCadence", "a fee needs a billingCadence, such as P1M, or P0D for once"
+                )
         elif self.model is None:
             raise _invalid("model", "a metric's price needs a model")
         elif self.paymentTerm == "in_advance":
@@ -207,11 +219,15 @@ class PriceObject(Strict):
             raise _invalid("percentage", 'percentage is a fraction up to 1; write "0.029" for 2.9%')
         *bounded, last = [tier.get("upTo") for tier in given.get("tiers", [{}])]
         if last is not None or None in bounded or bounded != sorted(set(bounded)):
-            raise _invalid("tiers", "upTo must rise from tier to tier, and be null on the last one only")
+            raise _invalid(
+                "tiers", "upTo must rise from tier to tier, and be null on the last one only"
+            )
 
     def record(self) -> dict[str, Any]:
         record = self.model_dump(mode="json", exclude={"feature"})
-        record["properties"] = {key: value for key, value in record["properties"].items() if value is not None}
+        record["properties"] = {
+            key: value for key, value in record["properties"].items() if value is not None
+        }
         features = [self.feature.model_dump(mode="json", exclude_none=True)] if self.feature else []
         return record | {"object": "price", "features": features}
 

@@ -24,7 +24,8 @@ from .holds import (
     wait_for,
 )
 
-_FIRST_IN_LINE = 2.0  # seconds for which the request that paid a balance has the reopened tab to itself
+# Seconds for which the request that paid a balance has the reopened tab to itself.
+_FIRST_IN_LINE = 2.0
 
 
 # These four are stored as they are, with their numbers as text.
@@ -69,9 +70,16 @@ class Account:
     @exact
     def bill(self) -> Offer:
         """What the buyer owes; a credit on one tab is kept for that tab."""
-        parts = {name: tab["balance"] for name, tab in self._tabs.items() if Decimal(tab["balance"]) > 0}
-        steps = tuple(f"balance of the tab {name}: {format_money(Decimal(part))}" for name, part in parts.items())
-        return Offer(sum(map(Decimal, parts.values()), ZERO), steps, bill=Bill(self._record["cycle"], parts))
+        parts = {
+            name: tab["balance"] for name, tab in self._tabs.items() if Decimal(tab["balance"]) > 0
+        }
+        steps = tuple(
+            f"balance of the tab {name}: {format_money(Decimal(part))}"
+            for name, part in parts.items()
+        )
+        return Offer(
+            sum(map(Decimal, parts.values()), ZERO), steps, bill=Bill(self._record["cycle"], parts)
+        )
 
     def hold(self, offer: Offer, owner: HoldOwner, paid_by: str | None) -> TabHold:
         """Make room for a charge. A request that has just paid the balance, as `paid_by`, is not asked again."""
@@ -93,17 +101,23 @@ class Account:
         if offer.tariff and offer.tariff.cumulative and not offer.engines:
             stored_tariff = offer.tariff.dump()
             total = encode([policy.line, stored_tariff])
-            under_way = sum(Decimal(other["quantity"]) for other in held.values() if other["total"] == total)
+            under_way = sum(
+                Decimal(other["quantity"]) for other in held.values() if other["total"] == total
+            )
             before = _total(tab, total) + under_way
             amount = max(offer.tariff.cost(before + quantity) - offer.tariff.cost(before), ZERO)
         if amount > policy.limit:
             raise PayNow(offer)
-        committed = Decimal(tab["balance"]) + sum(Decimal(other["amount"]) for other in held.values())
+        committed = Decimal(tab["balance"]) + sum(
+            Decimal(other["amount"]) for other in held.values()
+        )
         if not paid_by and committed + amount > policy.limit:
             if held:  # requests under way may yet fail, or cost less than their ceiling
                 raise Busy(next(iter(held)))
             raise PayNow(self.bill())
-        held[owner.payment_id] = _Held(amount=str(amount), lapses=owner.lapses, total=total, quantity=str(quantity))
+        held[owner.payment_id] = _Held(
+            amount=str(amount), lapses=owner.lapses, total=total, quantity=str(quantity)
+        )
         self._save()
         return TabHold(
             kind="tab",
@@ -132,10 +146,14 @@ class Account:
                 totals={},
             )
         tab["limit"] = str(policy.limit)
-        tab["held"] = {key: held for key, held in tab["held"].items() if held["lapses"] > time.time()}
+        tab["held"] = {
+            key: held for key, held in tab["held"].items() if held["lapses"] > time.time()
+        }
         return tab
 
-    def close_hold(self, hold: TabHold, action: HoldAction, payment_id: str, charged: Decimal) -> Decimal:
+    def close_hold(
+        self, hold: TabHold, action: HoldAction, payment_id: str, charged: Decimal
+    ) -> Decimal:
         """Returns what the request comes to."""
         tab = self._tabs[hold["tab"]]
         tab["held"].pop(payment_id, None)
@@ -159,9 +177,13 @@ class Account:
             raise Stale
         self._record["paying"] = begin_purchase(owner)
         self._save()
-        return BillHold(kind="bill", buyer=self.buyer, parts=bill.parts, request_follows=request_follows)
+        return BillHold(
+            kind="bill", buyer=self.buyer, parts=bill.parts, request_follows=request_follows
+        )
 
-    def update_payment(self, hold: BillHold, action: HoldAction, payment_id: str, charged: Decimal) -> None:
+    def update_payment(
+        self, hold: BillHold, action: HoldAction, payment_id: str, charged: Decimal
+    ) -> None:
         self._record["paying"] = purchase_after(self._record["paying"], payment_id, action)
         if action is HoldAction.CAPTURE:
             # What rounding or min_charge added to the bill is not lost: it is a credit on the first tab.
@@ -173,7 +195,9 @@ class Account:
                 surplus = ZERO
             self._record["cycle"] += 1
             if hold["request_follows"] and not self._record["paying"]:
-                self._record["paying"] = Purchase(id=payment_id, lapses=time.time() + _FIRST_IN_LINE, stuck=False)
+                self._record["paying"] = Purchase(
+                    id=payment_id, lapses=time.time() + _FIRST_IN_LINE, stuck=False
+                )
         self._save()
 
     def statement(self, now: float) -> dict[str, object]:
@@ -186,11 +210,18 @@ class Account:
                 "limit": plain(Decimal(tab["limit"])),
                 "balance": plain(Decimal(tab["balance"])),
                 "paid": plain(Decimal(tab["paid"])),
-                "lines": [{"invoiceDisplayName": label, **line} for label, line in tab["lines"].items()],
+                "lines": [
+                    {"invoiceDisplayName": label, **line} for label, line in tab["lines"].items()
+                ],
             }
             for name, tab in self._tabs.items()
         ]
-        return {"buyer": self.buyer, "currency": "USD", "balance": plain(self.bill().amount), "tabs": tabs}
+        return {
+            "buyer": self.buyer,
+            "currency": "USD",
+            "balance": plain(self.bill().amount),
+            "tabs": tabs,
+        }
 
 
 def _total(tab: _Tab, total: str) -> Decimal:

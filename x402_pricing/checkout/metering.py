@@ -28,7 +28,8 @@ class Metering:
     def __init__(self, meter: Meter, payment: Payment, route: Route) -> None:
         self._meter, self._payment, self._route = meter, payment, route
         self._reader: UsageReader | None = None
-        self._lock = threading.Lock()  # a stream that outlasts its authorization is closed by a timer's thread
+        # A stream that outlasts its authorization is closed by a timer's thread.
+        self._lock = threading.Lock()
         payment._meter, payment._costing = meter, self._cost
 
     @property
@@ -49,8 +50,12 @@ class Metering:
         meter, shared = self._meter, self._route.services.price_inputs
         card = meter.card
         if model is not None and not (card and card.model == model.lower()):
-            caller = Caller(self._payment.buyer, provider and provider.lower(), self._route.inputs.provider_key)
-            card = shared.cards.find(model, meter.quoted_at, caller, shared.records.overrides, usage.service_tier)
+            caller = Caller(
+                self._payment.buyer, provider and provider.lower(), self._route.inputs.provider_key
+            )
+            card = shared.cards.find(
+                model, meter.quoted_at, caller, shared.records.overrides, usage.service_tier
+            )
         if card is None:
             raise TypeError('a Usage is priced by its model; write charge(usage, model="...")')
         return card.cost(usage) * (1 + meter.markup)
@@ -61,12 +66,18 @@ class Metering:
         meter, payment = self._meter, self._payment
         estimated, usage, problem = False, None, None
         if payment._money is not None or payment._quantity is not None:
-            by_quantity = meter.unit.cost(payment._quantity) if meter.unit and payment._quantity is not None else ZERO
+            by_quantity = (
+                meter.unit.cost(payment._quantity)
+                if meter.unit and payment._quantity is not None
+                else ZERO
+            )
             cost = ((payment._money or ZERO) + by_quantity) * meter.factor
         elif self._reader and meter.card:
             try:
                 with self._lock:
-                    used, estimated = self._reader.usage(meter.expected or Usage(), meter.card.has(OUTPUT))
+                    used, estimated = self._reader.usage(
+                        meter.expected or Usage(), meter.card.has(OUTPUT)
+                    )
                 usage = dump_usage(used)
                 cost = self._cost(used, None, None) * meter.factor
             except (MissingRate, ValueError) as error:

@@ -51,7 +51,9 @@ def open_with_payment(
             lapses = min(authorization.expires, time.time() + _LONGEST_HOLD)
             owner = HoldOwner(payment_id, services.clock(), lapses)
             request_follows = not route.collects_tabs
-            reservation = reserve_with_payment(txn, offer, buyer, verified.payer, owner, request_follows)
+            reservation = reserve_with_payment(
+                txn, offer, buyer, verified.payer, owner, request_follows
+            )
         option = verified.option
         entry = Entry(
             id=payment_id,
@@ -75,7 +77,9 @@ def open_with_payment(
             delivered=offer.bill is not None,  # a balance is for goods delivered long ago
         )
         write_pending(txn, entry, open_payment)
-        return reservation, LiveEntry(entry, open_payment, services.transaction, services.late_writes, refusals > 0)
+        return reservation, LiveEntry(
+            entry, open_payment, services.transaction, services.late_writes, refusals > 0
+        )
 
     reservation, live = yield from _patiently(services, claim)
     return Sale(route, buyer, reservation, live, verified)
@@ -91,11 +95,17 @@ def open_on_credit(
     services = route.services
     now = services.clock()
     if offer.tab and buyer and offer.pay_to:
-        raise RuntimeError("a buyer's balance is paid to the top-level wallet; a tab cannot have its own pay_to")
-    held = find_pass(services.seals.passes, pass_tokens, offer.access, now) if offer.access else None
+        raise RuntimeError(
+            "a buyer's balance is paid to the top-level wallet; a tab cannot have its own pay_to"
+        )
+    held = (
+        find_pass(services.seals.passes, pass_tokens, offer.access, now) if offer.access else None
+    )
     if held and not held.counts_units:  # the token says it all, so the store is not needed
         features = describe_features(held.feature)
-        return Sale(route, buyer, Reservation(offer, covered=True, features=features, held_pass=held))
+        return Sale(
+            route, buyer, Reservation(offer, covered=True, features=features, held_pass=held)
+        )
     has_account = buyer and (offer.tab or has_allowance(offer))
     if not (held or has_account):
         raise PayNow(offer)
@@ -105,10 +115,14 @@ def open_on_credit(
         owner = HoldOwner(payment_id, services.clock(), time.time() + _LONGEST_HOLD)
         reservation = reserve_on_credit(txn, offer, buyer, held, owner, paid_by)
         left = reservation.offer
-        entry = Entry(payment_id, iso_time(now), route.name, trimmed(left.amount), left.steps, buyer=buyer)
+        entry = Entry(
+            payment_id, iso_time(now), route.name, trimmed(left.amount), left.steps, buyer=buyer
+        )
         open_payment = OpenPayment(holds=reservation.holds, began=int(time.time()))
         write_pending(txn, entry, open_payment)
-        return reservation, LiveEntry(entry, open_payment, services.transaction, services.late_writes, False)
+        return reservation, LiveEntry(
+            entry, open_payment, services.transaction, services.late_writes, False
+        )
 
     reservation, live = yield from _patiently(services, hold)
     return Sale(route, buyer, reservation, live)

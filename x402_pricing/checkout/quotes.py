@@ -39,7 +39,9 @@ def read_quote(route: Route, context: PriceContext, token: object) -> Flow[Quote
     matches = _digest(route, context, headers, with_body) == digest
     context.reader.forget()
     if not matches:
-        raise Declined("quote_mismatch", "The quote was given for another request, or to another buyer.")
+        raise Declined(
+            "quote_mismatch", "The quote was given for another request, or to another buyer."
+        )
     return Quote(f"{expires}:{opened.id}", Offer.load(offer))
 
 
@@ -48,7 +50,14 @@ def _digest(route: Route, context: PriceContext, headers: Sequence[str], with_bo
     request = reader.request
     names = reader.header_names() if EVERY_HEADER in headers else headers
     values = [(name, request.header_values(name)) for name in names] if names else None
-    covered = (route.fingerprint, request.method, request.path, request.query_string, context.buyer, values)
+    covered = (
+        route.fingerprint,
+        request.method,
+        request.path,
+        request.query_string,
+        context.buyer,
+        values,
+    )
     digest = blake2b(encode_bytes(covered), digest_size=16)
     if with_body:
         digest.update(reader.raw_body())

@@ -38,7 +38,9 @@ class RouteDefinition(NamedTuple):
 
 
 class Route:
-    def __init__(self, definition: RouteDefinition, services: Services, tab_route: "Route | None") -> None:
+    def __init__(
+        self, definition: RouteDefinition, services: Services, tab_route: "Route | None"
+    ) -> None:
         """`tab_route` is the route through which balances are paid; for that route itself, None."""
         self.definition = definition
         self.services = services
@@ -53,7 +55,9 @@ class Route:
         self.fingerprint = sha256(paid_how.encode()).hexdigest()[:16]
 
         engines = services.price_inputs.engines
-        self.inputs = bind_price(self.price, self.name, engines, definition.provider_key, definition.upstream_path)
+        self.inputs = bind_price(
+            self.price, self.name, engines, definition.provider_key, definition.upstream_path
+        )
         self.metered = any(part.metered for part in self.price.walk())
         self.fixed = self.lift(self.price.offer) if type(self.price) is Fixed else None
         self.free = self.fixed is not None and not self.fixed.amount
@@ -66,7 +70,9 @@ class Route:
             definition.timeout,
             definition.upfront,
             {key: value for key, value in resource.items() if value},
-            Extensions(definition.extensions, definition.bazaar, definition.method, definition.template),
+            Extensions(
+                definition.extensions, definition.bazaar, definition.method, definition.template
+            ),
         )
         self._accepts_for_bills = tab_route.accepts if tab_route else self.accepts
 

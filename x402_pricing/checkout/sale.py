@@ -43,9 +43,12 @@ class Sale:
         self._verified = verified
         self._held_pass = reservation.held_pass
         is_free = live is None and not reservation.covered
-        self._turn = [] if is_free else [True]  # popping is atomic, so of two threads only one ends the sale
+        # Popping is atomic, so of two threads only one ends the sale.
+        self._turn = [] if is_free else [True]
 
-        payment = self.payment = Payment(route.name, ZERO, self.offer.steps, "free" if is_free else "pending")
+        payment = self.payment = Payment(
+            route.name, ZERO, self.offer.steps, "free" if is_free else "pending"
+        )
         payment.buyer = buyer
         payment.features = reservation.features or {}
         if verified:
@@ -82,7 +85,11 @@ class Sale:
         entry = live.entry
         if self._take_turn():
             event = Event.HANDLER_FAILED
-        elif entry.state == "settled" and not live.open_payment.delivered and entry.attention != NOT_DELIVERED:
+        elif (
+            entry.state == "settled"
+            and not live.open_payment.delivered
+            and entry.attention != NOT_DELIVERED
+        ):
             event = Event.FAILED_AFTER_SETTLING
             log.error("payment %s was settled up front, and then its handler failed", entry.id)
         else:
@@ -92,7 +99,9 @@ class Sale:
         yield from live.write()
         yield from self._announce(live.entry, "on_failed", count=event is Event.HANDLER_FAILED)
 
-    def collect(self, delivered: bool = False, handler_failed: bool = False) -> Flow[Rejection | None]:
+    def collect(
+        self, delivered: bool = False, handler_failed: bool = False
+    ) -> Flow[Rejection | None]:
         """Take the money. If that fails, returns what the buyer gets in place of the goods.
 
         `delivered` says that the goods have already left, as a metered stream's have.
@@ -117,7 +126,9 @@ class Sale:
             yield from self._announce(live.entry, "on_failed")
             return rejection
         self._hand_over_pass()
-        yield from self._announce(live.entry, "on_settled" if live.entry.state == "settled" else None)
+        yield from self._announce(
+            live.entry, "on_settled" if live.entry.state == "settled" else None
+        )
         return None
 
     def _take_turn(self) -> bool:
@@ -145,7 +156,9 @@ class Sale:
             attention=charge.problem,
         )
 
-    def _record_charge(self, live: LiveEntry, event: Event, entry: Entry, delivered: bool) -> Flow[Rejection | None]:
+    def _record_charge(
+        self, live: LiveEntry, event: Event, entry: Entry, delivered: bool
+    ) -> Flow[Rejection | None]:
         """While the goods can still be withheld, a charge that cannot be recorded is not made."""
         if delivered or self.covered:
             live.note(event, entry)
@@ -158,7 +171,9 @@ class Sale:
         self, live: LiveEntry, entry: Entry, verified: VerifiedPayment, delivered: bool
     ) -> Flow[Rejection | None]:
         if not live.open_payment.direct:
-            rejection = yield from self._record_charge(live, Event.SETTLEMENT_SENT, entry, delivered)
+            rejection = yield from self._record_charge(
+                live, Event.SETTLEMENT_SENT, entry, delivered
+            )
             if rejection:
                 return rejection
             entry = live.entry
@@ -167,13 +182,18 @@ class Sale:
             units = to_units(entry.charged, verified.option.decimals)
             requirements = requirements.model_copy(update={"amount": str(units)})
         if units:
-            result = yield from self._services.facilitator.settle(verified.authorization.payload, requirements)
-        else:  # no transaction to make; the claim alone keeps this authorization from being used again
+            result = yield from self._services.facilitator.settle(
+                verified.authorization.payload, requirements
+            )
+        else:
+            # No transaction to make; the claim alone keeps this authorization from being used again.
             result = SettleResponse(success=True, transaction="", network=requirements.network)
         entry = entry._replace(transaction=result.transaction[:200] or None)
 
         if result.success:
-            self.receipt = Receipt(entry.id, describe_settlement(result, payer=verified.payer, amount=str(units)))
+            self.receipt = Receipt(
+                entry.id, describe_settlement(result, payer=verified.payer, amount=str(units))
+            )
             live.note(Event.SETTLED, entry)
             yield from live.write()
             return None
@@ -184,8 +204,12 @@ class Sale:
             error = RequestError(504, "settlement_unknown", message)
         else:
             event = Event.SETTLEMENT_REFUSED
-            settlement = describe_settlement(result, payer=verified.payer, errorReason=reason, errorMessage=reason)
-            error = RequestError(402, reason, "The payment could not be settled; nothing was charged.")
+            settlement = describe_settlement(
+                result, payer=verified.payer, errorReason=reason, errorMessage=reason
+            )
+            error = RequestError(
+                402, reason, "The payment could not be settled; nothing was charged."
+            )
         live.note(event, entry._replace(reason=reason))
         log.warning("payment %s is %s: %s", entry.id, live.entry.state, reason)
         yield from live.write()

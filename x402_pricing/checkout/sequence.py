@@ -43,7 +43,12 @@ def constant_challenge(route: Route, credentials: Credentials) -> Challenge | No
     An edge may try this first. It takes a third off a 402 at a fixed price in the benchmark.
     """
     offer = route.fixed
-    if offer is None or route.free or credentials.payment or route.services.callbacks.hear_of_unpaid:
+    if (
+        offer is None
+        or route.free
+        or credentials.payment
+        or route.services.callbacks.hear_of_unpaid
+    ):
         return None
     accepts = route.known_accepts(offer)
     if accepts is None:
@@ -104,10 +109,16 @@ class Checkout:
         offer = yield from route.price.resolve(self._context)
         self._engines = offer.engines
         if offer.amount > MAX_DOLLARS:
-            raise RequestError(400, "price_too_high", "This request would cost more than can be paid; ask for less.")
+            raise RequestError(
+                400,
+                "price_too_high",
+                "This request would cost more than can be paid; ask for less.",
+            )
         if (offer.access or offer.tab or offer.feature) and not offer.probe:
             try:
-                sale = yield from open_on_credit(route, buyer, offer, self._credentials.pass_tokens, paid_by)
+                sale = yield from open_on_credit(
+                    route, buyer, offer, self._credentials.pass_tokens, paid_by
+                )
             except PayNow as demand:
                 offer = demand.offer
             else:
@@ -145,14 +156,18 @@ class Checkout:
             why = yield from self._unless_a_copy(authorization, declined)
         except Stale:
             due = None
-            why = yield from self._unless_a_copy(authorization, Declined("price_mismatch", "The price has changed."))
+            why = yield from self._unless_a_copy(
+                authorization, Declined("price_mismatch", "The price has changed.")
+            )
 
         if due is None:
             due = yield from self._due_now()
         if isinstance(due, Sale):
             return due
         self._services.count_payment(self._route.name, "declined", ZERO)
-        yield from self._services.callbacks.notify("on_failed", self._unsold(due, "declined", why.reason))
+        yield from self._services.callbacks.notify(
+            "on_failed", self._unsold(due, "declined", why.reason)
+        )
         return (yield from self._challenge(due, why))
 
     def _buy_as_quoted(self, authorization: Authorization) -> Flow[Outcome | Declined]:
@@ -166,12 +181,20 @@ class Checkout:
             return problem
         self._engines = quote.offer.engines
         try:
-            return (yield from self._buy(authorization, quote.offer, quote.id, wrong_amount=_WRONG_AMOUNT))
+            return (
+                yield from self._buy(
+                    authorization, quote.offer, quote.id, wrong_amount=_WRONG_AMOUNT
+                )
+            )
         except Stale:
             return Declined("quote_used", "The quote has already been used.")
 
     def _buy(
-        self, authorization: Authorization, offer: Offer, quote_id: str | None, wrong_amount: Declined
+        self,
+        authorization: Authorization,
+        offer: Offer,
+        quote_id: str | None,
+        wrong_amount: Declined,
     ) -> Flow[Outcome]:
         route = self._route
         accepts = route.known_accepts(offer)
@@ -209,7 +232,9 @@ class Checkout:
     def _unless_a_copy(self, authorization: Authorization, why: Declined) -> Flow[Declined]:
         """A challenge makes a client pay again, so it must not answer a copy of a payment that may go through."""
         try:
-            yield self._services.transaction(partial(check_unclaimed, authorization=authorization), False)
+            yield self._services.transaction(
+                partial(check_unclaimed, authorization=authorization), False
+            )
         except AlreadyClaimed as claimed:
             return _decline_copy(claimed)
         return why
@@ -233,5 +258,7 @@ class Checkout:
 
 def _decline_copy(claimed: AlreadyClaimed) -> Declined:
     if claimed.under_way:
-        raise RequestError(409, "payment_in_progress", "This payment is already under way; do not pay again.", 5)
+        raise RequestError(
+            409, "payment_in_progress", "This payment is already under way; do not pay again.", 5
+        )
     return Declined("payment_already_used", "This payment has already been spent.")

@@ -25,23 +25,35 @@ class VerifiedPayment(NamedTuple):
 
 
 def verify_payment(
-    route: Route, authorization: Authorization, offer: Offer, accepts: Accepts, wrong_amount: Declined
+    route: Route,
+    authorization: Authorization,
+    offer: Offer,
+    accepts: Accepts,
+    wrong_amount: Declined,
 ) -> Flow[VerifiedPayment]:
     """Raises `Declined`. `wrong_amount` says why, should the payment not be for the offer's amount."""
     payload, facilitator = authorization.payload, route.services.facilitator
     option = accepts.chosen_by(payload.accepted)
     if option is None:
-        raise Declined("terms_mismatch", "The payment's scheme, network, asset or recipient is not accepted here.")
+        raise Declined(
+            "terms_mismatch",
+            "The payment's scheme, network, asset or recipient is not accepted here.",
+        )
     units = to_units(offer.amount, option.decimals)
     if payload.accepted.amount != str(units):
         message = f"{wrong_amount.message} The price is now {format_money(offer.amount)}."
         raise Declined(wrong_amount.reason, message.lstrip())
     if authorization.expires < time.time() + route.margin:
-        raise Declined("authorization_expiring", "The authorization would expire before it could be settled.")
+        raise Declined(
+            "authorization_expiring", "The authorization would expire before it could be settled."
+        )
     if payload.extensions:
         echo = facilitator.server.validate_extensions(accepts.declared, payload)
         if not echo.valid:
-            raise Declined(reason_code(echo.invalid_reason), "The payment does not echo this route's extensions.")
+            raise Declined(
+                reason_code(echo.invalid_reason),
+                "The payment does not echo this route's extensions.",
+            )
 
     requirements = option.requirements(units, payload.accepted)
     verdict = yield from facilitator.verify(payload, requirements)
@@ -50,5 +62,10 @@ def verify_payment(
         raise Declined(reason, f"The facilitator refused the payment: {reason}.")
     payer = authorization.payer or verdict.payer
     if not payer:
-        raise RequestError(502, "facilitator_unavailable", "The facilitator named no payer; nothing was charged.", 2)
+        raise RequestError(
+            502,
+            "facilitator_unavailable",
+            "The facilitator named no payer; nothing was charged.",
+            2,
+        )
     return VerifiedPayment(authorization, option, requirements, payer, units)

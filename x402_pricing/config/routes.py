@@ -38,7 +38,9 @@ class _UnlistedModel(Price):
         is_probe = yield from context.is_probe()
         if is_probe and self._bounds.least:
             return Offer(self._bounds.least, ("the least price, for an empty request",), probe=True)
-        raise Unpriceable("unknown_model", "This route does not sell the model that the request names.")
+        raise Unpriceable(
+            "unknown_model", "This route does not sell the model that the request names."
+        )
 
     def bounds(self) -> Bounds:
         return self._bounds
@@ -104,7 +106,9 @@ def _model_rules(options: RouteSection, folder: Path | None) -> list[Rule]:
     rules = []
     with under("models" if options.models else "type"):
         if not options.models or not options.type:
-            raise ConfigError("type: token-based and models go together; for real token costs use price: {tokens: }")
+            raise ConfigError(
+                "type: token-based and models go together; for real token costs use price: {tokens: }"
+            )
         for model, price in options.models.items():
             with under(model):
                 if "*" in model:

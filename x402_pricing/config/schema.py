@@ -7,7 +7,15 @@ from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
 
 from ..documents.keys import read_keys
 from ..documents.unquoted import Unquoted
@@ -21,7 +29,16 @@ from ..values.durations import Duration, parse_seconds
 from ..values.money import ZERO, parse_money
 from ..web.request import DEFAULT_MAX_BODY
 
-_SIZE_UNITS = {"": 1, "b": 1, "kb": 1000, "mb": 1000**2, "gb": 1000**3, "kib": 1024, "mib": 1024**2, "gib": 1024**3}
+_SIZE_UNITS = {
+    "": 1,
+    "b": 1,
+    "kb": 1000,
+    "mb": 1000**2,
+    "gb": 1000**3,
+    "kib": 1024,
+    "mib": 1024**2,
+    "gib": 1024**3,
+}
 
 
 def _word(value: Any) -> Any:
@@ -38,7 +55,9 @@ def _one_or_more(value: object) -> object:
 
 def _secret(value: str) -> str:
     if len(value) < 16:
-        raise ConfigError("a secret needs 16 characters or more; make one with: openssl rand -hex 32")
+        raise ConfigError(
+            "a secret needs 16 characters or more; make one with: openssl rand -hex 32"
+        )
     return value
 
 
@@ -49,7 +68,9 @@ def _text(value: object) -> object:
 
 
 def _size(value: object) -> object:
-    found = re.fullmatch(r"([0-9]{1,15}) ?([a-z]*)", _word(value)) if isinstance(value, str) else None
+    found = (
+        re.fullmatch(r"([0-9]{1,15}) ?([a-z]*)", _word(value)) if isinstance(value, str) else None
+    )
     return int(found[1]) * _SIZE_UNITS[found[2]] if found and found[2] in _SIZE_UNITS else value
 
 
@@ -68,7 +89,9 @@ def _own_path(value: object) -> str | None:
     if value is None or value is False or _word(value) in ("off", "no", "false", ""):
         return None
     if not isinstance(value, str) or not re.fullmatch(r"(/[\w.~-]+)+/?", value.strip(), re.ASCII):
-        raise ConfigError(f'{excerpt(value)} is not a path; write one such as "/pricing/status", or false for none')
+        raise ConfigError(
+            f'{excerpt(value)} is not a path; write one such as "/pricing/status", or false for none'
+        )
     return value.strip().rstrip("/")
 
 
@@ -81,7 +104,10 @@ def _headers(headers: dict[str, str]) -> dict[str, str]:
 
 def _pay_to(value: object) -> dict[str, str]:
     if isinstance(value, Mapping):
-        return {parse_network(str(network)): parse_address(address) for network, address in value.items()}
+        return {
+            parse_network(str(network)): parse_address(address)
+            for network, address in value.items()
+        }
     return {"": parse_address(value)}
 
 
@@ -95,13 +121,18 @@ Url = Annotated[str, AfterValidator(_url)]
 HeaderMap = Annotated[dict[str, Text], AfterValidator(_headers)]
 OwnPath = Annotated[str | None, BeforeValidator(_own_path)]
 Network = Annotated[str, AfterValidator(parse_network)]
-PayTo = Annotated[dict[str, str], BeforeValidator(_pay_to)]  # by network; "" is for any that the address fits
+# By network; "" is for any that the address fits.
+PayTo = Annotated[dict[str, str], BeforeValidator(_pay_to)]
 Data = Annotated[dict[str, object], BeforeValidator(plain_data)]
-Settle = Annotated[Literal["before", "after"], BeforeValidator(lambda v: str(_word(v)).removesuffix("-response"))]
+Settle = Annotated[
+    Literal["before", "after"], BeforeValidator(lambda v: str(_word(v)).removesuffix("-response"))
+]
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", str_strip_whitespace=True, defer_build=True, hide_input_in_errors=True)
+    model_config = ConfigDict(
+        extra="forbid", str_strip_whitespace=True, defer_build=True, hide_input_in_errors=True
+    )
     aliases: ClassVar[dict[str, str]] = {}
 
     @model_validator(mode="before")
@@ -109,7 +140,11 @@ class Section(BaseModel):
     def _proper_keys(cls, given: object) -> object:
         fields = read_keys({} if given is None else given, cls.model_fields, cls.aliases)
         # An empty path turns its endpoint off; any other empty key is as good as absent.
-        return {name: value for name, value in fields.items() if value is not None or name.endswith("_path")}
+        return {
+            name: value
+            for name, value in fields.items()
+            if value is not None or name.endswith("_path")
+        }
 
     @classmethod
     def read(cls, given: object) -> Self:
@@ -142,7 +177,9 @@ class RouteSection(Section):
     match: object = None
     fallback: object = None
     pricing: PricingBlock | None = None
-    type: Annotated[Literal["token-based", "openai-compatible"], BeforeValidator(_word)] | None = None
+    type: Annotated[Literal["token-based", "openai-compatible"], BeforeValidator(_word)] | None = (
+        None
+    )
     models: dict[str, object] | None = None
     pay_to: PayTo | None = None
     accepts: Annotated[list[Accept], Field(min_length=1)] | None = None
@@ -236,7 +273,9 @@ class Root(Section):
     facilitator: object = None
     settlement: Settlement | None = None
     store: Annotated[str, AfterValidator(check_store_url)] | None = None
-    secret: Annotated[list[Annotated[Text, AfterValidator(_secret)]], BeforeValidator(_one_or_more)] = []
+    secret: Annotated[
+        list[Annotated[Text, AfterValidator(_secret)]], BeforeValidator(_one_or_more)
+    ] = []
     quote_ttl: Seconds = 60
     min_charge: Dollars = ZERO
     max_body: Annotated[int, BeforeValidator(_size), Field(gt=0)] = DEFAULT_MAX_BODY

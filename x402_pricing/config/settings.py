@@ -51,12 +51,20 @@ class Settings:
         self._sources: dict[str, Document] = {}
         app_config = app_config or {}
         if config is None:
-            config = app_config.get("X402_CONFIG") or os.environ.get("X402_CONFIG", "").strip() or None
+            config = (
+                app_config.get("X402_CONFIG") or os.environ.get("X402_CONFIG", "").strip() or None
+            )
         self._file = _document(config)
-        self.folder = Path(self._file.name).parent if isinstance(config, str | os.PathLike) else Path()
+        self.folder = (
+            Path(self._file.name).parent if isinstance(config, str | os.PathLike) else Path()
+        )
         with self._file.located():
             self._file = self._file._replace(data=substitute(self._file.data, self.secrets_in_use))
-        from_app = {key[5:]: v for key, v in app_config.items() if key.startswith("X402_") and key != "X402_CONFIG"}
+        from_app = {
+            key[5:]: v
+            for key, v in app_config.items()
+            if key.startswith("X402_") and key != "X402_CONFIG"
+        }
         fields = self._merge(
             Document.in_memory("X402_* in the environment", _environment()),
             Document.in_memory("X402_* in app.config", from_app),
@@ -77,9 +85,17 @@ class Settings:
         for source in weakest_first:
             with source.located():
                 # A top-level x-name key is a place for YAML anchors.
-                data = {k: v for k, v in (source.data or {}).items() if not str(k).lower().startswith("x-")}
+                data = {
+                    k: v
+                    for k, v in (source.data or {}).items()
+                    if not str(k).lower().startswith("x-")
+                }
                 given = read_keys(data, Root.model_fields, Root.aliases)
-            given = {name: value for name, value in given.items() if value is not None or name.endswith("_path")}
+            given = {
+                name: value
+                for name, value in given.items()
+                if value is not None or name.endswith("_path")
+            }
             for group in _SAME_SETTING:
                 if given.keys() & group:
                     fields = {name: value for name, value in fields.items() if name not in group}
@@ -94,11 +110,17 @@ class Settings:
         with under("network"):
             if root.network and root.accepts:
                 raise ConfigError("network and accepts say the same thing; keep one")
-        self._accepts = root.accepts or [Accept.model_construct(network=n) for n in root.network or [DEFAULT_NETWORK]]
+        self._accepts = root.accepts or [
+            Accept.model_construct(network=n) for n in root.network or [DEFAULT_NETWORK]
+        ]
         with under("defaults", "price"):
             self.default_price = as_price(root.defaults.price, self.folder)
-            if any(isinstance(part, Choice) and not part.fallback for part in self.default_price.walk()):
-                raise ConfigError("the default price cannot fall back on itself; give it a fallback")
+            if any(
+                isinstance(part, Choice) and not part.fallback for part in self.default_price.walk()
+            ):
+                raise ConfigError(
+                    "the default price cannot fall back on itself; give it a fallback"
+                )
         self.facilitator = self._read_facilitator()
         self.proxies = self._read_proxies()
         self.callbacks: dict[str, Callable[..., object]] = {}
@@ -120,7 +142,8 @@ class Settings:
         self.routes: dict[str, tuple[Pattern, RouteSpec]] = {}
         for key, given in root.routes.items():
             with under("routes", key):
-                pattern, spec = parse_pattern(key), read_route(given, self.folder, self.default_price)
+                pattern = parse_pattern(key)
+                spec = read_route(given, self.folder, self.default_price)
                 name = f"{pattern.method} {pattern.path}"
                 if name in self.routes:
                     raise ConfigError("this route is given twice; keep one")
@@ -134,17 +157,23 @@ class Settings:
         given = getattr(self.root, name)
         if given is None:
             return None
-        path = (self.folder if self._sources[name] is self._file else Path()) / Path(given).expanduser()
+        path = (self.folder if self._sources[name] is self._file else Path()) / Path(
+            given
+        ).expanduser()
         with under(name):
             if not path.is_file():
-                raise ConfigError(f"there is no file {path}; a relative path starts at the configuration's folder")
+                raise ConfigError(
+                    f"there is no file {path}; a relative path starts at the configuration's folder"
+                )
         return path
 
     def _read_facilitator(self) -> FacilitatorAddress | FacilitatorClient:
         given, settlement = self.root.facilitator, self.root.settlement
         with under("settlement", "strategy"):
             if settlement and settlement.strategy != "facilitator":
-                raise ConfigError(f"the settlement strategy {excerpt(settlement.strategy)} is not supported")
+                raise ConfigError(
+                    f"the settlement strategy {excerpt(settlement.strategy)} is not supported"
+                )
         given = (settlement and settlement.url) or given
         with under("facilitator"):
             if isinstance(given, str) and fold(given) == _SANDBOX:
@@ -152,10 +181,17 @@ class Settings:
 
                 return shared_sandbox()
             if given is None or isinstance(given, str | Mapping):
-                section = FacilitatorSection.read({"url": given} if isinstance(given, str) else given)
+                section = FacilitatorSection.read(
+                    {"url": given} if isinstance(given, str) else given
+                )
                 return FacilitatorAddress(section.url, section.headers, section.timeout)
-            if not all(callable(getattr(given, name, None)) for name in ("verify", "settle", "get_supported")):
-                raise ConfigError("write a URL, sandbox, or a client object with verify, settle and get_supported")
+            if not all(
+                callable(getattr(given, name, None))
+                for name in ("verify", "settle", "get_supported")
+            ):
+                raise ConfigError(
+                    "write a URL, sandbox, or a client object with verify, settle and get_supported"
+                )
             return cast(FacilitatorClient, given)
 
     def _read_proxies(self) -> Proxies:
@@ -180,15 +216,23 @@ class Settings:
                     break
                 sandboxed = getattr(self.facilitator, "_is_sandbox", False)
                 if sandboxed and accept.network not in EVM_TEST_NETWORKS:
-                    raise ConfigError(f"the sandbox moves no money, so it refuses {accept.network}; use base-sepolia")
+                    raise ConfigError(
+                        f"the sandbox moves no money, so it refuses {accept.network}; use base-sepolia"
+                    )
         else:
             if payees:
                 return payees
         if not (own or self._wallets):
-            raise ConfigError("pay_to is not set; give your wallet's address as pay_to, or set X402_PAY_TO")
-        raise ConfigError(f"no wallet address fits {accept.network}; give one in pay_to, or by network in wallets")
+            raise ConfigError(
+                "pay_to is not set; give your wallet's address as pay_to, or set X402_PAY_TO"
+            )
+        raise ConfigError(
+            f"no wallet address fits {accept.network}; give one in pay_to, or by network in wallets"
+        )
 
-    def define_route(self, method: str, path: str, spec: RouteSpec, template: str | None = None) -> RouteDefinition:
+    def define_route(
+        self, method: str, path: str, spec: RouteSpec, template: str | None = None
+    ) -> RouteDefinition:
         options, root = spec.options, self.root
         upstream = root.upstreams.get(options.upstream or "")
         # A fixed ending of the upstream's path says best what kind of model call this is.
@@ -214,8 +258,18 @@ class Settings:
         options, parts = spec.options, list((spec.price or self.default_price).walk())
         with under("pay_to" if options.pay_to else "accepts"):
             own = options.accepts or options.pay_to
-            payees = self._payees(options.accepts or self._accepts, options.pay_to or {}) if own else self.payees
-        addresses = [rule.pay_to for part in parts if isinstance(part, Match) for rule in part.rules if rule.pay_to]
+            payees = (
+                self._payees(options.accepts or self._accepts, options.pay_to or {})
+                if own
+                else self.payees
+            )
+        addresses = [
+            rule.pay_to
+            for part in parts
+            if isinstance(part, Match)
+            for rule in part.rules
+            if rule.pay_to
+        ]
         for address in addresses:
             if not any(fits(address, payee.asset.network) for payee in payees):
                 raise ConfigError(f"a rule's pay_to, {address}, fits none of this route's networks")
@@ -223,33 +277,51 @@ class Settings:
             if isinstance(part, ByQuantity):
                 part.require_quantity()
         if options.pay_to and any(isinstance(part, Tab) for part in parts):
-            raise ConfigError("a buyer's balance is paid to the top-level wallet; remove this tab's pay_to")
+            raise ConfigError(
+                "a buyer's balance is paid to the top-level wallet; remove this tab's pay_to"
+            )
         if any(part.metered for part in parts):
             if options.settle == "before":
-                raise ConfigError("a metered charge is not known before the handler; remove settle: before")
+                raise ConfigError(
+                    "a metered charge is not known before the handler; remove settle: before"
+                )
             if not any(payee.asset.network.startswith("eip155:") for payee in payees):
-                raise ConfigError("metered prices need the upto scheme, which only EVM networks have")
+                raise ConfigError(
+                    "metered prices need the upto scheme, which only EVM networks have"
+                )
         return payees
 
 
 def check_admin_token(token: str) -> None:
     if len(token) < MIN_ADMIN_TOKEN:
-        raise ConfigError(f"the admin token needs {MIN_ADMIN_TOKEN} characters or more; make a random one")
+        raise ConfigError(
+            f"the admin token needs {MIN_ADMIN_TOKEN} characters or more; make a random one"
+        )
     if token.startswith(KEY_PREFIX):
         raise ConfigError("a buyer's key cannot be the admin token; make a random one")
 
 
 def _environment() -> dict[str, object]:
     given = {name: os.environ.get(f"X402_{name}", "").strip() for name in _ENVIRONMENT}
-    return {name: value.split(",") if name == "SECRET" else value for name, value in given.items() if value}
+    return {
+        name: value.split(",") if name == "SECRET" else value
+        for name, value in given.items()
+        if value
+    }
 
 
 def _document(config: object) -> Document:
     if config is not None and not isinstance(config, str | os.PathLike | Mapping):
-        raise ConfigError(f"config takes a path, a mapping or a Pricing, not {type(config).__name__}")
+        raise ConfigError(
+            f"config takes a path, a mapping or a Pricing, not {type(config).__name__}"
+        )
     document = (
-        read_config(Path(config)) if isinstance(config, str | os.PathLike) else Document.in_memory("", config or {})
+        read_config(Path(config))
+        if isinstance(config, str | os.PathLike)
+        else Document.in_memory("", config or {})
     )
     if not isinstance(document.data, Mapping):
-        raise ConfigError(f"{document.name}: expected settings such as pay_to and routes at the top level")
+        raise ConfigError(
+            f"{document.name}: expected settings such as pay_to and routes at the top level"
+        )
     return document

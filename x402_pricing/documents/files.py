@@ -39,7 +39,9 @@ class Document(NamedTuple):
     def explain(self, error: ConfigError) -> ConfigError:
         keys, line = error._keys, self.line_of(error._keys)
         place = self.name + (f", line {line}" if line else "")
-        trail = " > ".join(f"item {key + 1}" if isinstance(key, int) else excerpt(key).strip("'") for key in keys)
+        trail = " > ".join(
+            f"item {key + 1}" if isinstance(key, int) else excerpt(key).strip("'") for key in keys
+        )
         return ConfigError(": ".join(filter(None, (place, trail, str(error)))))
 
     @contextmanager
@@ -68,8 +70,14 @@ def read_text(path: Path, limit: int) -> str:
         # Where the rest has UTF-8 letters, a code page would garble them, and a rule would quietly stop matching.
         if encoding or not raw.decode("utf-8", "ignore").isascii():
             problem = f"this is not valid {encoding or 'UTF-8'}"
-            raise ConfigError(f"{path}, line {line}: {problem}; retype the line, and save as UTF-8") from None
-        log.warning("%s, line %d is not UTF-8, so the file is read as Windows-1252; save it as UTF-8", path, line)
+            raise ConfigError(
+                f"{path}, line {line}: {problem}; retype the line, and save as UTF-8"
+            ) from None
+        log.warning(
+            "%s, line %d is not UTF-8, so the file is read as Windows-1252; save it as UTF-8",
+            path,
+            line,
+        )
         text = raw.decode("cp1252", "replace")
     # A no-break space is what a copy from a web page leaves for a space, and Ctrl-Z is how DOS ended a file.
     return re.sub("\r+\n|\r", "\n", text).replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a\0")
@@ -84,7 +92,9 @@ def read_toml(path: Path, limit: int = MAX_RATE_FILE_BYTES) -> Document:
         line = text.split("\n")[error.lineno - 1]
         hint = "; write hours without a leading zero" if re.search(r"=\s*0[0-9]", line) else ""
         hint += "; write decimals with a point" if re.search(r"=\s*[0-9]+,[0-9]", line) else ""
-        raise ConfigError(f"{path}, line {error.lineno}: this is not TOML: {error.msg}{hint}") from None
+        raise ConfigError(
+            f"{path}, line {error.lineno}: this is not TOML: {error.msg}{hint}"
+        ) from None
     except (RecursionError, ValueError) as error:
         raise ConfigError(f"{path} cannot be read: {error}") from None
     return Document(str(path), data, lambda keys: _search_line(text, keys))
@@ -99,15 +109,25 @@ def read_json(path: Path, limit: int = MAX_RATE_FILE_BYTES, unique: bool = False
         for key, value in pairs:
             if key in mapping:
                 line = text.count("\n", 0, text.rfind(f'"{key}"')) + 1
-                raise ConfigError(f"{path}, line {line} or above: the key {excerpt(key)} is given twice; keep one")
+                raise ConfigError(
+                    f"{path}, line {line} or above: the key {excerpt(key)} is given twice; keep one"
+                )
             mapping[key] = value
         return mapping
 
     try:
-        data = load_json(text, parse_float=Decimal, object_pairs_hook=without_repeats if unique else None)
+        data = load_json(
+            text, parse_float=Decimal, object_pairs_hook=without_repeats if unique else None
+        )
     except json.JSONDecodeError as error:
-        hint = "look for a trailing comma, a comment or a code fence" if text.strip() else "the file is empty"
-        raise ConfigError(f"{path}, line {error.lineno}: this is not JSON ({error.msg}); {hint}") from None
+        hint = (
+            "look for a trailing comma, a comment or a code fence"
+            if text.strip()
+            else "the file is empty"
+        )
+        raise ConfigError(
+            f"{path}, line {error.lineno}: this is not JSON ({error.msg}); {hint}"
+        ) from None
     except ConfigError:
         raise
     except (RecursionError, ValueError) as error:

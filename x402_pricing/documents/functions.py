@@ -19,14 +19,24 @@ def read_function(value: object, folder: Path | None) -> Callable[..., Any]:
     if callable(value):
         return value
     if folder is None:
-        raise ConfigError("only the settings may name a function by its path; pass the function itself")
+        raise ConfigError(
+            "only the settings may name a function by its path; pass the function itself"
+        )
     where, colon, name = str(value).strip().rpartition(":")
     if (where if colon else name).lower().endswith((".ts", ".js", ".mjs")):
-        raise ConfigError(f"TypeScript functions are not supported; rewrite {excerpt(value)} as file.py:name")
+        raise ConfigError(
+            f"TypeScript functions are not supported; rewrite {excerpt(value)} as file.py:name"
+        )
     if not where or not name.isidentifier():
-        raise ConfigError(f'{excerpt(value)} names no function; write "file.py:name" or "package.module:name"')
+        raise ConfigError(
+            f'{excerpt(value)} names no function; write "file.py:name" or "package.module:name"'
+        )
     try:
-        module = _load_file(folder / where.replace("\\", "/")) if where.endswith(".py") else _load_module(where, folder)
+        module = (
+            _load_file(folder / where.replace("\\", "/"))
+            if where.endswith(".py")
+            else _load_module(where, folder)
+        )
     except Exception as error:
         raise ConfigError(f"cannot load {where}: {type(error).__name__}: {error}") from error
     function: Callable[..., object] | None = getattr(module, name, None)

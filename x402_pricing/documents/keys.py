@@ -27,28 +27,41 @@ def fold(key: object) -> str:
 
 def as_mapping(value: object) -> Mapping[Any, Any]:
     if not isinstance(value, Mapping):
-        raise ConfigError(f"expected keys with values, not {'nothing' if value is None else type(value).__name__}")
+        raise ConfigError(
+            f"expected keys with values, not {'nothing' if value is None else type(value).__name__}"
+        )
     return value
 
 
 def as_list(value: object) -> list[object]:
     if not isinstance(value, list | tuple):
-        raise ConfigError(f"expected a list, not {'nothing' if value is None else type(value).__name__}")
+        raise ConfigError(
+            f"expected a list, not {'nothing' if value is None else type(value).__name__}"
+        )
     return list(value)
 
 
 def read_keys(
-    given: object, names: Collection[str], aliases: Mapping[str, str] | None = None, required: Collection[str] = ()
+    given: object,
+    names: Collection[str],
+    aliases: Mapping[str, str] | None = None,
+    required: Collection[str] = (),
 ) -> dict[str, Any]:
     """The mapping under its proper keys. An unknown, repeated or missing key is an error."""
-    proper = {fold(name): name for name in names} | {fold(alias): name for alias, name in (aliases or {}).items()}
+    proper = {fold(name): name for name in names} | {
+        fold(alias): name for alias, name in (aliases or {}).items()
+    }
     fields: dict[str, object] = {}
     for key, value in as_mapping(given).items():
         with under(key):
             name = proper.get(fold(key))
             if name is None:
                 close = get_close_matches(fold(key), proper, 1)
-                hint = f"did you mean {proper[close[0]]}?" if close else f"use one of {', '.join(names)}"
+                hint = (
+                    f"did you mean {proper[close[0]]}?"
+                    if close
+                    else f"use one of {', '.join(names)}"
+                )
                 raise ConfigError(_LACKING.get(fold(key), f"unknown key {excerpt(key)}; {hint}"))
             if name in fields:
                 raise ConfigError(f"{name} is given twice; keep one")

@@ -25,7 +25,9 @@ def check_brackets(text: str) -> None:
 
 def load_json(data: str | bytes | bytearray, **options: Any) -> Any:
     """`json.loads`, but raising `TooDeep` in good time."""
-    text = data if isinstance(data, str) else data.decode(json.detect_encoding(data), "surrogatepass")
+    text = (
+        data if isinstance(data, str) else data.decode(json.detect_encoding(data), "surrogatepass")
+    )
     if text.lstrip().startswith(("[", "{")) and text.count("[") + text.count("{") > MAX_DEPTH:
         outside_strings = text.replace("\\\\", "").replace('\\"', "").split('"')[::2]
         check_brackets("".join(outside_strings))

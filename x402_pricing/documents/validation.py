@@ -13,7 +13,11 @@ from .unquoted import Unquoted
 def config_error(problem: ValidationError) -> ConfigError:
     first = problem.errors()[0]
     cause = first.get("ctx", {}).get("error")
-    message = "this is missing; add it" if first["type"] == "missing" else first["msg"].replace("Input", "this", 1)
+    message = (
+        "this is missing; add it"
+        if first["type"] == "missing"
+        else first["msg"].replace("Input", "this", 1)
+    )
     error = ConfigError(str(cause or message))
     error._keys = (*first["loc"], *getattr(cause, "_keys", ()))
     return error

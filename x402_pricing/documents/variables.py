@@ -35,5 +35,7 @@ def _look_up(found: re.Match[str], used: set[str]) -> str:
         used.add(value)
         return value
     if default is None:
-        raise ConfigError(f"the environment variable {name} is not set; set it, or write ${{{name}:-default}}")
+        raise ConfigError(
+            f"the environment variable {name} is not set; set it, or write ${{{name}:-default}}"
+        )
     return str(default)

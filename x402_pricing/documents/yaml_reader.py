@@ -25,13 +25,23 @@ def read_yaml(path: Path, limit: int) -> Document:
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         if "nesting" in str(error.problem):  # the parser's own limit, met as it looked ahead
-            raise ConfigError(f"{name}, line {line + 1}: nested more than {MAX_NESTING} deep") from None
+            raise ConfigError(
+                f"{name}, line {line + 1}: nested more than {MAX_NESTING} deep"
+            ) from None
         source = [*text.split("\n"), ""][line]
-        hint = "indent with spaces, not tabs" if "\t" in source else "check the indentation, and quote text with * or :"
+        hint = (
+            "indent with spaces, not tabs"
+            if "\t" in source
+            else "check the indentation, and quote text with * or :"
+        )
         hint = "remove the code fence" if source.startswith("```") else hint
-        raise ConfigError(f"{name}, line {line + 1}: this is not YAML ({error.problem}); {hint}") from None
+        raise ConfigError(
+            f"{name}, line {line + 1}: this is not YAML ({error.problem}); {hint}"
+        ) from None
     except yaml.YAMLError as error:
-        raise ConfigError(f"{name}: this is not a text file ({str(error).splitlines()[0]})") from None
+        raise ConfigError(
+            f"{name}: this is not a text file ({str(error).splitlines()[0]})"
+        ) from None
     data = {} if root is None else _Builder(name).build(root, 0)
     return Document(name, data, lambda keys: _line_of(root, keys))
 
@@ -40,7 +50,9 @@ def _check_nesting(text: str, name: str) -> None:
     """Before composing, which recurses."""
     depth = 0
     for event in yaml.parse(text, _LOADER):
-        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(
+            event, yaml.CollectionEndEvent
+        )
         if depth > MAX_NESTING:
             line = event.start_mark.line + 1 if event.start_mark else 1
             raise ConfigError(f"{name}, line {line}: nested more than {MAX_NESTING} deep")
@@ -56,9 +68,13 @@ class _Builder:
     def build(self, node: yaml.Node, depth: int) -> object:
         self._nodes += 1
         if self._nodes > MAX_NODES or depth > MAX_NESTING:
-            raise self._error(node, f"aliases expand past {MAX_NODES:,} values or {MAX_NESTING} levels")
+            raise self._error(
+                node, f"aliases expand past {MAX_NODES:,} values or {MAX_NESTING} levels"
+            )
         if not node.tag.startswith("tag:yaml.org,2002:") or "python" in node.tag:
-            raise self._error(node, f"the tag {excerpt(node.tag)} is not supported; remove it, or quote the text")
+            raise self._error(
+                node, f"the tag {excerpt(node.tag)} is not supported; remove it, or quote the text"
+            )
         if isinstance(node, yaml.ScalarNode):
             return _scalar(node)
         if isinstance(node, yaml.SequenceNode):

@@ -18,7 +18,9 @@ class AlreadyClaimed(Exception):
         self.under_way = under_way
 
 
-def claims_for(authorization: Authorization, quote_id: str | None, quote_ttl: float) -> dict[str, float]:
+def claims_for(
+    authorization: Authorization, quote_id: str | None, quote_ttl: float
+) -> dict[str, float]:
     """The keys that a payment claims, and when each expires."""
     claims = {authorization.claim: authorization.expires + _SLACK}
     if quote_id:

@@ -49,7 +49,8 @@ class LiveEntry:
         self._transaction = transaction
         self._late_writes = late_writes
         self._had_refusals = had_refusals
-        self._unwritten: tuple[Change, ...] = ()  # replaced whole, since a late write reads it from its own thread
+        # Replaced whole, since a late write reads it from its own thread.
+        self._unwritten: tuple[Change, ...] = ()
 
     def note(self, event: Event, learned: Entry | None = None) -> None:
         """`learned` is the entry with what came to light, such as the charge or the reason."""
@@ -83,7 +84,9 @@ class LiveEntry:
         try:
             yield from self._write_now()
         except (StoreError, IllegalChange) as error:
-            log.error("payment %s was not taken, since it could not be recorded: %s", learned.id, error)
+            log.error(
+                "payment %s was not taken, since it could not be recorded: %s", learned.id, error
+            )
             self._unwritten = unwritten_before
             self.open_payment = self.open_payment._replace(delivered=False)
             self.note(Event.STORE_FAILED, learned._replace(reason="store_unavailable"))

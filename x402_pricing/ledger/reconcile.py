@@ -34,7 +34,10 @@ class _Finding(NamedTuple):
 
 class Reconciler:
     def __init__(
-        self, store: Store, facilitator: Facilitator, count_payment: Callable[[str, str, Decimal], None]
+        self,
+        store: Store,
+        facilitator: Facilitator,
+        count_payment: Callable[[str, str, Decimal], None],
     ) -> None:
         self._store = store
         self._facilitator = facilitator
@@ -59,10 +62,14 @@ class Reconciler:
             lambda txn: (load_entry(txn, payment_id), load_open(txn, payment_id)), write=False
         )
         if entry is None or open_payment is None:
-            raise LookupError("no payment with this id is waiting for a person; list them with: payments reconcile")
+            raise LookupError(
+                "no payment with this id is waiting for a person; list them with: payments reconcile"
+            )
         if entry.state not in UNFINISHED:
             if charged is not None:
-                raise ValueError(f"this payment is {entry.state}; leave out --charged and --not-charged")
+                raise ValueError(
+                    f"this payment is {entry.state}; leave out --charged and --not-charged"
+                )
             return self._record(entry, open_payment, _Finding(Event.DEALT_WITH, entry.reason))
         if charged is None:
             raise ValueError(f"this payment is {entry.state}; add --charged or --not-charged")
@@ -85,9 +92,13 @@ class Reconciler:
             event = Event.FOUND_UNSPENT if entry.state == "unspent" else Event.STILL_UNKNOWN
             return _Finding(event, "facilitator_unavailable")
 
-    def _ask(self, entry: Entry, open_payment: OpenPayment, signed: Signed) -> Flow[_Finding | None]:
+    def _ask(
+        self, entry: Entry, open_payment: OpenPayment, signed: Signed
+    ) -> Flow[_Finding | None]:
         quoted = _requirements(entry, signed, entry.quoted)
-        payload = PaymentPayload(payload=signed.payload, accepted=quoted, extensions=signed.extensions)
+        payload = PaymentPayload(
+            payload=signed.payload, accepted=quoted, extensions=signed.extensions
+        )
         yield from self._facilitator.reach({(quoted.scheme, quoted.network)})
 
         if open_payment.delivered or entry.transaction:
@@ -111,7 +122,9 @@ class Reconciler:
         return None if entry.state == "unspent" else _Finding(Event.CANNOT_TELL, reason)
 
     def _record(self, entry: Entry, open_payment: OpenPayment, finding: _Finding) -> Entry:
-        learned = entry._replace(reason=finding.reason, transaction=finding.transaction or entry.transaction)
+        learned = entry._replace(
+            reason=finding.reason, transaction=finding.transaction or entry.transaction
+        )
         if finding.event not in (Event.FOUND_UNSPENT, Event.DEALT_WITH):
             learned = learned._replace(charged=_due(entry, open_payment))
         change = advance(learned, open_payment, finding.event)
@@ -138,7 +151,8 @@ def _due(entry: Entry, open_payment: OpenPayment) -> Decimal:
 
 
 def _requirements(entry: Entry, signed: Signed, dollars: Decimal) -> PaymentRequirements:
-    assert entry.scheme and entry.network and entry.asset and entry.pay_to  # as in every entry with a signature
+    # As in every entry with a signature.
+    assert entry.scheme and entry.network and entry.asset and entry.pay_to
     return PaymentRequirements(
         scheme=entry.scheme,
         network=entry.network,

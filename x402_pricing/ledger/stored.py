@@ -14,8 +14,29 @@ PAYMENTS = "payments"
 OPEN_PAYMENTS = "open_payments"
 # Of an entry as sellers get it, from `Pricing.payments` and in exports.
 FIELDS = (
-    *("id", "time", "state", "route", "payer", "buyer", "quoted", "charged", "shortfall", "estimated"),
-    *("network", "asset", "pay_to", "scheme", "transaction", "reason", "attention", "steps", "usage"),
+    *(
+        "id",
+        "time",
+        "state",
+        "route",
+        "payer",
+        "buyer",
+        "quoted",
+        "charged",
+        "shortfall",
+        "estimated",
+    ),
+    *(
+        "network",
+        "asset",
+        "pay_to",
+        "scheme",
+        "transaction",
+        "reason",
+        "attention",
+        "steps",
+        "usage",
+    ),
 )
 
 Row: TypeAlias = dict[str, Any]
@@ -29,7 +50,9 @@ def load_entry(txn: Transaction, payment_id: str) -> Entry | None:
     stored = txn.load(PAYMENTS, payment_id)
     if stored is None:
         return None
-    amounts = {name: Decimal(stored[name]) for name in ("quoted", "charged", "shortfall") if name in stored}
+    amounts = {
+        name: Decimal(stored[name]) for name in ("quoted", "charged", "shortfall") if name in stored
+    }
     return Entry(**(stored | amounts))
 
 
@@ -43,7 +66,9 @@ def as_row(entry: Entry) -> Row:
     return _complete(_entry_as_json(entry))
 
 
-def scan_rows(store: Store, since: float | None = None, newest_first: bool = False) -> Iterator[Row]:
+def scan_rows(
+    store: Store, since: float | None = None, newest_first: bool = False
+) -> Iterator[Row]:
     first_id = None if since is None else id_at(since)
     for stored in store.scan(PAYMENTS, None if newest_first else first_id, newest_first):
         if first_id and stored["id"] < first_id:
@@ -66,7 +91,9 @@ def _entry_as_json(entry: Entry) -> Row:
         stored["buyer"] = entry.buyer
     if entry.payer:
         stored["payer"], stored["pay_to"] = entry.payer, entry.pay_to
-        stored["network"], stored["asset"], stored["scheme"] = entry.network, entry.asset, entry.scheme
+        stored["network"] = entry.network
+        stored["asset"] = entry.asset
+        stored["scheme"] = entry.scheme
     if entry.shortfall:
         stored["shortfall"] = plain(entry.shortfall)
     if entry.estimated:
@@ -90,7 +117,11 @@ def _complete(stored: Row) -> Row:
 
 def save_open(txn: Transaction, entry: Entry, open_payment: OpenPayment | None) -> None:
     """None deletes."""
-    txn.save(OPEN_PAYMENTS, entry.id, None if open_payment is None else _open_as_json(open_payment, entry.state))
+    txn.save(
+        OPEN_PAYMENTS,
+        entry.id,
+        None if open_payment is None else _open_as_json(open_payment, entry.state),
+    )
 
 
 def load_open(txn: Transaction, payment_id: str) -> OpenPayment | None:
@@ -112,7 +143,9 @@ def _open_as_json(open_payment: OpenPayment, state: State) -> Row:
         stored["began"] = open_payment.began
     if signed := open_payment.signed:
         stored["signed"], stored["expires"] = signed.payload, signed.expires
-        stored["extra"], stored["timeout"], stored["decimals"] = signed.extra, signed.timeout, signed.decimals
+        stored["extra"] = signed.extra
+        stored["timeout"] = signed.timeout
+        stored["decimals"] = signed.decimals
         if signed.extensions:
             stored["extensions"] = signed.extensions
     if open_payment.direct:

@@ -44,7 +44,8 @@ def write_changes(txn: Transaction, changes: Sequence[Change]) -> Entry:
     open_payment = changes[-1].open_payment
     if state not in UNFINISHED:
         save_open(txn, written, OpenPayment() if written.attention else None)
-    elif (stored_state, state) != ("pending", "settling") or open_payment.delivered:  # or it is unchanged
+    elif (stored_state, state) != ("pending", "settling") or open_payment.delivered:
+        # Or it is unchanged.
         save_open(txn, written, open_payment._replace(holds=holds))
     return written
 
@@ -59,10 +60,14 @@ def _holds_in_force(txn: Transaction, change: Change, stored_state: State) -> tu
     return tuple(stored.holds) if stored else ()
 
 
-def _carry_out(txn: Transaction, change: Change, transition: Transition, holds: Sequence[Hold]) -> Entry:
+def _carry_out(
+    txn: Transaction, change: Change, transition: Transition, holds: Sequence[Hold]
+) -> Entry:
     entry, open_payment = change.entry, change.open_payment
     if transition.claims is Claims.FREE and not open_payment.delivered:
         free_claims(txn, open_payment.claims, entry.id)
     if transition.holds and holds:
-        return entry._replace(charged=update_holds(txn, holds, transition.holds, entry.id, entry.charged))
+        return entry._replace(
+            charged=update_holds(txn, holds, transition.holds, entry.id, entry.charged)
+        )
     return entry

@@ -23,7 +23,11 @@ class AccessPass(Price):
     def resolve(self, context: PriceContext) -> Flow[Offer]:
         offer = yield from plain_offer(self.price, context, "access_pass")
         # A function may return passes of different worth, and the cheap one must not open what the dear one does.
-        name = self.name or context.route.pass_names.get(self) or f"{context.route.name} {self.describe()}"
+        name = (
+            self.name
+            or context.route.pass_names.get(self)
+            or f"{context.route.name} {self.describe()}"
+        )
         steps = (*offer.steps, pass_step(self.duration))
         return offer._replace(steps=steps, access=PassPolicy(name, self.duration), tariff=None)
 
@@ -35,11 +39,15 @@ class AccessPass(Price):
 
 
 @spelled_by_arguments
-def access_pass(price: PriceLike, duration: str | int | timedelta, *, name: str | None = None) -> Price:
+def access_pass(
+    price: PriceLike, duration: str | int | timedelta, *, name: str | None = None
+) -> Price:
     """One payment opens the route for `duration`; `"P0D"` is for good. Routes that give the same `name` share it."""
     inner = price_at("price", price)
     with under("price"):
         if any(part.metered or isinstance(part, Tab | AccessPass) for part in inner.walk()):
-            raise ConfigError("a pass is sold for an amount, not for a metered price, a tab or another pass")
+            raise ConfigError(
+                "a pass is sold for an amount, not for a metered price, a tab or another pass"
+            )
     with under("duration"):
         return AccessPass(inner, parse_duration(duration), parse_name(name))

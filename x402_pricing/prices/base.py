@@ -21,7 +21,9 @@ class Bounds(NamedTuple):
     def spanning(cls, prices: Iterable["Price"]) -> "Bounds":
         every = [price.bounds() for price in prices]
         tops = [bounds.most for bounds in every if bounds.most is not None]
-        return cls(min(bounds.least for bounds in every), max(tops) if len(tops) == len(every) else None)
+        return cls(
+            min(bounds.least for bounds in every), max(tops) if len(tops) == len(every) else None
+        )
 
 
 class Price(ABC):
@@ -79,7 +81,12 @@ class Choice(Price):
 
     def describe(self) -> str:
         branches = [f"{price.describe()} {condition}" for price, condition in self._branches]
-        return "; ".join([*branches, f"else {self.fallback.describe() if self.fallback else 'the default price'}"])
+        return "; ".join(
+            [
+                *branches,
+                f"else {self.fallback.describe() if self.fallback else 'the default price'}",
+            ]
+        )
 
 
 def parse_bounds(least: object, most: object) -> Bounds:
@@ -88,7 +95,9 @@ def parse_bounds(least: object, most: object) -> Bounds:
     with under("max"):
         high = None if most is None else parse_money(most)
         if high is not None and high < low:
-            raise ConfigError(f"max {format_money(high)} is below min {format_money(low)}; swap them")
+            raise ConfigError(
+                f"max {format_money(high)} is below min {format_money(low)}; swap them"
+            )
     return Bounds(low, high)
 
 
@@ -96,7 +105,9 @@ def plain_offer(price: Price, context: PriceContext, user: str) -> Flow[Offer]:
     """Resolve a price that stands where only an amount makes sense."""
     offer = yield from price.resolve(context)
     if offer.meter or offer.access or offer.tab:
-        raise ConfigError(f"{user} needs an amount, not a metered price, a pass or a tab; put that one outside")
+        raise ConfigError(
+            f"{user} needs an amount, not a metered price, a pass or a tab; put that one outside"
+        )
     return offer
 
 

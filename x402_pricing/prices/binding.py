@@ -14,7 +14,11 @@ Part = TypeVar("Part", bound=Price)
 
 
 def bind_price(
-    price: Price, route_name: str, engines: Engines, provider_key: str | None, upstream_path: str | None
+    price: Price,
+    route_name: str,
+    engines: Engines,
+    provider_key: str | None,
+    upstream_path: str | None,
 ) -> RouteInputs:
     parts = list(dict.fromkeys(price.walk()))
     surges = _named([part for part in parts if isinstance(part, Surge)], route_name)
@@ -32,4 +36,6 @@ def bind_price(
 
 def _named(parts: list[Part], route_name: str) -> list[tuple[Part, str]]:
     """Names that every worker arrives at, and that outlast a restart."""
-    return [(part, f"{route_name} #{n}" if n > 1 else route_name) for n, part in enumerate(parts, 1)]
+    return [
+        (part, f"{route_name} #{n}" if n > 1 else route_name) for n, part in enumerate(parts, 1)
+    ]

@@ -45,14 +45,18 @@ def compile_test(expected: object) -> Test:
         return lambda value: value is expected or (isinstance(value, str) and value.lower() == word)
     if isinstance(expected, Unquoted):
         typed = compile_test(expected.typed)
-        return lambda value: value.lower() == expected.lower() if isinstance(value, str) else typed(value)
+        return lambda value: (
+            value.lower() == expected.lower() if isinstance(value, str) else typed(value)
+        )
     if expected == "*":
         return lambda value: value is not None
     if isinstance(expected, str):
         return _glob_test(expected)
     number = to_number(expected)
     if number is None:
-        raise ConfigError(f'a rule cannot test for {excerpt(expected)}; write text, a number, a list or "*"')
+        raise ConfigError(
+            f'a rule cannot test for {excerpt(expected)}; write text, a number, a list or "*"'
+        )
     return lambda value: _number(value) == number
 
 
@@ -80,7 +84,9 @@ def _range(limits: Mapping[object, object]) -> Test:
     def within(value: object) -> bool:
         number = _number(value)
         if number is not None and number.is_nan():
-            raise RequestError(400, "not_a_number", "A value that sets the price is NaN; send a number.")
+            raise RequestError(
+                400, "not_a_number", "A value that sets the price is NaN; send a number."
+            )
         return number is not None and all(compare(number, limit) for compare, limit in checks)
 
     return within

@@ -39,7 +39,9 @@ class Curve(NamedTuple):
         if above == len(self.thresholds):
             return self.multipliers[-1]
         low, start = self.thresholds[above - 1], self.multipliers[above - 1]
-        return start + (self.multipliers[above] - start) * (demand - low) / (self.thresholds[above] - low)
+        return start + (self.multipliers[above] - start) * (demand - low) / (
+            self.thresholds[above] - low
+        )
 
 
 def parse_curve(window: object, bucket: object, alpha: object, tiers: object) -> Curve:
@@ -48,15 +50,21 @@ def parse_curve(window: object, bucket: object, alpha: object, tiers: object) ->
     with under("bucket"):
         bucket_seconds = parse_seconds(bucket, "bucket")
         if not 1 <= window_seconds / bucket_seconds <= MAX_BUCKETS:
-            raise ConfigError(f"a window holds from 1 to {MAX_BUCKETS} buckets; change window or bucket")
+            raise ConfigError(
+                f"a window holds from 1 to {MAX_BUCKETS} buckets; change window or bucket"
+            )
     with under("alpha"):
         weight = to_number(alpha)
         if weight is None or not 0 <= weight <= 1:
-            raise ConfigError(f"alpha is {excerpt(alpha)}; write a number from 0 (never moves) to 1 (no smoothing)")
+            raise ConfigError(
+                f"alpha is {excerpt(alpha)}; write a number from 0 (never moves) to 1 (no smoothing)"
+            )
     with under("tiers"):
         points = sorted(map(_parse_tier, tiers)) if isinstance(tiers, Iterable) else []
         if not points or len({point[0] for point in points}) != len(points):
-            raise ConfigError("tiers need at least one (threshold, multiplier) pair, and no threshold twice")
+            raise ConfigError(
+                "tiers need at least one (threshold, multiplier) pair, and no threshold twice"
+            )
     thresholds, multipliers, given = zip(*points, strict=True)
     usual = (*_TIER_NAMES, *(f"Tier {level}" for level in range(len(_TIER_NAMES), len(points))))
     names = tuple(name or usual[level] for level, name in enumerate(given))
@@ -72,9 +80,16 @@ def _parse_tier(tier: object) -> tuple[float, float, str]:
         pair = (fields.get("threshold"), fields.get("multiplier")) if len(fields) == 2 else ()
     if isinstance(pair, list | tuple) and len(pair) == 2:
         threshold, multiplier = map(to_number, pair)
-        if threshold is not None and multiplier and 0 <= threshold <= 10**12 and 1e-6 <= float(multiplier) <= 1e6:
+        if (
+            threshold is not None
+            and multiplier
+            and 0 <= threshold <= 10**12
+            and 1e-6 <= float(multiplier) <= 1e6
+        ):
             return float(threshold), float(multiplier), name
-    raise ConfigError(f"{excerpt(tier)} is not a tier; write [threshold, multiplier], the multiplier above zero")
+    raise ConfigError(
+        f"{excerpt(tier)} is not a tier; write [threshold, multiplier], the multiplier above zero"
+    )
 
 
 DEFAULT_CURVE = parse_curve(60, 1, 0.3, DEFAULT_TIERS)
@@ -113,7 +128,8 @@ class Demand:
         bucket = self._bucket_at(now)
         # Nearly its end; the last thousandth is worked out in full.
         self._bucket_ends = self._origin + (bucket + 0.999) * self.curve.bucket
-        if now < self._now:  # the clock stepped back: carry the past along, so that it ages as usual
+        # The clock stepped back: carry the past along, so that it ages as usual.
+        if now < self._now:
             self._moved_at -= self._now - now
         if bucket != self._bucket:
             shift, oldest = min(0, bucket - self._bucket), bucket - self._size
@@ -168,7 +184,8 @@ class Demand:
         """Take in every worker's counts, ours among them. Returns the buckets that have expired."""
         with self._lock:
             self._advance()
-            live = range(self._bucket - self._size + 1, self._bucket + 3)  # two ahead, for a peer's fast clock
+            # Two ahead, for a peer's fast clock.
+            live = range(self._bucket - self._size + 1, self._bucket + 3)
             self._others = {
                 index: max(0, count - self._own.get(index, 0) + self._unshared.get(index, 0))
                 for index, count in shared.items()
@@ -204,7 +221,9 @@ class Demand:
                 "windowSize": _tidy(curve.window),
                 "bucketSize": _tidy(curve.bucket),
                 "smoothingAlpha": curve.alpha,
-                "tiers": [{"threshold": _tidy(at), "multiplier": _tidy(times)} for at, times in tiers],
+                "tiers": [
+                    {"threshold": _tidy(at), "multiplier": _tidy(times)} for at, times in tiers
+                ],
             },
         }
 
@@ -229,7 +248,9 @@ class SurgeEngine:
         tiers: TiersLike = DEFAULT_TIERS,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        self._base, self._curve, self._clock = parse_money(base), parse_curve(window, bucket, alpha, tiers), clock
+        self._base = parse_money(base)
+        self._curve = parse_curve(window, bucket, alpha, tiers)
+        self._clock = clock
         self.reset()
 
     def reset(self) -> None:

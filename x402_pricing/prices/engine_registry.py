@@ -55,7 +55,9 @@ class Engines:
                 engine = self._add(name, spec)
             elif spec.curve not in (engine.demand.curve, DEFAULT_CURVE):
                 if engine.demand.curve != DEFAULT_CURVE:
-                    raise ConfigError(f"the surge engine {excerpt(name)} has two sets of settings; give them once")
+                    raise ConfigError(
+                        f"the surge engine {excerpt(name)} has two sets of settings; give them once"
+                    )
                 engine.demand = Demand(spec.curve, self._clock)
             if spec.per_client is not None:
                 engine.per_client = spec.per_client
@@ -63,7 +65,9 @@ class Engines:
 
     def _add(self, name: str, spec: EngineSpec) -> Engine:
         if len(self.by_name) >= MAX_ENGINES:
-            raise ConfigError(f"there are over {MAX_ENGINES} surge engines; do not name them after requests")
+            raise ConfigError(
+                f"there are over {MAX_ENGINES} surge engines; do not name them after requests"
+            )
         engine = Engine(name, Demand(spec.curve, self._clock), self._per_client, spec.least_base)
         engine.base_at = spec.base_at
         self.by_name[name] = engine

@@ -21,7 +21,9 @@ MAX_FUNCTION_DEPTH = 16
 class Function(Price):
     may_refuse = True
 
-    def __init__(self, fn: Callable[[PriceRequest], object], min: Money = 0, max: Money | None = None) -> None:
+    def __init__(
+        self, fn: Callable[[PriceRequest], object], min: Money = 0, max: Money | None = None
+    ) -> None:
         self._function = RequestFunction(fn)
         self._step = f"function {self._function.name}"
         self._bounds = parse_bounds(min, max)
@@ -29,7 +31,9 @@ class Function(Price):
     def resolve(self, context: PriceContext) -> Flow[Offer]:
         context.function_calls += 1
         if context.function_calls > MAX_FUNCTION_DEPTH:
-            raise ConfigError(f"price functions were called {MAX_FUNCTION_DEPTH} times for one request")
+            raise ConfigError(
+                f"price functions were called {MAX_FUNCTION_DEPTH} times for one request"
+            )
         answer = yield from self._function.call(context.reader)
         price = as_price(answer)
         if type(price) is Fixed:  # the usual answer; a flow for it shows in the benchmark
@@ -38,7 +42,9 @@ class Function(Price):
             offer = yield from price.resolve(context)
         least, most = self._bounds
         if offer.amount < least or (most is not None and offer.amount > most):
-            raise ConfigError(f"{self._step} gave {format_money(offer.amount)}, outside its declared min and max")
+            raise ConfigError(
+                f"{self._step} gave {format_money(offer.amount)}, outside its declared min and max"
+            )
         return offer.after(self._step)
 
     def describe(self) -> str:

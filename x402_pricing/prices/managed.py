@@ -24,20 +24,29 @@ METRIC_ID, FEE_ID = "^bm_[a-zA-Z0-9]{1,100}$", "^fee_[a-zA-Z0-9]{1,100}$"
 
 
 class Managed(Price):
-    def __init__(self, metric: str | None = None, fee: str | None = None, quantity: QuantityLike | None = None) -> None:
+    def __init__(
+        self,
+        metric: str | None = None,
+        fee: str | None = None,
+        quantity: QuantityLike | None = None,
+    ) -> None:
         if (metric is None) == (fee is None):
             raise ConfigError("name either a metric or a fee, not both")
         self.subject = str(fee if metric is None else metric).strip()
         with under("fee" if metric is None else "metric"):
             if not re.fullmatch(FEE_ID if metric is None else METRIC_ID, self.subject):
-                raise ConfigError(f"{excerpt(self.subject)} is no id; write bm_ or fee_, then letters and digits")
+                raise ConfigError(
+                    f"{excerpt(self.subject)} is no id; write bm_ or fee_, then letters and digits"
+                )
         self.quantity = None if quantity is None else Quantity(quantity)
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
         shared = context.shared
         record = shared.records.prices.get(self.subject)
         if record is None:
-            raise RequestError(503, "no_price_yet", f"No price has been set for {self.subject} yet.", retry_after=5)
+            raise RequestError(
+                503, "no_price_yet", f"No price has been set for {self.subject} yet.", retry_after=5
+            )
         quantity: Decimal | None = ONE
         if self.quantity:
             quantity = yield from self.quantity.read(context)
@@ -54,19 +63,25 @@ class Managed(Price):
         elif record["model"] == "dynamic":
             least, most = Decimal(properties["minPrice"]), Decimal(properties["maxPrice"])
             step = f"metered, from {format_money(least)} to {format_money(most)}"
-            offer = Offer(most, (step,), meter=Meter(context.now(), least), quantity=quantity, probe=is_probe)
+            offer = Offer(
+                most, (step,), meter=Meter(context.now(), least), quantity=quantity, probe=is_probe
+            )
         else:
             name = self.quantity.name if self.quantity else "the quantity"
             offer = quantity_offer(_tariff(record), quantity, name)
         if record["paymentTerm"] == "in_arrears":
             offer = offer._replace(tab=TabPolicy(period, limit, record["invoiceDisplayName"]))
         for granted in record["features"]:
-            feature = Feature(granted["featureId"], granted["entitlementTemplate"], cadence or period)
+            feature = Feature(
+                granted["featureId"], granted["entitlementTemplate"], cadence or period
+            )
             offer = offer._replace(feature=feature)
         return offer.after(f"{record['id']} of {self.subject}")
 
     def describe(self) -> str:
-        return f"the newest price of {self.subject}" + (f" on {self.quantity.name}" if self.quantity else "")
+        return f"the newest price of {self.subject}" + (
+            f" on {self.quantity.name}" if self.quantity else ""
+        )
 
 
 def _tariff(record: Mapping[str, Any]) -> Tariff:
@@ -74,11 +89,20 @@ def _tariff(record: Mapping[str, Any]) -> Tariff:
     if record["model"] == "volume":
         tiers = properties["tiers"]
         return Tariff(
-            "volume", [(tier["upTo"] and Decimal(tier["upTo"]), Decimal(tier["unitPrice"])) for tier in tiers]
+            "volume",
+            [
+                (tier["upTo"] and Decimal(tier["upTo"]), Decimal(tier["unitPrice"]))
+                for tier in tiers
+            ],
         )
     if record["model"] == "percentage":
         least, most = properties.get("minCharge") or "0", properties.get("maxCharge")
-        return Tariff("percentage", [(None, Decimal(properties["percentage"]))], Decimal(least), most and Decimal(most))
+        return Tariff(
+            "percentage",
+            [(None, Decimal(properties["percentage"]))],
+            Decimal(least),
+            most and Decimal(most),
+        )
     return Tariff("per_unit", [(None, Decimal(properties["unitPrice"]))])
 
 

@@ -17,7 +17,17 @@ from .sources import Source
 from .spelling import PriceLike, price_at, read_choice, read_each, spelling
 
 # Headers in which a comma is at home, and so no sign of a repeat.
-_LIST_HEADERS = ("accept", "cache-control", "cookie", "if-", "prefer", "sec-ch-", "user-agent", "via", "x-forwarded-")
+_LIST_HEADERS = (
+    "accept",
+    "cache-control",
+    "cookie",
+    "if-",
+    "prefer",
+    "sec-ch-",
+    "user-agent",
+    "via",
+    "x-forwarded-",
+)
 
 
 class Rule:
@@ -35,11 +45,17 @@ class Rule:
         self.price = price_at("price", price)
         with under("pay_to"):
             self.pay_to = None if pay_to is None else parse_address(pay_to)
-        self.text = ", ".join(f"{key} is {excerpt(expected)}" for key, expected in self.where.items()) or "always"
+        self.text = (
+            ", ".join(f"{key} is {excerpt(expected)}" for key, expected in self.where.items())
+            or "always"
+        )
 
     def covers(self, later: "Rule") -> bool:
         """Whether this rule surely holds whenever `later` does."""
-        return all(key in later.where and _covers(mine, later.where[key]) for key, mine in self.where.items())
+        return all(
+            key in later.where and _covers(mine, later.where[key])
+            for key, mine in self.where.items()
+        )
 
 
 def _covers(mine: object, theirs: object) -> bool:
@@ -50,7 +66,9 @@ def _covers(mine: object, theirs: object) -> bool:
     if mine == "*" or (type(mine) is type(theirs) and mine == theirs):
         return True
     if isinstance(theirs, Mapping):
-        return isinstance(mine, Mapping) and all(_limit_implied(name, mine[name], theirs) for name in mine)
+        return isinstance(mine, Mapping) and all(
+            _limit_implied(name, mine[name], theirs) for name in mine
+        )
     if isinstance(theirs, str) and "*" in theirs:
         return isinstance(mine, str) and glob(mine)(theirs)
     return compile_test(mine)(theirs)
@@ -58,7 +76,10 @@ def _covers(mine: object, theirs: object) -> bool:
 
 def _limit_implied(name: str, limit: object, theirs: Mapping[str, object]) -> bool:
     holds = compile_test({name: limit})
-    return any(other[0] == name[0] and (holds(at) or (other, at) == (name, limit)) for other, at in theirs.items())
+    return any(
+        other[0] == name[0] and (holds(at) or (other, at) == (name, limit))
+        for other, at in theirs.items()
+    )
 
 
 def _holds(source: Source, test: Test, reader: RequestReader) -> bool:
@@ -80,7 +101,9 @@ class Match(Choice):
     def __init__(self, rules: Iterable[Rule], fallback: Price | None) -> None:
         self.rules = list(rules)
         super().__init__(((rule.price, f"if {rule.text}") for rule in self.rules), fallback)
-        self._steps = [f"rule {number}: {rule.text}"[:200] for number, rule in enumerate(self.rules, 1)]
+        self._steps = [
+            f"rule {number}: {rule.text}"[:200] for number, rule in enumerate(self.rules, 1)
+        ]
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
         reader = context.reader
@@ -102,7 +125,9 @@ class Match(Choice):
 
     def warnings(self) -> Iterator[str]:
         for index, rule in enumerate(self.rules):
-            earlier = next((number for number in range(index) if self.rules[number].covers(rule)), None)
+            earlier = next(
+                (number for number in range(index) if self.rules[number].covers(rule)), None
+            )
             if earlier is not None:
                 yield f"rule {index + 1} ({rule.text}) can never match: rule {earlier + 1} comes first; move it up"
 
@@ -115,7 +140,9 @@ def when(where: Mapping[str, Any], price: PriceLike, pay_to: str | None = None) 
 def match(*rules: Rule, fallback: PriceLike | None = None) -> Price:
     """The price of the first rule that holds, else `fallback`, else the `defaults.price` setting."""
     if not all(isinstance(rule, Rule) for rule in rules):
-        raise ConfigError('match takes rules, such as match(when({"query.size": "large"}, "$0.05"))')
+        raise ConfigError(
+            'match takes rules, such as match(when({"query.size": "large"}, "$0.05"))'
+        )
     return Match(rules, None if fallback is None else price_at("fallback", fallback))
 
 

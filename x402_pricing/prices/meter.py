@@ -16,7 +16,8 @@ class Meter(NamedTuple):
     unit: Tariff | None = None
     card: Card | None = None  # with a card, usage is read from the response
     markup: Decimal = ZERO
-    expected: Usage | None = None  # what the request says of its usage, for a response that says nothing
+    # What the request says of its usage, for a response that says nothing.
+    expected: Usage | None = None
 
     @exact
     def scaled(self, factor: Decimal) -> "Meter":
@@ -25,11 +26,21 @@ class Meter(NamedTuple):
     def dump(self) -> list[object]:
         card, expected = self.card and self.card.dump(), self.expected and dump_usage(self.expected)
         unit = self.unit and self.unit.dump()
-        return [self.quoted_at, str(self.least), str(self.factor), unit, card, str(self.markup), expected]
+        return [
+            self.quoted_at,
+            str(self.least),
+            str(self.factor),
+            unit,
+            card,
+            str(self.markup),
+            expected,
+        ]
 
     @classmethod
     def load(cls, data: list[Any]) -> "Meter":
         quoted_at, least, factor, unit, card, markup, expected = data
         unit, card = unit and Tariff.load(unit), card and Card.load(card)
         expected = None if expected is None else Usage(**expected)
-        return cls(quoted_at, Decimal(least), Decimal(factor), unit, card, Decimal(markup), expected)
+        return cls(
+            quoted_at, Decimal(least), Decimal(factor), unit, card, Decimal(markup), expected
+        )

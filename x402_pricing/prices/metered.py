@@ -26,7 +26,9 @@ class Metered(Price):
         if self.unit:
             tariff, behind = yield from self.unit.tariff(context)
             offer = joined(behind, offer)
-        meter = Meter(context.now(), min(floor.amount, ceiling.amount), unit=tariff, markup=self.markup)
+        meter = Meter(
+            context.now(), min(floor.amount, ceiling.amount), unit=tariff, markup=self.markup
+        )
         step = f"metered, from {format_money(meter.least)} to {format_money(ceiling.amount)}"
         return offer._replace(steps=(*offer.steps, step), meter=meter, tariff=None)
 
@@ -41,7 +43,9 @@ class Metered(Price):
 
 
 @spelled_by_arguments
-def metered(max: PriceLike, min: PriceLike = 0, *, unit: PriceLike | None = None, markup: Money = 0) -> Price:
+def metered(
+    max: PriceLike, min: PriceLike = 0, *, unit: PriceLike | None = None, markup: Money = 0
+) -> Price:
     """The buyer authorizes `max`, and pays what the handler passes to `payment.charge(...)`, at least `min`.
 
     `unit` prices a charge by quantity; `markup` is added to the cost of a charge by `Usage`.
@@ -53,5 +57,7 @@ def metered(max: PriceLike, min: PriceLike = 0, *, unit: PriceLike | None = None
         tariff = ByQuantity("per_unit", [(None, tariff)], None)
     with under("unit"):
         if tariff and tariff.quantity:
-            raise ConfigError("the handler gives a metered price its quantity; remove quantity from unit")
+            raise ConfigError(
+                "the handler gives a metered price its quantity; remove quantity from unit"
+            )
     return Metered(most, least, tariff, markup)

@@ -29,7 +29,11 @@ class Feature(NamedTuple):
 
     @property
     def included(self) -> Decimal | None:
-        return Decimal(self.template["issueAfterReset"]) if self.template["type"] == "metered" else None
+        return (
+            Decimal(self.template["issueAfterReset"])
+            if self.template["type"] == "metered"
+            else None
+        )
 
     @classmethod
     def load(cls, data: list[Any]) -> "Feature":

@@ -40,7 +40,9 @@ class Quantity:
         number = Decimal(len(value)) if isinstance(value, list | tuple) else to_number(value)
         if number is None or not 0 <= number <= MAX_QUANTITY:
             found = "missing" if value is None else excerpt(value)
-            raise RequestError(400, "bad_quantity", f"{self.name} is {found}; send a number from 0 to 1e15.")
+            raise RequestError(
+                400, "bad_quantity", f"{self.name} is {found}; send a number from 0 to 1e15."
+            )
         return number
 
     def _find(self, reader: RequestReader) -> Flow[object]:
@@ -50,16 +52,24 @@ class Quantity:
             return self.origin.read(reader)
         try:
             return (yield from self.origin.call(reader))
-        except (LookupError, TypeError, ValueError):  # it did not find in the request what it looked for
+        except (LookupError, TypeError, ValueError):
+            # It did not find in the request what it looked for.
             return None
 
 
 def probe_offer(least: Decimal, engines: tuple[str, ...] = ()) -> Offer:
     least = least or SMALLEST_PRICE
-    return Offer(least, (f"the least price, {format_money(least)}, for an empty request",), engines, probe=True)
+    return Offer(
+        least,
+        (f"the least price, {format_money(least)}, for an empty request",),
+        engines,
+        probe=True,
+    )
 
 
-def quantity_offer(tariff: Tariff, quantity: Decimal | None, name: str, engines: tuple[str, ...] = ()) -> Offer:
+def quantity_offer(
+    tariff: Tariff, quantity: Decimal | None, name: str, engines: tuple[str, ...] = ()
+) -> Offer:
     if quantity is None:
         return probe_offer(tariff.cost(ZERO) or tariff.cost(ONE), engines)
     amount = tariff.cost(quantity)
@@ -112,7 +122,10 @@ class ByQuantity(Price):
         what = self.quantity.name if self.quantity else "the quantity"
         if self.kind == "percentage":
             return f"{plain(self.bands[0][1].bounds().least.scaleb(2, EXACT))}% of {what}"
-        rates = [price.describe() + ("" if up_to is None else f" up to {plain(up_to)}") for up_to, price in self.bands]
+        rates = [
+            price.describe() + ("" if up_to is None else f" up to {plain(up_to)}")
+            for up_to, price in self.bands
+        ]
         return f"{self.kind} on {what}: {', '.join(rates)}"
 
 
@@ -136,13 +149,19 @@ def _parse_tiers(tiers: object) -> list[tuple[Decimal | None, Price]]:
                     fields = read_keys(tier, ("up_to", "price"), {"unit_price": "price"})
                     tier = fields.get("up_to"), fields.get("price")
                 if not isinstance(tier, list | tuple) or len(tier) != 2:
-                    raise ConfigError('a tier is a pair, such as (100, "$0.01") or {up_to: 100, price: "$0.01"}')
+                    raise ConfigError(
+                        'a tier is a pair, such as (100, "$0.01") or {up_to: 100, price: "$0.01"}'
+                    )
                 up_to, below = to_number(tier[0]), bands[-1][0] if bands else ZERO
                 if below is None or (tier[0] is not None and (up_to is None or up_to <= below)):
-                    raise ConfigError("up_to must rise from tier to tier, and only the last one is left open")
+                    raise ConfigError(
+                        "up_to must rise from tier to tier, and only the last one is left open"
+                    )
                 bands.append((up_to, price_at("price", tier[1])))
         if not bands or bands[-1][0] is not None:
-            raise ConfigError("the last tier prices all that is left; give it up_to: null (None in Python)")
+            raise ConfigError(
+                "the last tier prices all that is left; give it up_to: null (None in Python)"
+            )
     return bands
 
 
@@ -165,10 +184,14 @@ def graduated(tiers: TiersLike, quantity: QuantityLike | None = None) -> Price:
 
 
 @spelled_by_arguments
-def percentage(rate: Money, quantity: QuantityLike | None = None, *, min: Money = 0, max: Money | None = None) -> Price:
+def percentage(
+    rate: Money, quantity: QuantityLike | None = None, *, min: Money = 0, max: Money | None = None
+) -> Price:
     """A share (`0.029` or `"2.9%"`) of a dollar value in the request, held between `min` and `max`."""
     with under("rate"):
         fraction = parse_fraction(rate, "rate")
         if fraction > 1:
-            raise ConfigError(f'a rate of {plain(fraction)} is over 100%; write "{plain(fraction)}%" if that was meant')
+            raise ConfigError(
+                f'a rate of {plain(fraction)} is over 100%; write "{plain(fraction)}%" if that was meant'
+            )
     return ByQuantity("percentage", [(None, Fixed(fraction))], quantity, parse_bounds(min, max))

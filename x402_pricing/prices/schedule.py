@@ -43,7 +43,11 @@ class Schedule(Choice):
 
 
 def window(
-    price: PriceLike, *, start_hour: int = 0, end_hour: int = 23, days: Iterable[str] | str | None = None
+    price: PriceLike,
+    *,
+    start_hour: int = 0,
+    end_hour: int = 23,
+    days: Iterable[str] | str | None = None,
 ) -> Window:
     """A window for `schedule`. Hours are UTC, include both ends and may wrap midnight."""
     return Window(parse_hours(start_hour, end_hour, days), price_at("price", price))
@@ -53,7 +57,9 @@ def schedule(*windows: Window, fallback: PriceLike | None = None) -> Price:
     """The price of the first window that holds now, else `fallback`, else the `defaults.price` setting."""
     with under("windows"):
         if not all(isinstance(item, Window) for item in windows):
-            raise ConfigError('schedule takes windows, such as schedule(window("$0.02", start_hour=9, end_hour=17))')
+            raise ConfigError(
+                'schedule takes windows, such as schedule(window("$0.02", start_hour=9, end_hour=17))'
+            )
     return Schedule(windows, None if fallback is None else price_at("fallback", fallback))
 
 

@@ -6,12 +6,28 @@ from collections.abc import Callable
 from typing import Any
 
 from ..errors import ConfigError, excerpt
-from ..values.money import ZERO, Money, exact, format_money, from_units, parse_money, parse_whole, to_number, to_units
+from ..values.money import (
+    ZERO,
+    Money,
+    exact,
+    format_money,
+    from_units,
+    parse_money,
+    parse_whole,
+    to_number,
+    to_units,
+)
 from .engine import DEFAULT_TIERS, SurgeEngine, TiersLike
 
 MAX_SECONDS = 3600
 # When each peak of a long event comes, how long it lasts (both as shares of the event), and its requests a second.
-_PEAKS = ((0.12, 0.04, 30), (0.35, 0.015, 85), (0.52, 0.06, 45), (0.74, 0.012, 120), (0.88, 0.03, 160))
+_PEAKS = (
+    (0.12, 0.04, 30),
+    (0.35, 0.015, 85),
+    (0.52, 0.06, 45),
+    (0.74, 0.012, 120),
+    (0.88, 0.03, 160),
+)
 
 # Requests a second, at a second of a run of so many seconds.
 PATTERNS: dict[str, Callable[[float, int], float]] = {
@@ -20,7 +36,8 @@ PATTERNS: dict[str, Callable[[float, int], float]] = {
     "flood": lambda second, _: 105,
     "decay": lambda second, _: 150 * math.exp(-second / 8),
     "event": lambda second, length: (
-        3 + sum(top * math.exp(-(((second / length - at) / width) ** 2)) for at, width, top in _PEAKS)
+        3
+        + sum(top * math.exp(-(((second / length - at) / width) ** 2)) for at, width, top in _PEAKS)
     ),
 }
 
@@ -55,14 +72,29 @@ def simulate(
         requests = math.floor(interested * willing + chance.random())
         engine.record(requests)
         revenue, flat_revenue = revenue + requests * price, flat_revenue + interested * flat
-        row = {"second": now, "requests": requests, "demand": engine.demand(), "tier": engine.tier()["name"]}
-        rows.append(row | {"raw": engine.raw_price(), "price": price, "revenue": revenue, "flatRevenue": flat_revenue})
+        row = {
+            "second": now,
+            "requests": requests,
+            "demand": engine.demand(),
+            "tier": engine.tier()["name"],
+        }
+        rows.append(
+            row
+            | {
+                "raw": engine.raw_price(),
+                "price": price,
+                "revenue": revenue,
+                "flatRevenue": flat_revenue,
+            }
+        )
     config = engine.status()["config"]
     return {"rows": rows, "config": config, "yaml": _as_yaml(config)}
 
 
 def _as_yaml(config: dict[str, Any]) -> str:
-    tiers = "".join(f"      - [{tier['threshold']}, {tier['multiplier']}]\n" for tier in config["tiers"])
+    tiers = "".join(
+        f"      - [{tier['threshold']}, {tier['multiplier']}]\n" for tier in config["tiers"]
+    )
     return (
         f'price:\n  surge:\n    base: "{format_money(config["basePrice"])}"\n    window: {config["windowSize"]}\n'
         f"    bucket: {config['bucketSize']}\n    alpha: {config['smoothingAlpha']}\n    tiers:\n{tiers}"

@@ -111,12 +111,16 @@ def read_choice(
     return builder(*branches, **read_arguments(fields, folder))
 
 
-def read_each(builder: Callable[..., Item], built: type[Item], items: object, folder: Path | None) -> list[Item]:
+def read_each(
+    builder: Callable[..., Item], built: type[Item], items: object, folder: Path | None
+) -> list[Item]:
     """Each item is the arguments of `builder`, or is already `built`."""
     found = []
     for index, item in enumerate(as_list(items)):
         with under(index):
-            found.append(item if isinstance(item, built) else _call(builder, as_mapping(item), folder))
+            found.append(
+                item if isinstance(item, built) else _call(builder, as_mapping(item), folder)
+            )
     return found
 
 
@@ -124,7 +128,9 @@ def _call(builder: Callable[..., Item], given: object, folder: Path | None) -> I
     parameters = inspect.signature(builder).parameters
     if not isinstance(given, Mapping):  # `surge: "$0.01"` gives the first argument
         given = {next(iter(parameters)): given}
-    required = [name for name, parameter in parameters.items() if parameter.default is parameter.empty]
+    required = [
+        name for name, parameter in parameters.items() if parameter.default is parameter.empty
+    ]
     aliases = {alias: name for alias, name in _ALIASES.items() if name in parameters}
     fields = read_keys(given, parameters, aliases, required)
     return builder(**read_arguments(fields, folder))

@@ -19,7 +19,9 @@ class Surge(Price):
         self.base, self.curve, self.name, self.per_client = base, curve, name, per_client
 
     def engine_in(self, engines: Engines, default_name: str) -> Engine:
-        spec = EngineSpec(self.name, self.curve, self.per_client, self.base.bounds().least, self.base.amount_at)
+        spec = EngineSpec(
+            self.name, self.curve, self.per_client, self.base.bounds().least, self.base.amount_at
+        )
         return engines.get_or_add(spec, default_name)
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
@@ -65,4 +67,6 @@ def surge(
     """`base` times a multiplier that follows demand. Routes that give the same `name` share their demand."""
     with under("per_client"):
         cap = None if per_client is None else parse_whole(per_client, "per_client", 0, 10**9)
-    return Surge(price_at("base", base), parse_curve(window, bucket, alpha, tiers), parse_name(name), cap)
+    return Surge(
+        price_at("base", base), parse_curve(window, bucket, alpha, tiers), parse_name(name), cap
+    )

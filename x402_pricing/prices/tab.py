@@ -19,17 +19,23 @@ class Tab(Price):
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
         offer = yield from self.price.resolve(context)
-        return offer._replace(tab=TabPolicy(self.period, self.limit, self.line or context.route.name))
+        return offer._replace(
+            tab=TabPolicy(self.period, self.limit, self.line or context.route.name)
+        )
 
     def parts(self) -> list[Price]:
         return [self.price]
 
     def describe(self) -> str:
-        return f"{self.price.describe()}, on a tab of {self.period} up to {format_money(self.limit)}"
+        return (
+            f"{self.price.describe()}, on a tab of {self.period} up to {format_money(self.limit)}"
+        )
 
 
 @spelled_by_arguments
-def tab(price: PriceLike, period: str | int | timedelta, limit: Money, *, line: str | None = None) -> Price:
+def tab(
+    price: PriceLike, period: str | int | timedelta, limit: Money, *, line: str | None = None
+) -> Price:
     """Serve a known buyer at once, and ask for the balance after `period` or at `limit`. Others pay per request.
 
     `line` names the charge on the buyer's statement.

@@ -4,7 +4,14 @@ from typing import Literal
 
 from ..errors import ConfigError, Unpriceable, excerpt, under
 from ..flow import Flow
-from ..rates.calls import MAX_TOKENS, PRICED_KEYS, ModelCall, guess_request_type, read_model, read_tier
+from ..rates.calls import (
+    MAX_TOKENS,
+    PRICED_KEYS,
+    ModelCall,
+    guess_request_type,
+    read_model,
+    read_tier,
+)
 from ..rates.card import MissingRate
 from ..rates.fields import REQUEST_TYPES
 from ..rates.overrides import Caller
@@ -39,7 +46,11 @@ class Tokens(Price):
             self.max_output = parse_whole(max_output_tokens, "max_output_tokens", 1, MAX_TOKENS)
         with under("max_input_tokens"):
             given = max_input_tokens is not None
-            self.max_input = parse_whole(max_input_tokens, "max_input_tokens", 1, 100 * MAX_TOKENS) if given else None
+            self.max_input = (
+                parse_whole(max_input_tokens, "max_input_tokens", 1, 100 * MAX_TOKENS)
+                if given
+                else None
+            )
         self.metered = _choice("billing", billing, ("metered", "prepaid")) == "metered"
         self.request_type = request_type and _choice("request_type", request_type, REQUEST_TYPES)
 
@@ -62,11 +73,17 @@ class Tokens(Price):
             cost = call.ceiling() if self.metered else call.estimate()
         except MissingRate as missing:
             raise Unpriceable("unknown_model", f"{missing}.") from None
-        steps = [f"{card.model}: {call.summary()}, {'at most' if self.metered else 'about'} {format_money(cost)}"]
+        steps = [
+            f"{card.model}: {call.summary()}, {'at most' if self.metered else 'about'} {format_money(cost)}"
+        ]
         steps.append(f"rates from {', '.join(card.layers)}")
         if self.markup:
             steps.append(f"markup {plain(self.markup.scaleb(2, EXACT))}%")
-        meter = Meter(now, card=card, markup=self.markup, expected=call.expected()) if self.metered else None
+        meter = (
+            Meter(now, card=card, markup=self.markup, expected=call.expected())
+            if self.metered
+            else None
+        )
         amount = EXACT.multiply(cost, EXACT.add(ONE, self.markup))
         return Offer(amount, tuple(steps), meter=meter, amendments=call.amendments() or None)
 
@@ -99,5 +116,7 @@ def tokens(
     fallback: PriceLike | None = None,
 ) -> Price:
     """What the model call costs, plus `markup` (`0.2` or `"20%"`). Usage is read from the response."""
-    price = Tokens(provider, markup, max_output_tokens, max_input_tokens, billing, model, request_type)
+    price = Tokens(
+        provider, markup, max_output_tokens, max_input_tokens, billing, model, request_type
+    )
     return price if fallback is None else WithFallback(price, price_at("fallback", fallback))

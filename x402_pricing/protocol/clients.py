@@ -20,7 +20,8 @@ from x402.schemas import PaymentPayload, PaymentRequirements, SupportedResponse
 
 from ..flow import Await, Step
 
-_OBJECT_TIMEOUT = 90.0  # a client object has timeouts of its own; this is the SDK's default, as a backstop
+# A client object has timeouts of its own; this is the SDK's default, as a backstop.
+_OBJECT_TIMEOUT = 90.0
 _SUPPORTED_TIMEOUT = 5.0
 
 
@@ -64,13 +65,20 @@ class _Pools:
     def __init__(self, address: FacilitatorAddress) -> None:
         self._address = address
         self._tls = cache(httpx.create_ssl_context)
-        self._by_loop: weakref.WeakKeyDictionary[object, HTTPFacilitatorClient] = weakref.WeakKeyDictionary()
+        self._by_loop: weakref.WeakKeyDictionary[object, HTTPFacilitatorClient] = (
+            weakref.WeakKeyDictionary()
+        )
         self._by_process: dict[int, HTTPFacilitatorClientSync] = {}
 
-    def _config(self, kind: type[httpx.Client | httpx.AsyncClient], timeout: float) -> FacilitatorConfig:
+    def _config(
+        self, kind: type[httpx.Client | httpx.AsyncClient], timeout: float
+    ) -> FacilitatorConfig:
         headers = dict.fromkeys(("verify", "settle", "supported"), self._address.headers)
         pool = kind(
-            timeout=timeout, verify=self._tls(), follow_redirects=True, limits=httpx.Limits(max_connections=500)
+            timeout=timeout,
+            verify=self._tls(),
+            follow_redirects=True,
+            limits=httpx.Limits(max_connections=500),
         )
         url = self._address.url or DEFAULT_FACILITATOR_URL
         return FacilitatorConfig(url, timeout, pool, CreateHeadersAuthProvider(lambda: headers))
@@ -78,12 +86,16 @@ class _Pools:
     def for_loop(self) -> HTTPFacilitatorClient:
         loop = asyncio.get_running_loop()
         if loop not in self._by_loop:
-            self._by_loop[loop] = HTTPFacilitatorClient(self._config(httpx.AsyncClient, self._address.timeout))
+            self._by_loop[loop] = HTTPFacilitatorClient(
+                self._config(httpx.AsyncClient, self._address.timeout)
+            )
         return self._by_loop[loop]
 
     def for_process(self) -> HTTPFacilitatorClientSync:
         if os.getpid() not in self._by_process:
-            self._by_process[os.getpid()] = HTTPFacilitatorClientSync(self._config(httpx.Client, self._address.timeout))
+            self._by_process[os.getpid()] = HTTPFacilitatorClientSync(
+                self._config(httpx.Client, self._address.timeout)
+            )
         return self._by_process[os.getpid()]
 
     def get_supported(self) -> SupportedResponse:
@@ -95,7 +107,9 @@ class _Pools:
 class FacilitatorCall(Step):
     """Straight to the client. The resource server's own verify and settle add only hooks, of which we have none."""
 
-    def __init__(self, clients: Clients, method: Literal["verify", "settle"], *arguments: object) -> None:
+    def __init__(
+        self, clients: Clients, method: Literal["verify", "settle"], *arguments: object
+    ) -> None:
         self._clients, self._method, self._arguments = clients, method, arguments
 
     def run(self) -> object:

@@ -20,7 +20,9 @@ class BazaarListing(NamedTuple):
 
 
 class Extensions:
-    def __init__(self, given: dict[str, object], bazaar: BazaarListing | None, method: str, template: str) -> None:
+    def __init__(
+        self, given: dict[str, object], bazaar: BazaarListing | None, method: str, template: str
+    ) -> None:
         self._given = given
         self._bazaar = bazaar
         self._method = "GET" if method == ANY_METHOD else method
@@ -31,11 +33,17 @@ class Extensions:
         extensions, bazaar = copy.deepcopy(self._given), self._bazaar
         if not bazaar and "bazaar" not in extensions:
             return extensions
-        from x402.extensions.bazaar import OutputConfig, bazaar_resource_server_extension, declare_discovery_extension
+        from x402.extensions.bazaar import (
+            OutputConfig,
+            bazaar_resource_server_extension,
+            declare_discovery_extension,
+        )
 
         if bazaar:
             schema = bazaar.input_schema or dict(self.input_schema or {}) or None
-            output = None if bazaar.output is None else OutputConfig(example=plain_data(bazaar.output))
+            output = (
+                None if bazaar.output is None else OutputConfig(example=plain_data(bazaar.output))
+            )
             extensions |= declare_discovery_extension(
                 input=bazaar.input or example_of(schema or {"type": "object"}),
                 input_schema=schema,
@@ -45,7 +53,9 @@ class Extensions:
         pattern = self._template.replace("{", ":").replace("}", "")
         adapter = SimpleNamespace(get_path=lambda: "")
         context = SimpleNamespace(method=self._method, route_pattern=pattern, adapter=adapter)
-        extensions["bazaar"] = bazaar_resource_server_extension.enrich_declaration(extensions["bazaar"], context)
+        extensions["bazaar"] = bazaar_resource_server_extension.enrich_declaration(
+            extensions["bazaar"], context
+        )
         enriched: dict[str, object] = plain_data(extensions)
         return enriched
 
@@ -74,4 +84,6 @@ def example_of(schema: object, depth: int = 0) -> Any:
     if kind in _EXAMPLES:
         return _EXAMPLES[kind]
     properties = schema.get("properties", {})
-    return {name: example_of(properties.get(name), depth + 1) for name in schema.get("required", ())}
+    return {
+        name: example_of(properties.get(name), depth + 1) for name in schema.get("required", ())
+    }

@@ -33,9 +33,12 @@ _HTTP_ERROR = re.compile(r"Facilitator \w+ failed \((\d{3})\): (.*)", re.DOTALL)
 
 
 class Facilitator:
-    server: x402ResourceServerSync  # builds the requirements, and checks a payment's extensions against them
+    # Builds the requirements, and checks a payment's extensions against them.
+    server: x402ResourceServerSync
 
-    def __init__(self, given: FacilitatorAddress | FacilitatorClient, observe: Callable[[str, float], None]) -> None:
+    def __init__(
+        self, given: FacilitatorAddress | FacilitatorClient, observe: Callable[[str, float], None]
+    ) -> None:
         """`observe` is told how many seconds each call took."""
         self._clients = clients_for(given)
         self._observe = observe
@@ -50,7 +53,9 @@ class Facilitator:
                 try:
                     self._start_server(self._clients.get_supported())
                 except Exception as error:
-                    log.warning("the facilitator did not say what it supports: %s", _describe(error))
+                    log.warning(
+                        "the facilitator did not say what it supports: %s", _describe(error)
+                    )
                 self._tried_at = time.monotonic()
         return self.kinds is not None
 
@@ -81,14 +86,24 @@ class Facilitator:
             return
         connected = yield Blocking(self.connect)
         if not connected:
-            raise RequestError(503, "facilitator_unavailable", "The payment facilitator cannot be reached.", 2)
+            raise RequestError(
+                503, "facilitator_unavailable", "The payment facilitator cannot be reached.", 2
+            )
 
-    def requirements(self, payee: Payee, scheme: str, timeout: int, upfront: bool) -> dict[str, object]:
+    def requirements(
+        self, payee: Payee, scheme: str, timeout: int, upfront: bool
+    ) -> dict[str, object]:
         """One entry of `accepts`, as the SDK builds it, but for its amount."""
         asset = payee.asset
         if (scheme, asset.network) not in (self.kinds or ()):
-            fix = 'use one that does, or tokens(billing="prepaid")' if scheme == "upto" else "change one of the two"
-            raise ConfigError(f"the facilitator does not support the {scheme} scheme on {asset.network}; {fix}")
+            fix = (
+                'use one that does, or tokens(billing="prepaid")'
+                if scheme == "upto"
+                else "change one of the two"
+            )
+            raise ConfigError(
+                f"the facilitator does not support the {scheme} scheme on {asset.network}; {fix}"
+            )
         config = ResourceConfig(
             scheme=scheme,
             pay_to=payee.address,
@@ -100,13 +115,17 @@ class Facilitator:
         try:
             built = self.server.build_payment_requirements(config)[0]
         except ValueError as error:
-            raise ConfigError(f"the facilitator cannot serve {scheme} on {asset.network}: {error}") from None
+            raise ConfigError(
+                f"the facilitator cannot serve {scheme} on {asset.network}: {error}"
+            ) from None
         if not is_evm(asset.network) and "feePayer" not in built.extra:
             raise ConfigError(f"the facilitator names no fee payer on {asset.network}; use another")
         built.extra = {key: value for key, value in built.extra.items() if value is not None}
         return built.model_dump(by_alias=True)
 
-    def verify(self, payload: PaymentPayload, requirements: PaymentRequirements) -> Flow[VerifyResponse]:
+    def verify(
+        self, payload: PaymentPayload, requirements: PaymentRequirements
+    ) -> Flow[VerifyResponse]:
         """Raises a 502, 503 or 504 unless the facilitator gave a verdict."""
         started = time.perf_counter()
         try:
@@ -119,7 +138,9 @@ class Facilitator:
         except Exception as error:
             status, answer = _http_error(error)
             if status in (400, 402, 412, 422) and answer.get("isValid") is False:
-                return VerifyResponse(is_valid=False, invalid_reason=str(answer.get("invalidReason")))
+                return VerifyResponse(
+                    is_valid=False, invalid_reason=str(answer.get("invalidReason"))
+                )
             log.warning("the facilitator failed to verify: %s", _describe(error))
             if isinstance(error, TimeoutError | httpx.TimeoutException):
                 status = 504
@@ -130,15 +151,19 @@ class Facilitator:
         finally:
             self._observe("verify", time.perf_counter() - started)
 
-    def settle(self, payload: PaymentPayload, requirements: PaymentRequirements) -> Flow[SettleResponse]:
+    def settle(
+        self, payload: PaymentPayload, requirements: PaymentRequirements
+    ) -> Flow[SettleResponse]:
         """Never raises: where the facilitator gave no verdict, the reason is one that `is_uncertain`."""
         started, transaction = time.perf_counter(), ""
         try:
             result = yield FacilitatorCall(self._clients, "settle", payload, requirements)
             if result.error_reason == "settlement_pending" and result.transaction:
-                transaction = result.transaction  # asking again waits for that transaction, and sends no other
+                # Asking again waits for that transaction, and sends no other.
+                transaction = result.transaction
                 result = yield FacilitatorCall(self._clients, "settle", payload, requirements)
-                if not (result.success or result.transaction):  # not a verdict on the one that is out
+                # Not a verdict on the one that is out.
+                if not (result.success or result.transaction):
                     raise SettleError("settlement_pending", transaction=transaction)
             if isinstance(result, SettleResponse):
                 return result
@@ -153,7 +178,12 @@ class Facilitator:
                 reason = str(answer.get("errorReason"))
         finally:
             self._observe("settle", time.perf_counter() - started)
-        return SettleResponse(success=False, error_reason=reason, transaction=transaction, network=requirements.network)
+        return SettleResponse(
+            success=False,
+            error_reason=reason,
+            transaction=transaction,
+            network=requirements.network,
+        )
 
 
 def _solana_scheme() -> object | None:

@@ -6,7 +6,15 @@ from decimal import Decimal
 
 from ..errors import RequestError
 from ..values.json_codec import encode_bytes
-from ..web.replies import PAYMENT_ID, PAYMENT_PASS, PAYMENT_REQUIRED, PAYMENT_RESPONSE, Headers, Reply, reply
+from ..web.replies import (
+    PAYMENT_ID,
+    PAYMENT_PASS,
+    PAYMENT_REQUIRED,
+    PAYMENT_RESPONSE,
+    Headers,
+    Reply,
+    reply,
+)
 from .payments import Authorization, InvalidPayment, read_payment
 from .receipts import Receipt
 from .requirements import Accepts
@@ -20,7 +28,9 @@ def read_payment_header(header: str) -> Authorization | None:
     try:
         return read_payment(_decoded(header))
     except InvalidPayment as problem:
-        raise RequestError(400, "invalid_payment_header", f"The PAYMENT-SIGNATURE header {problem}.") from None
+        raise RequestError(
+            400, "invalid_payment_header", f"The PAYMENT-SIGNATURE header {problem}."
+        ) from None
 
 
 def _decoded(header: str) -> bytes:
@@ -32,7 +42,9 @@ def _decoded(header: str) -> bytes:
         raise InvalidPayment("is not base64") from None
 
 
-def challenge_reply(accepts: Accepts, url: str, dollars: Decimal, quote: str | None, error: str, why: str) -> Reply:
+def challenge_reply(
+    accepts: Accepts, url: str, dollars: Decimal, quote: str | None, error: str, why: str
+) -> Reply:
     """The 402. Its body repeats the header, after two fields for people."""
     document, price = accepts.payment_required(url, dollars, quote, error)
     header = binascii.b2a_base64(document.encode(), newline=False).decode()

@@ -15,7 +15,22 @@ _SOLANA = {
     "solana-devnet": _SOLANA_DEVNET,
     "solana-testnet": _SOLANA_TESTNET,
 }
-_EVM_TEST_CHAINS = (84532, 11155111, 421614, 80002, 43113, 10143, 2201, 31611, 72344, 51, 11142220, 1328, 11124, 31337)
+_EVM_TEST_CHAINS = (
+    84532,
+    11155111,
+    421614,
+    80002,
+    43113,
+    10143,
+    2201,
+    31611,
+    72344,
+    51,
+    11142220,
+    1328,
+    11124,
+    31337,
+)
 EVM_TEST_NETWORKS = tuple(f"eip155:{chain}" for chain in _EVM_TEST_CHAINS)
 TEST_NETWORKS = (*EVM_TEST_NETWORKS, _SOLANA_DEVNET, _SOLANA_TESTNET)
 
@@ -55,18 +70,24 @@ def parse_network(text: str) -> str:
     from x402.mechanisms.evm.v1.constants import V1_NETWORK_CHAIN_IDS
 
     if name not in V1_NETWORK_CHAIN_IDS:
-        raise ConfigError(f'{excerpt(text)} is not a known network; write "base", "base-sepolia" or "eip155:CHAIN_ID"')
+        raise ConfigError(
+            f'{excerpt(text)} is not a known network; write "base", "base-sepolia" or "eip155:CHAIN_ID"'
+        )
     return f"eip155:{V1_NETWORK_CHAIN_IDS[name]}"
 
 
-def find_asset(network: str, asset: str | None, decimals: int | None, extra: Mapping[str, Any]) -> Asset:
+def find_asset(
+    network: str, asset: str | None, decimals: int | None, extra: Mapping[str, Any]
+) -> Asset:
     """The asset with this symbol or address, or the network's usual one."""
     wanted = (asset or "").strip()
     known = _known_assets(network)
     for entry in known:
         if wanted.lower() in ("", entry["symbol"].lower(), entry["asset"].lower()):
             if decimals not in (None, entry["decimals"]):
-                raise ConfigError(f"{entry['symbol']} has {entry['decimals']} decimals on {network}; remove decimals")
+                raise ConfigError(
+                    f"{entry['symbol']} has {entry['decimals']} decimals on {network}; remove decimals"
+                )
             return Asset(network, entry["asset"], entry["decimals"], extra)
     if decimals is None or not (EVM_ADDRESS.fullmatch(wanted) or SOLANA_ADDRESS.fullmatch(wanted)):
         symbols = ", ".join(entry["symbol"] for entry in known) or "none"
@@ -74,7 +95,9 @@ def find_asset(network: str, asset: str | None, decimals: int | None, extra: Map
             f"no asset {excerpt(wanted or 'by default')} is known on {network} (known: {symbols}); "
             "for another dollar stablecoin, give its address as asset and its decimals in accepts"
         )
-    if is_evm(network) and not ({"name", "version"} <= extra.keys() or extra.get("assetTransferMethod") == "permit2"):
+    if is_evm(network) and not (
+        {"name", "version"} <= extra.keys() or extra.get("assetTransferMethod") == "permit2"
+    ):
         raise ConfigError("this asset needs extra: {name: ..., version: ...}, its EIP-712 domain")
     return Asset(network, parse_address(wanted), decimals, extra)
 

@@ -77,7 +77,8 @@ def _evm(payload: PaymentPayload) -> Authorization:
         raise InvalidPayment("has no proper payer and nonce")
     if not _UINT.fullmatch(expires):
         raise InvalidPayment("has no proper expiry")
-    asset = "permit2" if by_permit else accepted.asset.lower()  # Permit2 has one set of nonces for all tokens
+    # Permit2 has one set of nonces for all tokens.
+    asset = "permit2" if by_permit else accepted.asset.lower()
     claim = _claim(f"{accepted.network}:{asset}:{payer.lower()}:{_integer(nonce):x}")
     return Authorization(payload, claim, checksummed(payer), min(_integer(expires), _NEVER))
 
@@ -95,8 +96,13 @@ def _solana_id(payload: PaymentPayload) -> str:
     """The hash of the message. The bytes around it hold a slot for the fee payer's signature, which a copy can vary."""
     try:
         from x402.mechanisms.svm.types import ExactSvmPayload
-        from x402.mechanisms.svm.utils import decode_transaction_from_payload, transaction_message_hash
+        from x402.mechanisms.svm.utils import (
+            decode_transaction_from_payload,
+            transaction_message_hash,
+        )
 
-        return transaction_message_hash(decode_transaction_from_payload(ExactSvmPayload.from_dict(payload.payload)))
+        return transaction_message_hash(
+            decode_transaction_from_payload(ExactSvmPayload.from_dict(payload.payload))
+        )
     except Exception:
         raise InvalidPayment("holds no Solana transaction that this server can read") from None

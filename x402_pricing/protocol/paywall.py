@@ -15,6 +15,8 @@ def as_page(challenge: Reply) -> Reply:
     required = decode_payment_required_header(header)
     assert isinstance(required, PaymentRequired) and required.resource
     builder = create_paywall().with_network(evm_paywall).with_network(svm_paywall)
-    builder.with_config(testnet=required.accepts[0].network in TEST_NETWORKS, current_url=required.resource.url)
+    builder.with_config(
+        testnet=required.accepts[0].network in TEST_NETWORKS, current_url=required.resource.url
+    )
     page = builder.build().generate_html(required).encode()
     return reply(challenge.status, page, ((PAYMENT_REQUIRED, header),), "text/html; charset=utf-8")

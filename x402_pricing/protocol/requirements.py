@@ -16,7 +16,8 @@ from ..values.money import format_units, to_units
 from .networks import is_evm
 
 QUOTE_KEY = "quote"
-_ascii_json = json.JSONEncoder(separators=(",", ":")).encode  # ASCII only, which every client's base64 decoder takes
+# ASCII only, which every client's base64 decoder takes.
+_ascii_json = json.JSONEncoder(separators=(",", ":")).encode
 
 
 class PaymentOption:
@@ -32,7 +33,9 @@ class PaymentOption:
         self.extra: dict[str, object] = wire["extra"]
         template = PaymentRequirements.model_validate(wire)
         self._fields, self.identity = vars(template), _identity(template)
-        head = _ascii_json({key: value for key, value in wire.items() if key not in ("amount", "extra")})
+        head = _ascii_json(
+            {key: value for key, value in wire.items() if key not in ("amount", "extra")}
+        )
         self._head = head[:-1] + ',"amount":"'
         self._open_extra = '","extra":' + _ascii_json(wire["extra"])[:-1]
         self._before_quote = f'{"," if wire["extra"] else ""}"{QUOTE_KEY}":"'
@@ -54,14 +57,20 @@ class Accepts:
     """The ways to pay for one route under one scheme."""
 
     def __init__(
-        self, options: Sequence[PaymentOption], resource: Mapping[str, str], extensions: dict[str, object]
+        self,
+        options: Sequence[PaymentOption],
+        resource: Mapping[str, str],
+        extensions: dict[str, object],
     ) -> None:
         self.options = options
-        self._by_identity = {option.identity: option for option in reversed(options)}  # the first wins
+        # The first wins.
+        self._by_identity = {option.identity: option for option in reversed(options)}
         self.upfront = "paymentFlow" in options[0].extra
         self.metered = options[0].scheme == "upto"
         self.declared = PaymentRequired(accepts=[], extensions=extensions or None)
-        self._resource = "".join(f",{as_json(key)}:{as_json(value)}" for key, value in resource.items())
+        self._resource = "".join(
+            f",{as_json(key)}:{as_json(value)}" for key, value in resource.items()
+        )
         self._extensions = f',"extensions":{_ascii_json(extensions)}' if extensions else ""
         # The last price, in each option's units and as text, so that a fixed one is rounded only once.
         self._last: tuple[Decimal | None, list[int], str] = (None, [], "")
@@ -69,7 +78,9 @@ class Accepts:
     def chosen_by(self, accepted: PaymentRequirements) -> PaymentOption | None:
         return self._by_identity.get(_identity(accepted))
 
-    def payment_required(self, url: str, dollars: Decimal, quote: str | None, error: str) -> tuple[str, str]:
+    def payment_required(
+        self, url: str, dollars: Decimal, quote: str | None, error: str
+    ) -> tuple[str, str]:
         """The protocol's `PaymentRequired` as JSON, and the price in it as people write it."""
         last_dollars, amounts, text = self._last
         if last_dollars is not dollars:

@@ -39,7 +39,9 @@ class RouteAccepts:
         accepts = self.known(metered, pay_to)
         if accepts:
             return accepts
-        kinds = {(scheme_for(metered), payee.asset.network) for payee in self.payees_for(metered, pay_to)}
+        kinds = {
+            (scheme_for(metered), payee.asset.network) for payee in self.payees_for(metered, pay_to)
+        }
         yield from self._facilitator.reach(kinds)
         return self.build(metered, pay_to)
 
@@ -48,7 +50,9 @@ class RouteAccepts:
         options = []
         for payee in self.payees_for(metered, pay_to):
             upfront = self._upfront and not metered
-            wire = self._facilitator.requirements(payee, scheme_for(metered), self._timeout, upfront)
+            wire = self._facilitator.requirements(
+                payee, scheme_for(metered), self._timeout, upfront
+            )
             options.append(PaymentOption(wire, payee.asset.decimals))
         accepts = Accepts(options, self._resource, self._extensions.declare())
         if len(self._built) < _MAX_KEPT:
@@ -58,9 +62,15 @@ class RouteAccepts:
     def payees_for(self, metered: bool, pay_to: str | None) -> list[Payee]:
         payees = [payee for payee in self._payees if is_evm(payee.asset.network) or not metered]
         if pay_to:
-            payees = [payee._replace(address=pay_to) for payee in payees if fits(pay_to, payee.asset.network)]
+            payees = [
+                payee._replace(address=pay_to)
+                for payee in payees
+                if fits(pay_to, payee.asset.network)
+            ]
         if not payees:
-            raise ConfigError(f"{self._route_name} accepts no network on which this price can be paid; add one")
+            raise ConfigError(
+                f"{self._route_name} accepts no network on which this price can be paid; add one"
+            )
         return payees
 
     @property

@@ -31,7 +31,9 @@ _ADDRESS = "0x" + "5a" * 20
 _LEAST_VALIDITY = 6  # seconds, as the SDK's facilitator demands
 _TRANSFER = {"from": "address", "to": "address", "value": "uint256"}
 _TRANSFER |= {"validAfter": "uint256", "validBefore": "uint256", "nonce": "bytes32"}
-_TRANSFER_TYPES = {"TransferWithAuthorization": [{"name": name, "type": kind} for name, kind in _TRANSFER.items()]}
+_TRANSFER_TYPES = {
+    "TransferWithAuthorization": [{"name": name, "type": kind} for name, kind in _TRANSFER.items()]
+}
 
 
 class _Refusal(Exception):
@@ -92,24 +94,37 @@ class Sandbox:
             transfer = _read(payload, requirements, settling=True)
             with self._lock:
                 dollars = self._check_funds(transfer, requirements)
-                if dollars:  # as on a chain, settling nothing makes no transaction and leaves the nonce usable
+                # As on a chain, settling nothing makes no transaction and leaves the nonce usable.
+                if dollars:
                     self._spent.add(transfer.nonce)
                     self._add(transfer.payer, dollars.copy_negate())
                     self._add(requirements.pay_to, dollars)
         except _Refusal as refusal:
-            return SettleResponse(success=False, error_reason=str(refusal), transaction="", network=network)
+            return SettleResponse(
+                success=False, error_reason=str(refusal), transaction="", network=network
+            )
         transaction = f"0x{secrets.token_hex(32)}" if dollars else ""
         return SettleResponse(
-            success=True, payer=transfer.payer, transaction=transaction, network=network, amount=str(transfer.units)
+            success=True,
+            payer=transfer.payer,
+            transaction=transaction,
+            network=network,
+            amount=str(transfer.units),
         )
 
     def _check_funds(self, transfer: _Transfer, requirements: PaymentRequirements) -> Decimal:
         asset = find_default_asset(requirements.asset, requirements.network)
         dollars = from_units(transfer.units, asset["decimals"] if asset else 6)
         if transfer.nonce in self._spent:
-            raise _Refusal("permit2_invalid_nonce" if transfer.by_permit else evm.ERR_NONCE_ALREADY_USED)
+            raise _Refusal(
+                "permit2_invalid_nonce" if transfer.by_permit else evm.ERR_NONCE_ALREADY_USED
+            )
         if self.balance(transfer.payer) < dollars:
-            raise _Refusal(evm.ERR_PERMIT2_INSUFFICIENT_BALANCE if transfer.by_permit else evm.ERR_INSUFFICIENT_BALANCE)
+            raise _Refusal(
+                evm.ERR_PERMIT2_INSUFFICIENT_BALANCE
+                if transfer.by_permit
+                else evm.ERR_INSUFFICIENT_BALANCE
+            )
         return dollars
 
     @contextmanager
@@ -128,7 +143,10 @@ def shared_sandbox() -> Sandbox:
 def _read(payload: PaymentPayload, requirements: PaymentRequirements, settling: bool) -> _Transfer:
     if requirements.network not in EVM_TEST_NETWORKS:
         raise _Refusal("sandbox_refuses_main_network")
-    if (payload.accepted.scheme, payload.accepted.network) != (requirements.scheme, requirements.network):
+    if (payload.accepted.scheme, payload.accepted.network) != (
+        requirements.scheme,
+        requirements.network,
+    ):
         raise _Refusal(evm.ERR_NETWORK_MISMATCH)
     try:
         if "permit2Authorization" in payload.payload or requirements.scheme == "upto":
@@ -144,36 +162,64 @@ def _require(*checks: tuple[bool, str]) -> None:
             raise _Refusal(reason)
 
 
-def _signed_by(payer: str, signature: str, domain: dict[str, Any], types: Any, message: dict[str, Any]) -> bool:
+def _signed_by(
+    payer: str, signature: str, domain: dict[str, Any], types: Any, message: dict[str, Any]
+) -> bool:
     try:
-        signer = Account.recover_message(encode_typed_data(domain, types, message), signature=signature)
-    except Exception:  # the libraries have an error of their own for each way that a signature can be malformed
+        signer = Account.recover_message(
+            encode_typed_data(domain, types, message), signature=signature
+        )
+    except Exception:
+        # The libraries have an error of their own for each way that a signature can be malformed.
         return False
     return bool(signer.lower() == payer.lower())
 
 
 def _read_transfer(payload: dict[str, Any], requirements: PaymentRequirements) -> _Transfer:
     given, now = payload["authorization"], time.time()
-    message = {name: int(given[name]) if kind == "uint256" else given[name].lower() for name, kind in _TRANSFER.items()}
+    message = {
+        name: int(given[name]) if kind == "uint256" else given[name].lower()
+        for name, kind in _TRANSFER.items()
+    }
     domain = {"name": requirements.extra["name"], "version": requirements.extra["version"]}
-    domain |= {"chainId": int(requirements.network.partition(":")[2]), "verifyingContract": requirements.asset}
+    domain |= {
+        "chainId": int(requirements.network.partition(":")[2]),
+        "verifyingContract": requirements.asset,
+    }
     _require(
         (message["to"] == requirements.pay_to.lower(), evm.ERR_RECIPIENT_MISMATCH),
         (message["value"] == int(requirements.amount), evm.ERR_AUTHORIZATION_VALUE_MISMATCH),
         (message["validBefore"] >= now + _LEAST_VALIDITY, evm.ERR_VALID_BEFORE_EXPIRED),
         (message["validAfter"] <= now, evm.ERR_VALID_AFTER_FUTURE),
-        (_signed_by(given["from"], payload["signature"], domain, _TRANSFER_TYPES, message), evm.ERR_INVALID_SIGNATURE),
+        (
+            _signed_by(given["from"], payload["signature"], domain, _TRANSFER_TYPES, message),
+            evm.ERR_INVALID_SIGNATURE,
+        ),
     )
-    nonce = requirements.network, requirements.asset.lower(), given["from"].lower(), given["nonce"].lower()
+    nonce = (
+        requirements.network,
+        requirements.asset.lower(),
+        given["from"].lower(),
+        given["nonce"].lower(),
+    )
     return _Transfer(given["from"], nonce, message["value"], by_permit=False)
 
 
-def _read_permit(payload: dict[str, Any], requirements: PaymentRequirements, settling: bool) -> _Transfer:
+def _read_permit(
+    payload: dict[str, Any], requirements: PaymentRequirements, settling: bool
+) -> _Transfer:
     given, now, up_to = payload["permit2Authorization"], time.time(), requirements.scheme == "upto"
     permitted, units = int(given["permitted"]["amount"]), int(requirements.amount)
     witness = given["witness"] | {"validAfter": int(given["witness"]["validAfter"])}
-    message = {"permitted": {"token": given["permitted"]["token"], "amount": permitted}, "spender": given["spender"]}
-    message |= {"nonce": int(given["nonce"], 0), "deadline": int(given["deadline"]), "witness": witness}
+    message = {
+        "permitted": {"token": given["permitted"]["token"], "amount": permitted},
+        "spender": given["spender"],
+    }
+    message |= {
+        "nonce": int(given["nonce"], 0),
+        "deadline": int(given["deadline"]),
+        "witness": witness,
+    }
     domain = {
         "name": "Permit2",
         "chainId": int(requirements.network.partition(":")[2]),
@@ -184,13 +230,28 @@ def _read_permit(payload: dict[str, Any], requirements: PaymentRequirements, set
     _require(
         (given["spender"].lower() == proxy.lower(), evm.ERR_PERMIT2_INVALID_SPENDER),
         (witness["to"].lower() == requirements.pay_to.lower(), evm.ERR_PERMIT2_RECIPIENT_MISMATCH),
-        (not up_to or witness["facilitator"].lower() == _ADDRESS, evm.ERR_UPTO_FACILITATOR_MISMATCH),
-        (given["permitted"]["token"].lower() == requirements.asset.lower(), evm.ERR_PERMIT2_TOKEN_MISMATCH),
-        (0 <= units <= permitted if up_to and settling else units == permitted, evm.ERR_PERMIT2_AMOUNT_MISMATCH),
+        (
+            not up_to or witness["facilitator"].lower() == _ADDRESS,
+            evm.ERR_UPTO_FACILITATOR_MISMATCH,
+        ),
+        (
+            given["permitted"]["token"].lower() == requirements.asset.lower(),
+            evm.ERR_PERMIT2_TOKEN_MISMATCH,
+        ),
+        (
+            0 <= units <= permitted if up_to and settling else units == permitted,
+            evm.ERR_PERMIT2_AMOUNT_MISMATCH,
+        ),
         (message["deadline"] >= now + _LEAST_VALIDITY, evm.ERR_PERMIT2_DEADLINE_EXPIRED),
         (witness["validAfter"] <= now, evm.ERR_PERMIT2_NOT_YET_VALID),
-        (_signed_by(given["from"], payload["signature"], domain, types, message), evm.ERR_PERMIT2_INVALID_SIGNATURE),
+        (
+            _signed_by(given["from"], payload["signature"], domain, types, message),
+            evm.ERR_PERMIT2_INVALID_SIGNATURE,
+        ),
     )
     return _Transfer(
-        given["from"], (requirements.network, given["from"].lower(), str(message["nonce"])), units, by_permit=True
+        given["from"],
+        (requirements.network, given["from"].lower(), str(message["nonce"])),
+        units,
+        by_permit=True,
     )

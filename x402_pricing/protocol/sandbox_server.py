@@ -44,7 +44,10 @@ class _Handler(BaseHTTPRequestHandler):
         self._answer(self.server.facilitator.get_supported() if self.path == "/supported" else None)
 
     def do_POST(self) -> None:
-        action = {"/verify": self.server.facilitator.verify, "/settle": self.server.facilitator.settle}.get(self.path)
+        action = {
+            "/verify": self.server.facilitator.verify,
+            "/settle": self.server.facilitator.settle,
+        }.get(self.path)
         try:
             body = load_json(self.rfile.read(int(self.headers.get("content-length", 0))))
             payload = PaymentPayload.model_validate(body["paymentPayload"])

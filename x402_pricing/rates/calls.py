@@ -19,7 +19,8 @@ BYTES_PER_TOKEN = 4  # for estimates; a bound takes every byte for a token
 _FRAMING = 8  # tokens that a provider may add around each message or part
 _TOOL_PROMPT = 1000
 _UNSEEN_INPUT = 200_000  # stands in for the context window of a model that the catalogue lacks
-_IMAGE_TOKENS, _MINI_IMAGE_TOKENS = 6_000, 50_000  # OpenAI's mini models count an image 33 times over
+# OpenAI's mini models count an image 33 times over.
+_IMAGE_TOKENS, _MINI_IMAGE_TOKENS = 6_000, 50_000
 _OUTPUT_IMAGE_TOKENS = 8_000
 _SEARCHES = 10
 _AUDIO_BYTES_PER_SECOND = 750  # 6 kbit/s, the thinnest that speech codecs go
@@ -50,11 +51,45 @@ _TELLING_KEYS = {
 }
 _IMAGE_PARTS = ("image", "image_url", "input_image")
 # Parts and fields that bring in text which the request itself does not hold, or holds compressed.
-_UNSEEN_PARTS = ("document", "file", "input_file", "item_reference", "container_upload", "compaction", "reasoning")
-_UNSEEN_KEYS = ("previous_response_id", "conversation", "cachedContent", "mcp_servers", "web_search_options")
+_UNSEEN_PARTS = (
+    "document",
+    "file",
+    "input_file",
+    "item_reference",
+    "container_upload",
+    "compaction",
+    "reasoning",
+)
+_UNSEEN_KEYS = (
+    "previous_response_id",
+    "conversation",
+    "cachedContent",
+    "mcp_servers",
+    "web_search_options",
+)
 PRICED_KEYS = (
-    *("model", "max_tokens", "max_completion_tokens", "max_output_tokens", "n", "best_of", "prompt", "input", "tools"),
-    *("stream", "stream_options", "service_tier", "speed", "modalities", "size", "quality", "seconds", *_UNSEEN_KEYS),
+    *(
+        "model",
+        "max_tokens",
+        "max_completion_tokens",
+        "max_output_tokens",
+        "n",
+        "best_of",
+        "prompt",
+        "input",
+        "tools",
+    ),
+    *(
+        "stream",
+        "stream_options",
+        "service_tier",
+        "speed",
+        "modalities",
+        "size",
+        "quality",
+        "seconds",
+        *_UNSEEN_KEYS,
+    ),
 )
 _CLIENT_TOOLS = ("None", "function", "custom", "bash", "text_editor", "computer", "memory")
 
@@ -85,7 +120,13 @@ def guess_request_type(path: str, body: object) -> str:
 
 class ModelCall:
     def __init__(
-        self, body: object, path: str, request_type: str, card: Card, max_output: int, max_input: int | None
+        self,
+        body: object,
+        path: str,
+        request_type: str,
+        card: Card,
+        max_output: int,
+        max_input: int | None,
     ) -> None:
         if not isinstance(body, dict):
             raise Unpriceable("unknown_model", "The request's body must be a JSON object.")
@@ -95,7 +136,9 @@ class ModelCall:
         self._bytes = self._nodes = self._images = self._file_bytes = 0
         self._marks: set[str] = set()
         self._measure()
-        self._choices = max(self._count(key, MAX_CHOICES) or 1 for key in ("n", "best_of", "candidateCount"))
+        self._choices = max(
+            self._count(key, MAX_CHOICES) or 1 for key in ("n", "best_of", "candidateCount")
+        )
         prompts = body.get("prompt")
         if isinstance(prompts, list) and prompts and not isinstance(prompts[0], int):
             self._choices *= len(prompts)
@@ -107,10 +150,13 @@ class ModelCall:
 
     def _count(self, key: str, most: int) -> int | None:
         value = self._options.get(key)
-        if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 9:  # a form's field
+        # A form's field.
+        if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 9:
             value = int(value)
         if value is not None and (type(value) is not int or not 1 <= value <= most):
-            raise Unpriceable("bad_limit", f"{key} is {excerpt(value)}; send a whole number from 1 to {most:,}.")
+            raise Unpriceable(
+                "bad_limit", f"{key} is {excerpt(value)}; send a whole number from 1 to {most:,}."
+            )
         return value
 
     def _measure(self) -> None:
@@ -136,7 +182,8 @@ class ModelCall:
                     self._marks.add("unseen")
                 self._marks.update(key for key in ("cache_control", "input_audio") if key in node)
                 for key, value in node.items():
-                    if not (is_image and key in ("image_url", "source")):  # an image costs by its size, not its bytes
+                    # An image costs by its size, not its bytes.
+                    if not (is_image and key in ("image_url", "source")):
                         pending += (key, value)
 
     def _server_tools(self) -> list[JsonObject]:
@@ -147,10 +194,17 @@ class ModelCall:
     def _bound_input(self, max_input: int | None) -> int:
         body, window = self._body, self._card.context_window
         per_image = _MINI_IMAGE_TOKENS if "-mini" in self._card.model else _IMAGE_TOKENS
-        bound = self._bytes + self._nodes * _FRAMING + self._images * per_image + self._file_bytes // 10
+        bound = (
+            self._bytes + self._nodes * _FRAMING + self._images * per_image + self._file_bytes // 10
+        )
         bound += _TOOL_PROMPT if body.get("tools") else 0
         stored_prompt = isinstance(body.get("prompt"), dict)
-        if "unseen" in self._marks or stored_prompt or self._server_tools() or any(k in body for k in _UNSEEN_KEYS):
+        if (
+            "unseen" in self._marks
+            or stored_prompt
+            or self._server_tools()
+            or any(k in body for k in _UNSEEN_KEYS)
+        ):
             bound += max_input or window or _UNSEEN_INPUT
         # One conversation cannot pass the model's window. A batch of inputs can.
         is_conversation = self._type in ("chat_completion", "responses") and self._card.has(OUTPUT)
@@ -159,9 +213,16 @@ class ModelCall:
     def expected(self) -> Usage:
         """What the request itself says of its usage. The length of a text reply is left out."""
         body, card = self._body, self._card
-        tokens = min(-(-self._bytes // BYTES_PER_TOKEN) + self._images * _IMAGE_TOKENS // 4, self._input)
-        search = object_or_empty(body.get("web_search_options")) or next(iter(self._server_tools()), {})
-        usage = Usage(service_tier=read_tier(body), search_context_size=_word(search.get("search_context_size")))
+        tokens = min(
+            -(-self._bytes // BYTES_PER_TOKEN) + self._images * _IMAGE_TOKENS // 4, self._input
+        )
+        search = object_or_empty(body.get("web_search_options")) or next(
+            iter(self._server_tools()), {}
+        )
+        usage = Usage(
+            service_tier=read_tier(body),
+            search_context_size=_word(search.get("search_context_size")),
+        )
         if self._type.startswith("image_"):
             size, quality = body.get("size"), _word(body.get("quality"))
             sent = int(self._type != "image_generation" and card.has("input_cost_per_image"))
@@ -175,13 +236,19 @@ class ModelCall:
                 output_tokens=drawn,
                 output_image_tokens=drawn,
                 image_size=size if image_sides(size) else "1024x1024",
-                image_quality={"standard": "medium", "hd": "high", None: "auto"}.get(quality, quality),
+                image_quality={"standard": "medium", "hd": "high", None: "auto"}.get(
+                    quality, quality
+                ),
                 premium_image=quality in ("hd", "premium"),
             )
         if self._type.startswith("video_"):
-            return replace(usage, output_video_seconds=self._count("seconds", 3600) or _VIDEO_SECONDS)
+            return replace(
+                usage, output_video_seconds=self._count("seconds", 3600) or _VIDEO_SECONDS
+            )
         if self._type == "transcription" and not card.has(INPUT):
-            return replace(usage, input_audio_seconds=self._file_bytes // (16 * _AUDIO_BYTES_PER_SECOND) + 1)
+            return replace(
+                usage, input_audio_seconds=self._file_bytes // (16 * _AUDIO_BYTES_PER_SECOND) + 1
+            )
         characters = len(body["input"]) if isinstance(body.get("input"), str) else self._bytes
         if card.has("input_cost_per_character") and (self._type == "speech" or not card.has(INPUT)):
             return replace(usage, input_characters=characters)
@@ -197,9 +264,17 @@ class ModelCall:
         """For prepaid billing: the likely input, and all the output that the request allows."""
         usage = self.expected()
         if usage.input_tokens and not usage.output_tokens:
-            unseen = self._input > 2 * (self._bytes + self._nodes * _FRAMING + _TOOL_PROMPT) and not self._images
+            unseen = (
+                self._input > 2 * (self._bytes + self._nodes * _FRAMING + _TOOL_PROMPT)
+                and not self._images
+            )
             tokens = self._input if unseen else usage.input_tokens
-            usage = replace(usage, input_tokens=tokens, output_tokens=self._output(), search_queries=self._searches())
+            usage = replace(
+                usage,
+                input_tokens=tokens,
+                output_tokens=self._output(),
+                search_queries=self._searches(),
+            )
         return self._card.cost(usage)
 
     def ceiling(self) -> Decimal:
@@ -217,27 +292,51 @@ class ModelCall:
         usage, card = self.expected(), self._card
         if usage.output_images:
             drawn, read = usage.output_tokens * 2, self._input if usage.input_tokens else 0
-            usage = replace(usage, input_tokens=read, output_tokens=drawn, output_image_tokens=drawn)
-            usage = replace(usage, input_image_tokens=0 if self._type == "image_generation" else read)
-            for quality in IMAGE_QUALITIES if usage.image_quality == "auto" else (usage.image_quality,):
+            usage = replace(
+                usage, input_tokens=read, output_tokens=drawn, output_image_tokens=drawn
+            )
+            usage = replace(
+                usage, input_image_tokens=0 if self._type == "image_generation" else read
+            )
+            for quality in (
+                IMAGE_QUALITIES if usage.image_quality == "auto" else (usage.image_quality,)
+            ):
                 yield replace(usage, image_quality=quality)
             return
         if not usage.input_tokens:
-            yield replace(usage, input_audio_seconds=EXACT.multiply(Decimal(usage.input_audio_seconds), 16))
+            yield replace(
+                usage, input_audio_seconds=EXACT.multiply(Decimal(usage.input_audio_seconds), 16)
+            )
             return
         output = usage.output_tokens * 2 or self._output()
-        modalities = str(self._options.get("modalities") or self._options.get("responseModalities")).lower()
-        output_kinds = ["audio"] if self._type == "speech" else [k for k in ("audio", "image") if k in modalities]
+        modalities = str(
+            self._options.get("modalities") or self._options.get("responseModalities")
+        ).lower()
+        output_kinds = (
+            ["audio"]
+            if self._type == "speech"
+            else [k for k in ("audio", "image") if k in modalities]
+        )
         outputs = [{}, *({f"output_{kind}_tokens": output} for kind in output_kinds)]
-        outputs += [{"reasoning_tokens": output}] if card.has("output_cost_per_reasoning_token") else []
+        outputs += (
+            [{"reasoning_tokens": output}] if card.has("output_cost_per_reasoning_token") else []
+        )
         kinds: list[tuple[str, ...]] = [()]
         if card.has(CACHE_WRITE) and ("cache_control" in self._marks or "claude" not in card.model):
             kinds.append(("cache_write_tokens",))
-            kinds += [("cache_write_tokens", "cache_write_1h_tokens")] if card.has(CACHE_WRITE_1H) else []
-        kinds += [("input_audio_tokens",)] if "input_audio" in self._marks or self._file_bytes else []
+            kinds += (
+                [("cache_write_tokens", "cache_write_1h_tokens")]
+                if card.has(CACHE_WRITE_1H)
+                else []
+            )
+        kinds += (
+            [("input_audio_tokens",)] if "input_audio" in self._marks or self._file_bytes else []
+        )
         kinds += [("input_image_tokens",)] if self._images else []
         # A context tier can make a longer request cheaper, so each threshold below the bound is a candidate too.
-        sizes = {at for tiers in card.context_tiers.values() for at, _ in tiers if at < self._input} | {self._input}
+        sizes = {
+            at for tiers in card.context_tiers.values() for at, _ in tiers if at < self._input
+        } | {self._input}
         sessions = sum(tool["type"] == "code_interpreter" for tool in self._server_tools())
         sessions *= card.has("code_interpreter_cost_per_session")
         usage = Usage(
@@ -250,14 +349,22 @@ class ModelCall:
             for size in sizes:
                 for kind in kinds:
                     for extra in outputs:
-                        counts: dict[str, Any] = {"input_tokens": size, **dict.fromkeys(kind, size), **extra}
+                        counts: dict[str, Any] = {
+                            "input_tokens": size,
+                            **dict.fromkeys(kind, size),
+                            **extra,
+                        }
                         yield replace(usage, service_tier=tier, **counts)
 
     def amendments(self) -> JsonObject:
         """What a gateway must add to the request, for the ceiling to hold and for a stream to report its usage."""
         if not self._writes or not self._output():
             return {}
-        limit = {} if self._asked else self._shape.limit_amendment(self._type, self._card.model, self._limit)
+        limit = (
+            {}
+            if self._asked
+            else self._shape.limit_amendment(self._type, self._card.model, self._limit)
+        )
         return limit | self._shape.usage_amendment(self._type, self._body)
 
     def summary(self) -> str:

@@ -37,7 +37,9 @@ class Line(NamedTuple):
 
 
 class Card:
-    def __init__(self, model: str, layers: Iterable[Layer], context_window: int | None = None) -> None:
+    def __init__(
+        self, model: str, layers: Iterable[Layer], context_window: int | None = None
+    ) -> None:
         self.model, self.context_window = model, context_window
         self.rates: dict[str, Rate] = {}
         self.sources: dict[str, str] = {}
@@ -72,41 +74,75 @@ class Card:
             if count > 0:
                 field = self._first_set(fields, usage)
                 counts[field] = counts.get(field, ZERO) + Decimal(count)
-        return [Line(field, count, _price(self.rates[field], count)) for field, count in counts.items()]
+        return [
+            Line(field, count, _price(self.rates[field], count)) for field, count in counts.items()
+        ]
 
     def _first_set(self, fields: tuple[str, ...], usage: Usage) -> str:
         for field in fields:
-            reached = [tier for tier in self.context_tiers.get(field, ()) if usage.input_tokens > tier[0]]
+            reached = [
+                tier for tier in self.context_tiers.get(field, ()) if usage.input_tokens > tier[0]
+            ]
             if reached:
                 return max(reached)[1]
             for name in (field + tier_suffix(usage.service_tier), field):
                 if name in self.rates:
                     return name
-        raise MissingRate(f"The model {excerpt(self.model)} has no {fields[-1]}; set it in a rate file or an override")
+        raise MissingRate(
+            f"The model {excerpt(self.model)} has no {fields[-1]}; set it in a rate file or an override"
+        )
 
     def _input(self, usage: Usage) -> list[_Item]:
         others: list[_Item] = [
             (usage.input_characters, ("input_cost_per_character",)),
-            (usage.input_audio_seconds, ("input_cost_per_audio_per_second", "input_cost_per_second")),
-            (usage.input_video_seconds, ("input_cost_per_video_per_second", "input_cost_per_second")),
+            (
+                usage.input_audio_seconds,
+                ("input_cost_per_audio_per_second", "input_cost_per_second"),
+            ),
+            (
+                usage.input_video_seconds,
+                ("input_cost_per_video_per_second", "input_cost_per_second"),
+            ),
         ]
         if usage.input_pixels and (self.has("input_cost_per_pixel") or not usage.input_images):
             others.append((usage.input_pixels, ("input_cost_per_pixel",)))
         else:
             others.append((usage.input_images, ("input_cost_per_image",)))
-        audio = usage.input_audio_tokens - usage.cache_read_audio_tokens - usage.cache_write_audio_tokens
+        audio = (
+            usage.input_audio_tokens
+            - usage.cache_read_audio_tokens
+            - usage.cache_write_audio_tokens
+        )
         image = usage.input_image_tokens - usage.cache_read_image_tokens
-        read, write, as_audio = (CACHE_READ, INPUT), (CACHE_WRITE, INPUT), ("input_cost_per_audio_token", INPUT)
+        read = (CACHE_READ, INPUT)
+        write = (CACHE_WRITE, INPUT)
+        as_audio = ("input_cost_per_audio_token", INPUT)
         cached = usage.cache_read_tokens + usage.cache_write_tokens
         tokens: list[_Item] = [
             (usage.input_tokens - cached - max(audio, 0) - max(image, 0), (INPUT,)),
             (audio, as_audio),
             (image, ("input_cost_per_image_token", INPUT)),
-            (usage.cache_read_tokens - usage.cache_read_audio_tokens - usage.cache_read_image_tokens, read),
-            (usage.cache_read_audio_tokens, ("cache_read_input_audio_token_cost", CACHE_READ, *as_audio)),
+            (
+                usage.cache_read_tokens
+                - usage.cache_read_audio_tokens
+                - usage.cache_read_image_tokens,
+                read,
+            ),
+            (
+                usage.cache_read_audio_tokens,
+                ("cache_read_input_audio_token_cost", CACHE_READ, *as_audio),
+            ),
             (usage.cache_read_image_tokens, ("cache_read_input_image_token_cost", *read)),
-            (usage.cache_write_tokens - usage.cache_write_audio_tokens - usage.cache_write_1h_tokens, write),
-            (usage.cache_write_audio_tokens, ("cache_creation_input_audio_token_cost", CACHE_WRITE, *as_audio)),
+            (
+                usage.cache_write_tokens
+                - usage.cache_write_audio_tokens
+                - usage.cache_write_1h_tokens,
+                write,
+            ),
+            (
+                usage.cache_write_audio_tokens,
+                ("cache_creation_input_audio_token_cost", CACHE_WRITE, *as_audio),
+            ),
             (usage.cache_write_1h_tokens, (CACHE_WRITE_1H, *write)),
         ]
         return self._tokens_or(tokens, others)
@@ -114,7 +150,10 @@ class Card:
     def _output(self, usage: Usage) -> list[_Item]:
         others: list[_Item] = [
             (usage.output_audio_seconds, ("output_cost_per_second",)),
-            (usage.output_video_seconds, ("output_cost_per_video_per_second", "output_cost_per_second")),
+            (
+                usage.output_video_seconds,
+                ("output_cost_per_video_per_second", "output_cost_per_second"),
+            ),
         ]
         width, height = image_sides(usage.image_size) or (0, 0)
         pixels = usage.output_pixels or usage.output_images * width * height
@@ -123,9 +162,23 @@ class Card:
         else:
             each = "output_cost_per_image"
             premium = [f"{each}_premium_image"] if usage.premium_image else []
-            sizes = [f"{each}_above_{side}_and_{side}_pixels" for side in IMAGE_SIDES if width * height >= side * side]
-            others.append((usage.output_images, (*premium, f"{each}_{usage.image_quality}_quality", *sizes, each)))
-        text = usage.output_tokens - usage.output_audio_tokens - usage.output_image_tokens - usage.reasoning_tokens
+            sizes = [
+                f"{each}_above_{side}_and_{side}_pixels"
+                for side in IMAGE_SIDES
+                if width * height >= side * side
+            ]
+            others.append(
+                (
+                    usage.output_images,
+                    (*premium, f"{each}_{usage.image_quality}_quality", *sizes, each),
+                )
+            )
+        text = (
+            usage.output_tokens
+            - usage.output_audio_tokens
+            - usage.output_image_tokens
+            - usage.reasoning_tokens
+        )
         tokens: list[_Item] = [
             (text, (OUTPUT,)),
             (usage.reasoning_tokens, ("output_cost_per_reasoning_token", OUTPUT)),
@@ -137,16 +190,25 @@ class Card:
     def _tokens_or(self, tokens: list[_Item], others: list[_Item]) -> list[_Item]:
         """The same work is never billed in two units. Tokens win, if they were reported and have a rate."""
         tokens, others = ([item for item in items if item[0] > 0] for items in (tokens, others))
-        return tokens if not others or (tokens and all(self.has(*fields) for _, fields in tokens)) else others
+        return (
+            tokens
+            if not others or (tokens and all(self.has(*fields) for _, fields in tokens))
+            else others
+        )
 
     def _uses(self, usage: Usage) -> Iterator[_Item]:
-        yield usage.search_queries, (f"{SEARCH}_{usage.search_context_size or 'medium'}_context", SEARCH)
+        yield (
+            usage.search_queries,
+            (f"{SEARCH}_{usage.search_context_size or 'medium'}_context", SEARCH),
+        )
         yield usage.code_sessions, ("code_interpreter_cost_per_session",)
         yield int(self.has("input_cost_per_request")), ("input_cost_per_request",)
 
     def dump(self) -> list[object]:
         rates = {
-            field: plain(rate) if isinstance(rate, Decimal) else [[to and str(to), plain(each)] for to, each in rate]
+            field: plain(rate)
+            if isinstance(rate, Decimal)
+            else [[to and str(to), plain(each)] for to, each in rate]
             for field, rate in self.rates.items()
         }
         return [self.model, rates]
@@ -154,7 +216,9 @@ class Card:
     @classmethod
     def load(cls, data: list[Any]) -> "Card":
         rates: dict[str, Rate] = {
-            field: Decimal(rate) if isinstance(rate, str) else [(to and Decimal(to), Decimal(c)) for to, c in rate]
+            field: Decimal(rate)
+            if isinstance(rate, str)
+            else [(to and Decimal(to), Decimal(c)) for to, c in rate]
             for field, rate in data[1].items()
         }
         return cls(data[0], [("the quote", rates)])
@@ -166,4 +230,6 @@ def _price(rate: Rate, count: Decimal) -> Decimal:
 
 def search_rates(rate: Decimal) -> dict[str, Decimal]:
     """One rate for every context size, so that it replaces an earlier layer's rates by size."""
-    return dict.fromkeys((SEARCH, *(f"{SEARCH}_{size}_context" for size in ("low", "medium", "high"))), rate)
+    return dict.fromkeys(
+        (SEARCH, *(f"{SEARCH}_{size}_context" for size in ("low", "medium", "high"))), rate
+    )

@@ -87,8 +87,11 @@ def find_listing(model: str, provider: str | None) -> Listing | None:
     if provider:
         candidates = [find_provider_by_id(known, provider)]
     else:
-        candidates = [each for each in known if each.model_match and each.model_match.is_match(model)]
-        candidates += [find_provider_by_id(known, "openai")]  # its embedding models have no telling prefix
+        candidates = [
+            each for each in known if each.model_match and each.model_match.is_match(model)
+        ]
+        # Its embedding models have no telling prefix.
+        candidates += [find_provider_by_id(known, "openai")]
     for candidate in filter(None, candidates):
         found = candidate.find_model(model, all_providers=known)
         if found and _is_named(found, model):
@@ -106,7 +109,9 @@ def _is_named(listed: "ModelInfo", model: str) -> bool:
         return True
     for clause in _clauses(listed.match):
         for kind, text in vars(clause).items():
-            if isinstance(text, str) and (re.fullmatch(text, model) if kind == "regex" else text.lower() in spellings):
+            if isinstance(text, str) and (
+                re.fullmatch(text, model) if kind == "regex" else text.lower() in spellings
+            ):
                 return True
     return False
 
@@ -116,6 +121,11 @@ def _clauses(logic: object) -> Iterator[object]:
         for clause in logic.or_:
             yield from _clauses(clause)
     elif hasattr(logic, "and_"):  # its patterns only exclude; they name no model
-        yield from (clause for inner in logic.and_ for clause in _clauses(inner) if not hasattr(clause, "regex"))
+        yield from (
+            clause
+            for inner in logic.and_
+            for clause in _clauses(inner)
+            if not hasattr(clause, "regex")
+        )
     else:
         yield logic

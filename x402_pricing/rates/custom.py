@@ -15,7 +15,12 @@ from .card import Rate
 from .fields import CACHE_READ, CACHE_WRITE, INPUT, OUTPUT
 from .table import RateTable, parse_rate
 
-_FLAT = {"input_cost": INPUT, "output_cost": OUTPUT, "cache_read_cost": CACHE_READ, "cache_write_cost": CACHE_WRITE}
+_FLAT = {
+    "input_cost": INPUT,
+    "output_cost": OUTPUT,
+    "cache_read_cost": CACHE_READ,
+    "cache_write_cost": CACHE_WRITE,
+}
 _TIERED = {"input_tiers": INPUT, "output_tiers": OUTPUT}
 
 
@@ -33,32 +38,42 @@ def load_custom(path: Path) -> tuple[RateTable[CustomModel], list[str]]:
     table: RateTable[CustomModel] = RateTable(path.name)
     warnings, seen = [], set()
     with document.located():
-        for provider, models in as_mapping(read_keys(document.data, ("pricing",)).get("pricing", {})).items():
+        for provider, models in as_mapping(
+            read_keys(document.data, ("pricing",)).get("pricing", {})
+        ).items():
             with under("pricing", provider):
                 for model, entry in as_mapping(models).items():
                     with under(model):
                         key = provider.strip().lower(), model.strip().lower()
                         if key in seen:
-                            raise ConfigError("this model is listed twice, in different letter case; keep one")
+                            raise ConfigError(
+                                "this model is listed twice, in different letter case; keep one"
+                            )
                         seen.add(key)
                         parsed = _model(model, entry)
                     table.add(*key, parsed)
                     hidden = hidden_windows([hours for hours, _ in parsed.windows])
-                    warnings += [f"{path.name}, {provider} {model}: {warning}" for warning in hidden]
+                    warnings += [
+                        f"{path.name}, {provider} {model}: {warning}" for warning in hidden
+                    ]
     return table, warnings
 
 
 def _model(name: str, entry: object) -> CustomModel:
     for key, value in as_mapping(entry).items():
         if isinstance(value, Mapping) and not key.lower().endswith(("tiers", "windows")):
-            raise ConfigError(f'a model name with a dot needs quotes: [pricing.PROVIDER."{name}.{key}"]')
+            raise ConfigError(
+                f'a model name with a dot needs quotes: [pricing.PROVIDER."{name}.{key}"]'
+            )
     fields = read_keys(entry, (*_FLAT, *_TIERED, "time_windows"))
     windows = []
     with under("time_windows"):
         for index, item in enumerate(as_list(fields.get("time_windows", []))):
             with under(index):
                 window = read_keys(item, (*_FLAT, *_TIERED, "start_hour", "end_hour", "days"))
-                hours = parse_hours(window.get("start_hour", 0), window.get("end_hour", 23), window.get("days"))
+                hours = parse_hours(
+                    window.get("start_hour", 0), window.get("end_hour", 23), window.get("days")
+                )
                 windows.append((hours, _rates(window)))
     return CustomModel(_rates(fields), windows)
 
@@ -85,6 +100,8 @@ def _tiers(items: list[object]) -> Bands:
             tier = read_keys(item, ("up_to", "cost"), required=("up_to", "cost"))
             up_to, below = to_number(tier["up_to"]), bands[-1][0] if bands else 0
             if up_to is None or below is None or (up_to != -1 and up_to <= below):
-                raise ConfigError(f"up_to is {excerpt(tier['up_to'])}; it must rise from tier to tier, with -1 last")
+                raise ConfigError(
+                    f"up_to is {excerpt(tier['up_to'])}; it must rise from tier to tier, with -1 last"
+                )
             bands.append((None if up_to == -1 else up_to, _per_token(tier["cost"])))
     return [*bands[:-1], (None, bands[-1][1])]

@@ -17,11 +17,14 @@ class EventStream:
         if not chunk:
             return
         ended_in_return, self._after_return = self._after_return, chunk.endswith(b"\r")
-        for piece in (chunk.removeprefix(b"\n") if ended_in_return else chunk).splitlines(keepends=True):
+        for piece in (chunk.removeprefix(b"\n") if ended_in_return else chunk).splitlines(
+            keepends=True
+        ):
             if len(self._partial) < MAX_EVENT:
                 self._partial += piece
             if piece.endswith((b"\n", b"\r")):
-                line, self._partial = bytes(self._partial).rstrip(b"\r\n").removeprefix(b"\xef\xbb\xbf"), bytearray()
+                line = bytes(self._partial).rstrip(b"\r\n").removeprefix(b"\xef\xbb\xbf")
+                self._partial = bytearray()
                 yield from self._take(line)
 
     def close(self) -> Iterator[bytes]:

@@ -22,13 +22,20 @@ MAX_MODEL_NAME = 200
 class Cards:
     def __init__(self, custom_pricing_file: Path | None, litellm_prices: Path | None) -> None:
         self._litellm = load_litellm(litellm_prices) if litellm_prices else None
-        custom, self.warnings = load_custom(custom_pricing_file) if custom_pricing_file else (None, [])
+        custom, self.warnings = (
+            load_custom(custom_pricing_file) if custom_pricing_file else (None, [])
+        )
         self._custom: RateTable[CustomModel] | None = custom
         for warning in self.warnings:
             log.warning("%s", warning)
 
     def find(
-        self, model: str, at: float, caller: Caller, overrides: OverrideIndex | None = None, tier: str | None = None
+        self,
+        model: str,
+        at: float,
+        caller: Caller,
+        overrides: OverrideIndex | None = None,
+        tier: str | None = None,
     ) -> Card:
         name = model.strip().lower()
         if len(name) > MAX_MODEL_NAME:
@@ -39,7 +46,9 @@ class Cards:
         names = [name, listing.model.id.lower()] if listing else [name]
         layers: list[Layer] = [("the catalogue", listing.rates(at, tier))] if listing else []
         layers += self._file_layers(names, provider, at)
-        override = overrides.find(name, caller._replace(provider_id=provider)) if overrides else None
+        override = (
+            overrides.find(name, caller._replace(provider_id=provider)) if overrides else None
+        )
         if override:
             layers.append(override)
         card = Card(name, layers, listing.model.context_window if listing else None)
@@ -73,10 +82,16 @@ class Rates:
         *,
         litellm_prices: str | os.PathLike[str] | None = None,
     ) -> None:
-        self._cards = Cards(*(Path(path) if path else None for path in (custom_pricing_file, litellm_prices)))
+        self._cards = Cards(
+            *(Path(path) if path else None for path in (custom_pricing_file, litellm_prices))
+        )
 
     def cost(
-        self, model: str, usage: Usage, provider: str | None = None, at: datetime | float | None = None
+        self,
+        model: str,
+        usage: Usage,
+        provider: str | None = None,
+        at: datetime | float | None = None,
     ) -> Decimal:
         """The exact cost in dollars at a time (by default, now). A model or unit with no rate is a `LookupError`."""
         caller = Caller(provider_id=provider and provider.strip().lower())

@@ -45,7 +45,9 @@ class OverrideIndex:
         pattern = record["match_type"], record["pattern"].removesuffix("*").lower()
         self._count += 1
         for request_type in record["request_types"]:
-            table = self._tables.setdefault((key, provider and provider.lower(), provider_key, request_type), {})
+            table = self._tables.setdefault(
+                (key, provider and provider.lower(), provider_key, request_type), {}
+            )
             table.setdefault(pattern, (self._count, (f"override {record['name']}", rates)))
 
     def find(self, model: str, caller: Caller) -> Layer | None:
@@ -54,9 +56,16 @@ class OverrideIndex:
         for scope, needed in SCOPES.items():
             if not all(getattr(caller, field) for field in needed):
                 continue
-            key, provider, provider_key = (getattr(caller, field) if field in needed else None for field in ID_FIELDS)
-            providers = {None, caller.provider_id} if scope == "virtual_key_provider_key" else {provider}
-            found = (self._tables.get((key, each, provider_key, caller.request_type)) for each in providers)
+            key, provider, provider_key = (
+                getattr(caller, field) if field in needed else None for field in ID_FIELDS
+            )
+            providers = (
+                {None, caller.provider_id} if scope == "virtual_key_provider_key" else {provider}
+            )
+            found = (
+                self._tables.get((key, each, provider_key, caller.request_type))
+                for each in providers
+            )
             if layer := _best(model, [table for table in found if table]):
                 return layer
         return None

@@ -14,7 +14,9 @@ _SAME_PROVIDER = {"gemini": "google", "xai": "x-ai", "bedrock": "aws", "together
 def parse_rate(value: object) -> Decimal:
     rate = to_number(value.strip().removeprefix("$") if isinstance(value, str) else value)
     if rate is None or not 0 <= rate <= 10**9:
-        raise ConfigError(f"{excerpt(value)} is not a rate; write dollars as a number from zero up, such as 2.5")
+        raise ConfigError(
+            f"{excerpt(value)} is not a rate; write dollars as a number from zero up, such as 2.5"
+        )
     return rate
 
 
@@ -24,7 +26,8 @@ class RateTable(Generic[T]):
         self._models: dict[str, dict[str, T]] = {}
 
     def add(self, provider: str, model: str, entry: T, alias: bool = False) -> None:
-        by_provider, provider = self._models.setdefault(model, {}), _SAME_PROVIDER.get(provider, provider)
+        by_provider = self._models.setdefault(model, {})
+        provider = _SAME_PROVIDER.get(provider, provider)
         if not alias or provider not in by_provider:
             by_provider[provider] = entry
 

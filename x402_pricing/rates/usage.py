@@ -52,10 +52,14 @@ class Usage:
         for name in _SECONDS:
             seconds = to_number(getattr(self, name))
             if seconds is None or seconds < 0:
-                raise ValueError(f"{name} is {excerpt(getattr(self, name))}; pass seconds, zero or more")
+                raise ValueError(
+                    f"{name} is {excerpt(getattr(self, name))}; pass seconds, zero or more"
+                )
             object.__setattr__(self, name, seconds)
         if self.cache_read_tokens + self.cache_write_tokens > self.input_tokens:
-            raise ValueError("input_tokens includes the cached tokens, so it cannot be fewer; add them to it")
+            raise ValueError(
+                "input_tokens includes the cached tokens, so it cannot be fewer; add them to it"
+            )
 
 
 _COUNTS = tuple(field.name for field in fields(Usage) if field.type is int)
@@ -63,7 +67,11 @@ _SECONDS = tuple(field.name for field in fields(Usage) if field.name.endswith("_
 
 
 def dump_usage(usage: Usage) -> dict[str, object]:
-    return {name: str(value) if name in _SECONDS else value for name, value in vars(usage).items() if value}
+    return {
+        name: str(value) if name in _SECONDS else value
+        for name, value in vars(usage).items()
+        if value
+    }
 
 
 def image_sides(size: object) -> tuple[int, int] | None:

@@ -15,7 +15,17 @@ from .usage import Usage
 MAX_DOCUMENT = 64 * 1024 * 1024
 STREAM_TYPES = ("text/event-stream", "application/x-ndjson", "application/jsonl")
 _TEXT_KEYS = frozenset(
-    ("content", "text", "delta", "arguments", "partial_json", "thinking", "reasoning", "reasoning_content", "refusal")
+    (
+        "content",
+        "text",
+        "delta",
+        "arguments",
+        "partial_json",
+        "thinking",
+        "reasoning",
+        "reasoning_content",
+        "refusal",
+    )
 )
 
 
@@ -60,7 +70,8 @@ class UsageReader:
             return
         try:
             pieces = list(self._decompress(chunk)) if self._decompress else None
-        except Exception:  # each decompressor has its own error; what cannot be read is estimated from its size
+        except Exception:
+            # Each decompressor has its own error; what cannot be read is estimated from its size.
             self._decompress = pieces = None
         if pieces is None:
             self._other_bytes += len(chunk) * 3
@@ -77,7 +88,8 @@ class UsageReader:
         try:
             document = load_json(data)
         except ValueError:
-            if not self._events and data.lstrip().startswith((b"data:", b"event:")):  # events under another type
+            # Events under another type.
+            if not self._events and data.lstrip().startswith((b"data:", b"event:")):
                 self._events, self._complete = EventStream(), False
                 for event in (*self._events.feed(data), *self._events.close()):
                     self._read(event)
@@ -102,7 +114,9 @@ class UsageReader:
             self._reported |= {key: value for key, value in usage.items() if value is not None}
             if self._events:
                 # Anthropic's first event and Gemini's middle ones count only what has been written so far.
-                still_writing = "candidates" in event and "finishReason" not in str(event["candidates"])
+                still_writing = "candidates" in event and "finishReason" not in str(
+                    event["candidates"]
+                )
                 unfinished = "usageMetadata" in holder and still_writing
                 self._complete = kind != "message_start" and not unfinished
         if tier := read_tier(holder) or read_tier(self._reported):
@@ -110,14 +124,19 @@ class UsageReader:
         output = holder.get("output")
         if isinstance(output, list) and output:
             calls = [item for item in output if isinstance(item, dict)]
-            self._facts["search_queries"] = sum(item.get("type") == "web_search_call" for item in calls)
+            self._facts["search_queries"] = sum(
+                item.get("type") == "web_search_call" for item in calls
+            )
             containers = {
-                str(item.get("container_id")) for item in calls if item.get("type") == "code_interpreter_call"
+                str(item.get("container_id"))
+                for item in calls
+                if item.get("type") == "code_interpreter_call"
             }
             self._facts["code_sessions"] = len(containers)
         if isinstance(event.get("data"), list):
             self._facts["images"] = len(event["data"])
-        if not kind.startswith("response.") or kind.endswith(".delta"):  # the other events repeat the text
+        # The other events repeat the text.
+        if not kind.startswith("response.") or kind.endswith(".delta"):
             written = _text_bytes(event, bool(self._events))
             self._text_bytes += max(written, BYTES_PER_TOKEN) if written else 0
 
@@ -129,7 +148,8 @@ class UsageReader:
         elif self._document:
             self._read(bytes(self._document))
         self._document.clear()
-        if self._failed and not (self._reported or self._text_bytes):  # a 200 that held nothing but an error
+        # A 200 that held nothing but an error.
+        if self._failed and not (self._reported or self._text_bytes):
             return Usage(), False
         reported, facts = read_report(self._reported), dict(self._facts)
         images = facts.pop("images", None)
@@ -137,10 +157,16 @@ class UsageReader:
             facts["output_images"] = expected.output_images if images is None else images
             if "output_tokens" in reported and not reported.get("output_image_tokens"):
                 reported["output_image_tokens"] = reported["output_tokens"]
-        estimated = "input_tokens" not in reported and bool(expected.input_tokens or expected.input_audio_seconds)
+        estimated = "input_tokens" not in reported and bool(
+            expected.input_tokens or expected.input_audio_seconds
+        )
         if "output_tokens" in reported:
             reported = {"output_audio_tokens": 0, "output_image_tokens": 0} | reported
-        if writes_text and not expected.output_tokens and not ("output_tokens" in reported and self._complete):
+        if (
+            writes_text
+            and not expected.output_tokens
+            and not ("output_tokens" in reported and self._complete)
+        ):
             written = -(-(self._text_bytes + self._other_bytes) // BYTES_PER_TOKEN)
             reported["output_tokens"] = max(reported.get("output_tokens", 0), written)
             estimated = estimated or bool(written) or not self._complete

@@ -14,7 +14,9 @@ _TIDY_EVERY, _SWEEP_EVERY = 0.8, 60.0
 
 
 class Chores:
-    def __init__(self, connection: StoreConnection, services: Services, routes: RouteTable, stats: Stats) -> None:
+    def __init__(
+        self, connection: StoreConnection, services: Services, routes: RouteTable, stats: Stats
+    ) -> None:
         self._connection = connection
         self._services = services
         self._routes = routes

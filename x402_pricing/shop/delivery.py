@@ -49,10 +49,16 @@ class Delivery:
 
     def needs_first_chunk(self, status: int, headers: Headers) -> bool:
         """Whether only the first chunk can tell a whole response from a stream."""
-        undecided = self.sale.metering is not None and status < 400 and not header_of(headers, "content-length")
+        undecided = (
+            self.sale.metering is not None
+            and status < 400
+            and not header_of(headers, "content-length")
+        )
         return undecided and _media_type(headers) not in STREAM_TYPES
 
-    def begin(self, status: int, headers: Headers, whole: bool = False) -> Flow[Reply | Headers | None]:
+    def begin(
+        self, status: int, headers: Headers, whole: bool = False
+    ) -> Flow[Reply | Headers | None]:
         """The headers to send, a reply to send in place of the response, or None to hold everything back."""
         sale, metering = self.sale, self.sale.metering
         if self.is_free:
@@ -74,7 +80,9 @@ class Delivery:
             elif not whole:
                 return (yield from self._begin_stream(headers))
         rejection = yield from sale.collect()
-        return rejection_reply(rejection) if rejection else paid_headers(headers, self.added_headers)
+        return (
+            rejection_reply(rejection) if rejection else paid_headers(headers, self.added_headers)
+        )
 
     def _begin_stream(self, headers: Headers) -> Flow[Reply | Headers]:
         if self.time_left == 0:
@@ -104,18 +112,27 @@ class Delivery:
     def end(self, failed: bool = False) -> Flow[Reply | Headers]:
         self.holding = False
         rejection = yield from self.sale.collect(delivered=self.streaming, handler_failed=failed)
-        return rejection_reply(rejection) if rejection else paid_headers(self._headers or [], self.added_headers)
+        return (
+            rejection_reply(rejection)
+            if rejection
+            else paid_headers(self._headers or [], self.added_headers)
+        )
 
     def cut(self) -> Flow[None]:
         if self.sale.is_open:
-            log.warning("%s outlasted its authorization and was cut short; raise its timeout", self.sale.route.name)
+            log.warning(
+                "%s outlasted its authorization and was cut short; raise its timeout",
+                self.sale.route.name,
+            )
             yield from self.end()
 
     def close(self, failed: bool) -> Flow[None]:
         """The request is over. `failed` means that the handler raised, and not that the buyer hung up."""
         some_has_left = self.streaming and self._size > 0
         if self._headers is None or (failed and self.sale.is_open and not some_has_left):
-            yield from self.sale.release("the handler raised" if failed else "the handler did not respond")
+            yield from self.sale.release(
+                "the handler raised" if failed else "the handler did not respond"
+            )
         elif self.sale.is_open:
             yield from self.end(failed)
 

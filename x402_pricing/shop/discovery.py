@@ -10,7 +10,11 @@ from ..values.money import format_rounded
 
 def resource_urls(routes: Iterable[Route], origin: str, root: str) -> list[str]:
     paths = (route.definition.template for route in routes)
-    return list(dict.fromkeys(origin + (path if path.startswith(f"{root}/") else root + path) for path in paths))
+    return list(
+        dict.fromkeys(
+            origin + (path if path.startswith(f"{root}/") else root + path) for path in paths
+        )
+    )
 
 
 def payment_info(route: Route) -> dict[str, object]:
@@ -30,7 +34,10 @@ def payment_info(route: Route) -> dict[str, object]:
 
 def annotate(operation: dict[str, Any], route: Route) -> None:
     """Mark an OpenAPI operation as priced."""
-    header = {"description": "The accepted payments, as base64 of JSON", "schema": {"type": "string"}}
+    header = {
+        "description": "The accepted payments, as base64 of JSON",
+        "schema": {"type": "string"},
+    }
     required = {"description": "Payment Required", "headers": {"PAYMENT-REQUIRED": header}}
     operation.setdefault("responses", {}).setdefault("402", required)
     operation["x-payment-info"] = payment_info(route)

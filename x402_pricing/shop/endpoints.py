@@ -23,7 +23,9 @@ _RECEIPT_FIELDS = (
 
 
 class OwnEndpoints:
-    def __init__(self, services: Services, routes: RouteTable, edge: HttpEdge, metrics: Callable[[], Reply]) -> None:
+    def __init__(
+        self, services: Services, routes: RouteTable, edge: HttpEdge, metrics: Callable[[], Reply]
+    ) -> None:
         self._services = services
         self._routes = routes
         self._edge = edge
@@ -33,7 +35,11 @@ class OwnEndpoints:
         """Those that the settings leave on."""
         for method, path, endpoint in (
             ("GET", root.status_path, self._status),
-            ("GET", root.discovery and root.gateway.discovery and "/.well-known/x402", self._discovery),
+            (
+                "GET",
+                root.discovery and root.gateway.discovery and "/.well-known/x402",
+                self._discovery,
+            ),
             ("GET", root.receipts_path and f"{root.receipts_path}/:id", self._receipt),
             ("GET", root.tab_path, self._statement),
             ("POST", root.tab_path, self._pay_tab),
@@ -50,13 +56,17 @@ class OwnEndpoints:
     def _discovery(self, request: Request) -> Flow[Reply]:
         yield from ()  # a flow with no steps
         self._routes.discover()
-        urls = resource_urls(self._routes.on_sale(), self._services.proxies.origin(request), request.root)
+        urls = resource_urls(
+            self._routes.on_sale(), self._services.proxies.origin(request), request.root
+        )
         return json_reply(200, {"version": 1, "resources": urls})
 
     def _receipt(self, request: Request) -> Flow[Reply]:
         payment_id, entry = request.params["id"], None
         if re.fullmatch("pay_[0-9a-f]{32}", payment_id):
-            entry = yield self._services.transaction(partial(load_entry, payment_id=payment_id), False)
+            entry = yield self._services.transaction(
+                partial(load_entry, payment_id=payment_id), False
+            )
         if entry is None:
             raise RequestError(404, "no_such_payment", "There is no payment with this id.")
         row = as_row(entry)

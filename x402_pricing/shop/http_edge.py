@@ -26,7 +26,9 @@ _NO_CREDENTIALS = Credentials()
 
 
 class HttpEdge:
-    def __init__(self, upkeep: Upkeep, records: Records, proxies: Proxies, paywall_page: bool) -> None:
+    def __init__(
+        self, upkeep: Upkeep, records: Records, proxies: Proxies, paywall_page: bool
+    ) -> None:
         self._upkeep = upkeep
         self._records = records
         self._proxies = proxies
@@ -34,7 +36,11 @@ class HttpEdge:
 
     def enter(self, target: Route | Endpoint, request: Request) -> Flow[Reply | Delivery]:
         """A reply to send, or the delivery with which the request goes on to its handler."""
-        return self._sell(target, request) if isinstance(target, Route) else self._answer(target, request)
+        return (
+            self._sell(target, request)
+            if isinstance(target, Route)
+            else self._answer(target, request)
+        )
 
     def _sell(self, route: Route, request: Request) -> Flow[Reply | Delivery]:
         if request.method == "OPTIONS" and request.header("access-control-request-method"):
@@ -98,7 +104,9 @@ def _keys(request: Request) -> list[str]:
 
 def _pays_in_version_1(request: Request) -> bool:
     """Given that it holds no payment of version 2."""
-    return request.header("x-payment") is not None or request.header("payment-signature") is not None
+    return (
+        request.header("x-payment") is not None or request.header("payment-signature") is not None
+    )
 
 
 def _wants_a_page(request: Request) -> bool:

@@ -10,7 +10,12 @@ from .stats import LATENCY_BUCKETS, NANO, totals
 
 try:
     from prometheus_client import CollectorRegistry, generate_latest
-    from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+    from prometheus_client.core import (
+        CounterMetricFamily,
+        GaugeMetricFamily,
+        HistogramMetricFamily,
+        Metric,
+    )
     from prometheus_client.registry import Collector
 except ImportError:
     raise ConfigError("metrics need the metrics extra; install x402-pricing[metrics]") from None
@@ -26,8 +31,12 @@ class _ShopCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         counters = {
             "quotes": CounterMetricFamily("x402_quotes", "402s given", labels=["route"]),
-            "payments": CounterMetricFamily("x402_payments", "Payments by how they ended", labels=["route", "outcome"]),
-            "revenue": CounterMetricFamily("x402_revenue_dollars", "Dollars settled", labels=["route"]),
+            "payments": CounterMetricFamily(
+                "x402_payments", "Payments by how they ended", labels=["route", "outcome"]
+            ),
+            "revenue": CounterMetricFamily(
+                "x402_revenue_dollars", "Dollars settled", labels=["route"]
+            ),
         }
         calls: dict[str, list[int]] = {}
         waited: dict[str, float] = {}
@@ -35,21 +44,33 @@ class _ShopCollector(Collector):
             if what in counters:
                 counters[what].add_metric(labels, count / 10**NANO if what == "revenue" else count)
             elif what == "latency":
-                calls.setdefault(labels[0], [0] * (len(LATENCY_BUCKETS) + 1))[int(labels[1])] = count
+                calls.setdefault(labels[0], [0] * (len(LATENCY_BUCKETS) + 1))[int(labels[1])] = (
+                    count
+                )
             else:
                 waited[labels[0]] = count / 10**NANO
         yield from counters.values()
 
-        latency = HistogramMetricFamily("x402_facilitator_seconds", "Time that facilitator calls took", labels=["call"])
+        latency = HistogramMetricFamily(
+            "x402_facilitator_seconds", "Time that facilitator calls took", labels=["call"]
+        )
         for call, counts in calls.items():
             bounds = [*map(str, LATENCY_BUCKETS), "+Inf"]
-            latency.add_metric([call], list(zip(bounds, accumulate(counts), strict=True)), waited.get(call, 0))
+            latency.add_metric(
+                [call], list(zip(bounds, accumulate(counts), strict=True)), waited.get(call, 0)
+            )
         yield latency
 
-        multiplier = GaugeMetricFamily("x402_surge_multiplier", "The smoothed multiplier", labels=["engine"])
-        demand = GaugeMetricFamily("x402_surge_demand", "Requests within the window", labels=["engine"])
+        multiplier = GaugeMetricFamily(
+            "x402_surge_multiplier", "The smoothed multiplier", labels=["engine"]
+        )
+        demand = GaugeMetricFamily(
+            "x402_surge_demand", "Requests within the window", labels=["engine"]
+        )
         # Only the routes' own engines: one that a price function names could be named by a buyer.
-        for engine in dict.fromkeys(engine for route in self._routes for engine in route.inputs.engines.values()):
+        for engine in dict.fromkeys(
+            engine for route in self._routes for engine in route.inputs.engines.values()
+        ):
             multiplier.add_metric([engine.name], engine.demand.multiplier(move=False))
             demand.add_metric([engine.name], engine.demand.total())
         yield from (multiplier, demand)

@@ -24,7 +24,12 @@ class Preview(TypedDict):
 
 
 def preview(
-    shop: Shop, method: str, url: str, headers: Iterable[tuple[str, str]], body: bytes, buyer: str | None = None
+    shop: Shop,
+    method: str,
+    url: str,
+    headers: Iterable[tuple[str, str]],
+    body: bytes,
+    buyer: str | None = None,
 ) -> Preview:
     """The price of a request and its steps. Raises `RequestError` where a buyer would be turned away."""
     try:
@@ -32,7 +37,9 @@ def preview(
     except ValueError:
         raise RequestError(400, "bad_url", "Write a path such as /weather?city=Oslo.") from None
     request = SampleRequest(method, unquote(parts.path), parts.query, headers, body)
-    found = shop.index.find(request.method, request.path, raw_path=parts.path) or _find_in_code(shop, request)
+    found = shop.index.find(request.method, request.path, raw_path=parts.path) or _find_in_code(
+        shop, request
+    )
     route, request.params = found or (None, {})
     if not isinstance(route, Route):
         return _free(None, "no priced route matches")
@@ -49,7 +56,9 @@ def preview(
     except RequestError:
         raise
     except Exception as error:
-        raise RequestError(500, "price_failed", f"The price failed with {type(error).__name__}: {error}") from error
+        raise RequestError(
+            500, "price_failed", f"The price failed with {type(error).__name__}: {error}"
+        ) from error
     return _describe(route, route.lift(offer))
 
 

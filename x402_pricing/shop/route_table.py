@@ -19,7 +19,8 @@ class RouteTable:
         self._services = services
         self._lock = threading.Lock()
         self.in_code: dict[Hashable, Route] = {}
-        self.discoverers: list[Callable[[], object]] = []  # integrations' ways to find routes priced in code
+        # Integrations' ways to find routes priced in code.
+        self.discoverers: list[Callable[[], object]] = []
         self.sellers: list[Route] = []  # every route but the one that collects tabs
 
         options = RouteSection(description="The balance of your tab", settle="after")
@@ -30,10 +31,16 @@ class RouteTable:
         self.configured: list[tuple[Pattern, Route]] = []
         for name, (pattern, spec) in settings.routes.items():
             with under("routes", name):
-                self.configured.append((pattern, self._add(pattern.method, pattern.path, spec, pattern.template)))
+                self.configured.append(
+                    (pattern, self._add(pattern.method, pattern.path, spec, pattern.template))
+                )
 
     def _add(self, method: str, path: str, spec: RouteSpec, template: str | None = None) -> Route:
-        route = Route(self._settings.define_route(method, path, spec, template), self._services, self.tab_route)
+        route = Route(
+            self._settings.define_route(method, path, spec, template),
+            self._services,
+            self.tab_route,
+        )
         self.sellers.append(route)
         return route
 

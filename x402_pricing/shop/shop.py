@@ -77,7 +77,9 @@ class Shop:
         self.edge = HttpEdge(self.upkeep, self.records, settings.proxies, root.paywall_page)
 
         self.index: RouteIndex[Route | Endpoint] = RouteIndex()
-        for key, endpoint in OwnEndpoints(self.services, self.routes, self.edge, self.metrics).by_route(root):
+        for key, endpoint in OwnEndpoints(
+            self.services, self.routes, self.edge, self.metrics
+        ).by_route(root):
             self.index.add(parse_pattern(key), endpoint)
         for pattern, route in self.routes.configured:
             self.index.add(pattern, route)
@@ -88,7 +90,9 @@ class Shop:
                 self.connection.open()
                 self.records.refresh()
             except StoreError as error:
-                log.error("the store is failing, so paid requests get 503 until it is back: %s", error)
+                log.error(
+                    "the store is failing, so paid requests get 503 until it is back: %s", error
+                )
 
     def start(self) -> None:
         """Check the routes against the facilitator, if it answers. If not, they recover when it does."""

@@ -42,14 +42,17 @@ class Stats:
 
     def observe(self, action: str, seconds: float) -> None:
         with self._lock:
-            self._counts["latency", action, _BUCKET_NAMES[bisect_left(LATENCY_BUCKETS, seconds)]] += 1
+            self._counts[
+                "latency", action, _BUCKET_NAMES[bisect_left(LATENCY_BUCKETS, seconds)]
+            ] += 1
             self._counts["latency_sum", action] += int(seconds * 1e9)
 
     def take(self, routes: Iterable[Route]) -> Counter[tuple[str, ...]]:
         with self._lock:
             counts, self._counts = self._counts, Counter()
         for route in routes:
-            given = route.quotes_given  # a bare attribute, to keep a lock out of the way of every 402
+            # A bare attribute, to keep a lock out of the way of every 402.
+            given = route.quotes_given
             counts["quotes", route.name] += given - self._quotes_seen.get(route, 0)
             self._quotes_seen[route] = given
         return +counts
@@ -68,7 +71,9 @@ class Stats:
                 elif what == "revenue" or (what == "payments" and outcome == ["settled"]):
                     fields[json.dumps([slot, what, label])] += n
             keep_for = step * (slots + _SLOTS_PER_TALLY)
-            tallies.append(Tally(f"series:{step}:{slot // _SLOTS_PER_TALLY}", fields, keep_for=keep_for))
+            tallies.append(
+                Tally(f"series:{step}:{slot // _SLOTS_PER_TALLY}", fields, keep_for=keep_for)
+            )
         try:
             store.tally(tallies)
         except Exception:
@@ -78,7 +83,9 @@ class Stats:
 
 
 def totals(store: Store) -> list[tuple[list[str], int]]:
-    return sorted((json.loads(key), n) for key, n in store.tally([Tally("totals", read=True)])[0].items())
+    return sorted(
+        (json.loads(key), n) for key, n in store.tally([Tally("totals", read=True)])[0].items()
+    )
 
 
 def series(store: Store, span: Span, now: float) -> dict[str, object]:
@@ -88,7 +95,9 @@ def series(store: Store, span: Span, now: float) -> dict[str, object]:
     groups = range(first // _SLOTS_PER_TALLY, last // _SLOTS_PER_TALLY + 1)
     lines = {what: [0] * span.slots for what in ("quotes", "payments", "revenue")}
     routes: dict[str, Counter[str]] = {}
-    for fields in store.tally([Tally(f"series:{span.step}:{group}", read=True) for group in groups]):
+    for fields in store.tally(
+        [Tally(f"series:{span.step}:{group}", read=True) for group in groups]
+    ):
         for key, n in fields.items():
             slot, what, route = json.loads(key)
             if first <= slot <= last:
@@ -102,6 +111,7 @@ def series(store: Store, span: Span, now: float) -> dict[str, object]:
         "revenue": [from_units(n, NANO) for n in lines["revenue"]],
         "totalRevenue": from_units(sum(lines["revenue"]), NANO),
         "routes": [
-            {"route": r, "payments": n["payments"], "revenue": from_units(n["revenue"], NANO)} for r, n in ranked
+            {"route": r, "payments": n["payments"], "revenue": from_units(n["revenue"], NANO)}
+            for r, n in ranked
         ],
     }

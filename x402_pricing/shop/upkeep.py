@@ -28,7 +28,9 @@ class Upkeep:
         with self._lock:
             if self._thread is None:
                 self._stop.clear()
-                self._thread = threading.Thread(target=self._run, name="x402-pricing-upkeep", daemon=True)
+                self._thread = threading.Thread(
+                    target=self._run, name="x402-pricing-upkeep", daemon=True
+                )
                 self._thread.start()
         self._ticked.wait(_FIRST_TICK_WAIT)
         self.running = True
@@ -91,5 +93,7 @@ if hasattr(os, "register_at_fork"):
     # Ours must run before the store's, since a tick takes the store's locks. It does: hooks run in
     # reverse before a fork, and the imports above have registered the store's.
     os.register_at_fork(
-        before=_before_fork, after_in_parent=lambda: _after_fork(False), after_in_child=lambda: _after_fork(True)
+        before=_before_fork,
+        after_in_parent=lambda: _after_fork(False),
+        after_in_child=lambda: _after_fork(True),
     )

@@ -13,7 +13,11 @@ def sqlite_path(url: str | None) -> Path | None:
     if url is None:
         return DEFAULT_PATH
     scheme, _, path = url.partition(":///")
-    return Path(path).expanduser() if scheme.lower() == "sqlite" and path not in ("", ":memory:") else None
+    return (
+        Path(path).expanduser()
+        if scheme.lower() == "sqlite" and path not in ("", ":memory:")
+        else None
+    )
 
 
 def is_in_memory(url: str | None) -> bool:
@@ -40,6 +44,8 @@ def open_store(url: str | None) -> Store:
         try:
             from .redis import RedisStore
         except ImportError:
-            raise ConfigError("a Redis store needs the redis extra; install x402-pricing[redis]") from None
+            raise ConfigError(
+                "a Redis store needs the redis extra; install x402-pricing[redis]"
+            ) from None
         return RedisStore(url)
     return SqliteStore(sqlite_path(url))

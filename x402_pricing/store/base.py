@@ -64,7 +64,9 @@ class Store(ABC):
         raise WouldWait
 
     @abstractmethod
-    def page(self, collection: str, after: str | None, newest_first: bool, limit: int) -> list[tuple[str, str]]:
+    def page(
+        self, collection: str, after: str | None, newest_first: bool, limit: int
+    ) -> list[tuple[str, str]]:
         """Ids and JSON texts that follow `after` in the order asked for."""
 
     @abstractmethod
@@ -76,10 +78,14 @@ class Store(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
-    def scan(self, collection: str, after: str | None = None, newest_first: bool = False) -> Iterator[Any]:
+    def scan(
+        self, collection: str, after: str | None = None, newest_first: bool = False
+    ) -> Iterator[Any]:
         return (document for _, document in self.items(collection, after, newest_first))
 
-    def items(self, collection: str, after: str | None = None, newest_first: bool = False) -> Iterator[tuple[str, Any]]:
+    def items(
+        self, collection: str, after: str | None = None, newest_first: bool = False
+    ) -> Iterator[tuple[str, Any]]:
         size = 50  # most readers want only the first few
         while rows := self.page(collection, after, newest_first, size):
             yield from ((document_id, decode(text)) for document_id, text in rows)
@@ -99,7 +105,9 @@ def pending_migrations(stored: int, migrations: Sequence[T]) -> Sequence[T]:
 class Transact(Step):
     __slots__ = ("store", "work", "write")
 
-    def __init__(self, store: Store, work: Callable[[Transaction], object], write: bool = True) -> None:
+    def __init__(
+        self, store: Store, work: Callable[[Transaction], object], write: bool = True
+    ) -> None:
         self.store, self.work, self.write = store, work, write
 
     def run(self) -> object:

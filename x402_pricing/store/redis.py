@@ -52,7 +52,9 @@ class _Transaction(Transaction):
         if value is None:
             self.writes.append(("DEL", name))
         else:
-            life = () if expires is None else ("PX", str(max(1, int((expires - time.time()) * 1000))))
+            life = (
+                () if expires is None else ("PX", str(max(1, int((expires - time.time()) * 1000))))
+            )
             self.writes.append(("SET", name, text, *life))
 
     def load(self, collection: str, document_id: str) -> object:
@@ -81,9 +83,13 @@ class RedisStore(Store):
                 socket_connect_timeout=2,
                 retry=Retry(NoBackoff(), 0),
             )
-            self._client.connection_pool.connection_class(**self._client.connection_pool.connection_kwargs)
+            self._client.connection_pool.connection_class(
+                **self._client.connection_pool.connection_kwargs
+            )
         except (TypeError, ValueError) as error:
-            raise ConfigError(f"the store's Redis URL cannot be read ({error}); write redis://host:6379/0") from None
+            raise ConfigError(
+                f"the store's Redis URL cannot be read ({error}); write redis://host:6379/0"
+            ) from None
         self._commit = self._client.register_script(_COMMIT)
 
     def prepare(self) -> None:
@@ -100,20 +106,28 @@ class RedisStore(Store):
             while time.monotonic() < deadline:
                 transaction = _Transaction(self._client, self._prefix)
                 result = work(transaction)
-                if not transaction.writes or self._commit(args=[encode(transaction.reads), encode(transaction.writes)]):
+                if not transaction.writes or self._commit(
+                    args=[encode(transaction.reads), encode(transaction.writes)]
+                ):
                     return result
                 time.sleep(random.uniform(0, pause))
                 pause = min(pause * 2, 0.05)
         raise StoreError(f"Redis: other workers kept changing the same records for {PATIENCE:g} s")
 
-    def page(self, collection: str, after: str | None, newest_first: bool, limit: int) -> list[tuple[str, str]]:
-        listing, start, end = ("ZREVRANGEBYLEX", "+", "-") if newest_first else ("ZRANGEBYLEX", "-", "+")
+    def page(
+        self, collection: str, after: str | None, newest_first: bool, limit: int
+    ) -> list[tuple[str, str]]:
+        listing, start, end = (
+            ("ZREVRANGEBYLEX", "+", "-") if newest_first else ("ZRANGEBYLEX", "-", "+")
+        )
         with _translated():
             while True:
                 start = start if after is None else f"({after}"
                 index = f"{self._prefix}index:{collection}"
                 ids = self._client.execute_command(listing, index, start, end, "LIMIT", 0, limit)
-                texts = self._client.hmget(f"{self._prefix}documents:{collection}", ids) if ids else []
+                texts = (
+                    self._client.hmget(f"{self._prefix}documents:{collection}", ids) if ids else []
+                )
                 rows = [row for row in zip(ids, texts, strict=True) if row[1] is not None]
                 if rows or not ids:
                     return rows
@@ -134,7 +148,10 @@ class RedisStore(Store):
                 if tally.read:
                     pipeline.hgetall(name)
             answers = pipeline.execute()
-        return [{} if place is None else {key: int(n) for key, n in answers[place].items()} for place in places]
+        return [
+            {} if place is None else {key: int(n) for key, n in answers[place].items()}
+            for place in places
+        ]
 
     def close(self) -> None:
         self._client.close()
@@ -145,4 +162,5 @@ def _translated() -> Iterator[None]:
     try:
         yield
     except (redis.RedisError, OSError) as error:
-        raise StoreError(f"Redis: {error}") from None  # the cause may quote a command, and with it a signature
+        # The cause may quote a command, and with it a signature.
+        raise StoreError(f"Redis: {error}") from None

@@ -26,7 +26,8 @@ MIGRATIONS: list[tuple[str, ...]] = [
     ),
 ]
 PATIENCE = 5.0  # seconds to wait for other workers' locks
-_LONG_LOG = 8_000  # pages in the write-ahead log at which writers are paused so that it can start over
+# Pages in the write-ahead log at which writers are paused so that it can start over.
+_LONG_LOG = 8_000
 _BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
 
 
@@ -38,13 +39,19 @@ class _Transaction(Transaction):
 
     def get(self, key: str) -> object:
         rows = self.execute("SELECT value, expires FROM vals WHERE key = ?", (key,)).fetchall()
-        return decode(rows[0][0]) if rows and (rows[0][1] is None or rows[0][1] > time.time()) else None
+        return (
+            decode(rows[0][0])
+            if rows and (rows[0][1] is None or rows[0][1] > time.time())
+            else None
+        )
 
     def set(self, key: str, value: object, expires: float | None = None) -> None:
         if value is None:
             self.execute("DELETE FROM vals WHERE key = ?", (key,))
         else:
-            self.execute("INSERT OR REPLACE INTO vals VALUES (?, ?, ?)", (key, encode(value), expires))
+            self.execute(
+                "INSERT OR REPLACE INTO vals VALUES (?, ?, ?)", (key, encode(value), expires)
+            )
 
     def load(self, collection: str, document_id: str) -> object:
         query = "SELECT body FROM documents WHERE collection = ? AND id = ?"
@@ -53,7 +60,9 @@ class _Transaction(Transaction):
 
     def save(self, collection: str, document_id: str, document: object) -> None:
         if document is None:
-            self.execute("DELETE FROM documents WHERE collection = ? AND id = ?", (collection, document_id))
+            self.execute(
+                "DELETE FROM documents WHERE collection = ? AND id = ?", (collection, document_id)
+            )
         else:
             query = "INSERT INTO documents VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET body = excluded.body"
             self.execute(query, (collection, document_id, encode(document)))
@@ -68,7 +77,9 @@ class _Connection:
         self._connection: sqlite3.Connection | None = None
 
     def connect(self) -> _Transaction:
-        connection = sqlite3.connect(self.path or ":memory:", 0, isolation_level=None, check_same_thread=False)
+        connection = sqlite3.connect(
+            self.path or ":memory:", 0, isolation_level=None, check_same_thread=False
+        )
         try:
             # Commits reach the operating system but do not wait for the disk; `tidy` does that, off the event loop.
             for pragma in ("journal_mode = WAL", "synchronous = NORMAL", "wal_autocheckpoint = 0"):
@@ -110,7 +121,9 @@ class _Connection:
             except WouldWait:
                 deadline = deadline or time.monotonic() + PATIENCE
                 if time.monotonic() > deadline:
-                    raise StoreError(f"SQLite: the database stayed locked for {PATIENCE:g} s") from None
+                    raise StoreError(
+                        f"SQLite: the database stayed locked for {PATIENCE:g} s"
+                    ) from None
                 time.sleep(pause)
                 pause = min(pause * 2, 0.01)
 
@@ -132,7 +145,9 @@ class SqliteStore(Store):
 
     def prepare(self) -> None:
         def due(transaction: _Transaction) -> Sequence[tuple[str, ...]]:
-            return pending_migrations(transaction.execute("PRAGMA user_version").fetchall()[0][0], MIGRATIONS)
+            return pending_migrations(
+                transaction.execute("PRAGMA user_version").fetchall()[0][0], MIGRATIONS
+            )
 
         def migrate(transaction: _Transaction) -> None:
             for statements in due(transaction):
@@ -155,7 +170,9 @@ class SqliteStore(Store):
         finally:
             connection.lock.release()
 
-    def page(self, collection: str, after: str | None, newest_first: bool, limit: int) -> list[tuple[str, str]]:
+    def page(
+        self, collection: str, after: str | None, newest_first: bool, limit: int
+    ) -> list[tuple[str, str]]:
         beyond, order, start = ("<", "DESC", "\U0010ffff") if newest_first else (">", "ASC", "")
         query = f"SELECT id, body FROM documents WHERE collection = ? AND id {beyond} ? ORDER BY id {order} LIMIT ?"
         arguments = (collection, start if after is None else after, limit)
@@ -167,11 +184,17 @@ class SqliteStore(Store):
             add = "INSERT INTO counts VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET n = n + ?3, expires = ?4"
             for tally in tallies:
                 for field, count in tally.add.items():
-                    transaction.execute(add, (tally.name, field, count, tally.keep_for and now + tally.keep_for))
+                    transaction.execute(
+                        add, (tally.name, field, count, tally.keep_for and now + tally.keep_for)
+                    )
                 for field in tally.drop:
-                    transaction.execute("DELETE FROM counts WHERE name = ? AND field = ?", (tally.name, field))
+                    transaction.execute(
+                        "DELETE FROM counts WHERE name = ? AND field = ?", (tally.name, field)
+                    )
                 read = "SELECT field, n FROM counts WHERE name = ? AND (expires IS NULL OR expires > ?)"
-                results.append(dict(transaction.execute(read, (tally.name, now))) if tally.read else {})
+                results.append(
+                    dict(transaction.execute(read, (tally.name, now))) if tally.read else {}
+                )
             return results
 
         writes = any(tally.add or tally.drop for tally in tallies)

@@ -24,11 +24,15 @@ def parse_address(value: object) -> str:
     if EVM_ADDRESS.fullmatch(text):
         digits = text[2:]
         if digits not in (digits.lower(), digits.upper(), checksummed(text)[2:]):
-            raise ConfigError(f"the address {text} fails its checksum, so it has a typo; copy it again")
+            raise ConfigError(
+                f"the address {text} fails its checksum, so it has a typo; copy it again"
+            )
         if not int(digits, 16):
             raise ConfigError("money sent to the zero address is lost; write your wallet's address")
         return checksummed(text)
     if SOLANA_ADDRESS.fullmatch(text):
         return text
     # What stands here may be a private key pasted by mistake, so it is not repeated in full.
-    raise ConfigError(f"{excerpt(value, 12)} is not an address; write 0x and 40 hex digits, or a Solana address")
+    raise ConfigError(
+        f"{excerpt(value, 12)} is not an address; write 0x and 40 hex digits, or a Solana address"
+    )

@@ -65,8 +65,12 @@ def _read(value: object) -> Duration | None:
     text = value.strip() if isinstance(value, str) else ""
     iso = _ISO.fullmatch(text.upper())
     if iso and any(iso.groups()) and text[-1] not in "Tt":
-        years, months, weeks, days, hours, minutes, seconds = (int(part or 0) for part in iso.groups())
-        return Duration(years * 12 + months, (((weeks * 7 + days) * 24 + hours) * 60 + minutes) * 60 + seconds)
+        years, months, weeks, days, hours, minutes, seconds = (
+            int(part or 0) for part in iso.groups()
+        )
+        return Duration(
+            years * 12 + months, (((weeks * 7 + days) * 24 + hours) * 60 + minutes) * 60 + seconds
+        )
     short = _SHORT.fullmatch(text)
     number = to_number(int(short[1]) * _SECONDS[short[2].lower()] if short else value)
     # Only the explicit P0D means "for good"; a stray 0 must not sell a pass that never ends.
@@ -82,7 +86,9 @@ def parse_seconds(value: object, name: str) -> float:
     if duration and not duration.months:
         number = to_number(duration.seconds)
     if number is None or not 0.001 <= float(number) <= _CENTURY:
-        raise ConfigError(f'{name} is {excerpt(value)}; write seconds above zero, or a length such as "5m"')
+        raise ConfigError(
+            f'{name} is {excerpt(value)}; write seconds above zero, or a length such as "5m"'
+        )
     return float(number)
 
 

@@ -30,7 +30,10 @@ def parse_hours(start_hour: object, end_hour: object, days: object) -> Hours:
         weekdays = range(7) if days is None else _parse_days(days)
     hours = [(start + offset) % 24 for offset in range((end - start) % 24 + 1)]
     names = "" if days is None else " on " + ", ".join(_DAYS[day][:3] for day in weekdays)
-    return Hours(f"{start:02}:00-{end:02}:59 UTC{names}", frozenset(day * 24 + h for day in weekdays for h in hours))
+    return Hours(
+        f"{start:02}:00-{end:02}:59 UTC{names}",
+        frozenset(day * 24 + h for day in weekdays for h in hours),
+    )
 
 
 def _parse_days(days: object) -> list[int]:
@@ -39,9 +42,13 @@ def _parse_days(days: object) -> list[int]:
     found = []
     for name in names or [""]:
         text = str(name).strip().lower()
-        matching = [number for number, day in enumerate(_DAYS) if len(text) >= 3 and day.startswith(text)]
+        matching = [
+            number for number, day in enumerate(_DAYS) if len(text) >= 3 and day.startswith(text)
+        ]
         if not matching:
-            raise ConfigError(f"{excerpt(name)} is not a day; list some of mon, tue, wed, thu, fri, sat, sun")
+            raise ConfigError(
+                f"{excerpt(name)} is not a day; list some of mon, tue, wed, thu, fri, sat, sun"
+            )
         found += matching
     return sorted(set(found))
 

@@ -54,7 +54,9 @@ def parse_money(value: object) -> Decimal:
     if amount < 0:
         raise ConfigError(f'the price {excerpt(value)} is negative; write "$0" for a free request')
     if amount > MAX_DOLLARS or (amount and amount.adjusted() < -40):
-        raise ConfigError(f"the price {excerpt(value)} is out of range; the limits are $1e-40 and $1e12")
+        raise ConfigError(
+            f"the price {excerpt(value)} is out of range; the limits are $1e-40 and $1e12"
+        )
     return amount if amount else ZERO
 
 
@@ -63,7 +65,9 @@ def _parse_text(value: str) -> Decimal | None:
     digits = text.removeprefix("$").lstrip()
     if "," in digits:
         if not _GROUPED.fullmatch(digits) or (digits == text and "." not in digits):
-            raise ConfigError(f'the comma in {excerpt(value)} is ambiguous; write "$0.01" or "$1,000.00"')
+            raise ConfigError(
+                f'the comma in {excerpt(value)} is ambiguous; write "$0.01" or "$1,000.00"'
+            )
         digits = digits.replace(",", "")
     amount = to_number(digits)
     if amount and text.isdigit():
@@ -79,14 +83,18 @@ def parse_fraction(value: object, name: str) -> Decimal:
     percent = isinstance(value, str) and value.strip().endswith("%")
     number = to_number(str(value).strip()[:-1] if percent else value)
     if number is None or number < 0:
-        raise ConfigError(f'{name} {excerpt(value)} is not a fraction of zero or more; write 0.2 or "20%"')
+        raise ConfigError(
+            f'{name} {excerpt(value)} is not a fraction of zero or more; write 0.2 or "20%"'
+        )
     return number.scaleb(-2, EXACT) if percent else number
 
 
 def parse_whole(value: object, name: str, least: int, most: int) -> int:
     number = to_number(value)
     if number is None or not least <= number <= most or number != int(number):
-        raise ConfigError(f"{name} is {excerpt(value)}; write a whole number from {least} to {most:,}")
+        raise ConfigError(
+            f"{name} is {excerpt(value)}; write a whole number from {least} to {most:,}"
+        )
     return int(number)
 
 

@@ -25,7 +25,10 @@ class Seal:
     """The first secret seals; any of them opens. `purpose` keeps one kind of token from passing for another."""
 
     def __init__(self, purpose: str, secrets: Iterable[str]) -> None:
-        self._keys = [blake2b(text.encode(), digest_size=32, person=purpose.encode()).digest() for text in secrets]
+        self._keys = [
+            blake2b(text.encode(), digest_size=32, person=purpose.encode()).digest()
+            for text in secrets
+        ]
 
     def close(self, content: list[object]) -> str:
         message, nonce = encode_bytes(content), os.urandom(_NONCE)

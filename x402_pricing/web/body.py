@@ -13,14 +13,20 @@ from ..errors import RequestError, excerpt
 
 MAX_FIELDS = 1000
 _FORM_CHARSETS = {"utf-8", "ascii", "iso8859-1", "cp1252"}
-_JSON_CHARSETS = _FORM_CHARSETS | {f"utf-{n}{end}" for n in (16, 32) for end in ("", "-le", "-be")} | {"utf-8-sig"}
+_JSON_CHARSETS = (
+    _FORM_CHARSETS
+    | {f"utf-{n}{end}" for n in (16, 32) for end in ("", "-le", "-be")}
+    | {"utf-8-sig"}
+)
 _NOT_JSON = object()
 
 
 class Fields(dict[str, Any]):
     """Named values. Reading one that came with two values is a 400, since frameworks disagree on which counts."""
 
-    def __init__(self, pairs: Iterable[tuple[str, object]], what: str, faults: list[RequestError]) -> None:
+    def __init__(
+        self, pairs: Iterable[tuple[str, object]], what: str, faults: list[RequestError]
+    ) -> None:
         self._what, self._faults = what, faults
         self._all: dict[str, list[object]] = {}
         for name, value in pairs:
@@ -51,7 +57,9 @@ class Fields(dict[str, Any]):
 
 
 def repeated(what: str, name: str) -> RequestError:
-    return RequestError(400, "ambiguous_request", f"The {what} {excerpt(name)} has different values; send it once.")
+    return RequestError(
+        400, "ambiguous_request", f"The {what} {excerpt(name)} has different values; send it once."
+    )
 
 
 def parse_pairs(text: str, charset: str = "utf-8") -> list[tuple[str, str]]:
@@ -75,7 +83,9 @@ def parse_body(raw: bytes, content_type: str, strict: bool, faults: list[Request
         hidden = parse_pairs(raw.decode("utf-8", "replace"))[1:]
         if not isinstance(document, dict):
             raise _malformed("it reads both as JSON and as a form; send it as application/json")
-        return Fields([*document.items(), *hidden, *((name, None) for name, _ in hidden)], "field", faults)
+        return Fields(
+            [*document.items(), *hidden, *((name, None) for name, _ in hidden)], "field", faults
+        )
     if is_urlencoded:
         charset = _charset(options, _FORM_CHARSETS)
         return Fields(parse_pairs(raw.decode(charset, "replace"), charset), "field", faults)
@@ -97,7 +107,9 @@ def _options(header: str) -> dict[str, str]:
     pairs = (message.get_params() or [])[1:]
     options = {name.lower(): value for name, value in pairs if isinstance(value, str)}
     # RFC 2231 values (name*=) come as tuples. Some frameworks prefer them and others ignore them.
-    if len(options) != sum(isinstance(value, str) or name.lower() != "filename" for name, value in pairs):
+    if len(options) != sum(
+        isinstance(value, str) or name.lower() != "filename" for name, value in pairs
+    ):
         raise _malformed("a header parameter is repeated or encoded")
     return options
 
@@ -110,7 +122,9 @@ def _charset(options: dict[str, str], allowed: set[str]) -> str:
     except LookupError:
         name = ""
     if name not in allowed:
-        raise RequestError(415, "unsupported_charset", f"The charset {excerpt(declared)} is not read; use UTF-8.")
+        raise RequestError(
+            415, "unsupported_charset", f"The charset {excerpt(declared)} is not read; use UTF-8."
+        )
     return name
 
 
@@ -158,16 +172,23 @@ def _multipart(raw: bytes, boundary: str, charset: str) -> list[tuple[str, objec
 def _part(part: bytes, charset: str) -> tuple[str, object]:
     head, blank_line, content = part.partition(b"\r\n\r\n")
     line_ends = {head.count(end) for end in (b"\r\n", b"\r", b"\n")}
-    if not (blank_line and head.startswith(b"\r\n") and content.endswith(b"\r\n")) or len(line_ends) > 1:
+    if (
+        not (blank_line and head.startswith(b"\r\n") and content.endswith(b"\r\n"))
+        or len(line_ends) > 1
+    ):
         raise _malformed("a multipart field is not framed by CRLF")
     if len(head) > 4096:
         raise _malformed("the headers of a multipart field are longer than 4096 bytes")
     headers = BytesHeaderParser().parsebytes(head[2:])
-    dispositions = [value for key, value in headers.raw_items() if key.lower() == "content-disposition"]
+    dispositions = [
+        value for key, value in headers.raw_items() if key.lower() == "content-disposition"
+    ]
     encoding = str(headers.get("content-transfer-encoding", "binary")).strip().lower()
     if headers.defects or len(dispositions) != 1 or encoding not in ("binary", "8bit", "7bit"):
         raise _malformed("a multipart field needs one Content-Disposition and no transfer encoding")
-    options = _options(dispositions[0].encode("ascii", "surrogateescape").decode(charset, "replace"))
+    options = _options(
+        dispositions[0].encode("ascii", "surrogateescape").decode(charset, "replace")
+    )
     if "name" not in options or "\\" in options["name"]:
         raise _malformed("a multipart field has no plain name")
     if options.get("filename"):

@@ -35,14 +35,19 @@ class Pattern(NamedTuple):
     @property
     def template(self) -> str:
         """The path as OpenAPI writes it."""
-        parts = [s if isinstance(s, str) else f"{s.prefix}{{{s.name}}}{s.suffix}" for s in self.segments]
+        parts = [
+            s if isinstance(s, str) else f"{s.prefix}{{{s.name}}}{s.suffix}" for s in self.segments
+        ]
         if self.rest:
             return "/" + "/".join([*parts, "{path}" if self.rest == "*" else f"{{{self.rest}}}"])
         return "/" + "/".join(parts) + ("/" if parts and self.path.endswith("/") else "")
 
     def covers(self, other: "Pattern") -> bool:
         """Whether every request that matches `other` matches this pattern too."""
-        if self.method not in (ANY_METHOD, other.method) and (self.method, other.method) != ("GET", "HEAD"):
+        if self.method not in (ANY_METHOD, other.method) and (self.method, other.method) != (
+            "GET",
+            "HEAD",
+        ):
             return False
         if len(self.segments) > len(other.segments):
             return False
@@ -60,20 +65,33 @@ def _segment_covers(mine: str | Parameter, theirs: str | Parameter) -> bool:
 
 
 def _fits(prefix: str, suffix: str, text: str) -> bool:
-    return len(text) > len(prefix) + len(suffix) and text.startswith(prefix) and text.endswith(suffix)
+    return (
+        len(text) > len(prefix) + len(suffix) and text.startswith(prefix) and text.endswith(suffix)
+    )
 
 
 def parse_pattern(key: str) -> Pattern:
     words = key.split(None, 1)
-    method, path = (words[0].upper(), words[1].strip()) if len(words) == 2 else (ANY_METHOD, key.strip())
-    if method not in (*METHODS, ANY_METHOD) or not path.startswith("/") or "?" in path or "#" in path:
-        raise ConfigError(f'{excerpt(key)} is not a route; write "METHOD /path", such as "GET /data/:id" or "* /api/*"')
+    method, path = (
+        (words[0].upper(), words[1].strip()) if len(words) == 2 else (ANY_METHOD, key.strip())
+    )
+    if (
+        method not in (*METHODS, ANY_METHOD)
+        or not path.startswith("/")
+        or "?" in path
+        or "#" in path
+    ):
+        raise ConfigError(
+            f'{excerpt(key)} is not a route; write "METHOD /path", such as "GET /data/:id" or "* /api/*"'
+        )
     segments: list[str | Parameter] = []
     rest = None
     for text in filter(None, path.split("/")):
         braces = _PARAMETER.fullmatch(text)
         if rest:
-            raise ConfigError(f"a wildcard can only end a route; in {excerpt(key)} use :name for one segment")
+            raise ConfigError(
+                f"a wildcard can only end a route; in {excerpt(key)} use :name for one segment"
+            )
         if text == "*":
             rest = "*"
         elif braces and braces[3] == "path" and not (braces[1] or braces[4]):
@@ -83,7 +101,9 @@ def parse_pattern(key: str) -> Pattern:
         elif text.startswith(":") and text[1:].isidentifier():
             segments.append(Parameter(text[1:]))
         elif text.startswith(":") or set(text) & set("{}*<>[]"):
-            raise ConfigError(f"cannot read {excerpt(text)} in {excerpt(key)}; write :name, {{name}} or a final /*")
+            raise ConfigError(
+                f"cannot read {excerpt(text)} in {excerpt(key)}; write :name, {{name}} or a final /*"
+            )
         else:
             segments.append(unquote(text))
     pattern = Pattern(method, path, tuple(segments), rest)
@@ -123,11 +143,15 @@ class RouteIndex(Generic[T]):
             else:
                 node = node.parameters.setdefault((segment.prefix, segment.suffix), _Node())
         for method in ("GET", "HEAD") if pattern.method == "GET" else (pattern.method,):
-            (node.rests if pattern.rest else node.ends).setdefault(method, _Declared(self._count, pattern, value))
+            (node.rests if pattern.rest else node.ends).setdefault(
+                method, _Declared(self._count, pattern, value)
+            )
         self._count += 1
         self._literal_paths.add(pattern.path)
 
-    def find(self, method: str, path: str, root: str = "", raw_path: str = "") -> tuple[T, dict[str, str]] | None:
+    def find(
+        self, method: str, path: str, root: str = "", raw_path: str = ""
+    ) -> tuple[T, dict[str, str]] | None:
         """The first declared route that matches, with its parameters. `path` is decoded and follows `root`."""
         known = None if root else self._known.get((method, path))
         if known:
@@ -146,7 +170,9 @@ class RouteIndex(Generic[T]):
             self._known[method, path] = declared
         return declared.value, params
 
-    def _find_spelled(self, method: str, path: str, raw_path: str) -> tuple[_Declared[T], list[str]] | None:
+    def _find_spelled(
+        self, method: str, path: str, raw_path: str
+    ) -> tuple[_Declared[T], list[str]] | None:
         segments = [segment for segment in path.split("/") if segment]
         declared = self._search(method, segments)
         found = (declared, segments) if declared else None
@@ -154,7 +180,11 @@ class RouteIndex(Generic[T]):
             for reading in _other_readings(path, raw_path):
                 other = self._search(method, reading)
                 if other and found and other.position != found[0].position:
-                    raise RequestError(400, "ambiguous_path", "The path can be read as two routes; spell it plainly.")
+                    raise RequestError(
+                        400,
+                        "ambiguous_path",
+                        "The path can be read as two routes; spell it plainly.",
+                    )
                 if other and not found:
                     found = other, reading
         return found

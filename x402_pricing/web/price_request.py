@@ -48,7 +48,9 @@ class PriceRequest:
         query: Mapping[str, str] | None = None,
         params: Mapping[str, str] | None = None,
     ) -> None:
-        request = SampleRequest(method, path, urlencode(query or {}), (headers or {}).items(), _as_bytes(body))
+        request = SampleRequest(
+            method, path, urlencode(query or {}), (headers or {}).items(), _as_bytes(body)
+        )
         request.params = dict(params or {})
         self._reader = RequestReader(request)
 

@@ -39,14 +39,18 @@ class Proxies:
                 else:
                     self._networks.append(ip_network(text.strip(), strict=False))
             except ValueError:
-                raise ConfigError(f'{excerpt(text)} is not an address or a network; write "10.0.0.0/8"') from None
+                raise ConfigError(
+                    f'{excerpt(text)} is not an address or a network; write "10.0.0.0/8"'
+                ) from None
         # With no addresses to tell proxies by, only the last entry is not the client's own to write.
         self._hops = hops or (1 if self._anyone else 32)
         self._in_use = self._anyone or bool(self._networks)
 
     def _trusts(self, peer: str) -> bool:
         address = _address(peer[:64])
-        return self._anyone or (address is not None and any(address in network for network in self._networks))
+        return self._anyone or (
+            address is not None and any(address in network for network in self._networks)
+        )
 
     def client(self, request: Request) -> str:
         """One name per client. An IPv6 client has a whole /64 to itself."""
@@ -66,7 +70,9 @@ class Proxies:
     def origin(self, request: Request) -> str:
         scheme, host = request.scheme, request.host()
         if self._in_use and self._trusts(request.peer()):
-            schemes, hosts = (_forwarded(request, part)[-self._hops :] for part in ("proto", "host"))
+            schemes, hosts = (
+                _forwarded(request, part)[-self._hops :] for part in ("proto", "host")
+            )
             if schemes and schemes[0].lower() in ("http", "https"):
                 scheme = schemes[0].lower()
             if hosts and _HOST(hosts[0]):

@@ -50,7 +50,9 @@ class RequestReader:
 
     def query(self) -> Fields:
         if self._query is None:
-            self._query = Fields(self._noting(parse_pairs, self.request.query_string), "query key", self.faults)
+            self._query = Fields(
+                self._noting(parse_pairs, self.request.query_string), "query key", self.faults
+            )
         return self._query
 
     def fetch_body(self) -> Flow[None]:
@@ -66,9 +68,13 @@ class RequestReader:
             raise BodyNeeded
         self.body_read = True
         if len(request.raw_body) > request.max_body or request.declares_too_much():
-            fault = RequestError(413, "body_too_large", f"The body is over the limit of {request.max_body:,} bytes.")
+            fault = RequestError(
+                413, "body_too_large", f"The body is over the limit of {request.max_body:,} bytes."
+            )
         elif (request.header("content-encoding") or "").strip().lower() not in ("", "identity"):
-            fault = RequestError(415, "compressed_body", "The price depends on the body; send it uncompressed.")
+            fault = RequestError(
+                415, "compressed_body", "The price depends on the body; send it uncompressed."
+            )
         else:
             return request.raw_body
         self.faults.append(fault)
@@ -82,7 +88,9 @@ class RequestReader:
             if request.form is not None:
                 self._body = (Fields(request.form, "field", self.faults),)
             else:
-                self._body = (self._noting(parse_body, raw, content_type, request.strict_body, self.faults),)
+                self._body = (
+                    self._noting(parse_body, raw, content_type, request.strict_body, self.faults),
+                )
         return self._body[0]
 
     def is_empty(self) -> Flow[bool]:

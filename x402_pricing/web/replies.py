@@ -24,9 +24,16 @@ class Reply(NamedTuple):
 
 
 def reply(
-    status: int, body: bytes, extra: Iterable[tuple[str, str]] = (), media_type: str = "application/json"
+    status: int,
+    body: bytes,
+    extra: Iterable[tuple[str, str]] = (),
+    media_type: str = "application/json",
 ) -> Reply:
-    return Reply(status, [("content-type", media_type), ("content-length", str(len(body))), *_ALWAYS, *extra], body)
+    return Reply(
+        status,
+        [("content-type", media_type), ("content-length", str(len(body))), *_ALWAYS, *extra],
+        body,
+    )
 
 
 def json_reply(status: int, content: object, extra: Iterable[tuple[str, str]] = ()) -> Reply:
@@ -36,4 +43,6 @@ def json_reply(status: int, content: object, extra: Iterable[tuple[str, str]] = 
 def error_reply(error: RequestError, **more_fields: str) -> Reply:
     extra = [("retry-after", str(error.retry_after))] if error.retry_after else []
     extra += [("www-authenticate", "Bearer")] if error.status == 401 else []
-    return json_reply(error.status, {"error": error.code, "message": error.message, **more_fields}, extra)
+    return json_reply(
+        error.status, {"error": error.code, "message": error.message, **more_fields}, extra
+    )

@@ -46,7 +46,11 @@ class Request(Step):
 
     def declares_too_much(self) -> bool:
         length = self.header("content-length") or ""
-        return length.isascii() and length.isdigit() and (len(length) > 18 or int(length) > self.max_body)
+        return (
+            length.isascii()
+            and length.isdigit()
+            and (len(length) > 18 or int(length) > self.max_body)
+        )
 
     def use_form(self, fields: list[tuple[str, object]]) -> None:
         """For a body that the app has already consumed, and parsed as a form."""
@@ -62,7 +66,9 @@ class Request(Step):
 class SampleRequest(Request):
     """A request that nobody sent: one to try a price on."""
 
-    def __init__(self, method: str, path: str, query: str, headers: Iterable[tuple[str, str]], body: bytes) -> None:
+    def __init__(
+        self, method: str, path: str, query: str, headers: Iterable[tuple[str, str]], body: bytes
+    ) -> None:
         self.method, self.path, self.query_string, self.raw_body = method.upper(), path, query, body
         self._headers = [(name.lower(), value) for name, value in headers]
 

@@ -6,7 +6,14 @@ from .replies import EXPOSE, EXPOSED, PAYMENT_ID, PAYMENT_PASS, PAYMENT_RESPONSE
 from .request import Request
 
 # Ours to set, or a way to tell a CDN to keep a copy.
-_DROPPED = (PAYMENT_RESPONSE, PAYMENT_ID, PAYMENT_PASS, "surrogate-control", "cdn-cache-control", "x-accel-expires")
+_DROPPED = (
+    PAYMENT_RESPONSE,
+    PAYMENT_ID,
+    PAYMENT_PASS,
+    "surrogate-control",
+    "cdn-cache-control",
+    "x-accel-expires",
+)
 
 
 def header_of(headers: Headers, name: str) -> str:
@@ -30,7 +37,11 @@ def paid_headers(headers: Headers, added: Headers) -> Headers:
         lowered = name.lower()
         if lowered == "cache-control":
             directives = (directive.strip() for directive in value.split(","))
-            caching += [d for d in directives if d and not d.lower().startswith(("public", "private", "s-maxage"))]
+            caching += [
+                d
+                for d in directives
+                if d and not d.lower().startswith(("public", "private", "s-maxage"))
+            ]
         elif lowered == EXPOSE:
             exposed.insert(0, value)
         elif not lowered.endswith(_DROPPED):
@@ -49,5 +60,8 @@ def slash_redirect(request: Request, status: int, headers: Headers) -> str | Non
     path, hosts = unquote(target.path), ("", request.host(), request.header("x-forwarded-host"))
     same_place = list(filter(None, path.split("/"))) == list(filter(None, request.path.split("/")))
     same_query = unquote(target.query) == unquote(request.query_string)
-    on_our_host = target.netloc in hosts or request.host() in (f"{target.netloc}:80", f"{target.netloc}:443")
+    on_our_host = target.netloc in hosts or request.host() in (
+        f"{target.netloc}:80",
+        f"{target.netloc}:443",
+    )
     return path if same_place and same_query and on_our_host and path != request.path else None

@@ -73,7 +73,9 @@ def serve_json(handle):
 
 
 def facilitator_handler(rpc_url):
-    signer = FacilitatorWeb3Signer(Account.create().key.hex(), rpc_url, confirmation_timeout_seconds=5)
+    signer = FacilitatorWeb3Signer(
+        Account.create().key.hex(), rpc_url, confirmation_timeout_seconds=5
+    )
     facilitator = x402Facilitator()
     register_exact_evm_facilitator(facilitator, signer, NETWORK)
     facilitator.register([NETWORK], UptoEvmFacilitatorScheme(signer))
@@ -124,5 +126,8 @@ class Chain:
 @contextmanager
 def local_chain():
     evm = Evm(CHAIN_ID)
-    with serve_json(lambda _path, body: evm.handle(body)) as rpc_url, serve_json(facilitator_handler(rpc_url)) as url:
+    with (
+        serve_json(lambda _path, body: evm.handle(body)) as rpc_url,
+        serve_json(facilitator_handler(rpc_url)) as url,
+    ):
         yield Chain(rpc_url, url)

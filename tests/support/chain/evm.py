@@ -110,7 +110,11 @@ class Evm:
             "blockNumber": hex(len(self.receipts) + 1),
             "status": hex(done.is_success),
             "logs": [
-                {"address": encode_hex(a), "topics": [f"0x{t:064x}" for t in ts], "data": encode_hex(d)}
+                {
+                    "address": encode_hex(a),
+                    "topics": [f"0x{t:064x}" for t in ts],
+                    "data": encode_hex(d),
+                }
                 for a, ts, d in done.get_log_entries()
             ],
         }

@@ -26,11 +26,17 @@ def usage_amendment(request_type: str, body: JsonObject) -> JsonObject:
 def read_usage(usage: JsonObject) -> dict[str, int]:
     def of_kind(key: str, modality: str) -> int:
         details = usage[key] if isinstance(usage.get(key), list) else []
-        return sum(count_at(d, "tokenCount") for d in details if isinstance(d, dict) and d.get("modality") == modality)
+        return sum(
+            count_at(d, "tokenCount")
+            for d in details
+            if isinstance(d, dict) and d.get("modality") == modality
+        )
 
-    cached, thoughts = count_at(usage, "cachedContentTokenCount"), count_at(usage, "thoughtsTokenCount")
+    cached = count_at(usage, "cachedContentTokenCount")
+    thoughts = count_at(usage, "thoughtsTokenCount")
     return {
-        "input_tokens": max(count_at(usage, "promptTokenCount"), cached) + count_at(usage, "toolUsePromptTokenCount"),
+        "input_tokens": max(count_at(usage, "promptTokenCount"), cached)
+        + count_at(usage, "toolUsePromptTokenCount"),
         "output_tokens": count_at(usage, "candidatesTokenCount") + thoughts,
         "reasoning_tokens": thoughts,
         "cache_read_tokens": cached,

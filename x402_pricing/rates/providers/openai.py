@@ -2,7 +2,10 @@
 
 from .base import JsonObject, count_at, has_count
 
-_LIMIT_KEYS = {"chat_completion": ("max_tokens", "max_completion_tokens"), "responses": ("max_output_tokens",)}
+_LIMIT_KEYS = {
+    "chat_completion": ("max_tokens", "max_completion_tokens"),
+    "responses": ("max_output_tokens",),
+}
 _OWN_MODELS = ("gpt-", "chatgpt-", "o1", "o3", "o4")
 
 
@@ -46,7 +49,9 @@ def read_usage(usage: JsonObject, sent: str, made: str) -> dict[str, int]:
         details = usage.get(f"{made}_tokens_details") or usage.get("output_token_details")
         output, reasoning = count_at(usage, f"{made}_tokens"), count_at(details, "reasoning_tokens")
         # Some compatible providers leave reasoning out of the output count; their total gives them away.
-        apart = count_at(usage, "total_tokens") == counts.get("input_tokens", 0) + output + reasoning
+        apart = (
+            count_at(usage, "total_tokens") == counts.get("input_tokens", 0) + output + reasoning
+        )
         counts |= {
             "output_tokens": output + (reasoning if apart else 0),
             "reasoning_tokens": reasoning,
