@@ -40,7 +40,7 @@ _WRONG_AMOUNT = Declined("price_mismatch", "")
 def constant_challenge(route: Route, credentials: Credentials) -> Challenge | None:
     """What `Checkout` would give an unpaid request, where that is the same for all of them.
 
-    An edge may try this first. It takes a third off a 402 at a fixed price in the benchmark.
+    An edge may try this first. The set-up that it skips shows in the benchmark's static 402.
     """
     offer = route.fixed
     if (
@@ -181,11 +181,7 @@ class Checkout:
             return problem
         self._engines = quote.offer.engines
         try:
-            return (
-                yield from self._buy(
-                    authorization, quote.offer, quote.id, wrong_amount=_WRONG_AMOUNT
-                )
-            )
+            return (yield from self._buy(authorization, quote.offer, quote.id, _WRONG_AMOUNT))
         except Stale:
             return Declined("quote_used", "The quote has already been used.")
 
@@ -198,8 +194,6 @@ class Checkout:
     ) -> Flow[Outcome]:
         route = self._route
         accepts = route.known_accepts(offer)
-        if accepts is None:
-            accepts = route.known_accepts(offer)
         if accepts is None:
             accepts = yield from route.accepts_for(offer)
         verified = yield from verify_payment(route, authorization, offer, accepts, wrong_amount)

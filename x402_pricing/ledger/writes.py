@@ -42,10 +42,10 @@ def write_changes(txn: Transaction, changes: Sequence[Change]) -> Entry:
 
     save_entry(txn, written)
     open_payment = changes[-1].open_payment
+    only_sent = stored_state == "pending" and state == "settling" and not open_payment.delivered
     if state not in UNFINISHED:
         save_open(txn, written, OpenPayment() if written.attention else None)
-    elif (stored_state, state) != ("pending", "settling") or open_payment.delivered:
-        # Or it is unchanged.
+    elif not only_sent:  # which leaves the open payment as it is
         save_open(txn, written, open_payment._replace(holds=holds))
     return written
 

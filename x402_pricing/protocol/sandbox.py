@@ -143,10 +143,8 @@ def shared_sandbox() -> Sandbox:
 def _read(payload: PaymentPayload, requirements: PaymentRequirements, settling: bool) -> _Transfer:
     if requirements.network not in EVM_TEST_NETWORKS:
         raise _Refusal("sandbox_refuses_main_network")
-    if (payload.accepted.scheme, payload.accepted.network) != (
-        requirements.scheme,
-        requirements.network,
-    ):
+    accepted = payload.accepted
+    if accepted.scheme != requirements.scheme or accepted.network != requirements.network:
         raise _Refusal(evm.ERR_NETWORK_MISMATCH)
     try:
         if "permit2Authorization" in payload.payload or requirements.scheme == "upto":

@@ -80,9 +80,7 @@ class Delivery:
             elif not whole:
                 return (yield from self._begin_stream(headers))
         rejection = yield from sale.collect()
-        return (
-            rejection_reply(rejection) if rejection else paid_headers(headers, self.added_headers)
-        )
+        return self._after_charging(rejection)
 
     def _begin_stream(self, headers: Headers) -> Flow[Reply | Headers]:
         if self.time_left == 0:
@@ -112,11 +110,12 @@ class Delivery:
     def end(self, failed: bool = False) -> Flow[Reply | Headers]:
         self.holding = False
         rejection = yield from self.sale.collect(delivered=self.streaming, handler_failed=failed)
-        return (
-            rejection_reply(rejection)
-            if rejection
-            else paid_headers(self._headers or [], self.added_headers)
-        )
+        return self._after_charging(rejection)
+
+    def _after_charging(self, rejection: Rejection | None) -> Reply | Headers:
+        if rejection:
+            return rejection_reply(rejection)
+        return paid_headers(self._headers or [], self.added_headers)
 
     def cut(self) -> Flow[None]:
         if self.sale.is_open:

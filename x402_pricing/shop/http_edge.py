@@ -36,11 +36,9 @@ class HttpEdge:
 
     def enter(self, target: Route | Endpoint, request: Request) -> Flow[Reply | Delivery]:
         """A reply to send, or the delivery with which the request goes on to its handler."""
-        return (
-            self._sell(target, request)
-            if isinstance(target, Route)
-            else self._answer(target, request)
-        )
+        if isinstance(target, Route):
+            return self._sell(target, request)
+        return self._answer(target, request)
 
     def _sell(self, route: Route, request: Request) -> Flow[Reply | Delivery]:
         if request.method == "OPTIONS" and request.header("access-control-request-method"):

@@ -44,10 +44,8 @@ class Pattern(NamedTuple):
 
     def covers(self, other: "Pattern") -> bool:
         """Whether every request that matches `other` matches this pattern too."""
-        if self.method not in (ANY_METHOD, other.method) and (self.method, other.method) != (
-            "GET",
-            "HEAD",
-        ):
+        head_as_get = self.method == "GET" and other.method == "HEAD"
+        if self.method not in (ANY_METHOD, other.method) and not head_as_get:
             return False
         if len(self.segments) > len(other.segments):
             return False

@@ -60,8 +60,6 @@ def slash_redirect(request: Request, status: int, headers: Headers) -> str | Non
     path, hosts = unquote(target.path), ("", request.host(), request.header("x-forwarded-host"))
     same_place = list(filter(None, path.split("/"))) == list(filter(None, request.path.split("/")))
     same_query = unquote(target.query) == unquote(request.query_string)
-    on_our_host = target.netloc in hosts or request.host() in (
-        f"{target.netloc}:80",
-        f"{target.netloc}:443",
-    )
+    with_default_port = (f"{target.netloc}:80", f"{target.netloc}:443")
+    on_our_host = target.netloc in hosts or request.host() in with_default_port
     return path if same_place and same_query and on_our_host and path != request.path else None
