@@ -8,7 +8,7 @@ from ..prices.offer import Bill, Offer, TabPolicy
 from ..store.base import Transaction
 from ..values.durations import iso_time
 from ..values.json_codec import encode
-from ..values.money import ONE, ZERO, exact, format_money, plain
+from ..values.money import ONE, ZERO, exact, format_money, plain, trimmed
 from ..values.tariff import Tariff
 from .holds import (
     BillHold,
@@ -162,7 +162,7 @@ class Account:
             if hold["tariff"] and hold["total"]:
                 # Reaching a cheaper band reprices the period's earlier units, so this may be a credit.
                 tariff, before = Tariff.load(hold["tariff"]), _total(tab, hold["total"])
-                charged = tariff.cost(before + quantity) - tariff.cost(before)
+                charged = trimmed(tariff.cost(before + quantity) - tariff.cost(before))
                 tab["totals"][hold["total"]] = str(before + quantity)
             line = tab["lines"].setdefault(hold["line"], _Line(quantity="0", amount="0"))
             line["quantity"] = _plus(line["quantity"], quantity)

@@ -149,7 +149,7 @@ class Sale:
             decimals = self._verified.option.decimals
             amount = from_units(min(to_units(amount, decimals), self._verified.units), decimals)
         return entry._replace(
-            charged=amount,
+            charged=trimmed(amount),
             shortfall=charge.shortfall or None,
             estimated=charge.estimated,
             usage=charge.usage or None,
@@ -222,7 +222,7 @@ class Sale:
 
     def _announce(self, entry: Entry, callback: str | None, count: bool = True) -> Flow[None]:
         payment = self.payment
-        payment.state, payment.charged = entry.state, trimmed(entry.charged)
+        payment.state, payment.charged = entry.state, entry.charged
         payment.transaction, payment.reason = entry.transaction, entry.reason
         if count:
             self._services.count_payment(entry.route, entry.state, entry.charged)

@@ -27,7 +27,7 @@ The table keeps the three rules:
 """
 
 from collections.abc import Mapping
-from enum import Enum, auto
+from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
 from ..billing.holds import HoldAction
@@ -39,7 +39,7 @@ NOT_PAID = "delivered, but its settlement was refused"
 CANNOT_TELL = "the facilitator cannot tell; look on the chain"
 
 
-class Event(Enum):
+class Event(IntEnum):
     # From the worker.
     HANDLER_FAILED = auto()
     STORE_FAILED = auto()  # the charge could not be recorded, so it was not made
@@ -148,7 +148,9 @@ def advance(entry: Entry, open_payment: OpenPayment, event: Event) -> Change:
     transition = TRANSITIONS.get((entry.state, event))
     if transition is None:
         raise IllegalChange(entry.id, entry.state, event)
-    after = _flagged(entry._replace(state=transition.to), open_payment, transition.flag)
+    after = entry._replace(state=transition.to)
+    if transition.flag is not Flag.KEEP:
+        after = _flagged(after, open_payment, transition.flag)
     if transition.to in ("released", "refused"):
         after = after._replace(charged=ZERO)
     return Change(entry.state, event, after, open_payment)

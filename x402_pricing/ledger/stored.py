@@ -84,7 +84,7 @@ def _entry_as_json(entry: Entry) -> Row:
         "state": entry.state,
         "route": entry.route,
         "quoted": plain(entry.quoted),
-        "charged": plain(entry.charged) if entry.charged else "0",
+        "charged": plain(entry.charged),
         "steps": entry.steps,
     }
     if entry.buyer:

@@ -72,7 +72,7 @@ class Accepts:
             f",{as_json(key)}:{as_json(value)}" for key, value in resource.items()
         )
         self._extensions = f',"extensions":{_ascii_json(extensions)}' if extensions else ""
-        # The last price, in each option's units and as text, so that a fixed one is rounded only once.
+        # The last price, in each option's units and as text, so that a steady one is rounded only once.
         self._last: tuple[Decimal | None, list[int], str] = (None, [], "")
 
     def chosen_by(self, accepted: PaymentRequirements) -> PaymentOption | None:
@@ -83,7 +83,7 @@ class Accepts:
     ) -> tuple[str, str]:
         """The protocol's `PaymentRequired` as JSON, and the price in it as people write it."""
         last_dollars, amounts, text = self._last
-        if last_dollars is not dollars:
+        if last_dollars != dollars:
             amounts = [to_units(dollars, option.decimals) for option in self.options]
             text = format_units(amounts[0], self.options[0].decimals)
             self._last = dollars, amounts, text

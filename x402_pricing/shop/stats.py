@@ -3,7 +3,7 @@
 import json
 import threading
 from bisect import bisect_left
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 from typing import NamedTuple
@@ -31,7 +31,8 @@ class Stats:
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock, self._lock = clock, threading.Lock()
-        self._counts: Counter[tuple[str, ...]] = Counter()
+        # Not a Counter, whose every update costs twice as much.
+        self._counts: defaultdict[tuple[str, ...], int] = defaultdict(int)
         self._quotes_seen: dict[Route, int] = {}
 
     def count_payment(self, route: str, outcome: str, charged: Decimal) -> None:
@@ -41,15 +42,15 @@ class Stats:
                 self._counts["revenue", route] += to_units(charged, NANO)
 
     def observe(self, action: str, seconds: float) -> None:
+        bucket = _BUCKET_NAMES[bisect_left(LATENCY_BUCKETS, seconds)]
         with self._lock:
-            self._counts[
-                "latency", action, _BUCKET_NAMES[bisect_left(LATENCY_BUCKETS, seconds)]
-            ] += 1
+            self._counts["latency", action, bucket] += 1
             self._counts["latency_sum", action] += int(seconds * 1e9)
 
     def take(self, routes: Iterable[Route]) -> Counter[tuple[str, ...]]:
         with self._lock:
-            counts, self._counts = self._counts, Counter()
+            counts = Counter(self._counts)
+            self._counts.clear()
         for route in routes:
             # A bare attribute, to keep a lock out of the way of every 402.
             given = route.quotes_given
@@ -78,7 +79,8 @@ class Stats:
             store.tally(tallies)
         except Exception:
             with self._lock:
-                self._counts += counts
+                for key, count in counts.items():
+                    self._counts[key] += count
             raise
 
 

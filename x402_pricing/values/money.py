@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from decimal import ROUND_HALF_UP, Context, Decimal, localcontext
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import ParamSpec, TypeAlias, TypeVar
 
 from ..errors import ConfigError, excerpt
@@ -108,9 +108,10 @@ def from_units(units: int, decimals: int) -> Decimal:
     return Decimal(units).scaleb(-decimals, EXACT)
 
 
+@lru_cache(maxsize=256)  # a shop prints the same few amounts for every payment
 def plain(number: Decimal) -> str:
     """Decimal text with no exponent and no trailing zeros."""
-    text = f"{number:f}"
+    text = f"{number:f}" if number else "0"
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
