@@ -1,9 +1,11 @@
 """One suite for every store."""
 
+import asyncio
 import os
 import sqlite3
 import stat
 import subprocess
+import threading
 import time
 from pathlib import Path
 
@@ -212,3 +214,32 @@ def test_a_payment_that_waits_for_a_lock_does_not_stop_the_event_loop(sell_on):
         200,
         [402, 200] * 3,
     ]
+
+
+@pytest.mark.parametrize("outlasts_the_pauses", [False, True])
+def test_a_locked_transaction_goes_to_a_thread_only_after_its_pauses(
+    outlasts_the_pauses, stack, monkeypatch
+):
+    monkeypatch.setattr(sqlite, "_PAUSES_ON_LOOP", (0, 0, 0))
+    store = open_store("sqlite:///locked.db")
+    stack.callback(store.close)
+    store.prepare()
+    other = sqlite3.connect("locked.db", isolation_level=None)
+    other.execute("BEGIN IMMEDIATE")
+    threads = []
+
+    def work(txn):
+        threads.append(threading.get_ident())
+        txn.set("key", "written")
+
+    async def write_while_locked():
+        writing = asyncio.create_task(store.transact_async(work, True))
+        for _ in range(10 if outlasts_the_pauses else 1):
+            await asyncio.sleep(0)
+        assert not threads
+        other.close()
+        await writing
+
+    asyncio.run(write_while_locked())
+    assert [thread != threading.get_ident() for thread in threads] == [outlasts_the_pauses]
+    assert store.transact(lambda txn: txn.get("key"), write=False) == "written"

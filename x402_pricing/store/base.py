@@ -44,10 +44,6 @@ class Tally(NamedTuple):
     read: bool = False
 
 
-class WouldWait(Exception):
-    """The store cannot answer at once."""
-
-
 class Store(ABC):
     """Every method raises `StoreError` when the store is down, full or read-only."""
 
@@ -59,9 +55,9 @@ class Store(ABC):
     def transact(self, work: Callable[[Transaction], T], write: bool = True) -> T:
         """Run `work` atomically. It may be run more than once, and an exception from it undoes its writes."""
 
-    def transact_now(self, work: Callable[[Transaction], T], write: bool) -> T:
-        """The same, if that needs no lock or socket to be waited for."""
-        raise WouldWait
+    async def transact_async(self, work: Callable[[Transaction], T], write: bool) -> T:
+        """The same, without keeping the event loop waiting for a lock or a socket."""
+        return await asyncio.to_thread(self.transact, work, write)
 
     @abstractmethod
     def page(
@@ -114,10 +110,7 @@ class Transact(Step):
         return self.store.transact(self.work, self.write)
 
     async def run_async(self) -> object:
-        try:
-            return self.store.transact_now(self.work, self.write)
-        except WouldWait:
-            return await asyncio.to_thread(self.run)
+        return await self.store.transact_async(self.work, self.write)
 
 
 # Makes the step that runs some work in a transaction, given whether the work writes.

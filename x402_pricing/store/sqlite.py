@@ -1,5 +1,6 @@
 """The default store: one SQLite file that the workers of one machine share. Also `memory://`."""
 
+import asyncio
 import os
 import sqlite3
 import threading
@@ -11,7 +12,7 @@ from typing import TypeVar
 
 from ..errors import ConfigError, StoreError
 from ..values.json_codec import decode, encode
-from .base import Store, Tally, Transaction, WouldWait, pending_migrations
+from .base import Store, Tally, Transaction, pending_migrations
 
 T = TypeVar("T")
 
@@ -29,6 +30,12 @@ PATIENCE = 5.0  # seconds to wait for other workers' locks
 # Pages in the write-ahead log at which writers are paused so that it can start over.
 _LONG_LOG = 8_000
 _BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
+# Seconds between tries on the event loop, before a locked transaction is left to a thread.
+_PAUSES_ON_LOOP = (0.001, 0.001, 0.002, 0.004, 0.008, 0.016, 0.032)
+
+
+class WouldWait(Exception):
+    """Another thread or process holds the lock."""
 
 
 class _Transaction(Transaction):
@@ -112,6 +119,14 @@ class _Connection:
                 self.close()  # a new connection sees a file that has been mended
             raise StoreError(f"SQLite: {error}") from error
 
+    def attempt_now(self, work: Callable[[_Transaction], T], begin: str) -> T:
+        if not self.lock.acquire(blocking=False):
+            raise WouldWait
+        try:
+            return self.attempt(work, begin)
+        finally:
+            self.lock.release()
+
     def wait_for(self, work: Callable[[_Transaction], T], begin: str | None) -> T:
         deadline, pause = None, 0.0002
         while True:
@@ -161,14 +176,18 @@ class SqliteStore(Store):
     def transact(self, work: Callable[[Transaction], T], write: bool = True) -> T:
         return self._payments.wait_for(work, "BEGIN IMMEDIATE" if write else "BEGIN")
 
-    def transact_now(self, work: Callable[[Transaction], T], write: bool) -> T:
-        connection = self._payments
-        if connection.open is None or not connection.lock.acquire(blocking=False):
-            raise WouldWait
-        try:
-            return connection.attempt(work, "BEGIN IMMEDIATE" if write else "BEGIN")
-        finally:
-            connection.lock.release()
+    async def transact_async(self, work: Callable[[Transaction], T], write: bool) -> T:
+        # Going to a thread at once would be simpler, but that thread holds the connection while it
+        # waits for the interpreter, which sends every other payment to a thread too. The benchmark
+        # of paid requests under uvicorn shows the cost.
+        for pause in _PAUSES_ON_LOOP:
+            if self._payments.open is None:  # opening the file may wait for the disk
+                break
+            try:
+                return self._payments.attempt_now(work, "BEGIN IMMEDIATE" if write else "BEGIN")
+            except WouldWait:
+                await asyncio.sleep(pause)
+        return await super().transact_async(work, write)
 
     def page(
         self, collection: str, after: str | None, newest_first: bool, limit: int
