@@ -82,12 +82,10 @@ class Accepts:
         self, url: str, dollars: Decimal, quote: str | None, error: str
     ) -> tuple[str, str]:
         """The protocol's `PaymentRequired` as JSON, and the price in it as people write it."""
-        last_dollars, last_amounts, text = self._last
-        amounts = last_amounts
-        if dollars != last_dollars:
+        last_dollars, amounts, text = self._last
+        if last_dollars != dollars:
             amounts = [to_units(dollars, option.decimals) for option in self.options]
-            if amounts != last_amounts:  # a surge price mostly moves by less than a unit
-                text = format_units(amounts[0], self.options[0].decimals)
+            text = format_units(amounts[0], self.options[0].decimals)
             self._last = dollars, amounts, text
         if len(self.options) == 1:
             accepts = self.options[0].as_json(amounts[0], quote)
