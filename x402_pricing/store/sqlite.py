@@ -34,7 +34,7 @@ _BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
 _PAUSES_ON_LOOP = (0.001, 0.001, 0.002, 0.004, 0.008, 0.016, 0.032)
 
 
-class WouldWait(Exception):
+class _Locked(Exception):
     """Another thread or process holds the lock."""
 
 
@@ -114,14 +114,14 @@ class _Connection:
             return result
         except sqlite3.Error as error:
             if getattr(error, "sqlite_errorcode", 0) & 0xFF in _BUSY:
-                raise WouldWait from None
+                raise _Locked from None
             if self.path:
                 self.close()  # a new connection sees a file that has been mended
             raise StoreError(f"SQLite: {error}") from error
 
     def attempt_now(self, work: Callable[[_Transaction], T], begin: str) -> T:
         if not self.lock.acquire(blocking=False):
-            raise WouldWait
+            raise _Locked
         try:
             return self.attempt(work, begin)
         finally:
@@ -133,7 +133,7 @@ class _Connection:
             try:
                 with self.lock:
                     return self.attempt(work, begin)
-            except WouldWait:
+            except _Locked:
                 deadline = deadline or time.monotonic() + PATIENCE
                 if time.monotonic() > deadline:
                     raise StoreError(
@@ -174,7 +174,7 @@ class SqliteStore(Store):
             self._payments.wait_for(migrate, "BEGIN IMMEDIATE")
 
     def transact(self, work: Callable[[Transaction], T], write: bool = True) -> T:
-        return self._payments.wait_for(work, "BEGIN IMMEDIATE" if write else "BEGIN")
+        return self._payments.wait_for(work, _begin(write))
 
     async def transact_async(self, work: Callable[[Transaction], T], write: bool) -> T:
         # Going to a thread at once would be simpler, but that thread holds the connection while it
@@ -184,8 +184,8 @@ class SqliteStore(Store):
             if self._payments.open is None:  # opening the file may wait for the disk
                 break
             try:
-                return self._payments.attempt_now(work, "BEGIN IMMEDIATE" if write else "BEGIN")
-            except WouldWait:
+                return self._payments.attempt_now(work, _begin(write))
+            except _Locked:
                 await asyncio.sleep(pause)
         return await super().transact_async(work, write)
 
@@ -217,7 +217,7 @@ class SqliteStore(Store):
             return results
 
         writes = any(tally.add or tally.drop for tally in tallies)
-        return self._upkeep.wait_for(work, "BEGIN IMMEDIATE" if writes else "BEGIN")
+        return self._upkeep.wait_for(work, _begin(writes))
 
     def tidy(self, sweep: bool) -> None:
         def clear(transaction: _Transaction) -> None:
@@ -239,6 +239,10 @@ class SqliteStore(Store):
         for connection in (self._payments, self._upkeep):
             with connection.lock:
                 connection.close()
+
+
+def _begin(write: bool) -> str:
+    return "BEGIN IMMEDIATE" if write else "BEGIN"
 
 
 def _create(path: Path) -> None:
