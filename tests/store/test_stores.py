@@ -243,3 +243,21 @@ def test_a_locked_transaction_goes_to_a_thread_only_after_its_pauses(
     asyncio.run(write_while_locked())
     assert [thread != threading.get_ident() for thread in threads] == [outlasts_the_pauses]
     assert store.transact(lambda txn: txn.get("key"), write=False) == "written"
+
+
+def test_a_sqlite_that_is_too_old_is_refused_at_start(pricing, monkeypatch):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 22, 0))
+    monkeypatch.setattr(sqlite3, "sqlite_version", "3.22.0")
+    with pytest.raises(ConfigError, match=r"SQLite 3\.22\.0.*3\.24 or later"):
+        pricing(store=None)
+
+
+def test_every_upsert_names_its_columns_as_sqlite_before_3_35_demands(stack):
+    opened, statements = open_store("memory://"), []
+    stack.callback(opened.close)
+    opened.prepare()
+    opened._payments._connection.set_trace_callback(statements.append)
+    opened.transact(lambda txn: txn.save("things", "a", 1))
+    opened.tally([Tally("counts", {"a": 1})])
+    upserts = [statement for statement in statements if "ON CONFLICT" in statement]
+    assert ["ON CONFLICT (" in statement for statement in upserts] == [True, True]

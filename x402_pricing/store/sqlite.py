@@ -26,6 +26,7 @@ MIGRATIONS: list[tuple[str, ...]] = [
         " WITHOUT ROWID",
     ),
 ]
+_LEAST_VERSION = (3, 24)  # the first with ON CONFLICT ... DO UPDATE
 PATIENCE = 5.0  # seconds to wait for other workers' locks
 # Pages in the write-ahead log at which writers are paused so that it can start over.
 _LONG_LOG = 8_000
@@ -71,7 +72,10 @@ class _Transaction(Transaction):
                 "DELETE FROM documents WHERE collection = ? AND id = ?", (collection, document_id)
             )
         else:
-            query = "INSERT INTO documents VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET body = excluded.body"
+            query = (
+                "INSERT INTO documents VALUES (?, ?, ?)"
+                " ON CONFLICT (collection, id) DO UPDATE SET body = excluded.body"
+            )
             self.execute(query, (collection, document_id, encode(document)))
 
 
@@ -150,6 +154,7 @@ class _Connection:
 
 class SqliteStore(Store):
     def __init__(self, path: Path | None) -> None:
+        _check_version()
         self._path = path and path.absolute()
         self._payments = _Connection(self._path)
         # Upkeep and long reads have a connection of their own, so that payments do not queue behind them.
@@ -200,7 +205,10 @@ class SqliteStore(Store):
     def tally(self, tallies: Sequence[Tally]) -> list[dict[str, int]]:
         def work(transaction: _Transaction) -> list[dict[str, int]]:
             now, results = time.time(), []
-            add = "INSERT INTO counts VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET n = n + ?3, expires = ?4"
+            add = (
+                "INSERT INTO counts VALUES (?, ?, ?, ?)"
+                " ON CONFLICT (name, field) DO UPDATE SET n = n + ?3, expires = ?4"
+            )
             for tally in tallies:
                 for field, count in tally.add.items():
                     transaction.execute(
@@ -243,6 +251,15 @@ class SqliteStore(Store):
 
 def _begin(write: bool) -> str:
     return "BEGIN IMMEDIATE" if write else "BEGIN"
+
+
+def _check_version() -> None:
+    if sqlite3.sqlite_version_info < _LEAST_VERSION:
+        least = ".".join(map(str, _LEAST_VERSION))
+        raise ConfigError(
+            f"this Python has SQLite {sqlite3.sqlite_version}, and the store needs {least} or later; "
+            "upgrade SQLite, or set store to redis://host:6379/0"
+        )
 
 
 def _create(path: Path) -> None:
