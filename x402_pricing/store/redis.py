@@ -20,6 +20,8 @@ T = TypeVar("T")
 # Append only. The first format needs no set-up: its keys appear as they are written.
 MIGRATIONS: list[Callable[["RedisStore"], None]] = [lambda store: None]
 PATIENCE = 5.0
+# One for each thread or greenlet. Past its own default of 100, redis-py raises rather than waits.
+_MAX_CONNECTIONS = 10_000
 _COMMIT = """
 local reads, writes = cjson.decode(ARGV[1]), cjson.decode(ARGV[2])
 for _, read in ipairs(reads) do
@@ -82,6 +84,7 @@ class RedisStore(Store):
                 socket_timeout=2,
                 socket_connect_timeout=2,
                 retry=Retry(NoBackoff(), 0),
+                max_connections=_MAX_CONNECTIONS,
             )
             self._client.connection_pool.connection_class(
                 **self._client.connection_pool.connection_kwargs
@@ -94,7 +97,7 @@ class RedisStore(Store):
 
     def prepare(self) -> None:
         key = f"{self._prefix}format"
-        with _translated():
+        with self._translated():
             stored = int(self._client.get(key) or 0)
             for version, migrate in enumerate(pending_migrations(stored, MIGRATIONS), stored + 1):
                 migrate(self)
@@ -102,7 +105,7 @@ class RedisStore(Store):
 
     def transact(self, work: Callable[[Transaction], T], write: bool = True) -> T:
         deadline, pause = time.monotonic() + PATIENCE, 0.001
-        with _translated():
+        with self._translated():
             while time.monotonic() < deadline:
                 transaction = _Transaction(self._client, self._prefix)
                 result = work(transaction)
@@ -120,7 +123,7 @@ class RedisStore(Store):
         listing, start, end = (
             ("ZREVRANGEBYLEX", "+", "-") if newest_first else ("ZRANGEBYLEX", "-", "+")
         )
-        with _translated():
+        with self._translated():
             while True:
                 start = start if after is None else f"({after}"
                 index = f"{self._prefix}index:{collection}"
@@ -134,7 +137,7 @@ class RedisStore(Store):
                 after = ids[-1]  # the whole page was deleted between the two reads
 
     def tally(self, tallies: Sequence[Tally]) -> list[dict[str, int]]:
-        with _translated(), self._client.pipeline() as pipeline:
+        with self._translated(), self._client.pipeline() as pipeline:
             places = []
             for tally in tallies:
                 name = f"{self._prefix}counts:{tally.name}"
@@ -156,11 +159,13 @@ class RedisStore(Store):
     def close(self) -> None:
         self._client.close()
 
-
-@contextmanager
-def _translated() -> Iterator[None]:
-    try:
-        yield
-    except (redis.RedisError, OSError) as error:
-        # The cause may quote a command, and with it a signature.
-        raise StoreError(f"Redis: {error}") from None
+    @contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except (redis.RedisError, OSError) as error:
+            # After a failover, the pool still holds connections to the old primary. New ones look
+            # the name up again. Those in use are dropped when they fail in their turn.
+            self._client.connection_pool.disconnect(inuse_connections=False)
+            # The cause may quote a command, and with it a signature.
+            raise StoreError(f"Redis: {error}") from None
