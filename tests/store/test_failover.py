@@ -24,6 +24,7 @@ def test_payments_go_on_after_a_failover_by_dns(sell_on, stack, monkeypatch, old
 
     monkeypatch.setattr(socket, "getaddrinfo", getaddrinfo)
     shop = sell_on("flask", {"GET /x": "$0.01"}, store="redis://primary.invalid/0")
+    old.client.client_pause(1000)  # so that the pool fills
     assert at_once(8, lambda _: shop.buy().status_code) == [200] * 8
     eventually(lambda: new.client.hlen("x402-pricing:documents:payments") == 8)
     eventually(lambda: new.client.hlen("x402-pricing:documents:open_payments") == 0)
