@@ -5,15 +5,15 @@ A flow is a generator that yields steps. `drive` performs them in the calling th
 """
 
 import asyncio
-import os
-import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Generator
-from functools import cache
 from typing import Any, TypeAlias, TypeVar
 
+from .threads import Threads, wait_on_helper_loop
+
 T = TypeVar("T")
+_ODD_JOBS = Threads("odd-jobs", 16)
 
 
 class Step(ABC):
@@ -41,7 +41,7 @@ class Blocking(Step):
         return self.call()
 
     async def run_async(self) -> object:
-        return await asyncio.to_thread(self.call)
+        return await _ODD_JOBS.run(self.call)
 
 
 class Await(Step):
@@ -51,7 +51,7 @@ class Await(Step):
         self.awaitable = awaitable
 
     def run(self) -> object:
-        return asyncio.run_coroutine_threadsafe(self.run_async(), _helper_loop()).result()
+        return wait_on_helper_loop(self.run_async())
 
     async def run_async(self) -> object:
         return await self.awaitable
@@ -66,22 +66,6 @@ class Sleep(Step):
 
     async def run_async(self) -> None:
         await asyncio.sleep(self.seconds)
-
-
-_starting = threading.Lock()
-
-
-def _helper_loop() -> asyncio.AbstractEventLoop:
-    with _starting:
-        return _loop_of_process(os.getpid())
-
-
-@cache
-def _loop_of_process(_pid: int) -> asyncio.AbstractEventLoop:
-    """Async code under a sync server gets one lasting loop, because its pooled connections belong to a loop."""
-    loop = asyncio.new_event_loop()
-    threading.Thread(target=loop.run_forever, name="x402-pricing-loop", daemon=True).start()
-    return loop
 
 
 _running: set[asyncio.Task[Any]] = set()  # the loop holds its tasks only weakly

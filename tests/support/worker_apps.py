@@ -1,5 +1,6 @@
 """Apps for real worker processes. Each notes every run of its handler, and a worker can be told to die in one."""
 
+import asyncio
 import os
 import signal
 
@@ -43,3 +44,34 @@ def for_gunicorn():
 
     app.wsgi_app = wsgi.PricingMiddleware(app.wsgi_app)
     return app
+
+
+def for_gevent():
+    """Django, whose database layer refuses to work in a thread that has a running event loop."""
+    from django.conf import settings
+    from django.core.wsgi import get_wsgi_application
+    from django.db import connection
+    from django.http import JsonResponse
+    from django.urls import path
+
+    def view(request):
+        with connection.cursor() as cursor:
+            return JsonResponse({"rows": cursor.execute("SELECT 1").fetchall()})
+
+    async def price(request):
+        await asyncio.sleep(0.01)
+        await asyncio.get_running_loop().getaddrinfo("127.0.0.1", 80)
+        return "$0.01"
+
+    async def on_settled(payment):
+        await asyncio.sleep(0.01)
+        serve(payment, "")
+
+    class Urls:
+        urlpatterns = (path("x", view), path("free", view))
+
+    database = {"ENGINE": "django.db.backends.sqlite3", "NAME": ":memory:"}
+    settings.configure(ALLOWED_HOSTS=["*"], ROOT_URLCONF=Urls, DATABASES={"default": database})
+    return wsgi.PricingMiddleware(
+        get_wsgi_application(), routes={"GET /x": price}, on_settled=on_settled
+    )

@@ -19,10 +19,12 @@ from x402.http import (
 from x402.schemas import PaymentPayload, PaymentRequirements, SupportedResponse
 
 from ..flow import Await, Step
+from ..threads import Threads
 
 # A client object has timeouts of its own; this is the SDK's default, as a backstop.
 _OBJECT_TIMEOUT = 90.0
 _SUPPORTED_TIMEOUT = 5.0
+_THREADS = Threads("facilitator", 1000)
 
 
 class FacilitatorAddress(NamedTuple):
@@ -119,6 +121,6 @@ class FacilitatorCall(Step):
 
     async def run_async(self) -> object:
         if self._clients.for_loops is None:
-            return await asyncio.to_thread(self.run)
+            return await _THREADS.run(self.run)
         async with asyncio.timeout(self._clients.timeout):
             return await getattr(self._clients.for_loops(), self._method)(*self._arguments)

@@ -1,16 +1,18 @@
 """What a store must do. All rules about money are written above this, once, as transactions."""
 
-import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from ..errors import ConfigError
 from ..flow import Step
+from ..threads import Threads
 from ..values.json_codec import decode
 
 T = TypeVar("T")
 PAGE = 500
+_THREADS = Threads("store", 32)
 
 
 class Transaction(ABC):
@@ -57,7 +59,7 @@ class Store(ABC):
 
     async def transact_async(self, work: Callable[[Transaction], T], write: bool) -> T:
         """The same, without keeping the event loop waiting for a lock or a socket."""
-        return await asyncio.to_thread(self.transact, work, write)
+        return await _THREADS.run(partial(self.transact, work, write))
 
     @abstractmethod
     def page(

@@ -1,0 +1,103 @@
+"""The threads that we keep beside an app: pools for calls that wait, and one event loop.
+
+None of them crosses a fork, so each process makes its own when it first needs them.
+"""
+
+import _thread
+import asyncio
+import contextvars
+import os
+import sys
+import threading
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class Threads:
+    """A pool for one kind of waiting, so that it holds up neither another kind nor the app's own `to_thread`."""
+
+    def __init__(self, name: str, most: int) -> None:
+        self._name, self._most = f"x402-pricing-{name}", most
+        self._by_process: dict[int, ThreadPoolExecutor] = {}
+
+    async def run(self, call: Callable[[], T]) -> T:
+        pool = self._by_process.get(os.getpid())
+        if pool is None:
+            # A pool starts its threads on demand, so one that loses this race costs nothing.
+            fresh = ThreadPoolExecutor(self._most, self._name)
+            pool = self._by_process.setdefault(os.getpid(), fresh)
+        context = contextvars.copy_context()
+        return await asyncio.get_running_loop().run_in_executor(pool, context.run, call)
+
+
+_helper_loops: dict[int, asyncio.AbstractEventLoop] = {}
+_starting: dict[int, threading.Lock] = {}
+
+
+def helper_loop() -> asyncio.AbstractEventLoop:
+    """A loop that lasts as long as the process, for async code whose pooled connections belong to a loop."""
+    pid = os.getpid()
+    if pid not in _helper_loops:
+        with _starting.setdefault(pid, threading.Lock()):
+            if pid not in _helper_loops:
+                _helper_loops[pid] = _start_loop()
+    return _helper_loops[pid]
+
+
+def wait_on_helper_loop(work: Coroutine[object, object, T]) -> T:
+    """From sync code."""
+    outcome = asyncio.run_coroutine_threadsafe(work, helper_loop())
+    if _is_under_gevent():
+        _wait_as_greenlet(outcome)
+    return outcome.result()
+
+
+def _start_loop() -> asyncio.AbstractEventLoop:
+    start_thread: Callable[..., object] = _thread.start_new_thread
+    allocate_lock: Callable[[], _thread.LockType] = _thread.allocate_lock
+    if _is_under_gevent():
+        # Its threads are greenlets, which share asyncio's note of the running loop. Django would
+        # see that loop from every view, and refuse to use its database.
+        start_thread, allocate_lock = sys.modules["gevent.monkey"].get_original(
+            "_thread", ["start_new_thread", "allocate_lock"]
+        )
+    made: list[asyncio.AbstractEventLoop | OSError] = []
+    making = allocate_lock()
+
+    def run() -> None:
+        try:
+            loop = asyncio.new_event_loop()  # here, since gevent ties its sockets to a thread
+        except OSError as error:
+            made.append(error)
+            making.release()
+            return
+        made.append(loop)
+        making.release()
+        loop.run_forever()
+
+    making.acquire()
+    start_thread(run, ())
+    making.acquire()
+    if isinstance(made[0], OSError):
+        raise made[0]
+    return made[0]
+
+
+def _is_under_gevent() -> bool:
+    monkey = sys.modules.get("gevent.monkey")
+    return bool(monkey and monkey.is_module_patched("threading"))
+
+
+def _wait_as_greenlet(outcome: Future[Any]) -> None:
+    """An async watcher is gevent's way for a real thread to wake a greenlet."""
+    gevent = sys.modules["gevent"]
+    watcher, waiter = gevent.get_hub().loop.async_(), gevent.hub.Waiter()
+    watcher.start(waiter.switch, None)
+    try:
+        outcome.add_done_callback(lambda _: watcher.send())
+        waiter.get()
+    finally:
+        watcher.stop()
