@@ -1,0 +1,89 @@
+"""aiohttp's sessions. One belongs to an event loop, and must not outlive it.
+
+A serverless adapter may make a new loop for each request. So a loop gets a session of its own
+only once it has shown that it lasts. Until then its calls go through the helper loop's, which
+costs two hand-overs between threads, but keeps connections alive from one such loop to the next.
+"""
+
+import asyncio
+import atexit
+import os
+import weakref
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
+from typing import NamedTuple, TypeVar
+
+import aiohttp
+
+from ..threads import helper_loop
+
+T = TypeVar("T")
+
+_CALLS_OF_A_LASTING_LOOP = 64
+# Seconds. Servers commonly close an idle connection after 5, and a request sent just then is lost.
+_KEEP_ALIVE = 4.0
+
+
+class _Kept(NamedTuple):
+    session: aiohttp.ClientSession
+    closer: AsyncIterator[None]  # held here, since the loop holds it only weakly
+    pid: int
+
+
+_kept: dict[asyncio.AbstractEventLoop, _Kept] = {}
+_calls: weakref.WeakKeyDictionary[asyncio.AbstractEventLoop, int] = weakref.WeakKeyDictionary()
+
+
+async def session_of_this_loop() -> aiohttp.ClientSession:
+    """It keeps no cookies, reads no proxy variables, and never makes a request wait for a connection."""
+    loop = asyncio.get_running_loop()
+    if loop not in _kept:
+        for closed in [other for other in list(_kept) if other.is_closed()]:
+            _kept.pop(closed, None)  # it was closed without being shut down
+        session = aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=_KEEP_ALIVE),
+            cookie_jar=aiohttp.DummyCookieJar(),
+        )
+        _kept[loop] = _Kept(session, _close_with_loop(loop, session), os.getpid())
+        await anext(_kept[loop].closer)
+    return _kept[loop].session
+
+
+async def with_session(use: Callable[[aiohttp.ClientSession], Awaitable[T]]) -> T:
+    """`use` may be run on another loop."""
+
+    async def here() -> T:
+        return await use(await session_of_this_loop())
+
+    loop = asyncio.get_running_loop()
+    if loop not in _kept:
+        _calls[loop] = _calls.get(loop, 0) + 1
+        if _calls[loop] < _CALLS_OF_A_LASTING_LOOP:
+            return await asyncio.wrap_future(
+                asyncio.run_coroutine_threadsafe(here(), helper_loop())
+            )
+    return await here()
+
+
+async def _close_with_loop(
+    loop: asyncio.AbstractEventLoop, session: aiohttp.ClientSession
+) -> AsyncIterator[None]:
+    """A loop closes its async generators as it shuts down, and offers no other hook."""
+    try:
+        yield
+    finally:
+        _kept.pop(loop, None)
+        await session.close()
+
+
+@atexit.register
+def _close_the_rest() -> None:
+    """Or aiohttp would complain of them as the process ends."""
+    for loop, kept in list(_kept.items()):
+        if kept.pid != os.getpid() or loop.is_closed():
+            continue
+        with suppress(RuntimeError, TimeoutError):
+            if loop.is_running():
+                asyncio.run_coroutine_threadsafe(kept.session.close(), loop).result(1)
+            else:
+                loop.run_until_complete(kept.session.close())
