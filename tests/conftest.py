@@ -25,6 +25,7 @@ def _isolated(tmp_path, monkeypatch):
         monkeypatch.delenv(name)
     # The SDK's default facilitator is a public host. A test that names none gets a closed port on loopback.
     monkeypatch.setenv("X402_FACILITATOR_URL", "http://127.0.0.1:9")
+    monkeypatch.setattr("x402_pricing.protocol.facilitator.PENDING_PAUSE", 0.05)
     monkeypatch.chdir(tmp_path)
 
 

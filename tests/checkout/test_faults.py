@@ -239,8 +239,13 @@ def test_secrets_and_signatures_stay_out_of_logs_and_the_ledger(sell, facilitato
     paid = shop.sign()
     signature = decoded(paid["PAYMENT-SIGNATURE"])["payload"]["signature"]
     facilitator.faults["verify"].append((500, f"{signature} {token}".encode()))
-    facilitator.faults["settle"] += [refusal(f"bad {signature}"), (500, signature.encode())]
-    assert [shop.get("/x", headers=paid).status_code for _ in range(3)] == [502, 402, 504]
+    quoting = {"errorType": "invalid_request", "errorMessage": f"{signature} is not for {token}"}
+    facilitator.faults["verify"].append((400, quoting))
+    facilitator.faults["settle"] += [
+        refusal(f"invalid_payload: {signature}"),
+        refusal(f"bad {signature} {token}"),
+    ]
+    assert [shop.get("/x", headers=paid).status_code for _ in range(4)] == [502, 503, 402, 504]
     assert facilitator.last_headers["authorization"] == token
     written = caplog.text + json.dumps(shop.ledger)
     assert "unknown" in caplog.text

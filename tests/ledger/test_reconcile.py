@@ -77,13 +77,21 @@ def test_a_delivered_stream_is_charged_exactly_once(shop, fault):
     assert (shop.states, shop.spent) == (["settled"], CENT)
 
 
-def test_a_pending_transaction_is_asked_after(shop):
+def test_a_pending_transaction_is_never_sent_again_for_goods_that_were_not_delivered(shop):
     leave_unknown(shop, *[refusal("settlement_pending", TRANSACTION)] * 2)
-    shop.facilitator.faults["settle"].append(
-        (200, {"success": True, "transaction": TRANSACTION, "network": "eip155:84532"})
+    cli("payments", "reconcile")
+    assert (shop.states, shop.spent, shop.facilitator.calls["settle"]) == (["unspent"], 0, 2)
+    shop.facilitator.faults["verify"].append(
+        (200, {"isValid": False, "invalidReason": "invalid_exact_evm_nonce_already_used"})
     )
     cli("payments", "reconcile")
     assert (shop.states, shop.ledger[0]["transaction"]) == (["settled"], TRANSACTION)
+
+
+def test_a_pass_is_not_sold_again_while_the_transaction_that_buys_it_may_land(shop):
+    leave_unknown(shop, *[refusal("settlement_pending", TRANSACTION)] * 2, path="/pass")
+    cli("payments", "reconcile")
+    assert (shop.states, shop.buy("/pass").status_code) == (["unknown"], 409)
 
 
 @pytest.mark.parametrize(

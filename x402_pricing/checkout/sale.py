@@ -1,22 +1,20 @@
 """A request that may go to its handler, and all that happens to its money afterwards."""
 
-from x402.schemas import SettleResponse
-
 from ..billing.accounts import Reservation
 from ..billing.features import describe_features
-from ..errors import RequestError, log, store_down
+from ..errors import log, store_down
 from ..flow import SHIELD, Flow
 from ..ledger.entries import Entry
 from ..ledger.live import LiveEntry
 from ..ledger.states import NOT_DELIVERED, Event
 from ..payment import Payment
 from ..prices.offer import Offer
-from ..protocol.reasons import is_uncertain, reason_code
 from ..protocol.receipts import Receipt, describe_settlement
 from ..values.money import ZERO, from_units, to_units, trimmed
 from .metering import Metering
 from .outcomes import Rejection
 from .route import Route
+from .settling import settle
 from .verifying import VerifiedPayment
 
 
@@ -181,39 +179,22 @@ class Sale:
         if self.metering:
             units = to_units(entry.charged, verified.option.decimals)
             requirements = requirements.model_copy(update={"amount": str(units)})
-        if units:
-            result = yield from self._services.facilitator.settle(
-                verified.authorization.payload, requirements
-            )
-        else:
-            # No transaction to make; the claim alone keeps this authorization from being used again.
-            result = SettleResponse(success=True, transaction="", network=requirements.network)
-        entry = entry._replace(transaction=result.transaction[:200] or None)
-
-        if result.success:
-            self.receipt = Receipt(
-                entry.id, describe_settlement(result, payer=verified.payer, amount=str(units))
-            )
-            live.note(Event.SETTLED, entry)
+        settlement = yield from settle(self._services, verified, requirements)
+        verdict = settlement.verdict
+        entry = entry._replace(
+            transaction=verdict.transaction or None, reason=verdict.reason or None
+        )
+        live.wallets_fault = settlement.wallets_fault
+        live.note(settlement.event(delivered), entry)
+        described = describe_settlement(verdict, requirements.network, verified.payer, units)
+        if verdict.accepted:
+            self.receipt = Receipt(entry.id, described)
             yield from live.write()
             return None
-        reason = reason_code(result.error_reason)
-        if is_uncertain(reason):
-            event, settlement = Event.NO_VERDICT, None
-            message = "The payment may or may not have gone through. Do not pay again; give the seller its id."
-            error = RequestError(504, "settlement_unknown", message)
-        else:
-            event = Event.SETTLEMENT_REFUSED
-            settlement = describe_settlement(
-                result, payer=verified.payer, errorReason=reason, errorMessage=reason
-            )
-            error = RequestError(
-                402, reason, "The payment could not be settled; nothing was charged."
-            )
-        live.note(event, entry._replace(reason=reason))
-        log.warning("payment %s is %s: %s", entry.id, live.entry.state, reason)
+        settlement.report(entry.id, live.entry.state)
         yield from live.write()
-        return Rejection(error, Receipt(entry.id, settlement), entry.id)
+        receipt = Receipt(entry.id, None if verdict.may_have_moved else described)
+        return Rejection(settlement.error(), receipt, entry.id)
 
     def _hand_over_pass(self) -> None:
         if self._held_pass:

@@ -22,6 +22,7 @@ class VerifiedPayment(NamedTuple):
     requirements: PaymentRequirements
     payer: str
     units: int  # what it is for; if it is metered, the most
+    short_lived: bool  # signed for under half the time that the route asks for
 
 
 def verify_payment(
@@ -43,12 +44,13 @@ def verify_payment(
     if payload.accepted.amount != str(units):
         message = f"{wrong_amount.message} The price is now {format_money(offer.amount)}."
         raise Declined(wrong_amount.reason, message.lstrip())
-    if authorization.expires < time.time() + route.margin:
+    life = authorization.expires - time.time()
+    if life < route.margin:
         raise Declined(
             "authorization_expiring", "The authorization would expire before it could be settled."
         )
     if payload.extensions:
-        echo = facilitator.server.validate_extensions(accepts.declared, payload)
+        echo = facilitator.supported.server.validate_extensions(accepts.declared, payload)
         if not echo.valid:
             raise Declined(
                 reason_code(echo.invalid_reason),
@@ -56,16 +58,18 @@ def verify_payment(
             )
 
     requirements = option.requirements(units, payload.accepted)
+    facilitator.lockout.check()
     verdict = yield from facilitator.verify(payload, requirements)
-    if not verdict.is_valid:
-        reason = reason_code(verdict.invalid_reason)
-        raise Declined(reason, f"The facilitator refused the payment: {reason}.")
-    payer = authorization.payer or verdict.payer
-    if not payer:
+    if not verdict.accepted:
+        raise Declined(verdict.reason, f"The facilitator refused the payment: {verdict.reason}.")
+    payer = authorization.payer or verdict.fields.get("payer")
+    if not (payer and isinstance(payer, str)):
         raise RequestError(
             502,
             "facilitator_unavailable",
             "The facilitator named no payer; nothing was charged.",
             2,
         )
-    return VerifiedPayment(authorization, option, requirements, payer, units)
+    facilitator.lockout.admit()
+    short_lived = life < option.timeout / 2
+    return VerifiedPayment(authorization, option, requirements, payer, units, short_lived)

@@ -6,7 +6,6 @@ from functools import partial
 
 from ..errors import StoreError, log
 from ..flow import Flow
-from ..protocol.reasons import is_nonce_used
 from ..store.base import Store, Transacting, Transaction
 from ..values.money import plain
 from .entries import Entry, OpenPayment
@@ -35,6 +34,8 @@ class LateWrites:
 
 class LiveEntry:
     """`note` takes an event in memory, and `write` stores all that has been noted since the last time."""
+
+    wallets_fault = False  # its settlement failed, and that counts against the payer
 
     def __init__(
         self,
@@ -111,8 +112,7 @@ class LiveEntry:
         entry = write_changes(txn, changes)
         if entry.payer is None:
             return entry
-        nonce_was_used = entry.state == "unknown" and is_nonce_used(entry.reason or "")
-        if entry.state == "refused" or nonce_was_used:
+        if self.wallets_fault:
             note_refusal(txn, entry.payer)
         elif entry.state == "settled" and entry.charged and self._had_refusals:
             clear_refusals(txn, entry.payer)

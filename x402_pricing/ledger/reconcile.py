@@ -1,8 +1,7 @@
 """Finding out what became of payments whose end was never seen, from the facilitator or from an operator.
 
-A payment is settled again only if its goods were delivered, or if a transaction for it is already
-out. The chain takes each nonce once, so that cannot charge twice. Any other is only verified, which
-moves no money.
+A payment is settled again only if its goods were delivered. The chain takes each nonce once, so
+that cannot charge twice. Any other is only verified, which moves no money.
 """
 
 import time
@@ -15,7 +14,7 @@ from x402.schemas import PaymentPayload, PaymentRequirements
 from ..errors import RequestError
 from ..flow import Flow, drive
 from ..protocol.facilitator import Facilitator
-from ..protocol.reasons import is_nonce_used, is_uncertain, reason_code
+from ..protocol.reason_table import Meaning
 from ..store.base import Store, Transaction
 from ..values.money import to_units
 from .entries import UNFINISHED, Entry, OpenPayment, Signed, State
@@ -101,25 +100,26 @@ class Reconciler:
         )
         yield from self._facilitator.reach({(quoted.scheme, quoted.network)})
 
-        if open_payment.delivered or entry.transaction:
+        if open_payment.delivered:
             due = _requirements(entry, signed, _due(entry, open_payment))
             result = yield from self._facilitator.settle(payload, due)
-            if result.success:
-                return _Finding(Event.FOUND_SPENT, None, result.transaction[:200])
-            reason = reason_code(result.error_reason)
-            if is_nonce_used(reason):
+            if result.accepted:
+                return _Finding(Event.FOUND_SPENT, None, result.transaction)
+            if result.meaning is Meaning.SPENT:
                 return _Finding(Event.FOUND_SPENT, "its nonce is spent")
-            if is_uncertain(reason):
-                return _Finding(Event.STILL_UNKNOWN, reason)
+            if result.may_have_moved or result.is_sellers_trouble:
+                return _Finding(Event.STILL_UNKNOWN, result.reason, result.transaction)
 
         verdict = yield from self._facilitator.verify(payload, quoted)
-        if verdict.is_valid:
-            event = Event.STILL_UNKNOWN if open_payment.delivered else Event.FOUND_UNSPENT
+        if verdict.accepted:
+            # With a transaction out, giving its holds back could sell the same pass twice.
+            may_land = entry.transaction and open_payment.holds and entry.state != "unspent"
+            unknown = open_payment.delivered or may_land
+            event = Event.STILL_UNKNOWN if unknown else Event.FOUND_UNSPENT
             return _Finding(event, "its nonce is unspent")
-        reason = reason_code(verdict.invalid_reason)
-        if is_nonce_used(reason):
+        if verdict.meaning is Meaning.SPENT:
             return _Finding(Event.FOUND_SPENT, "its nonce is spent")
-        return None if entry.state == "unspent" else _Finding(Event.CANNOT_TELL, reason)
+        return None if entry.state == "unspent" else _Finding(Event.CANNOT_TELL, verdict.reason)
 
     def _record(self, entry: Entry, open_payment: OpenPayment, finding: _Finding) -> Entry:
         learned = entry._replace(

@@ -48,6 +48,7 @@ class Event(IntEnum):
     SETTLEMENT_SENT = auto()
     SETTLED = auto()
     SETTLEMENT_REFUSED = auto()
+    SETTLEMENT_NOT_MADE = auto()  # through the fault of the facilitator or of the seller
     NO_VERDICT = auto()
     FAILED_AFTER_SETTLING = auto()
     # From reconciling.
@@ -102,6 +103,7 @@ _ROWS: list[tuple[tuple[State, ...], Event, State, Claims, HoldAction | None, Fl
     (_SENT,         Event.SETTLED,               "settled",  Claims.KEEP, _CAPTURE, Flag.KEEP),
     (("settled",),  Event.SETTLED,               "settled",  Claims.KEEP, None,     Flag.KEEP),
     (_SENT,         Event.SETTLEMENT_REFUSED,    "refused",  Claims.FREE, _VOID,    Flag.UNPAID),
+    (_SENT,         Event.SETTLEMENT_NOT_MADE,   "released", Claims.FREE, _VOID,    Flag.UNPAID),
     (_SENT,         Event.NO_VERDICT,            "unknown",  Claims.KEEP, _FREEZE,  Flag.KEEP),
     (("settled",),  Event.FAILED_AFTER_SETTLING, "settled",  Claims.KEEP, None,     Flag.REFUND),
 

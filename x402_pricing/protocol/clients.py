@@ -1,36 +1,39 @@
-"""Reaching a facilitator: the SDK's HTTP clients for a URL, or a client object of the seller's."""
+"""Reaching a facilitator: over HTTP, or through a client object of the seller's."""
 
 import asyncio
 import inspect
-import os
-import weakref
-from collections.abc import Callable
-from functools import cache
-from typing import Any, Literal, NamedTuple, Protocol
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
-import httpx
-from x402.http import (
-    DEFAULT_FACILITATOR_URL,
-    CreateHeadersAuthProvider,
-    FacilitatorConfig,
-    HTTPFacilitatorClient,
-    HTTPFacilitatorClientSync,
-)
-from x402.schemas import PaymentPayload, PaymentRequirements, SupportedResponse
+from pydantic import BaseModel
+from x402.http import DEFAULT_FACILITATOR_URL
+from x402.schemas import PaymentPayload, PaymentRequirements, SettleError, VerifyError
 
-from ..flow import Await, Step
+from ..documents.nesting import load_json
+from ..flow import Await, Flow, Step
 from ..threads import Threads
+from ..web.client import HttpClient
+from .verdicts import Answer
+
+Endpoint: TypeAlias = Literal["verify", "settle", "supported"]
 
 # A client object has timeouts of its own; this is the SDK's default, as a backstop.
 _OBJECT_TIMEOUT = 90.0
 _SUPPORTED_TIMEOUT = 5.0
 _THREADS = Threads("facilitator", 1000)
+# The SDK's clients report an HTTP error only as text.
+_HTTP_ERROR = re.compile(r"Facilitator \w+ failed \((\d{3})\): (.*)", re.DOTALL)
+_HEADER_NAME = re.compile(r"[\w.-]+", re.ASCII)
+_HEADER_VALUE = re.compile(r"[ -~]*")
 
 
 class FacilitatorAddress(NamedTuple):
     url: str | None  # None is the SDK's default
     headers: dict[str, str]
     timeout: float
+    # Makes fresh headers for one call.
+    authorize: Callable[[Endpoint], Flow[Mapping[str, str]]] | None = None
 
 
 class FacilitatorClient(Protocol):
@@ -43,84 +46,124 @@ class FacilitatorClient(Protocol):
     def settle(self, payload: PaymentPayload, requirements: PaymentRequirements) -> Any: ...
 
 
-class Clients(NamedTuple):
-    """A client for each driver. Where one is None, that driver borrows the other's."""
-
-    for_threads: Callable[[], FacilitatorClient] | None
-    for_loops: Callable[[], FacilitatorClient] | None
-    get_supported: Callable[[], object]
-    timeout: float
+class HeadersFailed(Exception):
+    """So nothing was sent. Its text is safe to log."""
 
 
-def clients_for(given: FacilitatorAddress | FacilitatorClient) -> Clients:
-    if isinstance(given, FacilitatorAddress):
-        pools = _Pools(given)
-        return Clients(pools.for_process, pools.for_loop, pools.get_supported, given.timeout)
-    if inspect.iscoroutinefunction(given.verify):
-        return Clients(None, lambda: given, lambda: given.get_supported(), _OBJECT_TIMEOUT)
-    return Clients(lambda: given, None, lambda: given.get_supported(), _OBJECT_TIMEOUT)
-
-
-class _Pools:
-    """The SDK's HTTP clients. Connections belong to one process and one event loop, so each gets its own."""
-
+class OverHttp:
     def __init__(self, address: FacilitatorAddress) -> None:
         self._address = address
-        self._tls = cache(httpx.create_ssl_context)
-        self._by_loop: weakref.WeakKeyDictionary[object, HTTPFacilitatorClient] = (
-            weakref.WeakKeyDictionary()
+        self._http = HttpClient(address.url or DEFAULT_FACILITATOR_URL)
+        self.name = self._http.host
+
+    def supported(self) -> Flow[Answer]:
+        return self._call("supported", None, min(self._address.timeout, _SUPPORTED_TIMEOUT))
+
+    def ask(
+        self, endpoint: Endpoint, payload: PaymentPayload, requirements: PaymentRequirements
+    ) -> Flow[Answer]:
+        body = (
+            f'{{"x402Version":2,"paymentPayload":{_as_json(payload)},'
+            f'"paymentRequirements":{_as_json(requirements)}}}'
         )
-        self._by_process: dict[int, HTTPFacilitatorClientSync] = {}
+        return self._call(endpoint, body.encode(), self._address.timeout)
 
-    def _config(
-        self, kind: type[httpx.Client | httpx.AsyncClient], timeout: float
-    ) -> FacilitatorConfig:
-        headers = dict.fromkeys(("verify", "settle", "supported"), self._address.headers)
-        pool = kind(
-            timeout=timeout,
-            verify=self._tls(),
-            follow_redirects=True,
-            limits=httpx.Limits(max_connections=500),
-        )
-        url = self._address.url or DEFAULT_FACILITATOR_URL
-        return FacilitatorConfig(url, timeout, pool, CreateHeadersAuthProvider(lambda: headers))
-
-    def for_loop(self) -> HTTPFacilitatorClient:
-        loop = asyncio.get_running_loop()
-        if loop not in self._by_loop:
-            self._by_loop[loop] = HTTPFacilitatorClient(
-                self._config(httpx.AsyncClient, self._address.timeout)
-            )
-        return self._by_loop[loop]
-
-    def for_process(self) -> HTTPFacilitatorClientSync:
-        if os.getpid() not in self._by_process:
-            self._by_process[os.getpid()] = HTTPFacilitatorClientSync(
-                self._config(httpx.Client, self._address.timeout)
-            )
-        return self._by_process[os.getpid()]
-
-    def get_supported(self) -> SupportedResponse:
-        config = self._config(httpx.Client, min(self._address.timeout, _SUPPORTED_TIMEOUT))
-        with config.http_client:
-            return HTTPFacilitatorClientSync(config).get_supported()
+    def _call(self, endpoint: Endpoint, body: bytes | None, timeout: float) -> Flow[Answer]:
+        headers = self._address.headers
+        if self._address.authorize:
+            fresh = yield from self._address.authorize(endpoint)
+            headers = {**headers, **fresh}
+        status, content = yield self._http.call(f"/{endpoint}", headers, body, timeout)
+        # "Bearer abc" may be quoted whole, or as "abc".
+        secrets = [part for value in headers.values() for part in (value, value.rpartition(" ")[2])]
+        return Answer(status, _json_object(content), secrets)
 
 
-class FacilitatorCall(Step):
-    """Straight to the client. The resource server's own verify and settle add only hooks, of which we have none."""
+class ThroughObject:
+    def __init__(self, client: FacilitatorClient) -> None:
+        self._client = client
+        self.name = type(client).__name__
 
-    def __init__(
-        self, clients: Clients, method: Literal["verify", "settle"], *arguments: object
-    ) -> None:
-        self._clients, self._method, self._arguments = clients, method, arguments
+    def supported(self) -> Flow[Answer]:
+        return self._call(self._client.get_supported)
+
+    def ask(
+        self, endpoint: Endpoint, payload: PaymentPayload, requirements: PaymentRequirements
+    ) -> Flow[Answer]:
+        return self._call(getattr(self._client, endpoint), payload, requirements)
+
+    def _call(self, method: Callable[..., Any], *arguments: object) -> Flow[Answer]:
+        try:
+            result = yield _SellersCall(method, *arguments)
+        except VerifyError as refusal:
+            return Answer(200, {"isValid": False, **vars(refusal)})
+        except SettleError as refusal:
+            return Answer(200, {"success": False, **vars(refusal)})
+        except Exception as error:
+            found = _HTTP_ERROR.match(str(error))
+            if found is None:
+                raise
+            return Answer(int(found[1]), _json_object(found[2]))
+        if not isinstance(result, BaseModel):
+            raise TypeError("not one of the SDK's responses")
+        return Answer(200, vars(result))
+
+
+def headers_from(
+    create_headers: Callable[[], object],
+) -> Callable[[Endpoint], Flow[Mapping[str, str]]]:
+    """`create_headers` is as the SDK takes it: it gives the headers for each endpoint."""
+
+    def authorize(endpoint: Endpoint) -> Flow[Mapping[str, str]]:
+        try:
+            by_endpoint = yield _SellersCall(create_headers)
+            older_name = "list" if endpoint == "supported" else endpoint
+            headers = by_endpoint.get(endpoint, by_endpoint.get(older_name)) or {}
+            for name, value in headers.items():
+                if not (_HEADER_NAME.fullmatch(name) and _HEADER_VALUE.fullmatch(value)):
+                    raise ValueError
+        except Exception as error:
+            raise HeadersFailed(
+                f'{type(error).__name__}; it must give {{"verify": {{name: value}}, "settle": ...}}'
+            ) from None
+        return {name.lower(): value for name, value in headers.items()}
+
+    return authorize
+
+
+class _SellersCall(Step):
+    """A function of the seller's, sync or async, that may take as long as a settlement."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: object) -> None:
+        self._function, self._arguments = function, arguments
 
     def run(self) -> object:
-        if self._clients.for_threads is None:
-            return Await(self.run_async()).run()
-        return getattr(self._clients.for_threads(), self._method)(*self._arguments)
+        result = self._call()
+        return Await(_in_time(result)).run() if inspect.isawaitable(result) else result
 
     async def run_async(self) -> object:
-        if self._clients.for_loops is None:
-            return await _THREADS.run(self.run)
-        async with asyncio.timeout(self._clients.timeout):
-            return await getattr(self._clients.for_loops(), self._method)(*self._arguments)
+        if inspect.iscoroutinefunction(self._function):
+            result = self._call()
+        else:
+            result = await _THREADS.run(self._call)
+        return await _in_time(result) if inspect.isawaitable(result) else result
+
+    def _call(self) -> Any:
+        return self._function(*self._arguments)
+
+
+async def _in_time(awaitable: Any) -> object:
+    async with asyncio.timeout(_OBJECT_TIMEOUT):
+        return await awaitable
+
+
+def _as_json(model: BaseModel) -> str:
+    return model.model_dump_json(by_alias=True, exclude_none=True)
+
+
+def _json_object(content: str | bytes) -> dict[str, object]:
+    try:
+        document = load_json(content)
+    except ValueError:
+        return {}
+    return document if isinstance(document, dict) else {}

@@ -1,88 +1,77 @@
-"""The facilitator: what it supports, verifying and settling, and what its failures mean."""
+"""The facilitator: learning what it supports, verifying and settling."""
 
-import inspect
-import re
 import threading
 import time
 from collections.abc import Callable
-from types import SimpleNamespace
-from typing import Any
 
 import httpx
-from x402 import x402ResourceServerSync
-from x402.schemas import (
-    AssetAmount,
-    PaymentPayload,
-    PaymentRequirements,
-    ResourceConfig,
-    SettleError,
-    SettleResponse,
-    VerifyError,
-    VerifyResponse,
-)
+from x402.schemas import PaymentPayload, PaymentRequirements
 
-from ..documents.nesting import load_json
-from ..errors import ConfigError, RequestError, log
-from ..flow import Await, Blocking, Flow
-from .clients import FacilitatorAddress, FacilitatorCall, FacilitatorClient, clients_for
-from .networks import Payee, is_evm
+from ..errors import RequestError, log
+from ..flow import Blocking, Flow, Sleep, drive
+from ..web.client import NoAnswer, NotSent
+from .clients import (
+    Endpoint,
+    FacilitatorAddress,
+    FacilitatorClient,
+    HeadersFailed,
+    OverHttp,
+    ThroughObject,
+)
+from .descriptions import with_short_description
+from .lockout import Lockout
+from .reason_table import Meaning
+from .reasons import HEADERS_FAILED
+from .supported import Supported
+from .verdicts import Answer, Verdict, read_settlement, read_verification
 
 _RETRY_PAUSE = 1.0
-# The SDK reports an HTTP error only as text, and some facilitators send an ordinary refusal as a 400.
-_HTTP_ERROR = re.compile(r"Facilitator \w+ failed \((\d{3})\): (.*)", re.DOTALL)
+PENDING_PAUSE = 2.0  # seconds from sending a settlement to asking after it: one block on Base
+_TIMED_OUT = "no answer in time"
+_UNREACHABLE = "facilitator_unreachable"
 
 
 class Facilitator:
-    # Builds the requirements, and checks a payment's extensions against them.
-    server: x402ResourceServerSync
+    supported: Supported  # once `connect` has succeeded
 
     def __init__(
         self, given: FacilitatorAddress | FacilitatorClient, observe: Callable[[str, float], None]
     ) -> None:
         """`observe` is told how many seconds each call took."""
-        self._clients = clients_for(given)
+        self._client = (
+            OverHttp(given) if isinstance(given, FacilitatorAddress) else ThroughObject(given)
+        )
+        self.name = self._client.name
+        self.lockout = Lockout()
         self._observe = observe
         self._lock = threading.Lock()
         self._tried_at = -_RETRY_PAUSE
-        self.kinds: set[tuple[str, str]] | None = None  # schemes, each with a network
+        self._connected = False
 
     def connect(self) -> bool:
         """Learn what the facilitator supports. One thread asks at a time, and at most once a second."""
         with self._lock:
             if time.monotonic() - self._tried_at >= _RETRY_PAUSE:
-                try:
-                    self._start_server(self._clients.get_supported())
-                except Exception as error:
-                    log.warning(
-                        "the facilitator did not say what it supports: %s", _describe(error)
-                    )
+                if problem := self.ask_what_it_supports():
+                    log.warning("the facilitator did not say what it supports: %s", problem)
                 self._tried_at = time.monotonic()
-        return self.kinds is not None
+        return self._connected
 
-    def _start_server(self, supported: Any) -> None:
-        from x402.mechanisms.evm.exact import ExactEvmServerScheme
-        from x402.mechanisms.evm.upto import UptoEvmServerScheme
-
-        if inspect.isawaitable(supported):
-            supported = Await(supported).run()
-        current_kinds = [kind for kind in supported.kinds if kind.x402_version == 2]
-        supported = supported.model_copy(update={"kinds": current_kinds})
-        evm_schemes: list[Any] = [ExactEvmServerScheme, UptoEvmServerScheme]
-        schemes = [("eip155:*", scheme()) for scheme in evm_schemes]
-        serves_solana = any(kind.network.startswith("solana:") for kind in current_kinds)
-        solana = _solana_scheme() if serves_solana else None
-        if solana:
-            schemes.append(("solana:*", solana))
-        answered: Any = SimpleNamespace(get_supported=lambda: supported)
-        server = x402ResourceServerSync(answered)
-        for networks, scheme in schemes:
-            server.register(networks, scheme)
-        server.initialize()
-        self.server = server
-        self.kinds = {(kind.scheme, kind.network) for kind in supported.kinds}
+    def ask_what_it_supports(self) -> str | None:
+        """Returns what went wrong, if anything did."""
+        try:
+            answer = drive(self._client.supported())
+            if "kinds" not in answer.fields:
+                return read_verification(answer).explain()
+            self.supported = Supported(answer.fields)
+        except Exception as error:
+            return _without_an_answer(error).explain()
+        self._connected = True
+        return None
 
     def reach(self, wanted: set[tuple[str, str]]) -> Flow[None]:
-        if self.kinds and wanted <= self.kinds:
+        """`wanted` is schemes, each with a network."""
+        if self._connected and wanted <= self.supported.kinds:
             return
         connected = yield Blocking(self.connect)
         if not connected:
@@ -90,122 +79,76 @@ class Facilitator:
                 503, "facilitator_unavailable", "The payment facilitator cannot be reached.", 2
             )
 
-    def requirements(
-        self, payee: Payee, scheme: str, timeout: int, upfront: bool
-    ) -> dict[str, object]:
-        """One entry of `accepts`, as the SDK builds it, but for its amount."""
-        asset = payee.asset
-        if (scheme, asset.network) not in (self.kinds or ()):
-            fix = (
-                'use one that does, or tokens(billing="prepaid")'
-                if scheme == "upto"
-                else "change one of the two"
-            )
-            raise ConfigError(
-                f"the facilitator does not support the {scheme} scheme on {asset.network}; {fix}"
-            )
-        config = ResourceConfig(
-            scheme=scheme,
-            pay_to=payee.address,
-            price=AssetAmount(amount="1", asset=asset.address, extra=dict(asset.extra)),
-            network=asset.network,
-            max_timeout_seconds=timeout,
-            extra={"paymentFlow": "upfront"} if upfront else None,
-        )
-        try:
-            built = self.server.build_payment_requirements(config)[0]
-        except ValueError as error:
-            raise ConfigError(
-                f"the facilitator cannot serve {scheme} on {asset.network}: {error}"
-            ) from None
-        if not is_evm(asset.network) and "feePayer" not in built.extra:
-            raise ConfigError(f"the facilitator names no fee payer on {asset.network}; use another")
-        built.extra = {key: value for key, value in built.extra.items() if value is not None}
-        return built.model_dump(by_alias=True)
+    def verify(self, payload: PaymentPayload, requirements: PaymentRequirements) -> Flow[Verdict]:
+        """Raises a 502, 503 or 504 unless the verdict is about the payment."""
+        verdict = yield from self.ask_to_verify(payload, requirements)
+        if verdict.accepted or is_about_the_payment(verdict):
+            return verdict
+        if verdict.meaning is Meaning.SETUP:
+            log.error("the facilitator will not verify payments: %s", verdict.explain())
+        else:
+            log.warning("the facilitator failed to verify: %s", verdict.explain())
+        if verdict.reason == _TIMED_OUT:
+            status = 504
+        else:
+            status = 503 if verdict.is_sellers_trouble and verdict.reason != _UNREACHABLE else 502
+        message = "The facilitator could not check the payment; nothing was charged."
+        raise RequestError(status, "facilitator_unavailable", message, 2)
 
-    def verify(
+    def ask_to_verify(
         self, payload: PaymentPayload, requirements: PaymentRequirements
-    ) -> Flow[VerifyResponse]:
-        """Raises a 502, 503 or 504 unless the facilitator gave a verdict."""
+    ) -> Flow[Verdict]:
+        """Never raises."""
+        return self._ask("verify", read_verification, payload, requirements)
+
+    def settle(self, payload: PaymentPayload, requirements: PaymentRequirements) -> Flow[Verdict]:
+        """Never raises."""
+        started = time.monotonic()
+        verdict = yield from self._ask("settle", read_settlement, payload, requirements)
+        self.lockout.note(verdict)
+        if verdict.meaning is not Meaning.PENDING or not verdict.transaction:
+            return verdict
+        # Asking again waits for that transaction. If it sends another, the nonce lets only one through.
+        yield Sleep(max(0.0, started + PENDING_PAUSE - time.monotonic()))
+        again = yield from self._ask("settle", read_settlement, payload, requirements)
+        if again.accepted:
+            return again._replace(transaction=again.transaction or verdict.transaction)
+        reverted = again.transaction == verdict.transaction and not again.may_have_moved
+        return again if reverted else verdict
+
+    def _ask(
+        self,
+        endpoint: Endpoint,
+        read: Callable[[Answer], Verdict],
+        payload: PaymentPayload,
+        requirements: PaymentRequirements,
+    ) -> Flow[Verdict]:
         started = time.perf_counter()
         try:
-            verdict = yield FacilitatorCall(self._clients, "verify", payload, requirements)
-            if isinstance(verdict, VerifyResponse):
-                return verdict
-            raise TypeError("not a VerifyResponse")
-        except VerifyError as refusal:
-            return VerifyResponse(is_valid=False, invalid_reason=refusal.reason)
+            answer = yield from self._client.ask(
+                endpoint, with_short_description(payload), requirements
+            )
+            return read(answer)
         except Exception as error:
-            status, answer = _http_error(error)
-            if status in (400, 402, 412, 422) and answer.get("isValid") is False:
-                return VerifyResponse(
-                    is_valid=False, invalid_reason=str(answer.get("invalidReason"))
-                )
-            log.warning("the facilitator failed to verify: %s", _describe(error))
-            if isinstance(error, TimeoutError | httpx.TimeoutException):
-                status = 504
-            else:
-                status = 503 if status == 429 else 502
-            message = "The facilitator could not check the payment; nothing was charged."
-            raise RequestError(status, "facilitator_unavailable", message, 2) from None
+            return _without_an_answer(error)
         finally:
-            self._observe("verify", time.perf_counter() - started)
-
-    def settle(
-        self, payload: PaymentPayload, requirements: PaymentRequirements
-    ) -> Flow[SettleResponse]:
-        """Never raises: where the facilitator gave no verdict, the reason is one that `is_uncertain`."""
-        started, transaction = time.perf_counter(), ""
-        try:
-            result = yield FacilitatorCall(self._clients, "settle", payload, requirements)
-            if result.error_reason == "settlement_pending" and result.transaction:
-                # Asking again waits for that transaction, and sends no other.
-                transaction = result.transaction
-                result = yield FacilitatorCall(self._clients, "settle", payload, requirements)
-                # Not a verdict on the one that is out.
-                if not (result.success or result.transaction):
-                    raise SettleError("settlement_pending", transaction=transaction)
-            if isinstance(result, SettleResponse):
-                return result
-            raise TypeError("not a SettleResponse")
-        except SettleError as refusal:
-            reason, transaction = refusal.reason, refusal.transaction or ""
-        except Exception as error:
-            status, answer = _http_error(error)
-            reason = f"outcome unknown: {_describe(error)}"
-            transaction = str(answer.get("transaction") or transaction)
-            if status in (400, 402, 422) and answer.get("success") is False and not transaction:
-                reason = str(answer.get("errorReason"))
-        finally:
-            self._observe("settle", time.perf_counter() - started)
-        return SettleResponse(
-            success=False,
-            error_reason=reason,
-            transaction=transaction,
-            network=requirements.network,
-        )
+            self._observe(endpoint, time.perf_counter() - started)
 
 
-def _solana_scheme() -> object | None:
-    try:
-        from x402.mechanisms.svm.exact import ExactSvmServerScheme
-    except ImportError:
-        return None
-    return ExactSvmServerScheme()
+def is_about_the_payment(verification: Verdict) -> bool:
+    """Whether the buyer should hear it. A reason that we do not know may be one that they can act on."""
+    if verification.is_sellers_trouble:
+        return False
+    return bool(verification.fields) or verification.meaning is not Meaning.UNCERTAIN
 
 
-def _http_error(error: Exception) -> tuple[int, dict[str, object]]:
-    found = _HTTP_ERROR.match(str(error))
-    if found is None:
-        return 0, {}
-    try:
-        answer = load_json(found[2])
-    except ValueError:
-        answer = None
-    return int(found[1]), answer if isinstance(answer, dict) else {}
-
-
-def _describe(error: Exception) -> str:
-    """Never the error's text, which may quote the payment or the facilitator's credentials."""
-    status = _http_error(error)[0]
-    return f"HTTP {status}" if status else type(error).__name__
+def _without_an_answer(error: Exception) -> Verdict:
+    """Never with the text of a library's error, which may quote the payment or the facilitator's credentials."""
+    if isinstance(error, HeadersFailed):
+        return Verdict(Meaning.SETUP, HEADERS_FAILED, message=str(error))
+    if isinstance(error, NotSent):
+        return Verdict(Meaning.FACILITATOR, _UNREACHABLE, message=str(error))
+    if isinstance(error, TimeoutError | httpx.TimeoutException):
+        return Verdict(Meaning.UNCERTAIN, _TIMED_OUT)
+    kind = str(error) if isinstance(error, NoAnswer) else type(error).__name__
+    return Verdict(Meaning.UNCERTAIN, "no answer", message=kind)

@@ -16,6 +16,7 @@ from ..web.replies import (
     reply,
 )
 from .payments import Authorization, InvalidPayment, read_payment
+from .reasons import ALLOWANCE_REQUIRED
 from .receipts import Receipt
 from .requirements import Accepts
 
@@ -53,7 +54,7 @@ def challenge_reply(
     else:
         message = f'"This costs {"up to " if accepts.metered else ""}{price}. {_HOW_TO_PAY}"'
     body = f'{{"message":{message},\n"price":"{price}",\n{document[1:]}\n'
-    status = 412 if error == "permit2_allowance_required" else 402
+    status = 412 if error == ALLOWANCE_REQUIRED else 402
     return reply(status, body.encode(), ((PAYMENT_REQUIRED, header),))
 
 

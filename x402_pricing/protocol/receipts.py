@@ -2,13 +2,7 @@
 
 from typing import NamedTuple
 
-from x402.schemas import SettleResponse
-
-_SETTLEMENT_FIELDS = [
-    (name, field.alias or name)
-    for name, field in SettleResponse.model_fields.items()
-    if not field.exclude
-]
+from .verdicts import Verdict
 
 
 class Receipt(NamedTuple):
@@ -17,9 +11,21 @@ class Receipt(NamedTuple):
     pass_token: str | None = None
 
 
-def describe_settlement(result: SettleResponse, **ours: str) -> dict[str, object]:
-    """The facilitator's answer, with `ours` in place of the fields that we know better."""
-    values = vars(result)
-    return {
-        alias: values[name] for name, alias in _SETTLEMENT_FIELDS if values[name] is not None
-    } | ours
+def describe_settlement(
+    verdict: Verdict, network: str, payer: str, units: int
+) -> dict[str, object]:
+    """A facilitator may leave out fields that clients need, so only its additions are passed on."""
+    settlement: dict[str, object] = {
+        "success": verdict.accepted,
+        "payer": payer,
+        "transaction": verdict.transaction,
+        "network": network,
+    }
+    if verdict.accepted:
+        settlement["amount"] = str(units)
+    else:
+        settlement["errorReason"] = settlement["errorMessage"] = verdict.reason
+    for name in ("extensions", "extra"):
+        if isinstance(verdict.fields.get(name), dict):
+            settlement[name] = verdict.fields[name]
+    return settlement

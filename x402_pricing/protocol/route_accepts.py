@@ -50,7 +50,7 @@ class RouteAccepts:
         options = []
         for payee in self.payees_for(metered, pay_to):
             upfront = self._upfront and not metered
-            wire = self._facilitator.requirements(
+            wire = self._facilitator.supported.requirements(
                 payee, scheme_for(metered), self._timeout, upfront
             )
             options.append(PaymentOption(wire, payee.asset.decimals))
