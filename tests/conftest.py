@@ -20,11 +20,15 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _isolated(tmp_path, monkeypatch):
     for name in [
-        name for name in os.environ if name.startswith("X402_") or name.lower().endswith("_proxy")
+        name
+        for name in os.environ
+        if name.startswith(("X402_", "CDP_")) or name.lower().endswith("_proxy")
     ]:
         monkeypatch.delenv(name)
     # The SDK's default facilitator is a public host. A test that names none gets a closed port on loopback.
     monkeypatch.setenv("X402_FACILITATOR_URL", "http://127.0.0.1:9")
+    monkeypatch.setenv("DISABLE_CDP_USAGE_TRACKING", "true")
+    monkeypatch.setenv("DISABLE_CDP_ERROR_REPORTING", "true")
     monkeypatch.setattr("x402_pricing.protocol.facilitator.PENDING_PAUSE", 0.05)
     monkeypatch.chdir(tmp_path)
 

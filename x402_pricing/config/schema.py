@@ -212,6 +212,8 @@ class FacilitatorSection(Section):
     url: Url | None = None
     headers: HeaderMap = {}
     timeout: Seconds = 30
+    auth: Annotated[Literal["cdp"], BeforeValidator(_word)] | None = None
+    create_headers: object = None
 
 
 class Settlement(Section):

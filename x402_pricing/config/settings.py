@@ -4,7 +4,6 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import cast
 
 from ..billing.records import KEY_PREFIX
 from ..billing.schemas import read_override
@@ -12,7 +11,7 @@ from ..checkout.route import RouteDefinition
 from ..documents.files import Document
 from ..documents.formats import read_config
 from ..documents.functions import read_function
-from ..documents.keys import fold, read_keys
+from ..documents.keys import read_keys
 from ..documents.variables import substitute
 from ..errors import ConfigError, excerpt, under
 from ..prices.base import Choice
@@ -20,16 +19,18 @@ from ..prices.match import Match
 from ..prices.quantity import ByQuantity
 from ..prices.spelling import as_price
 from ..prices.tab import Tab
+from ..protocol import cdp
 from ..protocol.clients import FacilitatorAddress, FacilitatorClient
 from ..protocol.networks import DEFAULT_NETWORK, EVM_TEST_NETWORKS, Payee, find_asset, fits
 from ..rates.layers import Cards
+from ..values.money import parse_money
 from ..web.patterns import Pattern, parse_pattern
 from ..web.proxies import Proxies
+from .facilitators import read_facilitator
 from .routes import RouteSpec, read_route
-from .schema import Accept, FacilitatorSection, Root
+from .schema import Accept, Root
 
 MIN_ADMIN_TOKEN = 16
-_SANDBOX = "sandbox"
 _ENVIRONMENT = ("PAY_TO", "NETWORK", "FACILITATOR_URL", "STORE", "SECRET")
 _SAME_SETTING = (("pay_to", "wallets"), ("network", "accepts"), ("facilitator", "settlement"))
 
@@ -47,6 +48,7 @@ class Settings:
         app_config: Mapping[str, object] | None = None,
         selling: bool = True,
     ) -> None:
+        self.selling = selling
         self.secrets_in_use: set[str] = set()
         self._sources: dict[str, Document] = {}
         app_config = app_config or {}
@@ -65,8 +67,9 @@ class Settings:
             for key, v in app_config.items()
             if key.startswith("X402_") and key != "X402_CONFIG"
         }
+        self._environment = Document.in_memory("X402_* in the environment", _environment())
         fields = self._merge(
-            Document.in_memory("X402_* in the environment", _environment()),
+            self._environment,
             Document.in_memory("X402_* in app.config", from_app),
             self._file,
             Document.in_memory("", arguments or {}),
@@ -122,6 +125,9 @@ class Settings:
                     "the default price cannot fall back on itself; give it a fallback"
                 )
         self.facilitator = self._read_facilitator()
+        is_cdp = isinstance(self.facilitator, FacilitatorAddress) and self.facilitator.is_cdp
+        if is_cdp and "min_charge" not in root.model_fields_set:
+            root.min_charge = parse_money(cdp.MIN_CHARGE)
         self.proxies = self._read_proxies()
         self.callbacks: dict[str, Callable[..., object]] = {}
         for name in ("exempt", "identify", "on_quoted", "on_settled", "on_failed"):
@@ -175,24 +181,11 @@ class Settings:
                     f"the settlement strategy {excerpt(settlement.strategy)} is not supported"
                 )
         given = (settlement and settlement.url) or given
+        from_environment = self._sources.get("facilitator") is self._environment
         with under("facilitator"):
-            if isinstance(given, str) and fold(given) == _SANDBOX:
-                from ..protocol.sandbox import shared_sandbox
-
-                return shared_sandbox()
-            if given is None or isinstance(given, str | Mapping):
-                section = FacilitatorSection.read(
-                    {"url": given} if isinstance(given, str) else given
-                )
-                return FacilitatorAddress(section.url, section.headers, section.timeout)
-            if not all(
-                callable(getattr(given, name, None))
-                for name in ("verify", "settle", "get_supported")
-            ):
-                raise ConfigError(
-                    "write a URL, sandbox, or a client object with verify, settle and get_supported"
-                )
-            return cast(FacilitatorClient, given)
+            return read_facilitator(
+                given, Path() if from_environment else self.folder, self.selling
+            )
 
     def _read_proxies(self) -> Proxies:
         trust = self.root.gateway.trust_proxy

@@ -22,7 +22,15 @@ def read_function(value: object, folder: Path | None) -> Callable[..., Any]:
         raise ConfigError(
             "only the settings may name a function by its path; pass the function itself"
         )
-    where, colon, name = str(value).strip().rpartition(":")
+    function = read_named(str(value), folder)
+    if not callable(function):
+        raise ConfigError(f"{excerpt(value)} is no function; check the name")
+    return function
+
+
+def read_named(value: str, folder: Path) -> object:
+    """Whatever `file.py:name` or `package.module:name` stands for."""
+    where, colon, name = value.strip().rpartition(":")
     if (where if colon else name).lower().endswith((".ts", ".js", ".mjs")):
         raise ConfigError(
             f"TypeScript functions are not supported; rewrite {excerpt(value)} as file.py:name"
@@ -39,10 +47,9 @@ def read_function(value: object, folder: Path | None) -> Callable[..., Any]:
         )
     except Exception as error:
         raise ConfigError(f"cannot load {where}: {type(error).__name__}: {error}") from error
-    function: Callable[..., object] | None = getattr(module, name, None)
-    if not callable(function):
-        raise ConfigError(f"{where} has no function {name}; check the name")
-    return function
+    if getattr(module, name, None) is None:
+        raise ConfigError(f"{where} has no function or value {name}; check the name")
+    return getattr(module, name)
 
 
 def _load_module(name: str, folder: Path) -> object:

@@ -34,6 +34,7 @@ class FacilitatorAddress(NamedTuple):
     timeout: float
     # Makes fresh headers for one call.
     authorize: Callable[[Endpoint], Flow[Mapping[str, str]]] | None = None
+    is_cdp: bool = False
 
 
 class FacilitatorClient(Protocol):
@@ -124,7 +125,7 @@ def headers_from(
                     raise ValueError
         except Exception as error:
             raise HeadersFailed(
-                f'{type(error).__name__}; it must give {{"verify": {{name: value}}, "settle": ...}}'
+                f'{type(error).__name__}; create_headers must give {{"verify": {{...}}, "settle": {{...}}}}'
             ) from None
         return {name.lower(): value for name, value in headers.items()}
 
