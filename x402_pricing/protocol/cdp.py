@@ -36,6 +36,8 @@ class CdpKey:
             request_method="GET" if endpoint == "supported" else "POST",
             request_host=HOST,
             request_path=f"{_PATH}/{endpoint}",
+            expires_in=120,
+            audience=None,
         )
         try:
             return generate_jwt(options)
