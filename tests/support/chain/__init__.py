@@ -18,6 +18,7 @@ import vyper
 from eth_account import Account
 from web3 import Web3
 from x402 import x402Facilitator
+from x402.interfaces import FacilitatorExtension
 from x402.mechanisms.evm import constants as c
 from x402.mechanisms.evm.exact import register_exact_evm_facilitator
 from x402.mechanisms.evm.signers import FacilitatorWeb3Signer
@@ -43,6 +44,10 @@ def compiled(name):
     return vyper.compile_code(source, output_formats=["abi", "bytecode_runtime"])
 
 
+class _Server(ThreadingHTTPServer):
+    request_queue_size = 256
+
+
 @contextmanager
 def serve_json(handle):
     """Serve handle(path, body) -> dict on a free loopback port; yield the URL."""
@@ -64,7 +69,7 @@ def serve_json(handle):
         def log_message(self, *_):
             pass
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+    with _Server(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         try:
             yield f"http://127.0.0.1:{server.server_port}"
@@ -79,6 +84,7 @@ def facilitator_handler(rpc_url):
     facilitator = x402Facilitator()
     register_exact_evm_facilitator(facilitator, signer, NETWORK)
     facilitator.register([NETWORK], UptoEvmFacilitatorScheme(signer))
+    facilitator.register_extension(FacilitatorExtension("eip2612GasSponsoring"))
     one_at_a_time = threading.Lock()  # there is no mempool, so nonces must arrive in order
 
     def handle(path, body):
@@ -96,7 +102,8 @@ def facilitator_handler(rpc_url):
 
 
 class Chain:
-    def __init__(self, rpc_url, facilitator_url):
+    def __init__(self, evm, rpc_url, facilitator_url):
+        self.evm = evm
         self.rpc_url, self.facilitator_url = rpc_url, facilitator_url
         self.w3 = Web3(Web3.HTTPProvider(rpc_url))
         for address, name in CONTRACTS.items():
@@ -119,6 +126,24 @@ class Chain:
             self.send(buyer, self.usdc.approve(c.PERMIT2_ADDRESS, 2**256 - 1))
         return buyer
 
+    def cancel(self, buyer, payload):
+        """As a buyer who takes a signed payment back."""
+        if "permit2Authorization" in payload:
+            nonce = int(payload["permit2Authorization"]["nonce"], 0)
+            permit2 = self.w3.eth.contract(c.PERMIT2_ADDRESS, abi=compiled("permit2")["abi"])
+            call = permit2.functions.invalidateUnorderedNonces(nonce >> 8, 1 << (nonce & 255))
+            return self.send(buyer, call)
+        nonce = payload["authorization"]["nonce"]
+        fields = [{"name": "authorizer", "type": "address"}, {"name": "nonce", "type": "bytes32"}]
+        message = {"authorizer": buyer.address, "nonce": nonce}
+        signature = self.sign(buyer, {"CancelAuthorization": fields}, message)
+        return self.send(buyer, self.usdc.cancelAuthorization(buyer.address, nonce, *signature))
+
+    def sign(self, account, types, message):
+        domain = {"name": "USDC", "version": "2", "chainId": CHAIN_ID, "verifyingContract": USDC}
+        signed = account.sign_typed_data(domain, types, message)
+        return signed.v, signed.r.to_bytes(32), signed.s.to_bytes(32)
+
     def balance(self, address):
         return self.usdc.balanceOf(address).call()
 
@@ -130,4 +155,4 @@ def local_chain():
         serve_json(lambda _path, body: evm.handle(body)) as rpc_url,
         serve_json(facilitator_handler(rpc_url)) as url,
     ):
-        yield Chain(rpc_url, url)
+        yield Chain(evm, rpc_url, url)
