@@ -9,7 +9,7 @@ from x402_pricing import ConfigError, metered
 
 from ..support.cdp import Cdp
 from ..support.servers import eventually
-from ..support.shops import Answer, amount
+from ..support.shops import Answer, amount, edited
 
 ROUTES = {"GET /x": "$0.01"}
 
@@ -140,3 +140,12 @@ def test_a_facilitator_named_in_a_file(pricing, facilitator, given, problem):
         return
     with pytest.raises(ConfigError, match=f"line 1.*{problem}"):
         pricing("app/pricing.yaml")
+
+
+@pytest.mark.parametrize("description", ["d" * 501, "\N{RAINBOW}" * 300])
+def test_a_description_too_long_for_cdp_still_sells(sell, facilitator, caplog, description):
+    routes = {"GET /x": {"price": "$0.01", "description": description}}
+    shop = sell(routes, facilitator={"auth": "cdp", "url": facilitator.url})
+    assert (shop.buy().status_code, "cut to 500 characters" in caplog.text) == (200, True)
+    whole = edited(shop.sign(), lambda payment: payment["resource"].update(description=description))
+    assert shop.get("/x", headers=whole).status_code == 200

@@ -52,7 +52,7 @@ class Cdp(FaultyFacilitator):
         action = path.removeprefix(f"{PATH}/")
         if action != "supported":
             description = request["paymentPayload"].get("resource", {}).get("description", "")
-            if len(description) > 500:
+            if len(description.encode("utf-16-le")) > 1000:
                 message = "'paymentPayload' is invalid: maximum string length is 500"
                 return 400, {"errorType": "invalid_request", "errorMessage": message}
             if int(request["paymentRequirements"]["amount"]) < 1000:

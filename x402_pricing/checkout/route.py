@@ -3,12 +3,14 @@
 from hashlib import sha256
 from typing import Any, NamedTuple
 
+from ..errors import log
 from ..flow import Flow
 from ..prices.base import Price
 from ..prices.binding import bind_price
 from ..prices.context import PriceContext
 from ..prices.fixed import Fixed
 from ..prices.offer import Offer
+from ..protocol.descriptions import MAX_DESCRIPTION, shortened
 from ..protocol.extensions import BazaarListing, Extensions
 from ..protocol.networks import Payee
 from ..protocol.requirements import Accepts
@@ -62,7 +64,14 @@ class Route:
         self.fixed = self.lift(self.price.offer) if type(self.price) is Fixed else None
         self.free = self.fixed is not None and not self.fixed.amount
 
-        resource = {"description": definition.description, "mimeType": definition.mime_type}
+        description = definition.description and shortened(definition.description)
+        if description != definition.description:
+            log.warning(
+                "%s: its description is cut to %d characters for payments, which is all that CDP takes",
+                self.name,
+                MAX_DESCRIPTION,
+            )
+        resource = {"description": description, "mimeType": definition.mime_type}
         self.accepts: RouteAccepts = RouteAccepts(
             services.facilitator,
             self.name,
