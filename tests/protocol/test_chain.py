@@ -9,6 +9,7 @@ import pytest
 from x402 import x402ClientSync
 from x402.http.clients import x402_requests
 from x402.mechanisms.evm.exact import ExactEvmClientScheme
+from x402.mechanisms.evm.signers import EthAccountSignerWithRPC
 from x402.mechanisms.evm.upto import UptoEvmClientScheme
 
 from x402_pricing import match, metered, surge, when
@@ -84,6 +85,18 @@ def test_the_chain_refuses_the_poor_and_the_unapproved(sell_on, chain):
         == 412
     )
     assert not shop.calls
+
+
+def test_a_new_wallet_pays_a_metered_route_with_no_approval_of_its_own(sell, chain):
+    routes = {"GET /x": "$0.01", "GET /metered": metered("$0.50")}
+    shop = sell(
+        routes, lambda call: call.payment.charge("$0.02"), facilitator=chain.facilitator_url
+    )
+    account = chain.new_buyer(FUNDS, approve_permit2=False)
+    session = official_client(EthAccountSignerWithRPC(account, chain.rpc_url))
+    assert session.get(f"{shop.url}/metered").status_code == 200
+    assert chain.balance(account.address) == FUNDS - 20_000
+    assert "extensions" not in shop.get("/x").json()
 
 
 def test_a_zero_charge_cannot_be_replayed_though_the_chain_would_allow_it(sell_on, chain):

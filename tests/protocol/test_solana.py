@@ -1,19 +1,21 @@
 """There is no Solana validator here: the transaction is real, and a stand-in facilitator accepts it."""
 
 import base64
+import itertools
 
 import pytest
 from solders.hash import Hash
 from solders.keypair import Keypair
 from solders.message import MessageV0
 from solders.null_signer import NullSigner
+from solders.pubkey import Pubkey
 from solders.system_program import transfer
 from solders.transaction import VersionedTransaction
 from x402.schemas import SettleResponse, SupportedKind, SupportedResponse, VerifyResponse
 
 from x402_pricing import ConfigError
 
-from ..support.shops import SELLER, decoded, edited, reason
+from ..support.shops import SELLER, decoded, edited, reason, terms
 
 DEVNET = "solana:EtWTRABZaYq6iMfeYKouRu166VU2xqa1"
 FEE_PAYER, WALLET, BUYER = Keypair(), Keypair(), Keypair()
@@ -72,6 +74,56 @@ def test_solana_beside_an_evm_network(sell):
         str(BUYER.pubkey()),
     )
     assert reason(pay(FEE_PAYER)) == "payment_already_used"
+
+
+class WithTwoFeePayers(Accepting):
+    """Like the official one, it names another each time it is asked, and pays only as the one required."""
+
+    def __init__(self):
+        self.signers = [str(Keypair().pubkey()) for _ in range(2)]
+        self.named = itertools.cycle(self.signers)
+
+    def get_supported(self):
+        extra = {"feePayer": next(self.named)}
+        kind = SupportedKind(x402_version=2, scheme="exact", network=DEVNET, extra=extra)
+        return SupportedResponse(kinds=[kind], signers={"solana:*": self.signers})
+
+    async def verify(self, payload, requirements):
+        transaction = VersionedTransaction.from_bytes(
+            base64.b64decode(payload.payload["transaction"])
+        )
+        if str(transaction.message.account_keys[0]) != requirements.extra["feePayer"]:
+            return VerifyResponse(
+                is_valid=False, invalid_reason="invalid_exact_solana_fee_payer_mismatch"
+            )
+        return await super().verify(payload, requirements)
+
+
+def test_a_worker_takes_any_fee_payer_of_the_facilitators_and_no_other(sell_on):
+    settings = {"network": "solana-devnet", "pay_to": str(WALLET.pubkey())}
+    facilitator = WithTwoFeePayers()
+    one, other = (
+        sell_on("asgi", {"GET /x": "$0.01"}, facilitator=facilitator, **settings) for _ in range(2)
+    )
+    challenge = one.get("/x")
+    assert terms(challenge)["extra"] != terms(other.get("/x"))["extra"]
+
+    def pay(fee_payer):
+        address = Pubkey.from_string(fee_payer)
+        instruction = transfer(
+            {"from_pubkey": BUYER.pubkey(), "to_pubkey": WALLET.pubkey(), "lamports": 1}
+        )
+        message = MessageV0.try_compile(address, [instruction], [], Hash.new_unique())
+        signed = VersionedTransaction(message, [NullSigner(address), BUYER])
+        fields = {
+            "accepted": terms(challenge) | {"extra": {"feePayer": fee_payer}},
+            "payload": {"transaction": base64.b64encode(bytes(signed)).decode()},
+        }
+        header = {"PAYMENT-SIGNATURE": challenge.headers["payment-required"]}
+        return other.get("/x", headers=edited(header, lambda payment: payment.update(fields)))
+
+    assert pay(terms(challenge)["extra"]["feePayer"]).status_code == 200
+    assert pay(str(Keypair().pubkey())).status_code == 402
 
 
 def test_a_network_needs_a_wallet_that_fits_it(pricing):

@@ -18,6 +18,7 @@ from ..ledger.live import LiveEntry
 from ..ledger.refusals import check_refusals
 from ..ledger.writes import write_pending
 from ..prices.offer import Offer
+from ..protocol.requirements import QUOTE_KEY
 from ..store.base import Transaction
 from ..values.durations import iso_time
 from ..values.money import from_units, trimmed
@@ -135,11 +136,12 @@ def _in_dollars(units: int, decimals: int) -> Decimal:
 
 def _signed(verified: VerifiedPayment) -> Signed:
     authorization, option = verified.authorization, verified.option
+    extra = {key: value for key, value in verified.requirements.extra.items() if key != QUOTE_KEY}
     return Signed(
         payload=authorization.payload.payload,
         extensions=authorization.payload.extensions,
         expires=authorization.expires,
-        extra=option.extra,
+        extra=extra,
         timeout=option.timeout,
         decimals=option.decimals,
     )

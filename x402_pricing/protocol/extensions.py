@@ -1,7 +1,7 @@
 """The protocol extensions that a route declares, Bazaar's among them."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -58,6 +58,25 @@ class Extensions:
         )
         enriched: dict[str, object] = plain_data(extensions)
         return enriched
+
+
+def gas_sponsoring(
+    extras: Sequence[Mapping[str, object]], offered: Collection[str]
+) -> dict[str, object]:
+    """What lets a wallet pay through Permit2 without first spending gas to approve it."""
+    through_permit2 = [extra for extra in extras if extra.get("assetTransferMethod") == "permit2"]
+    # Only a token with an EIP-712 domain takes a permit. Each declaration adds a kilobyte to a 402.
+    takes_permit = {"name" in extra and "version" in extra for extra in through_permit2}
+    declared: dict[str, object] = {}
+    if True in takes_permit and "eip2612GasSponsoring" in offered:
+        from x402.extensions.eip2612_gas_sponsoring import declare_eip2612_gas_sponsoring_extension
+
+        declared |= declare_eip2612_gas_sponsoring_extension()
+    if False in takes_permit and "erc20ApprovalGasSponsoring" in offered:
+        from x402.extensions import erc20_approval_gas_sponsoring as approval
+
+        declared |= approval.declare_erc20_approval_gas_sponsoring_extension()
+    return declared
 
 
 def example_of(schema: object, depth: int = 0) -> Any:

@@ -16,6 +16,7 @@ from ..values.money import format_units, to_units
 from .networks import is_evm
 
 QUOTE_KEY = "quote"
+_SIGNER_KEYS = ("feePayer", "facilitatorAddress")
 # ASCII only, which every client's base64 decoder takes.
 _ascii_json = json.JSONEncoder(separators=(",", ":")).encode
 
@@ -23,8 +24,11 @@ _ascii_json = json.JSONEncoder(separators=(",", ":")).encode
 class PaymentOption:
     """One entry of `accepts`."""
 
-    def __init__(self, wire: dict[str, Any], decimals: int) -> None:
+    def __init__(self, wire: dict[str, Any], decimals: int, signers: Sequence[str] = ()) -> None:
+        """`signers` are the facilitator's. Another worker may have been told to name any of them."""
         self.decimals = decimals
+        self._signers = signers
+        self._signer_keys = [key for key in _SIGNER_KEYS if key in wire["extra"]]
         self.scheme: str = wire["scheme"]
         self.network: str = wire["network"]
         self.asset: str = wire["asset"]
@@ -46,9 +50,12 @@ class PaymentOption:
         return f'{self._head}{units}{self._open_extra}{self._before_quote}{quote}"}}}}'
 
     def requirements(self, units: int, accepted: PaymentRequirements) -> PaymentRequirements:
-        """What the facilitator checks the payment against. Nothing in it but the quote is of the buyer's choosing."""
+        """What the facilitator checks the payment against. The buyer chooses only the quote and the signer."""
         quote = accepted.extra.get(QUOTE_KEY)
         extra = {**self.extra, QUOTE_KEY: quote} if isinstance(quote, str) else dict(self.extra)
+        for key in self._signer_keys:
+            if accepted.extra.get(key) in self._signers:
+                extra[key] = accepted.extra[key]
         ours = {**self._fields, "amount": str(units), "extra": extra}
         return accepted if vars(accepted) == ours else PaymentRequirements.model_validate(ours)
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from ..errors import ConfigError
 from ..flow import Flow
-from .extensions import Extensions
+from .extensions import Extensions, gas_sponsoring
 from .facilitator import Facilitator
 from .networks import Payee, fits, is_evm
 from .requirements import Accepts, PaymentOption
@@ -47,14 +47,14 @@ class RouteAccepts:
 
     def build(self, metered: bool, pay_to: str | None) -> Accepts:
         """The facilitator must have said what it supports."""
-        options = []
+        supported, options = self._facilitator.supported, []
+        upfront = self._upfront and not metered
         for payee in self.payees_for(metered, pay_to):
-            upfront = self._upfront and not metered
-            wire = self._facilitator.supported.requirements(
-                payee, scheme_for(metered), self._timeout, upfront
-            )
-            options.append(PaymentOption(wire, payee.asset.decimals))
-        accepts = Accepts(options, self._resource, self._extensions.declare())
+            wire = supported.requirements(payee, scheme_for(metered), self._timeout, upfront)
+            signers = supported.signers_on(payee.asset.network)
+            options.append(PaymentOption(wire, payee.asset.decimals, signers))
+        sponsoring = gas_sponsoring([option.extra for option in options], supported.extensions)
+        accepts = Accepts(options, self._resource, sponsoring | self._extensions.declare())
         if len(self._built) < _MAX_KEPT:
             self._built[metered, pay_to] = accepts
         return accepts
