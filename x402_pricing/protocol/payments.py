@@ -2,8 +2,9 @@
 
 import re
 import time
+from collections.abc import Mapping
 from hashlib import blake2b
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 from x402.schemas import PaymentPayload
@@ -23,6 +24,13 @@ class Authorization(NamedTuple):
     claim: str  # the same for every spelling of one authorization
     payer: str | None  # on Solana, only the facilitator says
     expires: float
+
+
+class EvmTerms(NamedTuple):
+    payer: str
+    nonce: int
+    expires: int
+    by_permit: bool  # through Permit2, and otherwise under EIP-3009
 
 
 class InvalidPayment(ValueError):
@@ -62,8 +70,7 @@ def _version(text: bytes) -> object:
     return document.get("x402Version") if isinstance(document, dict) else None
 
 
-def _evm(payload: PaymentPayload) -> Authorization:
-    inner, accepted = payload.payload, payload.accepted
+def evm_terms(inner: Mapping[str, Any]) -> EvmTerms:
     by_permit = "permit2Authorization" in inner
     # With both, the facilitator could check one while the claim was made on the other.
     if by_permit == ("authorization" in inner):
@@ -77,10 +84,15 @@ def _evm(payload: PaymentPayload) -> Authorization:
         raise InvalidPayment("has no proper payer and nonce")
     if not _UINT.fullmatch(expires):
         raise InvalidPayment("has no proper expiry")
+    return EvmTerms(payer, _integer(nonce), min(_integer(expires), _NEVER), by_permit)
+
+
+def _evm(payload: PaymentPayload) -> Authorization:
+    terms, accepted = evm_terms(payload.payload), payload.accepted
     # Permit2 has one set of nonces for all tokens.
-    asset = "permit2" if by_permit else accepted.asset.lower()
-    claim = _claim(f"{accepted.network}:{asset}:{payer.lower()}:{_integer(nonce):x}")
-    return Authorization(payload, claim, checksummed(payer), min(_integer(expires), _NEVER))
+    asset = "permit2" if terms.by_permit else accepted.asset.lower()
+    claim = _claim(f"{accepted.network}:{asset}:{terms.payer.lower()}:{terms.nonce:x}")
+    return Authorization(payload, claim, checksummed(terms.payer), terms.expires)
 
 
 def _claim(normal_form: str) -> str:
