@@ -76,7 +76,7 @@ def test_metrics_add_up_across_workers_and_buyers_cannot_add_labels(sell_on, sto
     expected = {
         ("x402_quotes_total", "GET /d/{id}"): 4,
         ("x402_payments_total", "settled", "GET /d/{id}"): 3,
-        ("x402_payments_total", "refused", "GET /d/{id}"): 1,
+        ("x402_payments_total", "unknown", "GET /d/{id}"): 1,
         ("x402_revenue_dollars_total", "GET /d/{id}"): 0.06,
         ("x402_facilitator_seconds_count", "settle"): 4,
         ("x402_surge_multiplier", "GET /d/{id}"): 2,

@@ -4,6 +4,7 @@ import json
 import threading
 import time
 from collections import Counter, deque
+from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from x402.schemas import PaymentPayload, PaymentRequirements
@@ -20,6 +21,11 @@ def refusal(reason, transaction="", status=200):
         "transaction": transaction,
         "network": "eip155:84532",
     }
+
+
+@dataclass
+class DoAndSay:
+    answer: tuple
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -39,12 +45,16 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 class FaultyFacilitator(ThreadingHTTPServer):
-    """A fault is a (status, body) pair, "drop", "hang", "do and drop", or a function to call before answering."""
+    """A fault is a (status, body) pair, "drop", "hang", "do and drop", a `DoAndSay`, or a function to call first.
+
+    `behind` is a facilitator's request handler, to use in place of the sandbox.
+    """
 
     request_queue_size = 512
 
-    def __init__(self):
+    def __init__(self, behind=None):
         super().__init__(("127.0.0.1", 0), _Handler)
+        self.behind = behind
         self.url, self.sandbox = f"http://127.0.0.1:{self.server_port}", Sandbox()
         self.faults = {"verify": deque(), "settle": deque(), "supported": deque()}
         self.calls, self.transfers, self.down = Counter(), [], False
@@ -65,6 +75,7 @@ class FaultyFacilitator(ThreadingHTTPServer):
 
     def answer(self, action, request, headers):
         self.calls[action] += 1
+        self.last_request = request
         self.last_headers, fault = headers, "drop" if self.down else self.next_fault(action)
         if callable(fault):
             fault = fault()
@@ -73,12 +84,18 @@ class FaultyFacilitator(ThreadingHTTPServer):
         if fault in ("drop", "hang"):
             time.sleep(3 if fault == "hang" else 0)
             return None
-        if action == "supported":
-            return 200, self.sandbox.get_supported().model_dump(exclude_none=True)
-        payload = PaymentPayload.model_validate(request["paymentPayload"])
-        result = getattr(self.sandbox, action)(
-            payload, PaymentRequirements.model_validate(request["paymentRequirements"])
-        )
-        if action == "settle" and result.success:
+        result = self.carry_out(action, request)
+        if action == "settle" and result["success"]:
             self.transfers.append(result)
-        return None if fault == "do and drop" else (200, result.model_dump(exclude_none=True))
+        if isinstance(fault, DoAndSay):
+            return fault.answer
+        return None if fault == "do and drop" else (200, result)
+
+    def carry_out(self, action, request):
+        if self.behind:
+            return self.behind(f"/{action}", request)
+        if action == "supported":
+            return self.sandbox.get_supported().model_dump(exclude_none=True)
+        payload = PaymentPayload.model_validate(request["paymentPayload"])
+        requirements = PaymentRequirements.model_validate(request["paymentRequirements"])
+        return getattr(self.sandbox, action)(payload, requirements).model_dump(exclude_none=True)

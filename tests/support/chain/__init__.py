@@ -25,6 +25,8 @@ from x402.mechanisms.evm.signers import FacilitatorWeb3Signer
 from x402.mechanisms.evm.upto import UptoEvmFacilitatorScheme
 from x402.schemas.helpers import parse_payment_payload, parse_payment_requirements
 
+from x402_pricing.testing import Buyer
+
 from .evm import Evm
 
 CHAIN_ID = 84532
@@ -102,8 +104,8 @@ def facilitator_handler(rpc_url):
 
 
 class Chain:
-    def __init__(self, evm, rpc_url, facilitator_url):
-        self.evm = evm
+    def __init__(self, evm, rpc_url, facilitator, facilitator_url):
+        self.evm, self.facilitator = evm, facilitator
         self.rpc_url, self.facilitator_url = rpc_url, facilitator_url
         self.w3 = Web3(Web3.HTTPProvider(rpc_url))
         for address, name in CONTRACTS.items():
@@ -120,10 +122,15 @@ class Chain:
         assert self.w3.eth.wait_for_transaction_receipt(tx_hash, 5)["status"] == 1
 
     def new_buyer(self, amount, approve_permit2=True):
-        buyer = Account.create()
-        self.send(buyer, self.usdc.mint(buyer.address, amount))
+        return self.buyer(amount, approve_permit2).account
+
+    def buyer(self, amount, approve_permit2=True):
+        """A `Buyer` who signs with the official clients, and whose money is on this chain."""
+        buyer = Buyer()
+        account = buyer.account = buyer._account
+        self.send(account, self.usdc.mint(account.address, amount))
         if approve_permit2:
-            self.send(buyer, self.usdc.approve(c.PERMIT2_ADDRESS, 2**256 - 1))
+            self.send(account, self.usdc.approve(c.PERMIT2_ADDRESS, 2**256 - 1))
         return buyer
 
     def cancel(self, buyer, payload):
@@ -153,6 +160,6 @@ def local_chain():
     evm = Evm(CHAIN_ID)
     with (
         serve_json(lambda _path, body: evm.handle(body)) as rpc_url,
-        serve_json(facilitator_handler(rpc_url)) as url,
+        serve_json(facilitator := facilitator_handler(rpc_url)) as url,
     ):
-        yield Chain(evm, rpc_url, url)
+        yield Chain(evm, rpc_url, facilitator, url)
