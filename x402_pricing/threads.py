@@ -50,7 +50,7 @@ def helper_loop() -> asyncio.AbstractEventLoop:
 def wait_on_helper_loop(work: Coroutine[object, object, T]) -> T:
     """From sync code."""
     outcome = asyncio.run_coroutine_threadsafe(work, helper_loop())
-    if _is_under_gevent():
+    if is_under_gevent():
         _wait_as_greenlet(outcome)
     return outcome.result()
 
@@ -58,7 +58,7 @@ def wait_on_helper_loop(work: Coroutine[object, object, T]) -> T:
 def _start_loop() -> asyncio.AbstractEventLoop:
     start_thread: Callable[..., object] = _thread.start_new_thread
     allocate_lock: Callable[[], _thread.LockType] = _thread.allocate_lock
-    if _is_under_gevent():
+    if is_under_gevent():
         # Its threads are greenlets, which share asyncio's note of the running loop. Django would
         # see that loop from every view, and refuse to use its database.
         start_thread, allocate_lock = sys.modules["gevent.monkey"].get_original(
@@ -86,7 +86,7 @@ def _start_loop() -> asyncio.AbstractEventLoop:
     return made[0]
 
 
-def _is_under_gevent() -> bool:
+def is_under_gevent() -> bool:
     monkey = sys.modules.get("gevent.monkey")
     return bool(monkey and monkey.is_module_patched("threading"))
 

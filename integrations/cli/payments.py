@@ -20,6 +20,7 @@ from .common import ConfigOption, StoreOption, print_table, printable, shop_of
 
 app = typer.Typer(rich_markup_mode=None)
 _SHOWN = 50
+NO_FACILITATOR = "no facilitator is named; give --config, or set X402_FACILITATOR_URL"
 
 
 class Format(StrEnum):
@@ -134,14 +135,16 @@ def reconcile(
         float, typer.Option(min=0, help="Leave requests that began fewer seconds ago alone.")
     ] = 120,
 ) -> None:
-    """Ask the facilitator again about unknown payments. Exits with 1 if any needs a person."""
+    """Find out now what became of unknown payments. Exits with 1 if any needs a person."""
     from x402_pricing.shop.for_operators import as_row
 
     shop, troubled = shop_of(config or context.obj[0], store or context.obj[1]), []
-    for before, entry in shop.reconciler.reconcile(older_than):
+    for before, entry, needs_facilitator in shop.reconciler.reconcile(older_than):
         if before != entry.state:
             print(f"{entry.id}: {before} -> {entry.state}")
-        if entry.attention or entry.state == "unknown":
+        if needs_facilitator:
+            troubled.append(as_row(entry) | {"attention": NO_FACILITATOR})
+        elif entry.attention or entry.state == "unknown":
             troubled.append(
                 as_row(entry) | {"attention": entry.attention or f"still unknown ({entry.reason})"}
             )

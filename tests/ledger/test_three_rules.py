@@ -23,7 +23,7 @@ from x402_pricing.checkout.outcomes import Challenge, Credentials
 from x402_pricing.checkout.sale import Sale
 from x402_pricing.checkout.sequence import Checkout
 from x402_pricing.flow import drive
-from x402_pricing.ledger import reconcile
+from x402_pricing.ledger import findings, reconcile
 from x402_pricing.ledger.entries import UNFINISHED
 from x402_pricing.ledger.states import NOT_DELIVERED
 from x402_pricing.ledger.stored import scan_open
@@ -43,7 +43,9 @@ ROUTES = {
     "GET /tab": tab("$0.01", "P1M", "$0.01"),
 }
 WALLET = "0x" + "33" * 20
-FAULTS = st.sampled_from([None, None, "refuse", "drop", "do and drop", "die", "do and die"])
+FAULTS = st.sampled_from(
+    [None, None, "refuse", "locked out", "drop", "do and drop", "die", "do and die"]
+)
 USED = st.sampled_from(["$0.02", "$0", "$9"])
 
 
@@ -73,6 +75,8 @@ class Chain:
         fault, self.fault = self.fault, None
         if fault == "refuse":
             objection = objection or "insufficient_funds"
+        if fault == "locked out":
+            objection = "amount_too_low" if int(nonce, 16) % 2 else "rate_limit_exceeded"
         if not objection and fault not in ("drop", "die"):
             self.moved[nonce] = Decimal(requirements.amount) / 10**6
         if fault in ("die", "do and die"):
@@ -113,9 +117,10 @@ class Market(RuleBasedStateMachine):
         self.shop = self.pricing._shop
         self.stack.callback(self.pricing.close)
         self.stack.enter_context(mock.patch.object(opening, "PATIENCE", -1))
-        self.stack.enter_context(
-            mock.patch.object(reconcile, "time", SimpleNamespace(time=self.now))
-        )
+        for module in (reconcile, findings):
+            self.stack.enter_context(
+                mock.patch.object(module, "time", SimpleNamespace(time=self.now))
+            )
         self.purchases, self.running, self.writes_wait = [], [], False
         self.purchase_of = {}  # by the id of each entry with a signature
         self.delivered, self.told_unpaid, self.ever_flagged, self.settled = (
@@ -264,7 +269,7 @@ class Market(RuleBasedStateMachine):
             self.skipped += 4000
 
     @precondition(lambda self: self.store_is_up)
-    @rule(fault=st.sampled_from([None, "refuse", "drop", "do and drop"]))
+    @rule(fault=st.sampled_from([None, "refuse", "locked out", "drop", "do and drop"]))
     def reconcile(self, fault):
         moved_before, self.chain.fault = set(self.chain.moved), fault
         list(self.shop.reconciler.reconcile(older_than=0))

@@ -202,6 +202,8 @@ class Sale:
             self.receipt = (self.receipt or Receipt())._replace(pass_token=token)
 
     def _announce(self, entry: Entry, callback: str | None, count: bool = True) -> Flow[None]:
+        if self._verified:
+            self._services.under_way.leave(self._verified.place)
         payment = self.payment
         payment.state, payment.charged = entry.state, entry.charged
         payment.transaction, payment.reason = entry.transaction, entry.reason

@@ -196,8 +196,18 @@ class Checkout:
         accepts = route.known_accepts(offer)
         if accepts is None:
             accepts = yield from route.accepts_for(offer)
-        verified = yield from verify_payment(route, authorization, offer, accepts, wrong_amount)
-        sale = yield from open_with_payment(route, self._context.buyer, offer, verified, quote_id)
+        place = self._services.under_way.enter()
+        try:
+            verified = yield from verify_payment(
+                route, authorization, offer, accepts, wrong_amount, place
+            )
+            sale = yield from open_with_payment(
+                route, self._context.buyer, offer, verified, quote_id
+            )
+        except BaseException:
+            self._services.under_way.leave(place)
+            raise
+        place.payment_id = sale.payment.id
         self._vouched = True
         # A balance is owed for work already done, so it is settled whatever becomes of this request.
         if offer.bill or (accepts.upfront and not sale.covered):

@@ -7,7 +7,9 @@ from typing import NamedTuple
 from ..billing.records import Records
 from ..flow import Flow
 from ..ledger.live import LateWrites
+from ..ledger.under_way import UnderWay
 from ..prices.context import SharedInputs
+from ..protocol.chain import Chains
 from ..protocol.facilitator import Facilitator
 from ..store.base import Transacting
 from ..values.sealing import Seals
@@ -19,7 +21,9 @@ from .callbacks import Callbacks
 class Services(NamedTuple):
     transaction: Transacting
     late_writes: LateWrites
+    under_way: UnderWay
     facilitator: Facilitator
+    chains: Chains
     seals: Seals
     clock: Callable[[], float]
     callbacks: Callbacks

@@ -1,5 +1,6 @@
 """Sending a payment to be settled, and what each kind of answer means for the ledger and for the buyer."""
 
+import time
 from typing import NamedTuple
 
 from x402.schemas import PaymentRequirements
@@ -7,6 +8,7 @@ from x402.schemas import PaymentRequirements
 from ..errors import RequestError, log
 from ..flow import Flow
 from ..ledger.states import Event
+from ..protocol.chain import Fate, Sought
 from ..protocol.facilitator import is_about_the_payment
 from ..protocol.lockout import cannot_settle
 from ..protocol.reason_table import Meaning
@@ -61,11 +63,29 @@ def settle(
         # No transaction to make; the claim alone keeps this authorization from being used again.
         return Settlement(Verdict(Meaning.ACCEPTED))
     verdict = yield from services.facilitator.settle(verified.authorization.payload, requirements)
+    if verdict.meaning in (Meaning.PENDING, Meaning.UNCERTAIN):
+        return (yield from _look_on_the_chain(services, verified, requirements, verdict))
     if verdict.meaning is Meaning.FAILED:
         return (yield from _find_the_cause(services, verified, verdict))
     if verdict.meaning is Meaning.EXPIRED:
         return Settlement(verdict, wallets_fault=verified.short_lived)
     return Settlement(verdict, wallets_fault=verdict.meaning in (Meaning.WALLET, Meaning.SPENT))
+
+
+def _look_on_the_chain(
+    services: Services, verified: VerifiedPayment, due: PaymentRequirements, unknown: Verdict
+) -> Flow[Settlement]:
+    """Only for a lost answer. If the facilitator found the nonce used, the transfer was not this sale's."""
+    payload = verified.authorization.payload.payload
+    seen = yield from services.chains.wait_for(
+        Sought(due.network, due.asset, due.pay_to, payload, verified.verified_at)
+    )
+    if seen and seen.fate is Fate.PAID and str(seen.units) == due.amount:
+        return Settlement(Verdict(Meaning.ACCEPTED, transaction=seen.transaction or ""))
+    if seen and seen.fate is Fate.VOID:
+        refusal = Verdict(Meaning.WALLET, "authorization_void", message=seen.reason or "")
+        return Settlement(refusal, wallets_fault=time.time() < verified.authorization.expires)
+    return Settlement(unknown)
 
 
 def _find_the_cause(

@@ -7,6 +7,7 @@ from x402.schemas import PaymentRequirements
 
 from ..errors import RequestError
 from ..flow import Flow
+from ..ledger.under_way import Place
 from ..prices.offer import Offer
 from ..protocol.payments import Authorization
 from ..protocol.reasons import reason_code
@@ -22,7 +23,13 @@ class VerifiedPayment(NamedTuple):
     requirements: PaymentRequirements
     payer: str
     units: int  # what it is for; if it is metered, the most
-    short_lived: bool  # signed for under half the time that the route asks for
+    verified_at: float
+    place: Place
+
+    @property
+    def short_lived(self) -> bool:
+        """Whether it was signed for under half the time that the route asks for."""
+        return self.authorization.expires - self.verified_at < self.option.timeout / 2
 
 
 def verify_payment(
@@ -31,6 +38,7 @@ def verify_payment(
     offer: Offer,
     accepts: Accepts,
     wrong_amount: Declined,
+    place: Place,
 ) -> Flow[VerifiedPayment]:
     """Raises `Declined`. `wrong_amount` says why, should the payment not be for the offer's amount."""
     payload, facilitator = authorization.payload, route.services.facilitator
@@ -44,8 +52,8 @@ def verify_payment(
     if payload.accepted.amount != str(units):
         message = f"{wrong_amount.message} The price is now {format_money(offer.amount)}."
         raise Declined(wrong_amount.reason, message.lstrip())
-    life = authorization.expires - time.time()
-    if life < route.margin:
+    now = time.time()
+    if authorization.expires < now + route.margin:
         raise Declined(
             "authorization_expiring", "The authorization would expire before it could be settled."
         )
@@ -71,5 +79,4 @@ def verify_payment(
             2,
         )
     facilitator.lockout.admit()
-    short_lived = life < option.timeout / 2
-    return VerifiedPayment(authorization, option, requirements, payer, units, short_lived)
+    return VerifiedPayment(authorization, option, requirements, payer, units, now, place)

@@ -22,7 +22,7 @@ from ..documents.unquoted import Unquoted
 from ..documents.validation import config_error, plain_data
 from ..errors import ConfigError, excerpt
 from ..prices.tab import parse_period
-from ..protocol.networks import parse_network
+from ..protocol.networks import is_evm, parse_network
 from ..store import check_store_url
 from ..values.addresses import parse_address
 from ..values.durations import Duration, parse_seconds
@@ -109,6 +109,16 @@ def _pay_to(value: object) -> dict[str, str]:
             for network, address in value.items()
         }
     return {"": parse_address(value)}
+
+
+def _rpc(value: object) -> dict[str, str]:
+    if not isinstance(value, Mapping):
+        return {"": _url(str(value).strip())}
+    urls = {parse_network(str(network)): _url(str(url).strip()) for network, url in value.items()}
+    for network in urls:
+        if not is_evm(network):
+            raise ConfigError(f"only EVM chains are read through rpc; remove {network}")
+    return urls
 
 
 Text = Annotated[str, BeforeValidator(_text)]
@@ -266,7 +276,7 @@ class Tabs(Section):
 
 
 class Root(Section):
-    aliases = {"facilitator_url": "facilitator"}
+    aliases = {"facilitator_url": "facilitator", "rpc_url": "rpc"}
 
     pay_to: PayTo | None = None
     wallets: PayTo | None = None
@@ -274,6 +284,8 @@ class Root(Section):
     accepts: Annotated[list[Accept], Field(min_length=1)] | None = None
     facilitator: object = None
     settlement: Settlement | None = None
+    rpc: Annotated[dict[str, str], BeforeValidator(_rpc)] = {}  # by network; "" is for any
+    reconcile: Flag = True
     store: Annotated[str, AfterValidator(check_store_url)] | None = None
     secret: Annotated[
         list[Annotated[Text, AfterValidator(_secret)]], BeforeValidator(_one_or_more)

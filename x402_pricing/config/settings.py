@@ -31,7 +31,7 @@ from .routes import RouteSpec, read_route
 from .schema import Accept, Root
 
 MIN_ADMIN_TOKEN = 16
-_ENVIRONMENT = ("PAY_TO", "NETWORK", "FACILITATOR_URL", "STORE", "SECRET")
+_ENVIRONMENT = ("PAY_TO", "NETWORK", "FACILITATOR_URL", "RPC_URL", "STORE", "SECRET")
 _SAME_SETTING = (("pay_to", "wallets"), ("network", "accepts"), ("facilitator", "settlement"))
 
 
@@ -186,6 +186,10 @@ class Settings:
             return read_facilitator(
                 given, Path() if from_environment else self.folder, self.selling
             )
+
+    @property
+    def names_a_facilitator(self) -> bool:
+        return not isinstance(self.facilitator, FacilitatorAddress) or bool(self.facilitator.url)
 
     def _read_proxies(self) -> Proxies:
         trust = self.root.gateway.trust_proxy

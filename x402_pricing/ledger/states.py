@@ -9,8 +9,8 @@ transaction takes the payment's *claims*, which keep a copy of it from being ser
 below, and the entry, its claims and its holds change together in one transaction.
 
 Events come from three parties. The worker that serves the request reports what it saw.
-Reconciling reports what the facilitator says later, about a payment whose end nobody saw. An
-operator reports what the chain shows.
+Reconciling reports what the chain or the facilitator says later, about a payment whose end nobody
+saw. An operator reports what they found.
 
 The table keeps the three rules:
 
@@ -32,11 +32,12 @@ from typing import NamedTuple
 
 from ..billing.holds import HoldAction
 from ..values.money import ZERO
-from .entries import UNDER_WAY, UNFINISHED, Entry, OpenPayment, State
+from .entries import UNFINISHED, Entry, OpenPayment, State
 
 NOT_DELIVERED = "charged, but nothing was delivered; refund the payer"
 NOT_PAID = "delivered, but its settlement was refused"
 CANNOT_TELL = "the facilitator cannot tell; look on the chain"
+OTHER_AMOUNT = "another amount was transferred than was due; look on the chain"
 
 
 class Event(IntEnum):
@@ -54,7 +55,9 @@ class Event(IntEnum):
     # From reconciling.
     ABANDONED = auto()  # it expired, and its worker never sent it to be settled
     FOUND_SPENT = auto()
+    FOUND_OTHER_AMOUNT = auto()  # which buys nothing: a buyer can arrange it to be a single unit
     FOUND_UNSPENT = auto()
+    FOUND_VOID = auto()  # cancelled, expired, or spent on another transfer
     STILL_UNKNOWN = auto()
     CANNOT_TELL = auto()
     EXPIRED_UNSPENT = auto()
@@ -73,7 +76,8 @@ class Flag(Enum):
     KEEP = auto()
     CLEAR = auto()
     REFUND = auto()  # set if nothing was delivered, and otherwise cleared
-    UNPAID = auto()  # set if the goods were delivered; a tab's balance simply stays owed
+    UNPAID = auto()  # set if the goods were delivered, and otherwise cleared; a tab stays owed
+    AMOUNT = auto()
     ASK = auto()  # set, for an operator to look on the chain
 
 
@@ -109,9 +113,11 @@ _ROWS: list[tuple[tuple[State, ...], Event, State, Claims, HoldAction | None, Fl
 
     (("pending",),  Event.ABANDONED,             "released", Claims.FREE, _VOID,    Flag.CLEAR),
     (UNFINISHED,    Event.FOUND_SPENT,           "settled",  Claims.KEEP, _CAPTURE, Flag.REFUND),
-    (UNFINISHED,    Event.FOUND_UNSPENT,         "unspent",  Claims.KEEP, _VOID,    Flag.KEEP),
+    (UNFINISHED,    Event.FOUND_OTHER_AMOUNT,    "settled",  Claims.KEEP, _VOID,    Flag.AMOUNT),
+    (UNFINISHED,    Event.FOUND_UNSPENT,         "unspent",  Claims.KEEP, _VOID,    Flag.CLEAR),
+    (UNFINISHED,    Event.FOUND_VOID,            "released", Claims.FREE, _VOID,    Flag.UNPAID),
     (UNFINISHED,    Event.STILL_UNKNOWN,         "unknown",  Claims.KEEP, _FREEZE,  Flag.KEEP),
-    (UNDER_WAY,     Event.CANNOT_TELL,           "unknown",  Claims.KEEP, _FREEZE,  Flag.ASK),
+    (UNFINISHED,    Event.CANNOT_TELL,           "unknown",  Claims.KEEP, _FREEZE,  Flag.ASK),
     (("unspent",),  Event.EXPIRED_UNSPENT,       "released", Claims.FREE, None,     Flag.CLEAR),
 
     (UNFINISHED,    Event.MARKED_CHARGED,        "settled",  Claims.KEEP, _CAPTURE, Flag.CLEAR),
@@ -159,12 +165,12 @@ def advance(entry: Entry, open_payment: OpenPayment, event: Event) -> Change:
 
 
 def _flagged(entry: Entry, open_payment: OpenPayment, flag: Flag) -> Entry:
-    if flag is Flag.CLEAR:
-        return entry._replace(attention=None)
     if flag is Flag.REFUND:
         return entry._replace(attention=None if open_payment.delivered else NOT_DELIVERED)
     if flag is Flag.UNPAID and open_payment.delivered and not open_payment.pays_a_tab:
         return entry._replace(attention=NOT_PAID, shortfall=entry.charged)
     if flag is Flag.ASK:
         return entry._replace(attention=CANNOT_TELL)
-    return entry
+    if flag is Flag.AMOUNT:
+        return entry._replace(attention=OTHER_AMOUNT)
+    return entry._replace(attention=None)

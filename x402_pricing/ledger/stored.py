@@ -131,10 +131,26 @@ def load_open(txn: Transaction, payment_id: str) -> OpenPayment | None:
 
 def scan_open(store: Store) -> Iterator[tuple[Entry, OpenPayment]]:
     """The payments that are unfinished or flagged, oldest first."""
+    for payment_id, _ in store.items(OPEN_PAYMENTS):
+        found = store.transact(partial(load_with_open, payment_id=payment_id), write=False)
+        if found:
+            yield found
+
+
+def load_with_open(txn: Transaction, payment_id: str) -> tuple[Entry, OpenPayment] | None:
+    """The entry first: a write checks that it is unchanged, which then vouches for the other too."""
+    entry, open_payment = load_entry(txn, payment_id), load_open(txn, payment_id)
+    return None if entry is None or open_payment is None else (entry, open_payment)
+
+
+def unfinished_ids(store: Store, began_by: float) -> Iterator[str]:
+    """Oldest first. It stops short of the payments of the last moments, which under load are most."""
     for payment_id, stored in store.items(OPEN_PAYMENTS):
-        entry = store.transact(partial(load_entry, payment_id=payment_id), write=False)
-        if entry:
-            yield entry, _open_from_json(stored)
+        if "began" not in stored:  # it is finished, and kept for its flag
+            continue
+        if stored["began"] > began_by:
+            return
+        yield payment_id
 
 
 def _open_as_json(open_payment: OpenPayment, state: State) -> Row:

@@ -7,6 +7,7 @@ from ..checkout.services import Services
 from ..errors import ConfigError, StoreError, log
 from .connection import StoreConnection
 from .demand import forget_unshared_demand, share_demand
+from .reconciling import BackgroundReconciler
 from .route_table import RouteTable
 from .stats import Stats
 
@@ -15,12 +16,21 @@ _TIDY_EVERY, _SWEEP_EVERY = 0.8, 60.0
 
 class Chores:
     def __init__(
-        self, connection: StoreConnection, services: Services, routes: RouteTable, stats: Stats
+        self,
+        connection: StoreConnection,
+        services: Services,
+        routes: RouteTable,
+        stats: Stats,
+        reconciling: BackgroundReconciler | None,
     ) -> None:
         self._connection = connection
         self._services = services
         self._routes = routes
         self._stats = stats
+        self._reconciling = reconciling
+        self.is_serving = (
+            False  # this process sells, and does not only run a command or the admin app
+        )
         self._tidied_at, self._swept_at = 0.0, -_SWEEP_EVERY
         self._complaint = ""
 
@@ -36,7 +46,10 @@ class Chores:
             lambda: share_demand(services.price_inputs.engines, store),
             lambda: services.late_writes.flush(store),
             lambda: self._stats.flush(store, self._routes.every()),
+            lambda: services.under_way.vouch(store),
         ]
+        if self._reconciling and self.is_serving:
+            chores.append(self._reconciling.tick)
         if sweep or now - self._tidied_at > _TIDY_EVERY:
             self._tidied_at = now
             chores.append(lambda: store.tidy(sweep))
@@ -49,11 +62,18 @@ class Chores:
             log.error("the store is failing: %s", complaint)
         self._complaint = complaint
 
+    def stop(self) -> None:
+        if self._reconciling:
+            self._reconciling.stop()
+
     def leave_to_parent(self) -> None:
         """In the child of a fork: what was waiting to be written is the parent's to write."""
         self._tidied_at, self._swept_at = 0.0, -_SWEEP_EVERY
         self._complaint = ""
         self._services.late_writes.clear()
+        self._services.under_way.clear()
+        if self._reconciling:
+            self._reconciling.reset()
         forget_unshared_demand(self._services.price_inputs.engines)
         self._stats.take(self._routes.every())
 

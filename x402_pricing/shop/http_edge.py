@@ -45,8 +45,8 @@ class HttpEdge:
             # A CORS preflight is free, so it must not reach a handler that would do the paid work for any method.
             return Reply(204, [], b"")
         try:
-            if not (self._upkeep.running or route.free):
-                yield Blocking(self._upkeep.start)
+            if not (self._upkeep.serving or route.free):
+                yield Blocking(self._upkeep.start_serving)
             credentials = _NO_CREDENTIALS if route.free else self.credentials_of(request)
             outcome: Outcome | None = constant_challenge(route, credentials)
             if outcome is None:

@@ -61,3 +61,6 @@ class RouteTable:
 
     def on_sale(self) -> list[Route]:
         return [route for route in self.sellers if not route.free]
+
+    def networks(self) -> set[str]:
+        return {payee.asset.network for route in self.every() for payee in route.definition.payees}

@@ -11,8 +11,10 @@ from ..errors import ConfigError, StoreError, log, under
 from ..ledger.live import LateWrites
 from ..ledger.reconcile import Reconciler
 from ..ledger.stored import Row, scan_rows
+from ..ledger.under_way import UnderWay
 from ..prices.context import SharedInputs
 from ..prices.engine_registry import Engines
+from ..protocol.chain import Chains
 from ..protocol.facilitator import Facilitator
 from ..store import open_store
 from ..web.patterns import RouteIndex, parse_pattern
@@ -21,6 +23,7 @@ from .chores import Chores
 from .connection import StoreConnection
 from .endpoints import OwnEndpoints
 from .http_edge import Endpoint, HttpEdge
+from .reconciling import BackgroundReconciler
 from .route_table import RouteTable
 from .stats import Stats
 from .upkeep import Upkeep
@@ -49,7 +52,9 @@ class Shop:
         self.services = Services(
             transaction=self.connection.transaction,
             late_writes=LateWrites(),
+            under_way=UnderWay(),
             facilitator=facilitator,
+            chains=Chains(root.rpc),
             seals=self.connection.seals,
             clock=clock,
             callbacks=Callbacks(settings.callbacks),
@@ -70,9 +75,21 @@ class Shop:
             max_body=root.max_body,
         )
         self.routes = RouteTable(settings, self.services)
-        self.reconciler = Reconciler(self.store, facilitator, stats.count_payment)
+        # A stored payment may have come through any facilitator, so a command must be told which.
+        may_be_asked = settings.selling or settings.names_a_facilitator
+        self.reconciler = Reconciler(
+            self.store,
+            self.services.chains,
+            facilitator if may_be_asked else None,
+            stats.count_payment,
+        )
+        reconciling = None
+        if root.reconcile:
+            reconciling = BackgroundReconciler(
+                self.store, self.reconciler, facilitator.name, self.routes.networks
+            )
         self._connect_store()
-        self._chores = Chores(self.connection, self.services, self.routes, stats)
+        self._chores = Chores(self.connection, self.services, self.routes, stats, reconciling)
         self.upkeep = Upkeep(self._chores)
         self.edge = HttpEdge(self.upkeep, self.records, settings.proxies, root.paywall_page)
 
@@ -104,6 +121,8 @@ class Shop:
                     route.accepts.build(route.metered, None)
                 except ConfigError as error:
                     raise ConfigError(f"{route.name}: {error}") from None
+        if self.settings.root.reconcile:
+            self.upkeep.start_soon()  # a worker that gets no requests still has payments to finish
 
     def payments(self, since: float | None = None, newest_first: bool = False) -> Iterator[Row]:
         return scan_rows(self.store, since, newest_first)
@@ -118,4 +137,5 @@ class Shop:
 
     def close(self) -> None:
         self.upkeep.stop()
+        self._chores.stop()
         self.store.close()

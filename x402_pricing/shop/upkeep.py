@@ -5,21 +5,25 @@ import os
 import threading
 import weakref
 
+from ..threads import is_under_gevent
 from .chores import Chores
 
 TICK = 0.3  # a change takes one tick to reach the store and one to leave it
 _FIRST_TICK_WAIT = 0.5
+IDLE_START = 10.0  # seconds: long enough for a server that forks its workers to have done so
 
 
 class Upkeep:
     def __init__(self, chores: Chores) -> None:
         self._chores = weakref.ref(chores)  # the thread ends when its shop is no longer used
+        self._wanted = False  # it is to start even if no request comes
         self._reset()
         _every.add(self)
 
     def _reset(self) -> None:
-        self.running = False
+        self.running = self.serving = False
         self._thread: threading.Thread | None = None
+        self._timer: threading.Timer | None = None
         self._lock, self._ticking = threading.Lock(), threading.Lock()
         self._stop, self._ticked = threading.Event(), threading.Event()
 
@@ -35,9 +39,38 @@ class Upkeep:
         self._ticked.wait(_FIRST_TICK_WAIT)
         self.running = True
 
+    def start_serving(self) -> None:
+        """In a process that sells. Only such a one is sure to know the right facilitator, and so reconciles."""
+        if chores := self._chores():
+            chores.is_serving = True
+        self._wanted = False
+        self.start()
+        self.serving = True
+
+    def start_soon(self) -> None:
+        """Unless this process forks first. Then it is the children that start."""
+        if self._timer is None and not self.serving:
+            self._wanted = True
+            self._timer = threading.Timer(IDLE_START, self._start_idle, [is_under_gevent()])
+            self._timer.daemon = True
+            self._timer.start()
+
+    def _start_idle(self, was_under_gevent: bool) -> None:
+        # If gevent has patched threads since, ours would be a greenlet that ends with this timer.
+        if self._wanted and is_under_gevent() == was_under_gevent:
+            self.start_serving()
+
+    def cancel_timer(self) -> None:
+        timer, self._timer = self._timer, None
+        if timer:
+            timer.cancel()
+
     def stop(self) -> None:
+        self._wanted = False
+        self.cancel_timer()
         with self._lock:
-            thread, self._thread, self.running = self._thread, None, False
+            thread, self._thread = self._thread, None
+            self.running = self.serving = False
             self._stop.set()
         if thread:
             thread.join(10)
@@ -62,6 +95,8 @@ class Upkeep:
         self._reset()
         if chores := self._chores():
             chores.leave_to_parent()
+            if self._wanted:
+                self.start_soon()
 
 
 _every: "weakref.WeakSet[Upkeep]" = weakref.WeakSet()
@@ -71,6 +106,7 @@ _held: list[Upkeep] = []
 def _before_fork() -> None:
     """Between ticks the thread holds no lock that the child would inherit."""
     for upkeep in sorted(_every, key=id):
+        upkeep.cancel_timer()
         upkeep._ticking.acquire()
         _held.append(upkeep)
 

@@ -1,0 +1,78 @@
+"""The payments that this worker has in hand, from verifying to their end."""
+
+import time
+import weakref
+from functools import partial
+
+from ..errors import RequestError, log
+from ..store.base import Store, Transaction
+
+# Each holds the buyer's connection and one to the facilitator, and about 100 KB.
+MAX_UNDER_WAY = 4000
+VOUCHED_FOR = 30.0  # seconds for which a worker's word that it is alive holds
+_VOUCH_EVERY = 10.0
+
+
+class Place:
+    """One payment's. It is given up by `UnderWay.leave`, or when nothing refers to it any more."""
+
+    __slots__ = ("__weakref__", "payment_id", "since")
+
+    def __init__(self) -> None:
+        self.payment_id: str | None = None
+        self.since = time.monotonic()
+
+
+class UnderWay:
+    def __init__(self) -> None:
+        self._places: weakref.WeakValueDictionary[int, Place] = weakref.WeakValueDictionary()
+        self._vouched_at = self._warned_at = -_VOUCH_EVERY
+
+    def enter(self) -> Place:
+        """Raises a 503 if there are too many."""
+        if len(self._places) >= MAX_UNDER_WAY:
+            self._warn()
+            message = "Too many payments are under way; nothing was charged. Try again shortly."
+            raise RequestError(503, "too_busy", message, 2)
+        place = Place()
+        self._places[id(place)] = place
+        return place
+
+    def leave(self, place: Place) -> None:
+        self._places.pop(id(place), None)
+
+    def vouch(self, store: Store) -> None:
+        """Tell other workers which slow payments are still being served, so that none is taken for abandoned."""
+        now = time.monotonic()
+        if now - self._vouched_at < _VOUCH_EVERY:
+            return
+        places = [reference() for reference in self._places.valuerefs()]
+        slow = [
+            place.payment_id
+            for place in places
+            if place and place.payment_id and now - place.since > _VOUCH_EVERY
+        ]
+        if slow:
+            store.transact(partial(_vouch_for, payment_ids=slow))
+        self._vouched_at = now
+
+    def clear(self) -> None:
+        self._places.clear()
+
+    def _warn(self) -> None:
+        if time.monotonic() - self._warned_at > _VOUCH_EVERY:
+            self._warned_at = time.monotonic()
+            log.warning(
+                "%d payments are under way, so more get 503; add workers, "
+                "or see if the facilitator is slow",
+                MAX_UNDER_WAY,
+            )
+
+
+def is_being_served(txn: Transaction, payment_id: str) -> bool:
+    return bool(txn.get(f"serving:{payment_id}"))
+
+
+def _vouch_for(txn: Transaction, payment_ids: list[str]) -> None:
+    for payment_id in payment_ids:
+        txn.set(f"serving:{payment_id}", True, time.time() + VOUCHED_FOR)

@@ -1,0 +1,148 @@
+"""Reconciling in the background, so that nobody need watch the ledger.
+
+Every worker looks at the open payments now and then. One that finds work takes a lease in the
+store, and the others leave the work to it. The lease only saves calls: if two should overlap, the
+table of states and the chain's nonces still let nothing happen twice.
+"""
+
+import secrets
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+
+from ..errors import StoreError, log
+from ..ledger.entries import UNFINISHED, Entry, OpenPayment
+from ..ledger.reconcile import Reconciler
+from ..ledger.stored import load_with_open, unfinished_ids
+from ..ledger.under_way import VOUCHED_FOR, is_being_served
+from ..store.base import Store, Transaction
+
+ROUND_EVERY = 5.0
+LEAST_AGE = 20.0  # seconds: time for a transaction that went out to land
+_LEASE = 20.0
+_LONGEST_PAUSE = 3600.0
+_AT_ONCE, _MOST_IN_HAND = 8, 1000
+
+
+class BackgroundReconciler:
+    def __init__(
+        self,
+        store: Store,
+        reconciler: Reconciler,
+        facilitator_name: str,
+        networks: Callable[[], set[str]],
+    ) -> None:
+        """Apps may share a store. Each takes only payments on its own `networks` to its facilitator."""
+        self._store = store
+        self._reconciler = reconciler
+        self._facilitator_name = facilitator_name
+        self._networks = networks
+        self.reset()
+
+    def reset(self) -> None:
+        self._holder = secrets.token_hex(8)
+        self._ticked_at = time.monotonic()
+        self._threads: list[threading.Thread] = []
+        self._waiting: deque[tuple[Entry, OpenPayment]] = deque()
+        self._next_look: dict[str, float] = {}
+        self._in_hand: set[str] = set()
+
+    def tick(self) -> None:
+        """Called often. It reads the store, and leaves the calls that may be slow to other threads."""
+        if time.monotonic() - self._ticked_at < ROUND_EVERY:
+            return
+        self._ticked_at = time.monotonic()
+        networks = self._networks()
+        lease = f"reconciler:{self._facilitator_name}:{','.join(sorted(networks))}"
+        if not self._store.transact(partial(self._may_lease, key=lease), write=False):
+            self.stop()
+            return
+        due = self._find_due(networks)
+        if not (due or self._in_hand):
+            return
+        if not self._store.transact(partial(self._take_lease, key=lease)):
+            return
+        self._in_hand.update(entry.id for entry, _ in due)
+        self._waiting += due
+        self._threads = [thread for thread in self._threads if thread.is_alive()]
+        for _ in range(min(len(self._waiting), _AT_ONCE - len(self._threads))):
+            thread = threading.Thread(target=self._work, name="x402-pricing-reconcile", daemon=True)
+            thread.start()
+            self._threads.append(thread)
+
+    def stop(self) -> None:
+        """Calls that are out run to their end."""
+        while found := self._take_next():
+            self._in_hand.discard(found[0].id)
+
+    def _find_due(self, networks: set[str]) -> list[tuple[Entry, OpenPayment]]:
+        now, in_hand = time.time(), set(self._in_hand)
+        payment_ids = list(unfinished_ids(self._store, now - LEAST_AGE))
+        for payment_id in set(self._next_look).difference(payment_ids):
+            del self._next_look[payment_id]
+        due: list[tuple[Entry, OpenPayment]] = []
+        for payment_id in payment_ids:
+            if len(due) + len(in_hand) >= _MOST_IN_HAND:
+                break
+            if payment_id in in_hand or self._next_look.get(payment_id, 0) > now:
+                continue
+            found = self._store.transact(partial(_load_if_left, payment_id=payment_id), write=False)
+            if found and found[0].network in (None, *networks):
+                due.append(found)
+        return due
+
+    def _may_lease(self, txn: Transaction, key: str) -> bool:
+        return txn.get(key) in (None, self._holder)
+
+    def _take_lease(self, txn: Transaction, key: str) -> bool:
+        if not self._may_lease(txn, key):
+            return False
+        txn.set(key, self._holder, time.time() + _LEASE)
+        return True
+
+    def _take_next(self) -> tuple[Entry, OpenPayment] | None:
+        try:
+            return self._waiting.popleft()
+        except IndexError:
+            return None
+
+    def _work(self) -> None:
+        while found := self._take_next():
+            entry, open_payment = found
+            try:
+                _report(entry, self._reconciler.look_into(entry, open_payment).entry)
+            except StoreError:
+                pass  # the upkeep reports it, and the payment is found again
+            except Exception:
+                log.exception("payment %s could not be reconciled", entry.id)
+            self._next_look[entry.id] = _next_look(open_payment)
+            self._in_hand.discard(entry.id)
+
+
+def _load_if_left(txn: Transaction, payment_id: str) -> tuple[Entry, OpenPayment] | None:
+    """None if it is finished, or if its worker may still be at it."""
+    found = load_with_open(txn, payment_id)
+    if found is None:
+        return None
+    entry, open_payment = found
+    if entry.state in ("pending", "settling"):
+        is_recent = time.time() - (open_payment.began or 0) < VOUCHED_FOR
+        if is_recent or is_being_served(txn, payment_id):
+            return None
+    return found if entry.state in UNFINISHED else None
+
+
+def _next_look(open_payment: OpenPayment) -> float:
+    """Ever less often, since a buyer may sign a payment that lasts for years."""
+    now = time.time()
+    age = now - (open_payment.began or 0)
+    return now + min(max(age / 10, ROUND_EVERY), _LONGEST_PAUSE)
+
+
+def _report(before: Entry, after: Entry) -> None:
+    if after.attention and after.attention != before.attention:
+        log.error("payment %s needs a person: %s", after.id, after.attention)
+    elif after.state != before.state:
+        log.info("payment %s was %s, and is %s", after.id, before.state, after.state)
