@@ -1,0 +1,41 @@
+"""Signing a payment ourselves. The SDK's client would choose the nonce at random, and a refund must not."""
+
+from typing import TYPE_CHECKING
+
+from x402.schemas import PaymentPayload, PaymentRequirements
+
+if TYPE_CHECKING:
+    from eth_account.signers.local import LocalAccount
+
+
+def can_sign(requirements: PaymentRequirements) -> bool:
+    """Whether the asset takes EIP-3009 authorizations."""
+    method = requirements.extra.get("assetTransferMethod", "eip3009")
+    return method == "eip3009" and {"name", "version"} <= requirements.extra.keys()
+
+
+def sign_transfer(
+    account: "LocalAccount", requirements: PaymentRequirements, nonce: str, expires: int
+) -> PaymentPayload:
+    from x402.mechanisms.evm.types import AUTHORIZATION_TYPES  # it loads web3
+
+    domain = {
+        "name": requirements.extra["name"],
+        "version": requirements.extra["version"],
+        "chainId": int(requirements.network.partition(":")[2]),
+        "verifyingContract": requirements.asset,
+    }
+    terms = {
+        "from": account.address,
+        "to": requirements.pay_to,
+        "value": int(requirements.amount),
+        "validAfter": 0,
+        "validBefore": expires,
+        "nonce": nonce,
+    }
+    signature = account.sign_typed_data(domain, AUTHORIZATION_TYPES, terms).signature
+    authorization = {name: str(value) for name, value in terms.items()}
+    return PaymentPayload(
+        payload={"authorization": authorization, "signature": signature.to_0x_hex()},
+        accepted=requirements,
+    )
