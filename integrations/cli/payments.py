@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from decimal import Decimal
 from enum import StrEnum
+from functools import partial
 from itertools import islice
 from typing import Annotated, Any
 
@@ -16,11 +17,12 @@ import typer
 from x402_pricing.errors import ConfigError, excerpt
 from x402_pricing.values.money import EXACT, ZERO, format_money, to_number
 
-from .common import ConfigOption, StoreOption, print_table, printable, shop_of
+from .common import NO_FACILITATOR, ConfigOption, StoreOption, print_table, printable, shop_of
+from .refunds import refund
 
 app = typer.Typer(rich_markup_mode=None)
 _SHOWN = 50
-NO_FACILITATOR = "no facilitator is named; give --config, or set X402_FACILITATOR_URL"
+_REFUND_UNFINISHED = "its refund is unfinished; run payments refund ID again"
 
 
 class Format(StrEnum):
@@ -88,10 +90,10 @@ def payments(
 
 def _cell(value: object) -> str:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
-    if isinstance(value, dict | bool):
-        value = json.dumps(value)
-    elif isinstance(value, list):
+    if isinstance(value, list) and all(isinstance(item, str) for item in value):
         value = "; ".join(value)
+    elif isinstance(value, dict | list | bool):
+        value = json.dumps(value)
     text = printable(value)
     return (
         f"'{text}"
@@ -113,17 +115,21 @@ def _print_totals(newest_first: Iterable[dict[str, Any]], limit: int) -> None:
     shown: list[dict[str, object]] = []
     counts: Counter[str] = Counter()
     sums: defaultdict[str, Decimal] = defaultdict(lambda: ZERO)
+    refunded = ZERO
     for entry in newest_first:
         if len(shown) < limit:
             shown.append(entry)
         counts[entry["state"]] += 1
         sums[entry["state"]] = EXACT.add(sums[entry["state"]], Decimal(entry["charged"]))
+        refunded = EXACT.add(refunded, Decimal(entry["refunded"] or 0))
     _print_entries(reversed(shown), "transaction")
     print(f"\n{len(shown)} of {counts.total()} shown")
     print_table(
         ("STATE", "COUNT", "TOTAL"),
         ((state, n, format_money(sums[state])) for state, n in sorted(counts.items())),
     )
+    if refunded:
+        print(f"Of what was settled, {format_money(refunded)} has been refunded.")
 
 
 @app.command()
@@ -136,7 +142,7 @@ def reconcile(
     ] = 120,
 ) -> None:
     """Find out now what became of unknown payments. Exits with 1 if any needs a person."""
-    from x402_pricing.shop.for_operators import as_row
+    from x402_pricing.shop.for_operators import as_row, every_refund, load_entry
 
     shop, troubled = shop_of(config or context.obj[0], store or context.obj[1]), []
     for before, entry, needs_facilitator in shop.reconciler.reconcile(older_than):
@@ -148,6 +154,10 @@ def reconcile(
             troubled.append(
                 as_row(entry) | {"attention": entry.attention or f"still unknown ({entry.reason})"}
             )
+    for payment_id, refunds in every_refund(shop.store).items():
+        refunded = shop.store.transact(partial(load_entry, payment_id=payment_id), write=False)
+        if refunded and not refunds[-1].sent:
+            troubled.append(as_row(refunded) | {"attention": _REFUND_UNFINISHED})
     shop.upkeep.tick()
     print(f"{len(troubled)} need a person" + (":" if troubled else "."))
     if troubled:
@@ -178,3 +188,6 @@ def resolve(
         raise ConfigError(str(error)) from None
     shop.upkeep.tick()
     print(f"{entry.id}: {entry.state}")
+
+
+app.command()(refund)

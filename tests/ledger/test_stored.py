@@ -59,7 +59,7 @@ def test_every_field_comes_back(fields, wallet, open_payment):
         entry,
         open_payment,
     )
-    assert set(as_row(entry)) == set(FIELDS) == set(Entry._fields)
+    assert set(as_row(entry)) == set(FIELDS) == {*Entry._fields, "refunded", "refunds"}
     store.close()
 
 

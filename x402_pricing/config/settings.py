@@ -21,7 +21,7 @@ from ..prices.spelling import as_price
 from ..prices.tab import Tab
 from ..protocol import cdp
 from ..protocol.clients import FacilitatorAddress, FacilitatorClient
-from ..protocol.networks import DEFAULT_NETWORK, EVM_TEST_NETWORKS, Payee, find_asset, fits
+from ..protocol.networks import DEFAULT_NETWORK, EVM_TEST_NETWORKS, Asset, Payee, find_asset, fits
 from ..rates.layers import Cards
 from ..values.money import parse_money
 from ..web.patterns import Pattern, parse_pattern
@@ -145,6 +145,7 @@ class Settings:
         blamed = next((key for key in ("accepts", "network") if getattr(root, key)), "pay_to")
         with under(blamed):
             self.payees = self._payees(self._accepts, {}) if selling else []
+        self._every_accept = list(self._accepts)
         self.routes: dict[str, tuple[Pattern, RouteSpec]] = {}
         for key, given in root.routes.items():
             with under("routes", key):
@@ -156,6 +157,7 @@ class Settings:
                 if selling:
                     self._payees_of(spec)
                 self.routes[name] = pattern, spec
+                self._every_accept += spec.options.accepts or []
         if not selling:
             self.routes.clear()
 
@@ -226,6 +228,13 @@ class Settings:
         raise ConfigError(
             f"no wallet address fits {accept.network}; give one in pay_to, or by network in wallets"
         )
+
+    def asset_at(self, network: str, address: str) -> Asset:
+        """That of a past payment. Only the settings know a token that the SDK does not."""
+        for accept in self._every_accept:
+            if accept.network == network and (accept.asset or "").lower() == address.lower():
+                return find_asset(network, address, accept.decimals, accept.extra)
+        return find_asset(network, address, None, {})
 
     def define_route(
         self, method: str, path: str, spec: RouteSpec, template: str | None = None

@@ -1,42 +1,25 @@
 """The one place where the ledger's records become stored JSON and come back. This is format 1."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import partial
 from typing import Any, TypeAlias
 
 from ..store.base import Store, Transaction
+from ..values.durations import iso_time
 from ..values.money import plain
 from .entries import UNFINISHED, Entry, OpenPayment, Signed, State, id_at
+from .refunds import Refund, every_refund, total_sent
 
 PAYMENTS = "payments"
 # Keep a row under 1,000 bytes: a longer one takes SQLite a page of its own, and a payment a third more time.
 OPEN_PAYMENTS = "open_payments"
 # Of an entry as sellers get it, from `Pricing.payments` and in exports.
 FIELDS = (
-    *(
-        "id",
-        "time",
-        "state",
-        "route",
-        "payer",
-        "buyer",
-        "quoted",
-        "charged",
-        "shortfall",
-        "estimated",
-    ),
-    *(
-        "network",
-        "asset",
-        "pay_to",
-        "scheme",
-        "transaction",
-        "reason",
-        "attention",
-        "steps",
-        "usage",
-    ),
+    *("id", "time", "state", "route", "payer", "buyer"),
+    *("quoted", "charged", "shortfall", "estimated"),
+    *("network", "asset", "pay_to", "scheme", "transaction"),
+    *("reason", "attention", "steps", "usage", "refunded", "refunds"),
 )
 
 Row: TypeAlias = dict[str, Any]
@@ -62,18 +45,19 @@ def load_state(txn: Transaction, payment_id: str) -> State | None:
     return state
 
 
-def as_row(entry: Entry) -> Row:
-    return _complete(_entry_as_json(entry))
+def as_row(entry: Entry, refunds: Sequence[Refund] = ()) -> Row:
+    return _complete(_entry_as_json(entry), refunds)
 
 
 def scan_rows(
     store: Store, since: float | None = None, newest_first: bool = False
 ) -> Iterator[Row]:
     first_id = None if since is None else id_at(since)
+    refunds = every_refund(store)
     for stored in store.scan(PAYMENTS, None if newest_first else first_id, newest_first):
         if first_id and stored["id"] < first_id:
             return
-        yield _complete(stored)
+        yield _complete(stored, refunds.get(stored["id"], ()))
 
 
 def _entry_as_json(entry: Entry) -> Row:
@@ -109,9 +93,21 @@ def _entry_as_json(entry: Entry) -> Row:
     return stored
 
 
-def _complete(stored: Row) -> Row:
+def _complete(stored: Row, refunds: Sequence[Refund]) -> Row:
     row = {name: stored.get(name) for name in FIELDS}
     row["estimated"] = bool(row["estimated"])
+    if refunds:
+        row["refunded"] = plain(total_sent(refunds))
+        row["refunds"] = [
+            {
+                "time": iso_time(refund.began),
+                "amount": plain(refund.amount),
+                "state": "sent" if refund.sent else "unknown",
+                "wallet": refund.wallet,
+                "transaction": refund.transaction,
+            }
+            for refund in refunds
+        ]
     return row
 
 

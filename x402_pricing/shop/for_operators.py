@@ -7,7 +7,8 @@ from ..config.settings import Settings, check_admin_token
 from ..documents.nesting import load_json
 from ..documents.validation import config_error
 from ..ledger.entries import STATES
-from ..ledger.stored import FIELDS, as_row, scan_open
+from ..ledger.refunds import every_refund
+from ..ledger.stored import FIELDS, as_row, load_entry, scan_open
 from ..prices.engine import DEFAULT_TIERS
 from ..prices.simulation import simulate
 from ..rates.layers import timestamp
@@ -45,7 +46,9 @@ __all__ = [
     "as_row",
     "check_admin_token",
     "config_error",
+    "every_refund",
     "is_in_memory",
+    "load_entry",
     "load_json",
     "payment_info",
     "preview",

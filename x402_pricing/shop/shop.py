@@ -10,6 +10,7 @@ from ..config.settings import Settings
 from ..errors import ConfigError, StoreError, log, under
 from ..ledger.live import LateWrites
 from ..ledger.reconcile import Reconciler
+from ..ledger.refunding import Refunding
 from ..ledger.stored import Row, scan_rows
 from ..ledger.under_way import UnderWay
 from ..prices.context import SharedInputs
@@ -126,6 +127,12 @@ class Shop:
 
     def payments(self, since: float | None = None, newest_first: bool = False) -> Iterator[Row]:
         return scan_rows(self.store, since, newest_first)
+
+    def refunding(self, payment_id: str) -> Refunding:
+        services = self.services
+        return Refunding(
+            self.store, services.facilitator, services.chains, self.settings.asset_at, payment_id
+        )
 
     def metrics(self) -> Reply:
         """Raises `ConfigError` without the metrics extra."""

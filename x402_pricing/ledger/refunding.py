@@ -1,0 +1,204 @@
+"""Paying a buyer back, as an ordinary payment from a refund wallet through the facilitator.
+
+A refund is on record before it is signed. Its nonce follows from the payment's id and its place
+in the list, so however often it is signed and sent, the chain takes it once. It leaves the record
+only when it is certain that it was never paid.
+"""
+
+import time
+from collections.abc import Callable
+from decimal import Decimal
+from hashlib import sha256
+from typing import TYPE_CHECKING
+
+from x402.schemas import PaymentRequirements
+
+from ..errors import ConfigError
+from ..flow import drive
+from ..protocol.chain import Chains, Fate, Seen, Sought
+from ..protocol.facilitator import Facilitator
+from ..protocol.networks import Asset, Payee, is_evm
+from ..protocol.reason_table import Meaning
+from ..protocol.rpc import ChainError
+from ..protocol.transfers import can_sign, sign_transfer
+from ..store.base import Store, Transaction
+from ..values.money import format_units, from_units, to_units
+from .entries import Entry
+from .refunds import Refund, load_refunds, save_refunds, total_sent, with_attempt
+from .states import NOT_DELIVERED, OTHER_AMOUNT, Event, advance
+from .stored import load_entry, load_with_open
+from .writes import write_changes
+
+if TYPE_CHECKING:
+    from eth_account.signers.local import LocalAccount
+
+_LIFE = 300  # seconds for which a signature is good
+
+
+class Refunding:
+    """Of one payment. Whatever stops it is a `ConfigError` that says what to do."""
+
+    def __init__(
+        self,
+        store: Store,
+        facilitator: Facilitator,
+        chains: Chains,
+        asset_at: Callable[[str, str], Asset],
+        payment_id: str,
+    ) -> None:
+        self._store, self._facilitator, self._chains = store, facilitator, chains
+        self._id = payment_id
+        self.entry = _refundable(store.transact(lambda txn: load_entry(txn, payment_id), False))
+        assert self.entry.network and self.entry.asset and self.entry.payer  # as when settled
+        self._payee = Payee(asset_at(self.entry.network, self.entry.asset), self.entry.payer)
+
+    def send(self, account: "LocalAccount", amount: Decimal | None) -> Refund:
+        """Without `amount`, all that is left. If an earlier refund is unfinished, this finishes that one."""
+        self._check_amount(amount)
+        earlier = self._store.transact(lambda txn: load_refunds(txn, self._id), False)
+        if earlier and not earlier[-1].sent:
+            position, last = len(earlier) - 1, earlier[-1]
+            seen = self._look_up(position, last)
+            if seen and seen.fate is Fate.PAID:
+                return self._finish(position, last, seen.transaction)
+            if seen and seen.fate is Fate.VOID:
+                self._withdraw(last)
+                amount = amount or last.amount
+        requirements = self._requirements()
+
+        def record(txn: Transaction) -> list[Refund]:
+            expires = int(time.time()) + _LIFE
+            refunds = with_attempt(
+                load_refunds(txn, self._id), self.entry.charged, amount, account.address, expires
+            )
+            save_refunds(txn, self._id, refunds)
+            return refunds
+
+        refunds = self._store.transact(record)
+        return self._attempt(account, requirements, len(refunds) - 1, refunds[-1])
+
+    def _attempt(
+        self, account: "LocalAccount", terms: PaymentRequirements, position: int, refund: Refund
+    ) -> Refund:
+        units = to_units(refund.amount, self._payee.asset.decimals)
+        due = terms.model_copy(update={"amount": str(units)})
+        payload = sign_transfer(account, due, self._nonce(position), refund.expires)
+        verdict = drive(self._facilitator.settle(payload, due))
+        if verdict.meaning is Meaning.FAILED:  # perhaps because an earlier attempt went through
+            cause = drive(self._facilitator.ask_to_verify(payload, due))
+            verdict = cause if cause.meaning in (Meaning.SPENT, Meaning.WALLET) else verdict
+        if verdict.accepted:
+            return self._finish(position, refund, verdict.transaction or None)
+        if verdict.may_have_moved:
+            seen = drive(self._chains.wait_for(self._sought(position, refund)))
+            if seen and seen.fate is Fate.PAID:
+                return self._finish(position, refund, seen.transaction)
+            # Only the refund wallet can have used its nonce.
+            if seen is None and verdict.meaning is Meaning.SPENT:
+                return self._finish(position, refund, None)
+        elif refund.attempts == 1 and self._withdraw(refund):
+            fix = (
+                f"; see that {refund.wallet} holds enough"
+                if verdict.meaning is Meaning.WALLET
+                else ""
+            )
+            raise ConfigError(
+                f"the refund was refused, and nothing was sent: {verdict.explain()}{fix}"
+            )
+        hint = "" if self._chains.nodes else ". With rpc set, it also asks the chain"
+        raise ConfigError(
+            f"the refund is on record, but may not have been paid: {verdict.explain()}; "
+            f"run this again, which cannot pay it twice{hint}"
+        )
+
+    def _finish(self, position: int, refund: Refund, transaction: str | None) -> Refund:
+        def record(txn: Transaction) -> Refund:
+            refunds = load_refunds(txn, self._id)
+            known = refunds[position].transaction if position < len(refunds) else None
+            refunds[position : position + 1] = [
+                refund._replace(sent=True, transaction=transaction or known)
+            ]
+            save_refunds(txn, self._id, refunds)
+            if total_sent(refunds) == self.entry.charged:
+                _clear_refund_flag(txn, self._id)
+            return refunds[position]
+
+        return self._store.transact(record)
+
+    def _withdraw(self, refund: Refund) -> bool:
+        """Unless another run has taken it up meanwhile."""
+
+        def record(txn: Transaction) -> bool:
+            refunds = load_refunds(txn, self._id)
+            if refunds[-1:] != [refund]:
+                return False
+            save_refunds(txn, self._id, refunds[:-1])
+            return True
+
+        return self._store.transact(record)
+
+    def _look_up(self, position: int, refund: Refund) -> Seen | None:
+        try:
+            return drive(self._chains.look_up(self._sought(position, refund)))
+        except ChainError:
+            return None  # sending it again is safe all the same
+
+    def _sought(self, position: int, refund: Refund) -> Sought:
+        asset = self._payee.asset
+        terms = {
+            "from": refund.wallet,
+            "nonce": self._nonce(position),
+            "validBefore": refund.expires,
+        }
+        return Sought(
+            asset.network,
+            asset.address,
+            self._payee.address,
+            {"authorization": terms},
+            refund.began,
+        )
+
+    def _nonce(self, position: int) -> str:
+        """Part of the stored format: an unfinished refund must get the same one from every release."""
+        return "0x" + sha256(f"x402-pricing refund {self._id} {position}".encode()).hexdigest()
+
+    def _check_amount(self, amount: Decimal | None) -> None:
+        decimals = self._payee.asset.decimals
+        if amount is not None and (not amount or amount % from_units(1, decimals)):
+            raise ConfigError(f"give an amount above zero, in steps of {format_units(1, decimals)}")
+
+    def _requirements(self) -> PaymentRequirements:
+        if problem := self._facilitator.ask_what_it_supports():
+            raise ConfigError(f"the facilitator cannot be used, so nothing was sent: {problem}")
+        requirements = PaymentRequirements.model_validate(
+            self._facilitator.supported.requirements(self._payee, "exact", _LIFE, upfront=False)
+        )
+        if not can_sign(requirements):
+            raise _by_hand("this asset takes no EIP-3009 authorizations")
+        return requirements
+
+
+def _refundable(entry: Entry | None) -> Entry:
+    if entry is None:
+        raise ConfigError("there is no payment with this id; list them with: x402-pricing payments")
+    if entry.state in ("settling", "unknown", "unspent"):
+        raise ConfigError(
+            f"this payment is {entry.state}; first run: x402-pricing payments reconcile"
+        )
+    if entry.state != "settled" or not entry.charged:
+        raise ConfigError(
+            f"this payment is {entry.state} and moved no money, so none can be refunded"
+        )
+    if not is_evm(entry.network or ""):
+        raise _by_hand("refunds are sent only on EVM networks")
+    return entry
+
+
+def _by_hand(why: str) -> ConfigError:
+    return ConfigError(f"{why}; pay the buyer from your wallet, and then run: payments resolve ID")
+
+
+def _clear_refund_flag(txn: Transaction, payment_id: str) -> None:
+    found = load_with_open(txn, payment_id)
+    if found and found[0].attention in (NOT_DELIVERED, OTHER_AMOUNT):
+        write_changes(txn, [advance(*found, Event.DEALT_WITH)])
