@@ -23,20 +23,28 @@ from .common import (
 )
 
 if TYPE_CHECKING:
-    from x402_pricing.shop.for_operators import Shop
+    from x402_pricing.shop.for_operators import Settings, Shop
 
 
-def _shop(config: Path | None, stored: bool, selling: bool = True, **arguments: object) -> "Shop":
+def _shop(settings: "Settings", stored: bool) -> "Shop":
     """Looking at prices never creates a store."""
     from x402_pricing.shop.for_operators import Shop
 
-    settings = settings_of(config, selling, **arguments)
     if not (stored and has_store(settings)):
         settings.root.store = "memory://"
     return Shop(settings)
 
 
-def check(config: ConfigArgument) -> None:
+def check(
+    config: ConfigArgument,
+    live: Annotated[
+        bool,
+        typer.Option(
+            "--live",
+            help="Also ask the facilitator, the store and the chain. Exits with 1 on a problem.",
+        ),
+    ] = False,
+) -> None:
     """List the routes and their prices, and warn of rules and routes that can never match."""
     from x402_pricing.shop.for_operators import route_warnings
 
@@ -45,7 +53,9 @@ def check(config: ConfigArgument) -> None:
     while_loading = BufferingHandler(10_000)
     log.addHandler(while_loading)
     try:
-        shop = _shop(config, stored=False)
+        settings = settings_of(config, selling=True)
+        store_url = settings.root.store
+        shop = _shop(settings, stored=False)
     finally:
         log.removeHandler(while_loading)
     if shop.settings.root.upstreams:
@@ -63,6 +73,19 @@ def check(config: ConfigArgument) -> None:
         *route_warnings(shop.routes),
     ):
         print(f"warning: {printable(warning)}")
+    if live:
+        _check_live(shop, store_url)
+
+
+def _check_live(shop: "Shop", store_url: str | None) -> None:
+    from x402_pricing.shop.for_operators import check_live
+
+    can_sell = True
+    for level, text in check_live(shop, store_url):
+        print(f"{level}: {printable(text)}", flush=True)
+        can_sell &= level != "problem"
+    if not can_sell:
+        raise typer.Exit(1)
 
 
 def quote(
@@ -101,7 +124,7 @@ def quote(
         and content.lstrip()[:1] not in b"{["
     ):
         headers.append(("content-type", "application/x-www-form-urlencoded"))  # as curl does
-    shop = _shop(config, stored=True)
+    shop = _shop(settings_of(config, selling=True), stored=True)
     share_demand(shop.engines, shop.store)
     priced = preview(shop, method, url, headers, content, buyer)
     if as_json:
@@ -145,9 +168,10 @@ def cost(
     """Print what a model's usage costs, line by line, with the layer that each rate came from."""
     from x402_pricing.shop.for_operators import Caller, Usage, timestamp
 
-    shop = _shop(
-        config, True, False, custom_pricing_file=custom_pricing_file, litellm_prices=litellm_prices
+    settings = settings_of(
+        config, custom_pricing_file=custom_pricing_file, litellm_prices=litellm_prices
     )
+    shop = _shop(settings, stored=True)
     fields: dict[str, Any] = {
         "cache_read_tokens": cache_read_tokens,
         "cache_write_tokens": cache_write_tokens,

@@ -21,14 +21,13 @@ from .clients import (
 from .descriptions import with_short_description
 from .lockout import Lockout
 from .reason_table import Meaning
-from .reasons import HEADERS_FAILED
+from .reasons import HEADERS_FAILED, UNREACHABLE
 from .supported import Supported
 from .verdicts import Answer, Verdict, read_settlement, read_verification
 
 _RETRY_PAUSE = 1.0
 PENDING_PAUSE = 2.0  # seconds from sending a settlement to asking after it: one block on Base
 _TIMED_OUT = "no answer in time"
-_UNREACHABLE = "facilitator_unreachable"
 
 
 class Facilitator:
@@ -91,7 +90,7 @@ class Facilitator:
         if verdict.reason == _TIMED_OUT:
             status = 504
         else:
-            status = 503 if verdict.is_sellers_trouble and verdict.reason != _UNREACHABLE else 502
+            status = 503 if verdict.is_sellers_trouble and verdict.reason != UNREACHABLE else 502
         message = "The facilitator could not check the payment; nothing was charged."
         raise RequestError(status, "facilitator_unavailable", message, 2)
 
@@ -147,7 +146,7 @@ def _without_an_answer(error: Exception) -> Verdict:
     if isinstance(error, HeadersFailed):
         return Verdict(Meaning.SETUP, HEADERS_FAILED, message=str(error))
     if isinstance(error, NotSent):
-        return Verdict(Meaning.FACILITATOR, _UNREACHABLE, message=str(error))
+        return Verdict(Meaning.FACILITATOR, UNREACHABLE, message=str(error))
     if isinstance(error, TimeoutError | httpx.TimeoutException):
         return Verdict(Meaning.UNCERTAIN, _TIMED_OUT)
     kind = str(error) if isinstance(error, NoAnswer) else type(error).__name__

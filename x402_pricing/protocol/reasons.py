@@ -6,6 +6,7 @@ from collections.abc import Iterable
 ALLOWANCE_REQUIRED = "permit2_allowance_required"
 AMOUNT_TOO_LOW = "amount_too_low"
 HEADERS_FAILED = "no_credentials"
+UNREACHABLE = "facilitator_unreachable"
 
 # Clients answer only the SDK's spelling with an approval.
 _SPELLINGS = {"invalid_exact_evm_permit2_payload_allowance_required": ALLOWANCE_REQUIRED}
@@ -20,6 +21,7 @@ _ADD_BILLING = "add a payment method or credit to your account with the facilita
 _CHECK_URL = "check the facilitator's URL"
 _FIXES_BY_REASON = {
     AMOUNT_TOO_LOW: "set min_charge to the facilitator's minimum",
+    UNREACHABLE: "check the facilitator's URL, and any proxy or certificate variables",
     "unauthorized": _CHECK_CREDENTIALS,
     "payment_method_required": _ADD_BILLING,
     "request_blocked_by_location": "use a facilitator that serves this machine's country",

@@ -17,6 +17,7 @@ from ..rates.usage import Usage
 from ..store import is_in_memory, sqlite_path
 from .demand import share_demand
 from .discovery import payment_info
+from .live_check import check_live
 from .preview import preview
 from .shop import Shop
 from .stats import SPANS, series
@@ -45,6 +46,7 @@ __all__ = [
     "Usage",
     "as_row",
     "check_admin_token",
+    "check_live",
     "config_error",
     "every_refund",
     "is_in_memory",

@@ -73,6 +73,10 @@ class Store(ABC):
     def tidy(self, sweep: bool) -> None:  # noqa: B027 - a store that expires its own data has nothing to do
         """Upkeep, called every second or so; with `sweep`, clear what has expired."""
 
+    def risks(self) -> list[str]:
+        """How its server is set up to lose data, each with the fix."""
+        return []
+
     @abstractmethod
     def close(self) -> None: ...
 

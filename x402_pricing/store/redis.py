@@ -156,6 +156,19 @@ class RedisStore(Store):
             for place in places
         ]
 
+    def risks(self) -> list[str]:
+        with self._translated():
+            try:
+                server = self._client.info()  # hosted servers commonly forbid CONFIG
+            except redis.ResponseError:
+                return []
+        risks = []
+        if server.get("aof_enabled") == 0:
+            risks.append("Redis loses recent payments when it stops; set appendonly yes")
+        if server.get("maxmemory_policy", "noeviction") != "noeviction":
+            risks.append("Redis may evict claims; set maxmemory-policy noeviction")
+        return risks
+
     def close(self) -> None:
         self._client.close()
 
