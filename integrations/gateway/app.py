@@ -2,7 +2,6 @@
 
 import os
 
-import httpx
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
@@ -17,6 +16,7 @@ from ..admin.app import AdminApp
 from ..starlette import PricingMiddleware
 from .masking import secrets_of
 from .proxy import HOP_BY_HOP, Destination, forward
+from .sending import tls
 from .targets import Target
 
 # How `serve` hands its arguments to worker processes.
@@ -34,9 +34,7 @@ class _Gateway:
         self._priced = _StrictMiddleware(self._proxy, pricing)
         self._admin = AdminApp(pricing) if settings.root.admin.token else None
         self._admin_root = settings.root.admin.path or ""
-        self._pool = httpx.AsyncHTTPTransport(
-            limits=httpx.Limits(max_connections=1000, max_keepalive_connections=100)
-        )
+        tls()  # slow, so not left to the first request
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http":
@@ -103,7 +101,6 @@ class _Gateway:
             await receive()
             await send({"type": "lifespan.startup.complete"})
             await receive()
-            await self._pool.aclose()
             self._shop.close()
             return await send({"type": "lifespan.shutdown.complete"})
         if scope["type"] != "http":
@@ -113,7 +110,7 @@ class _Gateway:
             if delivery is None:
                 raise RequestError(404, "no_such_route", "This gateway has no such route.")
             destination = self._destinations[delivery.payment.route]
-            return await forward(self._pool, destination, delivery, scope, receive, send)
+            return await forward(destination, delivery, scope, receive, send)
         except RequestError as error:
             return await send_reply(send, error_reply(error), scope["method"])
 

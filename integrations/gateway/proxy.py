@@ -2,10 +2,11 @@
 
 import asyncio
 import json
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
 from typing import NamedTuple
 
-import httpx
+import aiohttp
 from starlette.types import Receive, Scope, Send
 
 from x402_pricing.errors import RequestError, log
@@ -14,6 +15,7 @@ from x402_pricing.shop.for_web import Delivery, RequestReader
 
 from .._asgi import Stopped
 from .masking import Mask
+from .sending import Outgoing, Upload, send_upstream
 from .targets import Target
 
 READ_ON_FOR = 120.0  # seconds after a hang-up, for a metered stream to report its usage
@@ -70,63 +72,46 @@ class Destination(NamedTuple):
 
 
 class UpstreamBroke(Exception):
-    """In the middle of a response. It says nothing more, since httpx's errors may quote the URL."""
+    """In the middle of a response. It says nothing more, since aiohttp's errors may quote the URL."""
 
 
 async def forward(
-    pool: httpx.AsyncHTTPTransport,
-    to: Destination,
-    delivery: Delivery,
-    scope: Scope,
-    receive: Receive,
-    send: Send,
+    to: Destination, delivery: Delivery, scope: Scope, receive: Receive, send: Send
 ) -> None:
     """Raises `RequestError` only before any of the response has been sent."""
-    # The bare transport, not a client: a client would log URLs and carry one buyer's cookies over to the next.
-    request = await _request(to, delivery, scope, receive)
+    request = _request(to, delivery, scope, receive)
     response = None
     try:
         try:
-            response = await pool.handle_async_request(request)
-            if response.status_code >= 500 or response.status_code in _OUR_FAULT:
-                log.warning("the upstream %s answered %d", to.name, response.status_code)
-                status = 504 if response.status_code == 504 else 502
+            response = await send_upstream(request)
+            if response.status >= 500 or response.status in _OUR_FAULT:
+                log.warning("the upstream %s answered %d", to.name, response.status)
+                status = 504 if response.status == 504 else 502
                 raise RequestError(
-                    status, "upstream_failed", f"The upstream answered {response.status_code}."
+                    status, "upstream_failed", f"The upstream answered {response.status}."
                 )
-            chunks = response.aiter_bytes()
+            chunks = response.content.iter_any()
             first, complete = await _prefetch(response, chunks)
-        except httpx.HTTPError as error:
+        except (aiohttp.ClientError, TimeoutError) as error:
             log.warning("the upstream %s failed: %s", to.name, type(error).__name__)
-            status = 504 if isinstance(error, httpx.TimeoutException) else 502
+            status = 504 if isinstance(error, TimeoutError) else 502
             raise RequestError(status, "upstream_failed", "The upstream gave no answer.") from None
         mask = Mask(to.secrets)
-        length = (
-            len(first)
-            if complete and request.method != "HEAD" and not _is_stream(response)
-            else None
-        )
-        await send(
-            {
-                "type": "http.response.start",
-                "status": response.status_code,
-                "headers": _headers(response, mask, length),
-            }
-        )
+        is_sized = complete and request.method != "HEAD" and not _is_stream(response)
+        headers = _headers(response, mask, len(first) if is_sized else None)
+        await send({"type": "http.response.start", "status": response.status, "headers": headers})
         if complete:
             await send({"type": "http.response.body", "body": mask.whole(first)})
         else:
-            await _relay(
-                first, chunks, mask, receive, send, READ_ON_FOR if delivery.sale.metering else 0
-            )
+            hang_up = partial(_hang_up, request, receive)
+            read_on_for = READ_ON_FOR if delivery.sale.metering else 0
+            await _relay(first, chunks, mask, hang_up, send, read_on_for)
     finally:
         if response is not None:
-            await response.aclose()
+            response.release()  # which closes its connection, unless it was read to the end
 
 
-async def _request(
-    to: Destination, delivery: Delivery, scope: Scope, receive: Receive
-) -> httpx.Request:
+def _request(to: Destination, delivery: Delivery, scope: Scope, receive: Receive) -> Outgoing:
     request, reader = delivery.request, RequestReader(delivery.request)
     headers = [
         (name, value)
@@ -137,7 +122,7 @@ async def _request(
     ]
     headers += [(name.encode(), value.encode()) for name, value in to.upstream.headers.items()]
     headers.append((b"accept-encoding", b"identity"))
-    content: bytes | AsyncIterator[bytes] | None = None
+    content: bytes | Upload | None = None
     if delivery.sale.offer.amendments:
         content = _amended(reader.raw_body(), delivery.sale.offer.amendments)
         headers = [
@@ -145,17 +130,11 @@ async def _request(
             (b"content-type", b"application/json"),
         ]
     elif request.header("transfer-encoding"):
-        content = _body(receive)
+        content = Upload(receive, to.upstream.timeout)
     elif length := request.header("content-length"):
-        content, headers = _body(receive), [*headers, (b"content-length", length.encode())]
-    timeouts = httpx.Timeout(to.upstream.timeout).as_dict()
-    try:
-        url = to.target.url(reader)
-        return httpx.Request(
-            request.method, url, headers=headers, content=content, extensions={"timeout": timeouts}
-        )
-    except httpx.InvalidURL:
-        raise RequestError(400, "bad_path", "The request's URL cannot be forwarded.") from None
+        content = Upload(receive, to.upstream.timeout)
+        headers.append((b"content-length", length.encode()))
+    return Outgoing(request.method, to.target.url(reader), headers, content, to.upstream.timeout)
 
 
 def _amended(raw: bytes, amendments: dict[str, object]) -> bytes:
@@ -172,26 +151,26 @@ def _amended(raw: bytes, amendments: dict[str, object]) -> bytes:
     return json.dumps(body).encode()
 
 
-async def _body(receive: Receive) -> AsyncIterator[bytes]:
-    more = True
-    while more:
-        message = await receive()
-        if message["type"] != "http.request":
-            raise RequestError(
-                400, "incomplete_body", "The connection closed before the body was complete."
-            )
-        more = message.get("more_body", False)
-        yield message.get("body", b"")
+async def _hang_up(request: Outgoing, receive: Receive) -> None:
+    """Wait for the buyer to go. An upstream may answer while the body is still being received for it."""
+    if isinstance(request.body, Upload):
+        await request.body.ended.wait()
+        if request.body.broke_off:
+            return
+    while (await receive())["type"] != "http.disconnect":
+        pass
 
 
-def _is_stream(response: httpx.Response) -> bool:
+def _is_stream(response: aiohttp.ClientResponse) -> bool:
     return (
         "event-stream" in response.headers.get("content-type", "")
         and "content-length" not in response.headers
     )
 
 
-async def _prefetch(response: httpx.Response, chunks: AsyncIterator[bytes]) -> tuple[bytes, bool]:
+async def _prefetch(
+    response: aiohttp.ClientResponse, chunks: AsyncIterator[bytes]
+) -> tuple[bytes, bool]:
     """Read ahead, so that an upstream which breaks off is a 502 and no charge. Of a stream, only the first chunk."""
     is_document = (
         "content-length" in response.headers
@@ -205,18 +184,19 @@ async def _prefetch(response: httpx.Response, chunks: AsyncIterator[bytes]) -> t
     return bytes(fetched), True
 
 
-def _headers(response: httpx.Response, mask: Mask, length: int | None) -> list[tuple[bytes, bytes]]:
-    dropped = _NOT_RETURNED | {
-        name.strip().lower().encode() for name in response.headers.get_list("connection", True)
-    }
-    # httpx has undone it.
+def _headers(
+    response: aiohttp.ClientResponse, mask: Mask, length: int | None
+) -> list[tuple[bytes, bytes]]:
+    pairs = [(name.lower(), value) for name, value in response.raw_headers]
+    named = b",".join(value for name, value in pairs if name == b"connection")
+    dropped = _NOT_RETURNED | {name.strip() for name in named.lower().split(b",")}
+    # aiohttp has undone it.
     if response.headers.get("content-encoding", "").lower() in ("gzip", "deflate", "identity"):
         dropped |= {b"content-encoding", b"content-length"}
     elif "content-encoding" in response.headers:
         raise RequestError(
             502, "upstream_failed", "The upstream answered in an encoding that was not asked for."
         )
-    pairs = ((name.lower(), value) for name, value in response.headers.raw)
     headers = [
         (name, mask.whole(value))
         for name, value in pairs
@@ -231,7 +211,7 @@ async def _relay(
     first: bytes,
     chunks: AsyncIterator[bytes],
     mask: Mask,
-    receive: Receive,
+    hang_up: Callable[[], Awaitable[None]],
     send: Send,
     read_on_for: float,
 ) -> None:
@@ -245,8 +225,7 @@ async def _relay(
             pass
 
     async def watch(limit: asyncio.Timeout) -> None:
-        while (await receive())["type"] != "http.disconnect":
-            pass
+        await hang_up()
         limit.reschedule(asyncio.get_running_loop().time() + read_on_for)
 
     try:
@@ -258,8 +237,8 @@ async def _relay(
                     await pass_on(mask.feed(chunk))
             finally:
                 watcher.cancel()
+    except aiohttp.ClientError as error:  # first, since its own timeouts are both
+        raise UpstreamBroke(type(error).__name__) from None
     except TimeoutError:
         return
-    except httpx.HTTPError as error:
-        raise UpstreamBroke(type(error).__name__) from None
     await pass_on(mask.rest(), more=False)

@@ -2,8 +2,10 @@ import asyncio
 import gzip
 import json
 import logging
+import socket
 import subprocess
 import threading
+from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 from types import SimpleNamespace
@@ -325,6 +327,57 @@ def test_after_a_hang_up_the_upstream_is_read_on_within_a_bound(
         not estimated,
         True,
     )
+
+
+@pytest.fixture
+def rude_upstream(stack):
+    """It takes each connection, notes the start of its request, and then does as `ending` says."""
+    server = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+    state = SimpleNamespace(seen=[], ending=socket.socket.close)
+    state.url = f"http://127.0.0.1:{server.getsockname()[1]}"
+
+    def serve():
+        with suppress(OSError):
+            while True:
+                connection = stack.enter_context(server.accept()[0])
+                state.seen.append(connection.recv(4096))
+                state.ending(connection)
+
+    threading.Thread(target=serve, daemon=True).start()
+    return state
+
+
+def test_a_request_is_sent_once_and_as_the_buyer_wrote_it(open_gateway, rude_upstream):
+    shop = open_gateway(rude_upstream.url)
+    paid = [f"{name}: {value}" for name, value in shop.sign("/files/x").items()]
+    assert raw_status(shop.url, "/files/x", headers=[*paid, "x-tier: pre\xffmium"]) == 502
+    [request] = rude_upstream.seen
+    assert "x-tier: pre\xffmium".encode() in request
+    assert not any(name in request.lower() for name in (b"user-agent", b"accept:"))
+
+
+def test_an_upstream_that_stops_reading_or_writing_times_out(open_gateway, rude_upstream):
+    shop = open_gateway(rude_upstream.url, timeout=0.5)
+    rude_upstream.ending = lambda connection: None
+    paid = shop.sign("/files/x", "PUT")
+    with suppress(httpx.TransportError):  # the gateway may hang up before the body is written
+        shop.request("PUT", "/files/x", headers=paid, content=bytes(32 * 2**20))
+    eventually(lambda: [entry["reason"] for entry in shop.ledger] == ["the handler answered 504"])
+
+    start = b"HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n1\r\na\r\n"
+    rude_upstream.ending = lambda connection: connection.sendall(start)
+    with pytest.raises(httpx.RemoteProtocolError):
+        shop.buy("/files/x")
+
+
+def test_a_body_that_breaks_off_is_not_charged(open_gateway):
+    shop = open_gateway()
+    [(name, value)] = shop.sign("/files/x", "PUT").items()
+    head = f"PUT /files/x HTTP/1.1\r\nhost: a\r\ncontent-length: 9\r\n{name}: {value}\r\n\r\n"
+    with socket.create_connection(("127.0.0.1", httpx.URL(shop.url).port)) as connection:
+        connection.sendall(f"{head}half".encode())
+        eventually(lambda: shop.states == ["pending"])
+    eventually(lambda: [entry["reason"] for entry in shop.ledger] == ["the handler answered 400"])
 
 
 def test_cors_and_trust_proxy(open_gateway):

@@ -15,6 +15,7 @@ from ..rates.layers import timestamp
 from ..rates.overrides import ID_FIELDS, SCOPES, Caller
 from ..rates.usage import Usage
 from ..store import is_in_memory, sqlite_path
+from ..web.sessions import session_of_this_loop
 from .demand import share_demand
 from .discovery import payment_info
 from .live_check import check_live
@@ -57,6 +58,7 @@ __all__ = [
     "route_warnings",
     "scan_open",
     "series",
+    "session_of_this_loop",
     "share_demand",
     "shown",
     "simulate",
