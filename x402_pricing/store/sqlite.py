@@ -7,12 +7,14 @@ import threading
 import time
 import weakref
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ..errors import ConfigError, StoreError
 from ..values.json_codec import decode, encode
 from .base import Store, Tally, Transaction, pending_migrations
+from .batches import Batches
 
 T = TypeVar("T")
 
@@ -28,6 +30,8 @@ MIGRATIONS: list[tuple[str, ...]] = [
 ]
 _LEAST_VERSION = (3, 24)  # the first with ON CONFLICT ... DO UPDATE
 PATIENCE = 5.0  # seconds to wait for other workers' locks
+# Gathering a batch takes turns of the loop. After one that nobody joined, so many writes go without.
+_ALONE_FOR = 16
 # Pages in the write-ahead log at which writers are paused so that it can start over.
 _LONG_LOG = 8_000
 _BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
@@ -159,6 +163,8 @@ class SqliteStore(Store):
         self._payments = _Connection(self._path)
         # Upkeep and long reads have a connection of their own, so that payments do not queue behind them.
         self._upkeep = _Connection(self._path) if self._path else self._payments
+        self._batches = Batches(self._write_together)
+        self._alone_for = 0
         if self._path:
             _create(self._path)
             _on_disk.update((self._payments, self._upkeep))
@@ -182,6 +188,19 @@ class SqliteStore(Store):
         return self._payments.wait_for(work, _begin(write))
 
     async def transact_async(self, work: Callable[[Transaction], T], write: bool) -> T:
+        if not write or self._alone_for > 0:
+            self._alone_for -= 1
+            return await self._transact_on_loop(work, write)
+        result: T = await self._batches.submit(work)
+        return result
+
+    async def _write_together(self, works: Sequence[Callable[[Transaction], Any]]) -> list[Any]:
+        """A commit costs more than the rest of a transaction, so under load many share one."""
+        if len(works) == 1:
+            self._alone_for = _ALONE_FOR
+        return await self._transact_on_loop(partial(_each_or_its_error, works), True)
+
+    async def _transact_on_loop(self, work: Callable[[Transaction], T], write: bool) -> T:
         # Going to a thread at once would be simpler, but that thread holds the connection while it
         # waits for the interpreter, which sends every other payment to a thread too. The benchmark
         # of paid requests under uvicorn shows the cost.
@@ -247,6 +266,23 @@ class SqliteStore(Store):
         for connection in (self._payments, self._upkeep):
             with connection.lock:
                 connection.close()
+
+
+def _each_or_its_error(
+    works: Sequence[Callable[[Transaction], Any]], transaction: Any
+) -> list[Any]:
+    outcomes = []
+    for work in works:
+        transaction.execute("SAVEPOINT work")
+        try:
+            outcomes.append(work(transaction))
+        except sqlite3.Error:
+            raise
+        except Exception as error:
+            transaction.execute("ROLLBACK TO work")
+            outcomes.append(error)
+        transaction.execute("RELEASE work")
+    return outcomes
 
 
 def _begin(write: bool) -> str:
