@@ -19,17 +19,6 @@ from x402_pricing.store.base import Tally
 from ..support.servers import at_once, eventually, free_port, process_on
 
 
-@pytest.fixture
-def connect(store, stack):
-    def open_it():
-        opened = open_store(store)
-        stack.callback(opened.close)
-        opened.prepare()
-        return opened
-
-    return open_it
-
-
 def test_a_transaction_sees_its_writes_and_is_undone_by_an_error(connect):
     def work(txn):
         txn.set("k", {"é": ["\ud800", 1]})

@@ -1,74 +1,32 @@
-"""A store for many machines. A transaction notes what it reads, and commits only if none of that has changed."""
+"""A store for many machines."""
 
-import random
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from hashlib import sha1
 from typing import Any, TypeVar
 from urllib.parse import parse_qsl, urlencode
 
 import redis
 from redis.backoff import NoBackoff
+from redis.exceptions import NoScriptError
 from redis.retry import Retry
 
 from ..errors import ConfigError, StoreError
-from ..values.json_codec import decode, encode
+from ..flow import Step, drive, drive_async
+from ..threads import Threads
 from .base import Store, Tally, Transaction, pending_migrations
+from .batches import Batches
+from .redis_transactions import COMMIT, transact
 
 T = TypeVar("T")
 
 # Append only. The first format needs no set-up: its keys appear as they are written.
 MIGRATIONS: list[Callable[["RedisStore"], None]] = [lambda store: None]
-PATIENCE = 5.0
+_COMMIT_SHA = sha1(COMMIT.encode()).hexdigest()
 # One for each thread or greenlet. Past its own default of 100, redis-py raises rather than waits.
 _MAX_CONNECTIONS = 10_000
-_COMMIT = """
-local reads, writes = cjson.decode(ARGV[1]), cjson.decode(ARGV[2])
-for _, read in ipairs(reads) do
-    if (redis.call(unpack(read, 2)) or '') ~= read[1] then return 0 end
-end
-for _, write in ipairs(writes) do redis.call(unpack(write)) end
-return 1
-"""
-
-
-class _Transaction(Transaction):
-    def __init__(self, client: Any, prefix: str) -> None:
-        self._client, self._prefix = client, prefix
-        self._seen: dict[tuple[str, ...], str] = {}
-        self.reads: list[tuple[str, ...]] = []
-        self.writes: list[tuple[str, ...]] = []
-
-    def _read(self, *command: str) -> object:
-        if command not in self._seen:
-            self._seen[command] = self._client.execute_command(*command) or ""
-            self.reads.append((self._seen[command], *command))
-        return decode(self._seen[command] or "null")
-
-    def get(self, key: str) -> object:
-        return self._read("GET", f"{self._prefix}value:{key}")
-
-    def set(self, key: str, value: object, expires: float | None = None) -> None:
-        name = f"{self._prefix}value:{key}"
-        self._seen["GET", name] = text = encode(value)
-        if value is None:
-            self.writes.append(("DEL", name))
-        else:
-            life = (
-                () if expires is None else ("PX", str(max(1, int((expires - time.time()) * 1000))))
-            )
-            self.writes.append(("SET", name, text, *life))
-
-    def load(self, collection: str, document_id: str) -> object:
-        return self._read("HGET", f"{self._prefix}documents:{collection}", document_id)
-
-    def save(self, collection: str, document_id: str, document: object) -> None:
-        name, index = f"{self._prefix}documents:{collection}", f"{self._prefix}index:{collection}"
-        self._seen["HGET", name, document_id] = text = encode(document)
-        if document is None:
-            self.writes += [("HDEL", name, document_id), ("ZREM", index, document_id)]
-        else:
-            self.writes += [("HSET", name, document_id, text), ("ZADD", index, "0", document_id)]
+_THREADS = Threads("redis", 32)
 
 
 class RedisStore(Store):
@@ -93,7 +51,9 @@ class RedisStore(Store):
             raise ConfigError(
                 f"the store's Redis URL cannot be read ({error}); write redis://host:6379/0"
             ) from None
-        self._commit = self._client.register_script(_COMMIT)
+        self.commits = Batches[tuple[str, str], list[str]](
+            lambda arguments: _THREADS.run(partial(self.commit, arguments))
+        )
 
     def prepare(self) -> None:
         key = f"{self._prefix}format"
@@ -104,18 +64,31 @@ class RedisStore(Store):
                 self._client.set(key, version)
 
     def transact(self, work: Callable[[Transaction], T], write: bool = True) -> T:
-        deadline, pause = time.monotonic() + PATIENCE, 0.001
+        return drive(transact(work, self._prefix, partial(_Commit, self)))
+
+    async def transact_async(self, work: Callable[[Transaction], T], write: bool) -> T:
+        return await drive_async(transact(work, self._prefix, partial(_Commit, self)))
+
+    def commit(self, arguments: Sequence[tuple[str, str]]) -> list[list[str] | Exception]:
+        """Run the script for each pair of reads and writes, in one round trip."""
         with self._translated():
-            while time.monotonic() < deadline:
-                transaction = _Transaction(self._client, self._prefix)
-                result = work(transaction)
-                if not transaction.writes or self._commit(
-                    args=[encode(transaction.reads), encode(transaction.writes)]
-                ):
-                    return result
-                time.sleep(random.uniform(0, pause))
-                pause = min(pause * 2, 0.05)
-        raise StoreError(f"Redis: other workers kept changing the same records for {PATIENCE:g} s")
+            answers = self._run_script(arguments)
+            # Redis forgets its scripts when it restarts. These were not run, so they can be sent again.
+            unrun = [n for n, answer in enumerate(answers) if isinstance(answer, NoScriptError)]
+            if unrun:
+                self._client.script_load(COMMIT)
+                second_answers = self._run_script([arguments[place] for place in unrun])
+                for place, answer in zip(unrun, second_answers, strict=True):
+                    answers[place] = answer
+        return [
+            self._failure(answer) if isinstance(answer, Exception) else answer for answer in answers
+        ]
+
+    def _run_script(self, arguments: Sequence[tuple[str, str]]) -> list[Any]:
+        with self._client.pipeline(transaction=False) as pipeline:
+            for reads, writes in arguments:
+                pipeline.evalsha(_COMMIT_SHA, 0, reads, writes)
+            return list(pipeline.execute(raise_on_error=False))
 
     def page(
         self, collection: str, after: str | None, newest_first: bool, limit: int
@@ -177,8 +150,25 @@ class RedisStore(Store):
         try:
             yield
         except (redis.RedisError, OSError) as error:
-            # After a failover, the pool still holds connections to the old primary. New ones look
-            # the name up again. Those in use are dropped when they fail in their turn.
-            self._client.connection_pool.disconnect(inuse_connections=False)
             # The cause may quote a command, and with it a signature.
-            raise StoreError(f"Redis: {error}") from None
+            raise self._failure(error) from None
+
+    def _failure(self, error: Exception) -> StoreError:
+        # After a failover, the pool still holds connections to the old primary. New ones look
+        # the name up again. Those in use are dropped when they fail in their turn.
+        self._client.connection_pool.disconnect(inuse_connections=False)
+        return StoreError(f"Redis: {error}")
+
+
+class _Commit(Step):
+    def __init__(self, store: RedisStore, reads: str, writes: str) -> None:
+        self._store, self._arguments = store, (reads, writes)
+
+    def run(self) -> list[str]:
+        [answer] = self._store.commit([self._arguments])
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    async def run_async(self) -> list[str]:
+        return await self._store.commits.submit(self._arguments)
