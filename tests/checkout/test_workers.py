@@ -12,6 +12,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 from pathlib import Path
+from typing import NamedTuple
 
 import httpx
 import pytest
@@ -19,8 +20,9 @@ import pytest
 from x402_pricing import Pricing
 from x402_pricing.testing import Buyer
 
+from ..support.chain import local_chain
 from ..support.commands import cli
-from ..support.facilitator import refusal
+from ..support.facilitator import TRANSACTION, DoAndSay, FaultyFacilitator, refusal
 from ..support.servers import ROOT, at_once, eventually, free_port, process_on
 from ..support.shops import SELLER
 
@@ -31,94 +33,153 @@ SERVERS = {
     "gunicorn": "gunicorn tests.support.worker_apps:for_gunicorn() -w 4 -b 127.0.0.1:{port}",
     "preload": "gunicorn tests.support.worker_apps:for_gunicorn() -w 4 -b 127.0.0.1:{port} --preload",
 }
+FAULTS = {
+    "verify": ["drop", (429, {}), (200, b"?")],
+    "settle": [
+        "drop",
+        "do and drop",
+        (500, b""),
+        refusal("insufficient_funds"),
+        DoAndSay(refusal("invalid_exact_evm_failed_to_get_receipt")),
+        refusal("settle_exact_failed_onchain", TRANSACTION, status=400),
+        DoAndSay(refusal("settlement_pending", status=202)),
+        refusal("a_reason_that_nobody_knows"),
+        refusal("amount_too_low", status=400),
+    ],
+}
+# These shut a worker's door for seconds, so they come once, at the end.
+LOCKING_OUT = [(402, {"errorType": "payment_method_required"}), (401, b"Unauthorized")]
+UNFINISHED = {"pending", "settling", "unknown"}
 
 
-@pytest.fixture(params=SERVERS)
-def http(request, store, facilitator, stack, monkeypatch):
-    settings = {
-        "X402_PAY_TO": SELLER,
-        "X402_STORE": store,
-        "X402_FACILITATOR_URL": facilitator.url,
-        "PYTHONPATH": str(ROOT),
-    }
-    for name, value in settings.items():
-        monkeypatch.setenv(name, value)
-    port = free_port()
-    command = [sys.executable, "-m", *SERVERS[request.param].format(port=port).split()]
-    stack.enter_context(process_on(port, command, stdout=subprocess.DEVNULL))
-    limits = httpx.Limits(max_keepalive_connections=0)
-    return stack.enter_context(
-        httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=90, limits=limits)
-    )
+class Purchase(NamedTuple):
+    payer: str
+    quoted: Decimal
+    statuses: list
 
 
-def test_nothing_is_charged_twice_delivered_unpaid_or_missing_from_the_ledger(http, facilitator):
-    chance, sandbox = random.Random(402), facilitator.sandbox
-
-    def demands():
-        return set(
-            at_once(12, lambda _: http.get("/pricing/status").json()["engines"]["GET /x"]["demand"])
+@pytest.fixture
+def start_workers(store, stack, monkeypatch):
+    def start(server, facilitator):
+        settings = {
+            "X402_PAY_TO": SELLER,
+            "X402_STORE": store,
+            "X402_FACILITATOR_URL": facilitator.url,
+            "PYTHONPATH": str(ROOT),
+        }
+        for name, value in settings.items():
+            monkeypatch.setenv(name, value)
+        port = free_port()
+        command = [sys.executable, "-m", *SERVERS[server].format(port=port).split()]
+        stack.enter_context(process_on(port, command, stdout=subprocess.DEVNULL))
+        limits = httpx.Limits(max_keepalive_connections=0)
+        return stack.enter_context(
+            httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=90, limits=limits)
         )
 
-    assert set(at_once(24, lambda _: http.get("/x").status_code)) == {402}
-    eventually(lambda: demands() == {24})
+    return start
+
+
+def buy_through_faults(http, facilitator, wallets, fault_rate):
+    """Each purchase has a wallet of its own, so that its balance shows what it was charged."""
+    chance = random.Random(402)
 
     def kill_the_settling_worker():
         os.kill(int(Path("handled.log").read_text().split()[-1]), signal.SIGKILL)
 
     def purchase(copies, order=""):
-        """Each purchase has a wallet of its own, so that its balance shows what it was charged."""
-        buyer = Buyer(sandbox, "$1")
-        challenge = http.get("/x")
+        buyer, challenge = wallets.pop(), http.get("/x")
         paid = buyer.sign(challenge) | {"order": order}
 
         def send(_):
             try:
-                return http.get("/x", headers=paid)
+                return http.get("/x", headers=paid).status_code
             except httpx.TransportError:
-                return httpx.Response(599)
+                return 599
 
-        return buyer, Decimal(challenge.json()["price"][1:]), at_once(copies, send)
+        return Purchase(
+            buyer.address, Decimal(challenge.json()["price"][1:]), at_once(copies, send)
+        )
 
-    faults = {
-        "verify": ["drop", (429, {}), (200, b"?")],
-        "settle": ["drop", "do and drop", (500, b""), refusal("insufficient_funds")],
-    }
-    plan = [chance.choice([1, 1, 1, 2, 6]) for _ in range(PAYMENTS)]
     purchases = [purchase(1, "die")]
     facilitator.faults["settle"].append(kill_the_settling_worker)
     purchases.append(purchase(1))
-    for action, kinds in faults.items():
+    plan = [chance.choice([1, 1, 1, 2, 6]) for _ in wallets[len(LOCKING_OUT) :]]
+    for action, kinds in FAULTS.items():
+        facilitator.faults[action] += kinds  # each at least once
         facilitator.faults[action] += [
-            chance.choice(kinds) if chance.random() < 0.12 else None for _ in range(PAYMENTS)
+            chance.choice(kinds) if chance.random() < fault_rate else None for _ in plan
         ]
     with ThreadPoolExecutor(8) as pool:
         purchases += pool.map(purchase, plan)
-    for queue in facilitator.faults.values():
-        queue.clear()
-    cli("payments", "reconcile", "--older-than", 0)
+    facilitator.faults["verify"].clear()
+    for fault in LOCKING_OUT:
+        facilitator.faults["settle"].clear()
+        facilitator.faults["settle"].append(fault)
+        purchases.append(purchase(1))
+    facilitator.faults["settle"].clear()
+    assert [each.statuses for each in purchases[-2:]] == [[503], [503]]
+    return purchases
 
+
+def check_the_three_rules(purchases, facilitator, balance):
+    """`balance` gives an address's dollars. Each buyer began with one."""
     ledger = list(Pricing().payments())
     settled = {entry["payer"]: entry for entry in ledger if entry["state"] == "settled"}
-    for buyer, quoted, responses in purchases:
-        charged, delivered = (
-            1 - sandbox.balance(buyer.address),
-            [r for r in responses if r.status_code == 200],
-        )
+    for payer, quoted, statuses in purchases:
+        charged = 1 - balance(payer)
         assert charged in (0, quoted)
-        assert len(delivered) <= bool(charged)
-        assert charged == Decimal(settled.get(buyer.address, {"charged": 0})["charged"])
-        if charged and not delivered:
-            assert "refund" in settled[buyer.address]["attention"]
+        assert statuses.count(200) <= bool(charged)
+        assert charged == Decimal(settled.get(payer, {"charged": 0})["charged"])
+        if charged and 200 not in statuses:
+            assert "refund" in settled[payer]["attention"]
+        if set(statuses) <= {402, 502, 503}:
+            assert not charged
     states = Counter(entry["state"] for entry in ledger)
     assert (states["settled"], states.keys()) == (
         len(facilitator.transfers),
-        {"settled", "refused", "unspent"},
+        {"settled", "refused", "released", "unspent"},
     )
-    assert sandbox.balance(SELLER) == sum(Decimal(entry["charged"]) for entry in settled.values())
+    assert balance(SELLER) == sum(Decimal(entry["charged"]) for entry in settled.values())
     runs = [line.split() for line in Path("handled.log").read_text().splitlines()]
     assert len({payment for payment, _ in runs}) == len(runs) == len(ledger)
     assert len({worker for _, worker in runs}) > 2
-    print(
-        f"{len(purchases)} payments, {sum(len(p[2]) for p in purchases)} paid requests: {dict(states)}"
+    requests = sum(len(each.statuses) for each in purchases)
+    print(f"{len(purchases)} payments, {requests} paid requests: {dict(states)}")
+    return settled
+
+
+@pytest.mark.parametrize("server", SERVERS)
+def test_nothing_is_charged_twice_delivered_unpaid_or_missing_from_the_ledger(
+    start_workers, server, facilitator
+):
+    http, sandbox = start_workers(server, facilitator), facilitator.sandbox
+
+    def demand(_):
+        return http.get("/pricing/status").json()["engines"]["GET /x"]["demand"]
+
+    assert set(at_once(24, lambda _: http.get("/x").status_code)) == {402}
+    eventually(lambda: set(at_once(12, demand)) == {24})
+
+    wallets = [Buyer(sandbox, "$1") for _ in range(PAYMENTS)]
+    purchases = buy_through_faults(http, facilitator, wallets, fault_rate=0.12)
+    cli("payments", "reconcile", "--older-than", 0)
+    check_the_three_rules(purchases, facilitator, sandbox.balance)
+
+
+def test_with_rpc_the_ledger_comes_to_equal_the_chain_by_itself(start_workers, stack, monkeypatch):
+    chain = stack.enter_context(local_chain())
+    facilitator = stack.enter_context(FaultyFacilitator(chain.facilitator))
+    monkeypatch.setenv("X402_RPC_URL", chain.rpc_url)
+    wallets = [chain.buyer(1_000_000, approve_permit2=False) for _ in range(20 + PAYMENTS // 10)]
+    http = start_workers("uvicorn", facilitator)
+
+    purchases = buy_through_faults(http, facilitator, wallets, fault_rate=0.2)
+    pricing = Pricing()
+    eventually(lambda: not UNFINISHED & {entry["state"] for entry in pricing.payments()}, 120)
+
+    settled = check_the_three_rules(
+        purchases, facilitator, lambda address: Decimal(chain.balance(address)) / 10**6
     )
+    on_record = {entry["transaction"] for entry in settled.values()}
+    assert on_record == {transfer["transaction"] for transfer in facilitator.transfers}
