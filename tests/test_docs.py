@@ -6,6 +6,7 @@ must load as settings, or as one route. In a console block, `...` stands for any
 
 import re
 import shlex
+from base64 import b64encode
 from pathlib import Path
 
 import pytest
@@ -46,6 +47,7 @@ def check_yaml(text, name):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_runs_and_the_links_lead_somewhere(page, monkeypatch):
     variables = {"X402_PAY_TO": SELLER, "X402_FACILITATOR_URL": "sandbox", "ADMIN_TOKEN": TOKEN}
+    variables |= {"CDP_API_KEY_ID": "key-id", "CDP_API_KEY_SECRET": b64encode(bytes(64)).decode()}
     for name, value in variables.items() | {
         (name, "a-value-from-the-environment")
         for name in re.findall(r"\$\{(\w+_(?:KEY|SECRET))\}", page.read_text())
