@@ -16,7 +16,7 @@ lint: .venv/dev
 	$(BIN)/lint-imports --no-logo
 
 bench: .venv/dev
-	sh .ci/install-tools wrk
+	sh .ci/install-tools wrk redis-server
 	$(BIN)/python benchmarks/run.py
 
 soak: .venv/dev tools

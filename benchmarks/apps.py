@@ -1,5 +1,7 @@
 """The same small app four ways: bare, behind the SDK's middleware, behind ours, and priced in its own code."""
 
+import base64
+import json
 import os
 import secrets
 import time
@@ -13,16 +15,16 @@ from starlette.responses import PlainTextResponse
 from starlette.routing import Route
 from x402 import x402ResourceServer, x402ResourceServerSync
 from x402.http import (
+    FacilitatorConfig,
+    HTTPFacilitatorClient,
+    HTTPFacilitatorClientSync,
     PaymentOption,
     RouteConfig,
-    decode_payment_required_header,
-    encode_payment_signature_header,
 )
 from x402.http.middleware.fastapi import PaymentMiddlewareASGI
 from x402.http.middleware.flask import payment_middleware
 from x402.mechanisms.evm.exact import ExactEvmServerScheme
 from x402.schemas import (
-    PaymentPayload,
     SettleResponse,
     SupportedKind,
     SupportedResponse,
@@ -32,9 +34,14 @@ from x402.schemas import (
 from x402_pricing import Pricing, surge
 from x402_pricing.integrations import starlette, wsgi
 from x402_pricing.integrations.fastapi import priced
+from x402_pricing.integrations.gateway.app import gateway
 
 NETWORK, SELLER, BUYER = "eip155:84532", "0x" + "11" * 20, "0x" + "22" * 20
 PATHS = ("/free", "/static", "/function", "/surge")
+CHAT = "/v1/chat/completions"
+CHAT_BODY = {"model": "gpt-4o", "stream": True, "messages": [{"role": "user", "content": "Hello"}]}
+# The URL of services.py. Without it, the facilitator is an object.
+SERVICES = os.environ.get("BENCH_SERVICES")
 
 
 class Instant:
@@ -62,21 +69,30 @@ class InstantAsync(Instant):
         return super().settle(payload, requirements)
 
 
-def payment_for(challenge: str) -> str:
-    """A well-formed payment with a new nonce. The facilitator above checks no signature."""
-    required: Any = decode_payment_required_header(challenge)
-    terms = required.accepts[0]
-    authorization = {
-        "from": BUYER,
-        "to": SELLER,
-        "value": terms.amount,
-        "nonce": f"0x{secrets.token_hex(32)}",
+def payment_for(challenge: str, buyer: int | None = None) -> str:
+    """A well-formed payment with a new nonce. No facilitator here checks a signature.
+
+    A numbered buyer pays many times from one 402, and so leaves its quote out.
+    """
+    required = json.loads(base64.b64decode(challenge))
+    terms, nonce, expires = required["accepts"][0], secrets.token_hex(32), int(time.time()) + 300
+    payer = BUYER if buyer is None else f"0x{buyer + 2**159:040x}"
+    if buyer is not None:
+        terms["extra"].pop("quote", None)
+    if terms["scheme"] == "upto":
+        permitted = {"token": terms["asset"], "amount": terms["amount"]}
+        permit = {"from": payer, "permitted": permitted, "nonce": str(int(nonce, 16))}
+        signed = {"permit2Authorization": permit | {"deadline": str(expires)}}
+    else:
+        transfer = {"from": payer, "to": SELLER, "value": terms["amount"], "nonce": f"0x{nonce}"}
+        signed = {"authorization": transfer | {"validAfter": "0", "validBefore": str(expires)}}
+    payment = {
+        "x402Version": 2,
+        "payload": signed | {"signature": "0x" + "cd" * 65},
+        "accepted": terms,
+        "resource": required["resource"],
     }
-    authorization |= {"validAfter": "0", "validBefore": str(int(time.time()) + 300)}
-    inner = {"authorization": authorization, "signature": "0x" + "cd" * 65}
-    return encode_payment_signature_header(
-        PaymentPayload(payload=inner, accepted=terms, resource=required.resource)
-    )
+    return base64.b64encode(json.dumps(payment, separators=(",", ":")).encode()).decode()
 
 
 def by_function(request: Any) -> str:
@@ -103,7 +119,11 @@ def ours(facilitator: Instant, count: int = 10, **settings: Any) -> Pricing:
     """On the default store, in the working directory."""
     routes = prices(count, surge("$0.01")) if count else {}
     return Pricing(
-        {"routes": routes}, pay_to=SELLER, network=NETWORK, facilitator=facilitator, **settings
+        {"routes": routes},
+        pay_to=SELLER,
+        network=NETWORK,
+        facilitator=SERVICES or facilitator,
+        **settings,
     )
 
 
@@ -114,7 +134,8 @@ async def _ok(request: Any) -> PlainTextResponse:
 def asgi_app(kind: str, count: int = 10) -> Any:
     app = Starlette(routes=[Route(path, _ok) for path in PATHS])
     if kind == "sdk":
-        server = x402ResourceServer(InstantAsync()).register(NETWORK, ExactEvmServerScheme())
+        client = HTTPFacilitatorClient(FacilitatorConfig(SERVICES)) if SERVICES else InstantAsync()
+        server = x402ResourceServer(client).register(NETWORK, ExactEvmServerScheme())
         app.add_middleware(PaymentMiddlewareASGI, routes=sdk_routes(count), server=server)
     elif kind == "ours":
         app.add_middleware(starlette.PricingMiddleware, config=ours(InstantAsync(), count))
@@ -133,7 +154,8 @@ def flask_app(kind: str) -> Flask:
             view = paywall(guards[path])(view)
         app.add_url_rule(path, path, view)
     if kind == "sdk":
-        server = x402ResourceServerSync(Instant()).register(NETWORK, ExactEvmServerScheme())
+        client = HTTPFacilitatorClientSync(FacilitatorConfig(SERVICES)) if SERVICES else Instant()
+        server = x402ResourceServerSync(client).register(NETWORK, ExactEvmServerScheme())
         payment_middleware(app, sdk_routes(10), server)
     elif kind == "ours":
         app.wsgi_app = wsgi.PricingMiddleware(app.wsgi_app, ours(Instant()))
@@ -161,3 +183,12 @@ def for_uvicorn() -> Any:
 
 def for_gunicorn() -> Flask:
     return flask_app(os.environ["BENCH_KIND"])
+
+
+def for_gateway() -> Any:
+    assert SERVICES
+    config = {
+        "upstreams": {"model": {"url": SERVICES.rpartition("/")[0]}},
+        "routes": {f"POST {CHAT}": {"price": {"tokens": {"provider": "openai"}}}},
+    }
+    return gateway(Pricing(config, pay_to=SELLER, network=NETWORK, facilitator=SERVICES))

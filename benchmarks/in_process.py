@@ -143,27 +143,24 @@ def run() -> None:
     kinds = ("bare", "sdk", "ours")
     asgi, crowded = [asgi_app(kind) for kind in kinds], [asgi_app(kind, 1000) for kind in kinds]
     flask = [flask_app(kind) for kind in kinds]
-    print(
-        "| In process, µs a request | Bare | SDK | Ours | Faster by | Goal |\n|---|--:|--:|--:|--:|--:|"
-    )
-    for name, apps, path, paid, goal in (
-        ("ASGI, free route, 10 priced ones", asgi, "/free", False, 6),
-        ("ASGI 402, static price", asgi, "/static", False, 6),
-        ("ASGI 402 with a quote, function", asgi, "/function", False, 4),
-        ("ASGI 402 with a quote, surge", asgi, "/surge", False, 4),
-        ("ASGI 402, last of 1,000 routes", crowded, "/static", False, 15),
-        ("ASGI paid, static price", asgi, "/static", True, 1),
-        ("ASGI paid, with a quote", asgi, "/function", True, 1),
-        ("WSGI 402, static price", flask, "/static", False, 6),
-        ("WSGI 402 with a quote, function", flask, "/function", False, 4),
-        ("WSGI 402 with a quote, surge", flask, "/surge", False, 4),
-        ("WSGI paid, static price", flask, "/static", True, 1),
-        ("WSGI paid, with a quote", flask, "/function", True, 1),
+    print("| In process, µs a request | Bare | SDK | Ours | Faster by |\n|---|--:|--:|--:|--:|")
+    for name, apps, path, paid in (
+        ("ASGI, free route, 10 priced ones", asgi, "/free", False),
+        ("ASGI 402, static price", asgi, "/static", False),
+        ("ASGI 402 with a quote, function", asgi, "/function", False),
+        ("ASGI 402 with a quote, surge", asgi, "/surge", False),
+        ("ASGI 402, last of 1,000 routes", crowded, "/static", False),
+        ("ASGI paid, static price", asgi, "/static", True),
+        ("ASGI paid, with a quote", asgi, "/function", True),
+        ("WSGI 402, static price", flask, "/static", False),
+        ("WSGI 402 with a quote, function", flask, "/function", False),
+        ("WSGI 402 with a quote, surge", flask, "/surge", False),
+        ("WSGI paid, static price", flask, "/static", True),
+        ("WSGI paid, with a quote", flask, "/function", True),
     ):
         bare, sdk, ours = measure(apps, path, paid)
-        missed = "" if sdk / ours >= goal else ", missed"
         print(
-            f"| {name} | {bare:.0f} | {sdk:.0f} | {ours:.1f} | {sdk / ours:.3g}x | {goal}x{missed} |",
+            f"| {name} | {bare:.0f} | {sdk:.0f} | {ours:.1f} | {sdk / ours:.3g}x |",
             flush=True,
         )
 

@@ -1,24 +1,20 @@
 """wrk against one worker of uvicorn and of gunicorn: requests a second."""
 
-import os
 import re
-import shutil
-import socket
 import statistics
 import subprocess
-import sys
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import httpx
 from apps import payment_for
+from processes import GUNICORN, UVICORN, require, running
 
 ROUNDS, SECONDS, CONNECTIONS, PAYMENTS = 7, 1, 16, 15_000
 SERVERS = {
-    "uvicorn": "uvicorn --factory apps:for_uvicorn --port {port} --log-level error",
-    "gunicorn": "gunicorn apps:for_gunicorn() --bind 127.0.0.1:{port} --log-level error",
+    "uvicorn": f"{UVICORN} --factory apps:for_uvicorn",
+    "gunicorn": f"{GUNICORN} apps:for_gunicorn()",
 }
 # Counts wrong statuses and, given a file of payments, sends each of them once.
 SCRIPT = """
@@ -36,23 +32,10 @@ function done() io.write("wrong statuses: " .. threads[1]:get("wrong") .. "\\n")
 
 
 @contextmanager
-def running(server: str, kind: str) -> Iterator[str]:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    environment = os.environ | {"BENCH_KIND": kind, "PYTHONPATH": str(Path(__file__).parent)}
-    with subprocess.Popen(
-        [sys.executable, "-m", *SERVERS[server].format(port=port).split()], env=environment
-    ) as process:
-        try:
-            for _ in range(600):
-                try:
-                    httpx.get(f"http://127.0.0.1:{port}/free", timeout=30, trust_env=False)
-                    break
-                except httpx.TransportError:
-                    time.sleep(0.1)
-            yield f"http://127.0.0.1:{port}"
-        finally:
-            process.terminate()
+def serving(server: str, kind: str) -> Iterator[str]:
+    with running(SERVERS[server], BENCH_KIND=kind) as port:
+        httpx.get(f"http://127.0.0.1:{port}/free", timeout=60, trust_env=False)
+        yield f"http://127.0.0.1:{port}"
 
 
 def load(url: str, paid: bool, status: int) -> float:
@@ -78,17 +61,14 @@ def load(url: str, paid: bool, status: int) -> float:
 
 
 def run() -> None:
-    if not shutil.which("wrk"):
-        sys.exit(
-            "the loopback benchmark needs wrk; install it (apt-get install wrk, or brew install wrk)"
-        )
+    require("wrk")
     Path("check.lua").write_text(SCRIPT)
     print(
         "| Over loopback, requests a second | Bare | SDK | Ours | Faster by |\n|---|--:|--:|--:|--:|"
     )
     for server in SERVERS:
         with ExitStack() as stack:
-            urls = [stack.enter_context(running(server, kind)) for kind in ("bare", "sdk", "ours")]
+            urls = [stack.enter_context(serving(server, kind)) for kind in ("bare", "sdk", "ours")]
             for name, path, paid, status in (
                 ("free route", "/free", False, 200),
                 ("static 402", "/static", False, 402),

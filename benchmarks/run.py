@@ -1,4 +1,7 @@
-"""python benchmarks/run.py [in_process] [over_loopback] [growth]: prints the tables of docs/benchmark.md."""
+"""Prints the tables of docs/benchmark.md.
+
+python benchmarks/run.py [under_load] [in_process] [over_loopback] [growth]
+"""
 
 import contextlib
 import importlib
@@ -6,7 +9,7 @@ import os
 import sys
 import tempfile
 
-PARTS = ("in_process", "over_loopback", "growth")
+PARTS = ("under_load", "in_process", "over_loopback", "growth")
 
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):
