@@ -4,7 +4,8 @@ from hypothesis import strategies as st
 
 from x402_pricing import ConfigError
 from x402_pricing.errors import RequestError
-from x402_pricing.web.patterns import RouteIndex, parse_pattern
+from x402_pricing.web.patterns import parse_pattern
+from x402_pricing.web.route_index import RouteIndex
 
 
 def index_of(*keys):

@@ -10,8 +10,9 @@ from ..flow import drive
 from ..prices.offer import Offer
 from ..protocol.route_accepts import scheme_for
 from ..values.money import format_rounded, to_units
-from ..web.patterns import RouteIndex, parse_pattern
+from ..web.patterns import parse_pattern
 from ..web.request import SampleRequest
+from ..web.route_index import RouteIndex
 from .shop import Shop
 
 

@@ -18,8 +18,9 @@ from ..prices.engine_registry import Engines
 from ..protocol.chain import Chains
 from ..protocol.facilitator import Facilitator
 from ..store import open_store
-from ..web.patterns import RouteIndex, parse_pattern
+from ..web.patterns import parse_pattern
 from ..web.replies import Reply, reply
+from ..web.route_index import RouteIndex
 from .chores import Chores
 from .connection import StoreConnection
 from .endpoints import OwnEndpoints
