@@ -72,7 +72,7 @@ class _Gateway:
         paths: dict[str, dict[str, object]] = {}
         for pattern, route in self._shop.routes.configured:
             defined = route.definition
-            names = ["path" if name == "*" else name for name in pattern.names]
+            names = pattern.labels
             for method in (
                 ("get", "post") if defined.method == ANY_METHOD else (defined.method.lower(),)
             ):

@@ -59,7 +59,7 @@ class Target:
 
     def _in_path(self, source: str, reader: RequestReader) -> str:
         value = _value(source, reader)
-        if source == f"params.{self._pattern.rest}":
+        if source.removeprefix("params.") in self._pattern.wildcards:
             return "/".join(map(_escaped, value.split("/")))
         if not value:
             raise RequestError(400, "missing_value", f"{source} is empty; give it a value.")

@@ -1,3 +1,6 @@
+import re
+from itertools import product
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -25,6 +28,10 @@ def index_of(*keys):
         ("GET /a/*", "/a", {"*": ""}),
         ("GET /a/{rest:path}", "/a/b/c", {"rest": "b/c"}),
         ("* /models/{model}:generateContent", "/models/m-1:generateContent", {"model": "m-1"}),
+        ("GET /a/*/meta", "/a/b/meta", {"*": "b"}),
+        ("GET /a/*/meta", "/a/b/meta/c/meta", {"*": "b/meta/c"}),
+        ("GET /a/{name:path}/:id", "/a/b/c/7", {"name": "b/c", "id": "7"}),
+        ("GET /*/x/*", "/a/b/x/x/c", {"*1": "a/b", "*2": "x/c"}),
         ("/caf%C3%A9", "/café", {}),
         ("GET /paid", "/paid\n", {}),
         ("GET /files/paid.pdf", "/files/x/../paid.pdf", {}),
@@ -37,7 +44,7 @@ def test_matches(key, path, params):
 
 @pytest.mark.parametrize(
     "key",
-    ["GET", "FETCH /a", "GET a", "GET /a/*/b", "GET /a*", "GET /<id>", "GET /:a/:a", "GET /a?b=1"],
+    ["GET", "FETCH /a", "GET a", "GET /a/x*/b", "GET /a*", "GET /<id>", "GET /:a/:a", "GET /a?b=1"],
 )
 def test_refuses_a_pattern_it_cannot_read(key):
     with pytest.raises(ConfigError):
@@ -59,31 +66,50 @@ def test_under_a_mount_the_more_exact_route_wins():
 
 
 METHODS = st.sampled_from(["GET", "POST", "HEAD"])
-SEGMENTS = st.lists(st.sampled_from("ab:"), max_size=3)
-PATTERNS = st.tuples(METHODS | st.just("*"), SEGMENTS, st.booleans())
+SEGMENTS = st.lists(st.sampled_from("ab:*"), max_size=4)
+PATTERNS = st.tuples(METHODS | st.just("*"), SEGMENTS)
+PATHS = [list(path) for length in range(7) for path in product("abc", repeat=length)]
 
 
-def spelled(method, segments, rest):
+def spelled(method, segments):
     parts = [f":p{n}" if segment == ":" else segment for n, segment in enumerate(segments)]
-    return f"{method} /" + "/".join(parts + ["*"] * rest)
+    return f"{method} /" + "/".join(parts)
 
 
-@given(st.lists(PATTERNS, max_size=8), METHODS, st.lists(st.sampled_from("abc"), max_size=4))
+def as_regex(segments):
+    """Over a path whose segments are single letters."""
+    parts = [{":": "(.)", "*": "(.+?)"}.get(segment, segment) for segment in segments]
+    return re.compile("".join([*parts[:-1], "(.*)"] if segments[-1:] == ["*"] else parts))
+
+
+def paths_of(segments):
+    return set(filter(as_regex(segments).fullmatch, map("".join, PATHS)))
+
+
+@given(st.lists(PATTERNS, max_size=8), METHODS, st.sampled_from(PATHS))
 def test_the_index_agrees_with_a_scan(patterns, method, path):
-    def matches(wanted, segments, rest):
-        fits = len(path) >= len(segments) if rest else len(path) == len(segments)
-        same_method = wanted in ("*", method) or (wanted, method) == ("GET", "HEAD")
-        return (
-            same_method
-            and fits
-            and all(a in (":", b) for a, b in zip(segments, path, strict=False))
-        )
+    def scan():
+        for wanted, segments in patterns:
+            same_method = wanted in ("*", method) or (wanted, method) == ("GET", "HEAD")
+            if same_method and (found := as_regex(segments).fullmatch("".join(path))):
+                return spelled(wanted, segments), ["/".join(group) for group in found.groups()]
+        return None
 
-    expected = next((spelled(*pattern) for pattern in patterns if matches(*pattern)), None)
     index = index_of(*(spelled(*pattern) for pattern in patterns))
     for _ in range(2):  # the second answer may be a remembered one
         found = index.find(method, "/" + "/".join(path))
-        assert (found and found[0]) == expected
+        assert (found and (found[0], list(found[1].values()))) == scan()
+
+
+@given(SEGMENTS, SEGMENTS)
+def test_a_pattern_covers_another_only_if_it_takes_all_of_its_paths(first, second):
+    wider, narrower = (parse_pattern(spelled("GET", each)) for each in (first, second))
+    assert wider.covers(wider)
+    assert not wider.covers(narrower) or paths_of(first) >= paths_of(second)
+
+
+def test_many_wildcards_do_not_multiply_the_work():
+    assert index_of("GET " + "/*/a" * 12 + "/b").find("GET", "/a" * 2000) is None
 
 
 @given(st.text("/ab%2F5.\\\n", max_size=14))

@@ -1,7 +1,10 @@
 """Route patterns: how they are written, and how they compare."""
 
 import re
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cache
+from itertools import takewhile
+from typing import NamedTuple, TypeAlias
 from urllib.parse import unquote
 
 from ..errors import ConfigError, excerpt
@@ -15,12 +18,16 @@ class Parameter(NamedTuple):
     name: str
     prefix: str = ""
     suffix: str = ""
+    spans: bool = False  # it takes one segment or more
+
+
+Segment: TypeAlias = str | Parameter
 
 
 class Pattern(NamedTuple):
     method: str
     path: str
-    segments: tuple[str | Parameter, ...]
+    segments: tuple[Segment, ...]
     rest: str | None  # the name under which a trailing wildcard shows in params
 
     @property
@@ -29,44 +36,100 @@ class Pattern(NamedTuple):
         return [*named, self.rest] if self.rest else named
 
     @property
+    def labels(self) -> list[str]:
+        """The names as `template` has them."""
+        return [_label(name) for name in self.names]
+
+    @property
+    def wildcards(self) -> list[str]:
+        """The names whose values may hold slashes."""
+        named = [s.name for s in self.segments if isinstance(s, Parameter) and s.spans]
+        return [*named, self.rest] if self.rest else named
+
+    @property
     def template(self) -> str:
         """The path as OpenAPI writes it."""
         parts = [
-            s if isinstance(s, str) else f"{s.prefix}{{{s.name}}}{s.suffix}" for s in self.segments
+            s if isinstance(s, str) else f"{s.prefix}{{{_label(s.name)}}}{s.suffix}"
+            for s in self.segments
         ]
         if self.rest:
-            return "/" + "/".join([*parts, "{path}" if self.rest == "*" else f"{{{self.rest}}}"])
+            return "/" + "/".join([*parts, f"{{{_label(self.rest)}}}"])
         return "/" + "/".join(parts) + ("/" if parts and self.path.endswith("/") else "")
 
-    def params(self, path: list[str]) -> dict[str, str]:
+    def params(self, path: Sequence[str]) -> dict[str, str]:
         """`path` must match."""
-        params = {
-            wanted.name: text[len(wanted.prefix) : len(text) - len(wanted.suffix)]
-            for wanted, text in zip(self.segments, path, strict=False)
-            if isinstance(wanted, Parameter)
-        }
+        params, start = {}, 0
+        for index, wanted in enumerate(self.segments):
+            end = start + 1
+            if isinstance(wanted, Parameter):
+                if wanted.spans:
+                    end = self._end_of_span(index, path, start)
+                text = "/".join(path[start:end])
+                params[wanted.name] = text[len(wanted.prefix) : len(text) - len(wanted.suffix)]
+            start = end
         if self.rest:
-            params[self.rest] = "/".join(path[len(self.segments) :])
+            params[self.rest] = "/".join(path[start:])
         return params
+
+    def _end_of_span(self, index: int, path: Sequence[str], start: int) -> int:
+        """A wildcard takes as little as it can."""
+        later = self.segments[index + 1 :]
+        run = list(takewhile(lambda segment: not _spans(segment), later))
+        if len(run) == len(later) and not self.rest:
+            return len(path) - len(run)
+        ends = range(start + 1, len(path) + 1)
+        return next(
+            end for end in ends if all(map(_segment_covers, run, path[end : end + len(run)]))
+        )
 
     def covers(self, other: "Pattern") -> bool:
         """Whether every request that matches `other` matches this pattern too."""
-        head_as_get = self.method == "GET" and other.method == "HEAD"
-        if self.method not in (ANY_METHOD, other.method) and not head_as_get:
+        if not self._takes(other.method) or self._begins_unlike(other):
             return False
-        if len(self.segments) > len(other.segments):
-            return False
-        if not self.rest and (other.rest or len(self.segments) != len(other.segments)):
-            return False
-        return all(map(_segment_covers, self.segments, other.segments))
+
+        @cache
+        def covers_from(mine: int, theirs: int) -> bool:
+            if mine == len(self.segments):
+                return bool(self.rest) or (theirs == len(other.segments) and not other.rest)
+            if theirs == len(other.segments):
+                return False
+            if _spans(self.segments[mine]):
+                return covers_from(mine + 1, theirs + 1) or covers_from(mine, theirs + 1)
+            is_covered = _segment_covers(self.segments[mine], other.segments[theirs])
+            return is_covered and covers_from(mine + 1, theirs + 1)
+
+        return covers_from(0, 0)
+
+    def _takes(self, method: str) -> bool:
+        return self.method in (ANY_METHOD, method) or (self.method, method) == ("GET", "HEAD")
+
+    def _begins_unlike(self, other: "Pattern") -> bool:
+        """The quick answer for most pairs in a long list of routes."""
+        for mine, theirs in zip(self.segments, other.segments, strict=False):
+            if not (isinstance(mine, str) and isinstance(theirs, str)):
+                return False
+            if mine != theirs:
+                return True
+        return False
 
 
-def _segment_covers(mine: str | Parameter, theirs: str | Parameter) -> bool:
+def _label(name: str) -> str:
+    """A parameter's name where a star cannot stand, as in OpenAPI."""
+    return name.replace("*", "path")
+
+
+def _spans(segment: Segment) -> bool:
+    return isinstance(segment, Parameter) and segment.spans
+
+
+def _segment_covers(mine: Segment, theirs: Segment) -> bool:
     if isinstance(mine, str):
         return mine == theirs
     if isinstance(theirs, str):
         return fits(mine.prefix, mine.suffix, theirs)
-    return theirs.prefix.startswith(mine.prefix) and theirs.suffix.endswith(mine.suffix)
+    has_my_ends = theirs.prefix.startswith(mine.prefix) and theirs.suffix.endswith(mine.suffix)
+    return has_my_ends and not theirs.spans
 
 
 def fits(prefix: str, suffix: str, text: str) -> bool:
@@ -89,29 +152,40 @@ def parse_pattern(key: str) -> Pattern:
         raise ConfigError(
             f'{excerpt(key)} is not a route; write "METHOD /path", such as "GET /data/:id" or "* /api/*"'
         )
-    segments: list[str | Parameter] = []
-    rest = None
-    for text in filter(None, path.split("/")):
-        braces = _PARAMETER.fullmatch(text)
-        if rest:
-            raise ConfigError(
-                f"a wildcard can only end a route; in {excerpt(key)} use :name for one segment"
-            )
-        if text == "*":
-            rest = "*"
-        elif braces and braces[3] == "path" and not (braces[1] or braces[4]):
-            rest = braces[2]
-        elif braces and braces[3] != "path":
-            segments.append(Parameter(braces[2], braces[1], braces[4]))
-        elif text.startswith(":") and text[1:].isidentifier():
-            segments.append(Parameter(text[1:]))
-        elif text.startswith(":") or set(text) & set("{}*<>[]"):
-            raise ConfigError(
-                f"cannot read {excerpt(text)} in {excerpt(key)}; write :name, {{name}} or a final /*"
-            )
-        else:
-            segments.append(unquote(text))
+    texts = _with_stars_numbered([text for text in path.split("/") if text])
+    segments = [_read_segment(text, key) for text in texts]
+    last, rest = segments[-1] if segments else "", None
+    if isinstance(last, Parameter) and last.spans:
+        rest = last.name
+        segments.pop()
     pattern = Pattern(method, path, tuple(segments), rest)
     if len(set(pattern.names)) != len(pattern.names):
         raise ConfigError(f"{excerpt(key)} names a parameter twice; rename one")
     return pattern
+
+
+def _with_stars_numbered(texts: list[str]) -> list[Segment]:
+    """One star is named `*`, and several `*1`, `*2` and so on."""
+    segments: list[Segment] = list(texts)
+    places = [place for place, text in enumerate(texts) if text == "*"]
+    for number, place in enumerate(places, 1):
+        segments[place] = Parameter("*" if len(places) == 1 else f"*{number}", spans=True)
+    return segments
+
+
+def _read_segment(text: Segment, key: str) -> Segment:
+    if isinstance(text, Parameter):
+        return text
+    if braces := _PARAMETER.fullmatch(text):
+        prefix, name, converter, suffix = braces.groups()
+        if converter != "path":
+            return Parameter(name, prefix, suffix)
+        if not (prefix or suffix):
+            return Parameter(name, spans=True)
+    if text.startswith(":") and text[1:].isidentifier():
+        return Parameter(text[1:])
+    if text.startswith(":") or set(text) & set("{}*<>[]"):
+        raise ConfigError(
+            f"cannot read {excerpt(text)} in {excerpt(key)}; write :name, {{name}} or a * between slashes"
+        )
+    return unquote(text)

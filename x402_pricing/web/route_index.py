@@ -20,7 +20,9 @@ class _Declared(NamedTuple, Generic[T]):
 
 
 class _Node(Generic[T]):
-    def __init__(self) -> None:
+    def __init__(self, repeats: bool = False) -> None:
+        self.repeats = repeats  # a wildcard led here, and may take the next segment too
+        self.wildcard: _Node[T] | None = None
         self.literals: dict[str, _Node[T]] = {}
         self.parameters: dict[tuple[str, str], _Node[T]] = {}
         self.ends: dict[str, _Declared[T]] = {}
@@ -41,6 +43,9 @@ class RouteIndex(Generic[T]):
         for segment in pattern.segments:
             if isinstance(segment, str):
                 node = node.literals.setdefault(segment, _Node())
+            elif segment.spans:
+                node.wildcard = node.wildcard or _Node(repeats=True)
+                node = node.wildcard
             else:
                 node = node.parameters.setdefault((segment.prefix, segment.suffix), _Node())
         for method in ("GET", "HEAD") if pattern.method == "GET" else (pattern.method,):
@@ -103,6 +108,11 @@ class RouteIndex(Generic[T]):
                 for (prefix, suffix), child in node.parameters.items():
                     if fits(prefix, suffix, text):
                         following.append(child)
+                # Each node only once, or several wildcards would multiply the ways to it.
+                if node.wildcard and node.wildcard not in nodes:
+                    following.append(node.wildcard)
+                if node.repeats:
+                    following.append(node)
             nodes = following
             if not nodes:
                 break
@@ -115,7 +125,7 @@ class RouteIndex(Generic[T]):
 
 
 def _vagueness(pattern: Pattern) -> tuple[bool, int]:
-    return pattern.rest is not None, -len(pattern.segments) if pattern.rest else 0
+    return (True, -len(pattern.segments)) if pattern.wildcards else (False, 0)
 
 
 def _other_readings(path: str, raw_path: str) -> Iterator[list[str]]:
