@@ -49,6 +49,24 @@ def test_files_as_people_save_them(kind, encoding):
     ]
 
 
+@pytest.mark.parametrize(
+    "wrapping",
+    ["```{0}\n{1}\n```\n", "\n~~~\n{1}\n~~~", "Here it is:\n\n```\n{1}\n```", "{1}\n```"],
+)
+@pytest.mark.parametrize(
+    ("kind", "text"),
+    [("yaml", "quote_ttl: 5"), ("json", '{"quote_ttl": 5}'), ("toml", "quote_ttl = 5")],
+)
+def test_a_code_fence_is_named(kind, text, wrapping):
+    with pytest.raises(ConfigError, match=r"line \d: the file is wrapped in a Markdown code fence"):
+        load(wrapping.format(kind, text), f"pricing.{kind}")
+
+
+def test_a_fence_within_a_string_is_not_blamed_for_another_mistake():
+    with pytest.raises(ConfigError, match="line 6: this is not TOML"):
+        load('x-notes = """\n```\ncode\n```\n"""\nquote_ttl = 05', "pricing.toml")
+
+
 def test_keys_and_words_in_any_style():
     text = (
         CLEAN.replace("pay_to", "PayTo")

@@ -83,12 +83,26 @@ def read_text(path: Path, limit: int) -> str:
     return re.sub("\r+\n|\r", "\n", text).replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a\0")
 
 
+def blame_code_fence(path: Path, text: str, failed_at: int) -> None:
+    """For a file that did not parse. A fence in the middle of one may be a string's."""
+    lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1)]
+    written = [(number, line) for number, line in lines if line]
+    for number, line in written:
+        is_suspect = number in (written[0][0], written[-1][0], failed_at)
+        if is_suspect and line.startswith(("```", "~~~")):
+            raise ConfigError(
+                f"{path}, line {number}: the file is wrapped in a Markdown code fence; "
+                f"remove the {line[:3]} lines, and any text outside them"
+            ) from None
+
+
 def read_toml(path: Path, limit: int = MAX_RATE_FILE_BYTES) -> Document:
     text = read_text(path, limit)
     try:
         check_brackets(text)
         data = tomli.loads(text, parse_float=Decimal)
     except tomli.TOMLDecodeError as error:
+        blame_code_fence(path, text, error.lineno)
         line = text.split("\n")[error.lineno - 1]
         hint = "; write hours without a leading zero" if re.search(r"=\s*0[0-9]", line) else ""
         hint += "; write decimals with a point" if re.search(r"=\s*[0-9]+,[0-9]", line) else ""
@@ -120,6 +134,7 @@ def read_json(path: Path, limit: int = MAX_RATE_FILE_BYTES, unique: bool = False
             text, parse_float=Decimal, object_pairs_hook=without_repeats if unique else None
         )
     except json.JSONDecodeError as error:
+        blame_code_fence(path, text, error.lineno)
         hint = (
             "look for a trailing comma, a comment or a code fence"
             if text.strip()

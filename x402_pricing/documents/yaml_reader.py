@@ -6,7 +6,7 @@ from pathlib import Path
 import yaml
 
 from ..errors import ConfigError, excerpt
-from .files import Document, Keys, read_text
+from .files import Document, Keys, blame_code_fence, read_text
 from .keys import fold
 from .unquoted import Unquoted
 
@@ -24,6 +24,7 @@ def read_yaml(path: Path, limit: int) -> Document:
         root = yaml.compose(text, _LOADER)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
+        blame_code_fence(path, text, line + 1)
         if "nesting" in str(error.problem):  # the parser's own limit, met as it looked ahead
             raise ConfigError(
                 f"{name}, line {line + 1}: nested more than {MAX_NESTING} deep"
@@ -34,7 +35,6 @@ def read_yaml(path: Path, limit: int) -> Document:
             if "\t" in source
             else "check the indentation, and quote text with * or :"
         )
-        hint = "remove the code fence" if source.startswith("```") else hint
         raise ConfigError(
             f"{name}, line {line + 1}: this is not YAML ({error.problem}); {hint}"
         ) from None
