@@ -146,6 +146,11 @@ def test_what_yaml_would_guess_at_is_read_as_written(written, hits, misses):
             "settlement: {strategy: nanopayments}",
             "line 2.*strategy 'nanopayments'",
         ),
+        (
+            "store: memory://",
+            "settlement:\n  network: testnet\n  module: a.ts\n  Strategy: custom",
+            "line 5.*strategy 'custom' is not supported; use facilitator",
+        ),
     ],
 )
 def test_a_mistake_names_the_file_the_line_and_the_cause(old, new, message):

@@ -17,10 +17,10 @@ from pydantic import (
     model_validator,
 )
 
-from ..documents.keys import read_keys
+from ..documents.keys import fold, read_keys
 from ..documents.unquoted import Unquoted
 from ..documents.validation import config_error, plain_data
-from ..errors import ConfigError, excerpt
+from ..errors import ConfigError, excerpt, under
 from ..prices.tab import parse_period
 from ..protocol.networks import is_evm, parse_network
 from ..store import check_store_url
@@ -231,6 +231,17 @@ class Settlement(Section):
     url: Url | None = None
 
 
+def _strategy_first(given: object) -> object:
+    """Another strategy has keys of its own, and it is no help to hear that those are unknown."""
+    for key, strategy in given.items() if isinstance(given, Mapping) else ():
+        with under(key):
+            if fold(key) == "strategy" and _word(strategy) not in ("facilitator", None):
+                raise ConfigError(
+                    f"the settlement strategy {excerpt(strategy)} is not supported; use facilitator"
+                )
+    return given
+
+
 class Upstream(Section):
     url: Url
     headers: HeaderMap = {}
@@ -283,7 +294,7 @@ class Root(Section):
     network: Annotated[list[Network], BeforeValidator(_listed), Field(min_length=1)] | None = None
     accepts: Annotated[list[Accept], Field(min_length=1)] | None = None
     facilitator: object = None
-    settlement: Settlement | None = None
+    settlement: Annotated[Settlement, BeforeValidator(_strategy_first)] | None = None
     rpc: Annotated[dict[str, str], BeforeValidator(_rpc)] = {}  # by network; "" is for any
     reconcile: Flag = True
     store: Annotated[str, AfterValidator(check_store_url)] | None = None

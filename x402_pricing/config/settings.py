@@ -13,7 +13,7 @@ from ..documents.formats import read_config
 from ..documents.functions import read_function
 from ..documents.keys import read_keys
 from ..documents.variables import substitute
-from ..errors import ConfigError, excerpt, under
+from ..errors import ConfigError, under
 from ..prices.base import Choice
 from ..prices.match import Match
 from ..prices.quantity import ByQuantity
@@ -177,11 +177,6 @@ class Settings:
 
     def _read_facilitator(self) -> FacilitatorAddress | FacilitatorClient:
         given, settlement = self.root.facilitator, self.root.settlement
-        with under("settlement", "strategy"):
-            if settlement and settlement.strategy != "facilitator":
-                raise ConfigError(
-                    f"the settlement strategy {excerpt(settlement.strategy)} is not supported"
-                )
         given = (settlement and settlement.url) or given
         from_environment = self._sources.get("facilitator") is self._environment
         with under("facilitator"):
