@@ -182,3 +182,16 @@ def test_workers_share_demand_and_let_it_expire(sell_on, store, clock):
     eventually(lambda: (demand(first), demand(second)) == (4, 4))
     clock.now += 60
     assert (demand(first), demand(second)) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    "spell", [lambda config: surge(**config), lambda config: {"surge": config}]
+)
+def test_the_config_that_status_prints_is_a_price(sell_on, spell):
+    def printed(price):
+        return engines(sell_on("asgi", {"GET /x": price}))["GET /x"]["config"]
+
+    config = printed(surge("$0.02", window=30, bucket=5, alpha=0.5, tiers=[(0, 1), (9, 3)]))
+    assert printed(spell(config)) == config
+    with pytest.raises(ConfigError, match="keep one"):
+        printed(spell(config | {"window": 10}))

@@ -8,9 +8,9 @@ registers its own spelling here, so this module imports none of them.
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, wraps
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 from ..documents.functions import read_function
 from ..documents.keys import as_list, as_mapping, fold, read_keys
@@ -24,10 +24,24 @@ PriceLike: TypeAlias = Price | Money | Callable[[PriceRequest], object] | Mappin
 Spelling: TypeAlias = Callable[[Mapping[str, object], Path | None], Price]
 Builder = TypeVar("Builder", bound=Callable[..., Price])
 Item = TypeVar("Item")
+Arguments = ParamSpec("Arguments")
 
 _SPELLINGS: dict[str, Spelling] = {}
 _PRICE_ARGUMENTS = ("price", "base", "fallback", "unit", "max", "min")
-_ALIASES = {"unit_price": "price", "percentage": "rate", "min_charge": "min", "max_charge": "max"}
+# What a surge engine's status calls the arguments of `surge`.
+_PRINTED = {
+    "basePrice": "base",
+    "windowSize": "window",
+    "bucketSize": "bucket",
+    "smoothingAlpha": "alpha",
+}
+_ALIASES = {
+    "unit_price": "price",
+    "percentage": "rate",
+    "min_charge": "min",
+    "max_charge": "max",
+    **_PRINTED,
+}
 
 
 def spelling(kind: str) -> Callable[[Spelling], Spelling]:
@@ -51,6 +65,20 @@ def spelled_by_arguments(builder: Builder) -> Builder:
             return _call(builder, {} if arguments is None else arguments, folder)
 
     return builder
+
+
+def taking_printed_names(builder: Callable[Arguments, Price]) -> Callable[Arguments, Price]:
+    """In Python too, as a file does."""
+    proper = {fold(printed): name for printed, name in _PRINTED.items()}
+
+    @wraps(builder)
+    def build(*args: Any, **given: Any) -> Price:
+        renamed = {proper.get(fold(key), key): value for key, value in given.items()}
+        if len(renamed) < len(given):
+            raise ConfigError(f"two of {', '.join(given)} are the same argument; keep one")
+        return builder(*args, **renamed)
+
+    return build
 
 
 def kinds_named(given: Mapping[str, object]) -> list[str]:

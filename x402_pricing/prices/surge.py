@@ -11,7 +11,7 @@ from .engine import DEFAULT_TIERS, Curve, TiersLike, clean, parse_curve
 from .engine_registry import Engine, Engines, EngineSpec
 from .fixed import Fixed
 from .offer import Offer
-from .spelling import PriceLike, price_at, spelled_by_arguments
+from .spelling import PriceLike, price_at, spelled_by_arguments, taking_printed_names
 
 
 class Surge(Price):
@@ -54,6 +54,7 @@ class Surge(Price):
 
 
 @spelled_by_arguments
+@taking_printed_names
 def surge(
     base: PriceLike = "$0.001",
     *,
