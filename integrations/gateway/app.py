@@ -1,6 +1,7 @@
 """The gateway as an ASGI app: CORS, then the admin API, then the pricing middleware, then the proxy."""
 
 import os
+import time
 
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -34,6 +35,7 @@ class _Gateway:
         self._priced = _StrictMiddleware(self._proxy, pricing)
         self._admin = AdminApp(pricing) if settings.root.admin.token else None
         self._admin_root = settings.root.admin.path or ""
+        self._started = time.monotonic()
         tls()  # slow, so not left to the first request
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -63,7 +65,8 @@ class _Gateway:
     def _own_reply(self, path: str) -> Reply | None:
         root = self._shop.settings.root
         if path == "/health":
-            return json_reply(200, {"status": "ok"})
+            uptime = round(time.monotonic() - self._started, 3)
+            return json_reply(200, {"status": "ok", "ok": True, "uptime": uptime})
         if path == "/openapi.json" and root.discovery and root.gateway.discovery:
             return json_reply(200, self._openapi())
         return None
