@@ -167,6 +167,21 @@ def test_only_configured_routes_are_forwarded(open_gateway):
     )
 
 
+def test_health_says_how_long_the_gateway_has_been_up(open_gateway):
+    shop = open_gateway()
+    first = shop.get("/health").json()
+    assert first == {"status": "ok", "ok": True, "uptime": first["uptime"]}
+    eventually(lambda: shop.get("/health").json()["uptime"] > first["uptime"])
+
+
+def test_a_wildcard_inside_a_route_is_forwarded_whole(open_gateway):
+    shop = open_gateway(routes={"GET /articles/*/meta/*": "$0.01"})
+    assert shop.get("/articles/meta").status_code == 404
+    assert shop.buy("/articles/2027/a%20b/meta/x").status_code == 200
+    assert shop.calls[0].target == "/base/articles/2027/a%20b/meta/x"
+    assert list(shop.get("/openapi.json").json()["paths"]) == ["/articles/{path1}/meta/{path2}"]
+
+
 def test_the_gateway_describes_itself(open_gateway):
     paths = open_gateway().get("/openapi.json").json()["paths"]
     assert paths["/data/{id}"]["get"]["x-payment-info"]["price"]["amount"] == "0.01"
