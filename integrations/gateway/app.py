@@ -80,7 +80,7 @@ class _Gateway:
                 ("get", "post") if defined.method == ANY_METHOD else (defined.method.lower(),)
             ):
                 operation: dict[str, object] = {
-                    "summary": defined.description or route.name,
+                    "summary": defined.resource.description or route.name,
                     "parameters": [
                         {"name": n, "in": "path", "required": True, "schema": {"type": "string"}}
                         for n in names

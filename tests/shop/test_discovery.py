@@ -1,9 +1,12 @@
 import json
 import re
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
+from x402.http import decode_payment_required_header
+from x402.schemas import ResourceInfo
 
-from x402_pricing import surge
+from x402_pricing import ConfigError, surge
 
 from ..support.facilitator import refusal
 from ..support.operators import admin_of
@@ -21,6 +24,34 @@ def test_well_known_lists_the_priced_urls_unless_turned_off(sell):
         "resources": [f"{shop.url}/x", f"{shop.url}/d/{{id}}"],
     }
     assert sell(routes, discovery=False).get("/.well-known/x402").status_code == 404
+
+
+def test_a_route_says_what_directories_show_of_it(sell):
+    shown = {
+        "service_name": "Weather",
+        "tags": ["rain", "sun"],
+        "icon_url": "https://shop.test/i.png",
+    }
+    shop = sell({"GET /x": {"price": surge("$0.01"), "resource": "https://shop.test/x", **shown}})
+    required = decode_payment_required_header(shop.get("/x").headers["payment-required"])
+    assert required.resource == ResourceInfo(url="https://shop.test/x", **shown)
+    assert shop.buy().status_code == 200
+    assert shop.facilitator.last_request["paymentPayload"]["resource"]["serviceName"] == "Weather"
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"serviceName": "Météo"}, "32 ASCII"),
+        ({"tags": ["x" * 33]}, "32 ASCII"),
+        ({"tags": "a, b, c, d, e, f"}, "5 tags"),
+        ({"iconUrl": "icon.png"}, "not an HTTP URL"),
+        ({"resource": "/x"}, "not a whole URL"),
+    ],
+)
+def test_what_a_directory_would_drop_is_refused(pricing, keys, message):
+    with pytest.raises(ConfigError, match=message):
+        pricing(routes={"GET /x": {"price": "$0.01", **keys}})
 
 
 def test_bazaar_in_one_line(sell):

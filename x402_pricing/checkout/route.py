@@ -10,7 +10,7 @@ from ..prices.binding import bind_price
 from ..prices.context import PriceContext
 from ..prices.fixed import Fixed
 from ..prices.offer import Offer
-from ..protocol.descriptions import MAX_DESCRIPTION, shortened
+from ..protocol.descriptions import MAX_DESCRIPTION, Resource, shortened
 from ..protocol.extensions import BazaarListing, Extensions
 from ..protocol.networks import Payee
 from ..protocol.requirements import Accepts
@@ -31,8 +31,7 @@ class RouteDefinition(NamedTuple):
     payees: list[Payee]
     timeout: int
     upfront: bool
-    description: str | None
-    mime_type: str | None
+    resource: Resource
     extensions: dict[str, Any]
     bazaar: BazaarListing | None
     provider_key: str | None
@@ -64,21 +63,20 @@ class Route:
         self.fixed = self.lift(self.price.offer) if type(self.price) is Fixed else None
         self.free = self.fixed is not None and not self.fixed.amount
 
-        description = definition.description and shortened(definition.description)
-        if description != definition.description:
+        description = definition.resource.description
+        if description and shortened(description) != description:
             log.warning(
                 "%s: its description is cut to %d characters for payments, which is all that CDP takes",
                 self.name,
                 MAX_DESCRIPTION,
             )
-        resource = {"description": description, "mimeType": definition.mime_type}
         self.accepts: RouteAccepts = RouteAccepts(
             services.facilitator,
             self.name,
             definition.payees,
             definition.timeout,
             definition.upfront,
-            {key: value for key, value in resource.items() if value},
+            definition.resource,
             Extensions(
                 definition.extensions, definition.bazaar, definition.method, definition.template
             ),

@@ -22,6 +22,7 @@ from ..documents.unquoted import Unquoted
 from ..documents.validation import config_error, plain_data
 from ..errors import ConfigError, excerpt, under
 from ..prices.tab import parse_period
+from ..protocol.descriptions import MAX_ICON_URL, MAX_LABEL, MAX_TAGS
 from ..protocol.networks import is_evm, parse_network
 from ..store import check_store_url
 from ..values.addresses import parse_address
@@ -85,6 +86,26 @@ def _url(value: str) -> str:
     return value
 
 
+def _resource_url(value: str) -> str:
+    if not re.fullmatch(r"[a-zA-Z][\w+.-]*://\S+", value):
+        raise ConfigError(f"{excerpt(value)} is not a whole URL; write https://host/path")
+    return value
+
+
+def _label(value: str) -> str:
+    if not re.fullmatch(f"[ -~]{{1,{MAX_LABEL}}}", value):
+        raise ConfigError(
+            f"directories would drop {excerpt(value)}; write 1 to {MAX_LABEL} ASCII characters"
+        )
+    return value
+
+
+def _few_tags(tags: list[str]) -> list[str]:
+    if len(tags) > MAX_TAGS:
+        raise ConfigError(f"directories take {MAX_TAGS} tags at most; remove the others")
+    return tags
+
+
 def _own_path(value: object) -> str | None:
     if value is None or value is False or _word(value) in ("off", "no", "false", ""):
         return None
@@ -128,6 +149,7 @@ Dollars = Annotated[Decimal, BeforeValidator(parse_money)]
 Seconds = Annotated[float, BeforeValidator(partial(parse_seconds, name="the time"))]
 Timeout = Annotated[Seconds, Field(ge=10, le=86_400)]
 Url = Annotated[str, AfterValidator(_url)]
+Label = Annotated[Text, AfterValidator(_label)]
 HeaderMap = Annotated[dict[str, Text], AfterValidator(_headers)]
 OwnPath = Annotated[str | None, BeforeValidator(_own_path)]
 Network = Annotated[str, AfterValidator(parse_network)]
@@ -195,6 +217,10 @@ class RouteSection(Section):
     accepts: Annotated[list[Accept], Field(min_length=1)] | None = None
     description: Text | None = None
     mime_type: str | None = None
+    resource: Annotated[str, AfterValidator(_resource_url)] | None = None
+    service_name: Label | None = None
+    tags: Annotated[list[Label], BeforeValidator(_listed), AfterValidator(_few_tags)] = []
+    icon_url: Annotated[str, Field(max_length=MAX_ICON_URL), AfterValidator(_url)] | None = None
     extensions: Data = {}
     bazaar: object = False
     settle: Settle | None = None

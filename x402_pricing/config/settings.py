@@ -21,6 +21,7 @@ from ..prices.spelling import as_price
 from ..prices.tab import Tab
 from ..protocol import cdp
 from ..protocol.clients import FacilitatorAddress, FacilitatorClient
+from ..protocol.descriptions import Resource
 from ..protocol.networks import DEFAULT_NETWORK, EVM_TEST_NETWORKS, Asset, Payee, find_asset, fits
 from ..rates.layers import Cards
 from ..values.money import parse_money
@@ -246,8 +247,14 @@ class Settings:
             payees=self._payees_of(spec),
             timeout=int(options.timeout or root.defaults.timeout),
             upfront=(options.settle or root.settle) == "before",
-            description=options.description,
-            mime_type=options.mime_type,
+            resource=Resource(
+                url=options.resource,
+                description=options.description,
+                mime_type=options.mime_type,
+                service_name=options.service_name,
+                tags=options.tags,
+                icon_url=options.icon_url,
+            ),
             extensions=options.extensions,
             bazaar=spec.bazaar,
             provider_key=options.provider_key or (upstream.provider_key if upstream else None),

@@ -1,8 +1,34 @@
-"""A route's description comes back in every payment, and CDP refuses a payment with a long one."""
+"""What a 402 says of its resource. It comes back in every payment, and so must fit others' limits."""
+
+from typing import NamedTuple
 
 from x402.schemas import PaymentPayload
 
-MAX_DESCRIPTION = 500
+MAX_DESCRIPTION = 500  # CDP refuses a payment with a longer one
+# Bazaar's limits.
+MAX_LABEL = 32
+MAX_TAGS = 5
+MAX_ICON_URL = 2048
+
+
+class Resource(NamedTuple):
+    url: str | None  # in place of the request's own
+    description: str | None
+    mime_type: str | None
+    service_name: str | None
+    tags: list[str]
+    icon_url: str | None
+
+    def beside_url(self) -> dict[str, object]:
+        """As the protocol names them."""
+        fields = {
+            "description": self.description and shortened(self.description),
+            "mimeType": self.mime_type,
+            "serviceName": self.service_name,
+            "tags": self.tags,
+            "iconUrl": self.icon_url,
+        }
+        return {name: value for name, value in fields.items() if value}
 
 
 def shortened(description: str) -> str:

@@ -5,7 +5,7 @@ benchmark's 402 rows rest on this: building the SDK's models would take most of 
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 from json.encoder import encode_basestring_ascii as as_json
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 from x402.schemas import PaymentRequired, PaymentRequirements
 
 from ..values.money import format_units, to_units
+from .descriptions import Resource
 from .networks import is_evm
 
 QUOTE_KEY = "quote"
@@ -66,7 +67,7 @@ class Accepts:
     def __init__(
         self,
         options: Sequence[PaymentOption],
-        resource: Mapping[str, str],
+        resource: Resource,
         extensions: dict[str, object],
     ) -> None:
         self.options = options
@@ -76,8 +77,9 @@ class Accepts:
         self.metered = options[0].scheme == "upto"
         self.declared = PaymentRequired(accepts=[], extensions=extensions or None)
         self._resource = "".join(
-            f",{as_json(key)}:{as_json(value)}" for key, value in resource.items()
+            f",{as_json(key)}:{_ascii_json(value)}" for key, value in resource.beside_url().items()
         )
+        self._url = resource.url
         self._extensions = f',"extensions":{_ascii_json(extensions)}' if extensions else ""
         # The last price, in each option's units and as text, so that a steady one is rounded only once.
         self._last: tuple[Decimal | None, list[int], str] = (None, [], "")
@@ -101,7 +103,7 @@ class Accepts:
             accepts = ",".join([option.as_json(units, quote) for option, units in priced])
         document = (
             f'{{"x402Version":2,"error":{as_json(error)},'
-            f'"resource":{{"url":{as_json(url)}{self._resource}}},'
+            f'"resource":{{"url":{as_json(self._url or url)}{self._resource}}},'
             f'"accepts":[{accepts}]{self._extensions}}}'
         )
         return document, text

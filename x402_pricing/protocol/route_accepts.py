@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from ..errors import ConfigError
 from ..flow import Flow
+from .descriptions import Resource
 from .extensions import Extensions, gas_sponsoring
 from .facilitator import Facilitator
 from .networks import Payee, fits, is_evm
@@ -20,7 +21,7 @@ class RouteAccepts:
         payees: Sequence[Payee],
         timeout: int,
         upfront: bool,
-        resource: Mapping[str, str],
+        resource: Resource,
         extensions: Extensions,
     ) -> None:
         self._facilitator = facilitator
