@@ -3,14 +3,14 @@
 import asyncio
 import sys
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import Any, Never
 
 from starlette.middleware.exceptions import ExceptionMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from x402_pricing.errors import ConfigError, RequestError
 from x402_pricing.pricing import Config, open_shop
-from x402_pricing.shop.for_web import Reply, Route, drive_async, error_reply
+from x402_pricing.shop.for_web import Reply, Route, drive_async, error_reply, refuse_server
 
 from ._asgi import EXCHANGE, AsgiRequest, Exchange, give_up, send_reply, split_path
 
@@ -27,7 +27,9 @@ class PricingMiddleware:
 
     _strict_bodies = False
 
-    def __init__(self, app: ASGIApp, config: Config = None, **settings: Any) -> None:
+    def __init__(
+        self, app: ASGIApp, config: Config = None, *_server: Never, **settings: Any
+    ) -> None:
         self.app = app
         self._error: ConfigError | None = None
         self._attached = False
@@ -36,6 +38,7 @@ class PricingMiddleware:
         root = getattr(app, "root_path", "")
         self._root = root if isinstance(root, str) else ""
         try:
+            refuse_server(_server)
             self._shop = open_shop(config, settings)
         except ConfigError as error:
             # Starlette builds its middleware during the lifespan call, and uvicorn takes an exception there to mean

@@ -3,12 +3,12 @@
 import sys
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, Never
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from x402_pricing.errors import RequestError
 from x402_pricing.pricing import Config, open_shop
-from x402_pricing.shop.for_web import Delivery, Reply, drive, error_reply
+from x402_pricing.shop.for_web import Delivery, Reply, drive, error_reply, refuse_server
 
 from ._wsgi import (
     PAYMENT,
@@ -30,7 +30,10 @@ class PricingMiddleware:
     A handler finds its `Payment` in `environ["x402_pricing.payment"]`.
     """
 
-    def __init__(self, app: WSGIApplication, config: Config = None, **settings: Any) -> None:
+    def __init__(
+        self, app: WSGIApplication, config: Config = None, *_server: Never, **settings: Any
+    ) -> None:
+        refuse_server(_server)
         self.app = app
         owner = getattr(app, "__self__", app)  # `app.wsgi_app` is a bound method
         if "flask" in sys.modules and isinstance(owner, sys.modules["flask"].Flask):

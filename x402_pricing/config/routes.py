@@ -16,6 +16,7 @@ from ..prices.match import Match, Rule, read_rules, when
 from ..prices.offer import Offer
 from ..prices.spelling import as_price, kinds_named
 from ..protocol.extensions import BazaarListing
+from .from_sdk import refuse_sdk_route
 from .schema import Bazaar, PricingBlock, RouteSection
 
 T = TypeVar("T")
@@ -51,6 +52,7 @@ class _UnlistedModel(Price):
 
 def read_route(given: object, folder: Path | None, default: Price | None = None) -> RouteSpec:
     """`given` is the route's keys, or just its price."""
+    refuse_sdk_route(given)
     fields = {"price": given} if _is_a_price(given) else given
     options = RouteSection.read(fields)
     if options.price is None and isinstance(fields, Mapping) and "price" in map(fold, fields):
@@ -127,4 +129,5 @@ def _read_bazaar(given: object) -> BazaarListing | None:
 def read_inline(price: object, options: Mapping[str, object]) -> RouteSpec:
     """The arguments of `paywall` or `priced`."""
     with Document.in_memory("", None).located():
+        refuse_sdk_route(price)
         return read_route({**options} if price is None else {"price": price, **options}, None)

@@ -28,6 +28,7 @@ from ..values.money import parse_money
 from ..web.patterns import Pattern, parse_pattern
 from ..web.proxies import Proxies
 from .facilitators import read_facilitator
+from .from_sdk import refuse_sdk_route, refuse_sdk_settings
 from .routes import RouteSpec, read_route
 from .schema import Accept, Root
 
@@ -94,6 +95,7 @@ class Settings:
                     for k, v in (source.data or {}).items()
                     if not str(k).lower().startswith("x-")
                 }
+                refuse_sdk_settings(data)
                 given = read_keys(data, Root.model_fields, Root.aliases)
             given = {
                 name: value
@@ -319,6 +321,8 @@ def _environment() -> dict[str, object]:
 
 
 def _document(config: object) -> Document:
+    if not isinstance(config, Mapping):
+        refuse_sdk_route(config)
     if config is not None and not isinstance(config, str | os.PathLike | Mapping):
         raise ConfigError(
             f"config takes a path, a mapping or a Pricing, not {type(config).__name__}"

@@ -5,6 +5,7 @@ An integration makes a `Request`, drives `shop.edge.enter`, and gets a `Reply` t
 """
 
 from ..checkout.route import Route
+from ..config.from_sdk import refuse_server
 from ..config.routes import RouteSpec, read_inline
 from ..flow import drive, drive_async, in_background
 from ..payment import Payment
@@ -40,4 +41,5 @@ __all__ = [
     "in_place_of",
     "json_reply",
     "read_inline",
+    "refuse_server",
 ]
