@@ -1,6 +1,9 @@
 import socket
 import threading
 from decimal import Decimal
+from types import SimpleNamespace
+
+from x402.http.middleware.fastapi import set_settlement_overrides
 
 from ..support.servers import eventually
 from ..support.shops import Answer
@@ -60,3 +63,17 @@ def test_head_is_priced_and_paid_as_get(sell):
     shop = sell({"GET /x": "$0.01"})
     response = shop.buy(method="HEAD")
     assert (response.status_code, response.content, shop.spent) == (200, b"", Decimal("0.01"))
+
+
+def test_the_sdks_settlement_overrides_are_named_once_and_kept_from_the_buyer(
+    sell, integration, caplog
+):
+    left_over = SimpleNamespace(headers={})
+    set_settlement_overrides(left_over, {"amount": "500"})
+    shop = sell(
+        {f"GET /{integration}": "$0.01"}, lambda call: Answer(headers=[*left_over.headers.items()])
+    )
+    for _ in range(2):
+        response = shop.buy(f"/{integration}")
+        assert (response.status_code, response.headers.get("settlement-overrides")) == (200, None)
+    assert caplog.text.count("write payment.charge") == 1

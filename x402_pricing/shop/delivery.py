@@ -1,6 +1,7 @@
 """When a handler's response is paid for: as it starts, once it is whole, or, for a metered stream, at its end."""
 
 import time
+from functools import cache
 
 from ..checkout.outcomes import Rejection
 from ..checkout.sale import Sale
@@ -10,7 +11,7 @@ from ..protocol.headers import receipt_headers
 from ..rates.usage_reader import MAX_DOCUMENT, STREAM_TYPES
 from ..web.replies import Headers, Reply, error_reply
 from ..web.request import Request
-from ..web.responses import header_of, paid_headers, slash_redirect
+from ..web.responses import SETTLEMENT_OVERRIDES, header_of, paid_headers, slash_redirect
 
 
 class Delivery:
@@ -64,6 +65,8 @@ class Delivery:
         if self.is_free:
             return headers
         self._headers = headers
+        if header_of(headers, SETTLEMENT_OVERRIDES):
+            _warn_of_overrides(sale.route.name)
         if status >= 400 or (status > 300 and slash_redirect(self.request, status, headers)):
             yield from sale.release(f"the handler answered {status}")
             return paid_headers(headers, self.added_headers)
@@ -141,6 +144,15 @@ def rejection_reply(rejection: Rejection) -> Reply:
     refusal = error_reply(rejection.error, **more_fields)
     refusal.headers.extend(receipt_headers(rejection.receipt))
     return refusal
+
+
+@cache  # once for each route
+def _warn_of_overrides(route_name: str) -> None:
+    log.error(
+        "%s calls the SDK's set_settlement_overrides, which does not change the charge; "
+        'price the route with metered(max=...), and write payment.charge("$0.01") instead',
+        route_name,
+    )
 
 
 def _media_type(headers: Headers) -> str:

@@ -5,8 +5,10 @@ from urllib.parse import unquote, urlsplit
 from .replies import EXPOSE, EXPOSED, PAYMENT_ID, PAYMENT_PASS, PAYMENT_RESPONSE, Headers, Reply
 from .request import Request
 
-# Ours to set, or a way to tell a CDN to keep a copy.
+SETTLEMENT_OVERRIDES = "settlement-overrides"  # a handler's word to the SDK's middleware
+# Ours to set, not meant for the buyer, or a way to tell a CDN to keep a copy.
 _DROPPED = (
+    SETTLEMENT_OVERRIDES,
     PAYMENT_RESPONSE,
     PAYMENT_ID,
     PAYMENT_PASS,
