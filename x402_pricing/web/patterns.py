@@ -22,6 +22,7 @@ class Parameter(NamedTuple):
 
 
 Segment: TypeAlias = str | Parameter
+_STAR = Parameter("*", spans=True)
 
 
 class Pattern(NamedTuple):
@@ -152,8 +153,8 @@ def parse_pattern(key: str) -> Pattern:
         raise ConfigError(
             f'{excerpt(key)} is not a route; write "METHOD /path", such as "GET /data/:id" or "* /api/*"'
         )
-    texts = _with_stars_numbered([text for text in path.split("/") if text])
-    segments = [_read_segment(text, key) for text in texts]
+    segments = [_read_segment(text, key) for text in path.split("/") if text]
+    _number_stars(segments)
     last, rest = segments[-1] if segments else "", None
     if isinstance(last, Parameter) and last.spans:
         rest = last.name
@@ -164,18 +165,17 @@ def parse_pattern(key: str) -> Pattern:
     return pattern
 
 
-def _with_stars_numbered(texts: list[str]) -> list[Segment]:
-    """One star is named `*`, and several `*1`, `*2` and so on."""
-    segments: list[Segment] = list(texts)
-    places = [place for place, text in enumerate(texts) if text == "*"]
-    for number, place in enumerate(places, 1):
-        segments[place] = Parameter("*" if len(places) == 1 else f"*{number}", spans=True)
-    return segments
+def _number_stars(segments: list[Segment]) -> None:
+    """Several stars are named `*1`, `*2` and so on."""
+    places = [place for place, segment in enumerate(segments) if segment == _STAR]
+    if len(places) > 1:
+        for number, place in enumerate(places, 1):
+            segments[place] = _STAR._replace(name=f"*{number}")
 
 
-def _read_segment(text: Segment, key: str) -> Segment:
-    if isinstance(text, Parameter):
-        return text
+def _read_segment(text: str, key: str) -> Segment:
+    if text == "*":
+        return _STAR
     if braces := _PARAMETER.fullmatch(text):
         prefix, name, converter, suffix = braces.groups()
         if converter != "path":
