@@ -321,9 +321,8 @@ def _environment() -> dict[str, object]:
 
 
 def _document(config: object) -> Document:
-    if not isinstance(config, Mapping):
-        refuse_sdk_route(config)
     if config is not None and not isinstance(config, str | os.PathLike | Mapping):
+        refuse_sdk_route(config)
         raise ConfigError(
             f"config takes a path, a mapping or a Pricing, not {type(config).__name__}"
         )
