@@ -6,7 +6,7 @@ from ..errors import log, store_down
 from ..flow import SHIELD, Flow
 from ..ledger.entries import Entry
 from ..ledger.live import LiveEntry
-from ..ledger.states import NOT_DELIVERED, Event
+from ..ledger.states import APP_FAILED, NOT_DELIVERED, Event
 from ..payment import Payment
 from ..prices.offer import Offer
 from ..protocol.receipts import Receipt, describe_settlement
@@ -96,6 +96,23 @@ class Sale:
         yield SHIELD
         yield from live.write()
         yield from self._announce(live.entry, "on_failed", count=event is Event.HANDLER_FAILED)
+
+    def flag_late_failure(self) -> Flow[None]:
+        """The app failed after its response was charged for, so the work may not have been done."""
+        live = self._live
+        if live is None or live.entry.state not in ("settled", "tab") or not live.entry.charged:
+            return
+        if live.entry.attention in (NOT_DELIVERED, APP_FAILED):
+            return
+        log.error(
+            "payment %s was charged, and then %s failed; it is flagged for a refund",
+            live.entry.id,
+            self.route.name,
+        )
+        live.note(Event.FAILED_LATE, live.entry._replace(reason="the app raised"))
+        yield SHIELD
+        yield from live.write()
+        yield from self._announce(live.entry, "on_failed", count=False)
 
     def collect(
         self, delivered: bool = False, handler_failed: bool = False

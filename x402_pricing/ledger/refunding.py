@@ -25,7 +25,7 @@ from ..store.base import Store, Transaction
 from ..values.money import format_units, from_units, to_units
 from .entries import Entry
 from .refunds import Refund, load_refunds, save_refunds, total_sent, with_attempt
-from .states import NOT_DELIVERED, OTHER_AMOUNT, Event, advance
+from .states import APP_FAILED, NOT_DELIVERED, OTHER_AMOUNT, Event, advance
 from .stored import load_entry, load_with_open
 from .writes import write_changes
 
@@ -200,5 +200,5 @@ def _by_hand(why: str) -> ConfigError:
 
 def _clear_refund_flag(txn: Transaction, payment_id: str) -> None:
     found = load_with_open(txn, payment_id)
-    if found and found[0].attention in (NOT_DELIVERED, OTHER_AMOUNT):
+    if found and found[0].attention in (NOT_DELIVERED, APP_FAILED, OTHER_AMOUNT):
         write_changes(txn, [advance(*found, Event.DEALT_WITH)])

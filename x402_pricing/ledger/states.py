@@ -35,6 +35,7 @@ from ..values.money import ZERO
 from .entries import UNFINISHED, Entry, OpenPayment, State
 
 NOT_DELIVERED = "charged, but nothing was delivered; refund the payer"
+APP_FAILED = "charged, and then the app failed; refund the buyer"
 NOT_PAID = "delivered, but its settlement was refused"
 CANNOT_TELL = "the facilitator cannot tell; look on the chain"
 OTHER_AMOUNT = "another amount was transferred than was due; look on the chain"
@@ -51,7 +52,8 @@ class Event(IntEnum):
     SETTLEMENT_REFUSED = auto()
     SETTLEMENT_NOT_MADE = auto()  # through the fault of the facilitator or of the seller
     NO_VERDICT = auto()
-    FAILED_AFTER_SETTLING = auto()
+    FAILED_AFTER_SETTLING = auto()  # and before it responded
+    FAILED_LATE = auto()  # once its response had been charged for
     # From reconciling.
     ABANDONED = auto()  # it expired, and its worker never sent it to be settled
     FOUND_SPENT = auto()
@@ -77,6 +79,7 @@ class Flag(Enum):
     CLEAR = auto()
     REFUND = auto()  # set if nothing was delivered, and otherwise cleared
     UNPAID = auto()  # set if the goods were delivered, and otherwise cleared; a tab stays owed
+    FAILED = auto()
     AMOUNT = auto()
     ASK = auto()  # set, for an operator to look on the chain
 
@@ -110,6 +113,8 @@ _ROWS: list[tuple[tuple[State, ...], Event, State, Claims, HoldAction | None, Fl
     (_SENT,         Event.SETTLEMENT_NOT_MADE,   "released", Claims.FREE, _VOID,    Flag.UNPAID),
     (_SENT,         Event.NO_VERDICT,            "unknown",  Claims.KEEP, _FREEZE,  Flag.KEEP),
     (("settled",),  Event.FAILED_AFTER_SETTLING, "settled",  Claims.KEEP, None,     Flag.REFUND),
+    (("settled",),  Event.FAILED_LATE,           "settled",  Claims.KEEP, None,     Flag.FAILED),
+    (("tab",),      Event.FAILED_LATE,           "tab",      Claims.KEEP, None,     Flag.FAILED),
 
     (("pending",),  Event.ABANDONED,             "released", Claims.FREE, _VOID,    Flag.CLEAR),
     (UNFINISHED,    Event.FOUND_SPENT,           "settled",  Claims.KEEP, _CAPTURE, Flag.REFUND),
@@ -169,6 +174,8 @@ def _flagged(entry: Entry, open_payment: OpenPayment, flag: Flag) -> Entry:
         return entry._replace(attention=None if open_payment.delivered else NOT_DELIVERED)
     if flag is Flag.UNPAID and open_payment.delivered and not open_payment.pays_a_tab:
         return entry._replace(attention=NOT_PAID, shortfall=entry.charged)
+    if flag is Flag.FAILED:
+        return entry._replace(attention=APP_FAILED)
     if flag is Flag.ASK:
         return entry._replace(attention=CANNOT_TELL)
     if flag is Flag.AMOUNT:
