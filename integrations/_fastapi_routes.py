@@ -11,7 +11,8 @@ from starlette.types import Scope
 from x402_pricing.errors import RequestError
 from x402_pricing.shop.for_web import Payment, Route, RouteSpec, Shop, annotate, drive_async
 
-from ._asgi import EXCHANGE, AsgiRequest, Exchange, give_up, split_path
+from ._asgi import AsgiRequest, split_path
+from ._exchange import EXCHANGE, Exchange, give_up
 
 _DECIDED = "x402_pricing.decided"
 

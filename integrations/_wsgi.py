@@ -1,15 +1,13 @@
-"""Translating one WSGI request and its response for the core."""
+"""Translating a WSGI request for the core."""
 
 import io
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from http import HTTPStatus
-from itertools import chain
-from typing import IO, Any, NamedTuple, Protocol
-from wsgiref.types import StartResponse, WSGIEnvironment
+from typing import IO, Any, Protocol
+from wsgiref.types import WSGIEnvironment
 
 from x402_pricing.errors import RequestError
-from x402_pricing.shop.for_web import Delivery, Headers, Reply, Request, drive, in_place_of
+from x402_pricing.shop.for_web import Request
 
 SHOP, PAYMENT = "x402_pricing.shop", "x402_pricing.payment"
 STATUS_LINES = {status.value: f"{status.value} {status.phrase}" for status in HTTPStatus}
@@ -115,112 +113,3 @@ class _Rejoined(io.RawIOBase):
 def rejoined(start: bytes, rest: _Readable) -> IO[bytes]:
     """A stream of what has been read, followed by what has not."""
     return io.BufferedReader(_Rejoined(start, rest))
-
-
-class Response(NamedTuple):
-    status: str
-    headers: Headers
-    body: Iterable[bytes]
-
-
-class FollowRedirect(Exception):
-    """The app must be called again at another path."""
-
-    def __init__(self, path: str) -> None:
-        self.path = path
-
-
-def deliver(
-    delivery: Delivery,
-    respond: Callable[[StartResponse], Iterable[bytes]],
-    may_follow: bool = False,
-) -> Response:
-    """Run a handler, and charge for its response. Raises `FollowRedirect` if it must be run again at another path."""
-    body = None
-    started: list[tuple[str, Headers]] = []
-    early: list[bytes] = []
-    begun = False
-
-    def start_response(
-        status: str, headers: Headers, exc_info: Any = None
-    ) -> Callable[[bytes], object]:
-        if begun and exc_info:
-            raise exc_info[1]
-        started.append((status, headers))
-        return early.append
-
-    try:
-        body = respond(start_response)
-        chunks = None if started else iter(body)
-        if chunks:  # a generator starts its response with its first chunk
-            early.append(next(chunks, b""))
-        (status, headers), begun = started[-1], True
-        path = delivery.redirect_to_follow(int(status[:3]), headers) if may_follow else None
-        if path:
-            raise FollowRedirect(path)
-        whole = isinstance(body, list | tuple) or getattr(body, "streaming", None) is False
-        outcome = drive(delivery.begin(int(status[:3]), headers, whole))
-        if outcome is None:
-            chunks, held = chain(early, chunks or body), []
-            for chunk in chunks:
-                held.append(chunk)
-                if delivery.feed(chunk):
-                    break
-            outcome, early = drive(delivery.end()), held
-    except BaseException as error:
-        if not isinstance(error, FollowRedirect):
-            drive(delivery.close(failed=True))
-        close(body)
-        raise
-    if isinstance(outcome, Reply):
-        close(body)
-        refusal = in_place_of(headers, outcome)
-        return Response(STATUS_LINES[refusal.status], refusal.headers, [refusal.body])
-    if early or delivery.streaming:
-        return Response(status, outcome, _Body(delivery, chain(early, chunks or body), body))
-    return Response(status, outcome, body)
-
-
-def close(body: object) -> None:
-    if hasattr(body, "close"):
-        body.close()
-
-
-class _Body:
-    """The rest of a response. A metered stream is charged for at its end, when it is closed, or when time runs out."""
-
-    def __init__(self, delivery: Delivery, chunks: Iterator[bytes], original: object) -> None:
-        self._delivery, self._chunks, self._original = delivery, chunks, original
-        self._timer, self._failed = None, False
-        seconds = delivery.time_left if delivery.streaming else None
-        if seconds is not None:
-            self._timer = threading.Timer(seconds, lambda: drive(delivery.cut()))
-            self._timer.daemon = True
-            self._timer.start()
-
-    def __iter__(self) -> Iterator[bytes]:
-        delivery = self._delivery
-        try:
-            for chunk in self._chunks:
-                if delivery.cut_off:
-                    raise ConnectionAbortedError("the stream outlasted its authorization")
-                if delivery.streaming:
-                    delivery.feed(chunk)
-                yield chunk
-        except Exception:
-            self._failed = True
-            self._end()
-            raise
-        self._end()
-
-    def _end(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-        drive(self._delivery.close(self._failed))
-
-    def close(self) -> None:
-        try:
-            # First, since a generator may call payment.charge as it is closed.
-            close(self._original)
-        finally:
-            self._end()

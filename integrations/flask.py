@@ -33,10 +33,10 @@ from ._wsgi import (
     WsgiRequest,
     already_charged,
     decoded,
-    deliver,
     read_up_to,
     rejoined,
 )
+from ._wsgi_delivery import deliver
 
 __all__ = ["current_payment", "paywall"]
 

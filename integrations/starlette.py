@@ -12,7 +12,8 @@ from x402_pricing.errors import ConfigError, RequestError
 from x402_pricing.pricing import Config, open_shop
 from x402_pricing.shop.for_web import Reply, Route, drive_async, error_reply, refuse_server
 
-from ._asgi import EXCHANGE, AsgiRequest, Exchange, give_up, send_reply, split_path
+from ._asgi import AsgiRequest, send_reply, split_path
+from ._exchange import EXCHANGE, Exchange, give_up
 
 __all__ = ["PricingMiddleware"]
 

@@ -14,12 +14,11 @@ from ._wsgi import (
     PAYMENT,
     SHOP,
     STATUS_LINES,
-    FollowRedirect,
     WsgiRequest,
     already_charged,
     decoded,
-    deliver,
 )
+from ._wsgi_delivery import FollowRedirect, deliver
 
 __all__ = ["PricingMiddleware"]
 

@@ -11,7 +11,8 @@ from x402_pricing.errors import ConfigError, RequestError, excerpt, under
 from x402_pricing.shop.for_operators import Settings
 from x402_pricing.shop.for_web import ANY_METHOD, EXPOSED, Reply, annotate, error_reply, json_reply
 
-from .._asgi import EXCHANGE, send_reply
+from .._asgi import send_reply
+from .._exchange import EXCHANGE
 from ..admin.app import PATHS as ADMIN_PATHS
 from ..admin.app import AdminApp
 from ..starlette import PricingMiddleware

@@ -13,7 +13,7 @@ from x402_pricing.errors import RequestError, log
 from x402_pricing.shop.for_operators import Upstream, load_json
 from x402_pricing.shop.for_web import Delivery, RequestReader
 
-from .._asgi import Stopped
+from .._exchange import Stopped
 from .masking import Mask
 from .sending import Outgoing, Upload, send_upstream
 from .targets import Target

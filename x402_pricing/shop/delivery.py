@@ -1,4 +1,4 @@
-"""When a handler's response is paid for: as it starts, once it is whole, or, for a metered stream, at its end."""
+"""When a handler's response is paid for: at its first chunk, once it is whole, or, for a metered stream, at its end."""
 
 import time
 from functools import cache
@@ -15,7 +15,11 @@ from ..web.responses import SETTLEMENT_OVERRIDES, header_of, paid_headers, slash
 
 
 class Delivery:
-    """An integration calls `begin`, then `feed` for each chunk and `end` after the last, and always `close`."""
+    """An integration calls `begin`, then `feed` for each chunk and `end` after the last, and always `close`.
+
+    Where `needs_first_chunk` says so, it puts off `begin` until it has that chunk, the buyer has
+    hung up, or `time_left` has run out.
+    """
 
     holding = False  # nothing may leave before `end`
     streaming = False  # chunks leave at once, and `end` charges for them
@@ -26,6 +30,8 @@ class Delivery:
         self.payment = sale.payment
         self._headers: Headers | None = None
         self._size = 0
+        self._closed = False
+        self._was_cut = False
 
     @property
     def is_free(self) -> bool:
@@ -49,13 +55,11 @@ class Delivery:
         return slash_redirect(self.request, status, headers) if self.settled_up_front else None
 
     def needs_first_chunk(self, status: int, headers: Headers) -> bool:
-        """Whether only the first chunk can tell a whole response from a stream."""
-        undecided = (
-            self.sale.metering is not None
-            and status < 400
-            and not header_of(headers, "content-length")
-        )
-        return undecided and _media_type(headers) not in STREAM_TYPES
+        """Until then a response may fail with nothing delivered, and cannot be told from a stream."""
+        if status >= 300 or not self.sale.is_open:
+            return False
+        # A metered event stream is charged for at its end.
+        return not (self.sale.metering and _is_event_stream(headers))
 
     def begin(
         self, status: int, headers: Headers, whole: bool = False
@@ -95,7 +99,7 @@ class Delivery:
 
     @property
     def time_left(self) -> float | None:
-        """A stream must be cut and charged after this many seconds, or a slow reader would get it for nothing."""
+        """Seconds within which the response must be charged for, or a slow one would be free."""
         deadline = self.sale.deadline
         return None if deadline is None else min(max(0.0, deadline - time.time()), 7 * 86_400)
 
@@ -122,6 +126,7 @@ class Delivery:
 
     def cut(self) -> Flow[None]:
         if self.sale.is_open:
+            self._was_cut = True
             log.warning(
                 "%s outlasted its authorization and was cut short; raise its timeout",
                 self.sale.route.name,
@@ -130,6 +135,9 @@ class Delivery:
 
     def close(self, failed: bool) -> Flow[None]:
         """The request is over. `failed` means that the handler raised, and not that the buyer hung up."""
+        if self._closed:
+            return
+        self._closed = True
         some_has_left = self.streaming and self._size > 0
         if self._headers is None or (failed and self.sale.is_open and not some_has_left):
             yield from self.sale.release(
@@ -137,6 +145,13 @@ class Delivery:
             )
         elif self.sale.is_open:
             yield from self.end(failed)
+        elif failed:
+            yield from self.fail_late()
+
+    def fail_late(self) -> Flow[None]:
+        """The app raised after its response had been charged for."""
+        if not self._was_cut:  # which is what makes a handler raise
+            yield from self.sale.flag_late_failure()
 
 
 def rejection_reply(rejection: Rejection) -> Reply:
@@ -153,6 +168,10 @@ def _warn_of_overrides(route_name: str) -> None:
         'price the route with metered(max=...), and write payment.charge("$0.01") instead',
         route_name,
     )
+
+
+def _is_event_stream(headers: Headers) -> bool:
+    return _media_type(headers) in STREAM_TYPES and not header_of(headers, "content-length")
 
 
 def _media_type(headers: Headers) -> str:
