@@ -221,4 +221,5 @@ class Exchange:
         elif self._beginning or (self.hung_up and not failed):
             # Hanging up before the first chunk is no way to have the work done for nothing.
             await self._begin(delivery, self._start, whole=False)
+            failed = failed or not self.hung_up
         await drive_async(delivery.close(failed))

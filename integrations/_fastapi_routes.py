@@ -34,6 +34,7 @@ class Priced:
         if exchange.refusal or not exchange.admitted:
             # The middleware sends the rest.
             raise HTTPException(exchange.refusal.status if exchange.refusal else 500)
+        exchange.admitted.announce()
         return exchange.admitted.payment
 
 

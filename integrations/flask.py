@@ -140,6 +140,7 @@ def _check_out(spec: RouteSpec) -> Response | None:
     if isinstance(outcome, Reply):
         return Response(outcome.body, outcome.status, outcome.headers)
     environ[PAYMENT], environ[_DELIVERY] = outcome.payment, outcome
+    outcome.announce()
     return None
 
 

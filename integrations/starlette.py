@@ -81,6 +81,7 @@ class PricingMiddleware:
             return await send_reply(send, outcome, request.method)
         exchange = Exchange(self._shop, scope, receive, send)
         exchange.adopt(request, outcome)
+        outcome.announce()
         return await self._serve(exchange, dict(scope) if outcome.settled_up_front else None)
 
     async def _serve(self, exchange: Exchange, untouched: Scope | None = None) -> None:

@@ -64,6 +64,7 @@ class PricingMiddleware:
         environ[PAYMENT] = outcome.payment
         if outcome.is_free:
             return self.app(environ, start_response)
+        outcome.announce()
         untouched = dict(environ) if outcome.settled_up_front else environ
         try:
             status, headers, body = deliver(outcome, partial(self.app, environ), may_follow=True)

@@ -64,6 +64,12 @@ class Sale:
     def free(cls, route: Route, buyer: str | None, offer: Offer) -> "Sale":
         return cls(route, buyer, Reservation(offer, features=describe_features(offer.feature)))
 
+    def passed_on(self) -> "Sale":
+        """The same payment, for an inner integration, which has nothing to do about it."""
+        inner = Sale.free(self.route, self.payment.buyer, self.offer)
+        inner.payment = self.payment
+        return inner
+
     @property
     def is_open(self) -> bool:
         return bool(self._turn)

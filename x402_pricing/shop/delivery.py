@@ -1,6 +1,7 @@
 """When a handler's response is paid for: at its first chunk, once it is whole, or, for a metered stream, at its end."""
 
 import time
+from contextvars import ContextVar
 from functools import cache
 
 from ..checkout.outcomes import Rejection
@@ -12,6 +13,9 @@ from ..rates.usage_reader import MAX_DOCUMENT, STREAM_TYPES
 from ..web.replies import Headers, Reply, error_reply
 from ..web.request import Request
 from ..web.responses import SETTLEMENT_OVERRIDES, header_of, paid_headers, slash_redirect
+
+# Bridges between ASGI and WSGI make a new scope or environ, but carry the context across.
+_current: ContextVar["Delivery | None"] = ContextVar("x402_pricing.delivery", default=None)
 
 
 class Delivery:
@@ -46,8 +50,22 @@ class Delivery:
     def added_headers(self) -> Headers:
         return receipt_headers(self.sale.receipt)
 
+    def announce(self) -> None:
+        """Tell any integration inside this one that the request is paid for. Call it where the handler runs."""
+        if not self.is_free:
+            _current.set(self)
+
+    @staticmethod
+    def around(request: Request) -> "Delivery | None":
+        """That of an outer integration, which has sold this very request and waits for its response."""
+        outer = _current.get()
+        if outer is None or outer._closed or outer._headers is not None:
+            return None
+        return outer if _target(outer.request) == _target(request) else None
+
     def abandon(self, reason: str) -> Flow[None]:
         """The request will get no response from its handler."""
+        self._closed = True
         return self.sale.release(reason)
 
     def redirect_to_follow(self, status: int, headers: Headers) -> str | None:
@@ -168,6 +186,11 @@ def _warn_of_overrides(route_name: str) -> None:
         'price the route with metered(max=...), and write payment.charge("$0.01") instead',
         route_name,
     )
+
+
+def _target(request: Request) -> tuple[str, list[str], str]:
+    """What tells a request from the others that its handler may make to the same app."""
+    return request.method, [part for part in request.path.split("/") if part], request.query_string
 
 
 def _is_event_stream(headers: Headers) -> bool:

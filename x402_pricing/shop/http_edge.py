@@ -44,6 +44,9 @@ class HttpEdge:
         if request.method == "OPTIONS" and request.header("access-control-request-method"):
             # A CORS preflight is free, so it must not reach a handler that would do the paid work for any method.
             return Reply(204, [], b"")
+        outer = Delivery.around(request)
+        if outer:
+            return Delivery(outer.sale.passed_on(), request)
         try:
             if not (self._upkeep.serving or route.free):
                 yield Blocking(self._upkeep.start_serving)
