@@ -12,6 +12,7 @@ from ..errors import ConfigError, excerpt
 ANY_METHOD = "*"
 METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "QUERY")
 _PARAMETER = re.compile(r"([^{}*]*)\{([A-Za-z_]\w*)(?::(\w+))?\}([^{}*]*)")
+_PLACEHOLDER = re.compile(r"\{(\w+)(?::(\w+))?\}")
 
 
 class Parameter(NamedTuple):
@@ -102,6 +103,42 @@ class Pattern(NamedTuple):
 
         return covers_from(0, 0)
 
+    def overlaps(self, other: "Pattern") -> bool:
+        """Whether some request matches both."""
+        if not (self._takes(other.method) or other._takes(self.method)) or self._begins_unlike(
+            other
+        ):
+            return False
+        ours, theirs = self._unrolled(), other._unrolled()
+
+        @cache
+        def meet_from(mine: int, yours: int) -> bool:
+            if mine == len(ours) or yours == len(theirs):
+                return not any(ours[mine:] + theirs[yours:])
+            one, another = ours[mine], theirs[yours]
+            if one is None or another is None:
+                return meet_from(mine + 1, yours) or meet_from(mine, yours + 1)
+            return _segments_overlap(one, another) and meet_from(mine + 1, yours + 1)
+
+        return meet_from(0, 0)
+
+    def _unrolled(self) -> list[Segment | None]:
+        """Each stands for one segment, but None for any number of them."""
+        parts: list[Segment | None] = []
+        for segment in self.segments:
+            parts += [Parameter(""), None] if _spans(segment) else [segment]
+        return [*parts, None] if self.rest else parts
+
+    def under(self, prefix: str) -> "Pattern":
+        """As it is seen from outside a mount."""
+        outer = tuple(part for part in prefix.split("/") if part)
+        return self._replace(path=prefix.rstrip("/") + self.path, segments=outer + self.segments)
+
+    def is_same_route(self, other: "Pattern") -> bool:
+        """Whether their paths differ only in the names of parameters, and they share a method."""
+        mine, theirs = self._replace(method=ANY_METHOD), other._replace(method=ANY_METHOD)
+        return self.overlaps(other) and mine.covers(theirs) and theirs.covers(mine)
+
     def _takes(self, method: str) -> bool:
         return self.method in (ANY_METHOD, method) or (self.method, method) == ("GET", "HEAD")
 
@@ -133,6 +170,17 @@ def _segment_covers(mine: Segment, theirs: Segment) -> bool:
     return has_my_ends and not theirs.spans
 
 
+def _segments_overlap(one: Segment, another: Segment) -> bool:
+    if isinstance(one, str):
+        return _segment_covers(another, one)
+    if isinstance(another, str):
+        return _segment_covers(one, another)
+    begin_alike = one.prefix.startswith(another.prefix) or another.prefix.startswith(one.prefix)
+    return begin_alike and (
+        one.suffix.endswith(another.suffix) or another.suffix.endswith(one.suffix)
+    )
+
+
 def fits(prefix: str, suffix: str, text: str) -> bool:
     return (
         len(text) > len(prefix) + len(suffix) and text.startswith(prefix) and text.endswith(suffix)
@@ -155,14 +203,33 @@ def parse_pattern(key: str) -> Pattern:
         )
     segments = [_read_segment(text, key) for text in path.split("/") if text]
     _number_stars(segments)
-    last, rest = segments[-1] if segments else "", None
-    if isinstance(last, Parameter) and last.spans:
-        rest = last.name
-        segments.pop()
-    pattern = Pattern(method, path, tuple(segments), rest)
+    pattern = _with_rest(method, path, segments)
     if len(set(pattern.names)) != len(pattern.names):
         raise ConfigError(f"{excerpt(key)} names a parameter twice; rename one")
     return pattern
+
+
+def read_template(method: str, path: str) -> Pattern:
+    """A framework's route, with `{name}` and `{name:path}`. What we cannot spell is widened."""
+    segments: list[Segment] = []
+    for text in filter(None, path.split("/")):
+        found = list(_PLACEHOLDER.finditer(text))
+        if not found:
+            segments.append(text)
+        elif any(placeholder[2] == "path" for placeholder in found):
+            segments.append(Parameter(found[0][1], spans=True))
+        else:
+            segments.append(
+                Parameter(found[0][1], text[: found[0].start()], text[found[-1].end() :])
+            )
+    return _with_rest(method, path, segments)
+
+
+def _with_rest(method: str, path: str, segments: list[Segment]) -> Pattern:
+    last = segments[-1] if segments else ""
+    if isinstance(last, Parameter) and last.spans:
+        return Pattern(method, path, tuple(segments[:-1]), last.name)
+    return Pattern(method, path, tuple(segments), None)
 
 
 def _number_stars(segments: list[Segment]) -> None:
