@@ -57,7 +57,7 @@ class OwnEndpoints:
         yield from ()  # a flow with no steps
         self._routes.discover()
         urls = resource_urls(
-            self._routes.on_sale(), self._services.proxies.origin(request), request.root
+            self._routes.listed(request.root), self._services.proxies.origin(request), request.root
         )
         return json_reply(200, {"version": 1, "resources": urls})
 

@@ -19,7 +19,8 @@ from ..web.sessions import session_of_this_loop
 from .demand import share_demand
 from .discovery import payment_info
 from .live_check import check_live
-from .preview import preview
+from .looking import only_looking, store_exists
+from .preview import Preview, preview
 from .shop import Shop
 from .stats import SPANS, series
 from .warnings import route_warnings
@@ -38,6 +39,7 @@ __all__ = [
     "Caller",
     "NewKey",
     "Override",
+    "Preview",
     "PriceObject",
     "Record",
     "Settings",
@@ -53,6 +55,7 @@ __all__ = [
     "is_in_memory",
     "load_entry",
     "load_json",
+    "only_looking",
     "payment_info",
     "preview",
     "route_warnings",
@@ -63,5 +66,6 @@ __all__ = [
     "shown",
     "simulate",
     "sqlite_path",
+    "store_exists",
     "timestamp",
 ]

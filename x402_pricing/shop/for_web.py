@@ -15,6 +15,8 @@ from ..web.reader import RequestReader
 from ..web.replies import EXPOSED, Headers, Reply, error_reply, json_reply
 from ..web.request import Request
 from ..web.responses import in_place_of
+from .app_routes import Survey, working_methods
+from .audit import Audit
 from .delivery import Delivery
 from .discovery import annotate
 from .shop import Shop
@@ -22,6 +24,7 @@ from .shop import Shop
 __all__ = [
     "ANY_METHOD",
     "EXPOSED",
+    "Audit",
     "Delivery",
     "Headers",
     "Pattern",
@@ -33,6 +36,7 @@ __all__ = [
     "Route",
     "RouteSpec",
     "Shop",
+    "Survey",
     "annotate",
     "drive",
     "drive_async",
@@ -42,4 +46,5 @@ __all__ = [
     "json_reply",
     "read_inline",
     "refuse_server",
+    "working_methods",
 ]

@@ -11,6 +11,8 @@ from ..config.schema import RouteSection
 from ..config.settings import Settings
 from ..errors import under
 from ..web.patterns import Pattern
+from .app_routes import Survey
+from .audit import Audit
 
 
 class RouteTable:
@@ -21,6 +23,7 @@ class RouteTable:
         self.in_code: dict[Hashable, Route] = {}
         # Integrations' ways to find routes priced in code.
         self.discoverers: list[Callable[[], object]] = []
+        self._audits: list[Audit] = []
         self.sellers: list[Route] = []  # every route but the one that collects tabs
 
         options = RouteSection(description="The balance of your tab", settle="after")
@@ -55,6 +58,17 @@ class RouteTable:
     def discover(self) -> None:
         for find_routes in self.discoverers:
             find_routes()
+
+    def audit(self, take_survey: Callable[[], Survey | None]) -> Audit:
+        """For one of the apps that these routes are sold through."""
+        audit = Audit(take_survey, self.configured, self._audits)
+        self._audits.append(audit)
+        return audit
+
+    def listed(self, root: str) -> list[Route]:
+        """Those on sale that an app can answer."""
+        dead = self._audits[0].dead_routes(root) if self._audits else {}
+        return [route for route in self.on_sale() if route not in dead]
 
     def every(self) -> list[Route]:
         return [self.tab_route, *self.sellers]

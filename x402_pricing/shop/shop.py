@@ -21,10 +21,12 @@ from ..store import open_store
 from ..web.patterns import parse_pattern
 from ..web.replies import Reply, reply
 from ..web.route_index import RouteIndex
+from .app_routes import AppRoutes
 from .chores import Chores
 from .connection import StoreConnection
 from .endpoints import OwnEndpoints
 from .http_edge import Endpoint, HttpEdge
+from .looking import is_only_looking, store_to_open
 from .reconciling import BackgroundReconciler
 from .route_table import RouteTable
 from .stats import Stats
@@ -45,7 +47,7 @@ class Shop:
             with under("metrics_path"):
                 from . import metrics  # noqa: F401 - so that a missing extra shows now
         with under("store"):
-            self.store = open_store(root.store)
+            self.store = open_store(store_to_open(root.store))
         self.connection = StoreConnection(self.store, root.secret)
         self.records = Records(self.store, clock, settings.overrides)
         self.engines = Engines(clock, root.per_client)
@@ -95,13 +97,21 @@ class Shop:
         self.upkeep = Upkeep(self._chores)
         self.edge = HttpEdge(self.upkeep, self.records, settings.proxies, root.paywall_page)
 
-        self.index: RouteIndex[Route | Endpoint] = RouteIndex()
-        for key, endpoint in OwnEndpoints(
-            self.services, self.routes, self.edge, self.metrics
-        ).by_route(root):
-            self.index.add(parse_pattern(key), endpoint)
+        endpoints = OwnEndpoints(self.services, self.routes, self.edge, self.metrics)
+        self._own_paths = [(parse_pattern(key), answer) for key, answer in endpoints.by_route(root)]
+        self.index = self.index_beside(AppRoutes(()))
+
+    def index_beside(self, app: AppRoutes) -> RouteIndex[Route | Endpoint]:
+        """Our own paths, unless the app or the settings have the very same route, and then the priced ones."""
+        index: RouteIndex[Route | Endpoint] = RouteIndex()
+        for own, endpoint in self._own_paths:
+            others = [route.pattern for route in app.overlapping(own)]
+            others += [pattern for pattern, _ in self.routes.configured]
+            if not any(map(own.is_same_route, others)):
+                index.add(own, endpoint)
         for pattern, route in self.routes.configured:
-            self.index.add(pattern, route)
+            index.add(pattern, route)
+        return index
 
     def _connect_store(self) -> None:
         with under("store"):
@@ -115,6 +125,8 @@ class Shop:
 
     def start(self) -> None:
         """Check the routes against the facilitator, if it answers. If not, they recover when it does."""
+        if is_only_looking():
+            return
         self.routes.discover()
         on_sale = self.routes.on_sale()
         if on_sale and self.services.facilitator.connect():

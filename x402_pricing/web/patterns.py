@@ -129,11 +129,6 @@ class Pattern(NamedTuple):
             parts += [Parameter(""), None] if _spans(segment) else [segment]
         return [*parts, None] if self.rest else parts
 
-    def under(self, prefix: str) -> "Pattern":
-        """As it is seen from outside a mount."""
-        outer = tuple(part for part in prefix.split("/") if part)
-        return self._replace(path=prefix.rstrip("/") + self.path, segments=outer + self.segments)
-
     def is_same_route(self, other: "Pattern") -> bool:
         """Whether their paths differ only in the names of parameters, and they share a method."""
         mine, theirs = self._replace(method=ANY_METHOD), other._replace(method=ANY_METHOD)

@@ -1,0 +1,92 @@
+"""An app's own routes, as an integration reports them."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+from difflib import SequenceMatcher
+from itertools import takewhile
+from typing import NamedTuple
+
+from ..config.routes import RouteSpec
+from ..prices.fixed import Fixed
+from ..web.patterns import Pattern, read_template
+
+
+class AppRoute(NamedTuple):
+    pattern: Pattern
+    # Equal wherever the same code does the same work. None for an app that we cannot see into.
+    view: Hashable | None = None
+    in_code: RouteSpec | None = None  # from its decorator or dependency
+
+    @property
+    def charges_in_code(self) -> bool:
+        if self.in_code is None:
+            return False
+        price = self.in_code.price
+        return not isinstance(price, Fixed) or bool(price.offer.amount)
+
+    @property
+    def name(self) -> str:
+        return f"{self.pattern.method} {self.pattern.path}"
+
+
+@dataclass
+class Survey:
+    routes: list[AppRoute] = field(default_factory=list)
+    # Prices attached so wrongly that their routes serve nothing.
+    mistakes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def add(
+        self,
+        methods: Iterable[str],
+        path: str,
+        view: Hashable | None,
+        in_code: RouteSpec | None = None,
+    ) -> None:
+        """`path` has its parameters as `{name}` or `{name:path}`."""
+        self.routes += [AppRoute(read_template(method, path), view, in_code) for method in methods]
+
+
+def working_methods(methods: Iterable[str]) -> list[str]:
+    """Without those that a framework adds to every route."""
+    given = set(methods)
+    added = {"OPTIONS", "HEAD"} if "GET" in given else {"OPTIONS"}
+    return sorted(given - added or given)
+
+
+class AppRoutes:
+    """Filed by how they begin, so that a thousand prices need not each be tried on a thousand routes."""
+
+    def __init__(self, routes: Iterable[AppRoute]) -> None:
+        self.all = list(routes)
+        self._beginning_as: dict[tuple[object, ...], list[AppRoute]] = defaultdict(list)
+        self._going_beyond: dict[tuple[object, ...], list[AppRoute]] = defaultdict(list)
+        for route in self.all:
+            beginning = _beginning(route.pattern)
+            self._beginning_as[beginning].append(route)
+            for length in range(len(beginning)):
+                self._going_beyond[beginning[:length]].append(route)
+
+    def overlapping(self, pattern: Pattern) -> list[AppRoute]:
+        beginning = _beginning(pattern)
+        candidates = list(self._going_beyond.get(beginning, ()))
+        for length in range(len(beginning) + 1):
+            candidates += self._beginning_as.get(beginning[:length], ())
+        return [route for route in candidates if pattern.overlaps(route.pattern)]
+
+    def nearest(self, pattern: Pattern) -> AppRoute | None:
+        wanted = pattern.template.rstrip("/")
+
+        def likeness(route: AppRoute) -> tuple[bool, bool, float, bool]:
+            path = route.pattern.template.rstrip("/")
+            lacks_only_a_prefix = bool(wanted) and path.endswith(wanted)
+            similarity = SequenceMatcher(None, wanted, path).ratio()
+            same_method = route.pattern.method == pattern.method
+            return path == wanted, lacks_only_a_prefix, similarity, same_method
+
+        return max(self.all, key=likeness, default=None)
+
+
+def _beginning(pattern: Pattern) -> tuple[object, ...]:
+    return tuple(takewhile(lambda segment: isinstance(segment, str), pattern.segments))

@@ -1,0 +1,36 @@
+"""Loading settings, or a whole app, only to look at its prices."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from ..store import sqlite_path
+
+# Whether the store is wanted, or None while shops are opened to sell.
+_reads_store: ContextVar[bool | None] = ContextVar("x402_pricing.looking", default=None)
+
+
+@contextmanager
+def only_looking(reads_store: bool) -> Iterator[None]:
+    """A shop that is opened meanwhile creates no store, and does not start."""
+    token = _reads_store.set(reads_store)
+    try:
+        yield
+    finally:
+        _reads_store.reset(token)
+
+
+def is_only_looking() -> bool:
+    return _reads_store.get() is not None
+
+
+def store_exists(url: str | None) -> bool:
+    path = sqlite_path(url)
+    return path is None or path.is_file()
+
+
+def store_to_open(url: str | None) -> str | None:
+    reads_store = _reads_store.get()
+    if reads_store is None or (reads_store and store_exists(url)):
+        return url
+    return "memory://"
