@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import partial
 
 from starlette.types import Message, Receive, Scope, Send
@@ -20,6 +21,7 @@ from x402_pricing.shop.for_web import (
 from ._asgi import BODY, START, AsgiRequest, encoded, headers_of, send_reply
 
 EXCHANGE, PAYMENT = "x402_pricing.exchange", "x402_pricing.payment"
+current_exchange: ContextVar["Exchange | None"] = ContextVar(EXCHANGE, default=None)
 
 
 class Stopped(OSError):
@@ -54,7 +56,10 @@ class Exchange:
 
     def __init__(self, shop: Shop, scope: Scope, receive: Receive, send: Send) -> None:
         self.shop, self.scope, self.from_server, self._to_server = shop, scope, receive, send
+        # Each may refuse a response that nobody has paid for.
+        self.last_checks: set[Callable[[Exchange], Reply | None]] = set()
         scope[EXCHANGE] = self
+        current_exchange.set(self)
 
     @property
     def covered(self) -> bool:
@@ -92,6 +97,9 @@ class Exchange:
 
     async def send(self, message: Message) -> None:
         delivery = self._delivery
+        if self.last_checks and message["type"] == START and not self.covered:
+            refusals = [check(self) for check in list(self.last_checks)]
+            self.refusal = next(filter(None, refusals), None)
         if self.replaced:
             if delivery and not self.redirect:
                 raise Stopped("the payment for this response did not settle")

@@ -1,27 +1,44 @@
-"""The `priced` dependency, and finding it among a FastAPI app's routes."""
+"""The `priced` dependency."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Coroutine
 from typing import Any
 
-from fastapi import FastAPI, HTTPException, Request, WebSocketException, routing
+from fastapi import HTTPException, Request, WebSocketException, params
 from starlette.datastructures import UploadFile
 from starlette.requests import HTTPConnection
 from starlette.types import Scope
 
-from x402_pricing.errors import RequestError
-from x402_pricing.shop.for_web import Payment, Route, RouteSpec, Shop, annotate, drive_async
+from x402_pricing.errors import ConfigError
+from x402_pricing.shop.for_web import Payment, Route, RouteSpec, Shop, drive_async
 
 from ._asgi import AsgiRequest, split_path
 from ._exchange import EXCHANGE, Exchange, give_up
 
+ON_THE_ROUTE = "write dependencies=[Depends(priced(...))] in the route's decorator"
 _DECIDED = "x402_pricing.decided"
 
 
-class Priced:
-    def __init__(self, spec: RouteSpec) -> None:
-        self.spec = spec
+class Priced(params.Depends):
+    """It is itself a `Depends`, so that where one was left out, FastAPI runs `WithoutDepends`."""
 
-    async def __call__(self, connection: HTTPConnection) -> Payment:
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __init__(self, spec: RouteSpec, place: str) -> None:
+        super().__init__(WithoutDepends(spec, place))
+        self.spec, self.place = spec, place
+        self.note_use: Callable[[], object] | None = None
+        # FastAPI looks here to see whether to await it. Python itself calls the method below.
+        self.__call__ = self._sell  # type: ignore[method-assign]
+
+    def __call__(self, connection: HTTPConnection) -> Coroutine[Any, Any, Payment]:
+        """Not async, so that it can refuse at once to be a decorator."""
+        if not isinstance(connection, HTTPConnection):
+            raise ConfigError(f"{self.place}: priced(...) is no decorator; {ON_THE_ROUTE}")
+        return self._sell(connection)
+
+    async def _sell(self, connection: HTTPConnection) -> Payment:
+        if self.note_use:
+            self.note_use()
         if not isinstance(connection, Request):
             raise WebSocketException(1008, "payment required")
         exchange: Exchange | None = connection.scope.get(EXCHANGE)
@@ -36,6 +53,20 @@ class Priced:
             raise HTTPException(exchange.refusal.status if exchange.refusal else 500)
         exchange.admitted.announce()
         return exchange.admitted.payment
+
+
+class WithoutDepends:
+    def __init__(self, spec: RouteSpec, place: str) -> None:
+        self.spec = spec
+        self.mistake = (
+            f"{place}: priced(...) charges nothing as it stands; write Depends(priced(...))"
+        )
+
+    async def __call__(self, connection: HTTPConnection) -> Payment:
+        exchange: Exchange | None = connection.scope.get(EXCHANGE)
+        if exchange and exchange.admitted and exchange.covered:  # by another price
+            return exchange.admitted.payment
+        raise RuntimeError(self.mistake)
 
 
 class _AlreadyRead(AsgiRequest):
@@ -70,13 +101,11 @@ async def _check_out(
         return
     # An included router's dependencies are on a per-inclusion copy of the route, in newer versions of FastAPI.
     operation = scope.get("fastapi", {}).get("effective_route_context") or scope.get("route")
-    dependency = (
-        _closest(operation, getattr(scope.get("app"), "dependency_overrides", {})) or asking
-    )
+    dependency = closest(operation, getattr(scope.get("app"), "dependency_overrides", {})) or asking
     if dependency is None:
         return
     exchange.scope[_DECIDED] = True
-    route = _bind(
+    route = bind(
         exchange.shop,
         dependency,
         operation,
@@ -84,13 +113,13 @@ async def _check_out(
         None,
     )
     root, path = split_path(scope, scope.get("root_path", ""))
-    params = {name: str(value) for name, value in scope.get("path_params", {}).items()}
+    values = {name: str(value) for name, value in scope.get("path_params", {}).items()}
     request: AsgiRequest
     if exchange.received and parsed:
-        request = _AlreadyRead(scope, exchange.next_message, root, path, params)
+        request = _AlreadyRead(scope, exchange.next_message, root, path, values)
         request.parsed = parsed
     else:
-        request = AsgiRequest(scope, exchange.next_message, root, path, params)
+        request = AsgiRequest(scope, exchange.next_message, root, path, values)
     outcome = await drive_async(exchange.shop.edge.enter(route, request), orphaned=give_up)
     # A free route's price read the body, and ours did not.
     if exchange.request and exchange.request.unread:
@@ -98,7 +127,7 @@ async def _check_out(
     exchange.adopt(request, outcome)
 
 
-def _closest(operation: object, overridden: Container[object]) -> Priced | None:
+def closest(operation: object, overridden: Container[object]) -> Priced | None:
     """Of several `priced`, the last is nearest the handler: a route's own beats its router's."""
 
     def search(dependant: object) -> Priced | None:
@@ -113,7 +142,7 @@ def _closest(operation: object, overridden: Container[object]) -> Priced | None:
     return search(getattr(operation, "dependant", None))
 
 
-def _bind(
+def bind(
     shop: Shop, dependency: Priced, operation: object, method: str, prefix: str | None
 ) -> Route:
     path = getattr(operation, "path_format", "/")
@@ -121,97 +150,3 @@ def _bind(
     if prefix is None and key not in shop.routes.in_code:
         shop.routes.discover()  # which knows the mount prefix, and so the route's full name
     return shop.routes.add_in_code(key, method, (prefix or "") + path, dependency.spec)
-
-
-def _operations(app: object) -> Iterator[Any]:
-    routes = getattr(app, "routes", ())
-    return iter(
-        routing.iter_route_contexts(routes) if hasattr(routing, "iter_route_contexts") else routes
-    )
-
-
-def _apps(app: object, prefix: str = "") -> Iterator[tuple[str, FastAPI]]:
-    if isinstance(app, FastAPI):
-        yield prefix, app
-    for mount in _operations(app):
-        if hasattr(mount, "routes") and not getattr(mount, "endpoint", None):
-            yield from _apps(mount.app, prefix + (getattr(mount, "path", None) or ""))
-
-
-def _priced_operations(shop: Shop, prefix: str, app: FastAPI) -> Iterator[tuple[str, str, Route]]:
-    for operation in _operations(app):
-        if getattr(operation, "dependant", None) is None:
-            continue
-        dependency, path = _closest(operation, {}), operation.path_format
-        for method in sorted(getattr(operation, "methods", None) or ()):
-            try:
-                found = shop.index.find(method, path, prefix)
-            except RequestError:
-                found = None
-            if found and isinstance(found[0], Route) and not found[0].free:
-                yield path, method, found[0]
-            elif dependency:
-                route = _bind(shop, dependency, operation, method.replace("HEAD", "GET"), prefix)
-                if not route.free:
-                    yield path, method, route
-
-
-def attach(shop: Shop, wrapped: object, outer: object) -> None:
-    """Have the app's priced routes show in its OpenAPI document and in discovery."""
-    while not hasattr(wrapped, "routes") and hasattr(wrapped, "app"):
-        wrapped = wrapped.app
-    app = wrapped if isinstance(wrapped, FastAPI) or outer is None else outer
-    for prefix, api in _apps(app):
-        _attach_one(shop, prefix, api)
-
-
-def _attach_one(shop: Shop, prefix: str, app: FastAPI) -> None:
-    generate = app.openapi
-
-    def openapi() -> dict[str, object]:
-        document = generate()
-        for path, method, route in _priced_operations(shop, prefix, app):
-            if operation := document.get("paths", {}).get(path, {}).get(method.lower()):
-                annotate(operation, route)
-        return document
-
-    def discover() -> None:
-        for path, method, route in _priced_operations(shop, prefix, app):
-            if route.definition.bazaar and not route.accepts.knows_input:
-                document = generate()
-                route.accepts.describe_input(
-                    _input_schema(document, document["paths"].get(path, {}).get(method.lower(), {}))
-                )
-
-    app.openapi = openapi  # type: ignore[method-assign]
-    shop.routes.discoverers.append(discover)
-
-
-def _input_schema(document: dict[str, Any], operation: dict[str, Any]) -> dict[str, Any]:
-    body = (
-        operation.get("requestBody", {})
-        .get("content", {})
-        .get("application/json", {})
-        .get("schema")
-    )
-    query = [
-        parameter for parameter in operation.get("parameters", ()) if parameter["in"] == "query"
-    ]
-    schema = body or {
-        "type": "object",
-        "properties": {parameter["name"]: parameter["schema"] for parameter in query},
-        "required": [parameter["name"] for parameter in query if parameter.get("required")],
-    }
-
-    def inline(node: Any, within: tuple[str, ...]) -> Any:
-        if isinstance(node, list):
-            return [inline(item, within) for item in node]
-        if not isinstance(node, dict):
-            return node
-        reference = node.get("$ref")
-        if isinstance(reference, str):
-            target = document["components"]["schemas"][reference.rpartition("/")[2]]
-            return {} if reference in within else inline(target, (*within, reference))
-        return {key: inline(value, within) for key, value in node.items()}
-
-    return dict(inline(schema, ()))

@@ -1,20 +1,23 @@
-"""Finding the guarded views of a Flask app, and the shop that sells them."""
+"""Marking the priced views of a Flask app, and finding them again under other decorators."""
 
 import inspect
 import re
-import threading
+import sys
 from collections.abc import Callable, Iterator
-from itertools import chain
+from contextlib import suppress
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import wrapt
 from flask import Flask
 
-from x402_pricing.pricing import open_shop
-from x402_pricing.shop.for_web import Route, RouteSpec, Shop
+from x402_pricing.shop.for_web import Route, RouteSpec, Shop, Survey, working_methods
 
-_EXTENSION = "x402_pricing"
-_opening = threading.Lock()
+from ._layers import decorators_of, held_by
+from ._placement import place_as_decorator
+
+# What `@paywall` was written above, and on which line. Flask must never be given one of these bare.
+_written_above: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 
 
 class Guarded(wrapt.FunctionWrapper[Any, Any]):
@@ -25,40 +28,117 @@ class Guarded(wrapt.FunctionWrapper[Any, Any]):
         self._self_spec = spec
 
 
-def shop_of(app: Flask) -> Shop:
-    if _EXTENSION not in app.extensions:
-        with _opening:
-            if _EXTENSION not in app.extensions:
-                attach(open_shop(None, {}, app.config), app)
-    shop: Shop = app.extensions[_EXTENSION]
-    return shop
+class Paywall:
+    """What `paywall(...)` gives."""
+
+    def __init__(self, spec: RouteSpec, guard: Callable[..., object]) -> None:
+        self.spec, self._guard = spec, guard
+
+    def __call__(self, view: Any) -> Any:
+        # Flask-RESTful decorates a bound method anew for each request.
+        place = None if inspect.ismethod(view) else place_as_decorator(sys._getframe(1))
+        for layer in decorators_of(view) if place else ():
+            with suppress(TypeError):  # nothing can refer to it weakly
+                _written_above.setdefault(layer, place or "")
+        if hasattr(view, "as_view"):
+            view.decorators = [*view.decorators, self]
+            return view
+        return Guarded(view, self._guard, self.spec)
 
 
-def attach(shop: Shop, app: Flask) -> None:
-    def discover() -> None:
-        for rule in app.url_map.iter_rules():
-            for method in sorted((rule.methods or set()) - {"HEAD", "OPTIONS"}):
-                view = app.view_functions.get(rule.endpoint)
-                handler = inspect.getattr_static(
-                    getattr(view, "view_class", None), method.lower(), None
-                )
-                if guarded := next(chain(guards_of(view), guards_of(handler)), None):
-                    bind(shop, guarded._self_spec, method, rule.rule)
-
-    shop.routes.discoverers.append(discover)
-    app.extensions[_EXTENSION] = shop
+def _guards(view: object) -> Iterator[Guarded]:
+    return (layer for layer in decorators_of(view) if type(layer) is Guarded)
 
 
-def guards_of(view: object) -> Iterator[Guarded]:
-    """From the outermost decorator inwards."""
-    while view is not None:
-        if type(view) is Guarded:
-            yield view
-        view = getattr(view, "__wrapped__", None)
+def _view_class(view: object) -> Any:
+    return next(filter(None, (getattr(f, "view_class", None) for f in decorators_of(view))), None)
+
+
+def _handler_name(view_class: Any, method: str) -> str:
+    names = method.lower(), "get" if method == "HEAD" else ""
+    return next((name for name in names if hasattr(view_class, name)), "dispatch_request")
+
+
+def price_of(view: object, method: str) -> RouteSpec | None:
+    """That of the outermost `paywall` which a request must pass."""
+    specs = [guard._self_spec for guard in _guards(view)]
+    view_class = _view_class(view)
+    if view_class is not None:
+        name = _handler_name(view_class, method)
+        listed = getattr(view_class, "method_decorators", ())  # Flask-RESTful's
+        listed = listed.get(method.lower(), ()) if isinstance(listed, dict) else listed
+        around = _guards(inspect.getattr_static(view_class, "dispatch_request", None))
+        specs += [guard._self_spec for guard in around]
+        specs += [each.spec for each in reversed(listed) if isinstance(each, Paywall)]
+        specs += [
+            guard._self_spec for guard in _guards(inspect.getattr_static(view_class, name, None))
+        ]
+    return next(iter(specs), None)
+
+
+def misplaced_paywall(app: Flask, view: object) -> str | None:
+    """What to change, if `@paywall` stands above the route's decorator, so that Flask has the bare view."""
+    if not _written_above or any(True for _ in _guards(view)):
+        return None
+    for layer in (*decorators_of(view), _view_class(view)):
+        place = None
+        with suppress(TypeError):
+            place = _written_above.get(layer)
+        if place and not _is_also_routed_with_its_price(app, layer):
+            name = getattr(layer, "__name__", "a view")
+            return f"{place}: {name} is routed without its price; put @paywall below the route's decorator"
+    return None
+
+
+def _is_also_routed_with_its_price(app: Flask, bare: object) -> bool:
+    """Then the free route may be meant."""
+    for view in app.view_functions.values():
+        for guard in _guards(view):
+            if any(layer is bare for layer in (*decorators_of(guard), _view_class(view))):
+                return True
+    return False
+
+
+def _template(rule: str) -> str:
+    return re.sub(r"<(?:[^>]*:)?(\w+)>", r"{\1}", rule)
 
 
 def bind(shop: Shop, spec: RouteSpec, method: str, rule: str) -> Route:
     key = id(spec), method, rule
     return shop.routes.in_code.get(key) or shop.routes.add_in_code(
-        key, method, re.sub(r"<(?:[^>]*:)?(\w+)>", r"{\1}", rule), spec
+        key, method, _template(rule), spec
     )
+
+
+def list_priced_views(shop: Shop, app: Flask) -> None:
+    def discover() -> None:
+        for rule in app.url_map.iter_rules():
+            for method in sorted((rule.methods or set()) - {"HEAD", "OPTIONS"}):
+                spec = price_of(app.view_functions.get(rule.endpoint), method)
+                if spec:
+                    bind(shop, spec, method, rule.rule)
+
+    shop.routes.discoverers.append(discover)
+
+
+def survey_flask(survey: Survey, prefix: str, app: Flask) -> None:
+    for rule in app.url_map.iter_rules():
+        view = app.view_functions.get(rule.endpoint)
+        if view is None:
+            continue
+        mistake = misplaced_paywall(app, view)
+        if mistake:
+            survey.mistakes.append(mistake)
+        path = prefix + _template(re.sub(r"<path:(\w+)>", r"{\1:path}", rule.rule))
+        for method in working_methods(rule.methods or ["*"]):
+            survey.add([method], path, _work_of(view, method), price_of(view, method))
+
+
+def _work_of(view: Any, method: str) -> tuple[object, ...]:
+    """Equal for the routes that run the same code."""
+    innermost, view_class = inspect.unwrap(view), _view_class(view)
+    if view_class is None:
+        return (innermost if inspect.ismethod(innermost) else id(innermost),)
+    held = held_by(innermost)
+    arguments = repr((held.get("class_args"), held.get("class_kwargs")))
+    return view_class, _handler_name(view_class, method), arguments

@@ -9,7 +9,7 @@ from wsgiref.types import WSGIEnvironment
 from x402_pricing.errors import RequestError
 from x402_pricing.shop.for_web import Request
 
-SHOP, PAYMENT = "x402_pricing.shop", "x402_pricing.payment"
+SHOPS, PAYMENT = "x402_pricing.shops", "x402_pricing.payment"
 STATUS_LINES = {status.value: f"{status.value} {status.phrase}" for status in HTTPStatus}
 # The environ's keys for the headers that every request is asked for; spelling them each time shows in a 402.
 _KEYS = {"content-type": "CONTENT_TYPE", "content-length": "CONTENT_LENGTH"}

@@ -1,11 +1,14 @@
 """A FastAPI dependency that names a route's price."""
 
+import sys
 from collections.abc import Awaitable, Callable
 from typing import Any
 
 from x402_pricing.shop.for_web import Payment, PriceLike, read_inline
 
-from ._fastapi_routes import Priced
+from ._fastapi_misuse import watch_if_made_in_a_request
+from ._fastapi_routes import ON_THE_ROUTE, Priced
+from ._placement import place_of, refuse_bare_decorator
 
 __all__ = ["priced"]
 
@@ -15,4 +18,8 @@ def priced(price: PriceLike | None = None, **route: Any) -> Callable[..., Awaita
 
     `route` takes a configured route's keys, such as `description`, `pay_to` and `settle`.
     """
-    return Priced(read_inline(price, route))
+    caller = sys._getframe(1)
+    refuse_bare_decorator(price, caller, ON_THE_ROUTE)
+    dependency = Priced(read_inline(price, route), place_of(caller))
+    watch_if_made_in_a_request(dependency, caller.f_code)
+    return dependency

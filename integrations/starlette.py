@@ -3,21 +3,24 @@
 import asyncio
 import sys
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any, Never
 
 from starlette.middleware.exceptions import ExceptionMiddleware
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from x402_pricing.errors import ConfigError, RequestError
 from x402_pricing.pricing import Config, open_shop
-from x402_pricing.shop.for_web import Reply, Route, drive_async, error_reply, refuse_server
+from x402_pricing.shop.for_web import Reply, Route, Survey, drive_async, error_reply, refuse_server
 
 from ._asgi import AsgiRequest, send_reply, split_path
+from ._cors import Cors, cors_for_asgi, misplaced_cors, with_cors
 from ._exchange import EXCHANGE, Exchange, give_up
+from ._inner_middleware import watch_routes
+from ._layers import layers, takes
+from ._survey import is_app, take_survey
 
 __all__ = ["PricingMiddleware"]
-
-_MAX_LAYERS = 100
 
 
 class PricingMiddleware:
@@ -34,13 +37,17 @@ class PricingMiddleware:
         self.app = app
         self._error: ConfigError | None = None
         self._attached = False
+        self._reviewed = False
+        self._cors: Cors | None = None
         self._before_body: Callable[[Exchange], Awaitable[None]] | None = None
         # FastAPI applies its own root_path only once a request is inside it.
         root = getattr(app, "root_path", "")
         self._root = root if isinstance(root, str) else ""
         try:
             refuse_server(_server)
+            _refuse_wsgi(app)
             self._shop = open_shop(config, settings)
+            self._audit = self._shop.routes.audit(self._take_survey)
         except ConfigError as error:
             # Starlette builds its middleware during the lifespan call, and uvicorn takes an exception there to mean
             # "no lifespan here", and starts anyway. So the error is kept, to be reported as a failed start-up.
@@ -51,8 +58,9 @@ class PricingMiddleware:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
             return await self._start_up(scope, receive, send)
-        if not self._attached:
+        if not self._reviewed:
             self._attach(scope)
+            self._review(self._root or scope.get("root_path", ""))
         if EXCHANGE in scope and scope[EXCHANGE].covered:
             return await self.app(scope, receive, send)
         root, path = self._root or scope.get("root_path", ""), scope["path"]
@@ -67,9 +75,9 @@ class PricingMiddleware:
         if scope["type"] != "http":
             return await self._guard_socket(scope, receive, send, root, path, escaped)
         try:
-            found = self._shop.index.find(scope["method"].upper(), path, root, escaped)
+            found = self._index.find(scope["method"].upper(), path, root, escaped)
         except RequestError as error:
-            return await send_reply(send, error_reply(error), scope["method"])
+            return await self._answer(scope, send, error_reply(error))
         if found is None and self._before_body is None:
             return await self.app(scope, receive, send)
         if found is None:
@@ -78,11 +86,16 @@ class PricingMiddleware:
         request.strict_body = self._strict_bodies
         outcome = await drive_async(self._shop.edge.enter(found[0], request), orphaned=give_up)
         if isinstance(outcome, Reply):
-            return await send_reply(send, outcome, request.method)
+            return await self._answer(scope, send, outcome)
         exchange = Exchange(self._shop, scope, receive, send)
         exchange.adopt(request, outcome)
         outcome.announce()
         return await self._serve(exchange, dict(scope) if outcome.settled_up_front else None)
+
+    def _answer(self, scope: Scope, send: Send, reply: Reply) -> Awaitable[None]:
+        if self._cors:
+            reply = with_cors(reply, self._cors, scope)
+        return send_reply(send, reply, scope["method"].upper())
 
     async def _serve(self, exchange: Exchange, untouched: Scope | None = None) -> None:
         exchange.before_body, failed = self._before_body, False
@@ -108,7 +121,7 @@ class PricingMiddleware:
     ) -> None:
         """A WebSocket cannot pay, so it may not open on a priced path."""
         try:
-            found = self._shop.index.find("GET", path, root, raw)
+            found = self._index.find("GET", path, root, raw)
             priced = found is not None and isinstance(found[0], Route) and not found[0].free
         except RequestError:
             priced = True
@@ -120,17 +133,30 @@ class PricingMiddleware:
     def _attach(self, scope: Scope) -> None:
         if self._error:
             raise self._error.with_traceback(None)
-        if "fastapi" in sys.modules:
-            from . import _fastapi_routes
+        if "fastapi" in sys.modules and not self._attached:
+            from . import _fastapi_listing, _fastapi_routes
 
             self._before_body = _fastapi_routes.check_out_before_body
-            _fastapi_routes.attach(self._shop, self.app, scope.get("app"))
+            _fastapi_listing.attach(self._shop, self.app, scope.get("app"))
         self._attached = True
+
+    def _take_survey(self) -> Survey | None:
+        survey = take_survey(self.app)
+        if survey and any(not route.free for _, route in self._shop.routes.configured):
+            survey.doubts += misplaced_cors(self.app)
+        return survey
+
+    def _review(self, root: str) -> None:
+        """At the first request, when the app has all its routes and its prefix is known."""
+        self._audit.report(root)
+        self._index = self._shop.index_beside(self._audit.app_routes)
+        self._cors = cors_for_asgi(self.app)
+        watch_routes(self.app)
+        self._reviewed = True
 
     async def _start_up(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
-            if not self._attached:
-                self._attach(scope)
+            self._attach(scope)
             await asyncio.to_thread(self._shop.start)
         except ConfigError as error:
             await receive()
@@ -141,13 +167,23 @@ class PricingMiddleware:
                 }
             )
             raise
-        await self.app(scope, receive, send)
+        await self.app(scope, receive, partial(self._report_once_started, send))
+
+    async def _report_once_started(self, send: Send, message: Message) -> None:
+        """An app may add routes as it starts."""
+        if message["type"] == "lifespan.startup.complete":
+            self._audit.report(self._root or None)
+        await send(message)
+
+
+def _refuse_wsgi(app: object) -> None:
+    if takes(app, 2) and not takes(app, 3):
+        raise ConfigError(
+            "this is the middleware for ASGI, and the app speaks WSGI; write: "
+            "from x402_pricing.integrations.wsgi import PricingMiddleware"
+        )
 
 
 def _is_inside_starlette(app: object) -> bool:
     """Whether `app` is the inner part of a Starlette app's middleware, which ends in `ExceptionMiddleware`."""
-    for _ in range(_MAX_LAYERS):
-        if isinstance(app, ExceptionMiddleware):
-            return True
-        app = getattr(app, "app", None) or getattr(app, "_app", None)
-    return False
+    return any(type(layer) is ExceptionMiddleware for layer in layers(app, is_app))

@@ -1,23 +1,20 @@
 """Middleware for any WSGI app."""
 
-import sys
+import threading
 from collections.abc import Iterable
 from functools import partial
 from typing import Any, Never
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from x402_pricing.errors import RequestError
-from x402_pricing.pricing import Config, open_shop
+from x402_pricing.errors import ConfigError, RequestError
+from x402_pricing.pricing import Config
 from x402_pricing.shop.for_web import Delivery, Reply, drive, error_reply, refuse_server
 
-from ._wsgi import (
-    PAYMENT,
-    SHOP,
-    STATUS_LINES,
-    WsgiRequest,
-    already_charged,
-    decoded,
-)
+from ._app_shops import AppShops
+from ._cors import cors_for_wsgi, with_cors
+from ._layers import takes
+from ._survey import nearest_flask, take_survey
+from ._wsgi import PAYMENT, SHOPS, STATUS_LINES, WsgiRequest, already_charged, decoded
 from ._wsgi_delivery import FollowRedirect, deliver
 
 __all__ = ["PricingMiddleware"]
@@ -33,24 +30,42 @@ class PricingMiddleware:
         self, app: WSGIApplication, config: Config = None, *_server: Never, **settings: Any
     ) -> None:
         refuse_server(_server)
+        _refuse_asgi(app)
         self.app = app
-        owner = getattr(app, "__self__", app)  # `app.wsgi_app` is a bound method
-        if "flask" in sys.modules and isinstance(owner, sys.modules["flask"].Flask):
-            from ._flask_views import attach
+        flask_app = nearest_flask(app)
+        self._shops = AppShops(config, settings, flask_app)
+        if flask_app is not None:
+            from ._flask_dispatch import adopt
 
-            self._shop = open_shop(config, settings, owner.config)
-            attach(self._shop, owner)
-        else:
-            self._shop = open_shop(config, settings)
+            adopt(flask_app, self._shops)
+        self._shop = self._shops.main
+        self._audit = self._shop.routes.audit(partial(take_survey, app))
+        self._reviewing, self._reviewed = threading.Lock(), False
         self._shop.start()
 
+    def _review(self, root: str) -> None:
+        """At the first request, when the app has all its routes and settings."""
+        with self._reviewing:
+            if self._reviewed:
+                return
+            self._shops.catch_up()
+            if self._shop is not self._shops.main:
+                self._shop = self._shops.main
+                self._audit = self._shop.routes.audit(partial(take_survey, self.app))
+            self._audit.report(root)
+            self._index = self._shop.index_beside(self._audit.app_routes)
+            self._cors = cors_for_wsgi(self.app)
+            self._reviewed = True
+
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        environ[SHOP] = self._shop
+        environ[SHOPS] = self._shops
         root, path = environ.get("SCRIPT_NAME", ""), decoded(environ.get("PATH_INFO", ""))
         root = root and decoded(root).rstrip("/")
+        if not self._reviewed:
+            self._review(root)
         outcome: Reply | Delivery
         try:
-            found = self._shop.index.find(environ["REQUEST_METHOD"].upper(), path, root)
+            found = self._index.find(environ["REQUEST_METHOD"].upper(), path, root)
         except RequestError as error:
             outcome = error_reply(error)
         else:
@@ -59,6 +74,8 @@ class PricingMiddleware:
             request = WsgiRequest(environ, root, path, found[1])
             outcome = drive(self._shop.edge.enter(found[0], request))
         if isinstance(outcome, Reply):
+            if self._cors:
+                outcome = with_cors(outcome, self._cors, environ)
             start_response(STATUS_LINES[outcome.status], outcome.headers)
             return [] if environ["REQUEST_METHOD"] == "HEAD" else [outcome.body]
         environ[PAYMENT] = outcome.payment
@@ -73,3 +90,11 @@ class PricingMiddleware:
             status, headers, body = deliver(outcome, partial(self.app, untouched))
         start_response(status, headers)
         return body
+
+
+def _refuse_asgi(app: object) -> None:
+    if takes(app, 3) and not takes(app, 2):
+        raise ConfigError(
+            "this is the middleware for WSGI, and the app speaks ASGI; write: "
+            "from x402_pricing.integrations.starlette import PricingMiddleware"
+        )

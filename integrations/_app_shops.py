@@ -1,0 +1,67 @@
+"""The shops of one set of arguments: Flask apps add their own settings, in `app.config`."""
+
+import threading
+from collections.abc import Mapping
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from x402_pricing.errors import log
+from x402_pricing.pricing import Config, Pricing, open_shop
+from x402_pricing.shop.for_web import Shop
+
+EXTENSION = "x402_pricing"
+
+
+class AppShops:
+    def __init__(self, config: Config, arguments: Mapping[str, Any], main_app: Any) -> None:
+        """`main_app` is a Flask app, or None."""
+        self._config, self._arguments, self._main_app = config, arguments, main_app
+        self._lock = threading.Lock()
+        self._by_app: WeakKeyDictionary[Any, Shop] = WeakKeyDictionary()
+        self._main_settings = _settings_of(main_app)
+        self.main = self._open(main_app)
+
+    def catch_up(self) -> None:
+        """`app.config` may be filled in after the middleware is added."""
+        settings = _settings_of(self._main_app)
+        if settings == self._main_settings:
+            return
+        outdated, fresh = self.main, self._open(self._main_app)
+        fresh.start()
+        if not (outdated is fresh or self._is_shared(self._main_settings)):
+            outdated.close()
+        self.main, self._main_settings = fresh, settings
+
+    def for_app(self, app: Any) -> Shop:
+        if app is self._main_app:
+            return self.main
+        with self._lock:
+            if app not in self._by_app:
+                differs = _settings_of(app) not in ({}, self._main_settings)
+                self._by_app[app] = self._open(app) if differs else self.main
+            return self._by_app[app]
+
+    def _is_shared(self, settings: Mapping[str, object]) -> bool:
+        return isinstance(
+            settings.get("X402_CONFIG") if self._config is None else self._config, Pricing
+        )
+
+    def _open(self, app: Any) -> Shop:
+        settings = _settings_of(app)
+        shop = open_shop(self._config, self._arguments, settings)
+        ignored = sorted(settings.keys() - {"X402_CONFIG"}) if self._is_shared(settings) else []
+        if ignored:
+            log.warning(
+                "app.config has %s, but a Pricing is configured already; move it to Pricing(...)",
+                ", ".join(ignored),
+            )
+        if app is not None:
+            from ._flask_views import list_priced_views
+
+            list_priced_views(shop, app)
+        return shop
+
+
+def _settings_of(app: Any) -> dict[str, object]:
+    config = {} if app is None else app.config
+    return {name: value for name, value in config.items() if str(name).startswith("X402_")}

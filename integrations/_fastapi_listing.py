@@ -1,0 +1,99 @@
+"""Showing a FastAPI app's priced routes in its OpenAPI document and in discovery."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from fastapi import FastAPI
+
+from x402_pricing.errors import RequestError
+from x402_pricing.shop.for_web import Route, Shop, annotate
+
+from ._fastapi_routes import bind, closest
+from ._operations import operations
+
+
+def _apps(app: object, prefix: str = "") -> Iterator[tuple[str, FastAPI]]:
+    if isinstance(app, FastAPI):
+        yield prefix, app
+    for mount in operations(app):
+        if hasattr(mount, "routes") and not getattr(mount, "endpoint", None):
+            yield from _apps(mount.app, prefix + (getattr(mount, "path", None) or ""))
+
+
+def _priced_operations(shop: Shop, prefix: str, app: FastAPI) -> Iterator[tuple[str, str, Route]]:
+    for operation in operations(app):
+        if getattr(operation, "dependant", None) is None:
+            continue
+        dependency, path = closest(operation, {}), operation.path_format
+        for method in sorted(getattr(operation, "methods", None) or ()):
+            try:
+                found = shop.index.find(method, path, prefix)
+            except RequestError:
+                found = None
+            if found and isinstance(found[0], Route) and not found[0].free:
+                yield path, method, found[0]
+            elif dependency:
+                route = bind(shop, dependency, operation, method.replace("HEAD", "GET"), prefix)
+                if not route.free:
+                    yield path, method, route
+
+
+def attach(shop: Shop, wrapped: object, outer: object) -> None:
+    """Have the app's priced routes show in its OpenAPI document and in discovery."""
+    while not hasattr(wrapped, "routes") and hasattr(wrapped, "app"):
+        wrapped = wrapped.app
+    app = wrapped if isinstance(wrapped, FastAPI) or outer is None else outer
+    for prefix, api in _apps(app):
+        _attach_one(shop, prefix, api)
+
+
+def _attach_one(shop: Shop, prefix: str, app: FastAPI) -> None:
+    generate = app.openapi
+
+    def openapi() -> dict[str, object]:
+        document = generate()
+        for path, method, route in _priced_operations(shop, prefix, app):
+            if operation := document.get("paths", {}).get(path, {}).get(method.lower()):
+                annotate(operation, route)
+        return document
+
+    def discover() -> None:
+        for path, method, route in _priced_operations(shop, prefix, app):
+            if route.definition.bazaar and not route.accepts.knows_input:
+                document = generate()
+                route.accepts.describe_input(
+                    _input_schema(document, document["paths"].get(path, {}).get(method.lower(), {}))
+                )
+
+    app.openapi = openapi  # type: ignore[method-assign]
+    shop.routes.discoverers.append(discover)
+
+
+def _input_schema(document: dict[str, Any], operation: dict[str, Any]) -> dict[str, Any]:
+    body = (
+        operation.get("requestBody", {})
+        .get("content", {})
+        .get("application/json", {})
+        .get("schema")
+    )
+    query = [
+        parameter for parameter in operation.get("parameters", ()) if parameter["in"] == "query"
+    ]
+    schema = body or {
+        "type": "object",
+        "properties": {parameter["name"]: parameter["schema"] for parameter in query},
+        "required": [parameter["name"] for parameter in query if parameter.get("required")],
+    }
+
+    def inline(node: Any, within: tuple[str, ...]) -> Any:
+        if isinstance(node, list):
+            return [inline(item, within) for item in node]
+        if not isinstance(node, dict):
+            return node
+        reference = node.get("$ref")
+        if isinstance(reference, str):
+            target = document["components"]["schemas"][reference.rpartition("/")[2]]
+            return {} if reference in within else inline(target, (*within, reference))
+        return {key: inline(value, within) for key, value in node.items()}
+
+    return dict(inline(schema, ()))
