@@ -51,7 +51,14 @@ def test_files_as_people_save_them(kind, encoding):
 
 @pytest.mark.parametrize(
     "wrapping",
-    ["```{0}\n{1}\n```\n", "\n~~~\n{1}\n~~~", "Here it is:\n\n```\n{1}\n```", "{1}\n```"],
+    [
+        "```{0}\n{1}\n```\n",
+        "\n~~~\n{1}\n~~~",
+        "Here it is:\n\n```\n{1}\n```",
+        "{1}\n```",
+        "Here it is\n```\n{1}\n```\nEnjoy!",
+        "  ```\n  {1}\n  ```",
+    ],
 )
 @pytest.mark.parametrize(
     ("kind", "text"),

@@ -84,12 +84,14 @@ def read_text(path: Path, limit: int) -> str:
 
 
 def blame_code_fence(path: Path, text: str, failed_at: int) -> None:
-    """For a file that did not parse. A fence in the middle of one may be a string's."""
-    lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1)]
-    written = [(number, line) for number, line in lines if line]
-    for number, line in written:
-        is_suspect = number in (written[0][0], written[-1][0], failed_at)
-        if is_suspect and line.startswith(("```", "~~~")):
+    """For a file that did not parse. An indented fence, or one between TOML's triple quotes, may be a string's."""
+    lines = text.rstrip().split("\n")
+    triple_quotes = 0
+    for number, written in enumerate(lines, 1):
+        triple_quotes += written.count('"""') + written.count("'''")
+        line = written.strip()
+        is_in_no_string = written.startswith(line) and triple_quotes % 2 == 0
+        if line.startswith(("```", "~~~")) and (is_in_no_string or number == failed_at):
             raise ConfigError(
                 f"{path}, line {number}: the file is wrapped in a Markdown code fence; "
                 f"remove the {line[:3]} lines, and any text outside them"
