@@ -17,6 +17,8 @@ from .route import Route
 from .settling import settle
 from .verifying import VerifiedPayment
 
+_LEAST_MARGIN = 7.0  # facilitators refuse an authorization with under 6 s to run
+
 
 class Sale:
     """It ends once, by `collect` if the handler succeeds and by `release` if it fails."""
@@ -79,7 +81,7 @@ class Sale:
         """The last moment at which a settlement can still be expected to go through."""
         if self._verified is None:
             return None
-        return self._verified.authorization.expires - self.route.margin
+        return self._verified.authorization.expires - max(self.route.margin, _LEAST_MARGIN)
 
     def release(self, reason: str) -> Flow[None]:
         """The handler failed: nothing is charged, and the same payment may be tried again."""
