@@ -36,6 +36,12 @@ class _Gateway:
         self._priced = _StrictMiddleware(self._proxy, pricing)
         self._admin = AdminApp(pricing) if settings.root.admin.token else None
         self._admin_root = settings.root.admin.path or ""
+        # A route with the very path of one of ours wins.
+        self._taken_paths = {
+            pattern.path.rstrip("/")
+            for pattern, _ in self._shop.routes.configured
+            if pattern.method in ("GET", ANY_METHOD)
+        }
         self._started = time.monotonic()
         tls()  # slow, so not left to the first request
 
@@ -65,6 +71,8 @@ class _Gateway:
 
     def _own_reply(self, path: str) -> Reply | None:
         root = self._shop.settings.root
+        if path in self._taken_paths:
+            return None
         if path == "/health":
             uptime = round(time.monotonic() - self._started, 3)
             return json_reply(200, {"status": "ok", "ok": True, "uptime": uptime})

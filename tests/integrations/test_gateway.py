@@ -167,6 +167,14 @@ def test_only_configured_routes_are_forwarded(open_gateway):
     )
 
 
+def test_a_route_at_one_of_the_gateways_own_paths_wins(open_gateway):
+    shop = open_gateway(routes={"GET /health": "$0", "GET /openapi.json": "$0", "GET /*": "$0.01"})
+    for path in ("/health", "/openapi.json"):
+        shop.get(path)
+    assert [call.target for call in shop.calls] == ["/base/health", "/base/openapi.json"]
+    assert shop.get("/pricing/status").status_code == 200
+
+
 def test_health_says_how_long_the_gateway_has_been_up(open_gateway):
     shop = open_gateway()
     first = shop.get("/health").json()
