@@ -8,15 +8,15 @@ from typing import Any
 
 from x402_pricing.shop.for_web import ANY_METHOD, Survey, working_methods
 
+from ._django_regex import ANYTHING, fixed_start, paths_of
 from ._layers import decorators_of, held_by, is_a
 
 _RESOLVERS = "django.urls.resolvers"
-_ANYTHING = "{path:path}"
 
 
 def survey_django(survey: Survey, prefix: str) -> None:
     if not getattr(import_module("django.conf").settings, "ROOT_URLCONF", None):
-        survey.add([ANY_METHOD], f"{prefix}/{_ANYTHING}", None)  # each request brings its own
+        survey.add([ANY_METHOD], f"{prefix}/{ANYTHING}", None)  # each request brings its own
         return
     resolver = import_module("django.urls").get_resolver()
     _survey_patterns(survey, [f"{prefix}/"], resolver.url_patterns)
@@ -27,8 +27,9 @@ def _survey_patterns(survey: Survey, prefixes: list[str], entries: Iterable[Any]
         is_include = is_a(entry, _RESOLVERS, "URLResolver")
         spellings = _spellings(entry.pattern, is_include)
         if spellings is None:
+            start = fixed_start(entry.pattern.regex.pattern)
             for prefix in prefixes:
-                survey.add([ANY_METHOD], prefix + _ANYTHING, None)
+                survey.add([ANY_METHOD], prefix + start + ANYTHING, None)
             continue
         paths = [prefix + spelling for prefix, spelling in product(prefixes, spellings)]
         if is_include:
@@ -45,29 +46,7 @@ def _spellings(pattern: Any, is_include: bool) -> list[str] | None:
     if is_a(pattern, _RESOLVERS, "RoutePattern"):
         with_wildcards = re.sub(r"<path:(\w+)>", r"{\1:path}", str(pattern))
         return [re.sub(r"<(?:\w+:)?(\w+)>", r"{\1}", with_wildcards)]
-    return _spellings_of_regex(pattern.regex.pattern, is_include)
-
-
-def _spellings_of_regex(regex: str, is_include: bool) -> list[str] | None:
-    try:
-        forms = import_module("django.utils.regex_helper").normalize(regex)
-    except (NotImplementedError, ValueError):
-        return None
-    if forms == [("", [])] and regex.strip("^$/?"):
-        return None
-    spanning = re.findall(r"\(\?P<(\w+)>\.[*+]", regex)
-    spellings = []
-    for form, names in forms:
-        for name in names:
-            form = form.replace(
-                f"%({name})s", f"{{{name}:path}}" if name in spanning else f"{{{name}}}"
-            )
-        spellings.append(form)
-    if is_include or regex.endswith(("$", r"\Z")):
-        return spellings
-    # With no $, it matches whatever follows too.
-    longer = [form + "{more}" for form in spellings if form and not form.endswith(("/", "}"))]
-    return [f"{form}/{_ANYTHING}".lstrip("/") for form in spellings] + longer
+    return paths_of(pattern.regex.pattern, is_include)
 
 
 def _handlers(callback: Any) -> Iterator[tuple[str, Hashable]]:

@@ -42,6 +42,11 @@ django_settings.configure(
     SECRET_KEY="tests",
     LOGGING_CONFIG=None,
     DATA_UPLOAD_MAX_MEMORY_SIZE=None,
+    REST_FRAMEWORK={
+        "UNAUTHENTICATED_USER": None,
+        "DEFAULT_AUTHENTICATION_CLASSES": [],
+        "DEFAULT_RENDERER_CLASSES": ["rest_framework.renderers.JSONRenderer"],
+    },
 )
 django.setup()
 

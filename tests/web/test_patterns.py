@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from x402_pricing import ConfigError
 from x402_pricing.errors import RequestError
-from x402_pricing.web.patterns import parse_pattern
+from x402_pricing.web.patterns import parse_pattern, read_template
 from x402_pricing.web.route_index import RouteIndex
 
 
@@ -106,6 +106,30 @@ def test_a_pattern_covers_another_only_if_it_takes_all_of_its_paths(first, secon
     wider, narrower = (parse_pattern(spelled("GET", each)) for each in (first, second))
     assert wider.covers(wider)
     assert not wider.covers(narrower) or paths_of(first) >= paths_of(second)
+
+
+@given(st.lists(st.sampled_from("ab:*"), max_size=3), st.lists(st.sampled_from("ab:*"), max_size=3))
+def test_patterns_overlap_just_when_they_share_a_path(first, second):
+    one, another = (parse_pattern(spelled("GET", each)) for each in (first, second))
+    assert one.overlaps(another) == bool(paths_of(first) & paths_of(second))
+
+
+@pytest.mark.parametrize(
+    ("ours", "method", "theirs", "expected"),
+    [
+        ("GET /a.json", "GET", "/a.{format}", True),
+        ("GET /{name}.csv", "GET", "/a.{format}", True),
+        ("GET /{name}.csv", "GET", "/{name}.json", False),
+        ("GET /a/7.json", "GET", "/a/{pk}.{format}", True),
+        ("GET /a/b/c", "GET", "/a/{rest:path}", True),
+        ("GET /a/b/c", "GET", "/a/{id:int}", False),
+        ("HEAD /a", "GET", "/a", True),
+        ("POST /a", "GET", "/a", False),
+        ("POST /a", "*", "/a/", True),
+    ],
+)
+def test_a_frameworks_route_is_read_leniently(ours, method, theirs, expected):
+    assert parse_pattern(ours).overlaps(read_template(method, theirs)) is expected
 
 
 def test_many_wildcards_do_not_multiply_the_work():
