@@ -15,9 +15,6 @@ from x402_pricing.shop.for_web import Reply, RouteSpec, Survey, error_reply
 from ._exchange import Exchange, current_exchange
 from ._fastapi_routes import ON_THE_ROUTE, Priced, WithoutDepends, closest
 from ._operations import dependencies_of
-from ._placement import place_of_function
-
-_PUBLIC_NAME = f"{__package__}.fastapi", "priced"
 
 
 def review_operation(survey: Survey, operation: Any) -> RouteSpec | None:
@@ -30,12 +27,6 @@ def review_operation(survey: Survey, operation: Any) -> RouteSpec | None:
         if isinstance(call, WithoutDepends):
             survey.mistakes.append(call.mistake)
             meant = call.spec
-        elif (getattr(call, "__module__", None), getattr(call, "__name__", None)) == _PUBLIC_NAME:
-            # It serves nothing already: FastAPI asks the buyer for the arguments, and none will do.
-            survey.mistakes.append(
-                f"{place_of_function(operation.endpoint)}: Depends(priced) names no price; "
-                'write Depends(priced("$0.01"))'
-            )
     dependency = closest(operation, ())
     return dependency.spec if dependency else meant
 

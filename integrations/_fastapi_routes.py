@@ -27,8 +27,8 @@ class Priced(params.Depends):
         super().__init__(WithoutDepends(spec, place))
         self.spec, self.place = spec, place
         self.note_use: Callable[[], object] | None = None
-        # FastAPI looks here to see whether to await it. Python itself calls the method below.
-        self.__call__ = self._sell  # type: ignore[method-assign]
+        # FastAPI only looks here, to see whether to await it. Python calls the method below.
+        vars(self)["__call__"] = Priced._sell
 
     def __call__(self, connection: HTTPConnection) -> Coroutine[Any, Any, Payment]:
         """Not async, so that it can refuse at once to be a decorator."""

@@ -14,11 +14,6 @@ def place_of(frame: FrameType) -> str:
     return f"{frame.f_code.co_filename}, line {frame.f_lineno}"
 
 
-def place_of_function(function: object) -> str:
-    code = getattr(list(decorators_of(function))[-1], "__code__", None)
-    return f"{code.co_filename}, line {code.co_firstlineno}" if code else repr(function)
-
-
 def place_as_decorator(frame: FrameType) -> str | None:
     """The line of the decorator that this call is made for, or None if it is an ordinary call."""
     caller: FrameType | None = frame
