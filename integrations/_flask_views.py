@@ -122,7 +122,9 @@ def list_priced_views(shop: Shop, app: Flask) -> None:
 
 
 def survey_flask(survey: Survey, prefix: str, app: Flask) -> None:
-    for rule in app.url_map.iter_rules():
+    # Flask tries the most exact rule first.
+    rules = sorted(app.url_map.iter_rules(), key=lambda r: ("<path:" in r.rule, r.rule.count("<")))
+    for rule in rules:
         view = app.view_functions.get(rule.endpoint)
         if view is None:
             continue

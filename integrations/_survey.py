@@ -96,20 +96,25 @@ def take_survey(outermost: object) -> Survey | None:
     if apps[0].app is None:
         return None
     for prefix, _, app in apps:
-        if is_starlette(app):
-            from ._starlette_routes import survey_starlette
-
-            survey_starlette(survey, prefix, app)
-        elif is_flask(app):
-            from ._flask_views import survey_flask
-
-            survey_flask(survey, prefix, app)
-        elif is_django(app):
-            from ._django_urls import survey_django
-
-            survey_django(survey, prefix)
-        elif _is_static(app):
-            survey.add(["GET"], prefix + "/{path:path}", id(app))
-        elif app is None:
-            survey.add([ANY_METHOD], prefix + "/{path:path}", None)
+        survey_app(survey, prefix, app)
     return survey
+
+
+def survey_app(survey: Survey, prefix: str, app: Any) -> None:
+    """Without the apps that it mounts."""
+    if is_starlette(app):
+        from ._starlette_routes import survey_starlette
+
+        survey_starlette(survey, prefix, app)
+    elif is_flask(app):
+        from ._flask_views import survey_flask
+
+        survey_flask(survey, prefix, app)
+    elif is_django(app):
+        from ._django_urls import survey_django
+
+        survey_django(survey, prefix)
+    elif _is_static(app):
+        survey.add(["GET"], prefix + "/{path:path}", id(app))
+    elif app is None:
+        survey.add([ANY_METHOD], prefix + "/{path:path}", None)

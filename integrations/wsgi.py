@@ -48,14 +48,17 @@ class PricingMiddleware:
         with self._reviewing:
             if self._reviewed:
                 return
-            self._shops.catch_up()
-            if self._shop is not self._shops.main:
-                self._shop = self._shops.main
-                self._audit = self._shop.routes.audit(partial(take_survey, self.app))
+            self._catch_up()
             self._audit.report(root)
             self._index = self._shop.index_beside(self._audit.app_routes)
             self._cors = cors_for_wsgi(self.app)
             self._reviewed = True
+
+    def _catch_up(self) -> None:
+        self._shops.catch_up()
+        if self._shop is not self._shops.main:
+            self._shop = self._shops.main
+            self._audit = self._shop.routes.audit(partial(take_survey, self.app))
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         environ[SHOPS] = self._shops

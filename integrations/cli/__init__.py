@@ -2,12 +2,13 @@
 
 import io
 import sys
+from typing import Annotated
 
 import typer
 
 from x402_pricing.errors import ConfigError, RequestError, StoreError
 
-from . import keys, payments, prices, servers
+from . import costs, keys, payments, prices, servers
 from .common import printable
 
 _app = typer.Typer(
@@ -21,7 +22,7 @@ for _command in (
     servers.demo,
     prices.check,
     prices.quote,
-    prices.cost,
+    costs.cost,
     servers.serve,
     servers.admin,
     servers.simulate,
@@ -29,6 +30,26 @@ for _command in (
     _app.command()(_command)
 _app.add_typer(payments.app, name="payments")
 _app.add_typer(keys.app, name="keys")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"x402-pricing {version('x402-pricing')}")
+        raise typer.Exit
+
+
+@_app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 NO_FACILITATOR = "no facilitator is named; give --config, or set X402_FACILITATOR_URL"
 
 ConfigArgument = Annotated[Path, typer.Argument(help="The configuration file.", show_default=False)]
+TargetArgument = Annotated[
+    str, typer.Argument(help="A configuration file, or an app as module:app.", show_default=False)
+]
 ConfigOption = Annotated[
     Path | None, typer.Option("--config", "-c", help="The configuration file, or X402_CONFIG.")
 ]
@@ -52,19 +55,12 @@ def settings_of(config: Path | None, selling: bool = False, **arguments: object)
     return Settings(config, arguments, selling=selling)
 
 
-def has_store(settings: "Settings") -> bool:
-    from x402_pricing.shop.for_operators import sqlite_path
-
-    path = sqlite_path(settings.root.store)
-    return path is None or path.is_file()
-
-
 def shop_of(config: Path | None, store: str | None, create: bool = False) -> "Shop":
     """For commands that work on the store, which need no wallet."""
-    from x402_pricing.shop.for_operators import Shop, sqlite_path
+    from x402_pricing.shop.for_operators import Shop, sqlite_path, store_exists
 
     settings = settings_of(config, store=store)
-    if not (create or has_store(settings)):
+    if not (create or store_exists(settings.root.store)):
         path = sqlite_path(settings.root.store)
         raise ConfigError(
             f"there is no store at {path}; run this in the app's folder, or give --config or --store"

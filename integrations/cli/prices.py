@@ -1,42 +1,27 @@
-"""`check`, `quote` and `cost`: what things cost, without selling anything."""
+"""`check` and `quote`: an app's prices, without selling anything."""
 
 import json
-from datetime import datetime
-from decimal import Decimal
 from logging.handlers import BufferingHandler
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from x402_pricing.errors import ConfigError, excerpt, log
-from x402_pricing.values.money import format_money, plain
 
-from .common import (
-    ConfigArgument,
-    ConfigOption,
-    RatesOption,
-    has_store,
-    print_table,
-    printable,
-    settings_of,
-)
+from .common import TargetArgument, print_table, printable
 
 if TYPE_CHECKING:
-    from x402_pricing.shop.for_operators import Settings, Shop
+    from .sellers import Seller
 
-
-def _shop(settings: "Settings", stored: bool) -> "Shop":
-    """Looking at prices never creates a store."""
-    from x402_pricing.shop.for_operators import Shop
-
-    if not (stored and has_store(settings)):
-        settings.root.store = "memory://"
-    return Shop(settings)
+_NO_ROUTES = {
+    False: "there are no routes; add them under routes, or for prices in code give module:app",
+    True: "no route has a price; use priced or @paywall, or give the middleware routes",
+}
 
 
 def check(
-    config: ConfigArgument,
+    target: TargetArgument,
     live: Annotated[
         bool,
         typer.Option(
@@ -45,51 +30,69 @@ def check(
         ),
     ] = False,
 ) -> None:
-    """List the routes and their prices, and warn of rules and routes that can never match."""
-    from x402_pricing.shop.for_operators import route_warnings
+    """List the routes and their prices, and warn of what is probably not meant.
 
+    Exits with 1 if a price is attached wrongly.
+    """
     from ..gateway.app import destinations
+    from .targets import is_app, load
 
     while_loading = BufferingHandler(10_000)
     log.addHandler(while_loading)
     try:
-        settings = settings_of(config, selling=True)
-        store_url = settings.root.store
-        shop = _shop(settings, stored=False)
+        sellers = load(target, reads_store=False)
     finally:
         log.removeHandler(while_loading)
-    if shop.settings.root.upstreams:
-        destinations(shop.settings)
-    routes = shop.routes.sellers
-    print_table(
-        ("ROUTE", "PRICE"), ((r.name, "free" if r.free else r.price.describe()) for r in routes)
-    )
-    for payee in dict.fromkeys(
-        (p.asset.network, p.address) for route in routes for p in route.definition.payees
-    ):
-        print("paid on {} to {}".format(*payee))
-    for warning in (
-        *(record.getMessage() for record in while_loading.buffer),
-        *route_warnings(shop.routes),
-    ):
-        print(f"warning: {printable(warning)}")
-    if live:
-        _check_live(shop, store_url)
-
-
-def _check_live(shop: "Shop", store_url: str | None) -> None:
-    from x402_pricing.shop.for_operators import check_live
-
-    can_sell = True
-    for level, text in check_live(shop, store_url):
+    if sellers[0].shop.settings.root.upstreams:
+        destinations(sellers[0].shop.settings)
+    findings = [("warning", record.getMessage()) for record in while_loading.buffer]
+    if not _list_routes(sellers):
+        findings.append(("warning", _NO_ROUTES[is_app(target)]))
+    findings += [finding for seller in sellers for finding in _findings(seller)]
+    for level, text in dict.fromkeys(findings):
         print(f"{level}: {printable(text)}", flush=True)
-        can_sell &= level != "problem"
+    can_sell = all(level == "warning" for level, _ in findings)
+    if live:
+        can_sell &= _check_live(sellers)
     if not can_sell:
         raise typer.Exit(1)
 
 
+def _list_routes(sellers: "list[Seller]") -> bool:
+    routes = list(dict.fromkeys(route for seller in sellers for route in seller.routes()))
+    if routes:
+        rows = ((route.name, "free" if route.free else route.price.describe()) for route in routes)
+        print_table(("ROUTE", "PRICE"), rows)
+    payees = (payee for route in routes for payee in route.definition.payees)
+    for network, address in dict.fromkeys((payee.asset.network, payee.address) for payee in payees):
+        print(f"paid on {network} to {address}")
+    return bool(routes)
+
+
+def _findings(seller: "Seller") -> list[tuple[str, str]]:
+    from x402_pricing.shop.for_operators import route_warnings
+
+    warnings = list(route_warnings(seller.shop.routes, seller.app_routes))
+    if seller.audit is None:
+        return [("warning", text) for text in warnings]
+    warnings += seller.audit.warnings(seller.root + seller.prefix)
+    mistakes = [("error", text) for text in seller.audit.mistakes()]
+    return [*mistakes, *(("warning", text) for text in warnings)]
+
+
+def _check_live(sellers: "list[Seller]") -> bool:
+    from x402_pricing.shop.for_operators import check_live
+
+    can_sell = True
+    for shop in dict.fromkeys(seller.shop for seller in sellers):
+        for level, text in check_live(shop, shop.settings.root.store):
+            print(f"{level}: {printable(text)}", flush=True)
+            can_sell &= level != "problem"
+    return can_sell
+
+
 def quote(
-    config: ConfigArgument,
+    target: TargetArgument,
     method: str,
     url: str,
     body: Annotated[str, typer.Option("--body", "-d", help="The request's body, or @FILE.")] = "",
@@ -102,8 +105,16 @@ def quote(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Print the price of a request, and the steps that lead to it."""
-    from x402_pricing.shop.for_operators import preview, share_demand
+    from x402_pricing.shop.for_operators import (
+        NOT_PRICED,
+        preview_route,
+        sample_request,
+        share_demand,
+    )
 
+    from .targets import is_app, load
+
+    _refuse_swapped(target, method, url)
     if any(":" not in text for text in header or ()):
         raise ConfigError('write a header as "Name: value"')
     headers = [
@@ -124,9 +135,19 @@ def quote(
         and content.lstrip()[:1] not in b"{["
     ):
         headers.append(("content-type", "application/x-www-form-urlencoded"))  # as curl does
-    shop = _shop(settings_of(config, selling=True), stored=True)
-    share_demand(shop.engines, shop.store)
-    priced = preview(shop, method, url, headers, content, buyer)
+    request = sample_request(method, url, headers, content)
+    priced = NOT_PRICED.copy()
+    for seller in load(target, reads_store=True):
+        found = seller.find(request)
+        if found and not priced["scheme"]:  # the outermost price holds, unless it is none
+            share_demand(seller.shop.engines, seller.shop.store)
+            route, request.params = found
+            priced = preview_route(seller.shop, route, request, buyer)
+    if priced["route"] is None and not is_app(target):
+        priced["steps"] = [f"{target} has no such route; for prices in code, give module:app"]
+        if not as_json:
+            print(f"{printable(url)}: {printable(priced['steps'][0])}")
+            return
     if as_json:
         print(json.dumps(priced, indent=2))
         return
@@ -140,80 +161,12 @@ def quote(
         print("  = {amount} units of {asset} on {network}, to {payTo}".format(**accepted))
 
 
-def cost(
-    model: str,
-    input_tokens: Annotated[
-        int | None, typer.Option(help="Cached ones included. [default: 1000]")
-    ] = None,
-    output_tokens: Annotated[int | None, typer.Option(help="[default: 1000]")] = None,
-    cache_read_tokens: int = 0,
-    cache_write_tokens: int = 0,
-    usage: Annotated[
-        list[str] | None, typer.Option(help="Another field of Usage, as NAME=VALUE.")
-    ] = None,
-    provider: str | None = None,
-    at: Annotated[
-        str | None, typer.Option(help="An ISO 8601 time; UTC unless it says otherwise.")
-    ] = None,
-    config: ConfigOption = None,
-    custom_pricing_file: RatesOption = None,
-    litellm_prices: Annotated[
-        Path | None, typer.Option(help="A JSON file of rates in LiteLLM's format.")
-    ] = None,
-    buyer: Annotated[
-        str | None, typer.Option(help="A virtual key's id, for its overrides.")
-    ] = None,
-    request_type: str = "chat_completion",
-) -> None:
-    """Print what a model's usage costs, line by line, with the layer that each rate came from."""
-    from x402_pricing.shop.for_operators import Caller, Usage, timestamp
+def _refuse_swapped(target: str, method: str, url: str) -> None:
+    from x402_pricing.shop.for_operators import METHODS
 
-    settings = settings_of(
-        config, custom_pricing_file=custom_pricing_file, litellm_prices=litellm_prices
-    )
-    shop = _shop(settings, stored=True)
-    fields: dict[str, Any] = {
-        "cache_read_tokens": cache_read_tokens,
-        "cache_write_tokens": cache_write_tokens,
-    }
-    for name, _, value in (text.partition("=") for text in usage or ()):
-        if name.replace("-", "_") not in Usage.__dataclass_fields__:
-            raise ConfigError(
-                f"{excerpt(name)} is not a field of Usage; use {', '.join(Usage.__dataclass_fields__)}"
-            )
-        fields[name.replace("-", "_")] = (
-            int(value) if value.isdecimal() else {"true": True, "false": False}.get(value, value)
+    is_misplaced = target.upper() in METHODS or url.upper() in METHODS
+    if method.upper() not in METHODS and (is_misplaced or not method.isalpha()):
+        raise ConfigError(
+            f"{excerpt(method)} is no method; the order is: quote FILE_OR_APP METHOD URL, "
+            "as in: quote pricing.yaml GET /weather"
         )
-    try:
-        when = timestamp(datetime.fromisoformat(at) if at else None)
-        caller = Caller(buyer, provider and provider.lower(), None, request_type)
-        card = shop.settings.cards.find(
-            model, when, caller, shop.records.overrides, fields.get("service_tier")
-        )
-        counts = {"input_tokens": input_tokens, "output_tokens": output_tokens}
-        if input_tokens is None and output_tokens is None and not usage:
-            counts = {"input_tokens": 1000 + cache_read_tokens + cache_write_tokens}
-            counts["output_tokens"] = 1000 * card.has("output_cost_per_token")
-        fields = {name: count for name, count in counts.items() if count} | fields
-        used = Usage(**fields)
-        lines = card.lines(used)
-    except (LookupError, ValueError) as error:
-        raise ConfigError(str(error)) from None
-    rates = {
-        field: format_money(rate) if isinstance(rate, Decimal) else "in tiers"
-        for field, rate in card.rates.items()
-    }
-    rows = [
-        (
-            line.field,
-            plain(line.units),
-            rates[line.field],
-            format_money(line.cost),
-            card.sources[line.field],
-        )
-        for line in lines
-    ]
-    print_table(
-        ("RATE", "COUNT", "EACH", "COST", "FROM"),
-        [*rows, ("total", "", "", format_money(card.cost(used)), "")],
-    )

@@ -67,7 +67,9 @@ def test_quote_prints_a_price_and_its_steps(config):
         == "$0.03"
     )
     assert "$0.07" in cli("quote", config, "POST", "/ai/7", "-H", "X-Tier: gold").out
-    assert cli("quote", config, "GET", "/other").out.startswith("/other: free")
+    assert cli("quote", config, "GET", "/other").out.startswith(
+        "/other: pricing.yaml has no such route"
+    )
     assert cli("quote", config, "POST", "/ai/7", "-d", "n=1&n=2").err.startswith("refused with 400")
 
 
@@ -75,6 +77,12 @@ def test_quote_prints_a_price_and_its_steps(config):
     ("arguments", "message"),
     [
         ("check missing.yaml", "cannot read missing.yaml"),
+        ("check app.py", "as in app:app"),
+        ("quote shop/main.py GET /x", "as in shop.main:app"),
+        ("check missing:app", "cannot load missing"),
+        ("quote pricing.yaml /x GET", "the order is: quote FILE_OR_APP METHOD URL"),
+        ("quote GET /x pricing.yaml", "the order is"),
+        ("quote GET weather pricing.yaml", "the order is"),
         ("cost unheard-of", "has no rates"),
         ("cost gpt-4o --usage colour=1", "not a field"),
         ("cost gpt-4o --at noon", "noon"),

@@ -4,6 +4,7 @@ from ..billing.records import AUDIT, KEYS, OVERRIDES, PRICES, Record, shown
 from ..billing.schemas import NewKey, Override, PriceObject, Strict
 from ..config.schema import Upstream
 from ..config.settings import Settings, check_admin_token
+from ..documents.functions import read_named
 from ..documents.nesting import load_json
 from ..documents.validation import config_error
 from ..ledger.entries import STATES
@@ -15,12 +16,14 @@ from ..rates.layers import timestamp
 from ..rates.overrides import ID_FIELDS, SCOPES, Caller
 from ..rates.usage import Usage
 from ..store import is_in_memory, sqlite_path
+from ..web.patterns import METHODS
+from ..web.request import SampleRequest
 from ..web.sessions import session_of_this_loop
 from .demand import share_demand
 from .discovery import payment_info
 from .live_check import check_live
 from .looking import only_looking, store_exists
-from .preview import Preview, preview
+from .preview import NOT_PRICED, Found, find_route, preview, preview_route, sample_request
 from .shop import Shop
 from .stats import SPANS, series
 from .warnings import route_warnings
@@ -31,17 +34,20 @@ __all__ = [
     "FIELDS",
     "ID_FIELDS",
     "KEYS",
+    "METHODS",
+    "NOT_PRICED",
     "OVERRIDES",
     "PRICES",
     "SCOPES",
     "SPANS",
     "STATES",
     "Caller",
+    "Found",
     "NewKey",
     "Override",
-    "Preview",
     "PriceObject",
     "Record",
+    "SampleRequest",
     "Settings",
     "Shop",
     "Strict",
@@ -52,13 +58,17 @@ __all__ = [
     "check_live",
     "config_error",
     "every_refund",
+    "find_route",
     "is_in_memory",
     "load_entry",
     "load_json",
     "only_looking",
     "payment_info",
     "preview",
+    "preview_route",
+    "read_named",
     "route_warnings",
+    "sample_request",
     "scan_open",
     "series",
     "session_of_this_loop",

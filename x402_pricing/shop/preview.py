@@ -1,18 +1,19 @@
 """Trying a request on the prices without selling anything or moving any of them."""
 
 from collections.abc import Iterable
-from typing import TypedDict
+from typing import TypeAlias, TypedDict
 from urllib.parse import unquote, urlsplit
 
 from ..checkout.route import Route
-from ..errors import ConfigError, RequestError
+from ..errors import RequestError
 from ..flow import drive
 from ..prices.offer import Offer
 from ..protocol.route_accepts import scheme_for
 from ..values.money import format_rounded, to_units
-from ..web.patterns import parse_pattern
+from ..web.patterns import Pattern, read_template
 from ..web.request import SampleRequest
 from ..web.route_index import RouteIndex
+from .http_edge import Endpoint
 from .shop import Shop
 
 
@@ -24,6 +25,12 @@ class Preview(TypedDict):
     accepts: list[dict[str, str]]
 
 
+NOT_PRICED = Preview(
+    route=None, price="$0.00", scheme=None, steps=["no priced route matches"], accepts=[]
+)
+Found: TypeAlias = tuple[Route, dict[str, str]]
+
+
 def preview(
     shop: Shop,
     method: str,
@@ -33,22 +40,50 @@ def preview(
     buyer: str | None = None,
 ) -> Preview:
     """The price of a request and its steps. Raises `RequestError` where a buyer would be turned away."""
+    request = sample_request(method, url, headers, body)
+    found = find_route(shop.index, _known_in_code(shop), request)
+    if found is None:
+        return NOT_PRICED.copy()
+    route, request.params = found
+    return preview_route(shop, route, request, buyer)
+
+
+def sample_request(
+    method: str, url: str, headers: Iterable[tuple[str, str]], body: bytes
+) -> SampleRequest:
     try:
         parts = urlsplit(url if "://" in url else "http://localhost/" + url.lstrip("/"))
     except ValueError:
         raise RequestError(400, "bad_url", "Write a path such as /weather?city=Oslo.") from None
     request = SampleRequest(method, unquote(parts.path), parts.query, headers, body)
-    found = shop.index.find(request.method, request.path, raw_path=parts.path) or _find_in_code(
-        shop, request
-    )
-    route, request.params = found or (None, {})
-    if not isinstance(route, Route):
-        return _free(None, "no priced route matches")
+    request.raw_path = parts.path
+    return request
 
+
+def find_route(
+    configured: RouteIndex[Route | Endpoint] | None,
+    app_routes: Iterable[tuple[Pattern, Route | None]],
+    request: SampleRequest,
+    root: str = "",
+) -> Found | None:
+    """`app_routes` are those of the app under `root`, in its own order, each with its price in code."""
+    path, raw_path = request.path.removeprefix(root), request.raw_path.removeprefix(root)
+    route, params = (configured and configured.find(request.method, path, root, raw_path)) or (
+        None,
+        {},
+    )
+    if not isinstance(route, Route) or route.free:
+        in_code, its_params = _index_of(app_routes).find(request.method, path) or (None, {})
+        if in_code:
+            return in_code, its_params
+    return (route, params) if isinstance(route, Route) else None
+
+
+def preview_route(shop: Shop, route: Route, request: SampleRequest, buyer: str | None) -> Preview:
     context = route.context_for(request)
     context.dry_run = True
     if drive(shop.services.callbacks.is_exempt(context.reader)):
-        return _free(route.name, "exempt")
+        return Preview(route=route.name, price="$0.00", scheme=None, steps=["exempt"], accepts=[])
     keys = shop.edge.credentials_of(request).keys
     identified = drive(shop.services.identify(context.reader, keys))
     context.buyer = buyer or identified
@@ -61,10 +96,6 @@ def preview(
             500, "price_failed", f"The price failed with {type(error).__name__}: {error}"
         ) from error
     return _describe(route, route.lift(offer))
-
-
-def _free(route_name: str | None, why: str) -> Preview:
-    return Preview(route=route_name, price="$0.00", scheme=None, steps=[why], accepts=[])
 
 
 def _describe(route: Route, offer: Offer) -> Preview:
@@ -89,12 +120,16 @@ def _describe(route: Route, offer: Offer) -> Preview:
     )
 
 
-def _find_in_code(shop: Shop, request: SampleRequest) -> tuple[Route, dict[str, str]] | None:
+def _known_in_code(shop: Shop) -> list[tuple[Pattern, Route]]:
     shop.routes.discover()
-    index: RouteIndex[Route] = RouteIndex()
-    for route in shop.routes.on_sale():
-        try:
-            index.add(parse_pattern(route.name), route)
-        except ConfigError:  # a framework's pattern that ours cannot spell
-            continue
-    return index.find(request.method, request.path)
+    return [
+        (read_template(route.definition.method, route.definition.path), route)
+        for route in list(shop.routes.in_code.values())
+    ]
+
+
+def _index_of(routes: Iterable[tuple[Pattern, Route | None]]) -> RouteIndex[Route | None]:
+    index: RouteIndex[Route | None] = RouteIndex()
+    for pattern, route in routes:
+        index.add(pattern, route)
+    return index

@@ -1,13 +1,15 @@
 """What loads but is probably not meant."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from ..checkout.route import Route
 from ..web.patterns import Pattern
 from .route_table import RouteTable
 
 
-def route_warnings(routes: RouteTable) -> Iterator[str]:
+def route_warnings(
+    routes: RouteTable, app_routes: Iterable[tuple[Pattern, Route | None]] = ()
+) -> Iterator[str]:
     for position, (pattern, route) in enumerate(routes.configured):
         for wider, earlier in routes.configured[:position]:
             if wider.covers(pattern):
@@ -15,16 +17,22 @@ def route_warnings(routes: RouteTable) -> Iterator[str]:
                     f"{route.name} can never match: {earlier.name} is declared first and takes its requests; move it up"
                 )
                 break
-        for warning in _price_warnings(route, pattern):
-            yield f"{route.name}: {warning}"
+    for pattern, priced in (*routes.configured, *app_routes):
+        if priced:
+            yield from (f"{priced.name}: {text}" for text in _price_warnings(priced, pattern))
 
 
 def _price_warnings(route: Route, pattern: Pattern) -> Iterator[str]:
     for part in dict.fromkeys(route.price.walk()):
         yield from part.warnings()
         for source in part.sources():
-            if source.root == "params" and source.key not in pattern.names:
+            if source.root == "params" and not _has_parameter(pattern, source.key):
                 yield f"{source} can never match: the route has no such parameter"
         engine = route.inputs.engines.get(part)
         if engine and engine.per_client is None:
             yield "one client's unpaid requests can raise everyone's price; set per_client"
+
+
+def _has_parameter(pattern: Pattern, name: object) -> bool:
+    # A framework's route may have several in one segment, of which a pattern keeps the first.
+    return name in pattern.names or f"{{{name}}}" in pattern.path or f"{{{name}:" in pattern.path

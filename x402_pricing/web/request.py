@@ -66,6 +66,8 @@ class Request(Step):
 class SampleRequest(Request):
     """A request that nobody sent: one to try a price on."""
 
+    raw_path = ""
+
     def __init__(
         self, method: str, path: str, query: str, headers: Iterable[tuple[str, str]], body: bytes
     ) -> None:

@@ -1,0 +1,117 @@
+"""Finding all that sells in an app which is loaded but not served."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+
+from x402_pricing.errors import ConfigError
+from x402_pricing.shop.for_operators import Found, SampleRequest, find_route
+from x402_pricing.shop.for_web import Audit, Pattern, Route, Shop, Survey
+
+from .. import starlette, wsgi
+from .._app_shops import EXTENSION, AppShops
+from .._layers import layers
+from .._survey import Mounted, is_app, is_flask, mounted_apps, survey_app, take_survey
+
+
+@dataclass
+class Seller:
+    """A shop, and the part of the app that it stands in front of."""
+
+    prefix: str
+    shop: Shop
+    audit: Audit | None = None
+    root: str = ""  # the app's own `root_path`
+    has_middleware: bool = True
+    app_routes: list[tuple[Pattern, Route | None]] = field(default_factory=list)
+    flask_shops: AppShops | None = None
+
+    def routes(self) -> list[Route]:
+        configured = [route for _, route in self.shop.routes.configured if self.has_middleware]
+        return list(dict.fromkeys([*configured, *(route for _, route in self.app_routes if route)]))
+
+    def find(self, request: SampleRequest) -> Found | None:
+        configured = self.shop.index if self.has_middleware else None
+        for root in (self.root + self.prefix, self.prefix):
+            if f"{request.path}/".startswith(f"{root}/"):
+                return find_route(configured, self.app_routes, request, root)
+        return None
+
+
+def sellers_of(app: object, name: str) -> list[Seller]:
+    sellers: list[Seller] = []
+    for mounted in mounted_apps(app):
+        sellers += _middleware_of(mounted)
+        around = [
+            seller for seller in sellers if f"{mounted.prefix}/".startswith(f"{seller.prefix}/")
+        ]
+        survey = Survey()
+        survey_app(survey, "", mounted.app)
+        if not (survey.mistakes or any(route.in_code for route in survey.routes)):
+            continue
+        seller = _seller_for_code(mounted, around, name)
+        if all(seller is not known for known in sellers):
+            sellers.append(seller)
+        _add_routes(seller, mounted)
+    if not sellers:
+        raise ConfigError(
+            f"{name} has neither PricingMiddleware nor a @paywall, so all of it is free; "
+            "add one, or name the object that the middleware gave you"
+        )
+    return sellers
+
+
+def _middleware_of(mounted: Mounted) -> Iterator[Seller]:
+    found = list(layers(mounted.outermost, is_app))
+    if hasattr(mounted.app, "build_middleware_stack"):
+        found += layers(mounted.app.build_middleware_stack(), is_app)
+    for layer in found:
+        if issubclass(type(layer), starlette.PricingMiddleware):
+            assert isinstance(layer, starlette.PricingMiddleware)
+            layer._attach({})
+            root = layer._root or getattr(mounted.app, "root_path", "")
+            yield Seller(mounted.prefix, layer._shop, layer._audit, root)
+        elif issubclass(type(layer), wsgi.PricingMiddleware):
+            assert isinstance(layer, wsgi.PricingMiddleware)
+            layer._catch_up()
+            yield Seller(mounted.prefix, layer._shop, layer._audit, flask_shops=layer._shops)
+
+
+def _seller_for_code(mounted: Mounted, around: list[Seller], name: str) -> Seller:
+    """The one whose settings hold for the app's decorators or dependencies."""
+    if not is_flask(mounted.app):
+        asgi = [seller for seller in around if seller.flask_shops is None and seller.has_middleware]
+        if not asgi:
+            raise ConfigError(
+                f"{name} uses priced(...), which serves nothing on its own; "
+                "add this line: app.add_middleware(PricingMiddleware)"
+            )
+        return asgi[-1]
+    for seller in reversed(around):
+        if seller.flask_shops:
+            shop = seller.flask_shops.for_app(mounted.app)
+            return (
+                seller
+                if shop is seller.shop
+                else Seller(mounted.prefix, shop, has_middleware=False)
+            )
+    from .._flask_sale import shop_of, warn_of_unsold_routes
+
+    if (
+        EXTENSION in mounted.app.extensions
+    ):  # a middleware was made, and is not in the request's way
+        warn_of_unsold_routes(mounted.app)
+    audit = Audit(partial(take_survey, mounted.outermost))
+    return Seller(mounted.prefix, shop_of(mounted.app), audit, has_middleware=False)
+
+
+def _add_routes(seller: Seller, mounted: Mounted) -> None:
+    survey = Survey()
+    survey_app(survey, mounted.prefix.removeprefix(seller.prefix), mounted.app)
+    for pattern, _, spec in survey.routes:
+        path = re.sub(r"\{(\w+):\w+\}", r"{\1}", pattern.path)
+        route = spec and seller.shop.routes.add_in_code(
+            (pattern, id(spec)), pattern.method, path, spec
+        )
+        seller.app_routes.append((pattern, route or None))

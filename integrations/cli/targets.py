@@ -1,0 +1,55 @@
+"""What `check` and `quote` are given: a configuration file, or an app as `module:app`."""
+
+import os
+import re
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+
+from x402_pricing.errors import ConfigError
+from x402_pricing.shop.for_operators import Shop, only_looking, read_named
+
+from .._layers import takes
+from .common import settings_of
+from .sellers import Seller, sellers_of
+
+_APP = re.compile(r"(?P<name>.+:\w+)(\(\))?")
+
+
+def is_app(target: str) -> bool:
+    return _APP.fullmatch(target) is not None and not os.path.exists(target)
+
+
+def load(target: str, reads_store: bool) -> list[Seller]:
+    """Outermost first."""
+    with only_looking(reads_store):
+        if is_app(target):
+            with redirect_stdout(sys.stderr):  # what an app prints as it loads is not our answer
+                return sellers_of(_load_app(target), target)
+        _refuse_python(target)
+        return [Seller("", Shop(settings_of(Path(target), selling=True)))]
+
+
+def _refuse_python(target: str) -> None:
+    module = re.sub(r"[/\\]", ".", os.path.normpath(target.removesuffix(".py")))
+    is_module = not os.path.isfile(target) and os.path.isfile(module.replace(".", os.sep) + ".py")
+    if target.endswith(".py") or is_module:
+        importable = all(part.isidentifier() for part in module.split("."))
+        spelling = f"{module if importable else target}:app"
+        raise ConfigError(f"{target} is Python; name the app in it too, as in {spelling}")
+
+
+def _load_app(target: str) -> object:
+    sys.path.insert(0, os.getcwd())  # as uvicorn and gunicorn do
+    app = read_named(target.removesuffix("()"), Path())
+    is_factory = callable(app) and takes(app, 0) and not (takes(app, 2) or takes(app, 3))
+    if callable(app) and (is_factory or target.endswith("()")):
+        try:
+            app = app()
+        except ConfigError:
+            raise
+        except Exception as error:
+            raise ConfigError(f"cannot call {target}: {type(error).__name__}: {error}") from error
+    if not callable(app):
+        raise ConfigError(f"{target} is no app; name the one that you give to your server")
+    return app
