@@ -20,7 +20,7 @@ from ._placement import place_as_decorator
 _written_above: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 
 
-class Guarded(wrapt.FunctionWrapper[Any, Any]):
+class Guarded(wrapt.FunctionWrapper):  # type: ignore[type-arg]  # wrapt 2.0 takes none
     def __init__(
         self, view: Callable[..., object], guard: Callable[..., object], spec: RouteSpec
     ) -> None:
