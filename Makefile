@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench soak tools
+.PHONY: demo test test-least lint bench soak tools
 
 demo: .venv/plain
 	$(BIN)/x402-pricing demo
 
 test: .venv/dev tools
 	$(BIN)/pytest -n 2
+
+# The integrations again, on the least version of each dependency that pyproject.toml allows.
+test-least: .venv-least/ready tools
+	.venv-least/bin/pytest -n 2 tests/integrations tests/shop -k 'not schemathesis' \
+		--ignore tests/integrations/test_dashboard.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -32,4 +37,10 @@ tools:
 
 .venv/dev: .venv/plain
 	$(BIN)/pip install -q -e '.[dev]'
+	touch $@
+
+.venv-least/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-least
+	$(PYTHON) .ci/least-versions > .venv-least/constraints.txt
+	.venv-least/bin/pip install -q -c .venv-least/constraints.txt -e '.[test]'
 	touch $@
