@@ -5,6 +5,7 @@ python benchmarks/run.py [under_load] [in_process] [over_loopback] [growth]
 
 import contextlib
 import importlib
+import logging
 import os
 import sys
 import tempfile
@@ -16,6 +17,8 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     for name in [name for name in os.environ if name.startswith("X402_")]:
         del os.environ[name]  # a real shop's store must not take the benchmark's payments
+    # The apps here have prices for routes that they lack, on purpose.
+    logging.getLogger("x402_pricing").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for part in sys.argv[1:] or PARTS:
             importlib.import_module(part).run()
