@@ -30,7 +30,8 @@ def _wrapped_by(layer: Any) -> list[object]:
         return [layer.wsgi_app]
     held = held_by(layer)
     for name in _USUAL_NAMES:
-        if callable(held.get(name)):
+        # An extension may keep the Flask app itself beside what it wraps.
+        if callable(held.get(name)) and not is_a(held[name], "flask", "Flask"):
             return [held[name]]
     values = list(held.values())
     values += [item for value in values if type(value) is dict for item in value.values()]
