@@ -141,8 +141,7 @@ def _prepare(app: Flask, **_: object) -> None:
         if _PREPARED in app.extensions:
             return
         app.dispatch_request = _Dispatch(app)  # type: ignore[method-assign]
-        for name in ("do_teardown_request", "do_teardown_appcontext"):
-            setattr(app, name, watch_teardown(getattr(app, name)))
+        watch_teardown(app)
         app.extensions[_PREPARED] = True
     if SHOPS not in request.environ:
         Audit(partial(take_survey, app)).report(request.root_path)

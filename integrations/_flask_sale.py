@@ -75,8 +75,7 @@ def check_out(spec: RouteSpec) -> Response | None:
 
 def _settle(app: Flask, response: Response, **_: object) -> None:
     """After the app's own `after_request` functions, which may still fail the request or add to the goods."""
-    delivery: Delivery | None = request.environ.pop(_DELIVERY, None)
-    if delivery is None:
+    if _DELIVERY not in request.environ:
         return
     body: Iterable[bytes] = cast(Iterable[bytes], response.response)
     if response.is_sequence:
@@ -88,6 +87,8 @@ def _settle(app: Flask, response: Response, **_: object) -> None:
         start_response(response.status, response.headers.to_wsgi_list())
         return body
 
+    # Only now, since from here on `deliver` ends the sale whatever happens.
+    delivery: Delivery = request.environ.pop(_DELIVERY)
     response.status, headers, delivered = deliver(delivery, respond)
     response.headers = Headers(headers)
     setattr(g, CHARGED, delivery)
@@ -96,11 +97,15 @@ def _settle(app: Flask, response: Response, **_: object) -> None:
 
 
 def _end(app: Flask, exc: BaseException | None = None, **_: object) -> None:
+    _abandon_if_open()
+    if isinstance(exc, Exception):
+        _flag_failure()
+
+
+def _abandon_if_open() -> None:
     delivery: Delivery | None = request.environ.pop(_DELIVERY, None)
     if delivery is not None:
         drive(delivery.abandon("the handler raised"))
-    elif isinstance(exc, Exception):
-        _flag_failure()
 
 
 def _flag_failure() -> None:
@@ -109,7 +114,22 @@ def _flag_failure() -> None:
         drive(delivery.fail_late())
 
 
-def watch_teardown(tear_down: Callable[..., None]) -> Callable[..., None]:
+def watch_teardown(app: Flask) -> None:
+    tear_down_request = _flagging_failure(app.do_teardown_request)
+
+    def end_request(*args: Any, **kwargs: Any) -> None:
+        # Flask's signal is skipped if a teardown function raises. A sale that was
+        # left open would be taken to cover this thread's next request.
+        try:
+            tear_down_request(*args, **kwargs)
+        finally:
+            _abandon_if_open()
+
+    app.do_teardown_request = end_request  # type: ignore[method-assign]
+    app.do_teardown_appcontext = _flagging_failure(app.do_teardown_appcontext)  # type: ignore[method-assign]
+
+
+def _flagging_failure(tear_down: Callable[..., None]) -> Callable[..., None]:
     """An app may commit its work there, which is after the payment has been settled."""
 
     @wraps(tear_down)

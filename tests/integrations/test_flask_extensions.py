@@ -3,6 +3,7 @@
 import functools
 import logging
 import sys
+from contextlib import suppress
 
 import flask_restful
 import pytest
@@ -68,7 +69,16 @@ class Keeping:
         return self.inner(*arguments)
 
 
+def knowing_the_app(inner):
+    """As an extension does, which keeps the app beside what it wraps, and puts itself in its place."""
+    app = inner.__self__
+    app.wsgi_app = Keeping(inner)
+    app.wsgi_app.app = app
+    return app.wsgi_app
+
+
 WRAPPERS = {
+    "an extension": knowing_the_app,
     "ProxyFix": ProxyFix,
     "a closure": lambda inner: lambda environ, start_response: inner(environ, start_response),
     "a partial": lambda inner: functools.partial(lambda app, *arguments: app(*arguments), inner),
@@ -408,3 +418,25 @@ def test_a_failure_after_settlement_is_flagged(app, buy, stack, hook):
         ("settled", APP_FAILED),
         *[("released", None)] * (hook == "request_finished"),
     ]
+
+
+@pytest.mark.parametrize("fault", ["every hook fails", "the body cannot be encoded"])
+def test_a_sale_that_breaks_off_does_not_pay_for_the_threads_next_request(app, market, fault):
+    def fail_if_asked(result):
+        if "fail" in request.headers and fault == "every hook fails":
+            raise RuntimeError("the database is down")
+        return result
+
+    app.after_request(fail_if_asked)
+    app.teardown_request(fail_if_asked)
+
+    @app.get("/x")
+    @paywall("$0.01")
+    def view():
+        return Response(["\ud800" if "fail" in request.headers else "goods"])
+
+    client = app.test_client()
+    with suppress(RuntimeError):
+        client.get("/x", headers=market.buyer.sign(client.get("/x")) | {"fail": "1"})
+    assert client.get("/x").status_code == 402
+    assert [entry["state"] for entry in ledger_of(app)] == ["released"]
