@@ -12,14 +12,14 @@ from functools import partial
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
-from flask import Flask, Request, Response, g, request, request_started
+from flask import Flask, Request, Response, request, request_started
 from werkzeug.exceptions import HTTPException
 
 from x402_pricing.shop.for_web import Audit, RouteSpec
 
 from ._app_shops import EXTENSION, AppShops
 from ._cors import add_cross_origin
-from ._flask_sale import CHARGED, CHECKED_OUT, check_out, warn_of_unsold_routes, watch_teardown
+from ._flask_sale import CHECKED_OUT, check_out, note_start, warn_of_unsold_routes, watch_teardown
 from ._flask_views import Guarded, misplaced_paywall, price_of
 from ._survey import take_survey
 from ._wsgi import SHOPS
@@ -134,7 +134,7 @@ def adopt(app: Flask, shops: AppShops) -> None:
 
 def _prepare(app: Flask, **_: object) -> None:
     """At an app's first request. A decorator alone has no earlier sight of its app."""
-    g.pop(CHARGED, None)  # an app context may outlast its requests
+    note_start()
     if _PREPARED in app.extensions:
         return
     with _preparing:

@@ -8,6 +8,7 @@ from wsgiref.types import StartResponse
 
 from flask import Flask, Request, Response, current_app, g, request, request_finished
 from flask import request_tearing_down as request_ended
+from flask.globals import request_ctx
 from werkzeug.datastructures import Headers
 from werkzeug.wsgi import ClosingIterator
 
@@ -21,7 +22,8 @@ from ._wsgi import PAYMENT, SHOPS, already_charged, decoded
 from ._wsgi_delivery import deliver
 
 CHECKED_OUT = "x402_pricing.checked_out"
-CHARGED = "_x402_pricing_charged"  # on `g`, which outlasts the request's own teardown
+_CHARGED = "_x402_pricing_charged"  # on `g`, which outlasts the request's own teardown
+_CONTEXT = "x402_pricing.context"
 _DELIVERY = "x402_pricing.delivery"
 _opening = threading.Lock()
 
@@ -91,7 +93,7 @@ def _settle(app: Flask, response: Response, **_: object) -> None:
     delivery: Delivery = request.environ.pop(_DELIVERY)
     response.status, headers, delivered = deliver(delivery, respond)
     response.headers = Headers(headers)
-    setattr(g, CHARGED, delivery)
+    setattr(g, _CHARGED, delivery)
     if delivered is not body:
         response.response, response.direct_passthrough = delivered, False
 
@@ -102,14 +104,26 @@ def _end(app: Flask, exc: BaseException | None = None, **_: object) -> None:
         _flag_failure()
 
 
+def note_start() -> None:
+    g.pop(_CHARGED, None)  # an app context may outlast its requests
+    request.environ[_CONTEXT] = _this_context()
+
+
+def _this_context() -> int:
+    return id(request_ctx._get_current_object())  # type: ignore[attr-defined]
+
+
 def _abandon_if_open() -> None:
+    context = _this_context()
+    if request.environ.get(_CONTEXT, context) != context:
+        return  # a copy, as made for a thread, is torn down while the request goes on
     delivery: Delivery | None = request.environ.pop(_DELIVERY, None)
     if delivery is not None:
         drive(delivery.abandon("the handler raised"))
 
 
 def _flag_failure() -> None:
-    delivery: Delivery | None = g.pop(CHARGED, None)
+    delivery: Delivery | None = g.pop(_CHARGED, None)
     if delivery is not None:
         drive(delivery.fail_late())
 

@@ -3,11 +3,23 @@
 import functools
 import logging
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import flask_restful
 import pytest
-from flask import Blueprint, Flask, Response, abort, g, redirect, request, request_finished
+from flask import (
+    Blueprint,
+    Flask,
+    Response,
+    abort,
+    after_this_request,
+    copy_current_request_context,
+    g,
+    redirect,
+    request,
+    request_finished,
+)
 from flask.views import MethodView
 from flask_caching import Cache
 from flask_cors import CORS, cross_origin
@@ -440,3 +452,24 @@ def test_a_sale_that_breaks_off_does_not_pay_for_the_threads_next_request(app, m
         client.get("/x", headers=market.buyer.sign(client.get("/x")) | {"fail": "1"})
     assert client.get("/x").status_code == 402
     assert [entry["state"] for entry in ledger_of(app)] == ["released"]
+
+
+@pytest.mark.parametrize("where", ["the view", "a thread of the view", "a thread after the view"])
+def test_a_copy_of_the_request_context_does_not_end_the_sale(app, buy, market, where):
+    def use_a_copy():
+        work = copy_current_request_context(lambda: None)
+        if where == "the view":
+            return work()
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(work).result()
+
+    @app.get("/x")
+    @paywall("$0.01")
+    def view():
+        if where == "a thread after the view":
+            after_this_request(lambda response: use_a_copy() or response)
+        else:
+            use_a_copy()
+        return "goods"
+
+    assert (buy().text, market.received()) == ("goods", "0.01")
