@@ -1,6 +1,5 @@
 """The routes of a Django project, Django REST framework's among them."""
 
-import re
 from collections.abc import Hashable, Iterable, Iterator
 from importlib import import_module
 from itertools import product
@@ -8,6 +7,7 @@ from typing import Any
 
 from x402_pricing.shop.for_web import ANY_METHOD, Survey, working_methods
 
+from ._angled import with_wildcards
 from ._django_regex import ANYTHING, fixed_start, paths_of
 from ._layers import decorators_of, held_by, is_a
 
@@ -44,8 +44,7 @@ def _spellings(pattern: Any, is_include: bool) -> list[str] | None:
     if is_a(pattern, _RESOLVERS, "LocalePrefixPattern"):
         return ["{language}/"] if pattern.prefix_default_language else ["", "{language}/"]
     if is_a(pattern, _RESOLVERS, "RoutePattern"):
-        with_wildcards = re.sub(r"<path:(\w+)>", r"{\1:path}", str(pattern))
-        return [re.sub(r"<(?:\w+:)?(\w+)>", r"{\1}", with_wildcards)]
+        return [with_wildcards(str(pattern))]
     return paths_of(pattern.regex.pattern, is_include)
 
 

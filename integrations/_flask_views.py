@@ -1,9 +1,8 @@
 """Marking the priced views of a Flask app, and finding them again under other decorators."""
 
 import inspect
-import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -13,7 +12,8 @@ from flask import Flask
 
 from x402_pricing.shop.for_web import Route, RouteSpec, Shop, Survey, working_methods
 
-from ._layers import decorators_of, held_by
+from ._angled import in_braces, with_wildcards
+from ._layers import decorators_of, held_by, identity_of
 from ._placement import place_as_decorator
 
 # What `@paywall` was written above, and on which line. Flask must never be given one of these bare.
@@ -99,14 +99,10 @@ def _is_also_routed_with_its_price(app: Flask, bare: object) -> bool:
     return False
 
 
-def _template(rule: str) -> str:
-    return re.sub(r"<(?:[^>]*:)?(\w+)>", r"{\1}", rule)
-
-
 def bind(shop: Shop, spec: RouteSpec, method: str, rule: str) -> Route:
     key = id(spec), method, rule
     return shop.routes.in_code.get(key) or shop.routes.add_in_code(
-        key, method, _template(rule), spec
+        key, method, in_braces(rule), spec
     )
 
 
@@ -131,16 +127,16 @@ def survey_flask(survey: Survey, prefix: str, app: Flask) -> None:
         mistake = misplaced_paywall(app, view)
         if mistake:
             survey.mistakes.append(mistake)
-        path = prefix + _template(re.sub(r"<path:(\w+)>", r"{\1:path}", rule.rule))
+        path = prefix + with_wildcards(rule.rule)
         for method in working_methods(rule.methods or ["*"]):
             survey.add([method], path, _work_of(view, method), price_of(view, method))
 
 
-def _work_of(view: Any, method: str) -> tuple[object, ...]:
+def _work_of(view: Any, method: str) -> Hashable:
     """Equal for the routes that run the same code."""
-    innermost, view_class = inspect.unwrap(view), _view_class(view)
+    view_class = _view_class(view)
     if view_class is None:
-        return (innermost if inspect.ismethod(innermost) else id(innermost),)
-    held = held_by(innermost)
+        return identity_of(view)
+    held = held_by(inspect.unwrap(view))
     arguments = repr((held.get("class_args"), held.get("class_kwargs")))
     return view_class, _handler_name(view_class, method), arguments

@@ -3,7 +3,7 @@
 import inspect
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from functools import partial
 from types import FunctionType, MethodType
@@ -15,11 +15,15 @@ _USUAL_NAMES = ("app", "wsgi_app", "asgi_app", "application", "wsgi_application"
 
 def layers(outermost: object, is_last: Callable[[object], bool]) -> Iterator[object]:
     """An app and all that it may pass a request on to, nearest first, but nothing inside an `is_last`."""
+    return _walk(outermost, lambda layer: [] if is_last(layer) else _wrapped_by(layer))
+
+
+def _walk(outermost: object, inside: Callable[[object], list[object]]) -> Iterator[Any]:
     seen, waiting = {id(outermost): outermost}, deque([outermost])
     while waiting and len(seen) <= _MAX_LAYERS:
         layer = waiting.popleft()
         yield layer
-        for inner in () if is_last(layer) else _wrapped_by(layer):
+        for inner in inside(layer):
             if id(inner) not in seen:
                 seen[id(inner)] = inner
                 waiting.append(inner)
@@ -63,14 +67,13 @@ def held_by(wrapper: Any) -> dict[str, Any]:
 
 def decorators_of(view: object) -> Iterator[Any]:
     """A view and what it wraps, from the outside in."""
-    seen, waiting = {id(view): view}, deque([view])
-    while waiting and len(seen) <= _MAX_LAYERS:
-        layer = waiting.popleft()
-        yield layer
-        for inner in _decorated_by(layer):
-            if id(inner) not in seen:
-                seen[id(inner)] = inner
-                waiting.append(inner)
+    return _walk(view, _decorated_by)
+
+
+def identity_of(view: Any) -> Hashable:
+    """Equal for one function under any decorators. A bound method is made anew each time that it is named."""
+    innermost = inspect.unwrap(view)
+    return innermost if inspect.ismethod(innermost) else id(innermost)
 
 
 def _decorated_by(layer: Any) -> list[object]:

@@ -10,6 +10,7 @@ from starlette.routing import Host, Mount, Route, WebSocketRoute
 
 from x402_pricing.shop.for_web import ANY_METHOD, RouteSpec, Survey, working_methods
 
+from ._layers import identity_of
 from ._operations import operations, original
 
 _HANDLER_NAMES = ("get", "post", "put", "patch", "delete")
@@ -42,9 +43,8 @@ def _survey_route(survey: Survey, path: str, operation: Any) -> None:
             if hasattr(endpoint, name):
                 survey.add([name.upper()], path, (id(endpoint), name), in_code)
         return
-    # A bound method is made anew each time that it is named.
-    view = endpoint if inspect.ismethod(endpoint) else id(inspect.unwrap(endpoint))
-    survey.add(working_methods(operation.methods or [ANY_METHOD]), path, view, in_code)
+    methods = working_methods(operation.methods or [ANY_METHOD])
+    survey.add(methods, path, identity_of(endpoint), in_code)
 
 
 def _price_in_code(survey: Survey, operation: Any) -> RouteSpec | None:

@@ -1,0 +1,12 @@
+"""Paths as Flask and Django write them, with `<converter:name>`."""
+
+import re
+
+
+def in_braces(path: str) -> str:
+    return re.sub(r"<(?:[^>]*:)?(\w+)>", r"{\1}", path)
+
+
+def with_wildcards(path: str) -> str:
+    """The same, but a parameter that takes slashes becomes `{name:path}`."""
+    return in_braces(re.sub(r"<path:(\w+)>", r"{\1:path}", path))
