@@ -35,7 +35,7 @@ def check(
     Exits with 1 if a price is attached wrongly.
     """
     from ..gateway.app import destinations
-    from .targets import is_app, load
+    from .targets import load, names_an_app
 
     while_loading = BufferingHandler(10_000)
     log.addHandler(while_loading)
@@ -47,7 +47,7 @@ def check(
         destinations(sellers[0].shop.settings)
     findings = [("warning", record.getMessage()) for record in while_loading.buffer]
     if not _list_routes(sellers):
-        findings.append(("warning", _NO_ROUTES[is_app(target)]))
+        findings.append(("warning", _NO_ROUTES[names_an_app(target)]))
     findings += [finding for seller in sellers for finding in _findings(seller)]
     for level, text in dict.fromkeys(findings):
         print(f"{level}: {printable(text)}", flush=True)
@@ -112,7 +112,7 @@ def quote(
         share_demand,
     )
 
-    from .targets import is_app, load
+    from .targets import load, names_an_app
 
     _refuse_swapped(target, method, url)
     if any(":" not in text for text in header or ()):
@@ -143,7 +143,7 @@ def quote(
             share_demand(seller.shop.engines, seller.shop.store)
             route, request.params = found
             priced = preview_route(seller.shop, route, request, buyer)
-    if priced["route"] is None and not is_app(target):
+    if priced["route"] is None and not names_an_app(target):
         priced["steps"] = [f"{target} has no such route; for prices in code, give module:app"]
         if not as_json:
             print(f"{printable(url)}: {printable(priced['steps'][0])}")

@@ -13,17 +13,17 @@ from .._layers import takes
 from .common import settings_of
 from .sellers import Seller, sellers_of
 
-_APP = re.compile(r"(?P<name>.+:\w+)(\(\))?")
+_APP = re.compile(r".+:\w+(\(\))?")
 
 
-def is_app(target: str) -> bool:
+def names_an_app(target: str) -> bool:
     return _APP.fullmatch(target) is not None and not os.path.exists(target)
 
 
 def load(target: str, reads_store: bool) -> list[Seller]:
     """Outermost first."""
     with only_looking(reads_store):
-        if is_app(target):
+        if names_an_app(target):
             with redirect_stdout(sys.stderr):  # what an app prints as it loads is not our answer
                 return sellers_of(_load_app(target), target)
         _refuse_python(target)

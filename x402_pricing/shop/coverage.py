@@ -17,9 +17,9 @@ class Coverage:
     def __init__(
         self, configured: Sequence[tuple[Pattern, Route]], app: AppRoutes, root: str
     ) -> None:
-        self.app = app
+        self._app = app
         self.dead: dict[Route, Pattern] = {}
-        self._covered_by: dict[Pattern, list[Route]] = defaultdict(list)
+        self._covered_by: dict[Pattern, Route] = {}  # the first, which takes its requests
         self._partly_priced: set[Pattern] = set()
         for pattern, route in configured:
             spellings = [pattern, *_without_root(pattern, root)]
@@ -28,7 +28,7 @@ class Coverage:
                 self.dead[route] = pattern
 
     def _note(self, pattern: Pattern, route: Route) -> bool:
-        reached = self.app.overlapping(pattern)
+        reached = self._app.overlapping(pattern)
         parts = [
             part
             for found in reached
@@ -37,7 +37,7 @@ class Coverage:
         ]
         covered = [part.pattern for part in parts if pattern.covers(part.pattern)]
         for part in covered:
-            self._covered_by[part].append(route)
+            self._covered_by.setdefault(part, route)
         if not (covered or route.free):
             self._partly_priced.update(_narrowest([part.pattern for part in parts]))
         return bool(reached)
@@ -45,7 +45,7 @@ class Coverage:
     def leaks(self) -> Iterator[str]:
         """A warning for each view that has a price on one way to it, and none on another."""
         by_view: dict[Hashable, list[AppRoute]] = defaultdict(list)
-        for route in self.app.all:
+        for route in self._app.all:
             if route.view is not None:
                 by_view[route.view] += _by_method(route)
         for ways in by_view.values():
@@ -55,9 +55,9 @@ class Coverage:
                 yield _leak(priced[0], unpriced)
 
     def _has_price(self, way: AppRoute) -> bool:
-        # The first configured route takes the request. If that is free, a price in code still holds.
+        # Behind a free configured route, a price in code still holds.
         covering = self._covered_by.get(way.pattern)
-        is_configured = covering is not None and not covering[0].free
+        is_configured = covering is not None and not covering.free
         return is_configured or way.charges_in_code or way.pattern in self._partly_priced
 
 

@@ -1,6 +1,6 @@
 """Trying a request on the prices without selling anything or moving any of them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TypeAlias, TypedDict
 from urllib.parse import unquote, urlsplit
 
@@ -120,12 +120,11 @@ def _describe(route: Route, offer: Offer) -> Preview:
     )
 
 
-def _known_in_code(shop: Shop) -> list[tuple[Pattern, Route]]:
+def _known_in_code(shop: Shop) -> Iterator[tuple[Pattern, Route]]:
+    """Lazily, since a configured route often settles it."""
     shop.routes.discover()
-    return [
-        (read_template(route.definition.method, route.definition.path), route)
-        for route in list(shop.routes.in_code.values())
-    ]
+    for route in list(shop.routes.in_code.values()):
+        yield read_template(route.definition.method, route.definition.path), route
 
 
 def _index_of(routes: Iterable[tuple[Pattern, Route | None]]) -> RouteIndex[Route | None]:
