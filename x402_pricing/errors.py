@@ -45,6 +45,10 @@ class StoreError(Exception):
     """The store is down, full or read-only."""
 
 
+class CommitUnknown(StoreError):
+    """The store went away during a commit, and did not come back to say whether it was made."""
+
+
 def store_down() -> RequestError:
     return RequestError(
         503, "store_unavailable", "Payments cannot be recorded now; nothing was charged.", 5

@@ -16,7 +16,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
-from x402_pricing.errors import ConfigError, StoreError, log
+from x402_pricing.errors import CommitUnknown, ConfigError, StoreError, log
 from x402_pricing.pricing import Config, open_shop
 from x402_pricing.shop.for_operators import check_admin_token, load_json
 
@@ -29,6 +29,8 @@ MAX_BODY = 256 * 1024
 PATHS = ("/api/governance/", "/v0/prices/", "/dashboard/", "/metrics/")
 _API = (*records.OPERATIONS, *dashboard.OPERATIONS)
 _HEADERS = {"cache-control": "no-store", "x-content-type-options": "nosniff"}
+_STORE_DOWN = "The store cannot be reached; try again."
+_MAY_BE_SAVED = "The store went away, and may have saved this; look before you try again."
 
 
 @cache
@@ -107,7 +109,8 @@ class AdminApp:
                 response = _error(error)
             except StoreError as error:
                 log.error("the admin API cannot use the store: %s", error)
-                response = _error(ApiError(503, "The store cannot be reached; try again."))
+                message = _MAY_BE_SAVED if isinstance(error, CommitUnknown) else _STORE_DOWN
+                response = _error(ApiError(503, message))
             response.headers.update(_HEADERS)
             return response
 

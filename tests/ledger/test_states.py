@@ -70,8 +70,9 @@ def test_a_change_that_is_not_in_the_table_is_refused():
 
 
 def test_what_has_ended_for_certain_stays_so_and_claims_are_freed_only_where_no_money_moved():
-    for (state, _), transition in TRANSITIONS.items():
-        if state in ("settled", "refused", "covered", "tab"):
+    for (state, event), transition in TRANSITIONS.items():
+        taken_back = (state, event) == ("tab", Event.STORE_FAILED)
+        if state in ("settled", "refused", "covered", "tab") and not taken_back:
             assert (transition.to, transition.claims, transition.holds) == (
                 state,
                 Claims.KEEP,

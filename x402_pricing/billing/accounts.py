@@ -116,7 +116,7 @@ def update_holds(
             charged = Account(txn, hold["buyer"]).close_hold(hold, action, payment_id, charged)
         elif hold["kind"] == "bill":
             Account(txn, hold["buyer"]).update_payment(hold, action, payment_id, charged)
-        elif action is not HoldAction.VOID:
+        elif action not in (HoldAction.VOID, HoldAction.REVERSE):
             continue  # units are taken as they are held, so only giving them back is left to do
         elif hold["kind"] == "pass_use":
             return_pass_units(txn, hold)

@@ -56,6 +56,7 @@ class HoldAction(Enum):
     FREEZE = auto()  # nobody knows whether it moved, so waiting for the hold is pointless
     CAPTURE = auto()
     VOID = auto()
+    REVERSE = auto()  # undo a capture, for a request on credit whose goods were withheld
 
 
 class HoldOwner(NamedTuple):
@@ -112,6 +113,6 @@ def purchase_after(
     """Once money may have moved, a purchase no longer lapses: a second one could charge the buyer twice."""
     if purchase and purchase["id"] != payment_id:
         return purchase
-    if action in (HoldAction.CAPTURE, HoldAction.VOID):
+    if action not in (HoldAction.EXTEND, HoldAction.FREEZE):
         return None
     return {"id": payment_id, "lapses": None, "stuck": action is HoldAction.FREEZE}

@@ -109,6 +109,8 @@ def update_purchase(
     record["buying"] = purchase_after(record.get("buying"), payment_id, action)
     if action is HoldAction.CAPTURE:
         record |= {"pass": hold["pass"], "used": hold["units"], "bought_by": payment_id}
+    elif action is HoldAction.REVERSE and record.get("bought_by") == payment_id:
+        record = {"buying": record["buying"]}
     txn.set(hold["key"], record if any(record.values()) else None)
 
 

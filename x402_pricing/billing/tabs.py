@@ -164,10 +164,12 @@ class Account:
                 tariff, before = Tariff.load(hold["tariff"]), _total(tab, hold["total"])
                 charged = trimmed(tariff.cost(before + quantity) - tariff.cost(before))
                 tab["totals"][hold["total"]] = str(before + quantity)
-            line = tab["lines"].setdefault(hold["line"], _Line(quantity="0", amount="0"))
-            line["quantity"] = _plus(line["quantity"], quantity)
-            line["amount"] = _plus(line["amount"], charged)
-            tab["balance"] = _plus(tab["balance"], charged)
+            _add_charge(tab, hold["line"], quantity, charged)
+        elif action is HoldAction.REVERSE:
+            quantity = Decimal(hold["quantity"])
+            if hold["total"] and hold["total"] in tab["totals"]:
+                tab["totals"][hold["total"]] = str(_total(tab, hold["total"]) - quantity)
+            _add_charge(tab, hold["line"], -quantity, -charged)
         self._save()
         return charged
 
@@ -222,6 +224,13 @@ class Account:
             "balance": plain(self.bill().amount),
             "tabs": tabs,
         }
+
+
+def _add_charge(tab: _Tab, label: str, quantity: Decimal, amount: Decimal) -> None:
+    line = tab["lines"].setdefault(label, _Line(quantity="0", amount="0"))
+    line["quantity"] = _plus(line["quantity"], quantity)
+    line["amount"] = _plus(line["amount"], amount)
+    tab["balance"] = _plus(tab["balance"], amount)
 
 
 def _total(tab: _Tab, total: str) -> Decimal:

@@ -10,7 +10,7 @@ from ..billing.accounts import Reservation, has_allowance, reserve_on_credit, re
 from ..billing.features import describe_features
 from ..billing.holds import Busy, HoldOwner, PayNow, Stale
 from ..billing.passes import find_pass
-from ..errors import RequestError
+from ..errors import CommitUnknown, RequestError
 from ..flow import Flow, Sleep
 from ..ledger.claims import check_unclaimed, claims_for, is_quote_claimed
 from ..ledger.entries import Entry, OpenPayment, Signed, new_id
@@ -149,10 +149,19 @@ def _signed(verified: VerifiedPayment) -> Signed:
 
 def _patiently(services: Services, work: Callable[[Transaction], _Opened]) -> Flow[_Opened]:
     give_up_at, pause = time.monotonic() + PATIENCE, 0.005
+    tried: list[_Opened] = []
+
+    def attempt(txn: Transaction) -> _Opened:
+        tried.append(work(txn))
+        return tried[-1]
+
     while True:
         try:
-            opened: _Opened = yield services.transaction(work, True)
+            opened: _Opened = yield services.transaction(attempt, True)
             return opened
+        except CommitUnknown:
+            tried[-1][1].release_if_opened()
+            raise
         except Busy as busy:
             if busy.stuck or time.monotonic() > give_up_at:
                 message = "An earlier request or payment of yours has not ended; nothing was charged for this one."

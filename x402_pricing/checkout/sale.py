@@ -2,7 +2,7 @@
 
 from ..billing.accounts import Reservation
 from ..billing.features import describe_features
-from ..errors import log, store_down
+from ..errors import log
 from ..flow import SHIELD, Flow
 from ..ledger.entries import Entry
 from ..ledger.live import LiveEntry
@@ -187,8 +187,8 @@ class Sale:
             live.note(event, entry)
             yield from live.write()
             return None
-        on_record = yield from live.write_before_charging(event, entry)
-        return None if on_record else Rejection(store_down())
+        refusal = yield from live.write_before_charging(event, entry)
+        return Rejection(refusal) if refusal else None
 
     def _settle(
         self, live: LiveEntry, entry: Entry, verified: VerifiedPayment, delivered: bool

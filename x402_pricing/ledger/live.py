@@ -4,13 +4,14 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from ..errors import StoreError, log
+from ..errors import CommitUnknown, RequestError, StoreError, log, store_down
 from ..flow import Flow
 from ..store.base import Store, Transacting, Transaction
 from ..values.money import plain
 from .entries import Entry, OpenPayment
 from .refusals import clear_refusals, note_refusal
 from .states import Change, Event, IllegalChange, advance
+from .stored import load_state
 from .writes import write_changes
 
 
@@ -78,8 +79,11 @@ class LiveEntry:
         except IllegalChange as refusal:
             self._report(refusal)
 
-    def write_before_charging(self, event: Event, learned: Entry) -> Flow[bool]:
-        """Note and write a charge that may be made only once it is on record. If it cannot be, release it."""
+    def write_before_charging(self, event: Event, learned: Entry) -> Flow[RequestError | None]:
+        """Note and write a charge that may be made only once it is on record.
+
+        If it cannot be, this releases it, and gives what to tell the buyer.
+        """
         unwritten_before = self._unwritten
         self.note(event, learned)
         try:
@@ -88,12 +92,25 @@ class LiveEntry:
             log.error(
                 "payment %s was not taken, since it could not be recorded: %s", learned.id, error
             )
-            self._unwritten = unwritten_before
-            self.open_payment = self.open_payment._replace(delivered=False)
-            self.note(Event.STORE_FAILED, learned._replace(reason="store_unavailable"))
+            self._unwritten, self.entry = unwritten_before, learned
+            self._note_store_failure()
             self._late_writes.add(self._write_late)
-            return False
-        return True
+            return _in_doubt(learned) if isinstance(error, CommitUnknown) else store_down()
+        return None
+
+    def release_if_opened(self) -> None:
+        """For a pending entry that may or may not have been written: once the store is back, undo it."""
+
+        def release(txn: Transaction) -> None:
+            if load_state(txn, self.entry.id):
+                self._write_late(txn)
+
+        self._note_store_failure()
+        self._late_writes.add(release)
+
+    def _note_store_failure(self) -> None:
+        self.open_payment = self.open_payment._replace(delivered=False)
+        self.note(Event.STORE_FAILED, self.entry._replace(reason="store_unavailable"))
 
     def _write_now(self) -> Flow[None]:
         self.entry = yield self._transaction(partial(self._write, self._unwritten), True)
@@ -121,3 +138,11 @@ class LiveEntry:
     def _report(self, refusal: IllegalChange) -> None:
         if refusal.state != self.entry.state:  # otherwise it was only written already
             log.error("%s; its worker has it as %s", refusal, self.entry.state)
+
+
+def _in_doubt(entry: Entry) -> RequestError:
+    message = (
+        "The store went away while this was being recorded. Any charge for it is taken back "
+        f"when the store returns; if one stays, give the seller the id {entry.id}."
+    )
+    return RequestError(503, "store_unavailable", message, 5)

@@ -44,7 +44,7 @@ OTHER_AMOUNT = "another amount was transferred than was due; look on the chain"
 class Event(IntEnum):
     # From the worker.
     HANDLER_FAILED = auto()
-    STORE_FAILED = auto()  # the charge could not be recorded, so it was not made
+    STORE_FAILED = auto()  # the charge was not seen to be recorded, so the goods were withheld
     COVERED = auto()  # served on a pass or an allowance
     PUT_ON_TAB = auto()
     SETTLEMENT_SENT = auto()
@@ -92,7 +92,7 @@ class Transition(NamedTuple):
 
 
 _EXTEND, _FREEZE = HoldAction.EXTEND, HoldAction.FREEZE
-_CAPTURE, _VOID = HoldAction.CAPTURE, HoldAction.VOID
+_CAPTURE, _VOID, _REVERSE = HoldAction.CAPTURE, HoldAction.VOID, HoldAction.REVERSE
 # Where reconciling or an operator may have put the entry of a worker that is still alive.
 _GIVEN_UP: tuple[State, ...] = ("unknown", "unspent", "released")
 _UNSENT: tuple[State, ...] = ("pending", *_GIVEN_UP)
@@ -104,6 +104,7 @@ _ROWS: list[tuple[tuple[State, ...], Event, State, Claims, HoldAction | None, Fl
     # from          event                        to          claims       holds     flag
     (_UNSENT,       Event.HANDLER_FAILED,        "released", Claims.FREE, _VOID,    Flag.KEEP),
     (UNFINISHED,    Event.STORE_FAILED,          "released", Claims.FREE, _VOID,    Flag.KEEP),
+    (("tab",),      Event.STORE_FAILED,          "released", Claims.FREE, _REVERSE, Flag.KEEP),
     (_UNSENT,       Event.COVERED,               "covered",  Claims.KEEP, _CAPTURE, Flag.KEEP),
     (_UNSENT,       Event.PUT_ON_TAB,            "tab",      Claims.KEEP, _CAPTURE, Flag.KEEP),
     (_UNSENT,       Event.SETTLEMENT_SENT,       "settling", Claims.KEEP, _EXTEND,  Flag.KEEP),

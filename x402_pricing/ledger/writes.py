@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 from ..billing.accounts import update_holds
-from ..billing.holds import Hold, without_units
+from ..billing.holds import Hold, HoldAction, without_units
 from ..store.base import Transaction
+from ..values.money import ZERO
 from .claims import free_claims, take_claims
 from .entries import UNFINISHED, Entry, OpenPayment, State
 from .states import TRANSITIONS, Change, Claims, IllegalChange, Transition
-from .stored import load_open, load_state, save_entry, save_open
+from .stored import load_entry, load_open, load_state, save_entry, save_open
 
 
 def write_pending(txn: Transaction, entry: Entry, open_payment: OpenPayment) -> None:
@@ -56,6 +57,8 @@ def _holds_in_force(txn: Transaction, change: Change, stored_state: State) -> tu
         return ()
     if stored_state in ("unspent", "released"):  # they have been voided once
         return without_units(holds)
+    if stored_state == "tab":  # they have been captured, and are only needed to reverse that
+        return tuple(holds)
     stored = load_open(txn, change.entry.id)
     return tuple(stored.holds) if stored else ()
 
@@ -66,7 +69,10 @@ def _carry_out(
     entry, open_payment = change.entry, change.open_payment
     if transition.claims is Claims.FREE and not open_payment.delivered:
         free_claims(txn, open_payment.claims, entry.id)
-    if transition.holds and holds:
+    if transition.holds is HoldAction.REVERSE:
+        on_tab = load_entry(txn, entry.id)
+        update_holds(txn, holds, transition.holds, entry.id, on_tab.charged if on_tab else ZERO)
+    elif transition.holds and holds:
         return entry._replace(
             charged=update_holds(txn, holds, transition.holds, entry.id, entry.charged)
         )

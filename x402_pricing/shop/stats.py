@@ -9,6 +9,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from ..checkout.route import Route
+from ..errors import CommitUnknown
 from ..store.base import Store, Tally
 from ..values.money import from_units, to_units
 
@@ -77,6 +78,8 @@ class Stats:
             )
         try:
             store.tally(tallies)
+        except CommitUnknown:  # sending them again could count them twice
+            raise
         except Exception:
             with self._lock:
                 for key, count in counts.items():

@@ -47,7 +47,10 @@ class Tally(NamedTuple):
 
 
 class Store(ABC):
-    """Every method raises `StoreError` when the store is down, full or read-only."""
+    """Every method raises `StoreError` when the store is down, full or read-only.
+
+    Nothing has then been written, unless the error is a `CommitUnknown`.
+    """
 
     @abstractmethod
     def prepare(self) -> None:
