@@ -58,6 +58,55 @@ def test_documents_are_listed_in_order_across_pages(connect):
     assert list(opened.scan("things", after="0697")) == [698, 699]
 
 
+def test_tagged_documents_are_listed_in_order_across_pages(connect):
+    def work(txn):
+        for number in range(1400):
+            txn.save("things", f"{number:04}", number)
+            txn.tag("odd" if number % 2 else "oddest", f"{number:04}")
+        txn.tag("odd", "0001")
+        txn.tag("odd", "gone")
+
+    def tagged(**order):
+        return [n for page in opened.pages("things", tag="odd", **order) for _, n in page]
+
+    opened = connect()
+    opened.transact(work)
+    assert tagged() == tagged(newest_first=True)[::-1] == [*range(1, 1400, 2)]
+    assert (tagged(after="1395"), tagged(after="0005", newest_first=True)) == ([1397, 1399], [3, 1])
+
+
+def test_all_that_it_holds_can_be_listed(connect):
+    awkward = ["tabs:*", "tabs:[a]", "tabs:%00", "tabs:\0", "tabs:é\\", "tabs:'_"]
+    keys = [*awkward, *(f"tabs:{number}" for number in range(600))]
+    opened, later = connect(), time.time() + 500
+
+    def work(txn):
+        for key in keys:
+            txn.set(key, [key])
+        txn.set("tab", 1, later)
+        txn.set("tabs:expired", 1, time.time() - 1)
+        txn.save("things", "a", 1)
+
+    opened.transact(work)
+    opened.tally([Tally("totals", {"a": 1, "\0": 2}), Tally("demand", {"1": 3}, keep_for=500)])
+    eventually(lambda: len(list(opened.values())) == len(keys) + 1)
+    assert sorted(opened.values("tabs:")) == sorted((key, [key], None) for key in keys)
+    for key in awkward:
+        assert [value.key for value in opened.values(key)] == [key]
+    assert [value.expires for value in opened.values() if value.key == "tab"] == [
+        pytest.approx(later, abs=5)
+    ]
+    assert (opened.collections(), opened.count("things"), opened.count("none")) == (
+        ["things"],
+        1,
+        0,
+    )
+    assert sorted(opened.counts()) == [
+        ("demand", {"1": 3}, pytest.approx(later, abs=30)),
+        ("totals", {"a": 1, "\0": 2}, None),
+    ]
+
+
 def test_counts_add_up(connect):
     connect().tally([Tally("demand", {"1": 2, "2": 1}), Tally("other", {"1": 9})])
     assert connect().tally([Tally("none"), Tally("demand", {"1": 3}, ["2"], read=True)]) == [

@@ -1,7 +1,8 @@
 """What a store must do. All rules about money are written above this, once, as transactions."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -12,6 +13,7 @@ from ..values.json_codec import decode
 
 T = TypeVar("T")
 PAGE = 500
+FORMAT = 2  # every store has so many migrations
 _THREADS = Threads("store", 32)
 
 
@@ -35,6 +37,22 @@ class Transaction(ABC):
     def save(self, collection: str, document_id: str, document: object) -> None:
         """Saving None deletes."""
 
+    @abstractmethod
+    def tag(self, tag: str, document_id: str) -> None:
+        """Let `Store.page` find a document by `tag`, which is letters and digits. Tags are never removed."""
+
+
+class Value(NamedTuple):
+    key: str
+    content: Any
+    expires: float | None
+
+
+class Counts(NamedTuple):
+    name: str
+    fields: dict[str, int]
+    expires: float | None
+
 
 class Tally(NamedTuple):
     """An update to one named group of counters."""
@@ -53,8 +71,19 @@ class Store(ABC):
     """
 
     @abstractmethod
+    def stored_format(self) -> int:
+        """0 if it has never been prepared."""
+
+    @abstractmethod
     def prepare(self) -> None:
         """Create or migrate the stored format. Raises `ConfigError` if it is newer than this release."""
+
+    def prepare_to_read(self) -> bool:
+        """Leave an older format as it is, since workers may still be using it. Returns whether it is one."""
+        is_older = 0 < self.stored_format() < FORMAT
+        if not is_older:
+            self.prepare()
+        return is_older
 
     @abstractmethod
     def transact(self, work: Callable[[Transaction], T], write: bool = True) -> T:
@@ -66,9 +95,28 @@ class Store(ABC):
 
     @abstractmethod
     def page(
-        self, collection: str, after: str | None, newest_first: bool, limit: int
+        self,
+        collection: str,
+        after: str | None,
+        newest_first: bool,
+        limit: int,
+        tag: str | None = None,
     ) -> list[tuple[str, str]]:
         """Ids and JSON texts that follow `after` in the order asked for."""
+
+    @abstractmethod
+    def count(self, collection: str) -> int: ...
+
+    @abstractmethod
+    def collections(self) -> list[str]:
+        """Those that hold a document."""
+
+    @abstractmethod
+    def values(self, prefix: str = "") -> Iterator[Value]:
+        """Those whose key begins so, in no order."""
+
+    @abstractmethod
+    def counts(self) -> list[Counts]: ...
 
     @abstractmethod
     def tally(self, tallies: Sequence[Tally]) -> list[dict[str, int]]: ...
@@ -91,10 +139,30 @@ class Store(ABC):
     def items(
         self, collection: str, after: str | None = None, newest_first: bool = False
     ) -> Iterator[tuple[str, Any]]:
+        for page in self.pages(collection, after, newest_first):
+            yield from page
+
+    def pages(
+        self,
+        collection: str,
+        after: str | None = None,
+        newest_first: bool = False,
+        tag: str | None = None,
+    ) -> Iterator[list[tuple[str, Any]]]:
         size = 50  # most readers want only the first few
-        while rows := self.page(collection, after, newest_first, size):
-            yield from ((document_id, decode(text)) for document_id, text in rows)
+        while rows := self.page(collection, after, newest_first, size, tag):
+            yield [(document_id, decode(text)) for document_id, text in rows]
             after, size = rows[-1][0], PAGE
+
+
+def grouped_counts(rows: Iterable[tuple[str, str, int, float | None]]) -> list[Counts]:
+    """From a row for each field. A group lasts as long as its last field."""
+    groups: dict[str, Counts] = {}
+    for name, field, count, expires in sorted(rows, key=lambda row: row[3] or math.inf):
+        fields = groups[name].fields if name in groups else {}
+        fields[field] = count
+        groups[name] = Counts(name, fields, expires)
+    return list(groups.values())
 
 
 def pending_migrations(stored: int, migrations: Sequence[T]) -> Sequence[T]:

@@ -1,6 +1,8 @@
 """A store for many machines."""
 
-from collections.abc import Callable, Iterator, Sequence
+import re
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -12,16 +14,16 @@ from redis.exceptions import NoScriptError
 from redis.retry import Retry
 
 from ..errors import CommitUnknown, ConfigError, StoreError
-from .base import pending_migrations
+from ..values.json_codec import decode
+from .base import FORMAT, PAGE, Counts, Value, pending_migrations
 from .lost_answers import LOOK_UP_FOR, MARK_LASTS, Mark, Marks, look_up
 from .redis_commits import CLOSED, COMMIT, COMMIT_SHA, reads_and_writes
 from .remote import Answer, Commit, RemoteStore
 
-# Append only. The first format needs no set-up: its keys appear as they are written.
-MIGRATIONS: list[Callable[["RedisStore"], None]] = [lambda store: None]
 # One for each thread or greenlet. Past its own default of 100, redis-py raises rather than waits.
 _MAX_CONNECTIONS = 10_000
 _TIMEOUT = 2.0
+_FOR_GOOD, _GONE = -1, -2  # as PTTL answers
 
 
 class RedisStore(RemoteStore):
@@ -36,13 +38,15 @@ class RedisStore(RemoteStore):
         self._patient_client = _client_for(url, LOOK_UP_FOR)
         self._marks = Marks()
 
-    def prepare(self) -> None:
-        key = f"{self._prefix}format"
+    def stored_format(self) -> int:
         with self._translated():
-            stored = int(self._client.get(key) or 0)
-            for version, migrate in enumerate(pending_migrations(stored, MIGRATIONS), stored + 1):
-                migrate(self)
-                self._client.set(key, version)
+            return int(self._client.get(f"{self._prefix}format") or 0)
+
+    def prepare(self) -> None:
+        # No format so far needs any set-up: keys appear as they are written.
+        if pending_migrations(self.stored_format(), range(FORMAT)):
+            with self._translated():
+                self._client.set(f"{self._prefix}format", FORMAT)
 
     def commit(self, commits: Sequence[Commit]) -> Sequence[Answer]:
         answers = self._run_scripts(commits)
@@ -100,23 +104,75 @@ class RedisStore(RemoteStore):
         return f"{self._prefix}commits:{mark.slot}"
 
     def page(
-        self, collection: str, after: str | None, newest_first: bool, limit: int
+        self,
+        collection: str,
+        after: str | None,
+        newest_first: bool,
+        limit: int,
+        tag: str | None = None,
     ) -> list[tuple[str, str]]:
-        listing, start, end = (
-            ("ZREVRANGEBYLEX", "+", "-") if newest_first else ("ZRANGEBYLEX", "-", "+")
-        )
         with self._translated():
-            while True:
-                start = start if after is None else f"({after}"
-                index = f"{self._prefix}index:{collection}"
-                ids = self._client.execute_command(listing, index, start, end, "LIMIT", 0, limit)
-                texts = (
-                    self._client.hmget(f"{self._prefix}documents:{collection}", ids) if ids else []
-                )
-                rows = [row for row in zip(ids, texts, strict=True) if row[1] is not None]
-                if rows or not ids:
+            while ids := self._ids(collection, after, newest_first, limit, tag):
+                texts = self._client.hmget(f"{self._prefix}documents:{collection}", ids)
+                if rows := [row for row in zip(ids, texts, strict=True) if row[1] is not None]:
                     return rows
                 after = ids[-1]  # the whole page was deleted between the two reads
+        return []
+
+    def _ids(
+        self, collection: str, after: str | None, newest_first: bool, limit: int, tag: str | None
+    ) -> list[str]:
+        if tag is None:
+            index, lead, low, high = f"{self._prefix}index:{collection}", "", "-", "+"
+        else:  # a semicolon is the character after a colon
+            index, lead, low, high = f"{self._prefix}tags", f"{tag}:", f"[{tag}:", f"({tag};"
+        beyond = None if after is None else f"({lead}{after}"
+        if newest_first:
+            members = self._client.zrevrangebylex(index, beyond or high, low, 0, limit)
+        else:
+            members = self._client.zrangebylex(index, beyond or low, high, 0, limit)
+        return [member.removeprefix(lead) for member in members]
+
+    def count(self, collection: str) -> int:
+        with self._translated():
+            return int(self._client.hlen(f"{self._prefix}documents:{collection}"))
+
+    def collections(self) -> list[str]:
+        return self._names("documents:")
+
+    def values(self, prefix: str = "") -> Iterator[Value]:
+        keys = self._names("value:", prefix)
+        for start in range(0, len(keys), PAGE):
+            for key, text, expires in self._read_each("GET", "value:", keys[start : start + PAGE]):
+                yield Value(key, decode(text), expires)
+
+    def counts(self) -> list[Counts]:
+        return [
+            Counts(name, {field: int(n) for field, n in fields.items()}, expires)
+            for name, fields, expires in self._read_each(
+                "HGETALL", "counts:", self._names("counts:")
+            )
+        ]
+
+    def _names(self, kind: str, prefix: str = "") -> list[str]:
+        lead = self._prefix + kind
+        pattern = re.sub(r"[][*?\\]", r"\\\g<0>", lead + prefix) + "*"
+        with self._translated():
+            keys = set(self._client.scan_iter(pattern, 10_000))  # a scan may give a key twice
+        return sorted(key.removeprefix(lead) for key in keys)
+
+    def _read_each(
+        self, command: str, kind: str, names: Sequence[str]
+    ) -> Iterator[tuple[str, Any, float | None]]:
+        """Those that are still there, each with when it expires."""
+        with self._translated(), self._client.pipeline(transaction=False) as pipeline:
+            for name in names:
+                key = self._prefix + kind + name
+                pipeline.execute_command(command, key).pttl(key)
+            replies = pipeline.execute()
+        for name, content, life in zip(names, replies[::2], replies[1::2], strict=True):
+            if content and life != _GONE:
+                yield name, content, None if life == _FOR_GOOD else time.time() + life / 1000
 
     def read_counts(self, names: Sequence[str]) -> list[dict[str, int]]:
         with self._translated(), self._client.pipeline(transaction=False) as pipeline:

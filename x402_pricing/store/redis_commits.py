@@ -36,6 +36,7 @@ def reads_and_writes(commit: Commit, prefix: str) -> tuple[str, str]:
     writes: list[Command] = []
     for address, write in commit.writes.items():
         writes += _write(address, write, prefix)
+    writes += [("ZADD", f"{prefix}tags", "0", f"{tag}:{tagged}") for tag, tagged in commit.tags]
     for tally in commit.tallies:
         name = f"{prefix}counts:{tally.name}"
         writes += [("HINCRBY", name, field, str(count)) for field, count in tally.add.items()]

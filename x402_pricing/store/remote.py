@@ -39,11 +39,12 @@ class Write(NamedTuple):
 class Commit(NamedTuple):
     reads: Texts
     writes: dict[Address, Write]
+    tags: Sequence[tuple[str, str]] = ()  # each with the id of its document
     tallies: Sequence[Tally] = ()
 
     @property
     def changes_something(self) -> bool:
-        return bool(self.writes or self.tallies)
+        return bool(self.writes or self.tags or self.tallies)
 
 
 class RemoteStore(Store):
@@ -68,7 +69,7 @@ class RemoteStore(Store):
     def tally(self, tallies: Sequence[Tally]) -> list[dict[str, int]]:
         changes = [tally for tally in tallies if tally.add or tally.drop]
         if changes:
-            _Send(self, Commit({}, {}, changes)).run()
+            _Send(self, Commit({}, {}, tallies=changes)).run()
         wanted = [tally.name for tally in tallies if tally.read]
         counts = iter(self.read_counts(wanted) if wanted else ())
         return [next(counts) if tally.read else {} for tally in tallies]
@@ -120,9 +121,10 @@ class _Attempt(Transaction):
         self._known = known
         self.reads: Texts = {}
         self._writes: dict[Address, Write] = {}
+        self._tags: list[tuple[str, str]] = []
 
     def as_commit(self) -> Commit:
-        return Commit(self._known | self.reads, self._writes)
+        return Commit(self._known | self.reads, self._writes, self._tags)
 
     def _read(self, address: Address) -> object:
         if address in self._writes:
@@ -142,3 +144,6 @@ class _Attempt(Transaction):
 
     def save(self, collection: str, document_id: str, document: object) -> None:
         self._writes[collection, document_id] = Write("" if document is None else encode(document))
+
+    def tag(self, tag: str, document_id: str) -> None:
+        self._tags.append((tag, document_id))

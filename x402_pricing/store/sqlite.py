@@ -6,14 +6,14 @@ import sqlite3
 import threading
 import time
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import ConfigError, StoreError
 from ..values.json_codec import decode, encode
-from .base import Store, Tally, Transaction, pending_migrations
+from .base import PAGE, Counts, Store, Tally, Transaction, Value, grouped_counts, pending_migrations
 from .batches import Batches
 
 T = TypeVar("T")
@@ -27,7 +27,9 @@ MIGRATIONS: list[tuple[str, ...]] = [
         "CREATE TABLE counts (name TEXT, field TEXT, n INTEGER NOT NULL, expires REAL, PRIMARY KEY (name, field))"
         " WITHOUT ROWID",
     ),
+    ("CREATE TABLE tags (tag TEXT, id TEXT, PRIMARY KEY (tag, id)) WITHOUT ROWID",),
 ]
+_LAST = "\U0010ffff"  # sorts after every key
 _LEAST_VERSION = (3, 24)  # the first with ON CONFLICT ... DO UPDATE
 PATIENCE = 5.0  # seconds to wait for other workers' locks
 # Gathering a batch takes turns of the loop. After one that nobody joined, so many writes go without.
@@ -81,6 +83,9 @@ class _Transaction(Transaction):
                 " ON CONFLICT (collection, id) DO UPDATE SET body = excluded.body"
             )
             self.execute(query, (collection, document_id, encode(document)))
+
+    def tag(self, tag: str, document_id: str) -> None:
+        self.execute("INSERT OR IGNORE INTO tags VALUES (?, ?)", (tag, document_id))
 
 
 class _Connection:
@@ -169,11 +174,12 @@ class SqliteStore(Store):
             _create(self._path)
             _on_disk.update((self._payments, self._upkeep))
 
+    def stored_format(self) -> int:
+        return self._payments.wait_for(_format_of, None)
+
     def prepare(self) -> None:
         def due(transaction: _Transaction) -> Sequence[tuple[str, ...]]:
-            return pending_migrations(
-                transaction.execute("PRAGMA user_version").fetchall()[0][0], MIGRATIONS
-            )
+            return pending_migrations(_format_of(transaction), MIGRATIONS)
 
         def migrate(transaction: _Transaction) -> None:
             for statements in due(transaction):
@@ -214,11 +220,47 @@ class SqliteStore(Store):
         return await super().transact_async(work, write)
 
     def page(
-        self, collection: str, after: str | None, newest_first: bool, limit: int
+        self,
+        collection: str,
+        after: str | None,
+        newest_first: bool,
+        limit: int,
+        tag: str | None = None,
     ) -> list[tuple[str, str]]:
-        beyond, order, start = ("<", "DESC", "\U0010ffff") if newest_first else (">", "ASC", "")
-        query = f"SELECT id, body FROM documents WHERE collection = ? AND id {beyond} ? ORDER BY id {order} LIMIT ?"
-        arguments = (collection, start if after is None else after, limit)
+        beyond, order, start = ("<", "DESC", _LAST) if newest_first else (">", "ASC", "")
+        start = start if after is None else after
+        if tag is None:
+            query = f"SELECT id, body FROM documents WHERE collection = ? AND id {beyond} ? ORDER BY id {order} LIMIT ?"
+            return self._select(query, collection, start, limit)
+        query = (  # SQLite reads the left side of a CROSS JOIN first
+            "SELECT tags.id, body FROM tags CROSS JOIN documents ON collection = ? AND documents.id = tags.id"
+            f" WHERE tag = ? AND tags.id {beyond} ? ORDER BY tags.id {order} LIMIT ?"
+        )
+        return self._select(query, collection, tag, start, limit)
+
+    def count(self, collection: str) -> int:
+        query = "SELECT count(*) FROM documents WHERE collection = ?"
+        return int(self._select(query, collection)[0][0])
+
+    def collections(self) -> list[str]:
+        return [name for (name,) in self._select("SELECT DISTINCT collection FROM documents")]
+
+    def values(self, prefix: str = "") -> Iterator[Value]:
+        query = (
+            "SELECT key, value, expires FROM vals WHERE key >= ? AND key < ? ORDER BY key LIMIT ?"
+        )
+        start = prefix
+        while rows := self._select(query, start, prefix + _LAST, PAGE):
+            for key, text, expires in rows:
+                if expires is None or expires > time.time():
+                    yield Value(key, decode(text), expires)
+            start = rows[-1][0] + "\0"
+
+    def counts(self) -> list[Counts]:
+        query = "SELECT name, field, n, expires FROM counts WHERE expires IS NULL OR expires > ?"
+        return grouped_counts(self._select(query, time.time()))
+
+    def _select(self, query: str, *arguments: object) -> list[Any]:
         return self._upkeep.wait_for(lambda reader: list(reader.execute(query, arguments)), None)
 
     def tally(self, tallies: Sequence[Tally]) -> list[dict[str, int]]:
@@ -266,6 +308,10 @@ class SqliteStore(Store):
         for connection in (self._payments, self._upkeep):
             with connection.lock:
                 connection.close()
+
+
+def _format_of(transaction: _Transaction) -> int:
+    return int(transaction.execute("PRAGMA user_version").fetchall()[0][0])
 
 
 def _each_or_its_error(
