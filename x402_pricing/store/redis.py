@@ -26,6 +26,10 @@ _TIMEOUT = 2.0
 _FOR_GOOD, _GONE = -1, -2  # as PTTL answers
 
 
+class _NotMade(StoreError):
+    """Its answer was lost, and the server has since said that it did not, and never will, make it."""
+
+
 class RedisStore(RemoteStore):
     def __init__(self, url: str) -> None:
         super().__init__()
@@ -50,8 +54,12 @@ class RedisStore(RemoteStore):
 
     def commit(self, commits: Sequence[Commit]) -> Sequence[Answer]:
         answers = self._run_scripts(commits)
-        # Redis forgets its scripts when it restarts. These were not run, so they can be sent again.
-        unrun = [n for n, answer in enumerate(answers) if isinstance(answer, NoScriptError)]
+        # These changed nothing, so they can be sent again. Redis forgets its scripts when it restarts.
+        unrun = [
+            place
+            for place, answer in enumerate(answers)
+            if isinstance(answer, NoScriptError | _NotMade)
+        ]
         if unrun:
             try:
                 with self._translated():
@@ -91,7 +99,8 @@ class RedisStore(RemoteStore):
         except CommitUnknown as unknown:
             return [unknown if commit.changes_something else lost for commit in commits]
         made = {position for position, number in marked.items() if number == str(mark.number)}
-        return [None if str(position) in made else lost for position in range(len(commits))]
+        not_made = _NotMade(str(lost))
+        return [None if str(position) in made else not_made for position in range(len(commits))]
 
     def _close_slot(self, mark: Mark) -> dict[str, str]:
         slot = self._slot(mark)
