@@ -21,14 +21,14 @@ lint: .venv/dev
 	$(BIN)/lint-imports --no-logo
 
 bench: .venv/dev
-	sh .ci/install-tools wrk redis-server
+	sh .ci/install-tools wrk redis-server postgres
 	$(BIN)/python benchmarks/run.py
 
 soak: .venv/dev tools
 	SOAK_PAYMENTS=2000 $(BIN)/pytest -rP --show-capture=stdout tests/checkout/test_workers.py
 
 tools:
-	sh .ci/install-tools git openssl redis-server node npm chromium
+	sh .ci/install-tools git openssl redis-server postgres node npm chromium
 
 .venv/plain: pyproject.toml
 	$(PYTHON) -m venv .venv

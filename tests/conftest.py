@@ -8,7 +8,8 @@ from hypothesis import settings
 from x402_pricing import Pricing
 
 from .support.facilitator import FaultyFacilitator
-from .support.servers import redis_server
+from .support.postgres import postgres_server
+from .support.servers import STORES, redis_server
 from .support.shops import INTEGRATIONS, SELLER, Clock, open_shop
 
 settings.register_profile(
@@ -45,11 +46,30 @@ def redis_url():
         yield server.url
 
 
-@pytest.fixture(params=["sqlite", "redis"])
-def store(request, tmp_path):
-    if request.param == "redis":
-        return f"{request.getfixturevalue('redis_url')}?prefix={secrets.token_hex(6)}"
-    return f"sqlite:///{tmp_path}/data/store.db"
+@pytest.fixture(scope="session")
+def postgres_url():
+    with postgres_server(fsync="off", max_connections=300) as server:
+        yield server.url
+
+
+@pytest.fixture
+def new_store(request, tmp_path):
+    """Gives the URL of an empty store of the named kind."""
+
+    def url_of(kind):
+        name = f"s{secrets.token_hex(6)}"
+        if kind == "redis":
+            return f"{request.getfixturevalue('redis_url')}?prefix={name}"
+        if kind == "postgres":
+            return f"{request.getfixturevalue('postgres_url')}?schema={name}"
+        return f"sqlite:///{tmp_path}/data/{name}.db"
+
+    return url_of
+
+
+@pytest.fixture(params=STORES)
+def store(request, new_store):
+    return new_store(request.param)
 
 
 @pytest.fixture(params=INTEGRATIONS)

@@ -88,6 +88,6 @@ def test_the_demo_runs_from_a_plain_install_of_a_git_url(tmp_path):
     [packages] = Path("plain/lib").glob("*/site-packages")
     assert not any(
         (packages / name).exists()
-        for name in ("integrations", "tests", "flask", "fastapi", "redis")
+        for name in ("integrations", "tests", "flask", "fastapi", "redis", "psycopg")
     )
     assert (packages / "x402_pricing/integrations/admin/static/index.html").is_file()

@@ -49,7 +49,7 @@ def serve(
         return
     if is_in_memory(root.store):
         raise ConfigError(
-            "workers cannot share a memory store, so one payment could be served twice; use SQLite or Redis"
+            "workers cannot share a memory store, so one payment could be served twice; use SQLite, PostgreSQL or Redis"
         )
     os.environ[gateway.CONFIG_VARIABLE] = str(config)
     if custom_pricing_file:

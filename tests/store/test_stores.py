@@ -16,6 +16,7 @@ from x402_pricing import ConfigError
 from x402_pricing.store import open_store, sqlite
 from x402_pricing.store.base import Tally
 
+from ..support.postgres import sql
 from ..support.servers import at_once, eventually, free_port, process_on
 
 
@@ -143,6 +144,8 @@ def test_a_newer_format_is_refused(connect, store, pricing):
     if store.startswith("redis"):
         url, _, prefix = store.partition("?prefix=")
         redis.Redis.from_url(url).set(f"{prefix}:format", 99)
+    elif store.startswith("postgres"):
+        sql(store, f"UPDATE {store.partition('=')[2]}.store_format SET version = 99")
     else:
         connect().transact(lambda txn: txn.execute("PRAGMA user_version = 99"))
     with pytest.raises(ConfigError, match="format 99"):
@@ -200,7 +203,12 @@ def test_a_folder_that_cannot_be_made_names_the_setting(pricing):
 @pytest.mark.parametrize(
     "url",
     [
-        "postgres://user:hunter2@127.0.0.1/db",
+        "mysql://user:hunter2@127.0.0.1/db",
+        "postgresql://user:hunter2%zz@127.0.0.1/db",
+        "postgresql://user:hunter2/x@127.0.0.1/db",
+        "postgresql://user:hunter2@127.0.0.1/db?colour=red",
+        "postgresql://user:hunter2@127.0.0.1/db?schema=a;b",
+        "postgresql://user:hunter2@127.0.0.1/db?pool_size=0",
         "store.db",
         "redis://127.0.0.1:port",
         "redis://127.0.0.1?colour=red",

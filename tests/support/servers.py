@@ -16,6 +16,7 @@ import redis
 from werkzeug.serving import make_server
 
 ROOT = Path(__file__).parents[2]
+STORES = ("sqlite", "redis", "postgres")
 CLI = [sys.executable, "-m", "x402_pricing.integrations.cli"]
 logging.getLogger("werkzeug").setLevel(logging.ERROR)
 

@@ -29,12 +29,16 @@ def _is_redis(url: str) -> bool:
     return url.lower().startswith(("redis://", "rediss://"))
 
 
+def _is_postgres(url: str) -> bool:
+    return url.lower().startswith(("postgresql://", "postgres://"))
+
+
 def check_store_url(url: str) -> str:
     url = url.strip()
-    if not (sqlite_path(url) or is_in_memory(url) or _is_redis(url)):
+    if not (sqlite_path(url) or is_in_memory(url) or _is_redis(url) or _is_postgres(url)):
         raise ConfigError(
             f"{excerpt(url.rpartition('@')[2])} is not a store; write sqlite:///relative/path.db, "
-            "sqlite:////absolute/path.db, redis://host:6379/0 or memory://"
+            "sqlite:////absolute/path.db, postgresql://user:password@host/database, redis://host:6379/0 or memory://"
         )
     return url
 
@@ -48,4 +52,12 @@ def open_store(url: str | None) -> Store:
                 "a Redis store needs the redis extra; install x402-pricing[redis]"
             ) from None
         return RedisStore(url)
+    if url and _is_postgres(url):
+        try:
+            from .postgres import PostgresStore
+        except ImportError:
+            raise ConfigError(
+                "a PostgreSQL store needs the postgres extra; install x402-pricing[postgres]"
+            ) from None
+        return PostgresStore(url)
     return SqliteStore(sqlite_path(url))

@@ -1,0 +1,190 @@
+"""A store for many machines, on disk."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+from ..errors import CommitUnknown, StoreError
+from ..values.json_codec import decode
+from .base import PAGE, Counts, Value, grouped_counts, pending_migrations
+from .lost_answers import Marks, look_up
+from .postgres_commits import Batch, lock_space
+from .postgres_pool import BadData, Connection, Disconnected, Pool
+from .postgres_tables import MIGRATIONS, PAYMENTS, escaped, unescaped
+from .remote import PATIENCE, Answer, Commit, RemoteStore
+
+T = TypeVar("T")
+
+_LAST = "\U0010ffff"  # sorts after every key
+_SLOW = 60.0  # seconds for a migration, or for counting a table
+_MIGRATION_LOCK = -1  # those of commits count from 0
+_IN_FORCE = "(expires IS NULL OR expires > %s)"
+
+
+class PostgresStore(RemoteStore):
+    def __init__(self, url: str) -> None:
+        super().__init__()
+        self._pool = Pool(url)
+        self._schema = f'"{self._pool.schema}"'
+        self._marks = Marks()
+
+    def stored_format(self) -> int:
+        with self._pool.own_connection() as connection:
+            return self._format(connection)
+
+    def prepare(self) -> None:
+        if not pending_migrations(self.stored_format(), MIGRATIONS):
+            return
+        with self._pool.own_connection(_SLOW) as connection:
+            lock = "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT pg_advisory_xact_lock(%s, %s)"
+            connection.run(lock, (lock_space(self._pool.schema), _MIGRATION_LOCK))
+            # Not IF NOT EXISTS, which needs the right to create schemas even if it does exist.
+            find_schema = "SELECT 1 FROM pg_namespace WHERE nspname = %s"
+            if not connection.run(find_schema, [self._pool.schema])[0]:
+                connection.run(f"CREATE SCHEMA {self._schema}")
+            for migration in pending_migrations(self._format(connection), MIGRATIONS):
+                connection.run(migration.format(s=self._schema))
+            connection.run(
+                f"UPDATE {self._schema}.store_format SET version = {len(MIGRATIONS)}; COMMIT"
+            )
+
+    def _format(self, connection: Connection) -> int:
+        find_table = "SELECT 1 FROM pg_tables WHERE schemaname = %s AND tablename = 'store_format'"
+        if not connection.run(find_table, [self._pool.schema])[0]:
+            return 0
+        return int(connection.run(f"SELECT version FROM {self._schema}.store_format")[0][0][0])
+
+    def commit(self, commits: Sequence[Commit]) -> Sequence[Answer]:
+        try:
+            return _despite_restarts(partial(self._commit_together, commits))
+        except CommitUnknown as unknown:
+            unread = StoreError("PostgreSQL: the server went away")
+            return [unknown if commit.changes_something else unread for commit in commits]
+        except BadData as refusal:
+            if len(commits) == 1:
+                return [refusal]
+        # One of them, with a key too long for an index for instance, must not fail the others.
+        return [answer for commit in commits for answer in self._alone(commit)]
+
+    def _alone(self, commit: Commit) -> Sequence[Answer]:
+        try:
+            return self.commit([commit])
+        except StoreError as error:
+            return [error]
+
+    def _commit_together(self, commits: Sequence[Commit]) -> Sequence[Answer]:
+        mark = self._marks.take()
+        batch = Batch(self._pool.schema, commits, mark)
+        try:
+            with self._pool.connection() as connection:
+                answers = batch.check(connection)
+                batch.finish(connection)
+        except BadData:
+            raise
+        except StoreError as lost:
+            if batch.has_writes and look_up(partial(self._was_made, batch), lost):
+                return answers
+            raise
+        self._marks.give_back(mark)
+        return answers
+
+    def _was_made(self, batch: Batch) -> bool:
+        with self._pool.own_connection() as connection:
+            return batch.was_made(connection)
+
+    def page(
+        self,
+        collection: str,
+        after: str | None,
+        newest_first: bool,
+        limit: int,
+        tag: str | None = None,
+    ) -> list[tuple[str, str]]:
+        beyond, order, start = ("<", "DESC", _LAST) if newest_first else (">", "ASC", "")
+        source, arguments = self._documents_of(collection)
+        if tag is not None:
+            # OFFSET 0 keeps the planner from reading the ledger in place of the tags.
+            source = f"""{self._schema}.tags,
+                LATERAL (SELECT body FROM {source} AND id = tags.id OFFSET 0) AS found WHERE tag = %s"""
+            arguments.append(tag)
+        query = f"SELECT id, body FROM {source} AND id {beyond} %s ORDER BY id {order} LIMIT %s"
+        rows = self._select(query, *arguments, start if after is None else escaped(after), limit)
+        return [(unescaped(document_id), body) for document_id, body in rows]
+
+    def _documents_of(self, collection: str) -> tuple[str, list[object]]:
+        if collection == PAYMENTS:
+            return f"{self._schema}.payments WHERE true", []
+        return f"{self._schema}.documents WHERE collection = %s", [collection]
+
+    def count(self, collection: str) -> int:
+        source, arguments = self._documents_of(collection)
+        with self._pool.own_connection(_SLOW) as connection:
+            return int(connection.run(f"SELECT count(*) FROM {source}", arguments)[0][0][0])
+
+    def collections(self) -> list[str]:
+        rows = self._select(f"SELECT DISTINCT collection FROM {self._schema}.documents")
+        has_payments = bool(self.page(PAYMENTS, None, False, 1))
+        return sorted([name for (name,) in rows] + [PAYMENTS] * has_payments)
+
+    def values(self, prefix: str = "") -> Iterator[Value]:
+        query = f"""SELECT key, value, expires FROM {self._schema}.vals
+            WHERE key >= %s AND key < %s AND {_IN_FORCE} ORDER BY key LIMIT %s"""
+        start, end = escaped(prefix), escaped(prefix) + _LAST
+        while rows := self._select(query, start, end, time.time(), PAGE):
+            yield from (Value(unescaped(key), decode(text), expires) for key, text, expires in rows)
+            start = rows[-1][0] + "\1"
+
+    def counts(self) -> list[Counts]:
+        return self._counts_where("true")
+
+    def read_counts(self, names: Sequence[str]) -> list[dict[str, int]]:
+        found = self._counts_where("name = ANY(%s)", [escaped(name) for name in names])
+        by_name = {counts.name: counts.fields for counts in found}
+        return [by_name.get(name, {}) for name in names]
+
+    def _counts_where(self, condition: str, *arguments: object) -> list[Counts]:
+        query = f"SELECT name, field, n, expires FROM {self._schema}.counts WHERE {condition} AND {_IN_FORCE}"
+        return grouped_counts(
+            (unescaped(name), unescaped(field), count, expires)
+            for name, field, count, expires in self._select(query, *arguments, time.time())
+        )
+
+    def tidy(self, sweep: bool) -> None:
+        for table in ("vals", "counts", "marks") if sweep else ():
+            # It waits for no lock, so it cannot deadlock with a commit.
+            self._select(
+                f"""DELETE FROM {self._schema}.{table} WHERE ctid = ANY(ARRAY(
+                    SELECT ctid FROM {self._schema}.{table} WHERE expires < %s FOR UPDATE SKIP LOCKED
+                ))""",
+                time.time(),
+            )
+
+    def risks(self) -> list[str]:
+        query = "SELECT name FROM pg_settings WHERE name IN ('fsync', 'synchronous_commit') AND setting = 'off'"
+        return [
+            f"PostgreSQL has {name} off, so a crash can lose payments; set it to on"
+            for (name,) in self._select(query)
+        ]
+
+    def close(self) -> None:
+        self._pool.close()
+
+    def _select(self, query: str, *arguments: object) -> list[Any]:
+        def attempt() -> list[Any]:
+            with self._pool.connection() as connection:
+                results = connection.run(query, arguments)
+            return results[0] if results else []
+
+        return _despite_restarts(attempt)
+
+
+def _despite_restarts(attempt: Callable[[], T]) -> T:
+    """After a restart, each connection in the pool fails once."""
+    deadline = time.monotonic() + PATIENCE
+    while True:
+        try:
+            return attempt()
+        except Disconnected:
+            if time.monotonic() > deadline:
+                raise

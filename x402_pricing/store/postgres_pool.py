@@ -1,0 +1,186 @@
+"""Connections to PostgreSQL: a pool for each process, in which no call waits for ever."""
+
+import os
+import re
+import threading
+import time
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+from urllib.parse import parse_qsl, quote, urlencode
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict
+from psycopg_pool import ConnectionPool, PoolTimeout
+
+from ..errors import ConfigError, StoreError
+from ..values.money import parse_whole
+
+TIMEOUT = 5.0  # seconds for an answer
+_PATIENCE = 5.0  # and for a connection, so that payments wait out a restart
+_DEFAULTS = {"connect_timeout": "2", "application_name": "x402-pricing"}
+
+
+class Disconnected(StoreError):
+    """The server closed the connection, as it does when it restarts."""
+
+
+class BadData(StoreError):
+    """The server refused a statement for what it holds."""
+
+
+class Connection(psycopg.Connection[Any]):
+    timeout = TIMEOUT
+
+    def wait(self, gen: Any, *arguments: Any, **options: Any) -> Any:
+        """psycopg sets no limit on how long a server that has frozen is waited for."""
+        return super().wait(_within(self.timeout, gen), *arguments, **options)
+
+    def run(self, statements: str, arguments: Any = None) -> list[list[Any]]:
+        """In one round trip. Gives the rows of each statement that has any."""
+        cursor, results = psycopg.ClientCursor(self), []
+        cursor.execute(statements, arguments)
+        while True:
+            if cursor.description:
+                results.append(cursor.fetchall())
+            if not cursor.nextset():
+                return results
+
+
+def _within(seconds: float, steps: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
+    deadline = time.monotonic() + seconds
+    try:
+        wanted = next(steps)
+        while True:
+            ready = yield wanted
+            if not ready and time.monotonic() > deadline:
+                raise TimeoutError(f"no answer came within {seconds:g} s")
+            wanted = steps.send(ready)
+    except StopIteration as done:
+        return done.value
+
+
+class Pool:
+    def __init__(self, url: str) -> None:
+        address, _, query = url.partition("?")
+        options = _DEFAULTS | dict(parse_qsl(query))
+        self.schema = options.pop("schema", "x402_pricing")
+        if not re.fullmatch("[a-z_][a-z0-9_]{0,62}", self.schema):
+            raise ConfigError("the store's schema is a name in small letters, digits and _")
+        self._size = parse_whole(options.pop("pool_size", 8), "the store's pool_size", 1, 100)
+        self._url = f"postgresql:{address.partition(':')[2]}?{urlencode(options, quote_via=quote)}"
+        try:
+            ports = str(conninfo_to_dict(self._url).get("port", ""))
+        except psycopg.Error:  # its message may quote the password
+            ports = None
+        if ports is None or not re.fullmatch("[0-9,]*", ports):
+            raise ConfigError(
+                "the store's PostgreSQL URL cannot be read; write postgresql://user:password@host:5432/database, "
+                "with any of @ / ? % in the password percent-encoded"
+            )
+        self._by_process: dict[int, ConnectionPool[Connection]] = {}
+        self._lock = threading.Lock()
+        self._trouble: str | None = None  # why the last attempt to connect failed
+
+    @contextmanager
+    def connection(self) -> Iterator[Connection]:
+        """One that fails is closed, and so is replaced: after a failover it may be to the old primary."""
+        pool = self._pool()
+        connection = self._take(pool)
+        try:
+            with _translated(connection):
+                yield connection
+        except BaseException:
+            connection.close()
+            raise
+        finally:
+            pool.putconn(connection)
+
+    @contextmanager
+    def own_connection(self, timeout: float = TIMEOUT) -> Iterator[Connection]:
+        """Outside the pool. It fails at once if the server is down."""
+        try:
+            connection = Connection.connect(self._url, **_SETTINGS)
+        except psycopg.Error as error:
+            raise StoreError(f"PostgreSQL: {_cause(error)}") from None
+        connection.timeout = timeout
+        try:
+            with _translated(connection):
+                yield connection
+        finally:
+            connection.close()
+
+    def close(self) -> None:
+        if pool := self._by_process.pop(os.getpid(), None):
+            pool.close()
+
+    def _take(self, pool: ConnectionPool[Connection]) -> Connection:
+        deadline = time.monotonic() + _PATIENCE
+        while True:
+            try:
+                # A pool that has given up on the server tries again only when it is asked again.
+                return pool.getconn(0.25 if self._trouble else 1.0)
+            except PoolTimeout:
+                if time.monotonic() > deadline:
+                    why = self._trouble or "no connection came free; raise the store's pool_size"
+                    raise StoreError(f"PostgreSQL: {why}") from None
+            except psycopg.Error as error:
+                raise StoreError(f"PostgreSQL: {_cause(error)}") from None
+
+    def _pool(self) -> ConnectionPool[Connection]:
+        """A child of a fork leaves its parent's alone: closing those connections would end the parent's sessions."""
+        pid = os.getpid()
+        if pid not in self._by_process:
+            with self._lock:
+                if pid not in self._by_process:
+                    self._by_process[pid] = self._new_pool()
+        return self._by_process[pid]
+
+    def _new_pool(self) -> ConnectionPool[Connection]:
+        owner = self
+
+        class Reporting(Connection):
+            @classmethod
+            def connect(cls, *arguments: Any, **options: Any) -> Self:
+                try:
+                    connection = super().connect(*arguments, **options)
+                except psycopg.Error as error:
+                    owner._trouble = _cause(error)
+                    raise
+                owner._trouble = None
+                return connection
+
+        return ConnectionPool(
+            self._url,
+            connection_class=Reporting,
+            kwargs=_SETTINGS,
+            min_size=0,
+            max_size=self._size,
+            reconnect_timeout=0,
+            num_workers=1,
+            open=True,
+        )
+
+
+# Nothing outlasts a transaction, not even a prepared statement, so a pooler may stand in between.
+_SETTINGS: dict[str, Any] = {
+    "autocommit": True,
+    "prepare_threshold": None,
+    "client_encoding": "utf8",
+}
+
+
+@contextmanager
+def _translated(connection: Connection) -> Iterator[None]:
+    try:
+        yield
+    except (psycopg.DataError, psycopg.errors.ProgramLimitExceeded) as error:
+        raise BadData(f"PostgreSQL: {_cause(error)}") from None
+    except (psycopg.Error, OSError) as error:
+        kind = Disconnected if connection.broken else StoreError
+        raise kind(f"PostgreSQL: {_cause(error)}") from None
+
+
+def _cause(error: Exception) -> str:
+    """Only its first line, since the rest may quote a statement, and with it a signature."""
+    return str(error).partition("\n")[0]
