@@ -15,6 +15,8 @@ from x402_pricing.shop.for_operators import (
     Override,
     PriceObject,
     Record,
+    free_tokens_warnings,
+    rates_set_by,
     shown,
 )
 
@@ -76,7 +78,8 @@ def _overrides(call: ApiCall) -> list[Record]:
 
 
 def _show_override(record: Record) -> Record:
-    exact_text = ",".join(f'"{field}":{rate}' for field, rate in record["patch"].items())
+    rates = rates_set_by(record["patch"])
+    exact_text = ",".join(f'"{field}":{rate}' for field, rate in rates.items())
     blanks = dict.fromkeys((*ID_FIELDS, "created_at", "updated_at"))
     return (
         blanks
@@ -102,9 +105,16 @@ def _list_overrides(call: ApiCall) -> dict[str, object]:
     return _listing(call, "pricing_overrides", found, _show_override)
 
 
+def _saved_override(message: str, record: Record) -> dict[str, object]:
+    answer: dict[str, object] = {"message": message, "pricing_override": _show_override(record)}
+    if warnings := free_tokens_warnings(record["patch"]):
+        answer["warnings"] = warnings
+    return answer
+
+
 def _create_override(call: ApiCall) -> dict[str, object]:
     record = call.shop.records.create(OVERRIDES, checked(Override, call.body).record(), call.actor)
-    return {"message": "Pricing override created", "pricing_override": _show_override(record)}
+    return _saved_override("Pricing override created", record)
 
 
 def _update_override(call: ApiCall) -> dict[str, object]:
@@ -121,7 +131,7 @@ def _update_override(call: ApiCall) -> dict[str, object]:
         return checked(Override, {**kept, **changes}).record()
 
     updated = _change(call, OVERRIDES, edit)
-    return {"message": "Pricing override updated", "pricing_override": _show_override(updated)}
+    return _saved_override("Pricing override updated", updated)
 
 
 def _delete_override(call: ApiCall) -> dict[str, object]:
@@ -131,7 +141,8 @@ def _delete_override(call: ApiCall) -> dict[str, object]:
 
 def _show_price(record: Record) -> Record:
     names = {"created_at": "createdAt", "updated_at": "updatedAt"}
-    return {names.get(key, key): value for key, value in shown(record).items()}
+    fields = {names.get(key, key): value for key, value in shown(record).items()}
+    return {"description": None} | fields
 
 
 def _list_prices(call: ApiCall) -> dict[str, object]:

@@ -8,12 +8,13 @@ import pytest
 from fastapi import FastAPI
 from starlette.testclient import TestClient
 
-from x402_pricing import ConfigError
+from x402_pricing import ConfigError, tokens
 from x402_pricing.integrations.admin import AdminApp
 from x402_pricing.integrations.admin.app import _ALL
 from x402_pricing.integrations.cli.loopback import serving
+from x402_pricing.rates.fields import PATCH_FIELDS
 
-from ..support.commands import cli
+from ..support.commands import cli, price_of
 from ..support.operators import (
     BEARER,
     KEYS,
@@ -99,6 +100,50 @@ def test_an_overrides_life(admin):
     trail = admin.get("/api/governance/audit").json()["changes"]
     assert [change["action"] for change in trail] == ["delete", "update", "update", "create"]
     assert trail[2]["before"]["patch"]["input_cost_per_token"] == "0.000000125"
+
+
+CHAT = {"model": "gpt-4o", "messages": [], "max_tokens": 1000}
+TEMPLATE = dict.fromkeys(PATCH_FIELDS, 0)
+
+
+@pytest.mark.parametrize(
+    ("patch", "price", "warned"),
+    [
+        ({}, "$0.01", 0),
+        ({"patch": None}, "$0.01", 0),
+        ({"patch": TEMPLATE | {"input_cost_per_token": 1e-12}}, "$0.01", 0),
+        (
+            {"patch": TEMPLATE | {"input_cost_per_token": 1e-12, "input_cost_per_pixel": None}},
+            "$0.01",
+            0,
+        ),
+        ({"patch": TEMPLATE | {"output_cost_per_token": 0.00002}}, "$0.02", 0),
+        ({"patch": {"output_cost_per_token": 0, "input_cost_per_image": 0}}, "$0.00", 1),
+    ],
+)
+def test_bifrosts_calls_work_as_written_and_free_tokens_get_a_warning(
+    pricing, patch, price, warned
+):
+    routes = {"POST /x": tokens("openai")}
+    fields = {key: value for key, value in override().items() if key != "patch"} | patch
+    stored, declared = pricing({"routes": routes}), pricing({"routes": routes}, overrides=[fields])
+    answer = created(admin_of(stored), OVERRIDES, fields)
+    assert [price_of(each, body=CHAT)[:5] for each in (stored, declared)] == [price] * 2
+    changed = admin_of(stored).put(f"{OVERRIDES}/{answer['pricing_override']['id']}", json=patch)
+    assert [len(each.get("warnings", ())) for each in (answer, changed.json())] == [warned] * 2
+
+
+def test_a_template_that_was_stored_with_its_zeros_makes_nothing_free(pricing):
+    loaded = pricing({"routes": {"POST /x": tokens("openai")}})
+    patch = dict.fromkeys(PATCH_FIELDS, "0") | {"input_cost_per_token": "0.000000000001"}
+    loaded._shop.records.create("overrides", override(patch=patch), "test")
+    assert (len(PATCH_FIELDS), price_of(loaded, body=CHAT)) == (42, "$0.01")
+
+
+def test_a_price_object_keeps_its_description(admin):
+    url = f"{PRICES}/{created(admin, PRICES, metric(description='By the page'))['id']}"
+    admin.patch(url, json={"invoiceDisplayName": "Scans"})
+    assert admin.get(url).json()["description"] == "By the page"
 
 
 def test_overrides_are_listed_oldest_first_filtered_and_paged(admin):

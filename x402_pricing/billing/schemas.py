@@ -24,7 +24,7 @@ from ..documents.validation import config_error, plain_data
 from ..errors import ConfigError, under
 from ..prices.managed import FEE_ID, METRIC_ID
 from ..rates.fields import PATCH_FIELDS, REQUEST_TYPES
-from ..rates.overrides import ID_FIELDS, SCOPES
+from ..rates.overrides import ID_FIELDS, SCOPES, rates_set_by
 from ..rates.table import parse_rate
 from ..values.durations import ISO_DURATION, parse_duration
 from ..values.money import plain
@@ -75,7 +75,10 @@ class Strict(BaseModel):
 
 _rates: dict[str, Any] = dict.fromkeys(PATCH_FIELDS, (Rate | None, None))
 Patch = create_model(
-    "Patch", __base__=Strict, __doc__="Dollars per unit. Null inherits; zero is a rate.", **_rates
+    "Patch",
+    __base__=Strict,
+    __doc__="Dollars per unit. Null inherits. Zero is a rate, unless every field is given.",
+    **_rates,
 )
 
 
@@ -88,7 +91,7 @@ class Override(Strict):
     match_type: _one_of(("exact", "wildcard"))  # type: ignore[valid-type]
     pattern: Label
     request_types: Annotated[list[_one_of(REQUEST_TYPES)], Field(min_length=1, max_length=50)]  # type: ignore[valid-type]
-    patch: Patch  # type: ignore[valid-type]
+    patch: Patch | None = None  # type: ignore[valid-type]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -109,6 +112,8 @@ class Override(Strict):
 
     def record(self) -> dict[str, Any]:
         record = self.model_dump(mode="json", exclude_none=True)
+        given = self.model_dump(mode="json", exclude_unset=True)
+        record["patch"] = rates_set_by(given.get("patch") or {})
         record["request_types"] = list(dict.fromkeys(record["request_types"]))
         return record | {
             "config_hash": sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()
@@ -117,9 +122,10 @@ class Override(Strict):
 
 def read_override(given: object, index: int) -> dict[str, Any]:
     """An override that the configuration declares."""
-    fields = read_keys(given, ("id", *Override.model_fields), required=("patch",))
+    fields = read_keys(given, ("id", *Override.model_fields))
     with under("patch"):
-        fields["patch"] = read_keys(fields["patch"], PATCH_FIELDS)
+        if fields.get("patch") is not None:
+            fields["patch"] = read_keys(fields["patch"], PATCH_FIELDS)
     record_id = str(fields.pop("id", f"config_{index + 1}"))
     try:
         return Override.model_validate({"name": record_id} | fields).record() | {"id": record_id}
@@ -176,6 +182,7 @@ _PROPERTIES = {  # what each model needs, and what else it allows
 
 class PriceObject(Strict):
     invoiceDisplayName: Label
+    description: Annotated[str, StringConstraints(max_length=2000)] | None = None
     paymentTerm: Literal["instant", "in_advance", "in_arrears"]
     model: Literal["standard", "volume", "percentage", "dynamic"] | None = None
     properties: Properties

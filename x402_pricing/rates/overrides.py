@@ -5,7 +5,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from .card import Layer, search_rates
-from .fields import SEARCH
+from .fields import PATCH_FIELDS, SEARCH
 
 ID_FIELDS = ("virtual_key_id", "provider_id", "provider_key_id")
 # Strongest first, each with the ids that it needs.
@@ -28,6 +28,24 @@ class Caller(NamedTuple):
     request_type: str = "chat_completion"
 
 
+def rates_set_by(patch: Mapping[str, Any]) -> dict[str, Any]:
+    """Bifrost's template spells out every field, with zero for those that it leaves alone."""
+    is_template = patch.keys() >= set(PATCH_FIELDS)
+    return {
+        field: rate
+        for field, rate in patch.items()
+        if rate is not None and not (is_template and Decimal(rate) == 0)
+    }
+
+
+def free_tokens_warnings(patch: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{field} is 0, so these tokens are free; to keep their usual rate, leave the field out"
+        for field, rate in rates_set_by(patch).items()
+        if "token" in field and Decimal(rate) == 0
+    ]
+
+
 class OverrideIndex:
     """Hash tables by scope and pattern: a look-up costs the length of the model's name, however many there are."""
 
@@ -38,7 +56,7 @@ class OverrideIndex:
             self.add(record)
 
     def add(self, record: Mapping[str, Any]) -> None:
-        rates = {field: Decimal(rate) for field, rate in record["patch"].items()}
+        rates = {field: Decimal(rate) for field, rate in rates_set_by(record["patch"]).items()}
         if SEARCH in rates:
             rates.update(search_rates(rates[SEARCH]))
         key, provider, provider_key = (record.get(field) for field in ID_FIELDS)

@@ -13,7 +13,7 @@ from ..ledger.stored import FIELDS, as_row, load_entry, scan_open
 from ..prices.engine import DEFAULT_TIERS
 from ..prices.simulation import simulate
 from ..rates.layers import timestamp
-from ..rates.overrides import ID_FIELDS, SCOPES, Caller
+from ..rates.overrides import ID_FIELDS, SCOPES, Caller, free_tokens_warnings, rates_set_by
 from ..rates.usage import Usage
 from ..store import is_in_memory, sqlite_path
 from ..web.patterns import METHODS
@@ -59,6 +59,7 @@ __all__ = [
     "config_error",
     "every_refund",
     "find_route",
+    "free_tokens_warnings",
     "is_in_memory",
     "load_entry",
     "load_json",
@@ -66,6 +67,7 @@ __all__ = [
     "payment_info",
     "preview",
     "preview_route",
+    "rates_set_by",
     "read_named",
     "route_warnings",
     "sample_request",
