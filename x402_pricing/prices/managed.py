@@ -19,6 +19,7 @@ from .meter import Meter
 from .offer import Feature, Offer, PassPolicy, TabPolicy
 from .quantity import Quantity, QuantityLike, quantity_offer
 from .spelling import read_arguments, spelling
+from .tab import on_tab
 
 METRIC_ID, FEE_ID = "^bm_[a-zA-Z0-9]{1,100}$", "^fee_[a-zA-Z0-9]{1,100}$"
 
@@ -70,7 +71,8 @@ class Managed(Price):
             name = self.quantity.name if self.quantity else "the quantity"
             offer = quantity_offer(_tariff(record), quantity, name)
         if record["paymentTerm"] == "in_arrears":
-            offer = offer._replace(tab=TabPolicy(period, limit, record["invoiceDisplayName"]))
+            policy = TabPolicy(period, limit, record["invoiceDisplayName"])
+            offer = on_tab(offer, policy, context.buyer)
         for granted in record["features"]:
             feature = Feature(
                 granted["featureId"], granted["entitlementTemplate"], cadence or period

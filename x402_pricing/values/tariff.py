@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from decimal import Decimal
+from itertools import dropwhile
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from .money import EXACT, ZERO, exact
@@ -32,12 +33,26 @@ class Tariff(NamedTuple):
         """Whether, on a tab, the period's total quantity chooses the band."""
         return len(self.bands) > 1
 
+    @property
+    def has_free_units(self) -> bool:
+        """Whether its first units are free, and later ones are not."""
+        return not self.bands[0][1] and any(rate for _, rate in self.bands)
+
     def cost(self, quantity: Decimal) -> Decimal:
         if self.kind == "graduated":
             return graduated_cost(self.bands, quantity)
-        rate = next(rate for up_to, rate in self.bands if up_to is None or quantity <= up_to)
-        cost = max(EXACT.multiply(rate, quantity), self.least)
+        cost = max(EXACT.multiply(self.rate_at(quantity), quantity), self.least)
         return cost if self.most is None else min(cost, self.most)
+
+    def rate_at(self, quantity: Decimal) -> Decimal:
+        return next(rate for up_to, rate in self.bands if up_to is None or quantity <= up_to)
+
+    def changes_band(self, start: Decimal, end: Decimal) -> bool:
+        return any(up_to is not None and start <= up_to < end for up_to, _ in self.bands)
+
+    def without_free_units(self) -> "Tariff":
+        """The first band with a rate also prices the units below it."""
+        return self._replace(bands=list(dropwhile(lambda band: not band[1], self.bands)))
 
     @exact
     def scaled(self, factor: Decimal) -> "Tariff":
