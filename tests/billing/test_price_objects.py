@@ -137,7 +137,9 @@ def test_metrics_and_fees_in_arrears_go_on_the_tab(shop, clock):
         ("Pro plan", "1", "29"),
     ]
     clock.set("2027-02-28T12:00")
-    assert (shop.buy("/plan", headers=key).status_code, shop.spent) == (200, Decimal("29.04"))
+    assert (shop.buy("/plan", headers=key).status_code, shop.spent) == (200, Decimal(29))
+    shop.buy("/pricing/tab", "POST", headers=key)
+    assert shop.spent == Decimal("29.04")
     assert shop.get("/pricing/tab", headers=key).json()["balance"] == "29"
 
 

@@ -1,10 +1,13 @@
+import random
+import time
 from decimal import Decimal
 
 import pytest
 
-from x402_pricing import ConfigError, metered, tab, volume
+from x402_pricing import ConfigError, graduated, metered, surge, tab, volume
 
 from ..support.facilitator import refusal
+from ..support.operators import PRICES, admin_of, created, metric
 from ..support.servers import at_once
 from ..support.shops import OTHER_SELLER, Answer, amount, decoded
 
@@ -148,3 +151,105 @@ def test_a_metered_request_holds_its_ceiling_and_adds_its_charge(sell_on_credit)
 def test_a_tab_is_paid_to_the_top_level_wallet(pricing):
     with pytest.raises(ConfigError, match="top-level wallet"):
         pricing({"routes": {"GET /x": {"price": LOOKUPS["GET /x"], "pay_to": OTHER_SELLER}}})
+
+
+RISING = [(10, "$0.01"), (None, "$0.05")]
+THREE_FREE = [(3, 0), (None, "$0.01")]
+
+
+def amounts(shop):
+    return [(row["quoted"], row["charged"]) for row in shop.ledger]
+
+
+def test_the_unit_that_reprices_the_period_is_quoted_at_its_true_price(sell_on_credit, clock):
+    shop = sell_on_credit({"GET /x": tab(volume(RISING, "query.n"), "P1M", "$1")})
+    for units in (10, 1, 1):
+        clock.now += 1
+        shop.get(f"/x?n={units}", headers=ACME)
+    assert amounts(shop) == [("0.1", "0.1"), ("0.45", "0.45"), ("0.05", "0.05")]
+    assert shop.ledger[1]["steps"][-1].endswith("from 10 to 11, which costs $0.45")
+    assert shop.calls[1].payment.amount == Decimal("0.45")
+
+
+@pytest.mark.parametrize("integration", ["asgi"])
+@pytest.mark.parametrize(
+    ("price", "total"),
+    [
+        (volume(RISING, "query.n"), "0.6"),
+        (graduated(RISING, "query.n"), "0.2"),
+        (volume([(10, "$0.05"), (None, "$0.01")], "query.n"), "0.12"),
+    ],
+)
+def test_no_row_charges_more_than_it_quotes_when_requests_race_and_fail(
+    sell_on_credit, price, total
+):
+    def handler(call):
+        time.sleep(random.Random(call.body).uniform(0, 0.05))
+        return Answer(status=500 if int(call.body) % 4 == 0 else 200)
+
+    shop = sell_on_credit({"GET /x": tab(price, "P1M", "$1")}, handler)
+    at_once(16, lambda n: shop.request("GET", "/x?n=1", headers=ACME, content=str(n)))
+    assert all(Decimal(charged) <= Decimal(quoted) for quoted, charged in amounts(shop))
+    assert sum(Decimal(charged) for _, charged in amounts(shop)) == Decimal(total)
+    assert statement(shop)["balance"] == total
+
+
+@pytest.mark.parametrize("integration", ["asgi"])
+def test_a_request_too_dear_for_the_tab_pays_the_rate_reached(sell_on_credit):
+    routes = {
+        "GET /x": tab(volume(RISING, "query.n"), "P1M", "$0.20"),
+        "GET /y": tab(graduated([(3, 0), (None, "$0.30")], "query.n"), "P1M", "$0.20"),
+    }
+    shop = sell_on_credit(routes)
+    assert [shop.get(path, headers=ACME).status_code for path in ("/x?n=10", "/y?n=3")] == [200] * 2
+    assert [amount(shop.get(path, headers=ACME)) for path in ("/x?n=1", "/y?n=1")] == [
+        50_000,
+        300_000,
+    ]
+
+
+@pytest.mark.parametrize("integration", ["flask"])
+@pytest.mark.parametrize(
+    ("price", "owed"),
+    [
+        (tab(graduated(THREE_FREE, "query.n"), "P1M", "$1"), "0.02"),
+        (tab(volume(THREE_FREE, "query.n"), "P1M", "$1"), "0.05"),
+        (tab(surge(volume(THREE_FREE, "query.n"), tiers=[(0, 1)]), "P1M", "$1"), "0.02"),
+        ({"metric": "bm_pages", "quantity": "query.n"}, "0.05"),
+    ],
+)
+def test_free_units_are_for_known_buyers_and_run_out(sell_on_credit, price, owed):
+    shop = sell_on_credit({"GET /x": price})
+    tiers = [{"upTo": 3, "unitPrice": "0"}, {"upTo": None, "unitPrice": "0.01"}]
+    fields = metric(paymentTerm="in_arrears", model="volume", properties={"tiers": tiers})
+    created(admin_of(shop.pricing), PRICES, fields)
+    assert [amount(shop.get(f"/x?n={units}")) for units in (1, 5)] == [10_000, 50_000]
+    assert (shop.buy("/x?n=1").status_code, shop.spent) == (200, Decimal("0.01"))
+    balances = [shop.get("/x?n=1", headers=ACME) and statement(shop)["balance"] for _ in range(5)]
+    assert (balances[2], balances[4]) == ("0", owed)
+
+
+@pytest.mark.parametrize("integration", ["asgi"])
+@pytest.mark.parametrize("path", ["/month", "/week", "/pricing/tab"])
+def test_two_tabs_are_never_one_bill_above_the_limit(sell_on_credit, clock, path):
+    routes = {"GET /month": tab("$0.70", "P1M", "$1"), "GET /week": tab("$0.60", "1w", "$1")}
+    shop = sell_on_credit(routes)
+    assert [shop.get(each, headers=ACME).status_code for each in ("/month", "/week")] == [200] * 2
+    assert [amount(shop.get(each, headers=ACME)) for each in ("/month", "/week")] == [
+        700_000,
+        600_000,
+    ]
+    assert statement(shop)["balance"] == "1.3"
+    clock.set("2027-03-01")
+    method = "POST" if path == "/pricing/tab" else "GET"
+    assert [shop.buy(path, method, headers=ACME).status_code for _ in range(2)] == [200] * 2
+    bills = [row["charged"] for row in shop.ledger if row["state"] == "settled"]
+    assert sorted(bills) == ["0.6", "0.7"]
+
+
+@pytest.mark.parametrize("integration", ["asgi"])
+def test_a_balance_above_a_lowered_limit_is_paid_in_parts(sell_on_credit):
+    sell_on_credit({"GET /x": tab("$2.50", "P1M", "$5")}).get("/x", headers=ACME)
+    shop = sell_on_credit({"GET /x": tab("$0.10", "P1M", "$1")})
+    assert [shop.buy(headers=ACME).status_code for _ in range(3)] == [200] * 3
+    assert (shop.spent, statement(shop)["balance"]) == (2, "0.8")

@@ -48,8 +48,8 @@ def reserve_on_credit(
         return reservation
     if not (buyer and offer.tab):
         raise PayNow(reservation.offer)
-    tab_hold = Account(txn, buyer).hold(reservation.offer, owner, paid_by)
-    return reservation._replace(holds=[*reservation.holds, tab_hold])
+    offer, tab_hold = Account(txn, buyer).hold(reservation.offer, owner, paid_by)
+    return reservation._replace(offer=offer, holds=[*reservation.holds, tab_hold])
 
 
 @exact

@@ -17,7 +17,7 @@ class Balance(Price):
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
         account = yield from load_account(self._transaction, context.buyer)
-        return account.bill()
+        return account.bill(context.now())
 
     def describe(self) -> str:
         return "the buyer's balance"

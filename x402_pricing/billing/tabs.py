@@ -7,8 +7,7 @@ from typing import TypedDict
 from ..prices.offer import Bill, Offer, TabPolicy
 from ..store.base import Transaction
 from ..values.durations import iso_time
-from ..values.json_codec import encode
-from ..values.money import ONE, ZERO, exact, format_money, plain, trimmed
+from ..values.money import ONE, ZERO, exact, format_money, plain
 from ..values.tariff import Tariff
 from .holds import (
     BillHold,
@@ -23,6 +22,7 @@ from .holds import (
     purchase_after,
     wait_for,
 )
+from .tiers import Tiers
 
 # Seconds for which the request that paid a balance has the reopened tab to itself.
 _FIRST_IN_LINE = 2.0
@@ -67,67 +67,79 @@ class Account:
     def _save(self) -> None:
         self._txn.set(f"tabs:{self.buyer}", self._record)
 
+    @property
     @exact
-    def bill(self) -> Offer:
-        """What the buyer owes; a credit on one tab is kept for that tab."""
-        parts = {
-            name: tab["balance"] for name, tab in self._tabs.items() if Decimal(tab["balance"]) > 0
-        }
-        steps = tuple(
-            f"balance of the tab {name}: {format_money(Decimal(part))}"
-            for name, part in parts.items()
-        )
-        return Offer(
-            sum(map(Decimal, parts.values()), ZERO), steps, bill=Bill(self._record["cycle"], parts)
-        )
+    def owed(self) -> Decimal:
+        """A credit on one tab is kept for that tab."""
+        return sum((max(Decimal(tab["balance"]), ZERO) for tab in self._tabs.values()), ZERO)
 
-    def hold(self, offer: Offer, owner: HoldOwner, paid_by: str | None) -> TabHold:
-        """Make room for a charge. A request that has just paid the balance, as `paid_by`, is not asked again."""
-        policy, paying = offer.tab, self._record["paying"]
+    @exact
+    def bill(self, now: float, first: str | None = None) -> Offer:
+        """The tab `first`, then those that are due, then others: as much as is within the limit of each."""
+        owing = [name for name, tab in self._tabs.items() if Decimal(tab["balance"]) > 0]
+        owing.sort(key=lambda name: (name != first, not _is_due(self._tabs[name], now)))
+        parts: dict[str, Decimal] = {}
+        limits: list[Decimal] = []
+        for name in owing:
+            balance = Decimal(self._tabs[name]["balance"])
+            limit = Decimal(self._tabs[name]["limit"]) or balance  # zero: it gives no more credit
+            part = min(balance, limit)
+            if sum(parts.values(), part) <= min([*limits, limit]):
+                parts[name] = part
+                limits.append(limit)
+        steps = tuple(f"for the tab {name}: {format_money(part)}" for name, part in parts.items())
+        bill = Bill(self._record["cycle"], {name: plain(part) for name, part in parts.items()})
+        return Offer(sum(parts.values(), ZERO), steps, bill=bill)
+
+    def hold(self, offer: Offer, owner: HoldOwner, paid_by: str | None) -> tuple[Offer, TabHold]:
+        """Make room for a charge, and give the offer at its price on this tab.
+
+        A request that has just paid a bill, as `paid_by`, is not asked again.
+        """
+        policy = offer.tab
         assert policy
-        if paying and paying["id"] == paid_by:
-            self._record["paying"] = None
-        else:
-            wait_for(paying)
-        if not paid_by and any(_is_due(tab, owner.now) for tab in self._tabs.values()):
-            raise PayNow(self.bill())
         name = f"{policy.period} {offer.access.name}" if offer.access else str(policy.period)
+        self._wait_for_turn(paid_by)
+        due = [each for each, tab in self._tabs.items() if _is_due(tab, owner.now)]
+        if due and not paid_by:
+            raise PayNow(self.bill(owner.now, name if name in due else None))
         tab = self._current_tab(name, policy, owner.now)
         held = tab["held"]
 
         quantity = ONE if offer.quantity is None or offer.access else offer.quantity
-        amount, total, stored_tariff = offer.amount, None, None
-        # Under surge the bands' rates change from one request to the next, so there is no total to go by.
-        if offer.tariff and offer.tariff.cumulative and not offer.engines:
-            stored_tariff = offer.tariff.dump()
-            total = encode([policy.line, stored_tariff])
-            under_way = sum(
-                Decimal(other["quantity"]) for other in held.values() if other["total"] == total
-            )
-            before = _total(tab, total) + under_way
-            amount = max(offer.tariff.cost(before + quantity) - offer.tariff.cost(before), ZERO)
-        if amount > policy.limit:
+        tiers = Tiers.of(offer, policy.line)
+        if tiers:
+            offer = _priced_by_total(tab, tiers, offer, quantity)
+        elif offer.amount > policy.limit:
             raise PayNow(offer)
         committed = Decimal(tab["balance"]) + sum(
             Decimal(other["amount"]) for other in held.values()
         )
-        if not paid_by and committed + amount > policy.limit:
+        if not paid_by and committed + offer.amount > policy.limit:
             if held:  # requests under way may yet fail, or cost less than their ceiling
                 raise Busy(next(iter(held)))
-            raise PayNow(self.bill())
+            raise PayNow(self.bill(owner.now, name))
+        total = tiers.total if tiers else None
         held[owner.payment_id] = _Held(
-            amount=str(amount), lapses=owner.lapses, total=total, quantity=str(quantity)
+            amount=str(offer.amount), lapses=owner.lapses, total=total, quantity=str(quantity)
         )
         self._save()
-        return TabHold(
+        return offer, TabHold(
             kind="tab",
             buyer=self.buyer,
-            tariff=stored_tariff,
+            tariff=tiers.tariff.dump() if tiers else None,
             tab=name,
             line=policy.line,
             quantity=str(quantity),
             total=total,
         )
+
+    def _wait_for_turn(self, paid_by: str | None) -> None:
+        paying = self._record["paying"]
+        if paying and paying["id"] == paid_by:
+            self._record["paying"] = None
+        else:
+            wait_for(paying)
 
     def _current_tab(self, name: str, policy: TabPolicy, now: float) -> _Tab:
         """In its present period, and without the holds that have lapsed."""
@@ -154,16 +166,16 @@ class Account:
     def close_hold(
         self, hold: TabHold, action: HoldAction, payment_id: str, charged: Decimal
     ) -> Decimal:
-        """Returns what the request comes to."""
+        """Returns what the request comes to, which is never more than `charged`."""
         tab = self._tabs[hold["tab"]]
         tab["held"].pop(payment_id, None)
         if action is HoldAction.CAPTURE:
             quantity = Decimal(hold["quantity"])
             if hold["tariff"] and hold["total"]:
-                # Reaching a cheaper band reprices the period's earlier units, so this may be a credit.
-                tariff, before = Tariff.load(hold["tariff"]), _total(tab, hold["total"])
-                charged = trimmed(tariff.cost(before + quantity) - tariff.cost(before))
-                tab["totals"][hold["total"]] = str(before + quantity)
+                tiers = Tiers(Tariff.load(hold["tariff"]), hold["total"])
+                before = _total(tab, tiers.total)
+                charged = min(charged, tiers.added_cost(before, quantity))
+                tab["totals"][tiers.total] = str(before + quantity)
             _add_charge(tab, hold["line"], quantity, charged)
         elif action is HoldAction.REVERSE:
             quantity = Decimal(hold["quantity"])
@@ -221,9 +233,26 @@ class Account:
         return {
             "buyer": self.buyer,
             "currency": "USD",
-            "balance": plain(self.bill().amount),
+            "balance": plain(self.owed),
             "tabs": tabs,
         }
+
+
+def _priced_by_total(tab: _Tab, tiers: Tiers, offer: Offer, quantity: Decimal) -> Offer:
+    before = _total(tab, tiers.total)
+    others = {
+        payment_id: Decimal(other["quantity"])
+        for payment_id, other in tab["held"].items()
+        if other["total"] == tiers.total
+    }
+    under_way = sum(others.values(), ZERO)
+    # Across a band's end, each one's price would depend on which of them succeed, and in what order.
+    if others and tiers.tariff.changes_band(before, before + under_way + quantity):
+        raise Busy(next(iter(others)))
+    priced = tiers.on_the_tab(offer, before + under_way, quantity)
+    if priced.amount > Decimal(tab["limit"]):
+        raise PayNow(tiers.paid_at_once(offer, before, quantity))
+    return priced
 
 
 def _add_charge(tab: _Tab, label: str, quantity: Decimal, amount: Decimal) -> None:
