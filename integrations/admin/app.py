@@ -21,13 +21,13 @@ from x402_pricing.pricing import Config, open_shop
 from x402_pricing.shop.for_operators import check_admin_token, load_json
 
 from .._asgi import split_path
-from . import dashboard, records
+from . import buyers, dashboard, records
 from .operations import ApiCall, ApiError, Operation, checked, openapi
 
 MAX_BODY = 256 * 1024
 # Where the admin answers when it shares a server's root with a gateway.
 PATHS = ("/api/governance/", "/v0/prices/", "/dashboard/", "/metrics/")
-_API = (*records.OPERATIONS, *dashboard.OPERATIONS)
+_API = (*records.OPERATIONS, *buyers.OPERATIONS, *dashboard.OPERATIONS)
 _HEADERS = {"cache-control": "no-store", "x-content-type-options": "nosniff"}
 _STORE_DOWN = "The store cannot be reached; try again."
 _MAY_BE_SAVED = "The store went away, and may have saved this; look before you try again."

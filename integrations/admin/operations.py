@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.json_schema import models_json_schema
 
-from x402_pricing.shop.for_operators import Shop, config_error
+from x402_pricing.shop.for_operators import Record, Shop, config_error
 
 Model = TypeVar("Model", bound=BaseModel)
 T = TypeVar("T")
@@ -39,6 +39,12 @@ class ApiCall(NamedTuple):
     body: object  # parsed JSON, not yet checked
     actor: str
 
+    def record_in(self, records: Sequence[Record]) -> Record:
+        for record in records:
+            if record["id"] == self.id:
+                return record
+        raise ApiError(404, "There is no record with this id.", "id")
+
 
 class Operation(NamedTuple):
     method: str
@@ -65,6 +71,10 @@ class Page(BaseModel):
 
     def of(self, records: Sequence[T]) -> Sequence[T]:
         return records[self.offset : self.offset + self.limit]
+
+    def listing(self, name: str, page: Sequence[object], total: int) -> dict[str, object]:
+        paging = {"total_count": total, "limit": self.limit, "offset": self.offset}
+        return {name: page, "count": len(page), **paging}
 
 
 def checked(model: type[Model], given: object) -> Model:
@@ -118,7 +128,9 @@ def openapi(operations: Sequence[Operation]) -> dict[str, object]:
         if operation.new_id:
             link = {"parameters": {"id": f"$response.body#{operation.new_id}"}}
             following = (
-                other.name for other in operations if other.path == operation.path + "/{id}"
+                other.name
+                for other in operations
+                if other.path.startswith(operation.path + "/{id}")
             )
             success |= {"links": {name: {"operationId": name, **link} for name in following}}
         query = operation.query.model_json_schema()["properties"] if operation.query else {}

@@ -1,4 +1,4 @@
-"""The admin API's operations on overrides, price objects, keys and the audit trail."""
+"""The admin API's operations on overrides, price objects and the audit trail."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -7,11 +7,9 @@ from itertools import islice
 from x402_pricing.shop.for_operators import (
     AUDIT,
     ID_FIELDS,
-    KEYS,
     OVERRIDES,
     PRICES,
     SCOPES,
-    NewKey,
     Override,
     PriceObject,
     Record,
@@ -36,13 +34,6 @@ class PriceFilter(Page):
     feeId: str = ""
 
 
-def _one(call: ApiCall, records: list[Record]) -> Record:
-    for record in records:
-        if record["id"] == call.id:
-            return record
-    raise ApiError(404, "There is no record with this id.", "id")
-
-
 def _change(call: ApiCall, kind: str, edit: Callable[[Record], Record | None]) -> Record:
     if kind == OVERRIDES and any(record["id"] == call.id for record in call.shop.records.declared):
         raise ApiError(
@@ -60,19 +51,6 @@ def _changes(call: ApiCall) -> Mapping[str, object]:
     return call.body
 
 
-def _listing(
-    call: ApiCall, name: str, records: list[Record], show: Callable[[Record], Record]
-) -> dict[str, object]:
-    page = [show(record) for record in call.query.of(records)]
-    return {
-        name: page,
-        "count": len(page),
-        "total_count": len(records),
-        "limit": call.query.limit,
-        "offset": call.query.offset,
-    }
-
-
 def _overrides(call: ApiCall) -> list[Record]:
     return [*map(dict, call.shop.records.declared), *call.shop.records.listed(OVERRIDES)]
 
@@ -88,7 +66,7 @@ def _show_override(record: Record) -> Record:
     )
 
 
-def _list_overrides(call: ApiCall) -> dict[str, object]:
+def _list_overrides(call: ApiCall) -> object:
     query = call.query
     if query.scope_kind and query.scope_kind not in SCOPES:
         raise ApiError(400, f"scope_kind must be one of {', '.join(SCOPES)}.", "scope_kind")
@@ -102,7 +80,8 @@ def _list_overrides(call: ApiCall) -> dict[str, object]:
         for r in _overrides(call)
         if wanted.items() <= r.items() and query.search.lower() in r["name"].lower()
     ]
-    return _listing(call, "pricing_overrides", found, _show_override)
+    page = [_show_override(record) for record in query.of(found)]
+    return query.listing("pricing_overrides", page, len(found))
 
 
 def _saved_override(message: str, record: Record) -> dict[str, object]:
@@ -173,22 +152,6 @@ def _update_price(call: ApiCall) -> Record:
     return _show_price(_change(call, PRICES, edit))
 
 
-def _create_key(call: ApiCall) -> dict[str, object]:
-    record, key = call.shop.records.create_key(checked(NewKey, call.body).name, call.actor)
-    return {
-        "message": "Keep the value: it is not shown again",
-        "virtual_key": shown(record) | {"value": key},
-    }
-
-
-def _revoke_key(call: ApiCall) -> dict[str, object]:
-    key_id = _one(call, call.shop.records.listed(KEYS))["id"]
-    return {
-        "message": "Virtual key revoked",
-        "virtual_key": shown(call.shop.records.revoke_key(key_id, call.actor) or {}),
-    }
-
-
 def _audit(call: ApiCall) -> dict[str, object]:
     limit, offset = call.query.limit, call.query.offset
     changes = islice(call.shop.store.scan(AUDIT, newest_first=True), offset, offset + limit)
@@ -200,19 +163,14 @@ def _audit(call: ApiCall) -> dict[str, object]:
 
 
 def _get_override(call: ApiCall) -> dict[str, object]:
-    return {"pricing_override": _show_override(_one(call, _overrides(call)))}
+    return {"pricing_override": _show_override(call.record_in(_overrides(call)))}
 
 
 def _get_price(call: ApiCall) -> Record:
-    return _show_price(_one(call, call.shop.records.listed(PRICES)))
-
-
-def _list_keys(call: ApiCall) -> dict[str, object]:
-    return _listing(call, "virtual_keys", call.shop.records.listed(KEYS), shown)
+    return _show_price(call.record_in(call.shop.records.listed(PRICES)))
 
 
 _OVERRIDES = "/api/governance/pricing-overrides"
-_KEYS = "/api/governance/virtual-keys"
 _PRICES = "/v0/prices"
 _AN_OVERRIDE = {
     "name": "Cheaper input",
@@ -280,17 +238,5 @@ OPERATIONS = (
         lambda c: _change(c, PRICES, lambda _: None),
         204,
     ),
-    Operation("GET", _KEYS, "List virtual keys", _list_keys, query=Page),
-    Operation(
-        "POST",
-        _KEYS,
-        "Create a virtual key",
-        _create_key,
-        201,
-        body=NewKey,
-        example={"name": "Acme"},
-        new_id="/virtual_key/id",
-    ),
-    Operation("DELETE", _KEYS + "/{id}", "Revoke a virtual key", _revoke_key),
     Operation("GET", "/api/governance/audit", "List changes, newest first", _audit, query=Page),
 )

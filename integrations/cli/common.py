@@ -11,6 +11,7 @@ from x402_pricing.errors import ConfigError
 if TYPE_CHECKING:
     from x402_pricing.shop.for_operators import Settings, Shop
 
+ACTOR = "command line"  # in the audit trail
 NO_FACILITATOR = "no facilitator is named; give --config, or set X402_FACILITATOR_URL"
 
 ConfigArgument = Annotated[Path, typer.Argument(help="The configuration file.", show_default=False)]

@@ -10,7 +10,7 @@ from starlette.testclient import TestClient
 
 from x402_pricing import ConfigError, tokens
 from x402_pricing.integrations.admin import AdminApp
-from x402_pricing.integrations.admin.app import _ALL
+from x402_pricing.integrations.admin.app import _ALL, _API
 from x402_pricing.integrations.cli.loopback import serving
 from x402_pricing.rates.fields import PATCH_FIELDS
 
@@ -319,6 +319,6 @@ def test_schemathesis_finds_nothing(pricing):
             f"Authorization: Bearer {TOKEN}",
         ]
         result = subprocess.run([*command, *options.split()], capture_output=True, text=True)
-    assert (result.returncode, "Tested: 15" in result.stdout) == (0, True), (
+    assert (result.returncode, f"Tested: {len(_API)}" in result.stdout) == (0, True), (
         result.stdout[-6000:] + result.stderr
     )

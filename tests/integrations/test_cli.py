@@ -154,7 +154,7 @@ def test_keys(sell_on):
     listed = cli("keys", "list").out
     assert (key_id in listed, key in listed) == (True, False)
     assert [cli("keys", "revoke", given).code for given in (key_id, "vk_other")] == [0, 1]
-    eventually(lambda: status() == 401)
+    assert cli("keys", "list").out.splitlines()[1].count("Z ") == 2  # created, and revoked
 
 
 def test_simulate_prints_the_same_run_for_the_same_seed():

@@ -179,7 +179,7 @@ def test_a_store_of_format_1_opens_whole(sell_on, clock):
     token = (Path(__file__).parent / "format_1.pass").read_text().strip()
     assert shop.get("/plan", headers={"payment-pass": token}).status_code == 200
     records = shop.pricing._shop.records
-    assert (len(records.buyers), len(records.listed("overrides"))) == (1, 1)
+    assert (len(records.keys), len(records.listed("overrides"))) == (1, 1)
 
 
 def test_the_default_folder_is_private_and_ignores_itself(pricing):

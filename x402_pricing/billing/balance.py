@@ -1,5 +1,7 @@
-"""The price of paying a tab early."""
+"""What a buyer owes, and the price of paying it early."""
 
+from collections.abc import Sequence
+from decimal import Decimal
 from functools import partial
 
 from ..errors import RequestError
@@ -7,7 +9,7 @@ from ..flow import Flow
 from ..prices.base import Price
 from ..prices.context import PriceContext
 from ..prices.offer import Offer
-from ..store.base import Transacting
+from ..store.base import Store, Transacting
 from .tabs import Account
 
 
@@ -31,3 +33,7 @@ def load_account(transaction: Transacting, buyer: str | None) -> Flow[Account]:
         )
     account: Account = yield transaction(partial(Account, buyer=buyer), False)
     return account
+
+
+def debts_of(store: Store, buyers: Sequence[str]) -> list[Decimal]:
+    return store.transact(lambda txn: [Account(txn, each).owed for each in buyers], write=False)

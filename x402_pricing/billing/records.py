@@ -37,7 +37,7 @@ class Records:
         self._all: dict[str, dict[str, Record]] = {kind: {} for kind in _ID_PREFIXES}
         self.overrides = OverrideIndex(declared)
         self.prices: dict[str, Record] = {}  # the newest of each metric and fee
-        self.buyers: dict[str, str] = {}  # key ids by the hash of their key
+        self.keys: dict[str, Record] = {}  # by the hash of their value
 
     def refresh(self) -> None:
         """Catch up with the store. The audit trail doubles as the feed of changes."""
@@ -75,16 +75,14 @@ class Records:
                 record["billableMetricId"] or record["feeId"]: record for record in records
             }
         else:
-            self.buyers = {
-                record["hash"]: record["id"] for record in records if not record["revoked_at"]
-            }
+            self.keys = {record["hash"]: record for record in records}
 
-    def buyer_with(self, keys: Iterable[str]) -> str | None:
+    def buyer_with(self, keys: Iterable[str], even_revoked: bool = False) -> str | None:
         """The id of the first of these that is a virtual key in force."""
         for key in keys:
-            buyer = self.buyers.get(key_hash(key)) if key.startswith(KEY_PREFIX) else None
-            if buyer:
-                return buyer
+            record = self.keys.get(key_hash(key)) if key.startswith(KEY_PREFIX) else None
+            if record and (even_revoked or not record["revoked_at"]):
+                return str(record["id"])
         return None
 
     def listed(self, kind: str) -> list[Record]:
@@ -146,20 +144,26 @@ class Records:
 
     def create_key(self, name: str, actor: str) -> tuple[Record, str]:
         """The record, and the key itself, which is not kept."""
-        key = KEY_PREFIX + secrets.token_hex(24)
-        fields = {
-            "name": name,
-            "hash": key_hash(key),
-            "hint": f"{KEY_PREFIX}...{key[-4:]}",
-            "revoked_at": None,
-        }
-        return self.create(KEYS, fields, actor), key
+        key, fields = _new_key()
+        return self.create(KEYS, {"name": name} | fields, actor), key
+
+    def rotate_key(self, key_id: str, actor: str) -> tuple[Record, str]:
+        """A new value for the same buyer, even one who was revoked. The old value stops working."""
+        key, fields = _new_key()
+        record = self.change(KEYS, key_id, lambda record: record | fields, actor)
+        assert record is not None
+        return record, key
 
     def revoke_key(self, key_id: str, actor: str) -> Record | None:
         now = iso_time(self._clock())
         return self.change(
             KEYS, key_id, lambda key: key | {"revoked_at": key["revoked_at"] or now}, actor
         )
+
+
+def _new_key() -> tuple[str, Record]:
+    key = KEY_PREFIX + secrets.token_hex(24)
+    return key, {"hash": key_hash(key), "hint": f"{KEY_PREFIX}...{key[-4:]}", "revoked_at": None}
 
 
 def _oldest_first(store: Store, kind: str) -> dict[str, Record]:

@@ -79,7 +79,9 @@ class Checkout:
                 if exempt:
                     return Sale(route, None, _EXEMPT)
             if services.callbacks.identify or self._credentials.keys:
-                context.buyer = yield from services.identify(context.reader, self._credentials.keys)
+                context.buyer = yield from services.identify(
+                    context.reader, self._credentials.keys, even_revoked=route.collects_tabs
+                )
             payment = self._credentials.payment
             if isinstance(payment, RequestError):
                 return Rejection(payment)

@@ -35,7 +35,9 @@ class Services(NamedTuple):
     min_charge: Decimal
     max_body: int
 
-    def identify(self, reader: RequestReader, keys: Sequence[str]) -> Flow[str | None]:
-        """The known buyer who sent a request, if it is one."""
+    def identify(
+        self, reader: RequestReader, keys: Sequence[str], even_revoked: bool = False
+    ) -> Flow[str | None]:
+        """The known buyer who sent a request, if it is one. A revoked key may still see and pay its tab."""
         buyer = yield from self.callbacks.buyer_of(reader)
-        return buyer or self.records.buyer_with(keys)
+        return buyer or self.records.buyer_with(keys, even_revoked)

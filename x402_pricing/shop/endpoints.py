@@ -79,7 +79,8 @@ class OwnEndpoints:
     def _statement(self, request: Request, headers: Headers | None = None) -> Flow[Reply]:
         services = self._services
         reader = self._routes.tab_route.context_for(request).reader
-        buyer = yield from services.identify(reader, self._edge.credentials_of(request).keys)
+        keys = self._edge.credentials_of(request).keys
+        buyer = yield from services.identify(reader, keys, even_revoked=True)
         account = yield from load_account(services.transaction, buyer)
         return json_reply(200, account.statement(services.clock()), headers or ())
 

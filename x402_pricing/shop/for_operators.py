@@ -1,5 +1,6 @@
 """All that the commands, the admin app and the gateway take from the core. It is not public."""
 
+from ..billing.balance import debts_of
 from ..billing.records import AUDIT, KEYS, OVERRIDES, PRICES, Record, shown
 from ..billing.schemas import NewKey, Override, PriceObject, Strict
 from ..config.schema import Upstream
@@ -16,6 +17,7 @@ from ..rates.layers import timestamp
 from ..rates.overrides import ID_FIELDS, SCOPES, Caller, free_tokens_warnings, rates_set_by
 from ..rates.usage import Usage
 from ..store import is_in_memory, sqlite_path
+from ..values.money import format_money, plain
 from ..web.patterns import METHODS
 from ..web.request import SampleRequest
 from ..web.sessions import session_of_this_loop
@@ -57,14 +59,17 @@ __all__ = [
     "check_admin_token",
     "check_live",
     "config_error",
+    "debts_of",
     "every_refund",
     "find_route",
+    "format_money",
     "free_tokens_warnings",
     "is_in_memory",
     "load_entry",
     "load_json",
     "only_looking",
     "payment_info",
+    "plain",
     "preview",
     "preview_route",
     "rates_set_by",

@@ -86,7 +86,7 @@ class HttpEdge:
     def credentials_of(self, request: Request) -> Credentials:
         signature = request.header("payment-signature")
         passes = request.header(PAYMENT_PASS)
-        keys = _keys(request) if self._records.buyers else ()
+        keys = _keys(request) if self._records.keys else ()
         if signature is None and not (passes or keys):
             return _NO_CREDENTIALS
         tokens = [token.strip() for token in passes.split(",")] if passes else []
