@@ -1,19 +1,22 @@
 """Reconciling with nobody watching. Its waits are cut from seconds to tenths."""
 
+import sys
 import threading
 import time
 from decimal import Decimal
 
+import httpx
 import pytest
 
-from x402_pricing import Pricing, metered
+from x402_pricing import Pricing, access_pass, metered, tab
 from x402_pricing.integrations.admin import AdminApp
 from x402_pricing.integrations.cli.loopback import serving
 from x402_pricing.ledger import under_way
 from x402_pricing.shop import reconciling, upkeep
 
+from ..support.commands import cli
 from ..support.operators import BEARER, TOKEN
-from ..support.servers import at_once, eventually
+from ..support.servers import ROOT, at_once, eventually, free_port, process_on
 from ..support.shops import SELLER, Answer
 
 ROUTES = {"GET /x": "$0.01", "GET /stream": metered("$1")}
@@ -29,6 +32,7 @@ def _hurried(monkeypatch):
     for module, name, seconds in (
         (reconciling, "ROUND_EVERY", 0.1),
         (reconciling, "LEAST_AGE", 0),
+        (reconciling, "SILENT_FOR", 0.3),
         (upkeep, "TICK", 0.05),
         (upkeep, "IDLE_START", 0.1),
     ):
@@ -84,8 +88,7 @@ def test_a_slow_request_is_left_to_its_worker_and_a_dead_workers_is_not(
     sell_on, store, monkeypatch
 ):
     monkeypatch.setattr(under_way, "_VOUCH_EVERY", 0.1)
-    monkeypatch.setattr(under_way, "VOUCHED_FOR", 1.5)
-    monkeypatch.setattr(reconciling, "VOUCHED_FOR", 2)
+    monkeypatch.setattr(under_way, "VOUCHED_FOR", 2)
     go_on = threading.Event()
     busy = sell_on("asgi", ROUTES, lambda call: go_on.wait(30) and None, store=store)
     sell_on("asgi", ROUTES, store=store)
@@ -100,6 +103,43 @@ def test_a_slow_request_is_left_to_its_worker_and_a_dead_workers_is_not(
 
     response, while_alive = at_once(2, lambda number: watch() if number else busy.buy())
     assert (while_alive, response.status_code, busy.states) == (["pending"], 200, ["settled"])
+
+
+@pytest.mark.parametrize("price", [tab("$0.60", "P1M", "$1"), access_pass("$0.60", "1h")])
+def test_a_hold_lasts_as_long_as_its_worker(sell_on, store, monkeypatch, price):
+    monkeypatch.setattr(under_way, "_VOUCH_EVERY", 0.1)
+    monkeypatch.setattr(under_way, "VOUCHED_FOR", 2)
+    go_on, known = threading.Event(), {"store": store, "identify": lambda request: "acme"}
+    busy = sell_on(
+        "asgi", {"GET /x": price}, lambda call: go_on.wait(30) and Answer(status=500), **known
+    )
+    other = sell_on("asgi", {"GET /x": price}, **known)
+    other.buyer = busy.buyer
+
+    def watch():
+        time.sleep(3.5)
+        cli("payments", "reconcile", "--store", store, "--older-than", 1)
+        while_alive = busy.states
+        busy.pricing._shop.upkeep.stop()
+        status = other.buy().status_code
+        go_on.set()
+        return while_alive, status
+
+    assert at_once(2, lambda number: watch() if number else busy.buy())[1] == (["pending"], 200)
+    assert [row["charged"] for row in other.ledger] == ["0", "0.6"]
+
+
+def test_the_command_frees_a_killed_workers_hold_at_once(sell_on, store, monkeypatch):
+    for name, value in {"X402_STORE": store, "X402_PAY_TO": SELLER, "PYTHONPATH": ROOT}.items():
+        monkeypatch.setenv(name, str(value))
+    port = free_port()
+    server = f"-m uvicorn --factory tests.support.worker_apps:on_credit --port {port}"
+    with process_on(port, [sys.executable, *server.split()]), pytest.raises(httpx.TransportError):
+        httpx.get(f"http://127.0.0.1:{port}/x", headers={"order": "die"})
+    assert "pending -> released" in cli("payments", "reconcile", "--older-than", 0).out
+    routes = {"GET /x": tab("$0.60", "P1M", "$1")}
+    shop = sell_on("asgi", routes, identify=lambda request: "acme", reconcile=False)
+    assert (shop.get("/x").status_code, shop.get("/pricing/tab").json()["balance"]) == (200, "0.6")
 
 
 def test_payments_are_left_alone_by_the_admin_app_and_by_an_app_on_another_network(

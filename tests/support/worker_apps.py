@@ -7,7 +7,7 @@ import signal
 import fastapi
 import flask
 
-from x402_pricing import surge
+from x402_pricing import surge, tab
 from x402_pricing.integrations import starlette, wsgi
 from x402_pricing.integrations.fastapi import priced
 from x402_pricing.integrations.flask import current_payment, paywall
@@ -23,15 +23,19 @@ def serve(payment, order):
     return {"goods": payment.id, "worker": os.getpid()}
 
 
-def for_uvicorn():
+def for_uvicorn(price=PRICE, **settings):
     app = fastapi.FastAPI()
-    app.add_middleware(starlette.PricingMiddleware)
+    app.add_middleware(starlette.PricingMiddleware, **settings)
 
     @app.get("/x")
-    async def goods(payment=fastapi.Depends(priced(PRICE)), order: str = fastapi.Header("")):
+    async def goods(payment=fastapi.Depends(priced(price)), order: str = fastapi.Header("")):
         return serve(payment, order)
 
     return app
+
+
+def on_credit():
+    return for_uvicorn(tab("$0.60", "P1M", "$1"), identify=lambda request: "acme")
 
 
 def for_gunicorn():

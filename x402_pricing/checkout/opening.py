@@ -83,7 +83,7 @@ def open_with_payment(
         )
 
     reservation, live = yield from _patiently(services, claim)
-    return Sale(route, buyer, reservation, live, verified)
+    return Sale(route, buyer, reservation, live, verified, verified.place)
 
 
 def open_on_credit(
@@ -125,8 +125,13 @@ def open_on_credit(
             entry, open_payment, services.transaction, services.late_writes, False
         )
 
-    reservation, live = yield from _patiently(services, hold)
-    return Sale(route, buyer, reservation, live)
+    place = services.under_way.enter()
+    try:
+        reservation, live = yield from _patiently(services, hold)
+    except BaseException:
+        services.under_way.leave(place)
+        raise
+    return Sale(route, buyer, reservation, live, place=place)
 
 
 @lru_cache(maxsize=256)

@@ -7,6 +7,7 @@ from ..flow import SHIELD, Flow
 from ..ledger.entries import Entry
 from ..ledger.live import LiveEntry
 from ..ledger.states import APP_FAILED, NOT_DELIVERED, Event
+from ..ledger.under_way import Place
 from ..payment import Payment
 from ..prices.offer import Offer
 from ..protocol.receipts import Receipt, describe_settlement
@@ -33,6 +34,7 @@ class Sale:
         reservation: Reservation,
         live: LiveEntry | None = None,
         verified: VerifiedPayment | None = None,
+        place: Place | None = None,
     ) -> None:
         """Without `live` it is not in the ledger: it is free, or covered with no need of the store."""
         self.route = route
@@ -41,6 +43,7 @@ class Sale:
         self._services = route.services
         self._live = live
         self._verified = verified
+        self._place = place
         self._held_pass = reservation.held_pass
         is_free = live is None and not reservation.covered
         # Popping is atomic, so of two threads only one ends the sale.
@@ -55,8 +58,8 @@ class Sale:
             payment.payer, payment.network = verified.payer, verified.option.network
         elif reservation.held_pass:
             payment.payer = reservation.held_pass.wallet
-        if live:
-            payment.id = live.entry.id
+        if live and place:
+            payment.id = place.payment_id = live.entry.id
             payment.amount = ZERO if self.covered else live.entry.quoted
             self.receipt = Receipt(live.entry.id)
         if live and self.offer.meter and not self.covered:
@@ -227,8 +230,8 @@ class Sale:
             self.receipt = (self.receipt or Receipt())._replace(pass_token=token)
 
     def _announce(self, entry: Entry, callback: str | None, count: bool = True) -> Flow[None]:
-        if self._verified:
-            self._services.under_way.leave(self._verified.place)
+        if self._place:
+            self._services.under_way.leave(self._place)
         payment = self.payment
         payment.state, payment.charged = entry.state, entry.charged
         payment.transaction, payment.reason = entry.transaction, entry.reason

@@ -209,7 +209,6 @@ class Checkout:
         except BaseException:
             self._services.under_way.leave(place)
             raise
-        place.payment_id = sale.payment.id
         self._vouched = True
         # A balance is owed for work already done, so it is settled whatever becomes of this request.
         if offer.bill or (accepts.upfront and not sale.covered):

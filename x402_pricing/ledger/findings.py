@@ -36,13 +36,21 @@ class NoFacilitator(Exception):
 
 
 def investigate(
-    entry: Entry, open_payment: OpenPayment, chains: Chains, facilitator: Facilitator | None
+    entry: Entry,
+    open_payment: OpenPayment,
+    chains: Chains,
+    facilitator: Facilitator | None,
+    worker_is_gone: bool,
 ) -> Flow[Finding | None]:
     signed = open_payment.signed
     if signed and not was_never_sent(entry, open_payment):
         return (yield from _Inquiry(entry, open_payment, signed, facilitator).run(chains))
     expires = signed.expires if signed else (open_payment.began or 0) + _ABANDONED_AFTER
-    return Finding(Event.ABANDONED, "its worker stopped") if time.time() > expires else None
+    if time.time() > expires:
+        return Finding(Event.ABANDONED, "its worker stopped")
+    if worker_is_gone and (open_payment.holds or not signed):
+        return Finding(Event.WORKER_GONE, "its worker stopped")
+    return None
 
 
 def was_never_sent(entry: Entry, open_payment: OpenPayment) -> bool:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from decimal import Decimal
+from functools import partial
 from typing import NamedTuple
 
 from ..flow import drive
@@ -13,6 +14,7 @@ from .entries import UNFINISHED, Entry, OpenPayment, State
 from .findings import Finding, NoFacilitator, amount_due, investigate, was_never_sent
 from .states import Event, advance
 from .stored import load_entry, load_with_open, scan_open
+from .under_way import may_be_served
 from .writes import write_changes
 
 
@@ -41,13 +43,24 @@ class Reconciler:
             age = time.time() - (open_payment.began or 0)
             running = entry.state in ("pending", "settling") and age < older_than
             if entry.state in UNFINISHED and not running:
-                yield self.look_into(entry, open_payment)
+                worker_is_gone = self._is_left(entry, open_payment, older_than)
+                yield self.look_into(entry, open_payment, worker_is_gone)
             else:
                 yield Reconciled(entry.state, entry)
 
-    def look_into(self, entry: Entry, open_payment: OpenPayment) -> Reconciled:
+    def _is_left(self, entry: Entry, open_payment: OpenPayment, older_than: float) -> bool:
+        """On credit, the operator's word is enough: a worker that lives on after all still records its charge."""
+        if not (older_than or open_payment.signed):
+            return True
+        is_served = partial(may_be_served, payment_id=entry.id, began=open_payment.began)
+        return not self._store.transact(is_served, write=False)
+
+    def look_into(
+        self, entry: Entry, open_payment: OpenPayment, worker_is_gone: bool
+    ) -> Reconciled:
+        inquiry = investigate(entry, open_payment, self._chains, self._facilitator, worker_is_gone)
         try:
-            finding = drive(investigate(entry, open_payment, self._chains, self._facilitator))
+            finding = drive(inquiry)
         except NoFacilitator:
             return Reconciled(entry.state, entry, needs_facilitator=True)
         after = self._record(entry, open_payment, finding) if finding else entry

@@ -56,6 +56,7 @@ class Event(IntEnum):
     FAILED_LATE = auto()  # once its response had been charged for
     # From reconciling.
     ABANDONED = auto()  # it expired, and its worker never sent it to be settled
+    WORKER_GONE = auto()  # before it charged anything, and others may be waiting for its holds
     FOUND_SPENT = auto()
     FOUND_OTHER_AMOUNT = auto()  # which buys nothing: a buyer can arrange it to be a single unit
     FOUND_UNSPENT = auto()
@@ -118,6 +119,7 @@ _ROWS: list[tuple[tuple[State, ...], Event, State, Claims, HoldAction | None, Fl
     (("tab",),      Event.FAILED_LATE,           "tab",      Claims.KEEP, None,     Flag.FAILED),
 
     (("pending",),  Event.ABANDONED,             "released", Claims.FREE, _VOID,    Flag.CLEAR),
+    (("pending",),  Event.WORKER_GONE,           "released", Claims.KEEP, _VOID,    Flag.CLEAR),
     (UNFINISHED,    Event.FOUND_SPENT,           "settled",  Claims.KEEP, _CAPTURE, Flag.REFUND),
     (UNFINISHED,    Event.FOUND_OTHER_AMOUNT,    "settled",  Claims.KEEP, _VOID,    Flag.AMOUNT),
     (UNFINISHED,    Event.FOUND_UNSPENT,         "unspent",  Claims.KEEP, _VOID,    Flag.CLEAR),

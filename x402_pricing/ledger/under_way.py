@@ -1,4 +1,4 @@
-"""The payments that this worker has in hand, from verifying to their end."""
+"""The payments, and the requests on credit, that this worker has in hand."""
 
 import time
 import weakref
@@ -69,8 +69,10 @@ class UnderWay:
             )
 
 
-def is_being_served(txn: Transaction, payment_id: str) -> bool:
-    return bool(txn.get(f"serving:{payment_id}"))
+def may_be_served(txn: Transaction, payment_id: str, began: float | None) -> bool:
+    """A worker vouches only for what is slow, so a recent payment needs no word."""
+    is_recent = time.time() - (began or 0) < VOUCHED_FOR
+    return is_recent or bool(txn.get(f"serving:{payment_id}"))
 
 
 def _vouch_for(txn: Transaction, payment_ids: list[str]) -> None:

@@ -14,13 +14,16 @@ from functools import partial
 
 from ..errors import StoreError, log
 from ..ledger.entries import UNFINISHED, Entry, OpenPayment
+from ..ledger.findings import was_never_sent
 from ..ledger.reconcile import Reconciler
 from ..ledger.stored import load_with_open, unfinished_ids
-from ..ledger.under_way import VOUCHED_FOR, is_being_served
+from ..ledger.under_way import may_be_served
 from ..store.base import Store, Transaction
 
 ROUND_EVERY = 5.0
 LEAST_AGE = 20.0  # seconds: time for a transaction that went out to land
+# After an outage of the store, a live worker needs a moment to vouch for its requests again.
+SILENT_FOR = 12.0
 _LEASE = 20.0
 _LONGEST_PAUSE = 3600.0
 _AT_ONCE, _MOST_IN_HAND = 8, 1000
@@ -48,6 +51,7 @@ class BackgroundReconciler:
         self._waiting: deque[tuple[Entry, OpenPayment]] = deque()
         self._next_look: dict[str, float] = {}
         self._in_hand: set[str] = set()
+        self._silent_since: dict[str, float] = {}
 
     def tick(self) -> None:
         """Called often. It reads the store, and leaves the calls that may be slow to other threads."""
@@ -83,14 +87,20 @@ class BackgroundReconciler:
         for payment_id in set(self._next_look).difference(payment_ids):
             del self._next_look[payment_id]
         due: list[tuple[Entry, OpenPayment]] = []
+        silent_before, self._silent_since = self._silent_since, {}
         for payment_id in payment_ids:
             if len(due) + len(in_hand) >= _MOST_IN_HAND:
                 break
             if payment_id in in_hand or self._next_look.get(payment_id, 0) > now:
                 continue
             found = self._store.transact(partial(_load_if_left, payment_id=payment_id), write=False)
-            if found and found[0].network in (None, *networks):
-                due.append(found)
+            if not (found and found[0].network in (None, *networks)):
+                continue
+            if was_never_sent(*found):
+                self._silent_since[payment_id] = silent_before.get(payment_id, now)
+                if now - self._silent_since[payment_id] < SILENT_FOR:
+                    continue
+            due.append(found)
         return due
 
     def _may_lease(self, txn: Transaction, key: str) -> bool:
@@ -112,7 +122,8 @@ class BackgroundReconciler:
         while found := self._take_next():
             entry, open_payment = found
             try:
-                _report(entry, self._reconciler.look_into(entry, open_payment).entry)
+                reconciled = self._reconciler.look_into(entry, open_payment, worker_is_gone=True)
+                _report(entry, reconciled.entry)
             except StoreError:
                 pass  # the upkeep reports it, and the payment is found again
             except Exception:
@@ -127,10 +138,9 @@ def _load_if_left(txn: Transaction, payment_id: str) -> tuple[Entry, OpenPayment
     if found is None:
         return None
     entry, open_payment = found
-    if entry.state in ("pending", "settling"):
-        is_recent = time.time() - (open_payment.began or 0) < VOUCHED_FOR
-        if is_recent or is_being_served(txn, payment_id):
-            return None
+    is_running = entry.state in ("pending", "settling")
+    if is_running and may_be_served(txn, payment_id, open_payment.began):
+        return None
     return found if entry.state in UNFINISHED else None
 
 
