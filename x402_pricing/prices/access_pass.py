@@ -1,5 +1,6 @@
 """Paying in advance: one payment opens a route for a while."""
 
+from collections.abc import Iterator
 from datetime import timedelta
 
 from ..errors import ConfigError, under
@@ -7,13 +8,21 @@ from ..flow import Flow
 from ..values.durations import Duration, parse_duration
 from .base import Price, parse_name, plain_offer
 from .context import PriceContext
+from .function import Function
+from .match import Match
 from .offer import Offer, PassPolicy
+from .quantity import ByQuantity
 from .spelling import PriceLike, price_at, spelled_by_arguments
 from .tab import Tab
 
 
 def pass_step(duration: Duration) -> str:
     return "a pass for good" if duration.endless else f"a pass for {duration}"
+
+
+def _varies_by_request(price: Price) -> bool:
+    least, most = price.bounds()
+    return isinstance(price, Match | ByQuantity | Function) and least != most
 
 
 class AccessPass(Price):
@@ -33,6 +42,13 @@ class AccessPass(Price):
 
     def parts(self) -> list[Price]:
         return [self.price]
+
+    def warnings(self) -> Iterator[str]:
+        if any(map(_varies_by_request, self.price.walk())):
+            yield (
+                "the price of its pass depends on the request, so the cheapest request buys a pass "
+                "that opens them all; put an access_pass inside each rule"
+            )
 
     def describe(self) -> str:
         return f"{pass_step(self.duration)} at {self.price.describe()}"
