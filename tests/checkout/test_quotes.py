@@ -136,10 +136,8 @@ def test_issuing_a_quote_writes_nothing(sell):
     shop = sell({"GET /x": rising()})
     assert len({terms(shop.get("/x"))["extra"]["quote"] for _ in range(10)}) == 10
     database = sqlite3.connect(".x402-pricing/store.db")
-    assert database.execute("SELECT key FROM vals UNION SELECT id FROM documents").fetchall() == [
-        ("secret",)
-    ]
-    database.close()
+    stored = database.execute("SELECT key FROM vals UNION SELECT id FROM documents").fetchall()
+    assert [key for (key,) in stored if not key.startswith("upgrade:")] == ["secret"]
 
 
 def test_workers_on_one_store_honour_each_others_quotes(sell_on, store):

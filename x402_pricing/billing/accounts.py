@@ -10,7 +10,16 @@ from ..values.money import ONE, ZERO, exact, plain
 from .allowances import Allowance, return_allowance
 from .features import describe_features, refuse_beyond
 from .holds import Hold, HoldAction, HoldOwner, PayNow, Stale
-from .passes import Pass, admit, return_pass_units, update_purchase
+from .passes import (
+    Pass,
+    buy_pass,
+    pass_key,
+    return_pass_units,
+    share_with_buyer,
+    update_purchase,
+    use_pass,
+)
+from .scopes import Scope
 from .tabs import Account
 
 
@@ -24,6 +33,13 @@ class Reservation(NamedTuple):
     held_pass: Pass | None = None
 
 
+class Passes(NamedTuple):
+    """What a request has to do with passes."""
+
+    keys: Sequence[str] = ()  # of those that would open it
+    scope: Scope | None = None  # of the one that it would buy
+
+
 def has_allowance(offer: Offer) -> bool:
     return not offer.access and offer.feature is not None and offer.feature.included is not None
 
@@ -33,17 +49,16 @@ def reserve_on_credit(
     txn: Transaction,
     offer: Offer,
     buyer: str | None,
-    token: Pass | None,
+    passes: Passes,
     owner: HoldOwner,
     paid_by: str | None,
 ) -> Reservation:
     """Serve a request that brings no payment, or raise `PayNow`."""
-    reservation = Reservation(offer, features=describe_features(offer.feature))
-    if offer.access:
-        holder = token.holder if token else f"buyer:{buyer}"
-        reservation = _enter(txn, offer, holder, owner, may_buy=bool(buyer and offer.tab))
-    elif buyer and has_allowance(offer):
+    on_tab = f"buyer:{buyer}" if buyer and offer.tab else None
+    reservation = _enter(txn, offer, passes, on_tab, buyer, owner)
+    if reservation is None and buyer and has_allowance(offer):
         reservation = _draw(txn, offer, buyer, owner)
+    reservation = reservation or Reservation(offer, features=describe_features(offer.feature))
     if reservation.covered:
         return reservation
     if not (buyer and offer.tab):
@@ -58,6 +73,7 @@ def reserve_with_payment(
     offer: Offer,
     buyer: str | None,
     wallet: str,
+    passes: Passes,
     owner: HoldOwner,
     request_follows: bool,
 ) -> Reservation:
@@ -66,8 +82,9 @@ def reserve_with_payment(
         return Reservation(
             offer, [Account(txn, buyer).begin_payment(offer.bill, owner, request_follows)]
         )
-    if offer.access:
-        return _enter(txn, offer, f"wallet:{wallet}", owner, may_buy=True)
+    on_a_pass = _enter(txn, offer, passes, f"wallet:{wallet}", buyer, owner)
+    if on_a_pass:
+        return on_a_pass
     holds: list[Hold] = []
     if offer.included and offer.feature and buyer:
         allowance = Allowance(txn, offer.feature, buyer, owner.now)
@@ -78,9 +95,25 @@ def reserve_with_payment(
 
 
 def _enter(
-    txn: Transaction, offer: Offer, holder: str, owner: HoldOwner, may_buy: bool
-) -> Reservation:
-    held, covered, remaining, holds = admit(txn, offer, holder, owner, may_buy)
+    txn: Transaction,
+    offer: Offer,
+    passes: Passes,
+    purchaser: str | None,
+    buyer: str | None,
+    owner: HoldOwner,
+) -> Reservation | None:
+    """On a pass that is held, or else on the one that `purchaser` buys, if the offer is of a pass."""
+    keys = list(passes.keys)
+    if offer.access and purchaser:  # it may have been bought since the keys were looked up
+        keys.append(pass_key(purchaser, offer.access.name))
+    admission = use_pass(txn, keys, offer, owner.now)
+    if admission:
+        share_with_buyer(txn, admission.held, buyer, owner.now)
+    elif purchaser and passes.scope:
+        admission = buy_pass(txn, offer, passes.scope, purchaser, buyer, owner)
+    else:
+        return None
+    held, covered, remaining, holds = admission
     return Reservation(offer, holds, covered, describe_features(held.feature, remaining), held)
 
 

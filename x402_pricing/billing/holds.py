@@ -7,13 +7,21 @@ keys of these records are part of the stored format.
 import time
 from collections.abc import Iterable, Sequence
 from enum import Enum, auto
-from typing import Literal, NamedTuple, TypeAlias, TypedDict
+from typing import Any, Literal, NamedTuple, NotRequired, TypeAlias, TypedDict
 
 from ..prices.offer import Offer
 
 PassPurchaseHold = TypedDict(
     "PassPurchaseHold",
-    {"kind": Literal["pass"], "key": str, "pass": Sequence[object], "units": str},
+    {
+        "kind": Literal["pass"],
+        "key": str,
+        "pass": Sequence[Any],
+        "units": str,
+        # Store format 1 has neither of these.
+        "bought_at": NotRequired[float],
+        "buyer": NotRequired[str | None],
+    },
 )
 
 

@@ -1,13 +1,15 @@
-"""Passes: who holds which until when, and how many of its included units they have used."""
+"""Passes: who holds which until when, and how many of its included units they have used.
 
-from collections.abc import Sequence
+Everything here that takes a transaction runs inside one.
+"""
+
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from ..prices.offer import Feature, Offer, PassPolicy
+from ..prices.offer import Feature, Offer
 from ..store.base import Transaction
 from ..values.money import ONE, ZERO
-from ..values.sealing import Seal
 from .features import refuse_beyond
 from .holds import (
     Hold,
@@ -15,16 +17,19 @@ from .holds import (
     HoldOwner,
     PassPurchaseHold,
     PassUnitsHold,
-    PayNow,
     begin_purchase,
     purchase_after,
     wait_for,
 )
+from .pass_index import index_pass, note_routes
+from .scopes import Scope
 
-MAX_TOKENS_TRIED = 16
+PASSES = "pass:"
 
 
 class Pass(NamedTuple):
+    """All that its token holds."""
+
     name: str
     holder: str
     until: float | None
@@ -35,9 +40,13 @@ class Pass(NamedTuple):
         return cls(data[0], data[1], data[2], data[3] and Feature.load(data[3]))
 
     @property
+    def key(self) -> str:
+        return pass_key(self.holder, self.name)
+
+    @property
     def wallet(self) -> str | None:
         """The wallet that bought it, unless it went on a tab."""
-        return self.holder.partition("wallet:")[2] or None
+        return self.holder.removeprefix("wallet:") if self.holder.startswith("wallet:") else None
 
     @property
     def counts_units(self) -> bool:
@@ -54,52 +63,61 @@ class Admission(NamedTuple):
     holds: list[Hold]
 
 
-def find_pass(seal: Seal, tokens: Sequence[str], policy: PassPolicy, now: float) -> Pass | None:
-    """A buyer with passes to several routes may send them all."""
-    for token in tokens[:MAX_TOKENS_TRIED]:
-        opened = seal.open(token)
-        if opened is None:
+def pass_key(holder: str, name: str) -> str:
+    return f"{PASSES}{holder}:{name}"
+
+
+def use_pass(txn: Transaction, keys: Iterable[str], offer: Offer, now: float) -> Admission | None:
+    """The first of these that is open and has units left. It waits for one that is being bought."""
+    records = {key: txn.get(key) or {} for key in keys}
+    units = _units_of(offer)
+    used_up = None
+    for key, record in records.items():
+        held = Pass.load(record["pass"]) if "pass" in record else None
+        if not (held and held.is_open(now)):
             continue
-        held = Pass.load(opened.content)
-        if held.name == policy.name and held.is_open(now):
-            return held
-    return None
-
-
-def admit(
-    txn: Transaction, offer: Offer, holder: str, owner: HoldOwner, may_buy: bool
-) -> Admission:
-    assert offer.access
-    key = f"pass:{holder}:{offer.access.name}"
-    record = txn.get(key) or {}
-    units = ONE if offer.quantity is None else offer.quantity
-    held = Pass.load(record["pass"]) if "pass" in record else None
-    if held and held.is_open(owner.now):
         if not held.feature or held.feature.included is None:
             return Admission(held, True, None, [])
         left = held.feature.included - Decimal(record["used"])
         if units <= left:
             txn.set(key, record | {"used": str(Decimal(record["used"]) + units)})
-            hold: PassUnitsHold = {
-                "kind": "pass_use",
-                "key": key,
-                "units": str(units),
-                "bought_by": record["bought_by"],
-            }
+            hold = PassUnitsHold(
+                kind="pass_use", key=key, units=str(units), bought_by=record["bought_by"]
+            )
             return Admission(held, True, left - units, [hold])
-        refuse_beyond(held.feature, max(left, ZERO))
-    if not may_buy:
-        raise PayNow(offer)
-    wait_for(record.get("buying"))
+        if offer.access and offer.access.name == held.name:
+            used_up = held.feature, max(left, ZERO)
+    if used_up:
+        refuse_beyond(*used_up)
+    for record in records.values():
+        wait_for(record.get("buying"))
+    return None
+
+
+def buy_pass(
+    txn: Transaction, offer: Offer, scope: Scope, holder: str, buyer: str | None, owner: HoldOwner
+) -> Admission:
+    """A known buyer also holds what their wallet buys."""
+    assert offer.access
+    units = _units_of(offer)
     included = offer.feature.included if offer.feature else None
     if offer.feature and included is not None and units > included:
         refuse_beyond(offer.feature, included)
-    txn.set(key, record | {"buying": begin_purchase(owner)})
     held = Pass(offer.access.name, holder, offer.access.duration.after(owner.now), offer.feature)
+    record = txn.get(held.key) or {}
+    wait_for(record.get("buying"))
+    txn.set(held.key, record | {"buying": begin_purchase(owner), "scope": scope.dump()})
+    index_pass(txn, holder, held.key, held.name, held.until, owner.now)
+    note_routes(txn, scope.routes, held.until)
+    hold: PassPurchaseHold = {"kind": "pass", "key": held.key, "pass": held, "units": str(units)}
+    hold["bought_at"], hold["buyer"] = owner.now, buyer
     remaining = None if included is None else max(included - units, ZERO)
-    return Admission(
-        held, False, remaining, [{"kind": "pass", "key": key, "pass": held, "units": str(units)}]
-    )
+    return Admission(held, False, remaining, [hold])
+
+
+def share_with_buyer(txn: Transaction, held: Pass, buyer: str | None, now: float) -> None:
+    if buyer and held.wallet:
+        index_pass(txn, f"buyer:{buyer}", held.key, held.name, held.until, now)
 
 
 def update_purchase(
@@ -108,10 +126,14 @@ def update_purchase(
     record = txn.get(hold["key"]) or {}
     record["buying"] = purchase_after(record.get("buying"), payment_id, action)
     if action is HoldAction.CAPTURE:
+        bought_at = hold.get("bought_at", 0.0)
         record |= {"pass": hold["pass"], "used": hold["units"], "bought_by": payment_id}
+        record["bought_at"] = bought_at
+        held = Pass(*hold["pass"])
+        share_with_buyer(txn, held, hold.get("buyer"), bought_at)
     elif action is HoldAction.REVERSE and record.get("bought_by") == payment_id:
-        record = {"buying": record["buying"]}
-    txn.set(hold["key"], record if any(record.values()) else None)
+        del record["pass"]
+    txn.set(hold["key"], record if record["buying"] or "pass" in record else None)
 
 
 def return_pass_units(txn: Transaction, hold: PassUnitsHold) -> None:
@@ -120,3 +142,7 @@ def return_pass_units(txn: Transaction, hold: PassUnitsHold) -> None:
     if record and record.get("bought_by") == hold["bought_by"]:
         used = Decimal(record["used"]) - Decimal(hold["units"])
         txn.set(hold["key"], record | {"used": str(used)})
+
+
+def _units_of(offer: Offer) -> Decimal:
+    return ONE if offer.quantity is None else offer.quantity

@@ -4,7 +4,7 @@ import time
 from decimal import Decimal
 from typing import TypedDict
 
-from ..prices.offer import Bill, Offer, TabPolicy
+from ..prices.offer import Bill, Offer, TabPolicy, pass_label
 from ..store.base import Transaction
 from ..values.durations import iso_time
 from ..values.money import ONE, ZERO, exact, format_money, plain
@@ -98,7 +98,9 @@ class Account:
         """
         policy = offer.tab
         assert policy
-        name = f"{policy.period} {offer.access.name}" if offer.access else str(policy.period)
+        name = str(policy.period)
+        if offer.access:
+            name += f" {pass_label(offer.access.name)}"
         self._wait_for_turn(paid_by)
         due = [each for each, tab in self._tabs.items() if _is_due(tab, owner.now)]
         if due and not paid_by:
@@ -184,6 +186,14 @@ class Account:
             _add_charge(tab, hold["line"], -quantity, -charged)
         self._save()
         return charged
+
+    def credit_pass(self, pass_name: str, amount: Decimal) -> None:
+        for name, tab in self._tabs.items():
+            if name.partition(" ")[2] == pass_label(pass_name):
+                _add_charge(tab, "Already paid from your wallet", ONE, -amount)
+                self._record["cycle"] += 1  # bills that have been quoted are now too high
+                self._save()
+                return
 
     def begin_payment(self, bill: Bill, owner: HoldOwner, request_follows: bool) -> BillHold:
         wait_for(self._record["paying"])

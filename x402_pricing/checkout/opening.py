@@ -2,26 +2,36 @@
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from decimal import Decimal
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TypeAlias
 
-from ..billing.accounts import Reservation, has_allowance, reserve_on_credit, reserve_with_payment
+from ..billing.accounts import (
+    Passes,
+    Reservation,
+    has_allowance,
+    reserve_on_credit,
+    reserve_with_payment,
+)
 from ..billing.features import describe_features
 from ..billing.holds import Busy, HoldOwner, PayNow, Stale
-from ..billing.passes import find_pass
-from ..errors import CommitUnknown, RequestError
+from ..billing.overlaps import square_overlaps
+from ..billing.passes import Pass, share_with_buyer
+from ..errors import CommitUnknown, RequestError, StoreError
 from ..flow import Flow, Sleep
 from ..ledger.claims import check_unclaimed, claims_for, is_quote_claimed
 from ..ledger.entries import Entry, OpenPayment, Signed, new_id
 from ..ledger.live import LiveEntry
 from ..ledger.refusals import check_refusals
 from ..ledger.writes import write_pending
+from ..prices.context import PriceContext
 from ..prices.offer import Offer
 from ..protocol.requirements import QUOTE_KEY
 from ..store.base import Transaction
 from ..values.durations import iso_time
 from ..values.money import from_units, trimmed
+from .held_passes import find_passes, open_tokens, passes_for
 from .route import Route
 from .sale import Sale
 from .services import Services
@@ -29,15 +39,26 @@ from .verifying import VerifiedPayment
 
 PATIENCE = 30.0  # seconds that a request waits for another of the same buyer's
 _LONGEST_HOLD = 3600
+_NO_PASSES = Passes()
 
 _Opened: TypeAlias = tuple[Reservation, LiveEntry]
 
 
 def open_with_payment(
-    route: Route, buyer: str | None, offer: Offer, verified: VerifiedPayment, quote_id: str | None
+    route: Route,
+    context: PriceContext,
+    offer: Offer,
+    verified: VerifiedPayment,
+    quote_id: str | None,
 ) -> Flow[Sale]:
     """Raises `AlreadyClaimed` for a copy of a payment, and `Stale` if what was quoted has been used."""
-    services, authorization = route.services, verified.authorization
+    services, authorization, buyer = route.services, verified.authorization, context.buyer
+    passes = _NO_PASSES
+    if offer.bill and buyer:
+        yield from _square_overlaps(services, buyer, verified.payer)
+    elif offer.access or route.may_have_passes:
+        found = yield from find_passes(route, context, offer, wallet=verified.payer)
+        passes = passes_for(route, offer, found)
     now = services.clock()
     payment_id = new_id(now)
     claims = claims_for(authorization, quote_id, services.quote_ttl)
@@ -48,12 +69,12 @@ def open_with_payment(
         if quote_id and is_quote_claimed(txn, quote_id):
             raise Stale
         reservation = Reservation(offer)
-        if offer.bill or offer.access or offer.feature:
+        if offer.bill or offer.access or offer.feature or passes.keys:
             lapses = min(authorization.expires, time.time() + _LONGEST_HOLD)
             owner = HoldOwner(payment_id, services.clock(), lapses)
             request_follows = not route.collects_tabs
             reservation = reserve_with_payment(
-                txn, offer, buyer, verified.payer, owner, request_follows
+                txn, offer, buyer, verified.payer, passes, owner, request_follows
             )
         option = verified.option
         entry = Entry(
@@ -87,34 +108,36 @@ def open_with_payment(
 
 
 def open_on_credit(
-    route: Route, buyer: str | None, offer: Offer, pass_tokens: Sequence[str], paid_by: str | None
+    route: Route,
+    context: PriceContext,
+    offer: Offer,
+    pass_tokens: Sequence[str],
+    paid_by: str | None,
 ) -> Flow[Sale]:
     """On a pass, an allowance or a tab. Raises `PayNow` if none of them covers the request.
 
     `paid_by` is the payment with which this same request has just paid the buyer's balance.
     """
-    services = route.services
+    services, buyer = route.services, context.buyer
     now = services.clock()
     if offer.tab and buyer and offer.pay_to:
         raise RuntimeError(
             "a buyer's balance is paid to the top-level wallet; a tab cannot have its own pay_to"
         )
-    held = (
-        find_pass(services.seals.passes, pass_tokens, offer.access, now) if offer.access else None
-    )
-    if held and not held.counts_units:  # the token says it all, so the store is not needed
-        features = describe_features(held.feature)
-        return Sale(
-            route, buyer, Reservation(offer, covered=True, features=features, held_pass=held)
-        )
+    tokens = open_tokens(services.seals, pass_tokens, now)
+    found = yield from find_passes(route, context, offer, tokens)
+    for held in (each.token for each in found):
+        if held and not held.counts_units:
+            return (yield from _on_a_token(route, buyer, offer, held))
     has_account = buyer and (offer.tab or has_allowance(offer))
-    if not (held or has_account):
+    if not (found or has_account):
         raise PayNow(offer)
+    passes = passes_for(route, offer, found)
     payment_id = new_id(now)
 
     def hold(txn: Transaction) -> _Opened:
         owner = HoldOwner(payment_id, services.clock(), time.time() + _LONGEST_HOLD)
-        reservation = reserve_on_credit(txn, offer, buyer, held, owner, paid_by)
+        reservation = reserve_on_credit(txn, offer, buyer, passes, owner, paid_by)
         left = reservation.offer
         entry = Entry(
             payment_id, iso_time(now), route.name, trimmed(left.amount), left.steps, buyer=buyer
@@ -132,6 +155,26 @@ def open_on_credit(
         services.under_way.leave(place)
         raise
     return Sale(route, buyer, reservation, live, place=place)
+
+
+def _on_a_token(route: Route, buyer: str | None, offer: Offer, held: Pass) -> Flow[Sale]:
+    """There is nothing to count, so it needs no entry in the ledger."""
+    services = route.services
+    if (
+        buyer and offer.tab
+    ):  # or their next request without the token would put the pass on their tab
+        share = partial(share_with_buyer, held=held, buyer=buyer, now=services.clock())
+        with suppress(StoreError):
+            yield services.transaction(share, True)
+    features = describe_features(held.feature)
+    return Sale(route, buyer, Reservation(offer, covered=True, features=features, held_pass=held))
+
+
+def _square_overlaps(services: Services, buyer: str, wallet: str) -> Flow[None]:
+    square = partial(square_overlaps, buyer=buyer, wallet=wallet, now=services.clock())
+    owes_less = yield services.transaction(square, True)
+    if owes_less:
+        raise Stale
 
 
 @lru_cache(maxsize=256)

@@ -9,6 +9,7 @@ from ..prices.base import Price
 from ..prices.binding import bind_price
 from ..prices.context import PriceContext
 from ..prices.fixed import Fixed
+from ..prices.listings import list_passes
 from ..prices.offer import Offer
 from ..protocol.descriptions import MAX_DESCRIPTION, Resource, shortened
 from ..protocol.extensions import BazaarListing, Extensions
@@ -56,8 +57,15 @@ class Route:
         self.fingerprint = sha256(paid_how.encode()).hexdigest()[:16]
 
         engines = services.price_inputs.engines
+        self.passes = list_passes(self.price, self.name, services.default_price)
+        services.passes_on_sale.add(self.passes)
         self.inputs = bind_price(
-            self.price, self.name, engines, definition.provider_key, definition.upstream_path
+            self.price,
+            self.name,
+            engines,
+            self.passes,
+            definition.provider_key,
+            definition.upstream_path,
         )
         self.metered = any(part.metered for part in self.price.walk())
         self.fixed = self.lift(self.price.offer) if type(self.price) is Fixed else None
@@ -82,6 +90,11 @@ class Route:
             ),
         )
         self._accepts_for_bills = tab_route.accepts if tab_route else self.accepts
+
+    @property
+    def may_have_passes(self) -> bool:
+        """Whether one that was sold may open it, even where today's price is not a pass."""
+        return self.name in self.services.routes_with_passes
 
     def context_for(self, request: Request) -> PriceContext:
         request.max_body = self.services.max_body

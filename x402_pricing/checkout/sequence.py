@@ -16,9 +16,11 @@ from ..errors import RequestError, StoreError, log, price_failed, store_down
 from ..flow import Flow
 from ..ledger.claims import AlreadyClaimed, check_unclaimed
 from ..payment import Payment
-from ..prices.offer import Offer
+from ..prices.managed import NoPriceYet
+from ..prices.offer import Offer, PassPolicy
 from ..protocol.payments import Authorization
 from ..protocol.requirements import QUOTE_KEY
+from ..values.durations import Duration
 from ..values.money import MAX_DOLLARS, ZERO
 from ..web.request import Request
 from .opening import open_on_credit, open_with_payment
@@ -48,6 +50,7 @@ def constant_challenge(route: Route, credentials: Credentials) -> Challenge | No
         or route.free
         or credentials.payment
         or route.services.callbacks.hear_of_unpaid
+        or ((credentials.pass_tokens or credentials.keys) and route.may_have_passes)
     ):
         return None
     accepts = route.known_accepts(offer)
@@ -106,9 +109,12 @@ class Checkout:
     def _due_now(self, paid_by: str | None = None) -> Flow[Offer | Sale]:
         """What must be paid at today's price, or a sale if that is nothing."""
         route, buyer = self._route, self._context.buyer
-        if route.fixed:
+        if route.fixed and not route.may_have_passes:
             return route.fixed
-        offer = yield from route.price.resolve(self._context)
+        try:
+            offer = yield from route.price.resolve(self._context)
+        except NoPriceYet as missing:
+            return (yield from self._without_a_price(missing))
         self._engines = offer.engines
         if offer.amount > MAX_DOLLARS:
             raise RequestError(
@@ -116,10 +122,11 @@ class Checkout:
                 "price_too_high",
                 "This request would cost more than can be paid; ask for less.",
             )
-        if (offer.access or offer.tab or offer.feature) and not offer.probe:
+        has_terms = offer.access or offer.tab or offer.feature
+        if (has_terms or (offer.amount and route.may_have_passes)) and not offer.probe:
             try:
                 sale = yield from open_on_credit(
-                    route, buyer, offer, self._credentials.pass_tokens, paid_by
+                    route, self._context, offer, self._credentials.pass_tokens, paid_by
                 )
             except PayNow as demand:
                 offer = demand.offer
@@ -127,6 +134,16 @@ class Checkout:
                 self._vouched = True
                 return sale
         return route.lift(offer) if offer.amount else Sale.free(route, buyer, offer)
+
+    def _without_a_price(self, missing: NoPriceYet) -> Flow[Sale]:
+        """Deleting a fee's price ends its sale, and not the passes that were sold."""
+        access = PassPolicy(missing.subject, Duration(0, 0))
+        offer = Offer(ZERO, (f"{missing.subject} has no price",), access=access)
+        tokens = self._credentials.pass_tokens
+        try:
+            return (yield from open_on_credit(self._route, self._context, offer, tokens, None))
+        except PayNow:
+            raise missing from None
 
     def _challenge(self, offer: Offer, why: Declined) -> Flow[Challenge]:
         route = self._route
@@ -203,9 +220,7 @@ class Checkout:
             verified = yield from verify_payment(
                 route, authorization, offer, accepts, wrong_amount, place
             )
-            sale = yield from open_with_payment(
-                route, self._context.buyer, offer, verified, quote_id
-            )
+            sale = yield from open_with_payment(route, self._context, offer, verified, quote_id)
         except BaseException:
             self._services.under_way.leave(place)
             raise

@@ -1,13 +1,15 @@
 """What the sequence is handed to work with."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
 from ..billing.records import Records
+from ..billing.scopes import PassCatalogue
 from ..flow import Flow
 from ..ledger.live import LateWrites
 from ..ledger.under_way import UnderWay
+from ..prices.base import Price
 from ..prices.context import SharedInputs
 from ..protocol.chain import Chains
 from ..protocol.facilitator import Facilitator
@@ -29,6 +31,9 @@ class Services(NamedTuple):
     callbacks: Callbacks
     records: Records
     price_inputs: SharedInputs
+    default_price: Price
+    passes_on_sale: PassCatalogue
+    routes_with_passes: Container[str]
     proxies: Proxies
     count_payment: Callable[[str, str, Decimal], None]  # by route and outcome, with the charge
     quote_ttl: float

@@ -24,6 +24,12 @@ from .tab import on_tab
 METRIC_ID, FEE_ID = "^bm_[a-zA-Z0-9]{1,100}$", "^fee_[a-zA-Z0-9]{1,100}$"
 
 
+class NoPriceYet(RequestError):
+    def __init__(self, subject: str) -> None:
+        super().__init__(503, "no_price_yet", f"No price has been set for {subject} yet.", 5)
+        self.subject = subject
+
+
 class Managed(Price):
     def __init__(
         self,
@@ -33,6 +39,7 @@ class Managed(Price):
     ) -> None:
         if (metric is None) == (fee is None):
             raise ConfigError("name either a metric or a fee, not both")
+        self.is_fee = metric is None
         self.subject = str(fee if metric is None else metric).strip()
         with under("fee" if metric is None else "metric"):
             if not re.fullmatch(FEE_ID if metric is None else METRIC_ID, self.subject):
@@ -45,9 +52,7 @@ class Managed(Price):
         shared = context.shared
         record = shared.records.prices.get(self.subject)
         if record is None:
-            raise RequestError(
-                503, "no_price_yet", f"No price has been set for {self.subject} yet.", retry_after=5
-            )
+            raise NoPriceYet(self.subject)
         quantity: Decimal | None = ONE
         if self.quantity:
             quantity = yield from self.quantity.read(context)

@@ -16,6 +16,7 @@ from .offer import Offer
 from .sources import Source
 from .spelling import PriceLike, price_at, read_choice, read_each, spelling
 
+NO_RULE = "no rule matched"
 # Headers in which a comma is at home, and so no sign of a repeat.
 _LIST_HEADERS = (
     "accept",
@@ -49,6 +50,10 @@ class Rule:
             ", ".join(f"{key} is {excerpt(expected)}" for key, expected in self.where.items())
             or "always"
         )
+
+    def holds(self, reader: RequestReader) -> bool:
+        """The body must have been fetched, if it tests that."""
+        return all(_holds(source, test, reader) for source, test in self.tests)
 
     def covers(self, later: "Rule") -> bool:
         """Whether this rule surely holds whenever `later` does."""
@@ -118,7 +123,7 @@ class Match(Choice):
                 if rule.pay_to and not offer.pay_to:
                     offer = offer._replace(pay_to=rule.pay_to)
                 return offer.after(step)
-        return (yield from self.otherwise(context, "no rule matched"))
+        return (yield from self.otherwise(context, NO_RULE))
 
     def sources(self) -> list[Source]:
         return [source for rule in self.rules for source, _ in rule.tests]

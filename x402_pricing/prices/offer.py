@@ -1,5 +1,6 @@
 """What a price comes to for one request."""
 
+import re
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -12,6 +13,11 @@ from .meter import Meter
 class PassPolicy(NamedTuple):
     name: str
     duration: Duration
+
+
+def pass_label(name: str) -> str:
+    """Without the digest that tells the unnamed passes of one route apart."""
+    return re.sub(" #[0-9a-f]{12}$", "", name)
 
 
 class TabPolicy(NamedTuple):

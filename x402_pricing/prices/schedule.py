@@ -14,6 +14,8 @@ from .context import PriceContext
 from .offer import Offer
 from .spelling import PriceLike, price_at, read_choice, read_each, spelling
 
+NO_WINDOW = "outside every window"
+
 
 class Window(NamedTuple):
     hours: Hours
@@ -31,7 +33,7 @@ class Schedule(Choice):
             if hours.include(now):
                 offer = yield from price.resolve(context)
                 return offer.after(f"window {hours}")
-        return (yield from self.otherwise(context, "outside every window"))
+        return (yield from self.otherwise(context, NO_WINDOW))
 
     def amount_at(self, now: float) -> Decimal | None:
         in_force = (price for hours, price in self.windows if hours.include(now))

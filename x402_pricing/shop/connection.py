@@ -1,40 +1,74 @@
-"""The store as a running shop uses it: it may be down at the start, and it holds the workers' shared secret."""
+"""The store as a running shop uses it: it may be down at the start, and it holds what the workers must agree on."""
 
 import secrets
+import time
 from collections.abc import Callable
+from functools import partial
 
+from ..billing.pass_index import routes_with_passes
 from ..errors import ConfigError, StoreError
+from ..ledger.old_passes import index_old_passes
 from ..store.base import Store, Transact, Transaction
 from ..values.sealing import Seals
+from .looking import is_only_looking
 
 
 class StoreConnection:
-    def __init__(self, store: Store, configured_secrets: list[str]) -> None:
+    def __init__(
+        self,
+        store: Store,
+        configured_secrets: list[str],
+        quote_ttl: float,
+        clock: Callable[[], float],
+    ) -> None:
         self.store = store
         self.ready = False
         self._has_own_secret = bool(configured_secrets)
+        self._quote_ttl, self._clock = quote_ttl, clock
+        self._only_looks = is_only_looking()
         # Until the store yields the shared secret, this worker's quotes are good only with this worker.
         self.seals = Seals(configured_secrets or [secrets.token_hex(32)])
+        self.routes_with_passes: set[str] = set()
 
     def open(self) -> None:
+        """At the start, and then every minute."""
         try:
-            self.store.prepare()
+            if self._only_looks:
+                self.store.prepare_to_read()
+            else:
+                self.store.prepare()
         except ConfigError:
             self.ready = False
             raise
-        if not self._has_own_secret:
-            shared = self.store.transact(lambda txn: txn.get("secret"), write=False)
-            shared = shared or self.store.transact(self._offer_secret)
-            self.seals.prefer([shared])
+        if not self._only_looks:
+            self._agree_on_secret()
+            index_old_passes(self.store, self._clock())
+        routes = self.store.transact(partial(routes_with_passes, now=self._clock()), write=False)
+        self.routes_with_passes |= routes
+        self.routes_with_passes &= routes
         self.ready = True
 
     def transaction(self, work: Callable[[Transaction], object], write: bool) -> Transact:
         return Transact(self.store, work if self.ready else _not_ready, write)
 
+    def _agree_on_secret(self) -> None:
+        shared = self.store.transact(lambda txn: txn.get("secret"), write=False)
+        if not self._has_own_secret:
+            self.seals.prefer([shared or self.store.transact(self._offer_secret)])
+        elif shared:
+            replaced = self.store.transact(_when_replaced)
+            self.seals.inherit(shared, with_quotes=time.time() < replaced + self._quote_ttl)
+
     def _offer_secret(self, txn: Transaction) -> str:
         secret: str = txn.get("secret") or self.seals.secrets[0]
         txn.set("secret", secret)
         return secret
+
+
+def _when_replaced(txn: Transaction) -> float:
+    if txn.get("secret_replaced") is None:
+        txn.set("secret_replaced", time.time())
+    return float(txn.get("secret_replaced"))
 
 
 def _not_ready(txn: Transaction) -> None:

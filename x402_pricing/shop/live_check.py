@@ -118,7 +118,7 @@ def _check_store(url: str | None) -> Iterator[Result]:
     else:
         try:
             with closing(open_store(url)) as store:
-                store.prepare()
+                store.prepare_to_read()
                 store.transact(lambda txn: txn.set("check", True, time.time() + 60))
                 yield Result("ok", "the store can be written")
                 yield from (Result("warning", risk) for risk in store.risks())

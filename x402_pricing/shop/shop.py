@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from ..billing.records import Records
+from ..billing.scopes import PassCatalogue
 from ..checkout.callbacks import Callbacks
 from ..checkout.route import Route
 from ..checkout.services import Services
@@ -48,7 +49,7 @@ class Shop:
                 from . import metrics  # noqa: F401 - so that a missing extra shows now
         with under("store"):
             self.store = open_store(store_to_open(root.store))
-        self.connection = StoreConnection(self.store, root.secret)
+        self.connection = StoreConnection(self.store, root.secret, root.quote_ttl, clock)
         self.records = Records(self.store, clock, settings.overrides)
         self.engines = Engines(clock, root.per_client)
         stats = Stats(clock)
@@ -72,6 +73,9 @@ class Shop:
                 tab_period=root.tabs.period,
                 tab_limit=root.tabs.limit,
             ),
+            default_price=settings.default_price,
+            passes_on_sale=PassCatalogue(),
+            routes_with_passes=self.connection.routes_with_passes,
             proxies=settings.proxies,
             count_payment=stats.count_payment,
             quote_ttl=root.quote_ttl,

@@ -58,6 +58,7 @@ class Seals:
 
     def __init__(self, secrets: Iterable[str]) -> None:
         self.secrets: list[str] = []
+        self.former_passes = Seal("pass 1", ())
         self.prefer(secrets)
 
     def prefer(self, newest: Iterable[str]) -> None:
@@ -65,3 +66,8 @@ class Seals:
         self.secrets = list(dict.fromkeys([*newest, *self.secrets]))
         self.quotes = Seal("quote 1", self.secrets)
         self.passes = Seal("pass 1", self.secrets)
+
+    def inherit(self, former: str, with_quotes: bool) -> None:
+        """From a secret that these have replaced. It seals nothing, and its pass tokens are told apart."""
+        self.former_passes = Seal("pass 1", [former])
+        self.quotes = Seal("quote 1", [*self.secrets, former] if with_quotes else self.secrets)

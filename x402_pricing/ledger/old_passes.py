@@ -1,0 +1,47 @@
+"""Passes of store format 1, which say neither what they were sold for nor to which known buyer. The ledger does."""
+
+import time
+from collections.abc import Sequence
+from functools import partial
+from itertools import islice
+
+from ..billing.pass_index import index_pass, note_routes
+from ..billing.passes import PASSES, Pass, share_with_buyer
+from ..billing.scopes import Scope
+from ..store.base import Store, Transaction
+from .stored import load_entry, load_open
+
+# Seconds after which no worker of an older release is still writing: each looks at the format every minute.
+OLD_WORKERS_STOP = 180.0
+_MARK = "upgrade:passes"  # the time of the first run, and then True
+_AT_ONCE = 100
+
+
+def index_old_passes(store: Store, now: float) -> None:
+    """Once at first, and once more for what old workers sold meanwhile. Any number of workers may do it at once."""
+    mark = store.transact(lambda txn: txn.get(_MARK), write=False)
+    if mark is True or (mark and time.time() < mark + OLD_WORKERS_STOP):
+        return
+    keys = (value.key for value in store.values(PASSES) if "scope" not in value.content)
+    while batch := list(islice(keys, _AT_ONCE)):
+        store.transact(partial(_index, keys=batch, now=now))
+    store.transact(lambda txn: txn.set(_MARK, True if mark else txn.get(_MARK) or time.time()))
+
+
+def _index(txn: Transaction, keys: Sequence[str], now: float) -> None:
+    for key in keys:
+        record = txn.get(key)
+        if not record or "scope" in record:
+            continue
+        payment_id, held = record.get("bought_by"), record.get("pass")
+        if record.get("buying") and (unfinished := load_open(txn, record["buying"]["id"])):
+            payment_id = record["buying"]["id"]
+            held = next((hold["pass"] for hold in unfinished.holds if hold["kind"] == "pass"), held)
+        if held is None or not (held := Pass.load(held)).is_open(now):
+            continue
+        index_pass(txn, held.holder, key, held.name, held.until, now)
+        if entry := load_entry(txn, payment_id):
+            scope = Scope.from_steps(entry.route, held.name, entry.steps, entry.quoted)
+            txn.set(key, record | {"scope": scope.dump()})
+            note_routes(txn, scope.routes, held.until)
+            share_with_buyer(txn, held, entry.buyer, now)
