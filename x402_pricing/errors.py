@@ -66,3 +66,11 @@ def excerpt(value: object, limit: int = 60) -> str:
     shown = value[: limit + 1] if isinstance(value, str) else value
     text = str(shown) if isinstance(shown, Decimal) else repr(shown)
     return text if len(text) <= limit + 2 else text[:limit] + "..."
+
+
+def printable(value: object) -> str:
+    """Text from buyers must not be able to steer a terminal."""
+    text = "" if value is None else str(value)
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

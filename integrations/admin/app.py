@@ -21,13 +21,15 @@ from x402_pricing.pricing import Config, open_shop
 from x402_pricing.shop.for_operators import check_admin_token, load_json
 
 from .._asgi import split_path
-from . import buyers, dashboard, records
+from . import buyers, dashboard, payments, records
 from .operations import ApiCall, ApiError, Operation, checked, openapi
 
 MAX_BODY = 256 * 1024
 # Where the admin answers when it shares a server's root with a gateway.
 PATHS = ("/api/governance/", "/v0/prices/", "/dashboard/", "/metrics/")
-_API = (*records.OPERATIONS, *buyers.OPERATIONS, *dashboard.OPERATIONS)
+# And here, unless the request is for one of the gateway's routes and lacks the token.
+YIELDING_PATHS = ("/api/payments/", "/api/buyers/")
+_API = (*records.OPERATIONS, *buyers.OPERATIONS, *payments.OPERATIONS, *dashboard.OPERATIONS)
 _HEADERS = {"cache-control": "no-store", "x-content-type-options": "nosniff"}
 _STORE_DOWN = "The store cannot be reached; try again."
 _MAY_BE_SAVED = "The store went away, and may have saved this; look before you try again."
@@ -101,7 +103,7 @@ class AdminApp:
             operation = methods.get(request.method) or methods["GET"]
             try:
                 query = operation.query and checked(operation.query, dict(request.query_params))
-                body = await _read_json(request) if operation.body else None
+                body = await _read_json(request, operation) if operation.body else None
                 actor = f"admin API, from {request.client.host}" if request.client else "admin API"
                 call = ApiCall(self._shop, request.path_params.get("id", ""), query, body, actor)
                 response = await run_in_threadpool(self._run, operation, call)
@@ -131,12 +133,14 @@ class AdminApp:
         )
 
 
-async def _read_json(request: Request) -> object:
+async def _read_json(request: Request, operation: Operation) -> object:
     body = bytearray()
     async for chunk in request.stream():
         body += chunk
         if len(body) > MAX_BODY:
             raise ApiError(413, f"The body is over the limit of {MAX_BODY >> 10} KiB.")
+    if not (body or operation.needs_body):
+        return {}
     try:
         document = load_json(body, parse_float=Decimal, parse_constant=_refuse)
         # Half a surrogate pair cannot be stored.

@@ -8,6 +8,7 @@ from x402_pricing.shop.for_operators import (
     Record,
     debts_of,
     format_money,
+    list_buyers,
     plain,
     shown,
 )
@@ -17,9 +18,26 @@ from .operations import ApiCall, Operation, Page, checked
 _KEYS = "/api/governance/virtual-keys"
 
 
+class BuyerFilter(Page):
+    search: str = ""
+
+
 def _with_balances(call: ApiCall, keys: Sequence[Record]) -> list[Record]:
     debts = debts_of(call.shop.store, [key["id"] for key in keys])
     return [shown(key) | {"balance": plain(debt)} for key, debt in zip(keys, debts, strict=True)]
+
+
+def _list_buyers(call: ApiCall) -> object:
+    shop, search = call.shop, call.query.search.lower()
+    buyers, owed = list_buyers(shop.store, shop.records, shop.settings.clock())
+    found = [
+        buyer
+        for buyer in buyers
+        if search in buyer["id"].lower()
+        or (buyer["key"] and search in buyer["key"]["name"].lower())
+    ]
+    listing = call.query.listing("buyers", call.query.of(found), len(found))
+    return listing | {"total_balance": plain(owed)}
 
 
 def _list_keys(call: ApiCall) -> object:
@@ -55,6 +73,13 @@ def _revoke_key(call: ApiCall) -> dict[str, object]:
 
 
 OPERATIONS = (
+    Operation(
+        "GET",
+        "/api/buyers",
+        "List buyers, those who owe most first",
+        _list_buyers,
+        query=BuyerFilter,
+    ),
     Operation("GET", _KEYS, "List virtual keys", _list_keys, query=Page),
     Operation(
         "POST",

@@ -2,8 +2,7 @@
 
 import base64
 import hashlib
-import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib.resources import files
 from importlib.util import find_spec
@@ -12,25 +11,34 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
-from starlette.responses import FileResponse, HTMLResponse, Response
+from starlette.responses import FileResponse, HTMLResponse, Response, StreamingResponse
 
 from x402_pricing.errors import ConfigError, RequestError
 from x402_pricing.shop.for_operators import (
     DEFAULT_TIERS,
+    PATCH_FIELDS,
+    REQUEST_TYPES,
+    SCOPES,
     SPANS,
+    STATES,
+    TEST_NETWORKS,
+    Filter,
+    Record,
+    Shop,
     Strict,
-    as_row,
+    as_csv,
     payment_info,
     preview,
-    scan_open,
     series,
     simulate,
+    trouble_with,
 )
 
 from .operations import ApiCall, ApiError, Operation, checked
+from .payments import PaymentFilter, find_payments, get_payment
 
-_SHOWN = 25
-_SCRIPTS = ("common.js", "live.js", "prices.js", "simulator.js", "start.js")
+_SHOWN, _RECENT = 25, 10
+_SCRIPTS = ("common", "live", "prices", "simulator", "start")
 
 
 class LiveQuery(BaseModel):
@@ -59,7 +67,7 @@ class Scenario(Strict):
 @cache
 def _page() -> tuple[str, str]:
     static = files(__package__) / "static"
-    script = "\n".join((static / name).read_text("utf-8") for name in _SCRIPTS)
+    script = "\n".join((static / f"{name}.js").read_text("utf-8") for name in _SCRIPTS)
     html = (
         (static / "index.html")
         .read_text("utf-8")
@@ -93,20 +101,51 @@ def _live(call: ApiCall) -> dict[str, object]:
     shop, now = call.shop, call.shop.settings.clock()
     shop.routes.discover()
     engines = [status | {"name": name} for name, status in shop.engines.status(_SHOWN).items()]
-    stalled_before = time.time() - 600
-    troubled = (
-        as_row(entry)
-        for entry, open_payment in scan_open(shop.store)
-        if entry.attention
-        or entry.state == "unknown"
-        or (open_payment.began or stalled_before) < stalled_before
-    )
+    search = shop.search()
     return {
         "now": now,
         "series": series(shop.store, SPANS[call.query.span], now),
         "engines": engines,
-        "recent": list(islice(shop.payments(newest_first=True), _SHOWN)),
-        "attention": list(islice(troubled, 100)),
+        "recent": _for_the_page(shop, islice(search.rows(Filter()), _RECENT)),
+        "attention": search.count_needing_attention(),
+    }
+
+
+def _for_the_page(shop: Shop, rows: Iterable[Record]) -> list[Record]:
+    now = shop.settings.clock()
+    names = {key["id"]: key["name"] for key in shop.records.keys.values()}
+    return [
+        row | {"trouble": trouble_with(row, now), "buyerName": names.get(row["buyer"])}
+        for row in rows
+    ]
+
+
+def _payments(call: ApiCall) -> dict[str, object]:
+    rows, has_more = find_payments(call)
+    return {"payments": _for_the_page(call.shop, rows), "has_more": has_more}
+
+
+def _payment(call: ApiCall) -> Record:
+    return _for_the_page(call.shop, [get_payment(call)])[0]
+
+
+def _export(call: ApiCall) -> Response:
+    rows = call.shop.search(newest_first=False).rows(call.query.read())
+    return StreamingResponse(as_csv(rows), media_type="text/csv")
+
+
+def _about(call: ApiCall) -> dict[str, object]:
+    """What the page's banner and forms are made from."""
+    routes = call.shop.routes
+    routes.discover()
+    return {
+        "networks": sorted(routes.networks()),
+        "testNetworks": TEST_NETWORKS,
+        "routes": [route.name for route in routes.every()],
+        "states": STATES,
+        "scopes": SCOPES,
+        "requestTypes": REQUEST_TYPES,
+        "rateFields": PATCH_FIELDS,
     }
 
 
@@ -167,6 +206,10 @@ PAGE_OPERATIONS = (
     Operation("GET", "/dashboard", "The page", lambda call: page()),
     Operation("GET", "/dashboard/plotly.js", "The chart library", _chart_library),
     Operation("GET", "/dashboard/live", "Sales and demand", _live, query=LiveQuery),
+    Operation("GET", "/dashboard/about", "Networks, and the choices in forms", _about),
+    Operation("GET", "/dashboard/payments", "Payments", _payments, query=PaymentFilter),
+    Operation("GET", "/dashboard/payments.csv", "Every match", _export, query=PaymentFilter),
+    Operation("GET", "/dashboard/payments/{id}", "One payment", _payment),
     Operation("GET", "/dashboard/routes", "The route table", _routes),
     Operation("POST", "/dashboard/try", "Explain a request's price", _try, body=SampleInput),
     Operation("POST", "/dashboard/simulate", "Run the simulator", _simulate, body=Scenario),

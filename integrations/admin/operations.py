@@ -55,6 +55,7 @@ class Operation(NamedTuple):
     query: type[BaseModel] | None = None
     body: type[BaseModel] | None = None
     partial: bool = False  # the body may leave any field out
+    needs_body: bool = True  # if not, no body means {}
     media_type: str = "application/json"
     example: Mapping[str, object] | None = None
     new_id: str | None = None  # where the answer holds the id of what was created
@@ -115,7 +116,7 @@ def openapi(operations: Sequence[Operation]) -> dict[str, object]:
         400: "Invalid",
         401: "No admin token",
         404: "No such record",
-        409: "Declared in the configuration",
+        409: "It cannot be changed here, or now",
     }
     failures |= {413: "The body is too large", 503: "The store or an extra is missing"}
     error = _content({"$ref": "#/components/schemas/Error"})
@@ -154,7 +155,10 @@ def openapi(operations: Sequence[Operation]) -> dict[str, object]:
             partial = {key: value for key, value in schemas[name].items() if key != "required"}
             example = {"example": operation.example} if operation.example else {}
             content = {"schema": partial if operation.partial else whole, **example}
-            described["requestBody"] = {"required": True, "content": {"application/json": content}}
+            described["requestBody"] = {
+                "required": operation.needs_body,
+                "content": {"application/json": content},
+            }
     return {
         "openapi": "3.1.0",
         "info": {"title": "x402-pricing admin API", "version": "1"},

@@ -6,10 +6,9 @@ from typing import Annotated
 
 import typer
 
-from x402_pricing.errors import ConfigError, RequestError, StoreError
+from x402_pricing.errors import ConfigError, RequestError, StoreError, printable
 
 from . import costs, keys, payments, prices, servers
-from .common import printable
 
 _app = typer.Typer(
     help="Prices for APIs that charge over x402.",

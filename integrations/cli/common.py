@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from x402_pricing.errors import ConfigError
+from x402_pricing.errors import ConfigError, printable
 
 if TYPE_CHECKING:
     from x402_pricing.shop.for_operators import Settings, Shop
@@ -27,13 +27,6 @@ StoreOption = Annotated[
 RatesOption = Annotated[
     Path | None, typer.Option(help="A TOML file of model rates, in place of the configured one.")
 ]
-
-
-def printable(value: object) -> str:
-    """Text from buyers must not be able to steer a terminal."""
-    return "".join(
-        c if c.isprintable() else ascii(c)[1:-1] for c in ("" if value is None else str(value))
-    )
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,28 +1,27 @@
 """`payments`: the ledger."""
 
-import csv
 import json
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Iterable
-from datetime import datetime
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from enum import StrEnum
-from functools import partial
 from itertools import islice
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeAlias
 
 import typer
 
-from x402_pricing.errors import ConfigError, excerpt
-from x402_pricing.values.money import EXACT, ZERO, format_money, to_number
+from x402_pricing.errors import ConfigError
+from x402_pricing.values.money import EXACT, ZERO, format_money
 
-from .common import NO_FACILITATOR, ConfigOption, StoreOption, print_table, printable, shop_of
+from .common import ACTOR, NO_FACILITATOR, ConfigOption, StoreOption, print_table, shop_of
+from .progress import ProgressLine
 from .refunds import refund
 
 app = typer.Typer(rich_markup_mode=None)
 _SHOWN = 50
-_REFUND_UNFINISHED = "its refund is unfinished; run payments refund ID again"
+
+Row: TypeAlias = dict[str, Any]
 
 
 class Format(StrEnum):
@@ -42,7 +41,17 @@ def payments(
     state: str | None = None,
     route: Annotated[str | None, typer.Option(help='Such as "GET /weather".')] = None,
     payer: Annotated[str | None, typer.Option(help="A wallet's address, or a buyer's id.")] = None,
+    buyer: Annotated[str | None, typer.Option(help="A known buyer's id.")] = None,
+    transaction: Annotated[
+        str | None, typer.Option(help="The hash of a payment's transfer, or of its refund.")
+    ] = None,
+    attention: Annotated[
+        bool, typer.Option("--attention", help="Only those that need a person.")
+    ] = False,
     since: Annotated[str | None, typer.Option(help="An ISO 8601 date or time, in UTC.")] = None,
+    before: Annotated[
+        str | None, typer.Option(metavar="ID", help="Only those older than this payment.")
+    ] = None,
     limit: Annotated[
         int | None, typer.Option(min=0, help=f"The newest so many. A table shows {_SHOWN}.")
     ] = None,
@@ -51,58 +60,35 @@ def payments(
     context.obj = config, store
     if context.invoked_subcommand:
         return
-    from x402_pricing.shop.for_operators import FIELDS, STATES, timestamp
+    from x402_pricing.shop.for_operators import as_csv, read_filter, trouble_with
 
-    if state not in (None, *STATES):
-        raise ConfigError(f"{excerpt(state)} is not a state; use one of {', '.join(STATES)}")
-    try:
-        start = timestamp(datetime.fromisoformat(since)) if since else None
-    except ValueError:
-        raise ConfigError(
-            f"{excerpt(since)} is not a time; write 2026-01-31 or 2026-01-31T09:00"
-        ) from None
+    wanted = read_filter(state, route, payer, buyer, transaction, attention or None, since, before)
     newest_first = output is Format.table or limit is not None
-    entries: Iterable[dict[str, object]] = (
-        entry
-        for entry in shop_of(config, store).payments(start, newest_first)
-        if state in (None, entry["state"])
-        and route in (None, entry["route"])
-        and (
-            payer is None
-            or payer == entry["buyer"]
-            or payer.lower() == (entry["payer"] or "").lower()
-        )
-    )
+    shop, progress = shop_of(config, store), ProgressLine()
+    entries: Iterable[Row] = shop.search(newest_first, progress).rows(wanted)
     if output is Format.table:
-        _print_totals(entries, _SHOWN if limit is None else limit)
+        if attention:
+            now = shop.settings.clock()
+            entries = (row | {"attention": trouble_with(row, now)} for row in entries)
+        last_column = "attention" if attention else "transaction"
+        _print_totals(entries, _SHOWN if limit is None else limit, last_column, progress)
         return
     entries = entries if limit is None else reversed(list(islice(entries, limit)))
-    if output is Format.json:
-        print("[", end="")
-        for number, entry in enumerate(entries):
-            print("," if number else "", json.dumps(entry), sep="\n", end="")
-        print("\n]")
-    else:
-        writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerow(FIELDS)
-        writer.writerows([_cell(value) for value in entry.values()] for entry in entries)
+    for text in as_csv(entries) if output is Format.csv else _as_json(entries):
+        if sys.stdout.isatty():
+            progress.clear()
+        sys.stdout.write(text)
+    progress.clear()
 
 
-def _cell(value: object) -> str:
-    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
-    if isinstance(value, list) and all(isinstance(item, str) for item in value):
-        value = "; ".join(value)
-    elif isinstance(value, dict | list | bool):
-        value = json.dumps(value)
-    text = printable(value)
-    return (
-        f"'{text}"
-        if text.lstrip().startswith(("=", "+", "-", "@")) and to_number(text) is None
-        else text
-    )
+def _as_json(entries: Iterable[Row]) -> Iterator[str]:
+    yield "["
+    for number, entry in enumerate(entries):
+        yield f"{',' if number else ''}\n{json.dumps(entry)}"
+    yield "\n]\n"
 
 
-def _print_entries(entries: Iterable[dict[str, object]], last_column: str) -> None:
+def _print_entries(entries: Iterable[Row], last_column: str) -> None:
     fields = ("id", "time", "state", "route", "quoted", "charged")
     rows = (
         [*map(entry.get, fields), entry["payer"] or entry["buyer"], entry[last_column]]
@@ -111,8 +97,10 @@ def _print_entries(entries: Iterable[dict[str, object]], last_column: str) -> No
     print_table([name.upper() for name in (*fields, "payer", last_column)], rows)
 
 
-def _print_totals(newest_first: Iterable[dict[str, Any]], limit: int) -> None:
-    shown: list[dict[str, object]] = []
+def _print_totals(
+    newest_first: Iterable[Row], limit: int, last_column: str, progress: ProgressLine
+) -> None:
+    shown: list[Row] = []
     counts: Counter[str] = Counter()
     sums: defaultdict[str, Decimal] = defaultdict(lambda: ZERO)
     refunded = ZERO
@@ -122,7 +110,8 @@ def _print_totals(newest_first: Iterable[dict[str, Any]], limit: int) -> None:
         counts[entry["state"]] += 1
         sums[entry["state"]] = EXACT.add(sums[entry["state"]], Decimal(entry["charged"]))
         refunded = EXACT.add(refunded, Decimal(entry["refunded"] or 0))
-    _print_entries(reversed(shown), "transaction")
+    progress.clear()
+    _print_entries(reversed(shown), last_column)
     print(f"\n{len(shown)} of {counts.total()} shown")
     print_table(
         ("STATE", "COUNT", "TOTAL"),
@@ -142,22 +131,25 @@ def reconcile(
     ] = 120,
 ) -> None:
     """Find out now what became of unknown payments. Exits with 1 if any needs a person."""
-    from x402_pricing.shop.for_operators import as_row, every_refund, load_entry
+    from x402_pricing.shop.for_operators import Filter, as_row, trouble_with
 
-    shop, troubled = shop_of(config or context.obj[0], store or context.obj[1]), []
+    shop, progress = shop_of(config or context.obj[0], store or context.obj[1]), ProgressLine()
+    by_id = {}
     for before, entry, needs_facilitator in shop.reconciler.reconcile(older_than):
+        progress("reconciling payments", 1)
         if before != entry.state:
+            progress.clear()
             print(f"{entry.id}: {before} -> {entry.state}")
         if needs_facilitator:
-            troubled.append(as_row(entry) | {"attention": NO_FACILITATOR})
-        elif entry.attention or entry.state == "unknown":
-            troubled.append(
-                as_row(entry) | {"attention": entry.attention or f"still unknown ({entry.reason})"}
+            by_id[entry.id] = as_row(entry) | {"attention": NO_FACILITATOR}
+    progress.clear()
+    for row in shop.search().rows(Filter(attention=True)):
+        is_running = row["state"] in ("pending", "settling")  # or it would have been looked into
+        if not is_running:
+            by_id.setdefault(
+                row["id"], row | {"attention": trouble_with(row, shop.settings.clock())}
             )
-    for payment_id, refunds in every_refund(shop.store).items():
-        refunded = shop.store.transact(partial(load_entry, payment_id=payment_id), write=False)
-        if refunded and not refunds[-1].sent:
-            troubled.append(as_row(refunded) | {"attention": _REFUND_UNFINISHED})
+    troubled = [by_id[payment_id] for payment_id in sorted(by_id)]
     shop.upkeep.tick()
     print(f"{len(troubled)} need a person" + (":" if troubled else "."))
     if troubled:
@@ -183,9 +175,11 @@ def resolve(
 
     shop = shop_of(config or context.obj[0], store or context.obj[1])
     try:
-        entry = shop.reconciler.resolve(payment_id, charged, transaction)
-    except (LookupError, ValueError) as error:
-        raise ConfigError(str(error)) from None
+        entry = shop.resolve(payment_id, charged, transaction, ACTOR)
+    except LookupError as error:
+        raise ConfigError(f"{error}; list them with: payments --attention") from None
+    except ValueError as error:
+        raise ConfigError(f"{error} (--charged or --not-charged)") from None
     shop.upkeep.tick()
     print(f"{entry.id}: {entry.state}")
 

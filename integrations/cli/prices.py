@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from x402_pricing.errors import ConfigError, excerpt, log
+from x402_pricing.errors import ConfigError, excerpt, log, printable
 
-from .common import TargetArgument, print_table, printable
+from .common import TargetArgument, print_table
 
 if TYPE_CHECKING:
     from .sellers import Seller

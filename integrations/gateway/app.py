@@ -14,7 +14,7 @@ from x402_pricing.shop.for_web import ANY_METHOD, EXPOSED, Reply, annotate, erro
 from .._asgi import send_reply
 from .._exchange import EXCHANGE
 from ..admin.app import PATHS as ADMIN_PATHS
-from ..admin.app import AdminApp
+from ..admin.app import YIELDING_PATHS, AdminApp
 from ..starlette import PricingMiddleware
 from .masking import secrets_of
 from .proxy import HOP_BY_HOP, Destination, forward
@@ -47,7 +47,7 @@ class _Gateway:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http":
-            if self._admin and self._is_admin_path(scope["path"]):
+            if self._admin and self._is_for_admin(self._admin, scope):
                 return await self._admin({**scope, "root_path": self._admin_root}, receive, send)
             own = self._own_reply(scope["path"]) if scope["method"] in ("GET", "HEAD") else None
             if own:
@@ -65,9 +65,14 @@ class _Gateway:
             ]
         return await self._priced(scope, receive, send)
 
-    def _is_admin_path(self, path: str) -> bool:
-        prefixes = f"{self._admin_root}/" if self._admin_root else ADMIN_PATHS
-        return f"{path}/".startswith(prefixes)
+    def _is_for_admin(self, admin: AdminApp, scope: Scope) -> bool:
+        path = f"{scope['path']}/"
+        if self._admin_root:
+            return path.startswith(f"{self._admin_root}/")
+        if path.startswith(YIELDING_PATHS):
+            is_a_route = self._shop.index.find(scope["method"], scope["path"]) is not None
+            return admin._is_admin(scope) or not is_a_route
+        return path.startswith(ADMIN_PATHS)
 
     def _own_reply(self, path: str) -> Reply | None:
         root = self._shop.settings.root

@@ -167,6 +167,13 @@ def test_only_configured_routes_are_forwarded(open_gateway):
     )
 
 
+def test_a_route_keeps_the_paths_of_payments_and_buyers_from_all_but_the_admin(open_gateway):
+    shop = open_gateway(admin={"token": TOKEN}, routes={"GET /api/payments/*": "$0.01"})
+    paths = ("/api/payments/1", "/api/buyers")
+    assert [shop.get(path).status_code for path in paths] == [402, 401]
+    assert [shop.get(path, headers=BEARER).status_code for path in paths] == [404, 200]
+
+
 def test_a_route_at_one_of_the_gateways_own_paths_wins(open_gateway):
     shop = open_gateway(routes={"GET /health": "$0", "GET /openapi.json": "$0", "GET /*": "$0.01"})
     for path in ("/health", "/openapi.json"):

@@ -68,7 +68,7 @@ def test_tagged_documents_are_listed_in_order_across_pages(connect):
         txn.tag("odd", "gone")
 
     def tagged(**order):
-        return [n for page in opened.pages("things", tag="odd", **order) for _, n in page]
+        return [number for _, number in opened.items("things", tag="odd", **order)]
 
     opened = connect()
     opened.transact(work)

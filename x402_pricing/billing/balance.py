@@ -1,6 +1,6 @@
 """What a buyer owes, and the price of paying it early."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import partial
 
@@ -9,7 +9,7 @@ from ..flow import Flow
 from ..prices.base import Price
 from ..prices.context import PriceContext
 from ..prices.offer import Offer
-from ..store.base import Store, Transacting
+from ..store.base import Store, Transacting, Transaction, in_pages
 from .tabs import Account
 
 
@@ -36,4 +36,14 @@ def load_account(transaction: Transacting, buyer: str | None) -> Flow[Account]:
 
 
 def debts_of(store: Store, buyers: Sequence[str]) -> list[Decimal]:
-    return store.transact(lambda txn: [Account(txn, each).owed for each in buyers], write=False)
+    return [account.owed for account in accounts_of(store, buyers)]
+
+
+def accounts_of(store: Store, buyers: Sequence[str]) -> Iterator[Account]:
+    """To read, not to change."""
+    for page in in_pages(buyers):
+        yield from store.transact(partial(_accounts, buyers=page), write=False)
+
+
+def _accounts(txn: Transaction, buyers: Sequence[str]) -> list[Account]:
+    return [Account(txn, buyer) for buyer in buyers]

@@ -57,6 +57,8 @@ class Records:
     def _follow(self, change: Record) -> bool:
         """Apply one change. Returns whether the look-up tables are up to date with it."""
         kind, record, self._version = change["kind"], change["after"], change["version"]
+        if kind not in self._all:
+            return True
         if record is None:
             self._all[kind].pop(change["record_id"], None)
             return False
@@ -122,25 +124,18 @@ class Records:
                 action = "create"
             else:
                 action = "delete" if after is None else "update"
-            change = {
-                "version": version,
-                "time": now,
-                "actor": actor,
-                "action": action,
-                "kind": kind,
-            }
-            txn.save(
-                AUDIT,
-                audit_id(version),
-                change | {"record_id": record_id, "before": before, "after": after},
-            )
+            _audit(txn, kind, action, before, after, actor, now)
             txn.save(kind, record_id, after)
-            txn.set(_VERSION, version)
             return after
 
         record = self._store.transact(work)
         self.refresh()
         return record
+
+    def note(self, kind: str, action: str, before: Record, after: Record, actor: str) -> None:
+        """Add to the audit trail what an operator did to something that is kept elsewhere."""
+        now = iso_time(self._clock())
+        self._store.transact(lambda txn: _audit(txn, kind, action, before, after, actor, now))
 
     def create_key(self, name: str, actor: str) -> tuple[Record, str]:
         """The record, and the key itself, which is not kept."""
@@ -159,6 +154,22 @@ class Records:
         return self.change(
             KEYS, key_id, lambda key: key | {"revoked_at": key["revoked_at"] or now}, actor
         )
+
+
+def _audit(
+    txn: Transaction,
+    kind: str,
+    action: str,
+    before: Record | None,
+    after: Record | None,
+    actor: str,
+    now: str,
+) -> None:
+    version = (txn.get(_VERSION) or 0) + 1
+    change = {"version": version, "time": now, "actor": actor, "action": action, "kind": kind}
+    change |= {"record_id": (before or after or {})["id"], "before": before, "after": after}
+    txn.save(AUDIT, audit_id(version), change)
+    txn.set(_VERSION, version)
 
 
 def _new_key() -> tuple[str, Record]:

@@ -24,6 +24,7 @@ from .holds import (
 )
 from .tiers import Tiers
 
+TABS = "tabs:"
 # Seconds for which the request that paid a balance has the reopened tab to itself.
 _FIRST_IN_LINE = 2.0
 
@@ -61,11 +62,11 @@ class _Record(TypedDict):
 class Account:
     def __init__(self, txn: Transaction, buyer: str) -> None:
         self._txn, self.buyer = txn, buyer
-        self._record: _Record = txn.get(f"tabs:{buyer}") or _Record(cycle=0, paying=None, tabs={})
+        self._record: _Record = txn.get(TABS + buyer) or _Record(cycle=0, paying=None, tabs={})
         self._tabs = self._record["tabs"]
 
     def _save(self) -> None:
-        self._txn.set(f"tabs:{self.buyer}", self._record)
+        self._txn.set(TABS + self.buyer, self._record)
 
     @property
     @exact

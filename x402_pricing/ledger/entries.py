@@ -12,6 +12,7 @@ State: TypeAlias = Literal[
     "pending", "settling", "unknown", "settled", "covered", "tab", "released", "refused", "unspent"
 ]
 STATES: tuple[State, ...] = get_args(State)
+PAYMENT_ID = "pay_[0-9a-f]{32}"
 UNDER_WAY: tuple[State, ...] = ("pending", "settling", "unknown")
 UNFINISHED: tuple[State, ...] = (*UNDER_WAY, "unspent")
 

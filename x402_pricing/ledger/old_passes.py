@@ -3,18 +3,14 @@
 import time
 from collections.abc import Sequence
 from functools import partial
-from itertools import islice
 
 from ..billing.pass_index import index_pass, note_routes
 from ..billing.passes import PASSES, Pass, share_with_buyer
 from ..billing.scopes import Scope
-from ..store.base import Store, Transaction
+from ..store.base import OLD_WORKERS_STOP, Store, Transaction, in_pages
 from .stored import load_entry, load_open
 
-# Seconds after which no worker of an older release is still writing: each looks at the format every minute.
-OLD_WORKERS_STOP = 180.0
 _MARK = "upgrade:passes"  # the time of the first run, and then True
-_AT_ONCE = 100
 
 
 def index_old_passes(store: Store, now: float) -> None:
@@ -23,7 +19,7 @@ def index_old_passes(store: Store, now: float) -> None:
     if mark is True or (mark and time.time() < mark + OLD_WORKERS_STOP):
         return
     keys = (value.key for value in store.values(PASSES) if "scope" not in value.content)
-    while batch := list(islice(keys, _AT_ONCE)):
+    for batch in in_pages(keys):
         store.transact(partial(_index, keys=batch, now=now))
     store.transact(lambda txn: txn.set(_MARK, True if mark else txn.get(_MARK) or time.time()))
 

@@ -66,29 +66,19 @@ class Reconciler:
         after = self._record(entry, open_payment, finding) if finding else entry
         return Reconciled(entry.state, after)
 
-    def resolve(self, payment_id: str, charged: bool | None, transaction: str | None) -> Entry:
+    def resolve(
+        self, payment_id: str, charged: bool | None, transaction: str | None
+    ) -> tuple[Entry, Entry]:
         """Record what an operator found out, or only that they have dealt with a flag.
 
-        Raises `LookupError` or `ValueError`.
+        Gives the entry before and after. Raises `LookupError` or `ValueError`.
         """
         found = self._store.transact(lambda txn: load_with_open(txn, payment_id), write=False)
         if found is None:
-            raise LookupError(
-                "no payment with this id is waiting for a person; list them with: payments reconcile"
-            )
+            raise LookupError("no payment with this id is waiting for a person")
         entry, open_payment = found
-        if entry.state not in UNFINISHED:
-            if charged is not None:
-                raise ValueError(
-                    f"this payment is {entry.state}; leave out --charged and --not-charged"
-                )
-            return self._record(entry, open_payment, Finding(Event.DEALT_WITH, entry.reason))
-        if charged is None:
-            raise ValueError(f"this payment is {entry.state}; add --charged or --not-charged")
-        if charged and was_never_sent(entry, open_payment):
-            raise ValueError("this payment was never sent to be settled; use --not-charged")
-        event = Event.MARKED_CHARGED if charged else Event.MARKED_NOT_CHARGED
-        return self._record(entry, open_payment, Finding(event, "resolved by hand", transaction))
+        finding = _as_an_operator_says(entry, open_payment, charged, transaction)
+        return entry, self._record(entry, open_payment, finding)
 
     def _record(self, entry: Entry, open_payment: OpenPayment, finding: Finding) -> Entry:
         learned = entry._replace(
@@ -112,3 +102,18 @@ class Reconciler:
         if written and after.state != entry.state:
             self._count_payment(after.route, after.state, after.charged)
         return after
+
+
+def _as_an_operator_says(
+    entry: Entry, open_payment: OpenPayment, charged: bool | None, transaction: str | None
+) -> Finding:
+    if entry.state not in UNFINISHED:
+        if charged is not None:
+            raise ValueError(f"this payment is {entry.state}; leave out whether it was charged")
+        return Finding(Event.DEALT_WITH, entry.reason)
+    if charged is None:
+        raise ValueError(f"this payment is {entry.state}; say whether it was charged")
+    if charged and was_never_sent(entry, open_payment):
+        raise ValueError("this payment was never sent to be settled; say that it was not charged")
+    event = Event.MARKED_CHARGED if charged else Event.MARKED_NOT_CHARGED
+    return Finding(event, "resolved by hand", transaction)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from ..errors import ConfigError
 from ..store.base import Store, Transaction
 from ..values.money import ZERO, exact, format_money, plain
+from .tags import tag_transaction
 
 REFUNDS = "refunds"
 
@@ -32,11 +33,13 @@ def load_refunds(txn: Transaction, payment_id: str) -> list[Refund]:
 def save_refunds(txn: Transaction, payment_id: str, refunds: Sequence[Refund]) -> None:
     stored = [refund._asdict() | {"amount": plain(refund.amount)} for refund in refunds]
     txn.save(REFUNDS, payment_id, stored or None)
+    for refund in refunds:
+        tag_transaction(txn, payment_id, refund.transaction)
 
 
-def every_refund(store: Store) -> dict[str, list[Refund]]:
-    """By the id of their payment."""
-    return {payment_id: _from_json(stored) for payment_id, stored in store.items(REFUNDS)}
+def unfinished_refunds(store: Store) -> list[str]:
+    """The ids of their payments, oldest first."""
+    return [payment_id for payment_id, stored in store.items(REFUNDS) if not stored[-1]["sent"]]
 
 
 @exact

@@ -1,4 +1,4 @@
-"""The one place where the ledger's records become stored JSON and come back. This is format 1."""
+"""The one place where the ledger's records become stored JSON and come back."""
 
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 from ..store.base import Store, Transaction
 from ..values.durations import iso_time
 from ..values.money import plain
-from .entries import UNFINISHED, Entry, OpenPayment, Signed, State, id_at
-from .refunds import Refund, every_refund, total_sent
+from .entries import UNFINISHED, Entry, OpenPayment, Signed, State
+from .refunds import Refund, total_sent
 
 PAYMENTS = "payments"
 # Keep a row under 1,000 bytes: a longer one takes SQLite a page of its own, and a payment a third more time.
@@ -31,9 +31,11 @@ def save_entry(txn: Transaction, entry: Entry) -> None:
 
 def load_entry(txn: Transaction, payment_id: str) -> Entry | None:
     stored = txn.load(PAYMENTS, payment_id)
-    if stored is None:
-        return None
-    amounts = {
+    return None if stored is None else entry_from_json(stored)
+
+
+def entry_from_json(stored: Row) -> Entry:
+    amounts: Row = {
         name: Decimal(stored[name]) for name in ("quoted", "charged", "shortfall") if name in stored
     }
     return Entry(**(stored | amounts))
@@ -46,18 +48,7 @@ def load_state(txn: Transaction, payment_id: str) -> State | None:
 
 
 def as_row(entry: Entry, refunds: Sequence[Refund] = ()) -> Row:
-    return _complete(_entry_as_json(entry), refunds)
-
-
-def scan_rows(
-    store: Store, since: float | None = None, newest_first: bool = False
-) -> Iterator[Row]:
-    first_id = None if since is None else id_at(since)
-    refunds = every_refund(store)
-    for stored in store.scan(PAYMENTS, None if newest_first else first_id, newest_first):
-        if first_id and stored["id"] < first_id:
-            return
-        yield _complete(stored, refunds.get(stored["id"], ()))
+    return complete_row(_entry_as_json(entry), refunds)
 
 
 def _entry_as_json(entry: Entry) -> Row:
@@ -93,7 +84,7 @@ def _entry_as_json(entry: Entry) -> Row:
     return stored
 
 
-def _complete(stored: Row, refunds: Sequence[Refund]) -> Row:
+def complete_row(stored: Row, refunds: Sequence[Refund]) -> Row:
     row = {name: stored.get(name) for name in FIELDS}
     row["estimated"] = bool(row["estimated"])
     if refunds:

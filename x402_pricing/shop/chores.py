@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from ..checkout.services import Services
 from ..errors import ConfigError, StoreError, log
+from ..ledger.old_entries import tag_next_page
 from .connection import StoreConnection
 from .demand import forget_unshared_demand, share_demand
 from .reconciling import BackgroundReconciler
@@ -28,9 +29,9 @@ class Chores:
         self._routes = routes
         self._stats = stats
         self._reconciling = reconciling
-        self.is_serving = (
-            False  # this process sells, and does not only run a command or the admin app
-        )
+        # Whether this process sells, and does not only run a command or the admin app.
+        self.is_serving = False
+        self._is_tagged = False
         self._tidied_at, self._swept_at = 0.0, -_SWEEP_EVERY
         self._complaint = ""
 
@@ -48,6 +49,8 @@ class Chores:
             lambda: self._stats.flush(store, self._routes.every()),
             lambda: services.under_way.vouch(store),
         ]
+        if not self._is_tagged:
+            chores.append(self._tag_old_entries)
         if self._reconciling and self.is_serving:
             chores.append(self._reconciling.tick)
         if sweep or now - self._tidied_at > _TIDY_EVERY:
@@ -61,6 +64,9 @@ class Chores:
         if complaint and complaint != self._complaint:
             log.error("the store is failing: %s", complaint)
         self._complaint = complaint
+
+    def _tag_old_entries(self) -> None:
+        self._is_tagged = tag_next_page(self._connection.store) is None
 
     def stop(self) -> None:
         if self._reconciling:

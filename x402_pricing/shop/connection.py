@@ -7,10 +7,13 @@ from functools import partial
 
 from ..billing.pass_index import routes_with_passes
 from ..errors import ConfigError, StoreError
+from ..ledger.old_entries import note_whether_tagged
 from ..ledger.old_passes import index_old_passes
 from ..store.base import Store, Transact, Transaction
 from ..values.sealing import Seals
 from .looking import is_only_looking
+
+COPYING = "copying"  # set in the target of a copy, until that has been checked
 
 
 class StoreConnection:
@@ -40,8 +43,12 @@ class StoreConnection:
         except ConfigError:
             self.ready = False
             raise
+        if self.store.transact(lambda txn: txn.get(COPYING), write=False):
+            self.ready = False
+            raise StoreError("a copy into it is unfinished; run store copy again")
         if not self._only_looks:
             self._agree_on_secret()
+            note_whether_tagged(self.store)
             index_old_passes(self.store, self._clock())
         routes = self.store.transact(partial(routes_with_passes, now=self._clock()), write=False)
         self.routes_with_passes |= routes

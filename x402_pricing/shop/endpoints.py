@@ -9,6 +9,7 @@ from ..checkout.services import Services
 from ..config.schema import Root
 from ..errors import RequestError
 from ..flow import Blocking, Flow
+from ..ledger.entries import PAYMENT_ID
 from ..ledger.stored import as_row, load_entry
 from ..web.replies import Headers, Reply, json_reply
 from ..web.request import Request
@@ -63,7 +64,7 @@ class OwnEndpoints:
 
     def _receipt(self, request: Request) -> Flow[Reply]:
         payment_id, entry = request.params["id"], None
-        if re.fullmatch("pay_[0-9a-f]{32}", payment_id):
+        if re.fullmatch(PAYMENT_ID, payment_id):
             entry = yield self._services.transaction(
                 partial(load_entry, payment_id=payment_id), False
             )

@@ -1,6 +1,7 @@
 """All that the commands, the admin app and the gateway take from the core. It is not public."""
 
 from ..billing.balance import debts_of
+from ..billing.overview import list_buyers
 from ..billing.records import AUDIT, KEYS, OVERRIDES, PRICES, Record, shown
 from ..billing.schemas import NewKey, Override, PriceObject, Strict
 from ..config.schema import Upstream
@@ -9,10 +10,13 @@ from ..documents.functions import read_named
 from ..documents.nesting import load_json
 from ..documents.validation import config_error
 from ..ledger.entries import STATES
-from ..ledger.refunds import every_refund
-from ..ledger.stored import FIELDS, as_row, load_entry, scan_open
+from ..ledger.export import as_csv
+from ..ledger.search import Filter, trouble_with
+from ..ledger.stored import as_row
 from ..prices.engine import DEFAULT_TIERS
 from ..prices.simulation import simulate
+from ..protocol.networks import TEST_NETWORKS
+from ..rates.fields import PATCH_FIELDS, REQUEST_TYPES
 from ..rates.layers import timestamp
 from ..rates.overrides import ID_FIELDS, SCOPES, Caller, free_tokens_warnings, rates_set_by
 from ..rates.usage import Usage
@@ -23,6 +27,7 @@ from ..web.request import SampleRequest
 from ..web.sessions import session_of_this_loop
 from .demand import share_demand
 from .discovery import payment_info
+from .filters import read_filter
 from .live_check import check_live
 from .looking import only_looking, store_exists
 from .preview import NOT_PRICED, Found, find_route, preview, preview_route, sample_request
@@ -33,17 +38,20 @@ from .warnings import route_warnings
 __all__ = [
     "AUDIT",
     "DEFAULT_TIERS",
-    "FIELDS",
     "ID_FIELDS",
     "KEYS",
     "METHODS",
     "NOT_PRICED",
     "OVERRIDES",
+    "PATCH_FIELDS",
     "PRICES",
+    "REQUEST_TYPES",
     "SCOPES",
     "SPANS",
     "STATES",
+    "TEST_NETWORKS",
     "Caller",
+    "Filter",
     "Found",
     "NewKey",
     "Override",
@@ -55,17 +63,17 @@ __all__ = [
     "Strict",
     "Upstream",
     "Usage",
+    "as_csv",
     "as_row",
     "check_admin_token",
     "check_live",
     "config_error",
     "debts_of",
-    "every_refund",
     "find_route",
     "format_money",
     "free_tokens_warnings",
     "is_in_memory",
-    "load_entry",
+    "list_buyers",
     "load_json",
     "only_looking",
     "payment_info",
@@ -73,10 +81,10 @@ __all__ = [
     "preview",
     "preview_route",
     "rates_set_by",
+    "read_filter",
     "read_named",
     "route_warnings",
     "sample_request",
-    "scan_open",
     "series",
     "session_of_this_loop",
     "share_demand",
@@ -85,4 +93,5 @@ __all__ = [
     "sqlite_path",
     "store_exists",
     "timestamp",
+    "trouble_with",
 ]

@@ -9,10 +9,12 @@ from ..checkout.route import Route
 from ..checkout.services import Services
 from ..config.settings import Settings
 from ..errors import ConfigError, StoreError, log, under
+from ..ledger.entries import Entry
 from ..ledger.live import LateWrites
 from ..ledger.reconcile import Reconciler
 from ..ledger.refunding import Refunding
-from ..ledger.stored import Row, scan_rows
+from ..ledger.search import Filter, Progress, Search, no_progress
+from ..ledger.stored import PAYMENTS, Row, as_row
 from ..ledger.under_way import UnderWay
 from ..prices.context import SharedInputs
 from ..prices.engine_registry import Engines
@@ -142,8 +144,19 @@ class Shop:
         if self.settings.root.reconcile:
             self.upkeep.start_soon()  # a worker that gets no requests still has payments to finish
 
-    def payments(self, since: float | None = None, newest_first: bool = False) -> Iterator[Row]:
-        return scan_rows(self.store, since, newest_first)
+    def search(self, newest_first: bool = True, progress: Progress = no_progress) -> Search:
+        return Search(self.store, self.settings.clock(), newest_first, progress)
+
+    def payments(self) -> Iterator[Row]:
+        return self.search(newest_first=False).rows(Filter())
+
+    def resolve(
+        self, payment_id: str, charged: bool | None, transaction: str | None, actor: str
+    ) -> Entry:
+        """As `Reconciler.resolve`, and in the audit trail."""
+        before, after = self.reconciler.resolve(payment_id, charged, transaction)
+        self.records.note(PAYMENTS, "resolve", as_row(before), as_row(after), actor)
+        return after
 
     def refunding(self, payment_id: str) -> Refunding:
         services = self.services

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from ..errors import ConfigError
@@ -13,7 +14,10 @@ from ..values.json_codec import decode
 
 T = TypeVar("T")
 PAGE = 500
+_FIRST_PAGE = 128  # most readers want only the first few
 FORMAT = 2  # every store has so many migrations
+# Seconds after which no worker of an older format is still writing: each looks at the format every minute.
+OLD_WORKERS_STOP = 180.0
 _THREADS = Threads("store", 32)
 
 
@@ -137,22 +141,24 @@ class Store(ABC):
         return (document for _, document in self.items(collection, after, newest_first))
 
     def items(
-        self, collection: str, after: str | None = None, newest_first: bool = False
-    ) -> Iterator[tuple[str, Any]]:
-        for page in self.pages(collection, after, newest_first):
-            yield from page
-
-    def pages(
         self,
         collection: str,
         after: str | None = None,
         newest_first: bool = False,
         tag: str | None = None,
-    ) -> Iterator[list[tuple[str, Any]]]:
-        size = 50  # most readers want only the first few
+    ) -> Iterator[tuple[str, Any]]:
+        size = _FIRST_PAGE
         while rows := self.page(collection, after, newest_first, size, tag):
-            yield [(document_id, decode(text)) for document_id, text in rows]
+            yield from ((document_id, decode(text)) for document_id, text in rows)
             after, size = rows[-1][0], PAGE
+
+
+def in_pages(items: Iterable[T]) -> Iterator[list[T]]:
+    """As many at a time as suits one transaction."""
+    rest, size = iter(items), _FIRST_PAGE
+    while page := list(islice(rest, size)):
+        yield page
+        size = PAGE
 
 
 def grouped_counts(rows: Iterable[tuple[str, str, int, float | None]]) -> list[Counts]:
