@@ -8,7 +8,7 @@ import typer
 
 from x402_pricing.errors import ConfigError, RequestError, StoreError, printable
 
-from . import costs, keys, payments, prices, servers
+from . import costs, keys, payments, prices, servers, store
 
 _app = typer.Typer(
     help="Prices for APIs that charge over x402.",
@@ -29,6 +29,7 @@ for _command in (
     _app.command()(_command)
 _app.add_typer(payments.app, name="payments")
 _app.add_typer(keys.app, name="keys")
+_app.add_typer(store.app, name="store")
 
 
 def _print_version(asked: bool) -> None:

@@ -25,6 +25,7 @@ from ..values.money import format_money, plain
 from ..web.patterns import METHODS
 from ..web.request import SampleRequest
 from ..web.sessions import session_of_this_loop
+from .copying import copy_store
 from .demand import share_demand
 from .discovery import payment_info
 from .filters import read_filter
@@ -68,6 +69,7 @@ __all__ = [
     "check_admin_token",
     "check_live",
     "config_error",
+    "copy_store",
     "debts_of",
     "find_route",
     "format_money",
