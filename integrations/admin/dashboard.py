@@ -38,7 +38,10 @@ from .operations import ApiCall, ApiError, Operation, checked
 from .payments import PaymentFilter, find_payments, get_payment
 
 _SHOWN, _RECENT = 25, 10
-_SCRIPTS = ("common", "live", "prices", "simulator", "start")
+_SCRIPTS = (
+    *("common", "words", "charts", "forms", "live", "payments", "payment", "buyers", "audit"),
+    *("override-form", "price-form", "prices", "simulator", "start"),
+)
 
 
 class LiveQuery(BaseModel):

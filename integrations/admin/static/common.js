@@ -2,8 +2,9 @@
 // Text from the server goes into the page only through textContent, and never into a chart, which would parse it.
 
 const $ = (id) => document.getElementById(id);
+const PAGE_SIZE = 25;
 const root = location.pathname.replace(/\/dashboard\/?$/, "");
-const session = { token: sessionStorage.getItem("token"), view: null, chartsMissing: "" };
+const session = { token: sessionStorage.getItem("token"), view: null, place: {}, about: null, chartsMissing: "" };
 
 function element(tag, className, ...children) {
   const node = document.createElement(tag);
@@ -43,47 +44,36 @@ const guarded = (action) => async (...given) => {
   }
 };
 
-const dollars = (amount) =>
-  Number(amount).toLocaleString("en-US", { style: "currency", currency: "USD", maximumFractionDigits: Math.abs(amount) < 1 ? 6 : 2 });
-const count = (number) => number.toLocaleString("en-US");
 const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
+const withoutBlanks = (fields) => Object.fromEntries(Object.entries(fields).filter(([, value]) => value));
+const query = (fields) => String(new URLSearchParams(withoutBlanks(fields)));
+const link = (text, place, className = "") => Object.assign(element("a", className, text), { href: `#${query(place)}` });
+const badge = (text, tone = "") => element("span", `badge ${tone}`, text);
+const lines = (...parts) => element("div", "lines", ...parts.filter(Boolean).map((part) => element("div", "", part)));
+const aside = (text) => element("span", "hint", text);
 
-// Each column is [heading, class, how to get its cell from a row].
-function table(place, rows, columns, whenEmpty) {
+function go(place) {
+  location.hash = query(place);
+}
+
+// Each column is [heading, class, how to get its cell from a row]. With `placeOf`, a click on a row goes there.
+function table(place, rows, columns, whenEmpty, placeOf) {
   const scrolled = place.firstChild?.scrollLeft ?? 0;
-  const headings = element("tr", "", ...columns.map(([heading, kind]) => element("th", kind === "number" ? kind : "", heading)));
-  const lines = rows.map((row) => element("tr", "", ...columns.map(([, kind, cell]) => element("td", kind, cell(row)))));
-  place.replaceChildren(rows.length ? element("div", "scroll", element("table", "", headings, ...lines)) : element("p", "empty", whenEmpty));
+  const headings = element("tr", "", ...columns.map(([heading, kind]) => element("th", kind.includes("number") ? "number" : "", heading)));
+  const body = rows.map((row) => {
+    const line = element("tr", placeOf ? "opens" : "", ...columns.map(([, kind, cell]) => element("td", kind, cell(row))));
+    if (placeOf) line.onclick = ({ target }) => target.closest("a, button") || !getSelection().isCollapsed || go(placeOf(row));
+    return line;
+  });
+  place.replaceChildren(rows.length ? element("div", "scroll", element("table", "", headings, ...body)) : element("p", "empty", whenEmpty));
   place.firstChild.scrollLeft = scrolled;
 }
 
-const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
-
-function line(name, x, y, tone, more = {}) {
-  return { name, x, y, type: "scatter", mode: "lines", ...more, line: { color: colour(tone), width: 2, ...more.line } };
+// Each of `earlier` and `later` is an action, or false where there is no such page.
+function pager(summary, earlier, later) {
+  const turn = (label, action) => Object.assign(button(label, action || null, ""), { disabled: !action });
+  return element("div", "bar pager", aside(summary), element("div", "actions", turn("Previous", earlier), turn("Next", later)));
 }
 
-const area = (name, x, y, tone, more = {}) => line(name, x, y, tone, { fill: "tozeroy", fillcolor: `${colour(tone)}30`, ...more });
-const MONEY_AXIS = { tickformat: "$,.6~f", hoverformat: "$,.6~f" };
-
-function chart(place, traces, { x = {}, y = {}, y2, whenFlat, ...more } = {}) {
-  if (!window.Plotly) return;
-  const axis = { gridcolor: colour("line"), zeroline: false, automargin: true, fixedrange: true, nticks: 5 };
-  const vertical = { ...axis, rangemode: "tozero", ticklabelstandoff: 6 };
-  const flat = traces.every((trace) => trace.y.every((value) => !value));
-  Plotly.react(place, traces, {
-    paper_bgcolor: "transparent",
-    plot_bgcolor: "transparent",
-    font: { color: colour("soft"), family: "system-ui, sans-serif", size: 11 },
-    hoverlabel: { bgcolor: colour("card"), bordercolor: colour("line"), font: { color: colour("text") } },
-    hovermode: "x unified",
-    margin: { l: 8, r: 12, t: 4, b: 8 },
-    showlegend: traces.length > 1 && !flat,
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal", entrywidth: 0 },
-    annotations: flat && whenFlat ? [{ text: whenFlat, xref: "paper", yref: "paper", showarrow: false, font: { size: 14 } }] : [],
-    xaxis: { ...axis, showgrid: false, showline: true, linecolor: colour("line"), tickangle: 0, ticklabelstandoff: 4, ...x },
-    yaxis: { ...vertical, ...y, visible: !flat, ...(flat && { range: [0, 1] }) },
-    ...(y2 && { yaxis2: { ...vertical, overlaying: "y", side: "right", showgrid: false, tickmode: "auto", ...y2 } }),
-    ...more,
-  }, { displayModeBar: false, responsive: true });
-}
+// Each is [label, value]. Those with no value are left out.
+const facts = (pairs) => element("dl", "", ...pairs.filter(([, value]) => value).flatMap(([label, value]) => [element("dt", "", label), element("dd", "", value)]));

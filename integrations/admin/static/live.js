@@ -1,18 +1,5 @@
 const live = { span: "15m", engines: new Map(), history: 300 };
 
-function paymentColumns(last) {
-  const shorten = (payer) => (/^0x[0-9a-f]{40}$/i.test(payer) ? `${payer.slice(0, 6)}…${payer.slice(-4)}` : payer);
-  const payer = (entry) => Object.assign(element("span", "mono", shorten(entry.payer ?? entry.buyer ?? "")), { title: entry.payer ?? "" });
-  return [
-    ["Time", "keep", (entry) => Object.assign(element("span", "", new Date(entry.time).toLocaleTimeString()), { title: entry.time })],
-    ["Route", "keep", (entry) => entry.route],
-    ["Charged", "number", (entry) => (entry.estimated ? "≈ " : "") + dollars(entry.charged)],
-    ["State", "", (entry) => element("span", `badge ${entry.state}`, entry.state)],
-    ["Payer", "keep", payer],
-    ...last,
-  ];
-}
-
 function drawSales(series) {
   const times = series.times.map((seconds) => new Date(seconds * 1000));
   const [quotes, payments] = [sum(series.quotes), sum(series.payments)];
@@ -58,14 +45,10 @@ const refreshLive = guarded(async () => {
   for (const choice of $("spans").children) choice.ariaCurrent = choice.dataset.span === live.span;
   drawSales(data.series);
   for (const engine of data.engines) drawEngine(engine, data.now);
-  if (!getSelection().isCollapsed) return; // redrawing the tables would take away the id that is being copied
-  $("attention-card").hidden = !data.attention.length;
-  table($("attention"), data.attention, paymentColumns([
-    ["Id", "mono", (entry) => entry.id],
-    ["Why", "prose", (entry) => entry.attention ?? entry.reason ?? "it never ended"],
-  ]));
-  const story = (entry) => entry.steps.join(" → ") + (entry.reason ? ` (${entry.reason})` : "");
-  table($("recent"), data.recent, paymentColumns([["How it was priced", "prose", story]]), "No payments yet. They appear here as they happen.");
+  $("attention").hidden = !data.attention;
+  $("attention-count").textContent = `${plural(data.attention, "payment")} need${data.attention === 1 ? "s" : ""} attention`;
+  if (!getSelection().isCollapsed) return; // redrawing the table would take away what is being copied
+  paymentTable($("recent"), data.recent, "No payments yet. They appear here as they happen.");
 });
 
 $("spans").onclick = ({ target }) => {

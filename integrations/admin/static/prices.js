@@ -1,6 +1,16 @@
-const PAGE_SIZE = 20;
-const pick = (record, keys) => Object.fromEntries(keys.filter((key) => record[key] != null).map((key) => [key, record[key]]));
-const pairs = (object) => Object.entries(object).map(([key, value]) => `${key}: ${typeof value === "object" ? JSON.stringify(value) : value}`).join(", ");
+function priceInWords({ model, properties: given, feeId, billingCadence }) {
+  if (feeId) return `${money(given.unitPrice)} ${duration(billingCadence) ? `for ${duration(billingCadence)}` : "once"}`;
+  if (model === "volume") return given.tiers.map(({ upTo, unitPrice }) => `${money(unitPrice)} each ${upTo === null ? "beyond" : `up to ${count(upTo)}`}`).join(", ");
+  if (model === "dynamic") return `${money(given.minPrice)} to ${money(given.maxPrice)}, named by the handler`;
+  if (model === "standard") return `${money(given.unitPrice)} each`;
+  const bounds = [given.minCharge && `at least ${money(given.minCharge)}`, given.maxCharge && `at most ${money(given.maxCharge)}`];
+  return [`${shifted(given.percentage, 2)}%`, ...bounds.filter(Boolean)].join(", ");
+}
+
+function termInWords({ paymentTerm, billingCadence, feeId }) {
+  const period = !feeId && paymentTerm === "in_arrears" && billingCadence && duration(billingCadence);
+  return TERMS[paymentTerm] + (period ? ` of ${period}` : "");
+}
 
 const collections = {
   overrides: {
@@ -9,13 +19,12 @@ const collections = {
     noun: "override",
     offset: 0,
     page: (answer) => [answer.pricing_overrides, answer.total_count],
-    editable: (record) => pick(record, ["name", "scope_kind", "virtual_key_id", "provider_id", "provider_key_id", "match_type", "pattern", "request_types", "patch"]),
-    blank: { name: "Cheaper input", scope_kind: "global", match_type: "wildcard", pattern: "gpt-4o*", request_types: ["chat_completion"], patch: { input_cost_per_token: 0.000002 } },
+    form: overrideForm,
     columns: [
       ["Name", "", (record) => record.name],
-      ["Scope", "", (record) => [record.scope_kind, record.virtual_key_id, record.provider_id, record.provider_key_id].filter(Boolean).join(" ")],
+      ["Applies to", "", (record) => lines(SCOPE_NAMES[record.scope_kind], aside(Object.keys(SCOPE_IDS).map((field) => record[field]).filter(Boolean).join(", ")))],
       ["Models", "mono keep", (record) => record.pattern],
-      ["Dollars per unit", "prose", (record) => pairs(record.patch)],
+      ["Rates", "", (record) => lines(...ratesOf(record).map(([field, rate]) => `${rateLabel(field)}: ${money(rate)} ${rateUnit(field)}`))],
     ],
     empty: "No overrides. Model rates come from the catalogue and your rate files.",
   },
@@ -25,33 +34,27 @@ const collections = {
     noun: "price",
     offset: 0,
     page: (answer) => [answer.data, answer.pagination.total],
-    editable: (record) => ({ ...pick(record, ["invoiceDisplayName", "billableMetricId", "feeId", "paymentTerm", "model", "properties", "billingCadence"]), feature: record.features[0] ?? null }),
-    blank: { invoiceDisplayName: "Pages", billableMetricId: "bm_pages", paymentTerm: "instant", model: "standard", properties: { unitPrice: "0.002" } },
+    form: priceForm,
     columns: [
-      ["Name", "", (record) => record.invoiceDisplayName],
+      ["Name", "", (record) => lines(record.invoiceDisplayName, record.description && aside(record.description))],
       ["For", "mono keep", (record) => record.billableMetricId ?? record.feeId],
-      ["Term", "keep", (record) => [record.paymentTerm, record.billingCadence].filter(Boolean).join(" ")],
-      ["Price", "prose", (record) => `${record.model}: ${pairs(record.properties)}`],
+      ["Price", "", priceInWords],
+      ["Paid", "keep", termInWords],
+      ["Created", "keep soft", (record) => day(record.createdAt)],
     ],
     empty: "No price objects. A route that names a metric or a fee uses the newest one.",
   },
 };
 
 function edit(name, record) {
-  const { path, update, noun, editable, blank } = collections[name];
-  $("editor-title").textContent = `${record ? "Edit" : "New"} ${noun}`;
-  $("editor-text").value = JSON.stringify(record ? editable(record) : blank, null, 2);
-  complain("", $("editor-problem"));
-  $("editor-save").onclick = async () => {
-    try {
-      await send(record ? `${path}/${encodeURIComponent(record.id)}` : path, record ? update : "POST", $("editor-text").value);
-      $("editor").close();
-      refreshPrices();
-    } catch (error) {
-      complain(error.message, $("editor-problem"));
-    }
-  };
-  $("editor").showModal();
+  const { path, update: method, noun, form } = collections[name];
+  const { parts, update, read } = form(record);
+  async function save() {
+    const response = await send(record ? `${path}/${encodeURIComponent(record.id)}` : path, record ? method : "POST", JSON.stringify(read()));
+    const { warnings } = await response.json();
+    if (warnings) return () => ask("Saved, with a warning", warnings.map((text) => element("p", "", text)));
+  }
+  ask(`${record ? "Edit" : "New"} ${noun}`, parts, { save, update });
 }
 
 async function drawCollection(name) {
@@ -62,21 +65,17 @@ async function drawCollection(name) {
     return drawCollection(name);
   });
   if (!records.length && collection.offset) return turn(-PAGE_SIZE)();
-  const remove = (record) => guarded(async () => {
-    if (!confirm(`Delete this ${collection.noun}? Buyers see the change within a second.`)) return;
-    await send(`${collection.path}/${encodeURIComponent(record.id)}`, "DELETE");
-    await drawCollection(name);
+  const remove = (record) => ask(`Delete this ${collection.noun}?`, [element("p", "", "Buyers see the change within a second.")], {
+    action: "Delete",
+    save: async () => void (await send(`${collection.path}/${encodeURIComponent(record.id)}`, "DELETE")),
   });
   const actions = (record) => record.created_at === null
-    ? element("span", "badge", "in the configuration")
-    : element("span", "", button("Edit", () => edit(name, record)), button("Delete", remove(record)));
+    ? badge("In the configuration")
+    : element("span", "", button("Edit", () => edit(name, record)), button("Delete", () => remove(record)));
   table($(name), records, [...collection.columns, ["", "number", actions]], collection.empty);
   if (total > PAGE_SIZE) {
     const end = collection.offset + records.length;
-    $(name).append(element("div", "bar end",
-      element("span", "hint", `${collection.offset + 1}–${end} of ${count(total)}`),
-      collection.offset ? button("Earlier", turn(-PAGE_SIZE)) : "",
-      end < total ? button("Later", turn(PAGE_SIZE)) : ""));
+    $(name).append(pager(`${collection.offset + 1}–${end} of ${count(total)}`, collection.offset > 0 && turn(-PAGE_SIZE), end < total && turn(PAGE_SIZE)));
   }
 }
 
@@ -85,7 +84,7 @@ const refreshPrices = guarded(async () => {
   table($("routes"), (await api("/dashboard/routes")).routes, [
     ["Route", "keep", (route) => Object.assign(element("span", "", route.route), { title: route.networks.join(", ") })],
     ["Range", "number", range],
-    ["Price", "prose", (route) => route.price],
+    ["Price", "prose", (route) => inWords(route.price)],
   ], "No routes are configured.");
   await Promise.all(Object.keys(collections).map(drawCollection));
 });
@@ -103,6 +102,6 @@ $("trial").onsubmit = guarded(async (event) => {
     : [
       element("b", "", { upto: `Up to ${answer.price}`, exact: answer.price }[answer.scheme] ?? "Free"),
       element("span", "hint", answer.route),
-      element("ol", "", ...answer.steps.map((step) => element("li", "", step))),
+      element("ol", "", ...answer.steps.map((step) => element("li", "", inWords(step)))),
     ]));
 });

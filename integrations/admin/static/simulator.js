@@ -65,9 +65,9 @@ function drawSimulation() {
 
 function advanceSimulation() {
   if (!simulation.playing || !simulation.run || session.view !== "simulator") return;
-  const moment = $("moment");
-  moment.value = Number(moment.value) + Math.ceil(simulation.run.rows.length / 180);
-  simulation.playing = moment.value !== moment.max;
+  const slider = $("moment");
+  slider.value = Number(slider.value) + Math.ceil(simulation.run.rows.length / 180);
+  simulation.playing = slider.value !== slider.max;
   drawSimulation();
 }
 

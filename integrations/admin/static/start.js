@@ -1,21 +1,33 @@
-const views = { live: refreshLive, prices: refreshPrices, simulator: runSimulation };
+const views = {
+  live: refreshLive,
+  payments: refreshPayments,
+  payment: refreshPayment,
+  buyers: refreshBuyers,
+  prices: refreshPrices,
+  audit: refreshAudit,
+  simulator: runSimulation,
+};
 const nav = document.querySelector("nav");
 
-function show(view) {
-  session.view = view;
+// The address says what is shown, so that links, reloading and the back button all work.
+function redraw() {
+  session.place = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
+  const asked = Object.hasOwn(views, session.place.view) ? session.place.view : "live";
+  const view = (session.view = session.token && session.about ? asked : null);
   for (const name of Object.keys(views)) $(name).hidden = name !== view;
-  for (const choice of nav.children) choice.ariaCurrent = choice.dataset.view === view;
+  for (const choice of nav.children) choice.ariaCurrent = choice.hash === `#view=${view === "payment" ? "payments" : view}`;
   nav.hidden = $("sign-out").hidden = !view;
   $("sign-in").hidden = Boolean(view);
-  if (!view) return;
-  history.replaceState(null, "", `#view=${view}`);
-  views[view]();
+  const tests = view ? session.about.networks.filter((network) => session.about.testNetworks.includes(network)) : [];
+  $("test-network").hidden = !tests.length;
+  $("test-network").textContent = `Test network: payments on ${tests.map(networkName).join(" and ")} are not real money.`;
+  if (view) views[view]();
 }
 
 function signOut(why = "") {
   sessionStorage.removeItem("token");
   session.token = null;
-  show(null);
+  redraw();
   complain(why);
 }
 
@@ -26,12 +38,13 @@ async function loadCharts() {
   await new Promise((onload, onerror) => document.head.append(Object.assign(element("script"), { src, onload, onerror })));
 }
 
-async function signIn(token, view) {
+async function signIn(token) {
   session.token = token;
   await loadCharts().catch((error) => (session.chartsMissing = session.token ? error.message : ""));
   if (!session.token) return;
   sessionStorage.setItem("token", token);
-  show(Object.hasOwn(views, view) ? view : "live");
+  await guarded(async () => (session.about = await api("/dashboard/about")))();
+  redraw();
 }
 
 async function repeat(action, milliseconds) {
@@ -42,18 +55,19 @@ async function repeat(action, milliseconds) {
 }
 
 const fragment = new URLSearchParams(location.hash.slice(1));
-history.replaceState(null, "", location.pathname); // a token in the link must not stay in the history
-nav.onclick = ({ target }) => target.dataset.view && show(target.dataset.view);
+const known = fragment.get("token") ?? session.token;
+fragment.delete("token"); // it must not stay in the history
+history.replaceState(null, "", `${location.pathname}#${fragment}`);
+onhashchange = () => (location.hash.includes("token=") ? location.reload() : redraw());
 $("sign-out").onclick = () => signOut();
 $("sign-in").onsubmit = (event) => {
   event.preventDefault();
-  signIn($("token").value.trim(), fragment.get("view"));
+  signIn($("token").value.trim());
   $("token").value = "";
 };
-matchMedia("(prefers-color-scheme: dark)").onchange = () => show(session.view);
+matchMedia("(prefers-color-scheme: dark)").onchange = redraw;
 
-const known = fragment.get("token") ?? session.token;
-if (known) signIn(known, fragment.get("view"));
-else show(null);
+if (known) signIn(known);
+else redraw();
 repeat(() => session.view === "live" && refreshLive(), 1500);
 repeat(advanceSimulation, 120);

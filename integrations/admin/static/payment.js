@@ -1,0 +1,77 @@
+const UNFINISHED = ["pending", "settling", "unknown", "unspent"];
+
+function transactionLink(network, transaction) {
+  const explorer = NETWORKS[network]?.[1];
+  if (!transaction || !explorer) return transaction && element("span", "mono", transaction);
+  return Object.assign(element("a", "mono", transaction), { href: `${explorer}/tx/${encodeURIComponent(transaction)}`, target: "_blank", rel: "noreferrer" });
+}
+
+function resolve(payment) {
+  const path = `/api/payments/${payment.id}/resolve`;
+  const note = element("p", "hint", "This changes the record only. It moves no money.");
+  if (!UNFINISHED.includes(payment.state)) {
+    const parts = [element("p", "", "Clear the flag once you have dealt with its cause."), note];
+    return ask("Resolve this payment", parts, { action: "Clear the flag", save: async () => void (await api(path, {})) });
+  }
+  const found = Object.assign(select({ "": "Choose…", yes: "The buyer was charged", no: "The buyer was not charged" }), { required: true });
+  const transaction = input(payment.transaction, { placeholder: "0x…" });
+  const hash = labelled("Transaction", transaction);
+  ask("Resolve this payment", [labelled("What the chain shows", found), hash, note], {
+    action: "Record it",
+    update: () => reveal(hash, found.value === "yes"),
+    save: async () => void (await api(path, { charged: found.value === "yes", transaction: transaction.disabled ? null : transaction.value })),
+  });
+}
+
+function troubleCard(payment) {
+  const canResolve = payment.attention || UNFINISHED.includes(payment.state);
+  const refund = payment.state === "settled" && element("span", "hint", "To pay the buyer back: ", element("code", "", `x402-pricing payments refund ${payment.id}`));
+  return element("div", "card notice", lines(element("b", "", capital(payment.trouble)), refund), canResolve ? button("Resolve", () => resolve(payment), "primary") : "");
+}
+
+const refreshPayment = guarded(async () => {
+  const place = session.place;
+  $("payment-detail").replaceChildren();
+  const payment = await api(`/dashboard/payments/${encodeURIComponent(place.id)}`);
+  if (session.place !== place) return;
+  const card = (title, ...content) => element("div", "card", element("h3", "", title), ...content);
+  const mono = (text) => text && element("span", "mono", text);
+  const isTest = session.about.testNetworks.includes(payment.network);
+  const usage = Object.entries(payment.usage ?? {}).map(([name, value]) => [spoken(name), /^\d+$/.test(value) ? count(Number(value)) : String(value)]);
+  const refunds = element("div");
+  table(refunds, payment.refunds ?? [], [
+    ["Amount", "number amount", (refund) => money(refund.amount)],
+    ["Status", "", (refund) => (refund.state === "sent" ? badge("Sent", "good") : badge("Unfinished", "warn"))],
+    ["Transaction", "prose", (refund) => transactionLink(payment.network, refund.transaction)],
+    ["Date", "keep soft", (refund) => moment(refund.time)],
+  ]);
+  $("payment-detail").replaceChildren(
+    element("div", "bar title", element("h2", "", amountOf(payment), " ", stateBadge(payment)), element("span", "mono soft", payment.id)),
+    payment.trouble ? troubleCard(payment) : "",
+    element("div", "columns",
+      element("div", "",
+        card("Summary", facts([
+          ["Date", moment(payment.time, "long")],
+          ["Route", link(payment.route, { view: "payments", route: payment.route })],
+          ["State", STATE_LOOKS[payment.state][0]],
+          ["Reason", payment.reason],
+          ["Quoted", (payment.scheme === "upto" ? "Up to " : "") + money(payment.quoted)],
+          [payment.state === "unknown" ? "May have been charged" : "Charged", money(payment.charged) + (payment.estimated ? ", estimated" : "")],
+          ["Could not be charged", payment.shortfall && money(payment.shortfall)],
+          ["Refunded", payment.refunded && money(payment.refunded)],
+          ["Buyer", payment.buyer && link(buyerName(payment), { view: "buyers", search: payment.buyer })],
+        ])),
+        card("How it was priced", element("ol", "steps", ...payment.steps.map((step) => element("li", "", inWords(step))))),
+        usage.length ? card("Usage", facts(usage)) : ""),
+      element("div", "",
+        card("Transfer", payment.payer ? facts([
+          ["Transaction", transactionLink(payment.network, payment.transaction) ?? "None on record"],
+          ["From", link(payment.payer, { view: "payments", search: payment.payer }, "mono")],
+          ["To", mono(payment.pay_to)],
+          ["Network", networkName(payment.network) + (isTest ? ", a test network" : "")],
+          ["Asset", mono(payment.asset)],
+          ["Scheme", payment.scheme],
+        ]) : element("p", "hint", "None: this request was served on a pass, an allowance or a tab.")),
+        payment.refunds ? card("Refunds", refunds) : "")),
+  );
+});
