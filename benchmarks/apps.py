@@ -57,7 +57,7 @@ class Instant:
 
     def settle(self, payload: Any, requirements: Any) -> Any:
         return SettleResponse(
-            success=True, payer=BUYER, transaction="0x" + "ab" * 32, network=NETWORK
+            success=True, payer=BUYER, transaction=f"0x{os.urandom(32).hex()}", network=NETWORK
         )
 
 

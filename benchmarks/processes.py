@@ -5,11 +5,16 @@ import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from tests.support.postgres import postgres_server
+
+STORES = ("SQLite", "Redis", "PostgreSQL")
+_REDIS = "redis-server --port {port} --bind 127.0.0.1 --appendonly yes --dir "
 UVICORN = f"{sys.executable} -m uvicorn --port {{port}} --log-level error"
 GUNICORN = f"{sys.executable} -m gunicorn --bind 127.0.0.1:{{port}} --log-level error"
 
@@ -41,6 +46,20 @@ def running(command: str, **variables: str) -> Iterator[int]:
             yield port
         finally:
             os.killpg(process.pid, 9)  # it may have minutes of requests left to answer
+
+
+@contextmanager
+def new_store(kind: str) -> Iterator[str]:
+    """The URL of an empty one, with a server of its own."""
+    with tempfile.TemporaryDirectory(dir=".") as folder:
+        if kind == "SQLite":
+            yield f"sqlite:///{folder}/store.db"
+        elif kind == "Redis":
+            with running(_REDIS + folder) as port:
+                yield f"redis://127.0.0.1:{port}"
+        else:
+            with postgres_server() as server:
+                yield server.url
 
 
 def _is_listening(port: int) -> bool:

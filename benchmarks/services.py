@@ -5,6 +5,7 @@ Under /instant the facilitator answers at once; under /slow it takes as long as 
 
 import asyncio
 import json
+import os
 from typing import Any
 
 NETWORK = "eip155:84532"
@@ -16,10 +17,7 @@ _KINDS = [{"x402Version": 2, "network": NETWORK, **kind} for kind in ({"scheme":
 _ANSWERS = {
     "supported": (0, {"kinds": _KINDS}),
     "verify": (VERIFY_SECONDS, {"isValid": True}),
-    "settle": (
-        SETTLE_SECONDS,
-        {"success": True, "transaction": "0x" + "ab" * 32, "network": NETWORK},
-    ),
+    "settle": (SETTLE_SECONDS, {"success": True, "network": NETWORK}),
 }
 _WORD = {"model": "gpt-4o", "choices": [{"index": 0, "delta": {"content": "word "}}]}
 _USAGE = {"model": "gpt-4o", "choices": [], "usage": {"prompt_tokens": 9, "completion_tokens": 20}}
@@ -37,6 +35,8 @@ async def app(scope: dict[str, Any], receive: Any, send: Any) -> None:
     seconds, answer = _ANSWERS[action]
     if speed == "slow":
         await asyncio.sleep(seconds)
+    if action == "settle":
+        answer = answer | {"transaction": f"0x{os.urandom(32).hex()}"}
     body = json.dumps(answer).encode()
     headers = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
     await send({"type": "http.response.start", "status": 200, "headers": headers})

@@ -6,7 +6,6 @@ import re
 import resource
 import statistics
 import subprocess
-import tempfile
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import NamedTuple
 
 import httpx
 from apps import CHAT, CHAT_BODY, payment_for
-from processes import GUNICORN, UVICORN, require, running
+from processes import GUNICORN, STORES, UVICORN, new_store, require, running
 from services import CHUNK_SECONDS, CHUNKS, SETTLE_SECONDS, VERIFY_SECONDS
 
 WARM_UP, SECONDS = 3, 11
@@ -23,7 +22,6 @@ LONGEST_BACKLOG = 280
 CASES = (("instant", 16), ("slow", 200), ("slow", 1000))
 STREAMS = 500
 _MOST_A_SECOND = 3500
-_REDIS = "redis-server --port {port} --bind 127.0.0.1 --appendonly yes --dir "
 # Sends each payment once. It counts the 200s after the warm-up, and all other statuses.
 SCRIPT = """
 local ffi = require("ffi")
@@ -101,14 +99,11 @@ def sell(
     return Result(float(rate), int(failed), 1000 * statistics.median(waits))
 
 
-def measure(server: str, kind: str, speed: str, buyers: int, on_redis: bool = False) -> Result:
+def measure(server: str, kind: str, speed: str, buyers: int, store_kind: str = "SQLite") -> Result:
     """All of its processes are new, so that no backlog is left from the last."""
     with ExitStack() as stack:
-        folder = stack.enter_context(tempfile.TemporaryDirectory(dir="."))
         services = stack.enter_context(running(f"{UVICORN} services:app --backlog 4096"))
-        store = f"sqlite:///{folder}/store.db"
-        if on_redis:
-            store = f"redis://127.0.0.1:{stack.enter_context(running(_REDIS + folder))}"
+        store = stack.enter_context(new_store(store_kind))
         variables = {
             "BENCH_KIND": kind,
             "BENCH_SERVICES": f"http://127.0.0.1:{services}/{speed}",
@@ -138,10 +133,11 @@ def run() -> None:
     for case in CASES:
         by_sdk[case] = measure(uvicorn, "sdk", *case)
         compare("uvicorn", *case, by_sdk[case], measure(uvicorn, "ours", *case))
-    for case in CASES:
-        compare(
-            "uvicorn, Redis", *case, by_sdk[case], measure(uvicorn, "ours", *case, on_redis=True)
-        )
+    for store in STORES[1:]:
+        for case in CASES:
+            compare(
+                f"uvicorn, {store}", *case, by_sdk[case], measure(uvicorn, "ours", *case, store)
+            )
     for speed, buyers in CASES:
         gunicorn = (
             f"{GUNICORN} apps:for_gunicorn() --threads {buyers + 8} --worker-connections 2000"
