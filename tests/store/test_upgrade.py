@@ -9,6 +9,7 @@ import json
 import sqlite3
 import subprocess
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -121,7 +122,7 @@ def test_workers_that_start_at_once_all_find_every_payment(old):
 def test_old_entries_are_tagged_in_the_background_and_again_once_old_workers_have_stopped(
     old, upgraded, monkeypatch
 ):
-    monkeypatch.setattr(old_entries, "PAGE", 3)
+    monkeypatch.setattr("x402_pricing.shop.chores.tag_more", partial(old_entries.tag_more, most=3))
     monkeypatch.setattr(old_entries, "OLD_WORKERS_STOP", 3)
     shop = upgraded(old.url)
     store = shop.pricing._shop.store
@@ -130,7 +131,7 @@ def test_old_entries_are_tagged_in_the_background_and_again_once_old_workers_hav
     def position():
         return store.transact(lambda txn: txn.get(old_entries.TAGGED))
 
-    eventually(lambda: position()[-1])
+    eventually(lambda: position()[0])
     late = store.transact(lambda txn: txn.load("payments", old.ledger[0]["id"]))
     late |= {"id": "pay_" + "f" * 32, "buyer": "late"}
     store.transact(lambda txn: txn.save("payments", late["id"], late))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from ..errors import ConfigError
 from ..store.base import Store, Transaction
 from ..values.money import ZERO, exact, format_money, plain
-from .tags import tag_transaction
+from .tags import add_tags, transaction_tags
 
 REFUNDS = "refunds"
 
@@ -33,8 +33,7 @@ def load_refunds(txn: Transaction, payment_id: str) -> list[Refund]:
 def save_refunds(txn: Transaction, payment_id: str, refunds: Sequence[Refund]) -> None:
     stored = [refund._asdict() | {"amount": plain(refund.amount)} for refund in refunds]
     txn.save(REFUNDS, payment_id, stored or None)
-    for refund in refunds:
-        tag_transaction(txn, payment_id, refund.transaction)
+    add_tags(txn, payment_id, transaction_tags(refund.transaction for refund in refunds))
 
 
 def unfinished_refunds(store: Store) -> list[str]:

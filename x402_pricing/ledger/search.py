@@ -1,21 +1,18 @@
 """Reading the ledger, by the narrowest way that a filter allows."""
 
 import heapq
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import groupby, takewhile
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from ..store.base import Store, Transaction, in_pages
 from ..values.durations import iso_time
 from .entries import UNFINISHED, id_at
-from .old_entries import tag_next_page
+from .old_entries import Progress, catch_up, no_progress
 from .refunds import REFUNDS, Refund, load_refunds, unfinished_refunds
 from .stored import OPEN_PAYMENTS, PAYMENTS, Row, complete_row
 from .tags import TAGGED_STATES, tag_for
-
-# Told what is being done, and to how many more rows.
-Progress: TypeAlias = Callable[[str, int], None]
 
 _STALLED_AFTER = 600  # seconds
 
@@ -58,10 +55,6 @@ def trouble_with(row: Row, now: float) -> str | None:
     if row["state"] in ("pending", "settling") and row["time"] < iso_time(now - _STALLED_AFTER):
         return "it never ended"
     return None
-
-
-def no_progress(what: str, rows: int) -> None:
-    pass
 
 
 class Search:
@@ -121,8 +114,7 @@ class Search:
         return self._store.scan(PAYMENTS, start, self._newest_first)
 
     def _tagged(self, start: str | None, **any_of: str) -> Iterator[Row]:
-        while tagged := tag_next_page(self._store):
-            self._progress("indexing payments", tagged)
+        catch_up(self._store, self._progress)
         streams = [
             self._store.items(PAYMENTS, start, self._newest_first, tag_for(field, value))
             for field, value in any_of.items()

@@ -3,6 +3,7 @@
 A tag is a short hash, and is never removed, so whoever reads by one checks each row that it gives.
 """
 
+from collections.abc import Iterable
 from functools import lru_cache
 from hashlib import blake2b
 
@@ -19,21 +20,21 @@ def tag_for(field: str, value: str) -> str:
     return blake2b(text.encode("utf-8", "replace"), digest_size=8).hexdigest()
 
 
-def tag_parties(txn: Transaction, entry: Entry) -> None:
+def party_tags(entry: Entry) -> list[str]:
     """What is known from the start."""
-    txn.tag(tag_for("route", entry.route), entry.id)
-    if entry.payer:
-        txn.tag(tag_for("payer", entry.payer), entry.id)
-    if entry.buyer:
-        txn.tag(tag_for("buyer", entry.buyer), entry.id)
+    fields = (("route", entry.route), ("payer", entry.payer), ("buyer", entry.buyer))
+    return [tag_for(field, value) for field, value in fields if value]
 
 
-def tag_outcome(txn: Transaction, entry: Entry) -> None:
-    tag_transaction(txn, entry.id, entry.transaction)
-    if entry.state in TAGGED_STATES:
-        txn.tag(tag_for("state", entry.state), entry.id)
+def outcome_tags(entry: Entry) -> list[str]:
+    by_state = [tag_for("state", entry.state)] if entry.state in TAGGED_STATES else []
+    return by_state + transaction_tags([entry.transaction])
 
 
-def tag_transaction(txn: Transaction, payment_id: str, transaction: str | None) -> None:
-    if transaction:
-        txn.tag(tag_for("transaction", transaction), payment_id)
+def transaction_tags(transactions: Iterable[str | None]) -> list[str]:
+    return [tag_for("transaction", each) for each in transactions if each]
+
+
+def add_tags(txn: Transaction, payment_id: str, tags: Iterable[str]) -> None:
+    for tag in tags:
+        txn.tag(tag, payment_id)

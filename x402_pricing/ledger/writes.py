@@ -10,14 +10,14 @@ from .claims import free_claims, take_claims
 from .entries import UNFINISHED, Entry, OpenPayment, State
 from .states import TRANSITIONS, Change, Claims, IllegalChange, Transition
 from .stored import load_entry, load_open, load_state, save_entry, save_open
-from .tags import tag_outcome, tag_parties
+from .tags import add_tags, outcome_tags, party_tags
 
 
 def write_pending(txn: Transaction, entry: Entry, open_payment: OpenPayment) -> None:
     take_claims(txn, open_payment.claims, entry.id)
     save_entry(txn, entry)
     save_open(txn, entry, open_payment)
-    tag_parties(txn, entry)
+    add_tags(txn, entry.id, party_tags(entry))
 
 
 def write_changes(txn: Transaction, changes: Sequence[Change]) -> Entry:
@@ -32,7 +32,7 @@ def write_changes(txn: Transaction, changes: Sequence[Change]) -> Entry:
     if stored_state is None:
         # The store has lost the entry, and its holds with it. The payment still goes on record.
         state, holds = changes[0].origin, tuple[Hold, ...]()
-        tag_parties(txn, changes[0].entry)
+        add_tags(txn, payment_id, party_tags(changes[0].entry))
     else:
         state, holds = stored_state, _holds_in_force(txn, changes[0], stored_state)
 
@@ -45,7 +45,7 @@ def write_changes(txn: Transaction, changes: Sequence[Change]) -> Entry:
         raise IllegalChange(payment_id, state, changes[-1].event)
 
     save_entry(txn, written)
-    tag_outcome(txn, written)
+    add_tags(txn, payment_id, outcome_tags(written))
     open_payment = changes[-1].open_payment
     only_sent = stored_state == "pending" and state == "settling" and not open_payment.delivered
     if state not in UNFINISHED:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from ..checkout.services import Services
 from ..errors import ConfigError, StoreError, log
-from ..ledger.old_entries import tag_next_page
+from ..ledger.old_entries import tag_more
 from .connection import StoreConnection
 from .demand import forget_unshared_demand, share_demand
 from .reconciling import BackgroundReconciler
@@ -66,7 +66,7 @@ class Chores:
         self._complaint = complaint
 
     def _tag_old_entries(self) -> None:
-        self._is_tagged = tag_next_page(self._connection.store) is None
+        self._is_tagged = tag_more(self._connection.store) is None
 
     def stop(self) -> None:
         if self._reconciling:

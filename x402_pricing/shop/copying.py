@@ -8,10 +8,7 @@ from itertools import zip_longest
 from typing import Any
 
 from ..errors import ConfigError, excerpt
-from ..ledger.old_entries import TAGGED, tag_entry, tag_refunds
-from ..ledger.refunds import REFUNDS
-from ..ledger.search import Progress
-from ..ledger.stored import PAYMENTS
+from ..ledger.old_entries import TAGGED, Progress, tag_everything
 from ..store import check_store_url, is_in_memory, open_store
 from ..store.base import (
     FORMAT,
@@ -28,6 +25,7 @@ from .looking import store_exists
 
 # What an app leaves in a store merely by starting.
 _OF_NO_WORTH = ("secret", "check", "upgrade:", "reconciler:", COPYING)
+_TIDY_EVERY = 50  # pages, so that SQLite's log stays short
 _ABOUT_TO_EXPIRE = 60.0  # seconds; such a value may be on one side only
 
 
@@ -87,8 +85,10 @@ def _fill(source: Store, target: Store, progress: Progress) -> None:
         raise ConfigError("FROM and TO are the same store; give another as TO")
     _clear(target)
     for collection in source.collections():
-        for page in in_pages(source.items(collection)):
+        for number, page in enumerate(in_pages(source.items(collection)), 1):
             target.transact(partial(_save, collection=collection, documents=page))
+            if number % _TIDY_EVERY == 0:
+                target.tidy(sweep=False)
             progress(f"copying {collection}", len(page))
     for values in in_pages(_values(source)):
         target.transact(partial(_set, values=values))
@@ -99,7 +99,8 @@ def _fill(source: Store, target: Store, progress: Progress) -> None:
         raise ConfigError(
             f"the stores differ in {difference}; stop every app that uses either, and run this again"
         )
-    target.transact(partial(_set, values=[Value(TAGGED, True, None), Value(COPYING, None, None)]))
+    tag_everything(target, progress)
+    target.transact(lambda txn: txn.set(COPYING, None))
 
 
 def _clear(target: Store) -> None:
@@ -115,10 +116,6 @@ def _clear(target: Store) -> None:
 def _save(txn: Transaction, collection: str, documents: Sequence[tuple[str, Any]]) -> None:
     for document_id, document in documents:
         txn.save(collection, document_id, document)
-        if document and collection == PAYMENTS:
-            tag_entry(txn, document)
-        elif document and collection == REFUNDS:
-            tag_refunds(txn, document_id, document)
 
 
 def _set(txn: Transaction, values: Sequence[Value]) -> None:

@@ -11,9 +11,10 @@ from ..config.settings import Settings
 from ..errors import ConfigError, StoreError, log, under
 from ..ledger.entries import Entry
 from ..ledger.live import LateWrites
+from ..ledger.old_entries import Progress, no_progress
 from ..ledger.reconcile import Reconciler
 from ..ledger.refunding import Refunding
-from ..ledger.search import Filter, Progress, Search, no_progress
+from ..ledger.search import Filter, Search
 from ..ledger.stored import PAYMENTS, Row, as_row
 from ..ledger.under_way import UnderWay
 from ..prices.context import SharedInputs
