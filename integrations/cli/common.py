@@ -25,7 +25,8 @@ StoreOption = Annotated[
     str | None, typer.Option(help="The store's URL, in place of the configured one.")
 ]
 RatesOption = Annotated[
-    Path | None, typer.Option(help="A TOML file of model rates, in place of the configured one.")
+    Path | None,
+    typer.Option(help="A YAML, JSON or TOML file of model rates, in place of the configured one."),
 ]
 
 

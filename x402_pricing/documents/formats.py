@@ -1,8 +1,8 @@
-"""Choosing the reader for a settings file by its ending."""
+"""Choosing the reader for a file by its ending."""
 
 from pathlib import Path
 
-from .files import Document, read_json, read_toml
+from .files import MAX_RATE_FILE_BYTES, Document, read_json, read_toml
 from .yaml_reader import read_yaml
 
 MAX_CONFIG_BYTES = 4 * 1024 * 1024
@@ -14,3 +14,11 @@ def read_config(path: Path) -> Document:
     if path.suffix.lower() == ".json":
         return read_json(path, MAX_CONFIG_BYTES, unique=True)
     return read_yaml(path, MAX_CONFIG_BYTES)
+
+
+def read_rate_file(path: Path) -> Document:
+    if path.suffix.lower() in (".yaml", ".yml"):
+        return read_yaml(path, MAX_RATE_FILE_BYTES)
+    if path.suffix.lower() == ".json":
+        return read_json(path, unique=True)
+    return read_toml(path)

@@ -1,12 +1,13 @@
-"""The third layer: a TOML file in dollars per million tokens, with tiers and time windows."""
+"""The third layer: a YAML, JSON or TOML file in dollars per million tokens, with tiers and time windows."""
 
 from collections.abc import Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import NamedTuple
 
-from ..documents.files import read_toml
+from ..documents.formats import read_rate_file
 from ..documents.keys import as_list, as_mapping, read_keys
+from ..documents.unquoted import Unquoted
 from ..errors import ConfigError, excerpt, under
 from ..values.hours import Hours, hidden_windows, parse_hours
 from ..values.money import EXACT, to_number
@@ -34,13 +35,12 @@ class CustomModel(NamedTuple):
 
 def load_custom(path: Path) -> tuple[RateTable[CustomModel], list[str]]:
     """The file's models, and warnings about them."""
-    document = read_toml(path)
+    document = read_rate_file(path)
     table: RateTable[CustomModel] = RateTable(path.name)
     warnings, seen = [], set()
     with document.located():
-        for provider, models in as_mapping(
-            read_keys(document.data, ("pricing",)).get("pricing", {})
-        ).items():
+        providers = read_keys(_plain(document.data), ("pricing",)).get("pricing", {})
+        for provider, models in as_mapping(providers).items():
             with under("pricing", provider):
                 for model, entry in as_mapping(models).items():
                     with under(model):
@@ -59,11 +59,21 @@ def load_custom(path: Path) -> tuple[RateTable[CustomModel], list[str]]:
     return table, warnings
 
 
+def _plain(node: object) -> object:
+    """Without the keys that are null, and with numbers such as 8_000, which YAML leaves as text."""
+    if isinstance(node, Mapping):
+        return {key: _plain(value) for key, value in node.items() if value is not None}
+    if isinstance(node, list):
+        return [_plain(item) for item in node]
+    return node.typed if isinstance(node, Unquoted) else node
+
+
 def _model(name: str, entry: object) -> CustomModel:
     for key, value in as_mapping(entry).items():
         if isinstance(value, Mapping) and not key.lower().endswith(("tiers", "windows")):
             raise ConfigError(
-                f'a model name with a dot needs quotes: [pricing.PROVIDER."{name}.{key}"]'
+                f"{excerpt(key)} is not a rate; in TOML, a model name with a dot needs quotes: "
+                f'[pricing.PROVIDER."{name}.{key}"]'
             )
     fields = read_keys(entry, (*_FLAT, *_TIERED, "time_windows"))
     windows = []
