@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from x402_pricing.errors import ConfigError, excerpt
+from x402_pricing.errors import ConfigError, excerpt, printable
 from x402_pricing.values.money import format_money, plain
 
 from .common import ConfigOption, RatesOption, print_table, settings_of
@@ -61,9 +61,7 @@ def cost(
     try:
         when = timestamp(datetime.fromisoformat(at) if at else None)
         caller = Caller(buyer, provider and provider.lower(), None, request_type)
-        card = shop.settings.cards.find(
-            model, when, caller, shop.records.overrides, fields.get("service_tier")
-        )
+        card = shop.settings.cards.find(model, when, caller, shop.records.overrides)
         counts = {"input_tokens": input_tokens, "output_tokens": output_tokens}
         if input_tokens is None and output_tokens is None and not usage:
             counts = {"input_tokens": 1000 + cache_read_tokens + cache_write_tokens}
@@ -73,10 +71,7 @@ def cost(
         lines = card.lines(used)
     except (LookupError, ValueError) as error:
         raise ConfigError(str(error)) from None
-    rates = {
-        field: format_money(rate) if isinstance(rate, Decimal) else "in tiers"
-        for field, rate in card.rates.items()
-    }
+    rates = {field: _each(field, rate) for field, rate in card.rates.items()}
     rows = [
         (
             line.field,
@@ -91,3 +86,11 @@ def cost(
         ("RATE", "COUNT", "EACH", "COST", "FROM"),
         [*rows, ("total", "", "", format_money(card.cost(used)), "")],
     )
+    if card.left_out:
+        print(f"Left out of LiteLLM's entry: {printable(', '.join(card.left_out))}")
+
+
+def _each(field: str, rate: object) -> str:
+    if not isinstance(rate, Decimal):
+        return "in tiers"
+    return format_money(rate) if "cost" in field else f"x{plain(rate)}"

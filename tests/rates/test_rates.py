@@ -4,6 +4,7 @@ from decimal import Decimal
 from pathlib import Path
 
 import pytest
+import tomli
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -362,3 +363,76 @@ def test_override_resolution_agrees_with_a_plain_reference(drawn, model, caller)
         OverrideIndex(records).find(model, caller),
     )
     assert (found and found[0]) == (winner and f"override {winner['name']}")
+
+
+@pytest.mark.parametrize(
+    "context",
+    [
+        {"service_tier": "priority"},
+        {"service_tier": "flex"},
+        {"speed": "fast"},
+        {"processing": "batch"},
+    ],
+)
+def test_service_tiers_and_long_input_together_agree_with_the_catalogue(context):
+    from genai_prices import Usage as Theirs
+
+    [tier], checked = context.values(), 0
+    for provider in catalogue.providers():
+        for model in provider.models if provider.id in ("openai", "anthropic", "google") else ():
+            prices = vars(model.get_prices(MONDAY_NOON))
+            has_tier = any(variant.when == context for variant in model.price_variants or ())
+            if has_tier and prices.get("output_mtok") and model.is_match(model.id):
+                for size in (3000, 300_000):
+                    counts = {"input_tokens": size, "output_tokens": 700, "cache_read_tokens": 1000}
+                    theirs = model.calc_price(
+                        Theirs(**counts),
+                        provider,
+                        genai_request_timestamp=MONDAY_NOON,
+                        price_context=context,
+                    )
+                    ours = Rates().cost(
+                        model.id, Usage(**counts, service_tier=tier), provider.id, MONDAY_NOON
+                    )
+                    assert ours == theirs.total_price, (model.id, size)
+                    checked += 1
+    assert checked >= 8
+
+
+@pytest.mark.parametrize("model", ["us.amazon.nova-micro-v1:0", "amazon.nova-micro-v1:0"])
+def test_bedrocks_names(model):
+    assert Rates().cost(model, Usage(input_tokens=MILLION), "aws") == Decimal("0.035")
+
+
+AS_YAML = """
+pricing:
+  acme:
+    large-2.5:
+      input_cost: 4.0
+      output_cost: 12
+      cache_read_cost: 0.40
+      cache_write_cost:
+      output_tiers:
+        - {up_to: 8_000, cost: 10.0}
+        - {up_to: 10000, cost: 2e1}
+      time_windows:
+        - days: [sat, sun]
+          input_tiers: [{up_to: 500_000, cost: 1.0}, {up_to: -1, cost: 0}]
+        - {start_hour: 21, end_hour: 05, output_cost: 6.0}
+"""
+
+
+@pytest.mark.parametrize("name", ["rates.yaml", "RATES.YML", "rates.json", "rates.txt"])
+def test_the_custom_file_is_read_by_its_ending(name):
+    text = {"rates.json": json.dumps(tomli.loads(CUSTOM)), "rates.txt": CUSTOM}.get(name, AS_YAML)
+    usage = Usage(
+        input_tokens=MILLION, cache_read_tokens=9, cache_write_tokens=9, output_tokens=12_000
+    )
+    both = Rates(written(name, text)), Rates(written("rates.toml", CUSTOM))
+    for at in (MONDAY_NOON, MONDAY_NIGHT, SATURDAY):
+        assert len({rates.cost("large-2.5", usage, at=at) for rates in both}) == 1
+
+
+def test_a_mistake_in_a_yaml_rate_file_names_its_line():
+    with pytest.raises(ConfigError, match=r"rates.yaml, line 5.*is not a rate"):
+        Rates(written("rates.yaml", AS_YAML.replace("4.0", "4,0")))

@@ -54,7 +54,7 @@ class Metering:
                 self._payment.buyer, provider and provider.lower(), self._route.inputs.provider_key
             )
             card = shared.cards.find(
-                model, meter.quoted_at, caller, shared.records.overrides, usage.service_tier
+                model, meter.quoted_at, caller, shared.records.overrides
             )
         if card is None:
             raise TypeError('a Usage is priced by its model; write charge(usage, model="...")')

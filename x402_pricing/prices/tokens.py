@@ -10,7 +10,6 @@ from ..rates.calls import (
     ModelCall,
     guess_request_type,
     read_model,
-    read_tier,
 )
 from ..rates.card import MissingRate
 from ..rates.fields import REQUEST_TYPES
@@ -68,7 +67,7 @@ class Tokens(Price):
         request_type = self.request_type or guess_request_type(path, body)
         caller = Caller(context.buyer, self.provider, context.route.provider_key, request_type)
         try:
-            card = shared.cards.find(model, now, caller, shared.records.overrides, read_tier(body))
+            card = shared.cards.find(model, now, caller, shared.records.overrides)
             call = ModelCall(body, path, request_type, card, self.max_output, self.max_input)
             cost = call.ceiling() if self.metered else call.estimate()
         except MissingRate as missing:

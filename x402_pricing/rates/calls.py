@@ -335,7 +335,7 @@ class ModelCall:
         kinds += [("input_image_tokens",)] if self._images else []
         # A context tier can make a longer request cheaper, so each threshold below the bound is a candidate too.
         sizes = {
-            at for tiers in card.context_tiers.values() for at, _ in tiers if at < self._input
+            at for tiers in card.context_tiers.values() for at, *_ in tiers if at < self._input
         } | {self._input}
         sessions = sum(tool["type"] == "code_interpreter" for tool in self._server_tools())
         sessions *= card.has("code_interpreter_cost_per_session")

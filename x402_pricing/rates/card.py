@@ -1,20 +1,29 @@
 """One model's rates after all layers, and the arithmetic from a `Usage` to its cost."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple, TypeAlias
 
 from ..errors import excerpt
-from ..values.money import EXACT, ZERO, exact, plain
+from ..values.money import EXACT, ONE, ZERO, exact, plain
 from ..values.tariff import Bands, graduated_cost
 from .fields import (
     CACHE_READ,
     CACHE_WRITE,
     CACHE_WRITE_1H,
+    CACHE_WRITE_12H,
+    CITATION,
+    CODE_SESSION,
     CONTEXT_TIER,
+    FILE_SEARCH,
     IMAGE_SIDES,
     INPUT,
+    MAPS,
+    MULTIPLIER,
     OUTPUT,
+    REASONING,
+    REQUEST,
+    RERANK,
     SEARCH,
     tier_suffix,
 )
@@ -36,23 +45,37 @@ class Line(NamedTuple):
     cost: Decimal
 
 
+class ContextTier(NamedTuple):
+    above: int
+    service_tier: str  # as a suffix; empty for any
+    field: str
+
+
 class Card:
+    provider: str | None = None
+    has_sellers_rates = False  # from the custom file or an override, and not only from a catalogue
+    left_out: Sequence[str] = ()  # prices that a file has for this model, and that we do not apply
+
     def __init__(
         self, model: str, layers: Iterable[Layer], context_window: int | None = None
     ) -> None:
         self.model, self.context_window = model, context_window
         self.rates: dict[str, Rate] = {}
         self.sources: dict[str, str] = {}
-        for name, rates in layers:
-            self.rates.update(rates)
-            self.sources.update(dict.fromkeys(rates, name))
-        self.context_tiers: dict[str, list[tuple[int, str]]] = {}
-        for field in self.rates:
-            tier = CONTEXT_TIER.fullmatch(field) if field.endswith("_tokens") else None
-            if tier:
-                base_field, number, in_thousands = tier.groups()
+        self.context_tiers: dict[str, list[ContextTier]] = {}
+        for layer in layers:
+            self.lay(*layer)
+
+    def lay(self, name: str, rates: Mapping[str, Rate]) -> None:
+        for field in rates:
+            tier = CONTEXT_TIER.fullmatch(field) if "_tokens" in field else None
+            if tier and field not in self.rates:
+                base_field, number, in_thousands, suffix = tier.groups("")
                 threshold = int(number) * (1000 if in_thousands else 1)
-                self.context_tiers.setdefault(base_field, []).append((threshold, field))
+                tiers = self.context_tiers.setdefault(base_field, [])
+                tiers.append(ContextTier(threshold, suffix, field))
+        self.rates.update(rates)
+        self.sources.update(dict.fromkeys(rates, name))
 
     @property
     def layers(self) -> list[str]:
@@ -74,18 +97,37 @@ class Card:
             if count > 0:
                 field = self._first_set(fields, usage)
                 counts[field] = counts.get(field, ZERO) + Decimal(count)
-        return [
+        lines = [
             Line(field, count, _price(self.rates[field], count)) for field, count in counts.items()
         ]
+        for field in self._multipliers(usage):
+            scaled = sum(
+                line.cost for line in lines if "token" in line.field or MULTIPLIER in line.field
+            )
+            lines.append(Line(field, ONE, _price(self.rates[field], Decimal(scaled)) - scaled))
+        return lines
+
+    def prices_tier(self, service_tier: str) -> bool:
+        suffix = tier_suffix(service_tier)
+        return any(field.endswith(suffix) for field in self.rates)
+
+    def _multipliers(self, usage: Usage) -> list[str]:
+        names = [usage.region]
+        if not self.has(INPUT + tier_suffix(usage.service_tier)):
+            names.append(usage.service_tier)
+        return [MULTIPLIER + name for name in names if name and self.has(MULTIPLIER + name)]
 
     def _first_set(self, fields: tuple[str, ...], usage: Usage) -> str:
+        suffix = tier_suffix(usage.service_tier)
         for field in fields:
             reached = [
-                tier for tier in self.context_tiers.get(field, ()) if usage.input_tokens > tier[0]
+                tier
+                for tier in self.context_tiers.get(field, ())
+                if usage.input_tokens > tier.above and tier.service_tier in ("", suffix)
             ]
             if reached:
-                return max(reached)[1]
-            for name in (field + tier_suffix(usage.service_tier), field):
+                return max(reached).field
+            for name in (field + suffix, field):
                 if name in self.rates:
                     return name
         raise MissingRate(
@@ -114,12 +156,14 @@ class Card:
             - usage.cache_write_audio_tokens
         )
         image = usage.input_image_tokens - usage.cache_read_image_tokens
+        video = usage.input_video_tokens
         read = (CACHE_READ, INPUT)
         write = (CACHE_WRITE, INPUT)
         as_audio = ("input_cost_per_audio_token", INPUT)
         cached = usage.cache_read_tokens + usage.cache_write_tokens
         tokens: list[_Item] = [
-            (usage.input_tokens - cached - max(audio, 0) - max(image, 0), (INPUT,)),
+            (usage.input_tokens - cached - max(audio, 0) - max(image, 0) - video, (INPUT,)),
+            (video, ("input_cost_per_video_token", INPUT)),
             (audio, as_audio),
             (image, ("input_cost_per_image_token", INPUT)),
             (
@@ -136,7 +180,8 @@ class Card:
             (
                 usage.cache_write_tokens
                 - usage.cache_write_audio_tokens
-                - usage.cache_write_1h_tokens,
+                - usage.cache_write_1h_tokens
+                - usage.cache_write_12h_tokens,
                 write,
             ),
             (
@@ -144,6 +189,7 @@ class Card:
                 ("cache_creation_input_audio_token_cost", CACHE_WRITE, *as_audio),
             ),
             (usage.cache_write_1h_tokens, (CACHE_WRITE_1H, *write)),
+            (usage.cache_write_12h_tokens, (CACHE_WRITE_12H, *write)),
         ]
         return self._tokens_or(tokens, others)
 
@@ -152,7 +198,11 @@ class Card:
             (usage.output_audio_seconds, ("output_cost_per_second",)),
             (
                 usage.output_video_seconds,
-                ("output_cost_per_video_per_second", "output_cost_per_second"),
+                (
+                    f"output_cost_per_second_{usage.video_resolution}",
+                    "output_cost_per_video_per_second",
+                    "output_cost_per_second",
+                ),
             ),
         ]
         width, height = image_sides(usage.image_size) or (0, 0)
@@ -177,11 +227,15 @@ class Card:
             usage.output_tokens
             - usage.output_audio_tokens
             - usage.output_image_tokens
+            - usage.output_video_tokens
             - usage.reasoning_tokens
+            - usage.citation_tokens
         )
         tokens: list[_Item] = [
             (text, (OUTPUT,)),
-            (usage.reasoning_tokens, ("output_cost_per_reasoning_token", OUTPUT)),
+            (usage.reasoning_tokens, (REASONING, OUTPUT)),
+            (usage.citation_tokens, (CITATION, OUTPUT)),
+            (usage.output_video_tokens, ("output_cost_per_video_token", OUTPUT)),
             (usage.output_audio_tokens, ("output_cost_per_audio_token", OUTPUT)),
             (usage.output_image_tokens, ("output_cost_per_image_token", OUTPUT)),
         ]
@@ -201,8 +255,11 @@ class Card:
             usage.search_queries,
             (f"{SEARCH}_{usage.search_context_size or 'medium'}_context", SEARCH),
         )
-        yield usage.code_sessions, ("code_interpreter_cost_per_session",)
-        yield int(self.has("input_cost_per_request")), ("input_cost_per_request",)
+        yield usage.code_sessions, (CODE_SESSION,)
+        yield usage.file_searches, (FILE_SEARCH,)
+        yield usage.maps_queries, (MAPS,)
+        yield usage.rerank_queries, (RERANK,)
+        yield int(self.has(REQUEST)), (REQUEST,)
 
     def dump(self) -> list[object]:
         rates = {
@@ -211,7 +268,7 @@ class Card:
             else [[to and str(to), plain(each)] for to, each in rate]
             for field, rate in self.rates.items()
         }
-        return [self.model, rates]
+        return [self.model, rates, self.provider, self.has_sellers_rates]
 
     @classmethod
     def load(cls, data: list[Any]) -> "Card":
@@ -221,7 +278,10 @@ class Card:
             else [(to and Decimal(to), Decimal(c)) for to, c in rate]
             for field, rate in data[1].items()
         }
-        return cls(data[0], [("the quote", rates)])
+        card = cls(data[0], [("the quote", rates)])
+        if data[2:]:  # an earlier release's quote ends before them
+            card.provider, card.has_sellers_rates = data[2:]
+        return card
 
 
 def _price(rate: Rate, count: Decimal) -> Decimal:

@@ -9,10 +9,24 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from decimal import Decimal
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from ..values.money import EXACT
-from .fields import CACHE_READ, CACHE_WRITE, CACHE_WRITE_1H, INPUT, OUTPUT, SEARCH, tier_suffix
+from .fields import (
+    CACHE_READ,
+    CACHE_WRITE,
+    CACHE_WRITE_1H,
+    CITATION,
+    FILE_SEARCH,
+    INPUT,
+    OUTPUT,
+    REASONING,
+    REQUEST,
+    SEARCH,
+    above,
+    tier_suffix,
+)
+from .table import family_of
 
 if TYPE_CHECKING:
     from genai_prices.types import ModelInfo, ModelPrice, Provider
@@ -30,47 +44,69 @@ _FIELDS = {
     "input_image_mtok": ("input_cost_per_image_token", _MILLION),
     "output_audio_mtok": ("output_cost_per_audio_token", _MILLION),
     "output_image_mtok": ("output_cost_per_image_token", _MILLION),
-    "output_reasoning_mtok": ("output_cost_per_reasoning_token", _MILLION),
+    "input_video_mtok": ("input_cost_per_video_token", _MILLION),
+    "output_video_mtok": ("output_cost_per_video_token", _MILLION),
+    "output_reasoning_mtok": (REASONING, _MILLION),
+    "output_citation_mtok": (CITATION, _MILLION),
     "input_mchars": ("input_cost_per_character", _MILLION),
     "audio_hours": ("input_cost_per_second", 3600),
     "input_audio_hours": ("input_cost_per_audio_per_second", 3600),
     "web_searches_kcount": (SEARCH, 1000),
-    "requests_kcount": ("input_cost_per_request", 1000),
+    "storage_searches_kcount": (FILE_SEARCH, 1000),
+    "requests_kcount": (REQUEST, 1000),
 }
 # What may follow a model's name without making it another model: a date, a revision, "latest".
 _RELEASE = re.compile(r"[-@:](?:latest|preview|exp|[0-9]{2,4}|[0-9]{8}|v[0-9](?::[0-9])?)$")
-_VENDOR = re.compile(r"^(?:[a-z-]+[./])+")
+_VENDOR = re.compile(r"^[a-z-]+[./]")  # or a region, as in us.amazon.nova-micro
+_TIER_KEYS = ("service_tier", "speed", "processing")
+
+# For each field, its rate above each number of input tokens, from 0.
+_Steps: TypeAlias = dict[str, dict[int, Decimal]]
 
 
 class Listing(NamedTuple):
     provider: str
     model: "ModelInfo"
 
-    def rates(self, at: float, service_tier: str | None) -> dict[str, Decimal]:
+    def rates(self, at: float) -> dict[str, Decimal]:
+        """The standard ones, and those of each service tier where they differ."""
         moment = datetime.fromtimestamp(at, UTC)
-        standard = _rates(self.model.get_prices(moment))
-        contexts = {"batch": {"processing": "batch"}, "priority": {"service_tier": "priority"}}
-        if service_tier:
-            contexts.setdefault(service_tier, {"service_tier": service_tier, "speed": service_tier})
-        special = {
-            field + tier_suffix(tier): rate
-            for tier, context in (contexts.items() if self.model.price_variants else ())
-            for field, rate in _rates(self.model.get_prices(moment, context)).items()
-            if rate != standard.get(field) and not field.endswith("_tokens")
+        standard = _steps(self.model.get_prices(moment))
+        rates = {
+            _named(field, start): rate
+            for field, steps in standard.items()
+            for start, rate in steps.items()
         }
-        return standard | special
+        tiers = {
+            tier: key
+            for variant in self.model.price_variants or ()
+            for key, tier in variant.when.items()
+            if key in _TIER_KEYS
+        }
+        for tier, key in tiers.items():
+            for field, steps in _steps(self.model.get_prices(moment, {key: tier})).items():
+                if steps == standard.get(field):
+                    continue
+                # Also where only the standard rate steps up, or that one would win there.
+                for start in sorted({*steps, *standard.get(field, ())}):
+                    rate = steps[max(each for each in steps if each <= start)]
+                    rates[_named(field, start) + tier_suffix(tier)] = rate
+        return rates
 
 
-def _rates(prices: "ModelPrice") -> dict[str, Decimal]:
-    rates = {}
+def _named(field: str, start: int) -> str:
+    return above(field, start) if start else field
+
+
+def _steps(prices: "ModelPrice") -> _Steps:
+    by_field = {}
     for key, price in vars(prices).items():
         if price is not None and key in _FIELDS:
             field, per = _FIELDS[key]
-            rates[field] = EXACT.divide(getattr(price, "base", price), per)
-            for tier in getattr(price, "tiers", ()):
-                start = tier.start if tier.start % 1000 else f"{tier.start // 1000}k"
-                rates[f"{field}_above_{start}_tokens"] = EXACT.divide(tier.price, per)
-    return rates
+            steps = [(0, getattr(price, "base", price))]
+            steps += [(tier.start, tier.price) for tier in getattr(price, "tiers", ())]
+            by_field[field] = {start: EXACT.divide(each, per) for start, each in steps}
+    return by_field
 
 
 def providers() -> list["Provider"]:
@@ -79,19 +115,23 @@ def providers() -> list["Provider"]:
     return list(bundled)
 
 
-@lru_cache(maxsize=512)
-def find_listing(model: str, provider: str | None) -> Listing | None:
+def find_provider(name: str) -> "Provider | None":
     from genai_prices.data_snapshot import find_provider_by_id
 
+    return find_provider_by_id(providers(), family_of(name))
+
+
+@lru_cache(maxsize=512)
+def find_listing(model: str, provider: str | None) -> Listing | None:
     known = providers()
     if provider:
-        candidates = [find_provider_by_id(known, provider)]
+        candidates = [find_provider(provider)]
     else:
         candidates = [
             each for each in known if each.model_match and each.model_match.is_match(model)
         ]
         # Its embedding models have no telling prefix.
-        candidates += [find_provider_by_id(known, "openai")]
+        candidates += [find_provider("openai")]
     for candidate in filter(None, candidates):
         found = candidate.find_model(model, all_providers=known)
         if found and _is_named(found, model):
@@ -101,7 +141,10 @@ def find_listing(model: str, provider: str | None) -> Listing | None:
 
 def _is_named(listed: "ModelInfo", model: str) -> bool:
     spellings = set()
-    for name in (model, _VENDOR.sub("", model)):
+    names = [model]
+    while _VENDOR.match(names[-1]):
+        names.append(_VENDOR.sub("", names[-1]))
+    for name in names:
         while name not in spellings:
             spellings.add(name)
             name = _RELEASE.sub("", name)

@@ -17,12 +17,18 @@ REQUEST_TYPES = (
     "video_remix",
 )
 IMAGE_SIDES = (4096, 2048, 1024, 512)
+VIDEO_RESOLUTIONS = ("480p", "720p", "768p", "1080p", "2k", "4k")
 IMAGE_QUALITIES = ("low", "medium", "high", "auto")
 
 INPUT, OUTPUT = "input_cost_per_token", "output_cost_per_token"
 CACHE_READ, CACHE_WRITE = "cache_read_input_token_cost", "cache_creation_input_token_cost"
 CACHE_WRITE_1H = "cache_creation_input_token_cost_above_1hr"
-SEARCH = "search_context_cost_per_query"
+CACHE_WRITE_12H = "cache_creation_input_token_cost_above_12hr"
+REASONING, CITATION = "output_cost_per_reasoning_token", "citation_cost_per_token"
+SEARCH, FILE_SEARCH = "search_context_cost_per_query", "file_search_cost_per_call"
+MAPS, CODE_SESSION = "google_maps_grounding_cost_per_query", "code_interpreter_cost_per_session"
+REQUEST, RERANK = "input_cost_per_request", "input_cost_per_query"
+MULTIPLIER = "multiplier_"  # and a region or a service tier: it scales the cost of tokens
 
 _SIDED = (
     "token",
@@ -52,18 +58,30 @@ PATCH_FIELDS = (
     "output_cost_per_image_premium_image",
     *(f"output_cost_per_image_above_{side}_and_{side}_pixels" for side in IMAGE_SIDES),
     SEARCH,
-    "code_interpreter_cost_per_session",
+    CODE_SESSION,
 )
 # Rates that the catalogue and LiteLLM files have, beyond those of a patch.
-_FURTHER = (CACHE_WRITE_1H, "cache_read_input_audio_token_cost", "output_cost_per_reasoning_token")
-_KNOWN = frozenset((*PATCH_FIELDS, *_FURTHER, "input_cost_per_request"))
+_FURTHER = (
+    *(CACHE_WRITE_1H, CACHE_WRITE_12H, "cache_read_input_audio_token_cost", REASONING, CITATION),
+    *("input_cost_per_video_token", "output_cost_per_video_token"),
+    *(f"output_cost_per_second_{resolution}" for resolution in VIDEO_RESOLUTIONS),
+    *(FILE_SEARCH, MAPS, REQUEST, RERANK),
+)
+_KNOWN = frozenset((*PATCH_FIELDS, *_FURTHER))
 
-CONTEXT_TIER = re.compile(r"(.+)_above_([0-9]{1,9})(k?)_tokens")
+# A rate, the input above which it applies, and its service tier if it has one.
+CONTEXT_TIER = re.compile(r"(.+)_above_([0-9]{1,9})(k?)_tokens(_[a-z]+)?")
+_SERVICE_TIER = re.compile("_(batches|priority|flex|fast|ultrafast|balanced)$")
 
 
 def is_rate(field: str) -> bool:
+    field = _SERVICE_TIER.sub("", field)
     tiered = CONTEXT_TIER.fullmatch(field)
-    return (tiered[1] if tiered else re.sub("_(batches|priority|flex)$", "", field)) in _KNOWN
+    return (tiered[1] if tiered and not tiered[4] else field) in _KNOWN
+
+
+def above(field: str, tokens: int) -> str:
+    return f"{field}_above_{tokens if tokens % 1000 else f'{tokens // 1000}k'}_tokens"
 
 
 def tier_suffix(service_tier: str | None) -> str:

@@ -11,7 +11,8 @@ from ..errors import excerpt, log
 from .card import Card, Layer, MissingRate
 from .catalogue import find_listing
 from .custom import CustomModel, load_custom
-from .litellm import load_litellm
+from .fields import CODE_SESSION
+from .litellm import CONTAINER, LitellmModel, load_litellm
 from .overrides import Caller, OverrideIndex
 from .table import RateTable
 from .usage import Usage
@@ -30,12 +31,7 @@ class Cards:
             log.warning("%s", warning)
 
     def find(
-        self,
-        model: str,
-        at: float,
-        caller: Caller,
-        overrides: OverrideIndex | None = None,
-        tier: str | None = None,
+        self, model: str, at: float, caller: Caller, overrides: OverrideIndex | None = None
     ) -> Card:
         name = model.strip().lower()
         if len(name) > MAX_MODEL_NAME:
@@ -44,26 +40,29 @@ class Cards:
         provider = caller.provider_id or (listing.provider if listing else None)
         # A dated alias must not be a way round the seller's own rates for the model.
         names = [name, listing.model.id.lower()] if listing else [name]
-        layers: list[Layer] = [("the catalogue", listing.rates(at, tier))] if listing else []
-        layers += self._file_layers(names, provider, at)
-        override = (
-            overrides.find(name, caller._replace(provider_id=provider)) if overrides else None
-        )
-        if override:
-            layers.append(override)
-        card = Card(name, layers, listing.model.context_window if listing else None)
+        card = Card(name, (), listing.model.context_window if listing else None)
+        card.provider = provider
+        if listing:
+            card.lay("the catalogue", listing.rates(at))
+        if self._litellm:
+            _lay_litellm(card, self._litellm, names, at)
+        sellers = list(self._custom_layers(names, provider, at))
+        if overrides and (override := overrides.find(name, caller._replace(provider_id=provider))):
+            sellers.append(override)
+        for layer in sellers:
+            card.lay(*layer)
+        card.has_sellers_rates = any(rates for _, rates in sellers)
         if not card.rates:
             where = f" of {caller.provider_id}" if caller.provider_id else ""
             raise MissingRate(
                 f"The model {excerpt(model)}{where} has no rates; check its name, or add it to a rate file"
             )
+        if self._litellm and provider and not card.has(CODE_SESSION):
+            container = self._litellm.first([CONTAINER], provider)
+            card.lay(self._litellm.name, container.rates if container else {})
         return card
 
-    def _file_layers(self, names: list[str], provider: str | None, at: float) -> Iterator[Layer]:
-        if self._litellm:
-            rates = self._litellm.first(names, provider)
-            if rates:
-                yield self._litellm.name, rates
+    def _custom_layers(self, names: list[str], provider: str | None, at: float) -> Iterator[Layer]:
         if self._custom:
             custom = self._custom.first(names, provider)
             if custom:
@@ -73,8 +72,19 @@ class Cards:
                     yield f"{self._custom.name}, {hours}", window_rates
 
 
+def _lay_litellm(card: Card, table: RateTable[LitellmModel], names: list[str], at: float) -> None:
+    entry = table.first(names, card.provider)
+    if entry is None:
+        return
+    card.lay(table.name, entry.rates)
+    if entry.off_peak and entry.off_peak.includes(at):
+        card.lay(f"{table.name}, off peak", entry.off_peak.rates)
+    card.left_out = entry.left_out
+    card.context_window = card.context_window or entry.context_window
+
+
 class Rates:
-    """What model usage costs: the offline catalogue, under a LiteLLM-format file, under a custom TOML file."""
+    """What model usage costs: the offline catalogue, under a LiteLLM-format file, under a custom file."""
 
     def __init__(
         self,
@@ -95,7 +105,7 @@ class Rates:
     ) -> Decimal:
         """The exact cost in dollars at a time (by default, now). A model or unit with no rate is a `LookupError`."""
         caller = Caller(provider_id=provider and provider.strip().lower())
-        return self._cards.find(model, timestamp(at), caller, tier=usage.service_tier).cost(usage)
+        return self._cards.find(model, timestamp(at), caller).cost(usage)
 
 
 def timestamp(at: datetime | float | None) -> float:

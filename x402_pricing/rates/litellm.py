@@ -1,19 +1,59 @@
 """The second layer: a file in the format of LiteLLM's `model_prices_and_context_window.json`."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from ..documents.files import read_json
 from ..errors import ConfigError, under
+from ..values.money import EXACT, to_number
 from .card import search_rates
-from .fields import SEARCH, is_rate
+from .fields import (
+    CACHE_READ,
+    FILE_SEARCH,
+    MULTIPLIER,
+    OUTPUT,
+    REASONING,
+    REQUEST,
+    SEARCH,
+    above,
+    is_rate,
+)
+from .off_peak import OffPeak, read_off_peak
 from .table import RateTable, parse_rate
 
+CONTAINER = (
+    "container"  # not a model: its rate is that of a code session with any of its provider's
+)
+_IS_A_PRICE = re.compile("cost|pricing|multiplier")
+# Other names for our rates, each with how many units it prices. Our own name wins.
+_SYNONYMS = {
+    "input_cost_per_token_cache_hit": (CACHE_READ, 1),
+    "file_search_cost_per_1k_calls": (FILE_SEARCH, 1000),
+    "output_cost_per_video": (REQUEST, 1),
+    **{
+        f"output_cost_per_image_{name}": (
+            f"output_cost_per_image_above_{side}_and_{side}_pixels",
+            1,
+        )
+        for name, side in (("0.5k", 512), ("1k", 1024), ("2k", 2048), ("4k", 4096))
+    },
+}
+_MULTIPLIED = ("us", "eu", "fast")
 
-def load_litellm(path: Path) -> RateTable[dict[str, Decimal]]:
+
+class LitellmModel(NamedTuple):
+    rates: dict[str, Decimal]
+    left_out: Sequence[str]
+    context_window: int | None
+    off_peak: OffPeak | None
+
+
+def load_litellm(path: Path) -> RateTable[LitellmModel]:
     document = read_json(path)
-    table: RateTable[dict[str, Decimal]] = RateTable(path.name)
+    table: RateTable[LitellmModel] = RateTable(path.name)
     with document.located():
         if not isinstance(document.data, Mapping):
             raise ConfigError(
@@ -23,20 +63,45 @@ def load_litellm(path: Path) -> RateTable[dict[str, Decimal]]:
             if key.strip().lower() == "sample_spec":  # the format's own documentation
                 continue
             with under(key):
-                if not isinstance(entry, Mapping):
-                    raise ConfigError("expected this model's rates, as an object")
-                fields = {
-                    name.strip().lower(): value
-                    for name, value in entry.items()
-                    if value is not None
-                }
-                model, rates = key.strip().lower(), _rates(fields)
+                fields = _fields(entry)
+                if original := document.data.get(str(fields.get("alias_of"))):
+                    fields = _fields(original) | fields
+                model, parsed = key.strip().lower(), _model(fields)
+                prefix, slash, bare = model.partition("/")
                 provider = str(fields.get("litellm_provider", "")).strip().lower()
-                provider = provider or (model.partition("/")[0] if "/" in model else "")
-                table.add(provider, model, rates)
-                if model.startswith(f"{provider}/"):
-                    table.add(provider, model.removeprefix(f"{provider}/"), rates, alias=True)
+                provider = provider or (prefix if slash else "")
+                table.add(provider, model, parsed)
+                if slash and provider.startswith(prefix):
+                    table.add(provider, bare, parsed, alias=True)
     return table
+
+
+def _fields(entry: object) -> dict[str, Any]:
+    if not isinstance(entry, Mapping):
+        raise ConfigError("expected this model's rates, as an object")
+    return {name.strip().lower(): value for name, value in entry.items() if value is not None}
+
+
+def _model(fields: Mapping[str, Any]) -> LitellmModel:
+    rates, applied = _rates(fields), {*_SYNONYMS, SEARCH}
+    if tiers := _by_range(fields.get("tiered_pricing")):
+        rates = tiers | rates
+        applied.add("tiered_pricing")
+    off_peak = None
+    if isinstance(schedule := fields.get("off_peak_pricing"), Mapping):
+        with under("off_peak_pricing"):
+            off_peak = read_off_peak(schedule, _rates(_fields(schedule)))
+    if off_peak:
+        applied.add("off_peak_pricing")
+    # As a rate of its own, it would miss the output's context and service tiers.
+    if REASONING in rates and rates[REASONING] == rates.get(OUTPUT):
+        del rates[REASONING]
+    left_out = [
+        name
+        for name in fields
+        if _IS_A_PRICE.search(name) and not (name in applied or is_rate(name))
+    ]
+    return LitellmModel(rates, left_out, _whole(fields.get("max_input_tokens")), off_peak)
 
 
 def _rates(fields: Mapping[str, object]) -> dict[str, Decimal]:
@@ -44,13 +109,35 @@ def _rates(fields: Mapping[str, object]) -> dict[str, Decimal]:
     for field, value in fields.items():
         with under(field):
             if field == SEARCH and isinstance(value, Mapping):
-                for size, rate in value.items():
-                    if rate is not None:
-                        rates[f"{SEARCH}_{size.strip().lower().rpartition('_')[2]}_context"] = (
-                            parse_rate(rate)
-                        )
+                for size, rate in _fields(value).items():
+                    rates[f"{SEARCH}_{size.rpartition('_')[2]}_context"] = parse_rate(rate)
             elif field == SEARCH:
                 rates.update(search_rates(parse_rate(value)))
             elif is_rate(field):
                 rates[field] = parse_rate(value)
+            elif field in _SYNONYMS:
+                name, units = _SYNONYMS[field]
+                rates.setdefault(name, EXACT.divide(parse_rate(value), units))
+            elif field == "provider_specific_entry" and isinstance(value, Mapping):
+                for name in value.keys() & _MULTIPLIED:
+                    rates[MULTIPLIER + name] = parse_rate(value[name])
     return rates
+
+
+def _by_range(tiers: object) -> dict[str, Decimal]:
+    """The request's input chooses one range, whose rates price all of it."""
+    rates = {}
+    for index, tier in enumerate(tiers if isinstance(tiers, list) else ()):
+        with under("tiered_pricing", index):
+            fields = _fields(tier)
+            if not (isinstance(fields.get("range"), list) and fields["range"]):
+                return {}  # it goes by something other than tokens
+            start = _whole(fields["range"][0])
+            for field, rate in _rates(fields).items():
+                rates[above(field, start) if start else field] = rate
+    return rates
+
+
+def _whole(value: object) -> int | None:
+    number = to_number(value)
+    return int(number) if number and 0 < number < 10**9 else None

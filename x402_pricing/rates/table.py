@@ -9,6 +9,23 @@ from .card import MissingRate
 
 T = TypeVar("T")
 _SAME_PROVIDER = {"gemini": "google", "xai": "x-ai", "bedrock": "aws", "together_ai": "together"}
+# LiteLLM splits some providers by API or by kind of model. Their entries count after the provider's own.
+_FAMILIES = {
+    "bedrock": "aws",
+    "vertex_ai": "google",
+    "azure": "azure",
+    "cohere": "cohere",
+    "fireworks_ai": "fireworks",
+    "moonshot": "moonshotai",
+    "voyage": "voyageai",
+    "text-completion-openai": "openai",
+}
+
+
+def family_of(provider: str) -> str:
+    """The catalogue's name for a provider."""
+    families = (family for start, family in _FAMILIES.items() if provider.startswith(start))
+    return next(families, _SAME_PROVIDER.get(provider, provider))
 
 
 def parse_rate(value: object) -> Decimal:
@@ -41,7 +58,9 @@ class RateTable(Generic[T]):
     def _find(self, model: str, provider: str | None) -> T | None:
         by_provider = self._models.get(model, {})
         if provider:
-            return by_provider.get(_SAME_PROVIDER.get(provider, provider), by_provider.get(""))
+            related = [each for each in by_provider if family_of(each) == family_of(provider)]
+            names = (_SAME_PROVIDER.get(provider, provider), "", *related)
+            return next((by_provider[name] for name in names if name in by_provider), None)
         if len(by_provider) > 1:
             raise MissingRate(
                 f"The model {excerpt(model)} has rates from {' and '.join(by_provider)}; name the provider"

@@ -19,14 +19,18 @@ class Usage:
     cache_read_tokens: int = 0
     cache_write_tokens: int = 0
     cache_write_1h_tokens: int = 0
+    cache_write_12h_tokens: int = 0
     cache_read_audio_tokens: int = 0
     cache_read_image_tokens: int = 0
     cache_write_audio_tokens: int = 0
     input_audio_tokens: int = 0
     input_image_tokens: int = 0
+    input_video_tokens: int = 0  # those that were not cached
     output_audio_tokens: int = 0
     output_image_tokens: int = 0
+    output_video_tokens: int = 0
     reasoning_tokens: int = 0
+    citation_tokens: int = 0
     input_characters: int = 0
     input_audio_seconds: Decimal | float = ZERO
     input_video_seconds: Decimal | float = ZERO
@@ -39,10 +43,15 @@ class Usage:
     image_size: str | None = None  # of each output image, such as "1024x1024"
     image_quality: str | None = None
     premium_image: bool = False
+    video_resolution: str | None = None  # such as "1080p"
     search_queries: int = 0
     search_context_size: str | None = None
     code_sessions: int = 0
+    file_searches: int = 0
+    maps_queries: int = 0
+    rerank_queries: int = 0
     service_tier: str | None = None
+    region: str | None = None
 
     def __post_init__(self) -> None:
         for name in _COUNTS:
