@@ -142,13 +142,18 @@ def _amended(raw: bytes, amendments: dict[str, object]) -> bytes:
         body = load_json(raw)
     except ValueError:
         raise RequestError(415, "json_expected", "Send this request as UTF-8 JSON.") from None
-    for key, value in amendments.items():
-        body[key] = (
-            body[key] | value
-            if isinstance(value, dict) and isinstance(body.get(key), dict)
-            else value
-        )
-    return json.dumps(body).encode()
+    return json.dumps(_merged(body, amendments)).encode()
+
+
+def _merged(given: object, changes: dict[str, object]) -> dict[str, object]:
+    """A change to None removes its key."""
+    merged = dict(given) if isinstance(given, dict) else {}
+    for key, value in changes.items():
+        if value is None:
+            merged.pop(key, None)
+        else:
+            merged[key] = _merged(merged.get(key), value) if isinstance(value, dict) else value
+    return merged
 
 
 async def _hang_up(request: Outgoing, receive: Receive) -> None:
