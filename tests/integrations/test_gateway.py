@@ -482,3 +482,34 @@ def test_serve_resells_a_model_from_one_file(upstream, facilitator, stack, monke
 def test_serve_refuses_workers_that_cannot_share_a_store():
     Path("pricing.yaml").write_text(yaml.safe_dump({"pay_to": SELLER, "store": "memory://"}))
     assert "cannot share a memory store" in cli("serve", "pricing.yaml", "--workers", 2).err
+
+
+@pytest.mark.parametrize(
+    ("path", "sent", "limits"),
+    [
+        (CHAT, {"model": "deepseek-chat", "max_completion_tokens": 1}, {"max_tokens": 1}),
+        (CHAT, {"model": "deepseek-chat", "max_tokens": None}, {"max_tokens": 4096}),
+        (CHAT, {"model": "gpt-4o", "max_completion_tokens": 1}, {"max_completion_tokens": 1}),
+        (CHAT, {"model": "gpt-4o"}, {"max_completion_tokens": 4096}),
+        ("/v1/messages", {"model": "claude-haiku-4-5", "max_tokens": 0}, {"max_tokens": 0}),
+        ("/v1/messages/count_tokens", {"model": "claude-haiku-4-5"}, {}),
+        (
+            "/v1/models/gemini-2.5-pro:generateContent",
+            {"generation_config": {"seed": 1}},
+            {"generation_config": {"seed": 1, "maxOutputTokens": 4096}},
+        ),
+        ("/v1/model/claude-haiku-4-5/converse", {}, {"inferenceConfig": {"maxTokens": 4096}}),
+        ("/v1/api/chat", {"model": "gpt-4o", "options": {}}, {"options": {"num_predict": 4096}}),
+    ],
+)
+def test_the_limit_goes_under_the_name_that_the_provider_obeys(open_gateway, path, sent, limits):
+    shop = open_gateway(routes={"POST /v1/*": {"price": {"tokens": {}}}})
+    assert shop.buy(path, "POST", json=sent | {"messages": []}).status_code == 200
+    forwarded = json.loads(shop.calls[0].body)
+    assert {key: forwarded[key] for key in forwarded.keys() - {"model", "messages"}} == limits
+    assert bool(shop.ledger) == bool(limits)
+
+
+def test_a_route_that_rewrites_its_path_is_not_free_for_counting_tokens(open_gateway):
+    shop = open_gateway(routes={"POST /v1/*": {"price": {"tokens": {}}, "path": CHAT}})
+    assert shop.post("/v1/messages/count_tokens", json=HELLO).status_code == 402

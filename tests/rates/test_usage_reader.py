@@ -1,6 +1,7 @@
 import gzip
 import json
 import zlib
+from base64 import b64encode
 
 import pytest
 from google.genai.types import GenerateContentResponse
@@ -64,6 +65,18 @@ RESPONSES_EVENTS = [
     {"type": "response.output_text.delta", "delta": "Hello"},
     {"type": "response.completed", "response": {"usage": RESPONSES_USAGE}},
 ]
+PLAIN = Usage(input_tokens=100, output_tokens=20)
+BEDROCK_USAGE = {"inputTokens": 50, "outputTokens": 20, "totalTokens": 120}
+BEDROCK_USAGE |= {"cacheReadInputTokens": 40, "cacheWriteInputTokens": 10}
+COHERE_USAGE = {
+    "billed_units": {"input_tokens": 100, "output_tokens": 20},
+    "tokens": {"input_tokens": 600, "output_tokens": 25},
+}
+GROQ_USAGE = {"prompt_tokens": 100, "completion_tokens": 20, "total_tokens": 120, "queue_time": 0.1}
+OLLAMA_LINES = [
+    {"message": {"content": "Hello"}, "done": False},
+    {"done": True, "prompt_eval_count": 100, "eval_count": 20, "eval_duration": 9},
+]
 CASES = [
     (JSON, json.dumps(models.openai_reply()).encode(), OPENAI),
     (EVENTS, b"".join(models.openai_stream()), OPENAI),
@@ -75,6 +88,13 @@ CASES = [
     (JSON, json.dumps(GEMINI_CHUNKS[-1]).encode(), GEMINI),
     (JSON, json.dumps(GEMINI_CHUNKS).encode(), GEMINI),
     (EVENTS, b"".join(events(GEMINI_CHUNKS)).rstrip(), GEMINI),
+    (JSON, json.dumps({"usage": BEDROCK_USAGE}).encode(), ANTHROPIC),
+    (JSON, json.dumps({"usage": COHERE_USAGE}).encode(), PLAIN),
+    (JSON, json.dumps({"text": "Hi", "meta": COHERE_USAGE}).encode(), PLAIN),
+    (EVENTS, b"".join(events([{"type": "message-end", "delta": {"usage": COHERE_USAGE}}])), PLAIN),
+    (EVENTS, b"".join(events([{"choices": [], "x_groq": {"usage": GROQ_USAGE}}])), PLAIN),
+    (JSON, json.dumps(OLLAMA_LINES[-1]).encode(), PLAIN),
+    ("application/x-ndjson", "\n".join(map(json.dumps, OLLAMA_LINES)).encode(), PLAIN),
 ]
 
 
@@ -82,7 +102,8 @@ def read(media_type, chunks, encoding="", expected=None, writes_text=True):
     reader = UsageReader(media_type, encoding)
     for chunk in chunks:
         reader.feed(chunk)
-    return reader.usage(expected or Usage(input_tokens=7), writes_text)
+    report = reader.report(expected or Usage(input_tokens=7), writes_text)
+    return report.usage, report.estimated
 
 
 def split(data, cuts):
@@ -136,6 +157,15 @@ KEYS = st.sampled_from(
         *RESPONSES_USAGE,
         "cached_tokens",
         "promptTokenCount",
+        *("iterations", "model", "billed_units", "inputTokens", "cost", "tool_usage", "container"),
+        *(
+            "promptTokensDetails",
+            "modality",
+            "groundingMetadata",
+            "prompt_tokens",
+            "duration",
+            "text",
+        ),
     ]
 )
 JUNK = st.recursive(
@@ -210,3 +240,23 @@ def test_embeddings_and_images():
         Usage(output_images=1),
         False,
     )
+
+
+def aws_frame(document):
+    headers, data = b"\x0b:event-type\x07\x00\x05chunk", json.dumps(document).encode()
+    prelude = (16 + len(headers) + len(data)).to_bytes(4) + len(headers).to_bytes(4)
+    frame = prelude + zlib.crc32(prelude).to_bytes(4) + headers + data
+    return frame + zlib.crc32(frame).to_bytes(4)
+
+
+@given(st.booleans(), st.lists(st.integers(0)))
+def test_bedrocks_binary_streams(is_converse, cuts):
+    own_events = [chunk.partition(b"data: ")[2] for chunk in models.anthropic_stream()]
+    documents = [{"bytes": b64encode(data).decode(), "p": "abc"} for data in own_events]
+    if is_converse:
+        documents = [
+            {"delta": {"text": "Hello"}},
+            {"usage": BEDROCK_USAGE, "metrics": {"latencyMs": 9}},
+        ]
+    body = b"".join(map(aws_frame, documents))
+    assert read("application/vnd.amazon.eventstream", split(body, cuts)) == (ANTHROPIC, False)

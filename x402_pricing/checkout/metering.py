@@ -2,15 +2,18 @@
 
 import threading
 from decimal import Decimal
+from functools import partial
 from typing import NamedTuple
 
-from ..errors import log
+from ..errors import excerpt, log
 from ..payment import Payment
 from ..prices.meter import Meter
-from ..rates.card import MissingRate
+from ..rates.card import Card, MissingRate
+from ..rates.charges import cost_of
 from ..rates.fields import OUTPUT
 from ..rates.overrides import Caller
-from ..rates.usage import Usage, dump_usage
+from ..rates.reports import Report
+from ..rates.usage import Usage
 from ..rates.usage_reader import UsageReader
 from ..values.money import ZERO, exact
 from .route import Route
@@ -37,8 +40,8 @@ class Metering:
         return self._meter.card is not None and self._payment._money is None
 
     def watch(self, media_type: str, encoding: str) -> None:
-        if self._meter.card:
-            self._reader = UsageReader(media_type, encoding)
+        if card := self._meter.card:
+            self._reader = UsageReader(media_type, encoding, card.model, card.provider)
 
     def feed(self, chunk: bytes) -> None:
         if self._reader:
@@ -47,18 +50,19 @@ class Metering:
 
     @exact
     def _cost(self, usage: Usage, model: str | None, provider: str | None) -> Decimal:
-        meter, shared = self._meter, self._route.services.price_inputs
-        card = meter.card
+        meter, card = self._meter, self._meter.card
         if model is not None and not (card and card.model == model.lower()):
-            caller = Caller(
-                self._payment.buyer, provider and provider.lower(), self._route.inputs.provider_key
-            )
-            card = shared.cards.find(
-                model, meter.quoted_at, caller, shared.records.overrides
-            )
+            card = self._find_card(model, provider and provider.lower())
         if card is None:
             raise TypeError('a Usage is priced by its model; write charge(usage, model="...")')
         return card.cost(usage) * (1 + meter.markup)
+
+    def _find_card(self, model: str, provider: str | None) -> Card:
+        meter, shared = self._meter, self._route.services.price_inputs
+        caller = Caller(
+            self._payment.buyer, provider, self._route.inputs.provider_key, meter.request_type
+        )
+        return shared.cards.find(model, meter.quoted_at, caller, shared.records.overrides)
 
     @exact
     def charge(self, ceiling: Decimal, least: Decimal, handler_failed: bool) -> Charge:
@@ -74,12 +78,12 @@ class Metering:
             cost = ((payment._money or ZERO) + by_quantity) * meter.factor
         elif self._reader and meter.card:
             try:
-                with self._lock:
-                    used, estimated = self._reader.usage(
-                        meter.expected or Usage(), meter.card.has(OUTPUT)
-                    )
-                usage = dump_usage(used)
-                cost = self._cost(used, None, None) * meter.factor
+                report = self._report(self._reader, meter.card, handler_failed)
+                estimated, usage = report.estimated, report.dump()
+                find_card = partial(self._find_card, provider=meter.card.provider)
+                cost = cost_of(report, meter.card, meter.substitutes, find_card)
+                cost *= (1 + meter.markup) * meter.factor
+                problem = _not_understood(report)
             except (MissingRate, ValueError) as error:
                 cost, estimated, problem = ceiling, True, f"charged the ceiling: {error}"
         else:
@@ -88,3 +92,17 @@ class Metering:
         cost = max(cost, meter.least)
         amount = min(max(cost, least) if cost else cost, ceiling)
         return Charge(amount, max(cost - ceiling, ZERO), estimated, usage, problem)
+
+    def _report(self, reader: UsageReader, card: Card, handler_failed: bool) -> Report:
+        """If the handler failed, it was not the buyer who kept the usage from being reported."""
+        meter = self._meter
+        if_unreported = None if handler_failed else meter.if_unreported
+        with self._lock:
+            return reader.report(meter.expected or Usage(), card.has(OUTPUT), if_unreported)
+
+
+def _not_understood(report: Report) -> str | None:
+    if not report.unknown:
+        return None
+    names = ", ".join(map(excerpt, report.unknown))
+    return f"the response counts {names}, which was not billed; see whether your provider charges for it"

@@ -1,5 +1,6 @@
 """How a charge that is known only after the handler will be worked out. A quote carries all of it."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -18,6 +19,11 @@ class Meter(NamedTuple):
     markup: Decimal = ZERO
     # What the request says of its usage, for a response that says nothing.
     expected: Usage | None = None
+    if_unreported: Usage | None = (
+        None  # the least to bill then, if the buyer may have brought that about
+    )
+    substitutes: Sequence[str] = ()  # models that may answer in place of the card's
+    request_type: str = "chat_completion"
 
     @exact
     def scaled(self, factor: Decimal) -> "Meter":
@@ -34,13 +40,31 @@ class Meter(NamedTuple):
             card,
             str(self.markup),
             expected,
+            self.if_unreported and dump_usage(self.if_unreported),
+            self.substitutes,
+            self.request_type,
         ]
 
     @classmethod
     def load(cls, data: list[Any]) -> "Meter":
-        quoted_at, least, factor, unit, card, markup, expected = data
+        quoted_at, least, factor, unit, card, markup, expected, *later = data
         unit, card = unit and Tariff.load(unit), card and Card.load(card)
-        expected = None if expected is None else Usage(**expected)
-        return cls(
-            quoted_at, Decimal(least), Decimal(factor), unit, card, Decimal(markup), expected
+        meter = cls(
+            quoted_at,
+            Decimal(least),
+            Decimal(factor),
+            unit,
+            card,
+            Decimal(markup),
+            _usage(expected),
         )
+        if not later:  # an earlier release's quote
+            return meter
+        if_unreported, substitutes, request_type = later
+        return meter._replace(
+            if_unreported=_usage(if_unreported), substitutes=substitutes, request_type=request_type
+        )
+
+
+def _usage(dumped: dict[str, Any] | None) -> Usage | None:
+    return None if dumped is None else Usage(**dumped)

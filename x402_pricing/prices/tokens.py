@@ -1,19 +1,19 @@
 """Prices by what a model call costs."""
 
+from collections.abc import Iterable
 from typing import Literal
 
 from ..errors import ConfigError, Unpriceable, excerpt, under
 from ..flow import Flow
-from ..rates.calls import (
-    MAX_TOKENS,
-    PRICED_KEYS,
-    ModelCall,
-    guess_request_type,
-    read_model,
-)
-from ..rates.card import MissingRate
+from ..rates.admission import allowed_name
+from ..rates.calls import Limits
+from ..rates.card import Card, MissingRate
+from ..rates.ceilings import bound_request
 from ..rates.fields import REQUEST_TYPES
 from ..rates.overrides import Caller
+from ..rates.paths import guess_request_type, only_counts_tokens, provider_path
+from ..rates.requests import MAX_TOKENS, PRICED_KEYS, ModelRequest, read_model
+from ..rates.table import family_of
 from ..values.money import EXACT, ONE, ZERO, Money, format_money, parse_fraction, parse_whole, plain
 from .base import Bounds, Price
 from .context import PriceContext
@@ -36,7 +36,9 @@ class Tokens(Price):
         billing: str,
         model: str | None,
         request_type: str | None,
+        allow: Iterable[str] | str,
     ) -> None:
+        self.allowed = _parse_allowed(allow)
         self.provider = None if provider is None else str(provider).strip().lower()
         self.model = None if model is None else str(model).strip()
         with under("markup"):
@@ -54,37 +56,64 @@ class Tokens(Price):
         self.request_type = request_type and _choice("request_type", request_type, REQUEST_TYPES)
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
-        shared, now = context.shared, context.now()
+        request = context.reader.request
+        path = provider_path(request.path, context.route.upstream_path, request.params)
+        if self.request_type is None and only_counts_tokens(path):
+            return Offer(ZERO, ("counting tokens is free",))
         yield from context.reader.fetch_body()
         body = context.reader.body()
         if not body:
             is_probe = yield from context.is_probe()
             if is_probe:
-                return probe_offer(ZERO)._replace(meter=Meter(now) if self.metered else None)
+                return probe_offer(ZERO)._replace(
+                    meter=Meter(context.now()) if self.metered else None
+                )
         context.reader.refuse_lookalikes(body, PRICED_KEYS)
-        model = self.model or read_model(body, context.reader.request.params)
-        path = context.route.upstream_path or context.reader.request.path
-        request_type = self.request_type or guess_request_type(path, body)
-        caller = Caller(context.buyer, self.provider, context.route.provider_key, request_type)
         try:
-            card = shared.cards.find(model, now, caller, shared.records.overrides)
-            call = ModelCall(body, path, request_type, card, self.max_output, self.max_input)
-            cost = call.ceiling() if self.metered else call.estimate()
+            return self._offer(context, path, body)
         except MissingRate as missing:
             raise Unpriceable("unknown_model", f"{missing}.") from None
+
+    def _offer(self, context: PriceContext, path: str, body: object) -> Offer:
+        shared, now, sent = context.shared, context.now(), context.reader.request
+        model = self.model or read_model(body, sent.params, path)
+        request_type = self.request_type or guess_request_type(path, body) or _by_default(context)
+        caller = Caller(context.buyer, self.provider, context.route.provider_key, request_type)
+
+        def find_card(name: str) -> Card:
+            return shared.cards.find(name, now, caller, shared.records.overrides)
+
+        card = find_card(model)
+        request = ModelRequest(
+            body, path, request_type, card.model, card.provider and family_of(card.provider)
+        )
+        request.read_envelope(sent.query_string, context.reader.header)
+        limits = Limits(self.max_output, self.max_input, are_enforced=sent.strict_body)
+        cost, call, substitutes, more_steps = bound_request(
+            request, card, find_card, limits, self.allowed, self.metered
+        )
         steps = [
-            f"{card.model}: {call.summary()}, {'at most' if self.metered else 'about'} {format_money(cost)}"
+            f"{card.model}: {call.summary()}, {'at most' if self.metered else 'about'} {format_money(cost)}",
+            *more_steps,
+            f"rates from {', '.join(card.layers)}",
         ]
-        steps.append(f"rates from {', '.join(card.layers)}")
         if self.markup:
             steps.append(f"markup {plain(self.markup.scaleb(2, EXACT))}%")
-        meter = (
-            Meter(now, card=card, markup=self.markup, expected=call.expected())
-            if self.metered
-            else None
+        offer = Offer(EXACT.multiply(cost, EXACT.add(ONE, self.markup)), tuple(steps))
+        if request.writes_text and call.most_output:
+            offer = offer._replace(amendments=request.amendments(call.limit) or None)
+        if not self.metered:
+            return offer
+        meter = Meter(
+            now,
+            card=card,
+            markup=self.markup,
+            expected=call.expected(),
+            if_unreported=call.if_unreported(),
+            substitutes=substitutes,
+            request_type=request_type,
         )
-        amount = EXACT.multiply(cost, EXACT.add(ONE, self.markup))
-        return Offer(amount, tuple(steps), meter=meter, amendments=call.amendments() or None)
+        return offer._replace(meter=meter)
 
     def bounds(self) -> Bounds:
         return Bounds(SMALLEST_PRICE)
@@ -92,6 +121,28 @@ class Tokens(Price):
     def describe(self) -> str:
         markup = f" plus {plain(self.markup.scaleb(2, EXACT))}%" if self.markup else ""
         return f"{self.provider or 'model'} usage{markup}{'' if self.metered else ', prepaid'}"
+
+
+def _by_default(context: PriceContext) -> str:
+    """Under a wildcard the buyer chooses the endpoint, and some start work that outlasts the request."""
+    parameters = context.reader.request.params.items()
+    spans_segments = any("/" in value for name, value in parameters if name != "model")
+    if spans_segments or "*" in context.route.name.partition(" ")[2]:
+        message = "This does not look like a call to a model, so its cost cannot be bounded."
+        raise Unpriceable("unsupported_feature", message)
+    return "chat_completion"
+
+
+def _parse_allowed(allow: object) -> frozenset[str]:
+    names = allow.split(",") if isinstance(allow, str) else allow
+    with under("allow"):
+        if not isinstance(names, list | tuple | set | frozenset) or not all(
+            isinstance(name, str) for name in names
+        ):
+            raise ConfigError(
+                "allow is a list of the names of tools or fields, such as [image_generation]"
+            )
+    return frozenset(map(allowed_name, names))
 
 
 def _choice(name: str, value: object, choices: tuple[str, ...]) -> str:
@@ -113,9 +164,13 @@ def tokens(
     model: str | None = None,
     request_type: str | None = None,
     fallback: PriceLike | None = None,
+    allow: Iterable[str] | str = (),
 ) -> Price:
-    """What the model call costs, plus `markup` (`0.2` or `"20%"`). Usage is read from the response."""
+    """What the model call costs, plus `markup` (`0.2` or `"20%"`). Usage is read from the response.
+
+    A request with a tool or a field that cannot be billed is refused, unless `allow` names it.
+    """
     price = Tokens(
-        provider, markup, max_output_tokens, max_input_tokens, billing, model, request_type
+        provider, markup, max_output_tokens, max_input_tokens, billing, model, request_type, allow
     )
     return price if fallback is None else WithFallback(price, price_at("fallback", fallback))

@@ -1,377 +1,225 @@
-"""What a request to a model can cost, read from the request alone and with no tokenizer."""
+"""What a request can cost on one model."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from decimal import Decimal
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
-from ..errors import Unpriceable, excerpt
-from ..values.money import EXACT, ZERO
 from .card import Card
-from .fields import CACHE_WRITE, CACHE_WRITE_1H, IMAGE_QUALITIES, INPUT, OUTPUT
-from .providers import request_shape
-from .providers.base import JsonObject, object_or_empty
-from .usage import Usage, image_sides
+from .fields import CACHE_WRITE, CACHE_WRITE_1H, CACHE_WRITE_12H, CITATION, OUTPUT, REASONING
+from .media import media_usage, worst_media_usages
+from .providers import compatible
+from .providers.base import Costs, Feature, count_at, listed, word
+from .requests import ModelRequest
+from .usage import Usage
 
-MAX_TOKENS = 1_000_000
-MAX_CHOICES = 128
 BYTES_PER_TOKEN = 4  # for estimates; a bound takes every byte for a token
 _FRAMING = 8  # tokens that a provider may add around each message or part
 _TOOL_PROMPT = 1000
-_UNSEEN_INPUT = 200_000  # stands in for the context window of a model that the catalogue lacks
+_UNSEEN_INPUT = 200_000  # stands in for the context window of a model that no layer gives one
 # OpenAI's mini models count an image 33 times over.
 _IMAGE_TOKENS, _MINI_IMAGE_TOKENS = 6_000, 50_000
-_OUTPUT_IMAGE_TOKENS = 8_000
-_SEARCHES = 10
-_AUDIO_BYTES_PER_SECOND = 750  # 6 kbit/s, the thinnest that speech codecs go
-_AUDIO_TOKENS_PER_CHARACTER = 4
-_VIDEO_SECONDS = 20
-
-_ENDINGS = {
-    "/chat/completions": "chat_completion",
-    "/messages": "chat_completion",
-    "/completions": "text_completion",
-    "/responses": "responses",
-    "/embeddings": "embedding",
-    "/rerank": "rerank",
-    "/audio/speech": "speech",
-    "/audio/transcriptions": "transcription",
-    "/audio/translations": "transcription",
-    "/images/generations": "image_generation",
-    "/images/variations": "image_variation",
-    "/images/edits": "image_edit",
-    "/videos": "video_generation",
-    "/remix": "video_remix",
+_DRAWN_TOKENS = 2520  # Gemini's largest image, which it finishes whatever the limit
+_FILE_BYTES_PER_TOKEN = 10
+_USES, _MOST_USES = 10, 1000  # of a server-side tool
+_RESEARCH_SEARCHES = 100
+_FEES = {
+    Costs.SEARCHES: "search_queries",
+    Costs.FILE_SEARCHES: "file_searches",
+    Costs.MAPS_QUERIES: "maps_queries",
 }
-_TELLING_KEYS = {
-    "messages": "chat_completion",
-    "contents": "chat_completion",
-    "input": "responses",
-    "prompt": "text_completion",
-}
-_IMAGE_PARTS = ("image", "image_url", "input_image")
-# Parts and fields that bring in text which the request itself does not hold, or holds compressed.
-_UNSEEN_PARTS = (
-    "document",
-    "file",
-    "input_file",
-    "item_reference",
-    "container_upload",
-    "compaction",
-    "reasoning",
-)
-_UNSEEN_KEYS = (
-    "previous_response_id",
-    "conversation",
-    "cachedContent",
-    "mcp_servers",
-    "web_search_options",
-)
-PRICED_KEYS = (
-    *(
-        "model",
-        "max_tokens",
-        "max_completion_tokens",
-        "max_output_tokens",
-        "n",
-        "best_of",
-        "prompt",
-        "input",
-        "tools",
-    ),
-    *(
-        "stream",
-        "stream_options",
-        "service_tier",
-        "speed",
-        "modalities",
-        "size",
-        "quality",
-        "seconds",
-        *_UNSEEN_KEYS,
-    ),
-)
-_CLIENT_TOOLS = ("None", "function", "custom", "bash", "text_editor", "computer", "memory")
+_BRING_INPUT = (*_FEES, Costs.INPUT, Costs.CODE_SESSION, Costs.ADVICE, Costs.UNKNOWN)
 
 
-def read_model(body: object, params: Mapping[str, str]) -> str:
-    model = params.get("model") or (body.get("model") if isinstance(body, dict) else None)
-    if not isinstance(model, str) or not model.strip():
-        raise Unpriceable("unknown_model", 'The request names no model; send JSON with a "model".')
-    return model
+class Limits(NamedTuple):
+    """The seller's."""
+
+    output: int
+    input: int | None
+    are_enforced: bool  # by a gateway, which amends the request
 
 
-def read_tier(fields: object) -> str | None:
-    """The service tier of a request or of a report. Anthropic calls its dearest one a speed."""
-    given = object_or_empty(fields)
-    tier = "fast" if given.get("speed") == "fast" else _word(given.get("service_tier"))
-    return None if tier == "auto" else tier
-
-
-def guess_request_type(path: str, body: object) -> str:
-    for ending, request_type in _ENDINGS.items():
-        if path.partition("?")[0].rstrip("/").endswith(ending):
-            return request_type
-    for key, request_type in _TELLING_KEYS.items():
-        if key in object_or_empty(body):
-            return request_type
-    return "chat_completion"
+def most_uses(feature: Feature, request: ModelRequest) -> int:
+    stated = count_at(feature.options, "max_uses") or count_at(request.body, "max_tool_calls")
+    return min(stated or _USES, _MOST_USES)
 
 
 class ModelCall:
-    def __init__(
-        self,
-        body: object,
-        path: str,
-        request_type: str,
-        card: Card,
-        max_output: int,
-        max_input: int | None,
-    ) -> None:
-        if not isinstance(body, dict):
-            raise Unpriceable("unknown_model", "The request's body must be a JSON object.")
-        self._body, self._type, self._card = body, request_type, card
-        self._shape = request_shape(path)
-        self._options = self._shape.options(body)
-        self._bytes = self._nodes = self._images = self._file_bytes = 0
-        self._marks: set[str] = set()
-        self._measure()
-        self._choices = max(
-            self._count(key, MAX_CHOICES) or 1 for key in ("n", "best_of", "candidateCount")
-        )
-        prompts = body.get("prompt")
-        if isinstance(prompts, list) and prompts and not isinstance(prompts[0], int):
-            self._choices *= len(prompts)
-        keys = self._shape.limit_keys(request_type)
-        self._asked = max(self._count(key, MAX_TOKENS) or 0 for key in keys)
-        self._limit = self._asked or max_output
-        self._writes = request_type in ("chat_completion", "text_completion", "responses")
-        self._input = self._bound_input(max_input)
+    def __init__(self, request: ModelRequest, card: Card, limits: Limits) -> None:
+        self._request, self._contents, self._limits = request, request.contents, limits
+        self.card, self.tier = card, request.tier
+        self.limit = limits.output if request.limit is None else request.limit
+        is_obeyed = request.has_an_obeyed_limit or card.provider in compatible.OBEY_EITHER_LIMIT
+        if not (is_obeyed or limits.are_enforced):
+            self.limit = max(self.limit, limits.output)
+        self._tools = [each for each in request.features if each.costs in _BRING_INPUT]
+        self._refers = self._contents.refers or bool(self._tools)
+        self.most_input = self._bound_input()
+        self._media = media_usage(request, card, self._likely_input())
 
-    def _count(self, key: str, most: int) -> int | None:
-        value = self._options.get(key)
-        # A form's field.
-        if isinstance(value, str) and value.isascii() and value.isdigit() and len(value) < 9:
-            value = int(value)
-        if value is not None and (type(value) is not int or not 1 <= value <= most):
-            raise Unpriceable(
-                "bad_limit", f"{key} is {excerpt(value)}; send a whole number from 1 to {most:,}."
+    def _bound_input(self) -> int:
+        request, contents, window = self._request, self._contents, self.card.context_window
+        per_image = _MINI_IMAGE_TOKENS if "-mini" in self.card.model else _IMAGE_TOKENS
+        held = contents.bytes + contents.objects * _FRAMING + contents.images * per_image
+        held += contents.file_bytes // _FILE_BYTES_PER_TOKEN
+        if contents.tools:
+            held += _TOOL_PROMPT + sum(
+                count_at(each.options, "schema_tokens") for each in request.features
             )
-        return value
+        if request.type == "rerank":  # the query is read with each document
+            held += len(str(request.body.get("query"))) * len(listed(request.body.get("documents")))
+        # One pass cannot go beyond the model's window. A batch of inputs can, and so can the passes of tools.
+        is_conversation = request.type in ("chat_completion", "responses") and self.card.has(OUTPUT)
+        most = window if window and is_conversation else None
+        held = min(held, most or held)
+        if not self._refers:
+            return held
+        if self._limits.input:
+            return held + self._limits.input
+        return most or held + (window or _UNSEEN_INPUT)
 
-    def _measure(self) -> None:
-        pending: list[object] = [self._body]
-        while pending:
-            node = pending.pop()
-            if isinstance(node, str):
-                self._bytes += len(node.encode("utf-8", "replace"))
-            elif isinstance(node, list):
-                self._bytes += len(node) + 2
-                pending += node
-            elif not isinstance(node, dict):
-                self._bytes += len(str(node))
-            elif node.keys() == {"filename", "size"} and type(node["size"]) is int:
-                self._file_bytes += max(0, node["size"])
-                pending.append(node["filename"])
-            else:
-                self._nodes += 1
-                kind = node.get("type")
-                is_image = kind in _IMAGE_PARTS
-                self._images += is_image
-                if kind in _UNSEEN_PARTS or "fileData" in node or "inlineData" in node:
-                    self._marks.add("unseen")
-                self._marks.update(key for key in ("cache_control", "input_audio") if key in node)
-                for key, value in node.items():
-                    # An image costs by its size, not its bytes.
-                    if not (is_image and key in ("image_url", "source")):
-                        pending += (key, value)
+    def _likely_input(self) -> int:
+        contents = self._contents
+        tokens = -(-contents.bytes // BYTES_PER_TOKEN) + contents.images * _IMAGE_TOKENS // 4
+        return min(tokens, self.most_input)
 
-    def _server_tools(self) -> list[JsonObject]:
-        tools = self._body.get("tools")
-        listed = [object_or_empty(tool) for tool in tools] if isinstance(tools, list) else []
-        return [tool for tool in listed if not str(tool.get("type")).startswith(_CLIENT_TOOLS)]
-
-    def _bound_input(self, max_input: int | None) -> int:
-        body, window = self._body, self._card.context_window
-        per_image = _MINI_IMAGE_TOKENS if "-mini" in self._card.model else _IMAGE_TOKENS
-        bound = (
-            self._bytes + self._nodes * _FRAMING + self._images * per_image + self._file_bytes // 10
-        )
-        bound += _TOOL_PROMPT if body.get("tools") else 0
-        stored_prompt = isinstance(body.get("prompt"), dict)
-        if (
-            "unseen" in self._marks
-            or stored_prompt
-            or self._server_tools()
-            or any(k in body for k in _UNSEEN_KEYS)
-        ):
-            bound += max_input or window or _UNSEEN_INPUT
-        # One conversation cannot pass the model's window. A batch of inputs can.
-        is_conversation = self._type in ("chat_completion", "responses") and self._card.has(OUTPUT)
-        return min(bound, window) if window and is_conversation else bound
+    @property
+    def most_output(self) -> int:
+        """Any model that is billed for output gets the allowance, whatever kind of request this looks like."""
+        request, card = self._request, self.card
+        if not card.has(OUTPUT) and (not request.writes_text or "embed" in card.model):
+            return 0
+        each = self.limit
+        if request.dialect.limits_each_pass:
+            tools = [tool for tool in self._tools if "type" in tool.options]
+            each *= 1 + min(sum(most_uses(tool, request) for tool in tools), _USES)
+        if compatible.REASONS_BEYOND_LIMIT.search(card.model):
+            each += self._limits.output
+        if prediction := request.body.get(
+            "prediction"
+        ):  # what is rejected of it is billed as output
+            each += len(str(prediction).encode("utf-8", "replace"))
+        return each * request.choices
 
     def expected(self) -> Usage:
         """What the request itself says of its usage. The length of a text reply is left out."""
-        body, card = self._body, self._card
-        tokens = min(
-            -(-self._bytes // BYTES_PER_TOKEN) + self._images * _IMAGE_TOKENS // 4, self._input
+        searches = [tool.options for tool in self._tools if tool.costs is Costs.SEARCHES]
+        return replace(
+            self._media or Usage(input_tokens=self._likely_input()),
+            service_tier=self._likely_tier(),
+            code_sessions=sum(tool.costs is Costs.CODE_SESSION for tool in self._tools),
+            region=self._request.region,
+            search_context_size=word(searches[0].get("search_context_size")) if searches else None,
+            search_queries=int(any(search.get("always") is True for search in searches)),
         )
-        search = object_or_empty(body.get("web_search_options")) or next(
-            iter(self._server_tools()), {}
-        )
-        usage = Usage(
-            service_tier=read_tier(body),
-            search_context_size=_word(search.get("search_context_size")),
-        )
-        if self._type.startswith("image_"):
-            size, quality = body.get("size"), _word(body.get("quality"))
-            sent = int(self._type != "image_generation" and card.has("input_cost_per_image"))
-            by_token = card.has(OUTPUT, "output_cost_per_image_token")
-            drawn = self._choices * _OUTPUT_IMAGE_TOKENS // 2 if by_token else 0
-            return replace(
-                usage,
-                input_tokens=tokens if card.has(INPUT) else 0,
-                input_images=sent,
-                output_images=self._choices,
-                output_tokens=drawn,
-                output_image_tokens=drawn,
-                image_size=size if image_sides(size) else "1024x1024",
-                image_quality={"standard": "medium", "hd": "high", None: "auto"}.get(
-                    quality, quality
-                ),
-                premium_image=quality in ("hd", "premium"),
-            )
-        if self._type.startswith("video_"):
-            return replace(
-                usage, output_video_seconds=self._count("seconds", 3600) or _VIDEO_SECONDS
-            )
-        if self._type == "transcription" and not card.has(INPUT):
-            return replace(
-                usage, input_audio_seconds=self._file_bytes // (16 * _AUDIO_BYTES_PER_SECOND) + 1
-            )
-        characters = len(body["input"]) if isinstance(body.get("input"), str) else self._bytes
-        if card.has("input_cost_per_character") and (self._type == "speech" or not card.has(INPUT)):
-            return replace(usage, input_characters=characters)
-        spoken = characters * _AUDIO_TOKENS_PER_CHARACTER // 2 if self._type == "speech" else 0
-        return replace(usage, input_tokens=tokens, output_tokens=spoken, output_audio_tokens=spoken)
 
-    def _output(self) -> int:
-        """Any model that is billed for output gets the allowance, whatever kind of request this looks like."""
-        embeds = not self._card.has(OUTPUT) and (not self._writes or "embed" in self._card.model)
-        return 0 if embeds else self._limit * self._choices
+    def _likely_tier(self) -> str | None:
+        """Asking for a discount earns none from a provider that may ignore the field."""
+        has_flex = self.card.provider in ("openai", "azure", "google")
+        is_ignored = self.tier in ("batch", "balanced") or (self.tier == "flex" and not has_flex)
+        return None if is_ignored else self.tier
+
+    def if_unreported(self) -> Usage | None:
+        """The most of all that a response does not show, for a request that may keep its usage from being reported."""
+        request = self._request
+        is_stub = any(tool.name == "background" for tool in self._tools)
+        lacks_usage = (
+            request.dialect.usage_amendment(request.body) and not self._limits.are_enforced
+        )
+        if request.type == "transcription":
+            return max(self._worst_cases(), key=self.card.cost)
+        if self._media or not (is_stub or lacks_usage or request.is_filtered):
+            return None
+        return replace(
+            self._with_every_use(),
+            input_tokens=self.most_input if self._refers else 0,
+            output_tokens=self.most_output if request.may_reason or is_stub else 0,
+        )
 
     def estimate(self) -> Decimal:
-        """For prepaid billing: the likely input, and all the output that the request allows."""
-        usage = self.expected()
-        if usage.input_tokens and not usage.output_tokens:
-            unseen = (
-                self._input > 2 * (self._bytes + self._nodes * _FRAMING + _TOOL_PROMPT)
-                and not self._images
-            )
-            tokens = self._input if unseen else usage.input_tokens
-            usage = replace(
-                usage,
-                input_tokens=tokens,
-                output_tokens=self._output(),
-                search_queries=self._searches(),
-            )
-        return self._card.cost(usage)
+        """For prepaid billing: the likely input, and all else that the request allows."""
+        if self._media:
+            return self.card.cost(self.expected())
+        is_seen = not (self._refers or self._contents.file_bytes)
+        tokens = self._likely_input() if is_seen else self.most_input
+        usage = replace(self._with_every_use(), input_tokens=tokens, output_tokens=self.most_output)
+        return self.card.cost(usage)
 
     def ceiling(self) -> Decimal:
-        return max((self._card.cost(usage) for usage in self._worst_cases()), default=ZERO)
+        return max(map(self.card.cost, self._worst_cases()))
 
-    def _searches(self) -> int:
-        searches = int("web_search_options" in self._body)
-        for tool in self._server_tools():
-            if str(tool["type"]).startswith("web_search"):
-                most = tool.get("max_uses")
-                searches += min(most, 1000) if type(most) is int and most > 0 else _SEARCHES
-        return searches
+    def most_for_a_pass(self, most_input: int, most_output: int) -> Decimal:
+        """Of one more over the same conversation, with no tools."""
+        base = Usage(region=self._request.region)
+        return max(map(self.card.cost, self._text_cases(base, most_input, most_output)))
+
+    def _with_every_use(self) -> Usage:
+        uses = dict.fromkeys(_FEES.values(), 0)
+        for tool in self._tools:
+            if tool.costs in _FEES:
+                uses[_FEES[tool.costs]] += most_uses(tool, self._request)
+        if self.card.has(CITATION):
+            uses["search_queries"] = _RESEARCH_SEARCHES
+        counts: dict[str, Any] = uses
+        return replace(self.expected(), **counts)
 
     def _worst_cases(self) -> Iterator[Usage]:
-        usage, card = self.expected(), self._card
-        if usage.output_images:
-            drawn, read = usage.output_tokens * 2, self._input if usage.input_tokens else 0
-            usage = replace(
-                usage, input_tokens=read, output_tokens=drawn, output_image_tokens=drawn
-            )
-            usage = replace(
-                usage, input_image_tokens=0 if self._type == "image_generation" else read
-            )
-            for quality in (
-                IMAGE_QUALITIES if usage.image_quality == "auto" else (usage.image_quality,)
-            ):
-                yield replace(usage, image_quality=quality)
-            return
-        if not usage.input_tokens:
-            yield replace(
-                usage, input_audio_seconds=EXACT.multiply(Decimal(usage.input_audio_seconds), 16)
-            )
-            return
-        output = usage.output_tokens * 2 or self._output()
-        modalities = str(
-            self._options.get("modalities") or self._options.get("responseModalities")
-        ).lower()
-        output_kinds = (
-            ["audio"]
-            if self._type == "speech"
-            else [k for k in ("audio", "image") if k in modalities]
-        )
-        outputs = [{}, *({f"output_{kind}_tokens": output} for kind in output_kinds)]
-        outputs += (
-            [{"reasoning_tokens": output}] if card.has("output_cost_per_reasoning_token") else []
-        )
-        kinds: list[tuple[str, ...]] = [()]
-        if card.has(CACHE_WRITE) and ("cache_control" in self._marks or "claude" not in card.model):
-            kinds.append(("cache_write_tokens",))
-            kinds += (
-                [("cache_write_tokens", "cache_write_1h_tokens")]
-                if card.has(CACHE_WRITE_1H)
-                else []
-            )
-        kinds += (
-            [("input_audio_tokens",)] if "input_audio" in self._marks or self._file_bytes else []
-        )
-        kinds += [("input_image_tokens",)] if self._images else []
-        # A context tier can make a longer request cheaper, so each threshold below the bound is a candidate too.
-        sizes = {
-            at for tiers in card.context_tiers.values() for at, *_ in tiers if at < self._input
-        } | {self._input}
-        sessions = sum(tool["type"] == "code_interpreter" for tool in self._server_tools())
-        sessions *= card.has("code_interpreter_cost_per_session")
-        usage = Usage(
-            output_tokens=output,
-            search_queries=self._searches(),
-            search_context_size=usage.search_context_size,
-            code_sessions=sessions,
-        )
-        for tier in {None, read_tier(self._body)}:
-            for size in sizes:
-                for kind in kinds:
-                    for extra in outputs:
-                        counts: dict[str, Any] = {
-                            "input_tokens": size,
-                            **dict.fromkeys(kind, size),
-                            **extra,
-                        }
-                        yield replace(usage, service_tier=tier, **counts)
+        if self._media:
+            return worst_media_usages(self._request, self.expected(), self.most_input)
+        return self._text_cases(self._with_every_use(), self.most_input, self.most_output)
 
-    def amendments(self) -> JsonObject:
-        """What a gateway must add to the request, for the ceiling to hold and for a stream to report its usage."""
-        if not self._writes or not self._output():
-            return {}
-        limit = (
-            {}
-            if self._asked
-            else self._shape.limit_amendment(self._type, self._card.model, self._limit)
-        )
-        return limit | self._shape.usage_amendment(self._type, self._body)
+    def _text_cases(self, base: Usage, most_input: int, most_output: int) -> Iterator[Usage]:
+        # A context tier can make a longer request cheaper, so each threshold below the bound is a candidate too.
+        thresholds = {tier.above for tiers in self.card.context_tiers.values() for tier in tiers}
+        sizes = {most_input, *(size for size in thresholds if size < most_input)}
+        cases = product({None, self.tier}, sizes, self._input_kinds(), self._outputs(most_output))
+        for tier, size, kind, output in cases:
+            counts: dict[str, Any] = dict.fromkeys(("input_tokens", *kind), size) | output
+            yield replace(base, service_tier=tier, **counts)
+
+    def _input_kinds(self) -> Iterator[tuple[str, ...]]:
+        card, contents = self.card, self._contents
+        yield ()
+        # Only Claude waits to be asked before it caches.
+        if card.has(CACHE_WRITE) and (contents.asks_to_cache or "claude" not in card.model):
+            yield ("cache_write_tokens",)
+            if card.has(CACHE_WRITE_1H):
+                yield ("cache_write_tokens", "cache_write_1h_tokens")
+        if card.has(CACHE_WRITE_12H) and any(
+            each.costs is Costs.LONG_CACHE for each in self._request.features
+        ):
+            yield ("cache_write_tokens", "cache_write_12h_tokens")
+        may_hold = {
+            "audio": contents.has_audio or contents.file_bytes,
+            "image": contents.images,
+            "video": False,
+        }
+        for kind, is_held in may_hold.items():
+            if (is_held or self._refers) and card.has(f"input_cost_per_{kind}_token"):
+                yield (f"input_{kind}_tokens",)
+
+    def _outputs(self, most: int) -> Iterator[dict[str, int]]:
+        """Each kind that the model has a rate for, whether or not the request asks for it."""
+        card = self.card
+        yield {"output_tokens": most}
+        for kind in ("audio", "image", "video") if most else ():
+            if card.has(f"output_cost_per_{kind}_token"):
+                tokens = (
+                    max(most, _DRAWN_TOKENS * self._request.choices) if kind == "image" else most
+                )
+                yield {"output_tokens": tokens, f"output_{kind}_tokens": tokens}
+        if card.has(CITATION):  # deep research: no limit holds its reading or its reasoning
+            unseen = self._limits.input or card.context_window or _UNSEEN_INPUT
+            yield {
+                "output_tokens": most + 2 * unseen,
+                "citation_tokens": unseen,
+                "reasoning_tokens": unseen,
+            }
+        elif card.has(REASONING):
+            yield {"output_tokens": most, "reasoning_tokens": most}
 
     def summary(self) -> str:
-        if self._writes and self._output():
-            return f"up to {self._input:,} tokens in and {self._output():,} out"
-        return self._type.replace("_", " ")
-
-
-def _word(value: object) -> str | None:
-    return value.lower()[:20] if isinstance(value, str) else None
+        if self._request.writes_text and self.card.has(OUTPUT):
+            return f"up to {self.most_input:,} tokens in and {self.most_output:,} out"
+        return self._request.type.replace("_", " ")

@@ -1,8 +1,12 @@
-"""Server-sent events, from bytes that may be split anywhere."""
+"""Streams of events, from bytes that may be split anywhere."""
 
+import binascii
+import re
 from collections.abc import Iterator
 
 MAX_EVENT = 32 * 1024 * 1024
+_PRELUDE, _CHECKSUM = 12, 4  # bytes
+_WRAPPED = re.compile(rb'\{\s*"bytes":\s*"([A-Za-z0-9+/]*)')
 
 
 class EventStream:
@@ -40,3 +44,38 @@ class EventStream:
             yield data
         elif line.startswith(b"data:") and len(self._data) < MAX_EVENT:
             self._data += line[5:].removeprefix(b" ") + b"\n"
+
+
+class AwsEventStream:
+    """Bedrock's frames: their length, that of their headers, a checksum, the headers, the data, a checksum."""
+
+    def __init__(self) -> None:
+        self._partial = bytearray()
+        self._is_broken = False
+
+    def feed(self, chunk: bytes) -> Iterator[bytes]:
+        if self._is_broken:
+            yield chunk
+            return
+        self._partial += chunk
+        while len(self._partial) >= _PRELUDE:
+            length, headers = (int.from_bytes(self._partial[at : at + 4]) for at in (0, 4))
+            if not _PRELUDE + headers + _CHECKSUM <= length <= MAX_EVENT:
+                self._is_broken = True
+                yield from self.close()
+            elif len(self._partial) >= length:
+                data = bytes(self._partial[_PRELUDE + headers : length - _CHECKSUM])
+                del self._partial[:length]
+                yield _unwrapped(data)
+            else:
+                return
+
+    def close(self) -> Iterator[bytes]:
+        rest, self._partial = bytes(self._partial), bytearray()
+        return iter([rest] if rest else [])
+
+
+def _unwrapped(data: bytes) -> bytes:
+    """InvokeModel sends each of the model's own events in base64."""
+    wrapped = _WRAPPED.match(data)
+    return binascii.a2b_base64(wrapped[1] + b"==") if wrapped and len(wrapped[1]) % 4 != 1 else data

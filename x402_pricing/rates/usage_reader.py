@@ -6,14 +6,22 @@ from dataclasses import replace
 from importlib import import_module
 
 from ..documents.nesting import load_json
-from .calls import BYTES_PER_TOKEN, read_tier
-from .events import EventStream
-from .providers import read_report
+from .calls import BYTES_PER_TOKEN
+from .events import AwsEventStream, EventStream
 from .providers.base import JsonObject
+from .reports import Report, Reported
 from .usage import Usage
 
 MAX_DOCUMENT = 64 * 1024 * 1024
-STREAM_TYPES = ("text/event-stream", "application/x-ndjson", "application/jsonl")
+_AWS_EVENTS = "application/vnd.amazon.eventstream"
+STREAM_TYPES = ("text/event-stream", "application/x-ndjson", "application/jsonl", _AWS_EVENTS)
+_OTHER_COUNTS = (
+    "search_queries",
+    "file_searches",
+    "maps_queries",
+    "code_sessions",
+    "input_audio_seconds",
+)
 _TEXT_KEYS = frozenset(
     (
         "content",
@@ -54,15 +62,19 @@ def _decompressor(encoding: str) -> Callable[[bytes], Iterator[bytes]] | None:
 
 
 class UsageReader:
-    def __init__(self, media_type: str, encoding: str) -> None:
+    def __init__(
+        self, media_type: str, encoding: str, model: str = "", provider: str | None = None
+    ) -> None:
         self._decompress = _decompressor(encoding)
-        is_stream = media_type in STREAM_TYPES
-        self._events = EventStream(lines=media_type != STREAM_TYPES[0]) if is_stream else None
+        self._events: EventStream | AwsEventStream | None = None
+        if media_type == _AWS_EVENTS:
+            self._events = AwsEventStream()
+        elif media_type in STREAM_TYPES:
+            self._events = EventStream(lines=media_type != STREAM_TYPES[0])
         self._is_media = media_type.startswith(("audio/", "image/", "video/"))
         self._document = bytearray()
-        self._reported: JsonObject = {}
-        self._facts: JsonObject = {}
-        self._complete, self._failed = not is_stream, False
+        self._reported = Reported(model, provider)
+        self._failed = False
         self._text_bytes = self._other_bytes = 0
 
     def feed(self, chunk: bytes) -> None:
@@ -88,10 +100,9 @@ class UsageReader:
         try:
             document = load_json(data)
         except ValueError:
-            # Events under another type.
-            if not self._events and data.lstrip().startswith((b"data:", b"event:")):
-                self._events, self._complete = EventStream(), False
-                for event in (*self._events.feed(data), *self._events.close()):
+            if not self._events and (events := _events_under_another_type(data)):
+                self._events = events
+                for event in (*events.feed(data), *events.close()):
                     self._read(event)
             elif data != b"[DONE]":
                 self._other_bytes += len(data)
@@ -106,72 +117,70 @@ class UsageReader:
         if event.get("error") and not event.keys() & {"usage", "choices"}:
             self._failed = True
             return
+        self._reported.note(event)
         kind = str(event.get("type", ""))
-        inner = event.get("response") or event.get("message")
-        holder = inner if isinstance(inner, dict) and "usage" in inner else event
-        usage = holder.get("usage") or holder.get("usageMetadata")
-        if isinstance(usage, dict):
-            self._reported |= {key: value for key, value in usage.items() if value is not None}
-            if self._events:
-                # Anthropic's first event and Gemini's middle ones count only what has been written so far.
-                still_writing = "candidates" in event and "finishReason" not in str(
-                    event["candidates"]
-                )
-                unfinished = "usageMetadata" in holder and still_writing
-                self._complete = kind != "message_start" and not unfinished
-        if tier := read_tier(holder) or read_tier(self._reported):
-            self._facts["service_tier"] = tier
-        output = holder.get("output")
-        if isinstance(output, list) and output:
-            calls = [item for item in output if isinstance(item, dict)]
-            self._facts["search_queries"] = sum(
-                item.get("type") == "web_search_call" for item in calls
-            )
-            containers = {
-                str(item.get("container_id"))
-                for item in calls
-                if item.get("type") == "code_interpreter_call"
-            }
-            self._facts["code_sessions"] = len(containers)
-        if isinstance(event.get("data"), list):
-            self._facts["images"] = len(event["data"])
         # The other events repeat the text.
         if not kind.startswith("response.") or kind.endswith(".delta"):
             written = _text_bytes(event, bool(self._events))
             self._text_bytes += max(written, BYTES_PER_TOKEN) if written else 0
 
-    def usage(self, expected: Usage, writes_text: bool) -> tuple[Usage, bool]:
-        """What was used, and whether any of that is an estimate."""
+    def report(
+        self, expected: Usage, writes_text: bool, if_unreported: Usage | None = None
+    ) -> Report:
+        """What was used. What the response does not say is taken from the request, or estimated from its size."""
         if self._events:
             for data in list(self._events.close()):
                 self._read(data)
         elif self._document:
             self._read(bytes(self._document))
         self._document.clear()
+        reported = self._reported
         # A 200 that held nothing but an error.
-        if self._failed and not (self._reported or self._text_bytes):
-            return Usage(), False
-        reported, facts = read_report(self._reported), dict(self._facts)
-        images = facts.pop("images", None)
+        if self._failed and not (reported.has_usage or self._text_bytes):
+            return Report(Usage())
+        fields, report = reported.read()
+        is_complete = reported.is_final or not self._events
+        has_output = "output_tokens" in fields
+        needs_input = bool(expected.input_tokens or expected.input_audio_seconds)
+        is_unreported = needs_input and "input_tokens" not in fields
+        estimated = is_unreported or (bool(expected.output_tokens) and not has_output)
         if expected.output_images:
-            facts["output_images"] = expected.output_images if images is None else images
-            if "output_tokens" in reported and not reported.get("output_image_tokens"):
-                reported["output_image_tokens"] = reported["output_tokens"]
-        estimated = "input_tokens" not in reported and bool(
-            expected.input_tokens or expected.input_audio_seconds
-        )
-        if "output_tokens" in reported:
-            reported = {"output_audio_tokens": 0, "output_image_tokens": 0} | reported
-        if (
-            writes_text
-            and not expected.output_tokens
-            and not ("output_tokens" in reported and self._complete)
-        ):
+            fields["output_images"] = (
+                expected.output_images if reported.images is None else reported.images
+            )
+            if has_output:
+                fields.setdefault("output_image_tokens", fields["output_tokens"])
+        if expected.code_sessions:
+            fields["code_sessions"] = reported.facts.get(
+                "code_sessions", int(reported.has_container)
+            )
+        if has_output:
+            fields = {"output_audio_tokens": 0, "output_image_tokens": 0} | fields
+        if writes_text and not expected.output_tokens and not (has_output and is_complete):
             written = -(-(self._text_bytes + self._other_bytes) // BYTES_PER_TOKEN)
-            reported["output_tokens"] = max(reported.get("output_tokens", 0), written)
-            estimated = estimated or bool(written) or not self._complete
-        estimated = estimated or ("output_tokens" not in reported and bool(expected.output_tokens))
-        return replace(expected, **(reported | facts)), estimated
+            fields["output_tokens"] = max(fields.get("output_tokens", 0), written)
+            estimated = estimated or bool(written) or not is_complete
+        usage = replace(expected, **(reported.facts | fields))
+        if is_unreported and if_unreported and not self._failed:
+            usage = _at_least(usage, if_unreported)
+        return report._replace(usage=usage, estimated=estimated and report.cost is None)
+
+
+def _events_under_another_type(data: bytes) -> EventStream | None:
+    start = data.lstrip()[:6]
+    if start.startswith((b"data:", b"event:")):
+        return EventStream()
+    # Cohere's first API sends lines of JSON as application/stream+json.
+    return EventStream(lines=True) if start.startswith(b"{") and b"}\n{" in data else None
+
+
+def _at_least(usage: Usage, least: Usage) -> Usage:
+    greater = {
+        name: count
+        for name, count in vars(least).items()
+        if (name.endswith("_tokens") or name in _OTHER_COUNTS) and count > getattr(usage, name)
+    }
+    return replace(usage, **greater)
 
 
 def _text_bytes(document: JsonObject, in_stream: bool) -> int:

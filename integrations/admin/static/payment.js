@@ -37,7 +37,7 @@ const refreshPayment = guarded(async () => {
   const card = (title, ...content) => element("div", "card", element("h3", "", title), ...content);
   const mono = (text) => text && element("span", "mono", text);
   const isTest = session.about.testNetworks.includes(payment.network);
-  const usage = Object.entries(payment.usage ?? {}).map(([name, value]) => [spoken(name), /^\d+$/.test(value) ? count(Number(value)) : String(value)]);
+  const usage = Object.entries(flattened(payment.usage)).map(([name, value]) => [spoken(name.replace(/^steps\.(\d+)\./, (_, n) => `step ${Number(n) + 1}: `)), /^\d+$/.test(value) ? count(Number(value)) : String(value)]);
   const refunds = element("div");
   table(refunds, payment.refunds ?? [], [
     ["Amount", "number amount", (refund) => money(refund.amount)],

@@ -1,29 +1,66 @@
-"""A module for each provider's shapes, and telling which one a request or a report has."""
+"""A module for each provider's shapes, and telling which one a request has.
 
-from . import anthropic, gemini, openai
-from .base import JsonObject, RequestShape, count_at, has_count
+Proxies translate between these APIs, so the tools and fields of every one count in any request.
+"""
+
+from collections.abc import Iterable, Iterator
+
+from ...documents.keys import fold
+from . import anthropic, bedrock, cohere, compatible, gemini, ollama, openai
+from .base import Costs, Dialect, Feature, JsonObject
+
+__all__ = ["anthropic", "bedrock", "cohere", "compatible", "gemini", "ollama", "openai"]
+
+_WITH_FEATURES = (openai, anthropic, gemini, bedrock, compatible)
+FEATURE_KEYS = tuple(key for provider in _WITH_FEATURES for key in provider.KEYS)
+_TOOLS_BY_KEY = gemini.TOOLS | bedrock.TOOLS
+_BY_ENDING: dict[tuple[str, ...], Dialect] = {
+    ("generatecontent",): gemini.GenerateContent(),
+    ("/converse", "/converse-stream"): bedrock.Converse(),
+    ("/messages", "rawpredict", "/invoke", "/invoke-with-response-stream"): anthropic.Messages(),
+}
+_BY_TYPE = {"chat_completion": openai.Chat(), "responses": openai.Responses()}
 
 
-def request_shape(path: str) -> RequestShape:
-    if gemini.serves(path):
-        return gemini
-    if anthropic.serves(path):
-        return anthropic
-    return openai
+def dialect_of(path: str, body: JsonObject, request_type: str, provider: str | None) -> Dialect:
+    path = path.lower()
+    for endings, dialect in _BY_ENDING.items():
+        if path.endswith(endings):
+            return dialect
+    # Any other path may be the seller's own name, so the provider decides.
+    if not path.endswith(("/completions", "/responses")):
+        if provider == "google" and "contents" in body and "messages" not in body:
+            return gemini.GenerateContent()
+        if provider == "anthropic" and request_type == "chat_completion":
+            return anthropic.Messages()
+        if provider == "cohere":
+            return Dialect()
+        is_ollamas_path = path.endswith(("/api/chat", "/api/generate"))
+        if is_ollamas_path and (str(provider).startswith("ollama") or "options" in body):
+            return ollama.Native()
+    return _BY_TYPE.get(request_type) or openai.Completions()
 
 
-def read_report(usage: JsonObject) -> JsonObject:
-    """The fields of a `Usage`. `input_tokens` and `output_tokens` appear only if they were reported."""
-    if has_count(usage, "promptTokenCount", "candidatesTokenCount"):
-        return gemini.read_usage(usage)
-    if has_count(usage, "prompt_tokens", "completion_tokens"):
-        return openai.read_usage(usage, "prompt", "completion")
-    if has_count(usage, "seconds"):
-        return {"input_audio_seconds": usage["seconds"], "input_tokens": 0, "output_tokens": 0}
-    if has_count(usage, "input_tokens", "output_tokens"):
-        if usage.keys() & anthropic.USAGE_KEYS:
-            return anthropic.read_usage(usage)
-        return openai.read_usage(usage, "input", "output")
-    if has_count(usage, "total_tokens"):
-        return {"input_tokens": count_at(usage, "total_tokens")}
-    return {}
+def model_in(path: str) -> str | None:
+    return gemini.model_in(path) or bedrock.model_in(path)
+
+
+def features_of(body: JsonObject, model: str, tools: Iterable[object]) -> list[Feature]:
+    fields = [each for provider in _WITH_FEATURES for each in provider.features(body, model)]
+    return [*(feature for tool in tools for feature in _tool_features(tool)), *fields]
+
+
+def _tool_features(tool: object) -> Iterator[Feature]:
+    if not isinstance(tool, dict):
+        yield Feature(str(tool), Costs.UNKNOWN)
+        return
+    given = {key: value for key, value in tool.items() if value is not None}
+    if "type" in given:
+        name = str(given["type"])
+        known = openai.tool_feature(name, given) or anthropic.tool_feature(name, given)
+        yield known or Feature(name, Costs.UNKNOWN)
+    is_described = bool(given.keys() & {"type", "name", "function"})
+    for key in given:
+        costs = _TOOLS_BY_KEY.get(fold(key))
+        if costs or not is_described:
+            yield Feature(key, costs or Costs.UNKNOWN)

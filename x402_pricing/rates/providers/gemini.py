@@ -1,49 +1,98 @@
-"""Gemini's generateContent."""
+"""Gemini's generateContent. It takes every key in camel case and in snake case."""
 
-from .base import JsonObject, count_at, object_or_empty
+import re
+from collections.abc import Iterator
+from urllib.parse import parse_qsl
+
+from ...documents.keys import fold
+from ...errors import Unpriceable
+from .base import (
+    Costs,
+    Dialect,
+    Feature,
+    JsonObject,
+    UsageShape,
+    listed,
+    object_or_empty,
+    set_fields,
+    word,
+)
+
+# A tool is an object whose keys name it. These are folded.
+TOOLS = {
+    **dict.fromkeys(("functiondeclarations", "computeruse"), Costs.NOTHING),
+    **dict.fromkeys(("urlcontext", "codeexecution", "filesearch", "mcpservers"), Costs.INPUT),
+    **dict.fromkeys(("googlesearch", "googlesearchretrieval"), Costs.SEARCHES),
+    "googlemaps": Costs.MAPS_QUERIES,
+    **dict.fromkeys(
+        ("retrieval", "enterprisewebsearch", "parallelaisearch", "exaaisearch"), Costs.UNKNOWN
+    ),
+}
+_FIELDS = dict.fromkeys(
+    ("cachedContent", "cached_content", "continuationToken", "continuation_token"), Costs.INPUT
+)
+_CONFIG = ("generationConfig", "generation_config")
+_CHOOSE_THE_MODEL = ("routingconfig", "modelconfig", "modelselectionconfig")
+KEYS = (*_FIELDS, *_CONFIG, "serviceTier", "contents")
+# The keys of a part that costs no more than its own bytes, folded.
+PART_KEYS = (
+    *("text", "thought", "thoughtsignature", "functioncall", "functionresponse", "partmetadata"),
+    *("executablecode", "codeexecutionresult", "mediaresolution"),
+)
+USAGE = UsageShape(
+    ("google", "default"),
+    ("promptTokenCount", "candidatesTokenCount"),
+    placed=("totalTokenCount", "promptTokenDetails.tokenCount"),
+)
+_MODEL = re.compile(r"/models/([^/:]+):\w+$")
+_BILLED_BY_PROMPT = re.compile(r"gemini-[12]\b")  # later models are billed for each query
 
 
-def serves(path: str) -> bool:
-    return "generatecontent" in path.lower()
+class GenerateContent(Dialect):
+    limit_keys = ("maxOutputTokens", "max_output_tokens")
+    choice_keys = ("candidateCount", "candidate_count")
+    tier_header = "x-vertex-ai-llm-shared-request-type"
 
+    def options_key(self, body: JsonObject) -> str:
+        given = [key for key in _CONFIG if key in body]
+        if len(given) > 1:
+            raise Unpriceable("bad_limit", f"The request has both {' and '.join(given)}; send one.")
+        return given[0] if given else _CONFIG[0]
 
-def options(body: JsonObject) -> JsonObject:
-    return object_or_empty(body.get("generationConfig"))
-
-
-def limit_keys(request_type: str) -> tuple[str, ...]:
-    return ("maxOutputTokens",)
-
-
-def limit_amendment(request_type: str, model: str, limit: int) -> JsonObject:
-    return {"generationConfig": {"maxOutputTokens": limit}}
-
-
-def usage_amendment(request_type: str, body: JsonObject) -> JsonObject:
-    return {}  # every stream reports its usage
-
-
-def read_usage(usage: JsonObject) -> dict[str, int]:
-    def of_kind(key: str, modality: str) -> int:
-        details = usage[key] if isinstance(usage.get(key), list) else []
-        return sum(
-            count_at(d, "tokenCount")
-            for d in details
-            if isinstance(d, dict) and d.get("modality") == modality
+    def filters_response(self, query_string: str) -> bool:
+        pairs = [(key.removeprefix("$"), value) for key, value in parse_qsl(query_string)]
+        return any(
+            key != "key" and (key, value) not in (("alt", "sse"), ("alt", "json"))
+            for key, value in pairs
         )
 
-    cached = count_at(usage, "cachedContentTokenCount")
-    thoughts = count_at(usage, "thoughtsTokenCount")
-    return {
-        "input_tokens": max(count_at(usage, "promptTokenCount"), cached)
-        + count_at(usage, "toolUsePromptTokenCount"),
-        "output_tokens": count_at(usage, "candidatesTokenCount") + thoughts,
-        "reasoning_tokens": thoughts,
-        "cache_read_tokens": cached,
-        "cache_read_audio_tokens": of_kind("cacheTokensDetails", "AUDIO"),
-        "cache_read_image_tokens": of_kind("cacheTokensDetails", "IMAGE"),
-        "input_audio_tokens": of_kind("promptTokensDetails", "AUDIO"),
-        "input_image_tokens": of_kind("promptTokensDetails", "IMAGE"),
-        "output_audio_tokens": of_kind("candidatesTokensDetails", "AUDIO"),
-        "output_image_tokens": of_kind("candidatesTokensDetails", "IMAGE"),
-    }
+
+def model_in(path: str) -> str | None:
+    found = _MODEL.search(path)
+    return found[1] if found else None
+
+
+def features(body: JsonObject, model: str) -> Iterator[Feature]:
+    yield from set_fields(body, _FIELDS)
+    for config in _CONFIG:
+        for key, value in object_or_empty(body.get(config)).items():
+            if value is not None and fold(key) in _CHOOSE_THE_MODEL:
+                yield Feature(key, Costs.UNKNOWN)
+
+
+def reported_tier(usage: JsonObject) -> str | None:
+    """Vertex AI says it as a type of traffic."""
+    traffic = re.fullmatch("on_demand_(priority|flex)", word(usage.get("trafficType")) or "")
+    return traffic[1] if traffic else word(usage.get("serviceTier"))
+
+
+def read_grounding(response: JsonObject, model: str) -> dict[str, int]:
+    queries, used_maps = set(), False
+    for candidate in listed(response.get("candidates")):
+        grounding = object_or_empty(object_or_empty(candidate).get("groundingMetadata"))
+        for key in ("webSearchQueries", "imageSearchQueries"):
+            queries |= {(key, str(query)) for query in listed(grounding.get(key)) if query}
+        chunks = listed(grounding.get("groundingChunks"))
+        used_maps |= any("maps" in object_or_empty(chunk) for chunk in chunks)
+    count = min(len(queries), 1) if _BILLED_BY_PROMPT.search(model) else len(queries)
+    return {"maps_queries": max(count, 1)} if used_maps else {"search_queries": count}

@@ -1,0 +1,57 @@
+"""What the path of a call says about it."""
+
+import re
+from collections.abc import Mapping
+
+from .providers.base import object_or_empty
+
+_ENDINGS = {
+    **dict.fromkeys(("/chat/completions", "/messages", "/chat"), "chat_completion"),
+    **dict.fromkeys((":generatecontent", ":streamgeneratecontent"), "chat_completion"),
+    **dict.fromkeys(("/converse", "/converse-stream"), "chat_completion"),
+    "/completions": "text_completion",
+    "/responses": "responses",
+    **dict.fromkeys(("/embeddings", "/embed", ":embedcontent", ":batchembedcontents"), "embedding"),
+    "/rerank": "rerank",
+    "/audio/speech": "speech",
+    **dict.fromkeys(("/audio/transcriptions", "/audio/translations"), "transcription"),
+    "/images/generations": "image_generation",
+    "/images/variations": "image_variation",
+    "/images/edits": "image_edit",
+    "/videos": "video_generation",
+    "/remix": "video_remix",
+}
+_TELLING_KEYS = {
+    "messages": "chat_completion",
+    "contents": "chat_completion",
+    "input": "responses",
+    "prompt": "text_completion",
+}
+# Plain from end to end, so that no server can take it for the path of a call that costs.
+_COUNTS_TOKENS = re.compile(
+    r"(/(?!completions/|messages/|responses/)\w[\w.@-]*)*"
+    r"(/messages/count_tokens|/responses/input_tokens|:countTokens|/model/\w[\w.:-]*/count-tokens)",
+    re.ASCII,
+)
+_PARAMETER = re.compile(r"\$\{params\.([^}]*)\}")
+
+
+def provider_path(path: str, template: str | None, params: Mapping[str, str]) -> str:
+    """Where the call goes: a gateway's route may have a `template` for that."""
+    if template is not None:
+        path = _PARAMETER.sub(lambda found: params.get(found[1], ""), template.partition("?")[0])
+    return path.rstrip("/")
+
+
+def only_counts_tokens(path: str) -> bool:
+    return _COUNTS_TOKENS.fullmatch(path) is not None
+
+
+def guess_request_type(path: str, body: object) -> str | None:
+    """None if neither looks like a call to a model."""
+    by_keys = (kind for key, kind in _TELLING_KEYS.items() if key in object_or_empty(body))
+    for ending, request_type in _ENDINGS.items():
+        if path.lower().endswith(ending):
+            # A seller's own /chat may take any of the APIs.
+            return next(by_keys, request_type) if ending == "/chat" else request_type
+    return next(by_keys, None)

@@ -1,0 +1,126 @@
+"""What a model's response says that it used, gathered from its one document or its many events."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from ..values.money import plain
+from .extractors import counts_in, read_counts, shape_of
+from .providers import anthropic, cohere, compatible, gemini, ollama, openai
+from .providers.base import JsonObject, UsageShape, has_count, object_or_empty, word
+from .requests import read_tier
+from .usage import Usage, dump_usage
+
+_MOST_UNKNOWN = 5  # that are named
+
+
+class Step(NamedTuple):
+    """A pass that is billed by itself, such as a compaction or another model's advice."""
+
+    kind: str
+    model: str | None
+    usage: Usage
+
+
+class Report(NamedTuple):
+    usage: Usage
+    estimated: bool = False
+    steps: Sequence[Step] = ()
+    steps_replace_tokens: bool = False  # they include the tokens of `usage`
+    cost: Decimal | None = None  # as the provider states it
+    model: str | None = None  # that answered
+    unknown: Sequence[str] = ()  # counts that we do not understand
+
+    def dump(self) -> dict[str, object]:
+        """For the ledger."""
+        dumped = dump_usage(self.usage)
+        if self.steps:
+            dumped["steps"] = [
+                {"type": kind, "model": model, **dump_usage(usage)}
+                for kind, model, usage in self.steps
+            ]
+        if self.cost is not None:
+            dumped["reported_cost"] = plain(self.cost)
+        return dumped
+
+
+class Reported:
+    def __init__(self, model: str, provider: str | None) -> None:
+        self._model, self._provider = model, provider
+        self._usage: JsonObject = {}
+        self._shape: UsageShape | None = None
+        self._unknown: dict[str, None] = {}
+        self._answered_by: str | None = None
+        self.facts: dict[str, Any] = {}  # fields of a `Usage` that are outside the usage object
+        self.images: int | None = None
+        self.has_container = False
+        self.is_final = False  # in a stream: no more is to be counted
+
+    @property
+    def has_usage(self) -> bool:
+        return bool(self._usage)
+
+    def note(self, event: JsonObject) -> None:
+        wrapped = (event.get(key) for key in ("response", "message", "result", "metadata"))
+        holder = next(
+            (each for each in wrapped if isinstance(each, dict) and "usage" in each), event
+        )
+        if usage := self._usage_in(event, holder):
+            self._usage |= {key: value for key, value in usage.items() if value is not None}
+            # Anthropic's first event and Gemini's middle ones count only what has been written so far.
+            is_writing = "candidates" in event and "finishReason" not in str(event["candidates"])
+            self.is_final = event.get("type") != "message_start" and not is_writing
+        tiers = (read_tier(holder), gemini.reported_tier(self._usage), read_tier(self._usage))
+        if tier := next(filter(None, tiers), None):
+            self.facts["service_tier"] = tier
+        if region := word(self._usage.get("inference_geo")):
+            self.facts["region"] = region
+        if isinstance(holder.get("model"), str):
+            self._answered_by = holder["model"][:200].lower()
+        if isinstance(event.get("data"), list):
+            self.images = len(event["data"])
+        self._note_uses(holder)
+
+    def _usage_in(self, event: JsonObject, holder: JsonObject) -> JsonObject:
+        if billed := cohere.find_usage(event):
+            self._shape = cohere.USAGE
+            return billed
+        usage = object_or_empty(holder.get("usage") or holder.get("usageMetadata"))
+        usage = usage or compatible.find_usage(event) or ollama.find_usage(event)
+        if not usage and "text" in event and has_count(event, "duration"):  # a verbose transcript
+            return {"seconds": event["duration"]}
+        return usage
+
+    def _note_uses(self, holder: JsonObject) -> None:
+        uses: dict[str, int] = {}
+        if isinstance(holder.get("output"), list):
+            uses, unknown = openai.read_calls(holder)
+            tools = counts_in(holder.get("tool_usage"), "tool_usage")
+            unknown += [path for path, count in tools if count and ".web_search." not in path]
+            self._unknown |= dict.fromkeys(unknown[:_MOST_UNKNOWN])
+        elif "candidates" in holder:
+            uses = gemini.read_grounding(holder, self._model)
+        self.has_container |= anthropic.names_a_container(holder)
+        for field, count in uses.items():
+            if count > self.facts.get(field, 0):
+                self.facts[field] = count
+
+    def read(self) -> tuple[dict[str, Any], Report]:
+        """The fields of its `Usage`, and a report of all else."""
+        totals = {key: value for key, value in self._usage.items() if key != "iterations"}
+        counts = read_counts(totals, self._shape or shape_of(self._usage), self._provider)
+        unknown = [*counts.unknown, *self._unknown]
+        raw_steps, replace_tokens = anthropic.split_steps(self._usage)
+        steps = []
+        for raw in raw_steps:
+            step = read_counts(raw, anthropic.USAGE, None)
+            unknown += [f"iterations.{path}" for path in step.unknown]
+            model = raw["model"][:200].lower() if isinstance(raw.get("model"), str) else None
+            steps.append(Step(word(raw.get("type")) or "", model, Usage(**step.fields)))
+        cost = compatible.reported_cost(self._usage)
+        if cost is not None:  # whatever they count, the cost includes it
+            unknown = []
+        report = Report(
+            Usage(), False, steps, replace_tokens, cost, self._answered_by, unknown[:_MOST_UNKNOWN]
+        )
+        return counts.fields, report
