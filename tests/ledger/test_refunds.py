@@ -14,6 +14,7 @@ from x402_pricing.protocol import chain as chain_module
 
 from ..support.commands import cli
 from ..support.facilitator import FaultyFacilitator, refusal
+from ..support.postgres import sql
 from ..support.servers import CLI, at_once
 
 FUNDS, CENT = 5_000_000, 10_000
@@ -52,6 +53,14 @@ def test_a_refund_is_paid_once_and_shows_in_the_ledger(shop):
     assert (row["state"], row["charged"], row["refunded"]) == ("settled", "0.01", "0.01")
     assert json.loads(row["refunds"])[0]["transaction"] == transaction
     assert "$0.01 has been refunded" in cli("payments").out
+
+
+def test_a_refund_is_found_by_its_transaction_and_with_sql(shop, store):
+    transaction = refund(shop).out.split()[-1]
+    assert shop.id in cli("payments", "--transaction", transaction).out
+    if store.startswith("postgres"):
+        query = f"SELECT payment_id, amount::text, state, transaction FROM {store.partition('=')[2]}.refunds"
+        assert sql(store, query) == [(shop.id, "0.01", "sent", transaction)]
 
 
 def test_parts_never_repeat_and_never_pass_the_charge(shop):
