@@ -23,7 +23,7 @@ from x402_pricing.testing import Buyer
 from ..support.chain import local_chain
 from ..support.commands import cli
 from ..support.facilitator import TRANSACTION, DoAndSay, FaultyFacilitator, refusal
-from ..support.servers import ROOT, at_once, eventually, free_port, process_on
+from ..support.servers import ROOT, at_once, client_for_threads, eventually, free_port, process_on
 from ..support.shops import SELLER
 
 PAYMENTS = int(os.environ.get("SOAK_PAYMENTS", 120))
@@ -72,10 +72,7 @@ def start_workers(store, stack, monkeypatch):
         port = free_port()
         command = [sys.executable, "-m", *SERVERS[server].format(port=port).split()]
         stack.enter_context(process_on(port, command, stdout=subprocess.DEVNULL))
-        limits = httpx.Limits(max_keepalive_connections=0)
-        return stack.enter_context(
-            httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=90, limits=limits)
-        )
+        return stack.enter_context(client_for_threads(f"http://127.0.0.1:{port}", timeout=90))
 
     return start
 
@@ -132,7 +129,7 @@ def check_the_three_rules(purchases, facilitator, balance):
         assert statuses.count(200) <= bool(charged)
         assert charged == Decimal(settled.get(payer, {"charged": 0})["charged"])
         if charged and 200 not in statuses:
-            assert "refund" in settled[payer]["attention"]
+            assert "refund" in str(settled[payer]["attention"]), (statuses, settled[payer])
         if set(statuses) <= {402, 502, 503}:
             assert not charged
     states = Counter(entry["state"] for entry in ledger)

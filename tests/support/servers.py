@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
+import httpx
 import redis
 from werkzeug.serving import make_server
 
@@ -38,6 +39,13 @@ def at_once(count, action):
 
     with ThreadPoolExecutor(count) as pool:
         return list(pool.map(run, range(count)))
+
+
+def client_for_threads(url, timeout):
+    """No connection is ever idle: httpx's pool can close an idle one just as another thread sends on it."""
+    return httpx.Client(
+        base_url=url, timeout=timeout, verify=False, headers={"connection": "close"}
+    )
 
 
 def free_port():

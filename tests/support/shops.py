@@ -13,7 +13,6 @@ from typing import Any
 import django
 import fastapi
 import flask
-import httpx
 from django.conf import settings as django_settings
 from django.core.handlers.wsgi import WSGIHandler
 from django.http import HttpResponse, StreamingHttpResponse
@@ -30,7 +29,7 @@ from x402_pricing.integrations.fastapi import priced
 from x402_pricing.integrations.flask import current_payment, paywall
 from x402_pricing.testing import Buyer
 
-from .servers import serving_wsgi
+from .servers import client_for_threads, serving_wsgi
 
 SELLER, OTHER_SELLER = "0x" + "11" * 20, "0x" + "22" * 20
 INTEGRATIONS = ("asgi", "fastapi", "flask", "django")
@@ -104,9 +103,7 @@ def without_quote(headers):
 class Shop:
     def __init__(self, url, pricing, calls, facilitator):
         self.url, self.pricing, self.calls, self.facilitator = url, pricing, calls, facilitator
-        self.http = httpx.Client(
-            base_url=url, timeout=30, verify=False, limits=httpx.Limits(max_keepalive_connections=0)
-        )
+        self.http = client_for_threads(url, timeout=30)
         self.get, self.post, self.request = self.http.get, self.http.post, self.http.request
         self.buyer = Buyer(facilitator.sandbox, START)
 
