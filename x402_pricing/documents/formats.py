@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from .files import MAX_RATE_FILE_BYTES, Document, read_json, read_toml
-from .yaml_reader import read_yaml
 
 MAX_CONFIG_BYTES = 4 * 1024 * 1024
 
@@ -13,12 +12,18 @@ def read_config(path: Path) -> Document:
         return read_toml(path, MAX_CONFIG_BYTES)
     if path.suffix.lower() == ".json":
         return read_json(path, MAX_CONFIG_BYTES, unique=True)
-    return read_yaml(path, MAX_CONFIG_BYTES)
+    return _read_yaml(path, MAX_CONFIG_BYTES)
 
 
 def read_rate_file(path: Path) -> Document:
     if path.suffix.lower() in (".yaml", ".yml"):
-        return read_yaml(path, MAX_RATE_FILE_BYTES)
+        return _read_yaml(path, MAX_RATE_FILE_BYTES)
     if path.suffix.lower() == ".json":
         return read_json(path, unique=True)
     return read_toml(path)
+
+
+def _read_yaml(path: Path, limit: int) -> Document:
+    from .yaml_reader import read_yaml  # PyYAML is too slow to load with the package
+
+    return read_yaml(path, limit)
