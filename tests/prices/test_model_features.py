@@ -188,6 +188,7 @@ REFERRING = [
     (gemini_path(), GEMINI | {"contents": [{"parts": [{key: {"file_uri": "gs://a"}}]}]})
     for key in ("file_data", "fileData", "aNewKindOfPart")
 ] + [
+    (gemini_path(), GEMINI | {"contents": [{"parts": [{"fileData": {"mimeType": "image/png"}}]}]}),
     (gemini_path(), GEMINI | {"tools": [{"urlContext": {}}]}),
     (gemini_path(), GEMINI | {"cached_content": "cachedContents/1"}),
     (RESPONSES, GPT | {"input": [{"id": "msg_1"}]}),

@@ -25,7 +25,7 @@ _OPAQUE = frozenset(
 _PLAIN_PARTS = frozenset((*openai.PARTS, *anthropic.PARTS))
 _PLAIN_PART_KEYS = frozenset((*gemini.PART_KEYS, *bedrock.PART_KEYS))
 _IMAGE_PARTS = ("image", "image_url", "input_image", "computer_screenshot")
-_IMAGE_DATA = ("imageurl", "source", "image", "inlinedata", "filedata")
+_IMAGE_DATA = ("imageurl", "source", "image", "inlinedata")
 _HOLD_TOOLS = ("namespace", "additional_tools", "tool_search_output")
 
 
@@ -91,9 +91,9 @@ class Contents:
 def _is_image(part: JsonObject) -> bool:
     if "type" in part:
         return part["type"] in _IMAGE_PARTS
-    if part.keys() - _PLAIN_PART_KEYS not in ({"image"}, {"inlinedata"}, {"filedata"}):
+    if part.keys() - _PLAIN_PART_KEYS not in ({"image"}, {"inlinedata"}):
         return False
-    media = object_or_empty(part.get("inlinedata") or part.get("filedata"))
+    media = object_or_empty(part.get("inlinedata"))
     kinds = [str(value) for key, value in media.items() if fold(key) == "mimetype"]
     return "image" in part or (len(kinds) == 1 and kinds[0].startswith("image/"))
 
