@@ -1,17 +1,19 @@
 """In headless Chromium."""
 
+import json
 import shutil
 
 import pytest
 import yaml
 from playwright.sync_api import expect, sync_playwright
 
-from x402_pricing import access_pass, match, surge, tab, when
+from x402_pricing import access_pass, match, surge, tab, tokens, when
 from x402_pricing.integrations.admin import AdminApp
 from x402_pricing.integrations.cli.loopback import serving
 
 from ..support.commands import cli, price_of
 from ..support.operators import OVERRIDES, PRICES, TOKEN, admin_of, created, fee, metric, override
+from ..support.shops import Answer
 
 MARKUP = "<img src=x onerror=document.title='run'>"
 QUIET = [
@@ -196,6 +198,16 @@ def test_finding_exporting_and_resolving_payments(page, shop):
     page.get_by_text("Record it").click()
     expect(page.locator("#payment-detail h2")).to_contain_text("Not charged")
     assert (shop.ledger[0]["id"], shop.states[0]) == (unknown["id"], "released")
+
+
+def test_a_model_calls_page_shows_its_usage(page, sell_on):
+    steps = [{"type": "compaction", "input_tokens": 60_000, "output_tokens": 9}]
+    reply = {"usage": {"input_tokens": 1200, "output_tokens": 5, "iterations": steps, "cost": 0.01}}
+    seller = sell_on("asgi", {"POST /x": tokens()}, lambda call: Answer(json.dumps(reply).encode()))
+    paid = seller.buy("/x", "POST", json={"model": "claude-haiku-4-5", "messages": []})
+    page.goto(f"/dashboard#view=payment&id={paid.headers['payment-id']}&token={TOKEN}")
+    for text in ("Input tokens1,200", "Step 1: input tokens60,000", "Reported cost$0.01"):
+        expect(page.locator("#payment-detail")).to_contain_text(text)
 
 
 def test_buyers_with_their_keys_balances_and_passes(page, shop):

@@ -6,6 +6,12 @@ function transactionLink(network, transaction) {
   return Object.assign(element("a", "mono", transaction), { href: `${explorer}/tx/${encodeURIComponent(transaction)}`, target: "_blank", rel: "noreferrer" });
 }
 
+function usageFact([path, value]) {
+  const label = spoken(path.replace(/^steps\.(\d+)\./, (_, place) => `step ${Number(place) + 1}: `));
+  if (path === "reported_cost") return [label, money(value)];
+  return [label, /^\d+$/.test(value) ? count(Number(value)) : value];
+}
+
 function resolve(payment) {
   const path = `/api/payments/${payment.id}/resolve`;
   const note = element("p", "hint", "This changes the record only. It moves no money.");
@@ -37,7 +43,7 @@ const refreshPayment = guarded(async () => {
   const card = (title, ...content) => element("div", "card", element("h3", "", title), ...content);
   const mono = (text) => text && element("span", "mono", text);
   const isTest = session.about.testNetworks.includes(payment.network);
-  const usage = Object.entries(flattened(payment.usage)).map(([name, value]) => [spoken(name.replace(/^steps\.(\d+)\./, (_, n) => `step ${Number(n) + 1}: `)), /^\d+$/.test(value) ? count(Number(value)) : String(value)]);
+  const usage = Object.entries(flattened(payment.usage)).map(usageFact);
   const refunds = element("div");
   table(refunds, payment.refunds ?? [], [
     ["Amount", "number amount", (refund) => money(refund.amount)],
