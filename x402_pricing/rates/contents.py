@@ -24,6 +24,7 @@ _OPAQUE = frozenset(
 )
 _PLAIN_PARTS = frozenset((*openai.PARTS, *anthropic.PARTS))
 _PLAIN_PART_KEYS = frozenset((*gemini.PART_KEYS, *bedrock.PART_KEYS))
+_MESSAGE_KEYS = frozenset(("role", "content"))
 _IMAGE_PARTS = ("image", "image_url", "input_image", "computer_screenshot")
 _IMAGE_DATA = ("imageurl", "source", "image", "inlinedata")
 _HOLD_TOOLS = ("namespace", "additional_tools", "tool_search_output")
@@ -63,6 +64,11 @@ class Contents:
     def _measure_object(self, under: str | None, node: JsonObject) -> None:
         if under is None:
             self._pending += ((None, item) for pair in node.items() for item in pair)
+            return
+        if node.keys() == _MESSAGE_KEYS and isinstance(node["content"], str):
+            # Most objects in a long chat are these, and the rest of this shows in the benchmark.
+            self.bytes += len("rolecontent")
+            self._pending += ((None, node["role"]), (None, node["content"]))
             return
         fields = {fold(key): value for key, value in node.items() if value is not None}
         fields.pop("type", None)
