@@ -73,7 +73,7 @@ class Listing(NamedTuple):
         moment = datetime.fromtimestamp(at, UTC)
         standard = _steps(self.model.get_prices(moment))
         rates = {
-            _named(field, start): rate
+            above(field, start): rate
             for field, steps in standard.items()
             for start, rate in steps.items()
         }
@@ -90,12 +90,8 @@ class Listing(NamedTuple):
                 # Also where only the standard rate steps up, or that one would win there.
                 for start in sorted({*steps, *standard.get(field, ())}):
                     rate = steps[max(each for each in steps if each <= start)]
-                    rates[_named(field, start) + tier_suffix(tier)] = rate
+                    rates[above(field, start) + tier_suffix(tier)] = rate
         return rates
-
-
-def _named(field: str, start: int) -> str:
-    return above(field, start) if start else field
 
 
 def _steps(prices: "ModelPrice") -> _Steps:

@@ -80,7 +80,10 @@ def is_rate(field: str) -> bool:
     return (tiered[1] if tiered and not tiered[4] else field) in _KNOWN
 
 
-def above(field: str, tokens: int) -> str:
+def above(field: str, tokens: int | None) -> str:
+    """The name of a rate that starts past this many tokens, or with none, of the base rate."""
+    if not tokens:
+        return field
     return f"{field}_above_{tokens if tokens % 1000 else f'{tokens // 1000}k'}_tokens"
 
 

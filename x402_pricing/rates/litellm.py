@@ -134,7 +134,7 @@ def _by_range(tiers: object) -> dict[str, Decimal]:
                 return {}  # it goes by something other than tokens
             start = _whole(fields["range"][0])
             for field, rate in _rates(fields).items():
-                rates[above(field, start) if start else field] = rate
+                rates[above(field, start)] = rate
     return rates
 
 
