@@ -160,9 +160,8 @@ def open_on_credit(
 def _on_a_token(route: Route, buyer: str | None, offer: Offer, held: Pass) -> Flow[Sale]:
     """There is nothing to count, so it needs no entry in the ledger."""
     services = route.services
-    if (
-        buyer and offer.tab
-    ):  # or their next request without the token would put the pass on their tab
+    if buyer and offer.tab:
+        # Otherwise their next request without the token would put the pass on their tab.
         share = partial(share_with_buyer, held=held, buyer=buyer, now=services.clock())
         with suppress(StoreError):
             yield services.transaction(share, True)

@@ -19,9 +19,8 @@ class Meter(NamedTuple):
     markup: Decimal = ZERO
     # What the request says of its usage, for a response that says nothing.
     expected: Usage | None = None
-    if_unreported: Usage | None = (
-        None  # the least to bill then, if the buyer may have brought that about
-    )
+    # The least to bill when no usage is reported, if the buyer may have brought that about.
+    if_unreported: Usage | None = None
     substitutes: Sequence[str] = ()  # models that may answer in place of the card's
     request_type: str = "chat_completion"
 

@@ -96,9 +96,8 @@ class ModelCall:
             each *= 1 + min(sum(most_uses(tool, request) for tool in tools), _USES)
         if compatible.REASONS_BEYOND_LIMIT.search(card.model):
             each += self._limits.output
-        if prediction := request.body.get(
-            "prediction"
-        ):  # what is rejected of it is billed as output
+        if prediction := request.body.get("prediction"):
+            # What is rejected of it is billed as output.
             each += len(str(prediction).encode("utf-8", "replace"))
         return each * request.choices
 

@@ -72,9 +72,8 @@ class Contents:
             return
         fields = {fold(key): value for key, value in node.items() if value is not None}
         fields.pop("type", None)
-        if (
-            under != "parts" and node.get("type") is not None
-        ):  # Gemini's parts go by their keys alone
+        # Gemini's parts go by their keys alone.
+        if under != "parts" and node.get("type") is not None:
             fields["type"] = node["type"]
         is_image = under in _HOLD_PARTS and _is_image(fields)
         self.images += is_image

@@ -24,9 +24,8 @@ from .fields import (
 from .off_peak import OffPeak, read_off_peak
 from .table import RateTable, parse_rate
 
-CONTAINER = (
-    "container"  # not a model: its rate is that of a code session with any of its provider's
-)
+# Not a model: its rate is that of a code session with any of its provider's models.
+CONTAINER = "container"
 _IS_A_PRICE = re.compile("cost|pricing|multiplier")
 # Other names for our rates, each with how many units it prices. Our own name wins.
 _SYNONYMS = {
