@@ -5,7 +5,9 @@ import json
 from collections.abc import Iterable
 from email.message import Message
 from email.parser import BytesHeaderParser
-from typing import Any
+from hashlib import blake2b
+from operator import itemgetter
+from typing import Any, NamedTuple
 from urllib.parse import parse_qsl
 
 from ..documents.nesting import TooDeep, load_json
@@ -19,6 +21,7 @@ _JSON_CHARSETS = (
     | {"utf-8-sig"}
 )
 _NOT_JSON = object()
+_URLENCODED, _MULTIPART = "application/x-www-form-urlencoded", "multipart/form-data"
 
 
 class Fields(dict[str, Any]):
@@ -56,6 +59,13 @@ class Fields(dict[str, Any]):
         return list(self._all.get(name, ()))
 
 
+class _Part(NamedTuple):
+    name: str
+    value: object  # as a price sees it
+    headers: list[tuple[str, str]]  # beside its Content-Disposition
+    content: bytes
+
+
 def repeated(what: str, name: str) -> RequestError:
     return RequestError(
         400, "ambiguous_request", f"The {what} {excerpt(name)} has different values; send it once."
@@ -73,11 +83,10 @@ def parse_body(raw: bytes, content_type: str, strict: bool, faults: list[Request
     """JSON, else form fields, else `{}`. `strict` is for a body that another program's parser will read."""
     if not raw:
         return {}
-    kind, options = content_type.partition(";")[0].strip().lower(), _options(content_type)
-    is_urlencoded = kind == "application/x-www-form-urlencoded"
+    kind, options = _media_type(content_type), _options(content_type)
     document = _json(raw, _charset(options, _JSON_CHARSETS), strict)
     if document is not _NOT_JSON:
-        if not (is_urlencoded and b"&" in raw):
+        if not (kind == _URLENCODED and b"&" in raw):
             return document
         # Both JSON and a form: a field that the two readings disagree on must not set the price.
         hidden = parse_pairs(raw.decode("utf-8", "replace"))[1:]
@@ -86,13 +95,45 @@ def parse_body(raw: bytes, content_type: str, strict: bool, faults: list[Request
         return Fields(
             [*document.items(), *hidden, *((name, None) for name, _ in hidden)], "field", faults
         )
-    if is_urlencoded:
-        charset = _charset(options, _FORM_CHARSETS)
-        return Fields(parse_pairs(raw.decode(charset, "replace"), charset), "field", faults)
-    if kind == "multipart/form-data":
-        parts = _multipart(raw, options.get("boundary", ""), _charset(options, _FORM_CHARSETS))
-        return Fields(parts, "field", faults)
+    if kind == _URLENCODED:
+        return Fields(_urlencoded(raw, options), "field", faults)
+    if kind == _MULTIPART:
+        parts = _multipart(raw, options)
+        return Fields([(part.name, part.value) for part in parts], "field", faults)
     return {}
+
+
+def body_content(raw: bytes, content_type: str, strict: bool) -> tuple[str, object] | None:
+    """Its media type, and all that its handler is given: what `parse_body` finds, and what is in files.
+
+    None if it is not plainly JSON or a form, so that the handler is given only its bytes.
+    """
+    kind, options = _media_type(content_type), _options(content_type)
+    document = _json(raw, _charset(options, _JSON_CHARSETS), strict)
+    if document is not _NOT_JSON:
+        return None if kind in (_URLENCODED, _MULTIPART) else (kind, document)
+    if kind == _URLENCODED:
+        return kind, by_name(_urlencoded(raw, options))
+    if kind == _MULTIPART and raw:
+        return kind, by_name(
+            (part.name, [part.value, part.headers, blake2b(part.content).hexdigest()])
+            for part in _multipart(raw, options)
+        )
+    return None
+
+
+def by_name(fields: Iterable[tuple[str, object]]) -> list[tuple[str, object]]:
+    """The values of a repeated name stay in their order, which a handler can see."""
+    return sorted(fields, key=itemgetter(0))
+
+
+def _media_type(content_type: str) -> str:
+    return content_type.partition(";")[0].strip().lower()
+
+
+def _urlencoded(raw: bytes, options: dict[str, str]) -> list[tuple[str, str]]:
+    charset = _charset(options, _FORM_CHARSETS)
+    return parse_pairs(raw.decode(charset, "replace"), charset)
 
 
 def _malformed(why: str) -> RequestError:
@@ -157,8 +198,9 @@ def _unique_keys(pairs: list[tuple[str, object]]) -> dict[str, object]:
     return document
 
 
-def _multipart(raw: bytes, boundary: str, charset: str) -> list[tuple[str, object]]:
+def _multipart(raw: bytes, options: dict[str, str]) -> list[_Part]:
     """Stricter than any framework's parser, so that none of them finds a field that this one missed."""
+    boundary, charset = options.get("boundary", ""), _charset(options, _FORM_CHARSETS)
     if not boundary or not boundary.isascii() or "\\" in boundary:
         raise _malformed("its multipart boundary is missing or unusual")
     _, *parts = raw.split(b"--" + boundary.encode(), MAX_FIELDS + 2)
@@ -169,7 +211,7 @@ def _multipart(raw: bytes, boundary: str, charset: str) -> list[tuple[str, objec
     return [_part(part, charset) for part in parts]
 
 
-def _part(part: bytes, charset: str) -> tuple[str, object]:
+def _part(part: bytes, charset: str) -> _Part:
     head, blank_line, content = part.partition(b"\r\n\r\n")
     line_ends = {head.count(end) for end in (b"\r\n", b"\r", b"\n")}
     if (
@@ -180,9 +222,8 @@ def _part(part: bytes, charset: str) -> tuple[str, object]:
     if len(head) > 4096:
         raise _malformed("the headers of a multipart field are longer than 4096 bytes")
     headers = BytesHeaderParser().parsebytes(head[2:])
-    dispositions = [
-        value for key, value in headers.raw_items() if key.lower() == "content-disposition"
-    ]
+    named = [(key.lower(), value) for key, value in headers.raw_items()]
+    dispositions = [value for key, value in named if key == "content-disposition"]
     encoding = str(headers.get("content-transfer-encoding", "binary")).strip().lower()
     if headers.defects or len(dispositions) != 1 or encoding not in ("binary", "8bit", "7bit"):
         raise _malformed("a multipart field needs one Content-Disposition and no transfer encoding")
@@ -191,6 +232,8 @@ def _part(part: bytes, charset: str) -> tuple[str, object]:
     )
     if "name" not in options or "\\" in options["name"]:
         raise _malformed("a multipart field has no plain name")
+    name, content = options["name"].strip(), content[:-2]
+    others = sorted((key, value) for key, value in named if key != "content-disposition")
     if options.get("filename"):
-        return options["name"].strip(), {"filename": options["filename"], "size": len(content) - 2}
-    return options["name"].strip(), content[:-2].decode(charset, "replace")
+        return _Part(name, {"filename": options["filename"], "size": len(content)}, others, content)
+    return _Part(name, content.decode(charset, "replace"), others, content)

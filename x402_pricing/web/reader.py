@@ -1,17 +1,18 @@
 """Reading a request for a price, with a note of what was read."""
 
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import Literal, TypeAlias, TypeVar
 
 from ..errors import RequestError, excerpt
 from ..flow import Flow
-from .body import Fields, parse_body, parse_pairs, repeated
+from .body import Fields, body_content, by_name, parse_body, parse_pairs, repeated
 from .request import Request
 
 EVERY_HEADER = "*"
 # Clients add these to the paid retry, so no price may depend on them.
 _RETRY_HEADERS = frozenset({"payment-signature", "x-payment", "access-control-expose-headers"})
 T = TypeVar("T")
+BodyRead: TypeAlias = Literal["", "content", "bytes"]
 
 
 class BodyNeeded(BaseException):
@@ -22,7 +23,7 @@ class RequestReader:
     """A request, with a note of what has been read from it: that is what a quote must cover."""
 
     headers_read: frozenset[str] = frozenset()
-    body_read = False
+    body_read: BodyRead = ""
     _query: Fields | None = None
     _body: tuple[object] | None = None  # in a tuple, since a JSON body may be null
 
@@ -31,13 +32,16 @@ class RequestReader:
         self.faults: list[RequestError] = []
 
     def forget(self) -> None:
-        self.headers_read, self.body_read, self._body = frozenset(), False, None
+        self.headers_read, self.body_read, self._body = frozenset(), "", None
         self.faults.clear()
 
     def header(self, name: str) -> str | None:
         if name in _RETRY_HEADERS:
             return None
         self.headers_read |= {name}
+        return self._only_value(name)
+
+    def _only_value(self, name: str) -> str | None:
         values = self.request.header_values(name)
         if len(set(values)) > 1:
             self.faults.append(repeated("header", name))
@@ -63,10 +67,14 @@ class RequestReader:
                 yield self.request
 
     def raw_body(self) -> bytes:
+        raw = self._fetched()
+        self.body_read = "bytes"
+        return raw
+
+    def _fetched(self) -> bytes:
         request = self.request
         if request.raw_body is None:
             raise BodyNeeded
-        self.body_read = True
         if len(request.raw_body) > request.max_body or request.declares_too_much():
             fault = RequestError(
                 413, "body_too_large", f"The body is over the limit of {request.max_body:,} bytes."
@@ -83,8 +91,8 @@ class RequestReader:
     def body(self) -> object:
         if self._body is None:
             request = self.request
-            raw = self.raw_body()
-            content_type = self.header("content-type") or ""
+            raw, content_type = self._fetched(), self._only_value("content-type") or ""
+            self.body_read = self.body_read or "content"
             if request.form is not None:
                 self._body = (Fields(request.form, "field", self.faults),)
             else:
@@ -92,6 +100,13 @@ class RequestReader:
                     self._noting(parse_body, raw, content_type, request.strict_body, self.faults),
                 )
         return self._body[0]
+
+    def body_content(self) -> object:
+        """Read afresh, since a price function may have changed what `body` gave it."""
+        request, raw = self.request, self._fetched()
+        if request.form is not None:
+            return by_name(request.form)
+        return body_content(raw, self._only_value("content-type") or "", request.strict_body)
 
     def is_empty(self) -> Flow[bool]:
         """Whether it has no query, and no body but `{}`."""
