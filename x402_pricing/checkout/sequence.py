@@ -28,6 +28,7 @@ from .outcomes import PAYMENT_NEEDED, Challenge, Credentials, Declined, Rejectio
 from .quotes import issue_quote, read_quote
 from .route import Route
 from .sale import Sale
+from .unquoted import offer_paid_for
 from .verifying import verify_payment
 
 Outcome: TypeAlias = Challenge | Rejection | Sale
@@ -158,17 +159,24 @@ class Checkout:
         return Challenge(accepts, offer.amount, quote, why.reason, message)
 
     def _take_payment(self, authorization: Authorization) -> Flow[Outcome]:
-        """At the price of its quote if that holds, and otherwise at today's."""
+        """At the price of its quote if that holds, and otherwise at today's. With no quote, at a recent one."""
         self._context.paying = True
         due: Offer | Sale | None = None
         try:
             quoted = yield from self._buy_as_quoted(authorization)
             if not isinstance(quoted, Declined):
                 return quoted
+            accepted = authorization.payload.accepted
+            has_lost_its_quote = not self._route.fixed and accepted.extra.get(QUOTE_KEY) is None
+            if has_lost_its_quote:
+                self._context.answers = {}
             due = yield from self._due_now()
             if isinstance(due, Sale):
                 return due
-            return (yield from self._buy(authorization, due, None, wrong_amount=quoted))
+            offer = due
+            if has_lost_its_quote:
+                offer = yield from offer_paid_for(self._route, self._context, due, accepted)
+            return (yield from self._buy(authorization, offer, None, wrong_amount=quoted))
         except AlreadyClaimed as claimed:
             why = _decline_copy(claimed)
         except Declined as declined:

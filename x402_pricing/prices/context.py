@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from decimal import Decimal
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from ..flow import Flow
 from ..rates.layers import Cards
@@ -11,6 +11,8 @@ from ..values.durations import Duration
 from ..web.reader import RequestReader
 from .engine_registry import Engine, Engines
 from .offer import Offer
+
+T = TypeVar("T")
 
 
 class OperatorRecords(Protocol):
@@ -46,6 +48,13 @@ class RouteInputs(NamedTuple):
     upstream_path: str | None
 
 
+class Replay(NamedTuple):
+    """Stands in for the present, to find what a request would have been quoted a moment ago."""
+
+    moment: float  # for schedules
+    multiplier: Callable[[Engine], float]
+
+
 class PriceContext:
     """One request while it is being priced."""
 
@@ -53,6 +62,9 @@ class PriceContext:
     paying = False  # the request carries a payment
     dry_run = False  # nothing is sold, and no surge price moves
     function_calls = 0
+    replay: Replay | None = None
+    # What the seller's functions have answered, if it is kept: a replay must not ask them again.
+    answers: dict[object, Any] | None = None
 
     def __init__(self, reader: RequestReader, route: RouteInputs, shared: SharedInputs) -> None:
         self.reader = reader
@@ -62,8 +74,20 @@ class PriceContext:
     def now(self) -> float:
         return self.shared.clock()
 
+    def once(self, asker: object, asking: Flow[T]) -> Flow[T]:
+        """What `asking` gives, unless `asker` has an answer already."""
+        if self.answers is None:
+            return asking
+        return _remembered(self.answers, asker, asking)
+
     def is_probe(self) -> Flow[bool]:
         """Whether this is a directory asking what the route costs: an empty request with no payment."""
         if self.paying:
             return False
         return (yield from self.reader.is_empty())
+
+
+def _remembered(answers: dict[object, T], asker: object, asking: Flow[T]) -> Flow[T]:
+    if asker not in answers:
+        answers[asker] = yield from asking
+    return answers[asker]

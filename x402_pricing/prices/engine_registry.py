@@ -7,14 +7,18 @@ from typing import NamedTuple
 
 from ..errors import ConfigError, excerpt
 from .engine import DEFAULT_CURVE, Curve, Demand
+from .recent import RecentMultipliers
 
 MAX_ENGINES = 5000
 
 
 class Engine:
-    def __init__(self, name: str, demand: Demand, per_client: int | None, base: Decimal) -> None:
+    def __init__(
+        self, name: str, demand: Demand, per_client: int | None, base: Decimal, quote_ttl: float
+    ) -> None:
         self.name = name
         self.demand = demand
+        self.recent = RecentMultipliers(quote_ttl)
         self.per_client = per_client
         # Of the route that was priced last, if several share the engine.
         self.base_at: Callable[[float], Decimal | None] = lambda now: None
@@ -38,8 +42,10 @@ class EngineSpec(NamedTuple):
 
 
 class Engines:
-    def __init__(self, clock: Callable[[], float], per_client: int | None) -> None:
-        self._clock, self._per_client = clock, per_client
+    def __init__(
+        self, clock: Callable[[], float], per_client: int | None, quote_ttl: float
+    ) -> None:
+        self.clock, self._per_client, self._quote_ttl = clock, per_client, quote_ttl
         self._lock = threading.Lock()
         self.by_name: dict[str, Engine] = {}
 
@@ -58,7 +64,7 @@ class Engines:
                     raise ConfigError(
                         f"the surge engine {excerpt(name)} has two sets of settings; give them once"
                     )
-                engine.demand = Demand(spec.curve, self._clock)
+                engine.demand = Demand(spec.curve, self.clock)
             if spec.per_client is not None:
                 engine.per_client = spec.per_client
             return engine
@@ -68,11 +74,13 @@ class Engines:
             raise ConfigError(
                 f"there are over {MAX_ENGINES} surge engines; do not name them after requests"
             )
-        engine = Engine(name, Demand(spec.curve, self._clock), self._per_client, spec.least_base)
+        engine = Engine(
+            name, Demand(spec.curve, self.clock), self._per_client, spec.least_base, self._quote_ttl
+        )
         engine.base_at = spec.base_at
         self.by_name[name] = engine
         return engine
 
     def status(self, most: int | None = None) -> dict[str, dict[str, object]]:
         engines = list(self.by_name.values())[:most]
-        return {engine.name: engine.status(self._clock()) for engine in engines}
+        return {engine.name: engine.status(self.clock()) for engine in engines}

@@ -29,13 +29,7 @@ class Function(Price):
         self._bounds = parse_bounds(min, max)
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
-        context.function_calls += 1
-        if context.function_calls > MAX_FUNCTION_DEPTH:
-            raise ConfigError(
-                f"price functions were called {MAX_FUNCTION_DEPTH} times for one request"
-            )
-        answer = yield from self._function.call(context.reader)
-        price = as_price(answer)
+        price = yield from context.once(self, self._ask(context))
         if type(price) is Fixed:  # the usual answer; a flow for it shows in the benchmark
             offer = price.offer
         else:
@@ -46,6 +40,14 @@ class Function(Price):
                 f"{self._step} gave {format_money(offer.amount)}, outside its declared min and max"
             )
         return offer.after(self._step)
+
+    def _ask(self, context: PriceContext) -> Flow[Price]:
+        context.function_calls += 1
+        if context.function_calls > MAX_FUNCTION_DEPTH:
+            raise ConfigError(
+                f"price functions were called {MAX_FUNCTION_DEPTH} times for one request"
+            )
+        return as_price((yield from self._function.call(context.reader)))
 
     def describe(self) -> str:
         return self._step

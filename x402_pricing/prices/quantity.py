@@ -32,7 +32,7 @@ class Quantity:
 
     def read(self, context: PriceContext) -> Flow[Decimal | None]:
         """The quantity, or None for a directory's bare probe."""
-        value = yield from self._find(context.reader)
+        value = yield from context.once(self, self._find(context.reader))
         if value is None:
             is_probe = yield from context.is_probe()
             if is_probe:

@@ -28,7 +28,7 @@ class Schedule(Choice):
         self.windows = windows
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
-        now = context.now()
+        now = context.replay.moment if context.replay else context.now()
         for hours, price in self.windows:
             if hours.include(now):
                 offer = yield from price.resolve(context)

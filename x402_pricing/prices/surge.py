@@ -32,8 +32,13 @@ class Surge(Price):
         engine = context.route.engines.get(self)
         if engine is None:  # a function returned this price
             engine = self.engine_in(context.shared.engines, context.route.name)
+        if context.replay:
+            multiplier = context.replay.multiplier(engine)
+            return offer.scaled(clean(multiplier), f"surge x{multiplier:.4g}", engine.name)
         engine.base_at, engine.last_base = self.base.amount_at, offer.amount
         multiplier = engine.demand.multiplier(move=not context.dry_run)
+        if not context.dry_run:
+            engine.recent.note(multiplier, context.now())
         step = f"surge x{multiplier:.4g} at demand {engine.demand.seen}"
         return offer.scaled(clean(multiplier), step, engine.name)
 

@@ -8,6 +8,7 @@ from ..errors import ConfigError, StoreError, log
 from ..ledger.old_entries import tag_more
 from .connection import StoreConnection
 from .demand import forget_unshared_demand, share_demand
+from .recent_quotes import forget_unshared_quotes, share_recent_quotes
 from .reconciling import BackgroundReconciler
 from .route_table import RouteTable
 from .stats import Stats
@@ -45,6 +46,7 @@ class Chores:
         chores: list[Callable[[], object]] = [
             services.records.refresh,
             lambda: share_demand(services.price_inputs.engines, store),
+            lambda: share_recent_quotes(services.price_inputs.engines, store),
             lambda: services.late_writes.flush(store),
             lambda: self._stats.flush(store, self._routes.every()),
             lambda: services.under_way.vouch(store),
@@ -81,6 +83,7 @@ class Chores:
         if self._reconciling:
             self._reconciling.reset()
         forget_unshared_demand(self._services.price_inputs.engines)
+        forget_unshared_quotes(self._services.price_inputs.engines)
         self._stats.take(self._routes.every())
 
 

@@ -54,7 +54,7 @@ class Shop:
             self.store = open_store(store_to_open(root.store))
         self.connection = StoreConnection(self.store, root.secret, root.quote_ttl, clock)
         self.records = Records(self.store, clock, settings.overrides)
-        self.engines = Engines(clock, root.per_client)
+        self.engines = Engines(clock, root.per_client, root.quote_ttl)
         stats = Stats(clock)
         facilitator = Facilitator(settings.facilitator, stats.observe)
         self.services = Services(
