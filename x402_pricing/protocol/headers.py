@@ -48,14 +48,14 @@ def challenge_reply(
 ) -> Reply:
     """The 402. Its body repeats the header, after two fields for people."""
     document, price = accepts.payment_required(url, dollars, quote, error)
-    header = binascii.b2a_base64(document.encode(), newline=False).decode()
+    header = binascii.b2a_base64(document.encode("utf-8", "replace"), newline=False).decode()
     if why:
         message = json.dumps(f"{why} {_HOW_TO_PAY}")
     else:
         message = f'"This costs {"up to " if accepts.metered else ""}{price}. {_HOW_TO_PAY}"'
     body = f'{{"message":{message},\n"price":"{price}",\n{document[1:]}\n'
     status = 412 if error == ALLOWANCE_REQUIRED else 402
-    return reply(status, body.encode(), ((PAYMENT_REQUIRED, header),))
+    return reply(status, body.encode("utf-8", "replace"), ((PAYMENT_REQUIRED, header),))
 
 
 def receipt_headers(receipt: Receipt | None) -> Headers:

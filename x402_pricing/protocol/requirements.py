@@ -7,7 +7,7 @@ benchmark's 402 rows rest on this: building the SDK's models would take most of 
 import json
 from collections.abc import Sequence
 from decimal import Decimal
-from json.encoder import encode_basestring_ascii as as_json
+from json.encoder import encode_basestring as as_json
 from typing import Any
 
 from x402.schemas import PaymentRequired, PaymentRequirements
@@ -18,8 +18,8 @@ from .networks import is_evm
 
 QUOTE_KEY = "quote"
 _SIGNER_KEYS = ("feePayer", "facilitatorAddress")
-# ASCII only, which every client's base64 decoder takes.
-_ascii_json = json.JSONEncoder(separators=(",", ":")).encode
+# No \u escapes: a client that uses `atob` and `btoa` can echo UTF-8 bytes, and not what those stand for.
+_compact_json = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False).encode
 
 
 class PaymentOption:
@@ -38,11 +38,11 @@ class PaymentOption:
         self.extra: dict[str, object] = wire["extra"]
         template = PaymentRequirements.model_validate(wire)
         self._fields, self.identity = vars(template), _identity(template)
-        head = _ascii_json(
+        head = _compact_json(
             {key: value for key, value in wire.items() if key not in ("amount", "extra")}
         )
         self._head = head[:-1] + ',"amount":"'
-        self._open_extra = '","extra":' + _ascii_json(wire["extra"])[:-1]
+        self._open_extra = '","extra":' + _compact_json(wire["extra"])[:-1]
         self._before_quote = f'{"," if wire["extra"] else ""}"{QUOTE_KEY}":"'
 
     def as_json(self, units: int, quote: str | None) -> str:
@@ -77,10 +77,10 @@ class Accepts:
         self.metered = options[0].scheme == "upto"
         self.declared = PaymentRequired(accepts=[], extensions=extensions or None)
         self._resource = "".join(
-            f",{as_json(key)}:{_ascii_json(value)}" for key, value in resource.beside_url().items()
+            f",{as_json(key)}:{_compact_json(value)}" for key, value in resource.beside_url().items()
         )
         self._url = resource.url
-        self._extensions = f',"extensions":{_ascii_json(extensions)}' if extensions else ""
+        self._extensions = f',"extensions":{_compact_json(extensions)}' if extensions else ""
         # The last price, in each option's units and as text, so that a steady one is rounded only once.
         self._last: tuple[Decimal | None, list[int], str] = (None, [], "")
 
