@@ -1,7 +1,7 @@
 """The errors that cross module borders."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from decimal import Decimal
 
@@ -28,10 +28,20 @@ class RequestError(Exception):
     """A request that is turned away with an HTTP error other than a 402."""
 
     def __init__(
-        self, status: int, code: str, message: str, retry_after: int | None = None
+        self,
+        status: int,
+        code: str,
+        message: str,
+        retry_after: int | None = None,
+        details: Mapping[str, str] | None = None,
     ) -> None:
+        """`details` are more fields for the answer."""
         super().__init__(message)
+        self.details = details or {}
         self.status, self.code, self.message, self.retry_after = status, code, message, retry_after
+
+    def as_json(self) -> dict[str, str]:
+        return {"error": self.code, "message": self.message, **self.details}
 
 
 class Unpriceable(RequestError):

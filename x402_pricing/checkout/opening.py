@@ -20,7 +20,7 @@ from ..billing.overlaps import square_overlaps
 from ..billing.passes import Pass, share_with_buyer
 from ..errors import CommitUnknown, RequestError, StoreError
 from ..flow import Flow, Sleep
-from ..ledger.claims import check_unclaimed, claims_for, is_quote_claimed
+from ..ledger.claims import check_identifier, check_unclaimed, claims_for, is_quote_claimed
 from ..ledger.entries import Entry, OpenPayment, Signed, new_id
 from ..ledger.live import LiveEntry
 from ..ledger.refusals import check_refusals
@@ -61,9 +61,11 @@ def open_with_payment(
         passes = passes_for(route, offer, found)
     now = services.clock()
     payment_id = new_id(now)
-    claims = claims_for(authorization, quote_id, services.quote_ttl)
+    claims = claims_for(authorization, quote_id, services.quote_ttl, verified.identifier)
 
     def claim(txn: Transaction) -> _Opened:
+        if verified.identifier:
+            check_identifier(txn, verified.identifier)
         check_unclaimed(txn, authorization)
         refusals = check_refusals(txn, verified.payer)
         if quote_id and is_quote_claimed(txn, quote_id):

@@ -40,7 +40,6 @@ class Rejection(NamedTuple):
 
     error: RequestError
     receipt: Receipt | None = None
-    unsettled_payment: str | None = None  # its id, if the error is that it did not settle
 
 
 class Declined(Exception):

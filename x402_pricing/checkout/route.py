@@ -1,9 +1,10 @@
 """A route that is on sale: its price, bound to engines, wallets and the facilitator."""
 
+from collections.abc import Iterator
 from hashlib import sha256
 from typing import Any, NamedTuple
 
-from ..errors import log
+from ..errors import excerpt, log
 from ..flow import Flow
 from ..prices.base import Price
 from ..prices.binding import bind_price
@@ -12,7 +13,7 @@ from ..prices.fixed import Fixed
 from ..prices.listings import list_passes
 from ..prices.offer import Offer
 from ..protocol.descriptions import MAX_DESCRIPTION, Resource, shortened
-from ..protocol.extensions import BazaarListing, Extensions
+from ..protocol.extensions import HONOURED, BazaarListing, Extensions
 from ..protocol.networks import Payee
 from ..protocol.requirements import Accepts
 from ..protocol.route_accepts import RouteAccepts
@@ -71,13 +72,8 @@ class Route:
         self.fixed = self.lift(self.price.offer) if type(self.price) is Fixed else None
         self.free = self.fixed is not None and not self.fixed.amount
 
-        description = definition.resource.description
-        if description and shortened(description) != description:
-            log.warning(
-                "%s: its description is cut to %d characters for payments, which is all that CDP takes",
-                self.name,
-                MAX_DESCRIPTION,
-            )
+        for warning in _unmet_promises(definition):
+            log.warning("%s: %s", self.name, warning)
         self.accepts: RouteAccepts = RouteAccepts(
             services.facilitator,
             self.name,
@@ -116,3 +112,15 @@ class Route:
             return offer
         step = f"lifted to the min_charge of {format_money(least)}"
         return offer._replace(amount=least, steps=(*offer.steps, step))
+
+
+def _unmet_promises(definition: RouteDefinition) -> Iterator[str]:
+    description = definition.resource.description
+    if description and shortened(description) != description:
+        yield f"its description is cut to {MAX_DESCRIPTION} characters for payments, which is all that CDP takes"
+    for name in definition.extensions:
+        if name not in HONOURED:
+            yield (
+                f"it declares the extension {excerpt(name)}, and nothing here acts on it; "
+                "remove it, unless your handler or your facilitator does"
+            )

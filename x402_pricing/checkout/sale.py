@@ -222,7 +222,9 @@ class Sale:
         settlement.report(entry.id, live.entry.state)
         yield from live.write()
         receipt = Receipt(entry.id, None if verdict.may_have_moved else described)
-        return Rejection(settlement.error(), receipt, entry.id)
+        error = settlement.error()
+        error.details = {"paymentId": entry.id}
+        return Rejection(error, receipt)
 
     def _hand_over_pass(self) -> None:
         if self._held_pass:

@@ -7,6 +7,7 @@ It takes a request and the buyer's credentials, and gives an outcome. How those 
 business of an edge.
 """
 
+from contextlib import suppress
 from functools import partial
 from typing import TypeAlias
 
@@ -14,10 +15,11 @@ from ..billing.accounts import Reservation
 from ..billing.holds import PayNow, Stale
 from ..errors import RequestError, StoreError, log, price_failed, store_down
 from ..flow import Flow
-from ..ledger.claims import AlreadyClaimed, check_unclaimed
+from ..ledger.claims import AlreadyClaimed, check_unclaimed, identifier_key
 from ..payment import Payment
 from ..prices.managed import NoPriceYet
 from ..prices.offer import Offer, PassPolicy
+from ..protocol.identifiers import identifier_in
 from ..protocol.payments import Authorization
 from ..protocol.requirements import QUOTE_KEY
 from ..values.durations import Duration
@@ -259,10 +261,14 @@ class Checkout:
 
     def _unless_a_copy(self, authorization: Authorization, why: Declined) -> Flow[Declined]:
         """A challenge makes a client pay again, so it must not answer a copy of a payment that may go through."""
+        payer, declared = authorization.payer, self._route.definition.extensions
+        identifier = None
+        with suppress(RequestError):  # a payment that needs one has been told so
+            identifier = identifier_in(authorization.payload.extensions, declared)
+        claim = identifier_key(payer, identifier) if payer and identifier else None
+        check = partial(check_unclaimed, authorization=authorization, identifier=claim)
         try:
-            yield self._services.transaction(
-                partial(check_unclaimed, authorization=authorization), False
-            )
+            yield self._services.transaction(check, False)
         except AlreadyClaimed as claimed:
             return _decline_copy(claimed)
         return why

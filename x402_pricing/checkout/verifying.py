@@ -7,8 +7,10 @@ from x402.schemas import PaymentRequirements
 
 from ..errors import RequestError
 from ..flow import Flow
+from ..ledger.claims import identifier_key
 from ..ledger.under_way import Place
 from ..prices.offer import Offer
+from ..protocol.identifiers import identifier_in
 from ..protocol.payments import Authorization
 from ..protocol.reasons import reason_code
 from ..protocol.requirements import Accepts, PaymentOption
@@ -25,6 +27,7 @@ class VerifiedPayment(NamedTuple):
     units: int  # what it is for; if it is metered, the most
     verified_at: float
     place: Place
+    identifier: str | None  # the claim on the id that its payer gave it
 
     @property
     def short_lived(self) -> bool:
@@ -42,6 +45,7 @@ def verify_payment(
 ) -> Flow[VerifiedPayment]:
     """Raises `Declined`. `wrong_amount` says why, should the payment not be for the offer's amount."""
     payload, facilitator = authorization.payload, route.services.facilitator
+    identifier = identifier_in(payload.extensions, accepts.extensions)
     option = accepts.chosen_by(payload.accepted)
     if option is None:
         raise Declined(
@@ -79,4 +83,5 @@ def verify_payment(
             2,
         )
     facilitator.lockout.admit()
-    return VerifiedPayment(authorization, option, requirements, payer, units, now, place)
+    claim = identifier and identifier_key(payer, identifier)
+    return VerifiedPayment(authorization, option, requirements, payer, units, now, place, claim)

@@ -1,14 +1,17 @@
-"""Claims: an authorization, and a quote, each buy once. These run inside a transaction."""
+"""Claims: an authorization, a quote and a payer's identifier each buy once. These run inside a transaction."""
 
 import time
 from collections.abc import Mapping
+from hashlib import blake2b
 
+from ..errors import RequestError
 from ..protocol.payments import Authorization
 from ..store.base import Transaction
 from .entries import UNDER_WAY
 from .stored import load_state
 
 _SLACK = 600  # seconds by which a claim outlives what it is on, for clocks that disagree
+_IDENTIFIER_LASTS = 30 * 86_400
 
 
 class AlreadyClaimed(Exception):
@@ -19,19 +22,41 @@ class AlreadyClaimed(Exception):
 
 
 def claims_for(
-    authorization: Authorization, quote_id: str | None, quote_ttl: float
+    authorization: Authorization, quote_id: str | None, quote_ttl: float, identifier: str | None
 ) -> dict[str, float]:
-    """The keys that a payment claims, and when each expires."""
+    """The keys that a payment claims, and when each expires. `identifier` is an `identifier_key`."""
     claims = {authorization.claim: authorization.expires + _SLACK}
     if quote_id:
         claims[_quote_key(quote_id)] = time.time() + quote_ttl + _SLACK
+    if identifier:
+        claims[identifier] = time.time() + _IDENTIFIER_LASTS
     return claims
 
 
-def check_unclaimed(txn: Transaction, authorization: Authorization) -> None:
+def identifier_key(payer: str, identifier: str) -> str:
+    return "identifier:" + blake2b(f"{payer} {identifier}".encode(), digest_size=16).hexdigest()
+
+
+def check_unclaimed(
+    txn: Transaction, authorization: Authorization, identifier: str | None = None
+) -> None:
+    """With `identifier`, a copy of the payment that claimed it is answered as its repeats are."""
     payment_id = txn.get(authorization.claim)
-    if payment_id:
-        raise AlreadyClaimed(load_state(txn, payment_id) in UNDER_WAY)
+    if not payment_id:
+        return
+    if identifier and txn.get(identifier) == payment_id:
+        check_identifier(txn, identifier)
+    raise AlreadyClaimed(load_state(txn, payment_id) in UNDER_WAY)
+
+
+def check_identifier(txn: Transaction, identifier: str) -> None:
+    """Raises a 409 that names the earlier payment, so the payer must have been proven."""
+    payment_id = txn.get(identifier)
+    state = (load_state(txn, payment_id) or "unknown") if payment_id else None
+    if state and state not in ("released", "refused"):
+        message = "A payment with this id has been made already; nothing was charged for this one."
+        details = {"paymentId": payment_id, "state": state}
+        raise RequestError(409, "payment_identifier_used", message, details=details)
 
 
 def is_quote_claimed(txn: Transaction, quote_id: str) -> bool:

@@ -7,7 +7,13 @@ from typing import Any, NamedTuple
 
 from ..documents.validation import plain_data
 from ..web.patterns import ANY_METHOD
+from .identifiers import PAYMENT_IDENTIFIER
 
+# The first two by us, and the rest by the facilitator.
+HONOURED = (
+    *("bazaar", PAYMENT_IDENTIFIER),
+    *("builder-code", "eip2612GasSponsoring", "erc20ApprovalGasSponsoring"),
+)
 _EXAMPLES = {"boolean": True, "null": None}
 
 

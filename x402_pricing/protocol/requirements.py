@@ -75,9 +75,11 @@ class Accepts:
         self._by_identity = {option.identity: option for option in reversed(options)}
         self.upfront = "paymentFlow" in options[0].extra
         self.metered = options[0].scheme == "upto"
+        self.extensions = extensions
         self.declared = PaymentRequired(accepts=[], extensions=extensions or None)
         self._resource = "".join(
-            f",{as_json(key)}:{_compact_json(value)}" for key, value in resource.beside_url().items()
+            f",{as_json(key)}:{_compact_json(value)}"
+            for key, value in resource.beside_url().items()
         )
         self._url = resource.url
         self._extensions = f',"extensions":{_compact_json(extensions)}' if extensions else ""

@@ -173,8 +173,7 @@ class Delivery:
 
 
 def rejection_reply(rejection: Rejection) -> Reply:
-    more_fields = {"paymentId": rejection.unsettled_payment} if rejection.unsettled_payment else {}
-    refusal = error_reply(rejection.error, **more_fields)
+    refusal = error_reply(rejection.error)
     refusal.headers.extend(receipt_headers(rejection.receipt))
     return refusal
 

@@ -40,9 +40,7 @@ def json_reply(status: int, content: object, extra: Iterable[tuple[str, str]] = 
     return reply(status, json.dumps(content, default=float).encode() + b"\n", extra)
 
 
-def error_reply(error: RequestError, **more_fields: str) -> Reply:
+def error_reply(error: RequestError) -> Reply:
     extra = [("retry-after", str(error.retry_after))] if error.retry_after else []
     extra += [("www-authenticate", "Bearer")] if error.status == 401 else []
-    return json_reply(
-        error.status, {"error": error.code, "message": error.message, **more_fields}, extra
-    )
+    return json_reply(error.status, error.as_json(), extra)
