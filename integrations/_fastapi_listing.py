@@ -1,12 +1,11 @@
 """Showing a FastAPI app's priced routes in its OpenAPI document and in discovery."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from fastapi import FastAPI
 
 from x402_pricing.errors import RequestError
-from x402_pricing.shop.for_web import Route, Shop, annotate
+from x402_pricing.shop.for_web import Route, Shop, annotate, shapes_in
 
 from ._fastapi_routes import bind, closest
 from ._operations import operations
@@ -59,41 +58,10 @@ def _attach_one(shop: Shop, prefix: str, app: FastAPI) -> None:
 
     def discover() -> None:
         for path, method, route in _priced_operations(shop, prefix, app):
-            if route.definition.bazaar and not route.accepts.knows_input:
+            if route.bazaar and route.bazaar.shapes is None:
                 document = generate()
-                route.accepts.describe_input(
-                    _input_schema(document, document["paths"].get(path, {}).get(method.lower(), {}))
-                )
+                operation = document["paths"].get(path, {}).get(method.lower(), {})
+                route.bazaar.describe(shapes_in(document, operation))
 
     app.openapi = openapi  # type: ignore[method-assign]
     shop.routes.discoverers.append(discover)
-
-
-def _input_schema(document: dict[str, Any], operation: dict[str, Any]) -> dict[str, Any]:
-    body = (
-        operation.get("requestBody", {})
-        .get("content", {})
-        .get("application/json", {})
-        .get("schema")
-    )
-    query = [
-        parameter for parameter in operation.get("parameters", ()) if parameter["in"] == "query"
-    ]
-    schema = body or {
-        "type": "object",
-        "properties": {parameter["name"]: parameter["schema"] for parameter in query},
-        "required": [parameter["name"] for parameter in query if parameter.get("required")],
-    }
-
-    def inline(node: Any, within: tuple[str, ...]) -> Any:
-        if isinstance(node, list):
-            return [inline(item, within) for item in node]
-        if not isinstance(node, dict):
-            return node
-        reference = node.get("$ref")
-        if isinstance(reference, str):
-            target = document["components"]["schemas"][reference.rpartition("/")[2]]
-            return {} if reference in within else inline(target, (*within, reference))
-        return {key: inline(value, within) for key, value in node.items()}
-
-    return dict(inline(schema, ()))

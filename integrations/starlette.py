@@ -149,6 +149,7 @@ class PricingMiddleware:
     def _review(self, root: str) -> None:
         """At the first request, when the app has all its routes and its prefix is known."""
         self._audit.report(root)
+        self._shop.routes.discover()  # a server need not have sent a lifespan event
         self._index = self._shop.index_beside(self._audit.app_routes)
         self._cors = cors_for_asgi(self.app)
         watch_routes(self.app)

@@ -27,6 +27,7 @@ from ..ledger.refusals import check_refusals
 from ..ledger.writes import write_pending
 from ..prices.context import PriceContext
 from ..prices.offer import Offer
+from ..protocol.bazaar import BAZAAR
 from ..protocol.requirements import QUOTE_KEY
 from ..store.base import Transaction
 from ..values.durations import iso_time
@@ -186,9 +187,11 @@ def _in_dollars(units: int, decimals: int) -> Decimal:
 def _signed(verified: VerifiedPayment) -> Signed:
     authorization, option = verified.authorization, verified.option
     extra = {key: value for key, value in verified.requirements.extra.items() if key != QUOTE_KEY}
+    # Bazaar's is long, and lists nothing without the resource, which is not kept.
+    extensions = (authorization.payload.extensions or {}).items()
     return Signed(
         payload=authorization.payload.payload,
-        extensions=authorization.payload.extensions,
+        extensions={name: given for name, given in extensions if name != BAZAAR},
         expires=authorization.expires,
         extra=extra,
         timeout=option.timeout,

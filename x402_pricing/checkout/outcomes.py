@@ -12,8 +12,6 @@ from ..protocol.payments import Authorization
 from ..protocol.receipts import Receipt
 from ..protocol.requirements import Accepts
 
-PAYMENT_NEEDED = "Payment required"
-
 
 class Credentials(NamedTuple):
     """What a buyer presents."""

@@ -12,11 +12,13 @@ from ..prices.context import PriceContext
 from ..prices.fixed import Fixed
 from ..prices.listings import list_passes
 from ..prices.offer import Offer
+from ..protocol.bazaar import BAZAAR, Declaration
 from ..protocol.descriptions import MAX_DESCRIPTION, Resource, shortened
-from ..protocol.extensions import HONOURED, BazaarListing, Extensions
+from ..protocol.extensions import HONOURED
 from ..protocol.networks import Payee
 from ..protocol.requirements import Accepts
 from ..protocol.route_accepts import RouteAccepts
+from ..protocol.shapes import Described
 from ..values.money import format_money
 from ..web.reader import RequestReader
 from ..web.request import Request
@@ -35,7 +37,7 @@ class RouteDefinition(NamedTuple):
     upfront: bool
     resource: Resource
     extensions: dict[str, Any]
-    bazaar: BazaarListing | None
+    bazaar: Described | None
     provider_key: str | None
     upstream_path: str | None
 
@@ -74,6 +76,8 @@ class Route:
 
         for warning in _unmet_promises(definition):
             log.warning("%s: %s", self.name, warning)
+        given = definition.bazaar or definition.extensions.get(BAZAAR)
+        self.bazaar = Declaration(given, definition.method, definition.template) if given else None
         self.accepts: RouteAccepts = RouteAccepts(
             services.facilitator,
             self.name,
@@ -81,9 +85,8 @@ class Route:
             definition.timeout,
             definition.upfront,
             definition.resource,
-            Extensions(
-                definition.extensions, definition.bazaar, definition.method, definition.template
-            ),
+            definition.extensions,
+            self.bazaar,
         )
         self._accepts_for_bills = tab_route.accepts if tab_route else self.accepts
 

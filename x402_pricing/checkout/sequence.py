@@ -21,12 +21,12 @@ from ..prices.managed import NoPriceYet
 from ..prices.offer import Offer, PassPolicy
 from ..protocol.identifiers import identifier_in
 from ..protocol.payments import Authorization
-from ..protocol.requirements import QUOTE_KEY
+from ..protocol.requirements import PAYMENT_NEEDED, QUOTE_KEY
 from ..values.durations import Duration
 from ..values.money import MAX_DOLLARS, ZERO
 from ..web.request import Request
 from .opening import open_on_credit, open_with_payment
-from .outcomes import PAYMENT_NEEDED, Challenge, Credentials, Declined, Rejection
+from .outcomes import Challenge, Credentials, Declined, Rejection
 from .quotes import issue_quote, read_quote
 from .route import Route
 from .sale import Sale
@@ -228,7 +228,13 @@ class Checkout:
         place = self._services.under_way.enter()
         try:
             verified = yield from verify_payment(
-                route, authorization, offer, accepts, wrong_amount, place
+                route,
+                self._context.reader.request,
+                authorization,
+                offer,
+                accepts,
+                wrong_amount,
+                place,
             )
             sale = yield from open_with_payment(route, self._context, offer, verified, quote_id)
         except BaseException:

@@ -15,6 +15,7 @@ from ..protocol.payments import Authorization
 from ..protocol.reasons import reason_code
 from ..protocol.requirements import Accepts, PaymentOption
 from ..values.money import format_money, to_units
+from ..web.request import Request
 from .outcomes import Declined
 from .route import Route
 
@@ -37,6 +38,7 @@ class VerifiedPayment(NamedTuple):
 
 def verify_payment(
     route: Route,
+    request: Request,
     authorization: Authorization,
     offer: Offer,
     accepts: Accepts,
@@ -70,6 +72,10 @@ def verify_payment(
             )
 
     requirements = option.requirements(units, payload.accepted)
+    if accepts.bazaar or payload.resource is None:
+        url = route.services.proxies.url(request)
+        payload = accepts.with_listing(payload, request, url, offer.amount)
+        authorization = authorization._replace(payload=payload)
     facilitator.lockout.check()
     verdict = yield from facilitator.verify(payload, requirements)
     if not verdict.accepted:

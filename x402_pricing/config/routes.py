@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 
 from ..documents.files import Document
 from ..documents.keys import fold
+from ..documents.validation import plain_data
 from ..errors import ConfigError, Unpriceable, under
 from ..flow import Flow
 from ..prices.access_pass import access_pass
@@ -15,7 +16,7 @@ from ..prices.fallback import WithFallback
 from ..prices.match import Match, Rule, read_rules, when
 from ..prices.offer import Offer
 from ..prices.spelling import as_price, kinds_named
-from ..protocol.extensions import BazaarListing
+from ..protocol.shapes import Described
 from .from_sdk import refuse_sdk_route
 from .schema import Bazaar, PricingBlock, RouteSection
 
@@ -26,7 +27,7 @@ _ROUTE_KEYS = frozenset(map(fold, (*RouteSection.model_fields, *RouteSection.ali
 class RouteSpec(NamedTuple):
     price: Price | None  # None stands for defaults.price
     options: RouteSection
-    bazaar: BazaarListing | None
+    bazaar: Described | None
 
 
 class _UnlistedModel(Price):
@@ -65,6 +66,11 @@ def read_route(given: object, folder: Path | None, default: Price | None = None)
             raise ConfigError("model: time and duration go together; give both or neither")
         if block.model == "time":
             price = access_pass(price or default or Match([], None), block.duration)
+    with under("extensions", "bazaar"):
+        if not isinstance(options.extensions.get("bazaar", {}), dict):
+            raise ConfigError(
+                "this takes the SDK's declaration; or write bazaar: true on the route"
+            )
     with under("bazaar"):
         return RouteSpec(price, options, _read_bazaar(options.bazaar))
 
@@ -119,11 +125,12 @@ def _model_rules(options: RouteSection, folder: Path | None) -> list[Rule]:
     return rules
 
 
-def _read_bazaar(given: object) -> BazaarListing | None:
+def _read_bazaar(given: object) -> Described | None:
     if not given:
         return None
     section = Bazaar.read({} if given is True else given)
-    return BazaarListing(section.input, section.input_schema, section.output)
+    output = plain_data(section.output)
+    return Described(section.input, section.input_schema, output, section.output_schema)
 
 
 def read_inline(price: object, options: Mapping[str, object]) -> RouteSpec:

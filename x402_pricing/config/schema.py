@@ -235,6 +235,7 @@ class Bazaar(Section):
     input: Data | None = None
     input_schema: Data | None = None
     output: object = None
+    output_schema: Data | None = None
 
 
 class Defaults(Section):

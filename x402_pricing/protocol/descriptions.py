@@ -5,6 +5,10 @@ from typing import NamedTuple
 from x402.schemas import PaymentPayload
 
 MAX_DESCRIPTION = 500  # CDP refuses a payment with a longer one
+# Bytes of a 402's header. nginx has 4,096 for all of a response's headers, unless it is told otherwise.
+HEADER_BUDGET = 3500
+MAX_CHALLENGE = HEADER_BUDGET // 4 * 3  # before base64
+MAX_URL = 1000  # a longer one is named without its query
 # Bazaar's limits.
 MAX_LABEL = 32
 MAX_TAGS = 5

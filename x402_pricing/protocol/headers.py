@@ -15,6 +15,7 @@ from ..web.replies import (
     Reply,
     reply,
 )
+from ..web.request import Request
 from .payments import Authorization, InvalidPayment, read_payment
 from .reasons import ALLOWANCE_REQUIRED
 from .receipts import Receipt
@@ -44,10 +45,16 @@ def _decoded(header: str) -> bytes:
 
 
 def challenge_reply(
-    accepts: Accepts, url: str, dollars: Decimal, quote: str | None, error: str, why: str
+    accepts: Accepts,
+    request: Request,
+    url: str,
+    dollars: Decimal,
+    quote: str | None,
+    error: str,
+    why: str,
 ) -> Reply:
     """The 402. Its body repeats the header, after two fields for people."""
-    document, price = accepts.payment_required(url, dollars, quote, error)
+    document, price = accepts.payment_required(request, url, dollars, quote, error)
     header = binascii.b2a_base64(document.encode("utf-8", "replace"), newline=False).decode()
     if why:
         message = json.dumps(f"{why} {_HOW_TO_PAY}")

@@ -10,13 +10,17 @@ from decimal import Decimal
 from json.encoder import encode_basestring as as_json
 from typing import Any
 
-from x402.schemas import PaymentRequired, PaymentRequirements
+from x402.schemas import PaymentPayload, PaymentRequired, PaymentRequirements, ResourceInfo
 
+from ..values.json_codec import decode, encode
 from ..values.money import format_units, to_units
-from .descriptions import Resource
+from ..web.request import Request
+from .bazaar import BAZAAR, Declaration
+from .descriptions import MAX_CHALLENGE, MAX_URL, Resource
 from .networks import is_evm
 
 QUOTE_KEY = "quote"
+PAYMENT_NEEDED = "Payment required"
 _SIGNER_KEYS = ("feePayer", "facilitatorAddress")
 # No \u escapes: a client that uses `atob` and `btoa` can echo UTF-8 bytes, and not what those stand for.
 _compact_json = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False).encode
@@ -69,19 +73,22 @@ class Accepts:
         options: Sequence[PaymentOption],
         resource: Resource,
         extensions: dict[str, object],
+        bazaar: Declaration | None,
     ) -> None:
+        """`extensions` are the same for every request, which `bazaar` is not."""
         self.options = options
         # The first wins.
         self._by_identity = {option.identity: option for option in reversed(options)}
         self.upfront = "paymentFlow" in options[0].extra
         self.metered = options[0].scheme == "upto"
+        self.resource = resource
         self.extensions = extensions
         self.declared = PaymentRequired(accepts=[], extensions=extensions or None)
+        self.bazaar = bazaar
         self._resource = "".join(
             f",{as_json(key)}:{_compact_json(value)}"
             for key, value in resource.beside_url().items()
         )
-        self._url = resource.url
         self._extensions = f',"extensions":{_compact_json(extensions)}' if extensions else ""
         # The last price, in each option's units and as text, so that a steady one is rounded only once.
         self._last: tuple[Decimal | None, list[int], str] = (None, [], "")
@@ -90,7 +97,7 @@ class Accepts:
         return self._by_identity.get(_identity(accepted))
 
     def payment_required(
-        self, url: str, dollars: Decimal, quote: str | None, error: str
+        self, request: Request, url: str, dollars: Decimal, quote: str | None, error: str
     ) -> tuple[str, str]:
         """The protocol's `PaymentRequired` as JSON, and the price in it as people write it."""
         last_dollars, amounts, text = self._last
@@ -103,12 +110,41 @@ class Accepts:
         else:
             priced = zip(self.options, amounts, strict=True)
             accepts = ",".join([option.as_json(units, quote) for option, units in priced])
-        document = (
+        if len(url) > MAX_URL:
+            url = url.partition("?")[0]
+        start = (
             f'{{"x402Version":2,"error":{as_json(error)},'
-            f'"resource":{{"url":{as_json(self._url or url)}{self._resource}}},'
-            f'"accepts":[{accepts}]{self._extensions}}}'
+            f'"resource":{{"url":{as_json(self.resource.url or url)}{self._resource}}},'
+            f'"accepts":[{accepts}]'
         )
-        return document, text
+        if self.bazaar is None:
+            return f"{start}{self._extensions}}}", text
+        return self._with_bazaar(start, self.bazaar, request), text
+
+    def _with_bazaar(self, start: str, bazaar: Declaration, request: Request) -> str:
+        others = f"{self._extensions[:-1]}," if self._extensions else ',"extensions":{'
+        opened = f'{start}{others}"{BAZAAR}":'
+        room = MAX_CHALLENGE - len(opened.encode("utf-8", "replace")) - len("}}")
+        declaration = bazaar.for_request(request, room)
+        if declaration is None:
+            return f"{start}{self._extensions}}}"
+        return f"{opened}{encode(declaration)}}}}}"
+
+    def with_listing(
+        self, payload: PaymentPayload, request: Request, url: str, dollars: Decimal
+    ) -> PaymentPayload:
+        """The facilitator lists what a payment says, which no signature covers. So it is made to say ours."""
+        quote = payload.accepted.extra.get(QUOTE_KEY)
+        # Only its length matters here, and it is the buyer's text.
+        stand_in = "q" * min(len(quote), MAX_CHALLENGE) if isinstance(quote, str) else None
+        document, _ = self.payment_required(request, url, dollars, stand_in, PAYMENT_NEEDED)
+        ours = decode(document.encode("utf-8", "replace"))
+        extensions = dict(payload.extensions or {})
+        extensions.pop(BAZAAR, None)
+        if BAZAAR in ours.get("extensions", {}):
+            extensions[BAZAAR] = ours["extensions"][BAZAAR]
+        resource = ResourceInfo.model_validate(ours["resource"])
+        return payload.model_copy(update={"resource": resource, "extensions": extensions or None})
 
 
 def _identity(requirements: PaymentRequirements) -> tuple[str, ...]:

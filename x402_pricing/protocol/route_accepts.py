@@ -1,16 +1,20 @@
 """One route's payment requirements, built with the facilitator when they are first needed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
-from ..errors import ConfigError
+from ..errors import ConfigError, log
 from ..flow import Flow
-from .descriptions import Resource
-from .extensions import Extensions, gas_sponsoring
+from ..values.json_codec import encode_bytes
+from .bazaar import BAZAAR, Declaration
+from .descriptions import MAX_CHALLENGE, Resource
+from .extensions import gas_sponsoring
 from .facilitator import Facilitator
 from .networks import Payee, fits, is_evm
 from .requirements import Accepts, PaymentOption
 
 _MAX_KEPT = 256  # a price function may name a different wallet every time
+# Bytes that a 402 usually spends on its envelope with the URL, and on each option with its quote.
+_USUAL_ENVELOPE, _USUAL_OPTION = 200, 450
 
 
 class RouteAccepts:
@@ -22,7 +26,8 @@ class RouteAccepts:
         timeout: int,
         upfront: bool,
         resource: Resource,
-        extensions: Extensions,
+        extensions: dict[str, object],
+        bazaar: Declaration | None,
     ) -> None:
         self._facilitator = facilitator
         self._route_name = route_name
@@ -30,7 +35,9 @@ class RouteAccepts:
         self._timeout = timeout
         self._upfront = upfront
         self._resource = resource
-        self._extensions = extensions
+        self._extensions = {name: given for name, given in extensions.items() if name != BAZAAR}
+        self.bazaar = bazaar
+        self._warned: set[str] = set()
         self._built: dict[tuple[bool, str | None], Accepts] = {}
 
     def known(self, metered: bool, pay_to: str | None) -> Accepts | None:
@@ -55,7 +62,8 @@ class RouteAccepts:
             signers = supported.signers_on(payee.asset.network)
             options.append(PaymentOption(wire, payee.asset.decimals, signers))
         sponsoring = gas_sponsoring([option.extra for option in options], supported.extensions)
-        accepts = Accepts(options, self._resource, sponsoring | self._extensions.declare())
+        accepts = Accepts(options, self._resource, sponsoring | self._extensions, self.bazaar)
+        self.report()
         if len(self._built) < _MAX_KEPT:
             self._built[metered, pay_to] = accepts
         return accepts
@@ -74,13 +82,19 @@ class RouteAccepts:
             )
         return payees
 
-    @property
-    def knows_input(self) -> bool:
-        return self._extensions.input_schema is not None
+    def warnings(self) -> Iterator[str]:
+        """What keeps directories from listing the route, or all of it."""
+        if self.bazaar:
+            constant = len(encode_bytes([self._resource.beside_url(), self._extensions]))
+            taken = _USUAL_ENVELOPE + constant + _USUAL_OPTION * len(self._payees)
+            for text in self.bazaar.warnings(MAX_CHALLENGE - taken):
+                yield f"{self._route_name}: {text}"
 
-    def describe_input(self, schema: Mapping[str, object]) -> None:
-        self._extensions.input_schema = schema
-        self._built.clear()
+    def report(self) -> None:
+        for text in self.warnings():
+            if text not in self._warned:
+                self._warned.add(text)
+                log.warning("%s", text)
 
 
 def scheme_for(metered: bool) -> str:

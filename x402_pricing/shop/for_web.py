@@ -10,6 +10,7 @@ from ..config.routes import RouteSpec, read_inline
 from ..flow import drive, drive_async, in_background
 from ..payment import Payment
 from ..prices.spelling import PriceLike
+from ..protocol.shapes import shapes_in
 from ..web.patterns import ANY_METHOD, Pattern
 from ..web.reader import RequestReader
 from ..web.replies import EXPOSED, Headers, Reply, error_reply, json_reply
@@ -46,5 +47,6 @@ __all__ = [
     "json_reply",
     "read_inline",
     "refuse_server",
+    "shapes_in",
     "working_methods",
 ]

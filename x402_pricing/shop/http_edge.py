@@ -1,18 +1,20 @@
 """Where HTTP meets the sequence: credentials come out of headers, and an outcome goes into a reply."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import TypeAlias
 
 from ..billing.records import Records
-from ..checkout.outcomes import PAYMENT_NEEDED, Credentials, Rejection
+from ..checkout.outcomes import Credentials, Rejection
 from ..checkout.route import Route
 from ..checkout.sale import Sale
 from ..checkout.sequence import Checkout, Outcome, constant_challenge
 from ..errors import RequestError, StoreError, log, price_failed, store_down
 from ..flow import Blocking, Flow
+from ..protocol.descriptions import HEADER_BUDGET
 from ..protocol.headers import challenge_reply, read_payment_header, receipt_headers
 from ..protocol.paywall import as_page
+from ..protocol.requirements import PAYMENT_NEEDED
 from ..web.proxies import Proxies
 from ..web.replies import PAYMENT_PASS, Reply, error_reply
 from ..web.request import Request
@@ -63,7 +65,9 @@ class HttpEdge:
                 outcome = outcome._replace(reason="x402 version 2 is needed", message=message)
             url = self._proxies.url(request)
             accepts, amount, quote, reason, message, receipt = outcome
-            challenge = challenge_reply(accepts, url, amount, quote, reason, message)
+            challenge = challenge_reply(accepts, request, url, amount, quote, reason, message)
+            if len(challenge.headers[-1][1]) > HEADER_BUDGET:
+                _warn_of_size(route.name)
             if reason == PAYMENT_NEEDED and self._paywall_page and _wants_a_page(request):
                 challenge = yield Blocking(partial(as_page, challenge))
             if receipt:
@@ -95,6 +99,16 @@ class HttpEdge:
         except RequestError as error:
             return Credentials(error, tokens, keys)
         return Credentials(payment, tokens, keys)
+
+
+@cache  # once for each route
+def _warn_of_size(route_name: str) -> None:
+    log.warning(
+        "%s sent a 402 whose header cannot fit in %d bytes, which a proxy may refuse; "
+        "accept fewer networks, declare fewer extensions, or raise nginx's proxy_buffer_size",
+        route_name,
+        HEADER_BUDGET,
+    )
 
 
 def _keys(request: Request) -> list[str]:

@@ -20,6 +20,9 @@ def route_warnings(
     for pattern, priced in (*routes.configured, *app_routes):
         if priced:
             yield from (f"{priced.name}: {text}" for text in _price_warnings(priced, pattern))
+    routes.discover()
+    for route in routes.on_sale():
+        yield from route.accepts.warnings()
 
 
 def _price_warnings(route: Route, pattern: Pattern) -> Iterator[str]:

@@ -1,0 +1,168 @@
+"""A route's Bazaar declaration: how it describes itself to directories, in each 402 and each settlement."""
+
+import copy
+import re
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+from ..documents.validation import plain_data
+from ..errors import excerpt
+from ..values.json_codec import encode_bytes
+from ..web.patterns import ANY_METHOD
+from ..web.request import Request
+from .examples import example_of
+from .schemas import Schema
+from .shapes import BODY_METHODS, Described, Shapes
+from .trimming import Version, versions_of
+
+BAZAAR = "bazaar"
+_LISTED_METHODS = ("GET", "DELETE", *BODY_METHODS)
+_PLACEHOLDER = re.compile(r"\{(\w+)\}")
+
+
+class _Prepared(NamedTuple):
+    """For one method."""
+
+    versions: list[tuple[int, Version]]  # the valid ones, each with its size, largest first
+    example: dict[str, Any]  # its `info.input`
+    problems: list[str]
+
+
+class Declaration:
+    def __init__(self, given: Described | dict[str, Any], method: str, template: str) -> None:
+        """`given` is what to make one from, or one in the SDK's format."""
+        self._given, self._template = given, template
+        self._main_method = method
+        self._names = _PLACEHOLDER.findall(template)
+        self._prepared: dict[str, _Prepared] = {}
+        self.shapes: Shapes | None = None  # the framework's, once it has been asked
+
+    def describe(self, shapes: Shapes) -> None:
+        self.shapes, self._prepared = shapes, {}
+
+    def example_for(self, method: str) -> dict[str, Any]:
+        """The request that it shows, as the protocol writes it."""
+        return self._for_method(method).example
+
+    def for_request(self, request: Request, room: int) -> dict[str, Any] | None:
+        """The fullest that is at most `room` bytes of JSON, if any is."""
+        place = self._place_of(request) if self._names else None
+        room -= len(encode_bytes(place)) if place else 0
+        for size, (declaration, _) in self._for_method(request.method).versions:
+            if size <= room:
+                return _placed(declaration, *place) if place else declaration
+        return None
+
+    def warnings(self, room: int) -> Iterator[str]:
+        methods = ("POST", "GET") if self._main_method == ANY_METHOD else (self._main_method,)
+        prepared = min(map(self._for_method, methods), key=lambda each: len(each.problems))
+        yield from prepared.problems
+        fitting = [version for size, version in prepared.versions if size <= room]
+        if not prepared.problems and not (fitting and fitting[0].has_schema):
+            yield (
+                f"its Bazaar declaration cannot fit in a 402's header with its input schema, so "
+                f"{'the schema' if fitting else 'it'} is left out; give a shorter bazaar.input_schema"
+            )
+
+    def _place_of(self, request: Request) -> tuple[str, dict[str, str]]:
+        """The route's template under its mount prefix, and the request's path parameters."""
+        given = {name.replace("*", "path"): value for name, value in request.params.items()}
+        values = {name: given.get(name, "") for name in self._names}
+        filled = _PLACEHOLDER.sub(lambda found: values[found[1]], self._template)
+        # The template may have some of the prefix in it already.
+        missing = len(_segments(request.path)) - len(_segments(filled))
+        prefix = "".join(f"/{part}" for part in _segments(request.root)[: max(0, missing)])
+        return prefix + _PLACEHOLDER.sub(r":\1", self._template), values
+
+    def _for_method(self, method: str) -> _Prepared:
+        method = "GET" if method == "HEAD" else method
+        if method not in _LISTED_METHODS:
+            return _Prepared([], {}, [f"Bazaar does not list the method {method}; remove bazaar"])
+        if method not in self._prepared:
+            self._prepared[method] = self._prepare(method)
+        return self._prepared[method]
+
+    def _prepare(self, method: str) -> _Prepared:
+        from x402.extensions.bazaar import bazaar_resource_server_extension
+
+        problems: list[str] = []
+        if isinstance(self._given, Described):
+            shapes = (self.shapes or Shapes()).with_sellers(self._given, method)
+            declaration = _declare(self._given, shapes, method, problems)
+        else:
+            declaration = copy.deepcopy(self._given)
+        adapter = SimpleNamespace(get_path=str)
+        pattern = _PLACEHOLDER.sub(r":\1", self._template) if self._names else None
+        context = SimpleNamespace(method=method, route_pattern=pattern, adapter=adapter)
+        enriched = bazaar_resource_server_extension.enrich_declaration(declaration, context)
+        declaration = plain_data(enriched)
+        if fault := _fault_in(declaration):
+            problems.append(f"directories would refuse its Bazaar declaration: {fault}")
+        valid = (each for each in versions_of(declaration) if not _fault_in(each.declaration))
+        versions = [(len(encode_bytes(each.declaration)), each) for each in valid]
+        return _Prepared(versions, declaration["info"]["input"], problems)
+
+
+def _declare(
+    described: Described, shapes: Shapes, method: str, problems: list[str]
+) -> dict[str, Any]:
+    from x402.extensions.bazaar import OutputConfig, declare_discovery_extension
+
+    has_body = method in BODY_METHODS
+    schema, example = shapes.body if has_body else shapes.query, described.input
+    if example is None:
+        schema, example = _with_example(schema or {}, problems)
+    output = described.output
+    if output is None and shapes.output:
+        made_up = example_of(shapes.output)
+        output = None if made_up.lacking else made_up.value
+    declaration: dict[str, Any] = declare_discovery_extension(
+        input_schema=schema or None,
+        body_type=("form-data" if shapes.is_form else "json") if has_body else None,
+        output=OutputConfig(example={}) if shapes.output else None,
+    )[BAZAAR]
+    # The SDK takes only objects for examples, and no query beside a body.
+    info, schemas = declaration["info"], declaration["schema"]["properties"]
+    if example:
+        info["input"]["body" if has_body else "queryParams"] = example
+    if has_body and shapes.query:
+        query_schema, info["input"]["queryParams"] = _with_example(shapes.query, problems)
+        schemas["input"]["properties"]["queryParams"] = query_schema
+    if shapes.output:
+        schemas["output"]["properties"]["example"] = shapes.output
+        info["output"] = {"type": "json"} | ({} if output is None else {"example": output})
+    return declaration
+
+
+def _with_example(schema: Schema, problems: list[str]) -> tuple[Schema, Any]:
+    """A field with no example is listed as optional, or the route would not be listed at all."""
+    example, lacking = example_of(schema)
+    if lacking:
+        problems.append(
+            f"no Bazaar example could be made for {', '.join(map(excerpt, lacking))}; "
+            "give the field examples, or give the route bazaar.input"
+        )
+        schema = schema | {"required": [name for name in schema["required"] if name not in lacking]}
+    return schema, example
+
+
+def _fault_in(declaration: dict[str, Any]) -> str | None:
+    from x402.extensions.bazaar import validate_and_extract, validate_discovery_extension_spec
+
+    errors = validate_discovery_extension_spec(declaration).errors
+    try:
+        errors = errors or validate_and_extract(declaration).errors
+    except ValueError as error:
+        errors = [" ".join(str(error).split())]
+    return excerpt(errors[0], 200) if errors else None
+
+
+def _placed(declaration: dict[str, Any], template: str, values: dict[str, str]) -> dict[str, Any]:
+    info = declaration["info"]
+    placed = info | {"input": info["input"] | {"pathParams": values}}
+    return declaration | {"info": placed, "routeTemplate": template}
+
+
+def _segments(path: str) -> list[str]:
+    return [part for part in path.split("/") if part]
