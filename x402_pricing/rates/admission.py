@@ -18,7 +18,7 @@ _FEES = {
 }
 # Those that cost no more than the standard rates.
 _PLAIN_TIERS = (
-    *(None, "default", "standard", "standard_only", "unspecified", "on_demand", "shared"),
+    *("default", "standard", "standard_only", "unspecified", "on_demand", "shared"),
     *("flex", "batch", "scale", "reserved"),
 )
 _HINTS = {"response_format": "ask for json or verbose_json"}
