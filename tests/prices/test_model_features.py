@@ -599,3 +599,9 @@ def test_only_plain_paths_count_tokens_for_free_and_a_wildcard_sells_only_calls(
         assert amount(shop.post(f"{lead}/messages/count_tokens", json=CLAUDE)) > 0
     job = shop.post("/v1/fine_tuning/jobs", json={"model": "gpt-4o", "training_file": "f"})
     assert (job.status_code, shop.ledger) == (400, [])
+
+
+def test_a_substitute_from_another_provider_than_the_inferred_one_has_its_own_rates(call):
+    body = GPT | {"input": LONG, "models": ["claude-sonnet-4-6"]}
+    row = call(RESPONSES, body, openai_reply(model="claude-sonnet-4-6"))
+    assert (row["charged"], row["attention"]) == ("0.0045", None)

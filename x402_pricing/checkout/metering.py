@@ -64,6 +64,15 @@ class Metering:
         )
         return shared.cards.find(model, meter.quoted_at, caller, shared.records.overrides)
 
+    def _other_card(self, main: Card, model: str) -> Card:
+        try:
+            return self._find_card(model, main.provider)
+        except MissingRate:
+            if model not in self._meter.substitutes:
+                raise
+            # It had rates when it was quoted, so its provider was inferred from its own name.
+            return self._find_card(model, None)
+
     @exact
     def charge(self, ceiling: Decimal, least: Decimal, handler_failed: bool) -> Charge:
         """`least` is the smallest charge above zero."""
@@ -80,7 +89,7 @@ class Metering:
             try:
                 report = self._report(self._reader, meter.card, handler_failed)
                 estimated, usage = report.estimated, report.dump()
-                find_card = partial(self._find_card, provider=meter.card.provider)
+                find_card = partial(self._other_card, meter.card)
                 cost = cost_of(report, meter.card, meter.substitutes, find_card)
                 cost *= (1 + meter.markup) * meter.factor
                 problem = _not_understood(report)
