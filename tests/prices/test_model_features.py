@@ -605,3 +605,147 @@ def test_a_substitute_from_another_provider_than_the_inferred_one_has_its_own_ra
     body = GPT | {"input": LONG, "models": ["claude-sonnet-4-6"]}
     row = call(RESPONSES, body, openai_reply(model="claude-sonnet-4-6"))
     assert (row["charged"], row["attention"]) == ("0.0045", None)
+
+
+GPT_LONG, CLAUDE_LONG = GPT | {"input": LONG}, CLAUDE | {"messages": LONG}
+GEMINI_3, CONVERSE = gemini_path("gemini-3-test"), "/model/claude-sonnet-4-6/converse"
+
+
+def converse_reply(**more):
+    return {"usage": {"inputTokens": 10, "outputTokens": 100}, **more}
+
+
+def streamed(*documents):
+    return Answer(iter(models.events(documents)), media_type="text/event-stream")
+
+
+# The tier, the name that allows it, the call, and its cost without that tier.
+UNPRICED_TIERS = [
+    (
+        "ludicrous",
+        "ludicrous",
+        RESPONSES,
+        GPT_LONG,
+        openai_reply(service_tier="ludicrous"),
+        "0.004",
+    ),
+    ("token", "token", RESPONSES, GPT_LONG, openai_reply(service_tier="token"), "0.004"),
+    ("priority", "priority", MESSAGES, CLAUDE, claude_reply(service_tier="priority"), "0.00153"),
+    ("turbo", "turbo", MESSAGES, CLAUDE, claude_reply(speed="turbo"), "0.00153"),
+    (
+        "fast",
+        "fast",
+        MESSAGES,
+        CLAUDE,
+        claude_reply(speed="fast") | {"service_tier": "default"},
+        "0.00153",
+    ),
+    (
+        "priority",
+        "priority",
+        MESSAGES,
+        CLAUDE | {"model": "claude-opus-4-8", "speed": "fast"},
+        claude_reply(speed="fast", service_tier="priority"),
+        "0.0051",
+    ),
+    ("turbo", "turbo", GEMINI_3, GEMINI, gemini_reply(trafficType="ON_DEMAND_TURBO"), "0.00101"),
+    (
+        "priority",
+        "priority",
+        CONVERSE,
+        {"messages": HI},
+        converse_reply(serviceTier={"type": "priority"}),
+        "0.00153",
+    ),
+    (
+        "optimized",
+        "performanceConfig",
+        CONVERSE,
+        {"messages": HI},
+        converse_reply(performanceConfig={"latency": "optimized"}),
+        "0.00153",
+    ),
+    (
+        "priority",
+        "priority",
+        RESPONSES,
+        GPT_LONG | {"models": ["claude-sonnet-4-6"]},
+        openai_reply(model="claude-sonnet-4-6", service_tier="priority"),
+        "0.0045",
+    ),
+]
+
+
+@pytest.mark.parametrize("is_allowed", [False, True])
+@pytest.mark.parametrize("case", UNPRICED_TIERS, ids=lambda case: case[0])
+def test_a_reported_tier_without_rates_flags_the_payment_unless_allowed(call, case, is_allowed):
+    tier, name, path, body, reply, cost = case
+    row = call(path, body, reply, tokens(allow=[name] if is_allowed else []))
+    assert row["charged"] == cost
+    assert row["attention"] is None if is_allowed else f"'{tier}'" in str(row["attention"])
+
+
+def test_a_stream_is_flagged_for_its_tier_and_its_counts_together(call):
+    first, last = claude_reply(service_tier="priority"), {"output_tokens": 100, "gpu_hours": 1}
+    reply = streamed(
+        {"type": "message_start", "message": first}, {"type": "message_delta", "usage": last}
+    )
+    attention = call(MESSAGES, CLAUDE, reply)["attention"]
+    assert ("'priority'" in attention, "'gpu_hours'" in attention) == (True, True)
+
+
+@pytest.mark.parametrize(
+    ("path", "body", "reply", "cost"),
+    [
+        *(
+            (RESPONSES, GPT_LONG, openai_reply(service_tier=tier), "0.004")
+            for tier in ("auto", "default", "scale", "", None)
+        ),
+        (MESSAGES, CLAUDE, claude_reply(speed="standard", service_tier="flex"), "0.00153"),
+        (MESSAGES, CLAUDE, claude_reply(service_tier="priority", cost=0.001), "0.001"),
+        (
+            CONVERSE,
+            {"messages": HI},
+            converse_reply(performanceConfig={"latency": "standard"}),
+            "0.00153",
+        ),
+        *(
+            (GEMINI_3, GEMINI, gemini_reply(trafficType=traffic), "0.00101")
+            for traffic in (
+                "TRAFFIC_TYPE_UNSPECIFIED",
+                "PROVISIONED_THROUGHPUT",
+                "ON_DEMAND_OFFPEAK",
+            )
+        ),
+        (
+            GEMINI_3,
+            GEMINI | {"serviceTier": "priority"},
+            gemini_reply(trafficType="ON_DEMAND"),
+            "0.00101",
+        ),
+    ],
+)
+def test_a_plain_tier_or_a_reported_cost_is_not_flagged(call, path, body, reply, cost):
+    row = call(path, body, reply)
+    assert (row["charged"], row["attention"]) == (cost, None)
+
+
+@pytest.mark.parametrize(
+    "asked",
+    [
+        {"service_tier": "token"},
+        {"service_tier": "batches"},
+        {"service_tier": "above_272k_tokens"},
+        {"speed": "turbo"},
+        {"service_tier": "auto", "serviceTier": "turbo"},
+    ],
+    ids=str,
+)
+def test_a_tier_without_rates_is_refused_however_it_is_asked_for(ceiling, asked):
+    with pytest.raises(RequestError, match="service tier"):
+        ceiling(RESPONSES, GPT | asked)
+
+
+@pytest.mark.parametrize("speed", [1.5, "1.5", "slow"])
+def test_the_speed_of_speech_is_no_tier(ceiling, speed):
+    assert ceiling("/v1/audio/speech", {"model": "tts-1", "input": "hi", "speed": speed}) > 0

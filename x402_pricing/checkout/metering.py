@@ -1,6 +1,7 @@
 """From what a handler or its response reported to a charge that never passes the ceiling."""
 
 import threading
+from collections.abc import Sequence
 from decimal import Decimal
 from functools import partial
 from typing import NamedTuple
@@ -90,9 +91,9 @@ class Metering:
                 report = self._report(self._reader, meter.card, handler_failed)
                 estimated, usage = report.estimated, report.dump()
                 find_card = partial(self._other_card, meter.card)
-                cost = cost_of(report, meter.card, meter.substitutes, find_card)
+                cost, unpriced_tiers = cost_of(report, meter.card, meter.substitutes, find_card)
                 cost *= (1 + meter.markup) * meter.factor
-                problem = _not_understood(report)
+                problem = _not_billed(report.unknown, unpriced_tiers)
             except (MissingRate, ValueError) as error:
                 cost, estimated, problem = ceiling, True, f"charged the ceiling: {error}"
         else:
@@ -110,8 +111,17 @@ class Metering:
             return reader.report(meter.expected or Usage(), card.has(OUTPUT), if_unreported)
 
 
-def _not_understood(report: Report) -> str | None:
-    if not report.unknown:
-        return None
-    names = ", ".join(map(excerpt, report.unknown))
-    return f"the response counts {names}, which was not billed; see whether your provider charges for it"
+def _not_billed(counts: Sequence[str], tiers: Sequence[str]) -> str | None:
+    problems = []
+    if counts:
+        names = ", ".join(map(excerpt, counts))
+        problems.append(
+            f"the response counts {names}, which was not billed; see whether your provider charges for it"
+        )
+    if tiers:
+        names = ", ".join(map(excerpt, tiers))
+        problems.append(
+            f"the response reports the service tier {names}, which has no rates and may cost more than was billed; "
+            "add its rates, or put it in allow"
+        )
+    return "; ".join(problems) or None

@@ -7,7 +7,7 @@ from ..documents.keys import fold
 from ..errors import Unpriceable, excerpt
 from ..values.money import ZERO
 from .card import Card
-from .fields import CACHE_WRITE_12H, CODE_SESSION, FILE_SEARCH, MAPS, REQUEST, SEARCH
+from .fields import CACHE_WRITE_12H, CODE_SESSION, FILE_SEARCH, MAPS, PLAIN_TIERS, REQUEST, SEARCH
 from .providers.base import Costs, Feature
 
 _FEES = {
@@ -16,11 +16,7 @@ _FEES = {
     Costs.MAPS_QUERIES: MAPS,
     Costs.CODE_SESSION: CODE_SESSION,
 }
-# Those that cost no more than the standard rates.
-_PLAIN_TIERS = (
-    *("default", "standard", "standard_only", "unspecified", "on_demand", "shared"),
-    *("flex", "batch", "scale", "reserved"),
-)
+_ALLOWED_AS = {"optimized": "performanceConfig"}  # tiers that a request asks for by another name
 _HINTS = {"response_format": "ask for json or verbose_json"}
 
 
@@ -38,8 +34,18 @@ def admit(
             if not (costs is Costs.SEARCHES and card.has(REQUEST)):
                 _refuse_unless_allowed(name, allowed, "has no rate for")
             card.lay("allow", {_FEES[costs]: ZERO})
-    if tier and tier not in _PLAIN_TIERS and not card.prices_tier(tier):
+    if tier and not _is_covered(tier, card):
         _refuse_unless_allowed(tier, allowed, "has no rates for the service tier")
+
+
+def may_cost_more(tier: str, card: Card, allowed: Collection[str]) -> bool:
+    """Than the card's rates for it come to, without the seller having accepted that."""
+    names = {allowed_name(tier), allowed_name(_ALLOWED_AS.get(tier, tier))}
+    return not _is_covered(tier, card) and names.isdisjoint(allowed)
+
+
+def _is_covered(tier: str, card: Card) -> bool:
+    return tier in PLAIN_TIERS or card.prices_tier(tier)
 
 
 def allowed_name(name: str) -> str:

@@ -25,6 +25,7 @@ from .fields import (
     REQUEST,
     RERANK,
     SEARCH,
+    is_rate_of_tier,
     tier_suffix,
 )
 from .usage import Usage, image_sides
@@ -55,6 +56,7 @@ class Card:
     provider: str | None = None
     has_sellers_rates = False  # from the custom file or an override, and not only from a catalogue
     left_out: Sequence[str] = ()  # prices that a file has for this model, and that we do not apply
+    allowed: Sequence[str] = ()  # on a quote's card: what the seller sells without billing it
 
     def __init__(
         self, model: str, layers: Iterable[Layer], context_window: int | None = None
@@ -108,8 +110,7 @@ class Card:
         return lines
 
     def prices_tier(self, service_tier: str) -> bool:
-        suffix = tier_suffix(service_tier)
-        return any(field.endswith(suffix) for field in self.rates)
+        return any(is_rate_of_tier(field, service_tier) for field in self.rates)
 
     def _multipliers(self, usage: Usage) -> list[str]:
         names = [usage.region]
@@ -268,7 +269,7 @@ class Card:
             else [[to and str(to), plain(each)] for to, each in rate]
             for field, rate in self.rates.items()
         }
-        return [self.model, rates, self.provider, self.has_sellers_rates]
+        return [self.model, rates, self.provider, self.has_sellers_rates, self.allowed]
 
     @classmethod
     def load(cls, data: list[Any]) -> "Card":
@@ -280,7 +281,9 @@ class Card:
         }
         card = cls(data[0], [("the quote", rates)])
         if data[2:]:  # an earlier release's quote ends before them
-            card.provider, card.has_sellers_rates = data[2:]
+            card.provider, card.has_sellers_rates = data[2:4]
+        if data[4:]:
+            card.allowed = data[4]
         return card
 
 

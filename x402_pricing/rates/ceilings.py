@@ -44,6 +44,7 @@ def bound_request(
     others = [feature for feature in request.features if feature.costs in _OTHER_MODELS]
     if len(others) > MAX_MODELS:
         raise Unpriceable("bad_limit", f"The request names over {MAX_MODELS} models; name fewer.")
+    card.allowed = sorted(allowed)
     main = ModelCall(request, card, limits)
     dearest, added, substitutes, steps = cost_of(main), ZERO, [], []
     for feature in others:

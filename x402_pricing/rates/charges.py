@@ -3,17 +3,24 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from decimal import Decimal
+from typing import NamedTuple
 
 from ..values.money import exact
+from .admission import may_cost_more
 from .card import Card
 from .reports import Report, Step
 from .usage import Usage
 
 
+class Cost(NamedTuple):
+    amount: Decimal
+    unpriced_tiers: Sequence[str] = ()  # reported, and may have cost more than `amount`
+
+
 @exact
 def cost_of(
     report: Report, card: Card, substitutes: Sequence[str], find_card: Callable[[str], Card]
-) -> Decimal:
+) -> Cost:
     """Raises `MissingRate`."""
 
     def card_of(model: str | None) -> Card:
@@ -22,13 +29,21 @@ def cost_of(
     cards = [card_of(model) for model in _who_answered(report.model, [card.model, *substitutes])]
     # A seller's own rates are their price, whatever the provider charges them.
     if report.cost is not None and not all(each.has_sellers_rates for each in cards):
-        return report.cost
+        return Cost(report.cost)
     usage = report.usage
     if report.steps_replace_tokens:
         uses = {name: count for name, count in vars(usage).items() if not name.endswith("_tokens")}
         usage = Usage(**uses)
-    steps = (card_of(step.model).cost(_as_served(step, usage)) for step in report.steps)
-    return sum(steps, max(each.cost(usage) for each in cards))
+    amount = max(each.cost(usage) for each in cards)
+    for step in report.steps:
+        cards.append(card_of(step.model))
+        amount += cards[-1].cost(_as_served(step, usage))
+    unpriced = [
+        tier
+        for tier in report.tiers
+        if any(may_cost_more(tier, each, card.allowed) for each in cards)
+    ]
+    return Cost(amount, unpriced)
 
 
 def _who_answered(reported: str | None, named: list[str]) -> list[str]:

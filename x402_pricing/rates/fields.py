@@ -29,6 +29,11 @@ SEARCH, FILE_SEARCH = "search_context_cost_per_query", "file_search_cost_per_cal
 MAPS, CODE_SESSION = "google_maps_grounding_cost_per_query", "code_interpreter_cost_per_session"
 REQUEST, RERANK = "input_cost_per_request", "input_cost_per_query"
 MULTIPLIER = "multiplier_"  # and a region or a service tier: it scales the cost of tokens
+# Service tiers that cost no more than the standard rates.
+PLAIN_TIERS = (
+    *("default", "standard", "standard_only", "unspecified", "on_demand", "shared"),
+    *("flex", "batch", "offpeak", "scale", "reserved", "provisioned"),
+)
 
 _SIDED = (
     "token",
@@ -78,6 +83,17 @@ def is_rate(field: str) -> bool:
     field = _SERVICE_TIER.sub("", field)
     tiered = CONTEXT_TIER.fullmatch(field)
     return (tiered[1] if tiered and not tiered[4] else field) in _KNOWN
+
+
+def is_rate_of_tier(field: str, service_tier: str) -> bool:
+    """Its ending alone does not say: "token" is no tier, and "batches" is not how one is asked for."""
+    suffix = tier_suffix(service_tier)
+    if field == MULTIPLIER + service_tier:
+        return True
+    if _SERVICE_TIER.fullmatch(suffix):
+        return field.endswith(suffix) and service_tier != "batches"
+    # The catalogue may come to have other tiers.
+    return field in (INPUT + suffix, OUTPUT + suffix) and not suffix.startswith("_above_")
 
 
 def above(field: str, tokens: int | None) -> str:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from ..values.money import plain
 from .extractors import counts_in, read_counts, shape_of
-from .providers import anthropic, cohere, compatible, gemini, ollama, openai
+from .providers import anthropic, bedrock, cohere, compatible, gemini, ollama, openai
 from .providers.base import JsonObject, UsageShape, has_count, object_or_empty, word
-from .requests import read_tier
+from .requests import read_tiers, tier_to_bill
 from .usage import Usage, dump_usage
 
 _MOST_UNKNOWN = 5  # that are named
@@ -30,6 +30,7 @@ class Report(NamedTuple):
     cost: Decimal | None = None  # as the provider states it
     model: str | None = None  # that answered
     unknown: Sequence[str] = ()  # counts that we do not understand
+    tiers: Sequence[str] = ()  # all that it names, of which `usage` has one
 
     def dump(self) -> dict[str, object]:
         """For the ledger."""
@@ -50,6 +51,7 @@ class Reported:
         self._usage: JsonObject = {}
         self._shape: UsageShape | None = None
         self._unknown: dict[str, None] = {}
+        self._tiers: list[str] = []
         self._answered_by: str | None = None
         self.facts: dict[str, Any] = {}  # fields of a `Usage` that are outside the usage object
         self.images: int | None = None
@@ -70,9 +72,7 @@ class Reported:
             # Anthropic's first event and Gemini's middle ones count only what has been written so far.
             is_writing = "candidates" in event and "finishReason" not in str(event["candidates"])
             self.is_final = event.get("type") != "message_start" and not is_writing
-        tiers = (read_tier(holder), gemini.reported_tier(self._usage), read_tier(self._usage))
-        if tier := next(filter(None, tiers), None):
-            self.facts["service_tier"] = tier
+        self._note_tiers(holder)
         if region := word(self._usage.get("inference_geo")):
             self.facts["region"] = region
         if isinstance(holder.get("model"), str):
@@ -90,6 +90,17 @@ class Reported:
         if not usage and "text" in event and has_count(event, "duration"):  # a verbose transcript
             return {"seconds": event["duration"]}
         return usage
+
+    def _note_tiers(self, holder: JsonObject) -> None:
+        named = (
+            *read_tiers(holder),
+            gemini.reported_tier(self._usage),
+            *read_tiers(self._usage),
+            bedrock.reported_tier(holder),
+        )
+        if tiers := [tier for tier in dict.fromkeys(named) if tier]:
+            self._tiers = tiers
+            self.facts["service_tier"] = tier_to_bill(tiers)
 
     def _note_uses(self, holder: JsonObject) -> None:
         uses: dict[str, int] = {}
@@ -123,4 +134,4 @@ class Reported:
         report = Report(
             Usage(), False, steps, replace_tokens, cost, self._answered_by, unknown[:_MOST_UNKNOWN]
         )
-        return counts.fields, report
+        return counts.fields, report._replace(tiers=self._tiers)

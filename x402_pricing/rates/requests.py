@@ -1,11 +1,12 @@
 """A request to a model, as far as it can be read without the model's rates."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ..errors import Unpriceable, excerpt
 from .contents import Contents
+from .fields import PLAIN_TIERS
 from .providers import FEATURE_KEYS, dialect_of, features_of, model_in
 from .providers.base import Costs, Feature, JsonObject, object_or_empty, word
 
@@ -38,14 +39,23 @@ def read_model(body: object, params: Mapping[str, str], path: str) -> str:
     return model
 
 
-def read_tier(fields: object) -> str | None:
-    """The service tier of a request or of a report. Anthropic calls its dearest one a speed."""
+def read_tiers(fields: object) -> list[str]:
+    """The service tiers that a request or a report names. Anthropic calls its dearest one a speed."""
     given = object_or_empty(fields)
-    if given.get("speed") == "fast":
-        return "fast"
-    named = given.get("service_tier") or given.get("serviceTier")
-    tier = word(named.get("type") if isinstance(named, dict) else named)
-    return None if tier == "auto" else tier
+    speed = word(given.get("speed")) or ""
+    tiers: list[str | None] = [speed] if speed[:1].isalpha() and speed != "standard" else []
+    for named in (given.get("service_tier"), given.get("serviceTier")):
+        tiers.append(word(named.get("type") if isinstance(named, dict) else named))
+    return [tier for tier in tiers if tier and tier != "auto"]
+
+
+def tier_to_bill(tiers: Sequence[str]) -> str | None:
+    """A plain tier in one field must not hide a dear one in another."""
+    return min(tiers, key=lambda tier: tier in PLAIN_TIERS, default=None)
+
+
+def read_tier(fields: object) -> str | None:
+    return tier_to_bill(read_tiers(fields))
 
 
 def read_count(fields: Mapping[str, Any], key: str, most: int, least: int = 1) -> int | None:
@@ -81,7 +91,9 @@ class ModelRequest:
         in_body = body.get("model")
         if model_in(path) and isinstance(in_body, str) and not in_body.lower().endswith(model):
             self.features.append(Feature("model", Costs.SUBSTITUTE, {"model": in_body}))
-        self.tier, self.region = read_tier(body), word(body.get("inference_geo"))
+        # The speed of speech is that of its voice.
+        self.tier = read_tier(body | {"speed": None} if request_type == "speech" else body)
+        self.region = word(body.get("inference_geo"))
         self.is_filtered = False  # the usage may be taken out of its response
 
         self.choices = max(

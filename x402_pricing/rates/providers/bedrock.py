@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from .base import Costs, Dialect, Feature, JsonObject, UsageShape, object_or_empty, set_fields
+from .base import Costs, Dialect, Feature, JsonObject, UsageShape, object_or_empty, set_fields, word
 
 # A tool is an object whose key names it. These are folded.
 TOOLS = {"toolspec": Costs.NOTHING, "cachepoint": Costs.NOTHING, "systemtool": Costs.UNKNOWN}
@@ -44,3 +44,9 @@ def features(body: JsonObject, model: str) -> Iterator[Feature]:
         is_only_top_k = object_or_empty(value).keys() == {"topK"}
         if key not in _HARMLESS and value is not None and not is_only_top_k:
             yield Feature(key, Costs.UNKNOWN)
+
+
+def reported_tier(response: JsonObject) -> str | None:
+    """Lower latency has rates of its own, as a tier does."""
+    latency = word(object_or_empty(response.get("performanceConfig")).get("latency"))
+    return None if latency == "standard" else latency

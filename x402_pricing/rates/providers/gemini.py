@@ -44,6 +44,12 @@ USAGE = UsageShape(
     ("promptTokenCount", "candidatesTokenCount"),
     placed=("totalTokenCount", "promptTokenDetails.tokenCount"),
 )
+# Types of traffic that say less than a `serviceTier` beside them, each with its tier.
+_PLAIN_TRAFFIC = {
+    "traffic_type_unspecified": None,
+    "on_demand": "on_demand",
+    "provisioned_throughput": "provisioned",
+}
 _MODEL = re.compile(r"/models/([^/:]+):\w+$")
 _BILLED_BY_PROMPT = re.compile(r"gemini-[12]\b")  # later models are billed for each query
 
@@ -82,8 +88,11 @@ def features(body: JsonObject, model: str) -> Iterator[Feature]:
 
 def reported_tier(usage: JsonObject) -> str | None:
     """Vertex AI says it as a type of traffic."""
-    traffic = re.fullmatch("on_demand_(priority|flex)", word(usage.get("trafficType")) or "")
-    return traffic[1] if traffic else word(usage.get("serviceTier"))
+    given = usage.get("trafficType")
+    traffic = given.lower() if isinstance(given, str) else ""
+    if traffic in _PLAIN_TRAFFIC:
+        return None if usage.get("serviceTier") else _PLAIN_TRAFFIC[traffic]
+    return word(traffic.removeprefix("on_demand_"))
 
 
 def read_grounding(response: JsonObject, model: str) -> dict[str, int]:
