@@ -142,7 +142,8 @@ def test_what_cannot_be_billed_is_refused_by_name_unless_the_seller_says(ceiling
     with pytest.raises(RequestError, match=f"'{name}'") as refusal:
         ceiling(path, body)
     assert (refusal.value.status, ceiling(path, body, fallback="$0.30")) == (400, Decimal("0.3"))
-    assert ceiling(path, body, allow=[name]) > 0
+    its_tool = ["code_interpreter"] if name == "memory_limit" else []  # which has no rate here
+    assert ceiling(path, body, allow=[name, *its_tool]) > 0
 
 
 def test_allow_is_a_list_of_names(pricing):
@@ -749,3 +750,31 @@ def test_a_tier_without_rates_is_refused_however_it_is_asked_for(ceiling, asked)
 @pytest.mark.parametrize("speed", [1.5, "1.5", "slow"])
 def test_the_speed_of_speech_is_no_tier(ceiling, speed):
     assert ceiling("/v1/audio/speech", {"model": "tts-1", "input": "hi", "speed": speed}) > 0
+
+
+def with_memory(tool, limit="4g"):
+    return GPT | {"tools": [{"type": tool, "container": {"memory_limit": limit}}]}
+
+
+@pytest.mark.parametrize("billing", ["metered", "prepaid"])
+def test_allowing_more_memory_keeps_the_code_session(call, billing):
+    price = tokens(allow=["memory_limit"], max_input_tokens=1000, billing=billing)
+    reply = openai_reply({"type": "code_interpreter_call", "container_id": "c"})
+    row = call(RESPONSES, with_memory("code_interpreter"), reply, price)
+    assert (Decimal(row["quoted"]) > Decimal("0.034"), row["attention"]) == (True, None)
+    assert row["charged"] == ("0.034" if billing == "metered" else row["quoted"])
+
+
+@pytest.mark.parametrize("tool", ["code_interpreter", "image_generation", "teleport"])
+def test_allowing_more_memory_allows_no_tool(ceiling, tool):
+    with pytest.raises(RequestError, match=f"'{tool}'"):
+        ceiling(RESPONSES, with_memory(tool), allow=["memory_limit"])
+    with pytest.raises(RequestError, match="'memory_limit'"):
+        ceiling(RESPONSES, with_memory(tool), allow=[tool])
+    assert ceiling(RESPONSES, with_memory(tool), allow=[tool, "memory_limit"]) > 0
+
+
+def test_an_allowed_tool_of_an_unknown_type_keeps_its_passes(call):
+    body = CLAUDE | {"max_tokens": 1000, "tools": [{"type": "teleport", "max_uses": 3}]}
+    price = tokens(allow=["teleport"], max_input_tokens=1)
+    assert call(MESSAGES, body, claude_reply(output_tokens=4000), price)["charged"] == "0.06003"

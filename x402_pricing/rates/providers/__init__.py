@@ -58,7 +58,8 @@ def _tool_features(tool: object) -> Iterator[Feature]:
     if "type" in given:
         name = str(given["type"])
         known = openai.tool_feature(name, given) or anthropic.tool_feature(name, given)
-        yield known or Feature(name, Costs.UNKNOWN)
+        yield from openai.option_features(given)
+        yield known or Feature(name, Costs.UNKNOWN, given)
     is_described = bool(given.keys() & {"type", "name", "function"})
     for key in given:
         costs = _TOOLS_BY_KEY.get(fold(key))

@@ -133,9 +133,13 @@ def tool_feature(name: str, tool: JsonObject) -> Feature | None:
     costs = TOOLS.get(re.sub(r"_\d{4}_\d\d_\d\d$", "", name))
     if _runs_on_the_client(name, tool):
         return Feature(name, Costs.NOTHING)
-    if object_or_empty(tool.get("container")).get("memory_limit") not in (None, "1g"):
-        return Feature("memory_limit", Costs.UNKNOWN)  # no layer has the rates of larger containers
     return costs and Feature(name, costs, tool)
+
+
+def option_features(tool: JsonObject) -> Iterator[Feature]:
+    """They come on top of the tool's own, so that allowing one does not allow the tool."""
+    if object_or_empty(tool.get("container")).get("memory_limit") not in (None, "1g"):
+        yield Feature("memory_limit", Costs.UNKNOWN)  # no layer has the rates of larger containers
 
 
 def _runs_on_the_client(name: str, tool: JsonObject) -> bool:
