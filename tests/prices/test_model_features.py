@@ -2,6 +2,7 @@
 
 import json
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -778,3 +779,43 @@ def test_an_allowed_tool_of_an_unknown_type_keeps_its_passes(call):
     body = CLAUDE | {"max_tokens": 1000, "tools": [{"type": "teleport", "max_uses": 3}]}
     price = tokens(allow=["teleport"], max_input_tokens=1)
     assert call(MESSAGES, body, claude_reply(output_tokens=4000), price)["charged"] == "0.06003"
+
+
+@pytest.fixture
+def call_acme(call):
+    """Its models' names begin and end alike. Dollars for a million tokens."""
+    costs = {"small": 1, "not-small": 50, "tuned/small": 50, "small-pro": 50, "small:free": 0}
+    rates = {name: {"input_cost": 0, "output_cost": cost} for name, cost in costs.items()}
+    Path("rates.json").write_text(json.dumps({"pricing": {"acme": rates}}))
+    return partial(call, price=tokens("acme"), custom_pricing_file="rates.json")
+
+
+@pytest.mark.parametrize(
+    ("named", "cost"),
+    [
+        ("not-small", "0.005"),
+        ("tuned/small", "0.005"),
+        ("Small", "0.0001"),
+        ("models/small", "0.0001"),
+        ("publishers/acme/models/small", "0.0001"),
+    ],
+)
+def test_the_bodys_model_is_the_paths_only_by_its_whole_name(call_acme, named, cost):
+    path = "/v1/publishers/acme/models/small:generateContent"
+    assert call_acme(path, GEMINI | {"model": named}, gemini_reply())["charged"] == cost
+
+
+@pytest.mark.parametrize(
+    ("named", "answered", "cost"),
+    [
+        (["small", "not-small"], "small-pro", "0.005"),
+        (["small", "not-small"], "small-2026-01-01", "0.0001"),
+        (["small", "small-pro"], "small-pro-20260101", "0.005"),
+        (["small:free", "small"], "small", "0.0001"),
+        (["small:free", "small"], "small:free", "0"),
+    ],
+)
+def test_the_model_that_answered_is_known_only_by_its_whole_name(call_acme, named, answered, cost):
+    body = {"model": named[0], "models": named[1:], "messages": HI}
+    reply = {"model": answered, "usage": {"prompt_tokens": 10, "completion_tokens": 100}}
+    assert call_acme(CHAT, body, reply)["charged"] == cost

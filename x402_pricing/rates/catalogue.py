@@ -135,6 +135,13 @@ def find_listing(model: str, provider: str | None) -> Listing | None:
     return None
 
 
+def is_release_of(name: str, model: str) -> bool:
+    """Whether it is the model's name, with at most a date or a revision added."""
+    while name != model and _RELEASE.search(name):
+        name = _RELEASE.sub("", name)
+    return name == model
+
+
 def _is_named(listed: "ModelInfo", model: str) -> bool:
     spellings = set()
     names = [model]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ..values.money import exact
 from .admission import may_cost_more
 from .card import Card
+from .catalogue import is_release_of
 from .reports import Report, Step
 from .usage import Usage
 
@@ -47,9 +48,15 @@ def cost_of(
 
 
 def _who_answered(reported: str | None, named: list[str]) -> list[str]:
-    """A response may add a date to the name. If it fits none of them, any may have."""
-    fitting = [name for name in named if reported and reported.startswith(name.partition(":")[0])]
-    return [max(fitting, key=len)] if fitting else named
+    """A response may add a date to the name, or drop a variant such as :free. If it fits none, any may have."""
+    if not reported:
+        return named
+    if ":" in reported and reported in named:
+        return [reported]
+    stems = {name: name.partition(":")[0] for name in named}
+    fitting = [stem for stem in stems.values() if is_release_of(reported.partition(":")[0], stem)]
+    closest = max(fitting, key=len, default=None)
+    return [name for name in named if stems[name] == closest] or named
 
 
 def _as_served(step: Step, whole: Usage) -> Usage:

@@ -39,6 +39,12 @@ def read_model(body: object, params: Mapping[str, str], path: str) -> str:
     return model
 
 
+def _is_same(in_body: str, model: str, path: str) -> bool:
+    """Google's clients repeat the end of the path, as in models/gemini-2.5-pro."""
+    name = in_body.strip().lower()
+    return name == model or (name.endswith(f"/{model}") and f"/{name}:" in path.lower())
+
+
 def read_tiers(fields: object) -> list[str]:
     """The service tiers that a request or a report names. Anthropic calls its dearest one a speed."""
     given = object_or_empty(fields)
@@ -89,7 +95,7 @@ class ModelRequest:
         ):
             self.features.append(Feature("response_format", Costs.UNKNOWN))
         in_body = body.get("model")
-        if model_in(path) and isinstance(in_body, str) and not in_body.lower().endswith(model):
+        if model_in(path) and isinstance(in_body, str) and not _is_same(in_body, model, path):
             self.features.append(Feature("model", Costs.SUBSTITUTE, {"model": in_body}))
         # The speed of speech is that of its voice.
         self.tier = read_tier(body | {"speed": None} if request_type == "speech" else body)
