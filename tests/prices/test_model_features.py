@@ -819,3 +819,12 @@ def test_the_model_that_answered_is_known_only_by_its_whole_name(call_acme, name
     body = {"model": named[0], "models": named[1:], "messages": HI}
     reply = {"model": answered, "usage": {"prompt_tokens": 10, "completion_tokens": 100}}
     assert call_acme(CHAT, body, reply)["charged"] == cost
+
+
+def test_the_body_cannot_name_another_model_than_the_routes_parameter(sell_on):
+    shop = sell_on("fastapi", {"POST /{model}/chat/completions": tokens()})
+    statuses = [
+        shop.post("/gpt-4o-mini/chat/completions", json={"messages": HI} | named).status_code
+        for named in ({}, {"model": "GPT-4o-mini"}, {"model": "gpt-5.4"})
+    ]
+    assert statuses == [402, 402, 400]

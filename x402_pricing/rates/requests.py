@@ -33,9 +33,16 @@ _TRANSCRIPTS_WITH_USAGE = (None, "json", "verbose_json", "diarized_json")
 
 
 def read_model(body: object, params: Mapping[str, str], path: str) -> str:
-    model = model_in(path) or params.get("model") or object_or_empty(body).get("model")
+    in_path, in_body = model_in(path), object_or_empty(body).get("model")
+    model = in_path or params.get("model") or in_body
     if not isinstance(model, str) or not model.strip():
         raise Unpriceable("unknown_model", 'The request names no model; send JSON with a "model".')
+    # The route's parameter would set the price, and the provider would obey the body.
+    if not in_path and in_body and str(in_body).strip().lower() != model.strip().lower():
+        message = (
+            f"The path names the model {excerpt(model)} and the body {excerpt(in_body)}; name one."
+        )
+        raise Unpriceable("unknown_model", message)
     return model
 
 
