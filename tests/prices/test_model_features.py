@@ -828,3 +828,37 @@ def test_the_body_cannot_name_another_model_than_the_routes_parameter(sell_on):
         for named in ({}, {"model": "GPT-4o-mini"}, {"model": "gpt-5.4"})
     ]
     assert statuses == [402, 402, 400]
+
+
+DRAWN = {"image_gen": {f"count_{number}": 9 for number in range(6)}}
+
+
+@pytest.mark.parametrize(
+    ("tool", "reply", "flagged"),
+    [
+        ("image_generation", openai_reply(*typed("image_generation_call"), tool_usage=DRAWN), None),
+        (
+            "teleport",
+            openai_reply(*typed("teleport_call"), tool_usage={"teleport": {"n": 1}}),
+            None,
+        ),
+        ("teleport_20260101", claude_reply(server_tool_use={"teleport_requests": 1}), None),
+        ("teleport", openai_reply(*typed("image_generation_call")), "'image_generation_call'"),
+        (
+            "image_generation",
+            openai_reply(tool_usage=DRAWN | {"teleport": {"n": 1}}),
+            "counts 'tool_usage.teleport.n',",
+        ),
+    ],
+)
+def test_only_the_counts_of_an_allowed_tool_go_unflagged(call, tool, reply, flagged):
+    row = call(RESPONSES, GPT | {"tools": typed(tool)}, reply, tokens(allow=[tool]))
+    assert row["charged"] == ("0.004" if "output" in reply else "0.001525")
+    assert flagged in row["attention"] if flagged else row["attention"] is None
+
+
+def test_a_tool_that_is_allowed_without_a_rate_costs_its_tokens_on_a_substitute_too(call):
+    body = GPT | {"models": ["claude-sonnet-4-6"], "tools": typed("file_search")}
+    reply = openai_reply(*typed("file_search_call"), model="claude-sonnet-4-6")
+    row = call(RESPONSES, body, reply, tokens(allow=["file_search"]))
+    assert (row["charged"], row["attention"]) == ("0.0045", None)

@@ -436,3 +436,9 @@ def test_the_custom_file_is_read_by_its_ending(name):
 def test_a_mistake_in_a_yaml_rate_file_names_its_line():
     with pytest.raises(ConfigError, match=r"rates.yaml, line 5.*is not a rate"):
         Rates(written("rates.yaml", AS_YAML.replace("4.0", "4,0")))
+
+
+@pytest.mark.parametrize("later", [[], ["acme", True]])
+def test_the_card_of_an_earlier_releases_quote_loads(later):
+    loaded = Card.load(["large-2", {"input_cost_per_token": "2"}, *later])
+    assert (loaded.cost(Usage(input_tokens=3)), loaded.allowed, loaded.waived) == (6, (), ())

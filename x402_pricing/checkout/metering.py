@@ -42,7 +42,9 @@ class Metering:
 
     def watch(self, media_type: str, encoding: str) -> None:
         if card := self._meter.card:
-            self._reader = UsageReader(media_type, encoding, card.model, card.provider)
+            self._reader = UsageReader(
+                media_type, encoding, card.model, card.provider, card.allowed
+            )
 
     def feed(self, chunk: bytes) -> None:
         if self._reader:

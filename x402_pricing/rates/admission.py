@@ -5,7 +5,6 @@ from collections.abc import Collection, Iterable
 
 from ..documents.keys import fold
 from ..errors import Unpriceable, excerpt
-from ..values.money import ZERO
 from .card import Card
 from .fields import CACHE_WRITE_12H, CODE_SESSION, FILE_SEARCH, MAPS, PLAIN_TIERS, REQUEST, SEARCH
 from .providers.base import Costs, Feature
@@ -22,20 +21,23 @@ _HINTS = {"response_format": "ask for json or verbose_json"}
 
 def admit(
     features: Iterable[Feature], tier: str | None, card: Card, allowed: Collection[str]
-) -> None:
-    """Raises `Unpriceable`. A fee that has no rate and is allowed gets a rate of zero on `card`."""
+) -> list[str]:
+    """Raises `Unpriceable`. A fee that has no rate and is allowed is waived on `card`, and returned."""
+    waived = []
     for name, costs, _ in features:
         if costs is Costs.UNKNOWN:
             _refuse_unless_allowed(name, allowed, "cannot bill")
         elif costs is Costs.LONG_CACHE and not card.has(CACHE_WRITE_12H):
             _refuse_unless_allowed(name, allowed, "has no rate for the ttl in")
-        elif costs in _FEES and not card.has(_FEES[costs], f"{_FEES[costs]}_medium_context"):
+        elif costs in _FEES and not card.has_fee(_FEES[costs]):
             # Perplexity's fee for a request is that of its searches.
             if not (costs is Costs.SEARCHES and card.has(REQUEST)):
                 _refuse_unless_allowed(name, allowed, "has no rate for")
-            card.lay("allow", {_FEES[costs]: ZERO})
+            waived.append(_FEES[costs])
+            card.waive(_FEES[costs])
     if tier and not _is_covered(tier, card):
         _refuse_unless_allowed(tier, allowed, "has no rates for the service tier")
+    return waived
 
 
 def may_cost_more(tier: str, card: Card, allowed: Collection[str]) -> bool:

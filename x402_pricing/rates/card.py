@@ -57,6 +57,7 @@ class Card:
     has_sellers_rates = False  # from the custom file or an override, and not only from a catalogue
     left_out: Sequence[str] = ()  # prices that a file has for this model, and that we do not apply
     allowed: Sequence[str] = ()  # on a quote's card: what the seller sells without billing it
+    waived: Sequence[str] = ()  # and the fees that are zero on any of its models that lacks them
 
     def __init__(
         self, model: str, layers: Iterable[Layer], context_window: int | None = None
@@ -85,6 +86,14 @@ class Card:
 
     def has(self, *fields: str) -> bool:
         return any(field in self.rates for field in fields)
+
+    def has_fee(self, fee: str) -> bool:
+        return self.has(fee, f"{fee}_medium_context")
+
+    def waive(self, fee: str) -> None:
+        """Only where it has no rate."""
+        if not self.has_fee(fee):
+            self.lay("allow", {fee: ZERO})
 
     def cost(self, usage: Usage) -> Decimal:
         total = ZERO
@@ -269,7 +278,7 @@ class Card:
             else [[to and str(to), plain(each)] for to, each in rate]
             for field, rate in self.rates.items()
         }
-        return [self.model, rates, self.provider, self.has_sellers_rates, self.allowed]
+        return [self.model, rates, self.provider, self.has_sellers_rates, self.allowed, self.waived]
 
     @classmethod
     def load(cls, data: list[Any]) -> "Card":
@@ -283,7 +292,7 @@ class Card:
         if data[2:]:  # an earlier release's quote ends before them
             card.provider, card.has_sellers_rates = data[2:4]
         if data[4:]:
-            card.allowed = data[4]
+            card.allowed, card.waived = data[4:]
         return card
 
 

@@ -38,7 +38,8 @@ def bound_request(
     """The ceiling, or the estimate of a prepaid call. Raises `Unpriceable` or `MissingRate`."""
 
     def cost_of(call: ModelCall) -> Decimal:
-        admit(request.features, call.tier, call.card, allowed)
+        waived = admit(request.features, call.tier, call.card, allowed)
+        card.waived = sorted({*card.waived, *waived})
         return call.ceiling() if is_metered else call.estimate()
 
     others = [feature for feature in request.features if feature.costs in _OTHER_MODELS]

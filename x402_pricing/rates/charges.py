@@ -25,7 +25,12 @@ def cost_of(
     """Raises `MissingRate`."""
 
     def card_of(model: str | None) -> Card:
-        return card if model in (None, card.model) else find_card(str(model))
+        if model is None or model == card.model:
+            return card
+        other = find_card(model)
+        for fee in card.waived:
+            other.waive(fee)
+        return other
 
     cards = [card_of(model) for model in _who_answered(report.model, [card.model, *substitutes])]
     # A seller's own rates are their price, whatever the provider charges them.

@@ -1,10 +1,12 @@
 """What a model's response says that it used, gathered from its one document or its many events."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Iterable, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 from ..values.money import plain
+from .admission import allowed_name
 from .extractors import counts_in, read_counts, shape_of
 from .providers import anthropic, bedrock, cohere, compatible, gemini, ollama, openai
 from .providers.base import JsonObject, UsageShape, has_count, object_or_empty, word
@@ -12,6 +14,11 @@ from .requests import read_tiers, tier_to_bill
 from .usage import Usage, dump_usage
 
 _MOST_UNKNOWN = 5  # that are named
+# How a response names the uses of a tool.
+_OF_A_TOOL = re.compile(
+    r"(\w+)_call|tool_usage\.(\w+)(?:\..+)?"
+    r"|(?:iterations\.)?server_tool_use\.(\w+)_requests|server_side_tool_usage_details\.(\w+)_calls"
+)
 
 
 class Step(NamedTuple):
@@ -46,8 +53,8 @@ class Report(NamedTuple):
 
 
 class Reported:
-    def __init__(self, model: str, provider: str | None) -> None:
-        self._model, self._provider = model, provider
+    def __init__(self, model: str, provider: str | None, allowed: Collection[str] = ()) -> None:
+        self._model, self._provider, self._allowed = model, provider, allowed
         self._usage: JsonObject = {}
         self._shape: UsageShape | None = None
         self._unknown: dict[str, None] = {}
@@ -108,13 +115,17 @@ class Reported:
             uses, unknown = openai.read_calls(holder)
             tools = counts_in(holder.get("tool_usage"), "tool_usage")
             unknown += [path for path, count in tools if count and ".web_search." not in path]
-            self._unknown |= dict.fromkeys(unknown[:_MOST_UNKNOWN])
+            self._unknown |= dict.fromkeys(self._to_flag(unknown))
         elif "candidates" in holder:
             uses = gemini.read_grounding(holder, self._model)
         self.has_container |= anthropic.names_a_container(holder)
         for field, count in uses.items():
             if count > self.facts.get(field, 0):
                 self.facts[field] = count
+
+    def _to_flag(self, unknown: Iterable[str]) -> list[str]:
+        """Those of allowed tools are dropped before the cut, or they could crowd out the rest."""
+        return [count for count in unknown if _tool_of(count) not in self._allowed][:_MOST_UNKNOWN]
 
     def read(self) -> tuple[dict[str, Any], Report]:
         """The fields of its `Usage`, and a report of all else."""
@@ -132,6 +143,15 @@ class Reported:
         if cost is not None:  # whatever they count, the cost includes it
             unknown = []
         report = Report(
-            Usage(), False, steps, replace_tokens, cost, self._answered_by, unknown[:_MOST_UNKNOWN]
+            Usage(), False, steps, replace_tokens, cost, self._answered_by, self._to_flag(unknown)
         )
         return counts.fields, report._replace(tiers=self._tiers)
+
+
+def _tool_of(count: str) -> str | None:
+    """As `allow` has it."""
+    found = _OF_A_TOOL.fullmatch(count)
+    if found is None:
+        return None
+    name = "".join(found.groups(""))
+    return allowed_name(openai.COUNTED_AS.get(name, name))

@@ -1,7 +1,7 @@
 """Reading usage from a model's response as it passes: JSON or events, compressed or not."""
 
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from importlib import import_module
 
@@ -63,7 +63,12 @@ def _decompressor(encoding: str) -> Callable[[bytes], Iterator[bytes]] | None:
 
 class UsageReader:
     def __init__(
-        self, media_type: str, encoding: str, model: str = "", provider: str | None = None
+        self,
+        media_type: str,
+        encoding: str,
+        model: str = "",
+        provider: str | None = None,
+        allowed: Collection[str] = (),
     ) -> None:
         self._decompress = _decompressor(encoding)
         self._events: EventStream | AwsEventStream | None = None
@@ -73,7 +78,7 @@ class UsageReader:
             self._events = EventStream(lines=media_type != STREAM_TYPES[0])
         self._is_media = media_type.startswith(("audio/", "image/", "video/"))
         self._document = bytearray()
-        self._reported = Reported(model, provider)
+        self._reported = Reported(model, provider, allowed)
         self._failed = False
         self._text_bytes = self._other_bytes = 0
 

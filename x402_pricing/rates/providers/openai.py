@@ -24,6 +24,7 @@ TOOLS = {
     "code_interpreter": Costs.CODE_SESSION,
     **dict.fromkeys(("shell", "image_generation", "programmatic_tool_calling"), Costs.UNKNOWN),
 }
+COUNTED_AS = {"image_gen": "image_generation"}  # names in `tool_usage` that are not the tool's own
 _FIELDS = {
     "previous_response_id": Costs.INPUT,
     "conversation": Costs.INPUT,
