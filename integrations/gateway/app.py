@@ -171,6 +171,7 @@ def gateway(pricing: Pricing) -> ASGIApp:
             *cors.allowed_headers,
             "payment-signature",
             "payment-pass",
+            "x-payment",
             "access-control-expose-headers",
         ],
         allow_credentials=cors.credentials,

@@ -19,6 +19,7 @@ from ..protocol.networks import Payee
 from ..protocol.requirements import Accepts
 from ..protocol.route_accepts import RouteAccepts
 from ..protocol.shapes import Described
+from ..protocol.version_1 import Version1
 from ..values.money import format_money
 from ..web.reader import RequestReader
 from ..web.request import Request
@@ -40,6 +41,7 @@ class RouteDefinition(NamedTuple):
     bazaar: Described | None
     provider_key: str | None
     upstream_path: str | None
+    takes_version_1: bool
 
 
 class Route:
@@ -87,6 +89,9 @@ class Route:
             definition.resource,
             definition.extensions,
             self.bazaar,
+        )
+        self.version_1 = (
+            Version1(definition.payees, definition.timeout) if definition.takes_version_1 else None
         )
         self._accepts_for_bills = tab_route.accepts if tab_route else self.accepts
 

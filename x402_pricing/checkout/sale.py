@@ -215,16 +215,16 @@ class Sale:
         live.wallets_fault = settlement.wallets_fault
         live.note(settlement.event(delivered), entry)
         described = describe_settlement(verdict, requirements.network, verified.payer, units)
+        receipt = Receipt(entry.id, described, version=verified.authorization.version)
         if verdict.accepted:
-            self.receipt = Receipt(entry.id, described)
+            self.receipt = receipt
             yield from live.write()
             return None
         settlement.report(entry.id, live.entry.state)
         yield from live.write()
-        receipt = Receipt(entry.id, None if verdict.may_have_moved else described)
         error = settlement.error()
         error.details = {"paymentId": entry.id}
-        return Rejection(error, receipt)
+        return Rejection(error, Receipt(entry.id) if verdict.may_have_moved else receipt)
 
     def _hand_over_pass(self) -> None:
         if self._held_pass:

@@ -72,6 +72,8 @@ def verify_payment(
             )
 
     requirements = option.requirements(units, payload.accepted)
+    if authorization.version == 1:
+        payload = payload.model_copy(update={"accepted": requirements})
     if accepts.bazaar or payload.resource is None:
         url = route.services.proxies.url(request)
         payload = accepts.with_listing(payload, request, url, offer.amount)

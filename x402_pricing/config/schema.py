@@ -340,6 +340,7 @@ class Root(Section):
     metrics_path: OwnPath = None
     discovery: Flag = True
     paywall_page: Flag = True
+    version_1: Flag = False
     defaults: Defaults = Field(default_factory=Defaults)
     tabs: Tabs = Field(default_factory=Tabs)
     routes: dict[str, Any] = {}

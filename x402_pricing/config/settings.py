@@ -261,6 +261,7 @@ class Settings:
             bazaar=spec.bazaar,
             provider_key=options.provider_key or (upstream.provider_key if upstream else None),
             upstream_path=options.path if has_fixed_ending else None,
+            takes_version_1=root.version_1,
         )
 
     def _payees_of(self, spec: RouteSpec) -> list[Payee]:

@@ -7,6 +7,7 @@ from decimal import Decimal
 from ..errors import RequestError
 from ..values.json_codec import encode_bytes
 from ..web.replies import (
+    EXPOSE,
     PAYMENT_ID,
     PAYMENT_PASS,
     PAYMENT_REQUIRED,
@@ -20,19 +21,22 @@ from .payments import Authorization, InvalidPayment, read_payment
 from .reasons import ALLOWANCE_REQUIRED
 from .receipts import Receipt
 from .requirements import Accepts
+from .version_1 import NAMES, Version1
 
+X_PAYMENT, X_PAYMENT_RESPONSE = "x-payment", "x-payment-response"  # version 1
 MAX_HEADER = 32 * 1024
 _HOW_TO_PAY = "Sign one of the accepted payments with an x402 version 2 client, and retry with it in PAYMENT-SIGNATURE."
 
 
-def read_payment_header(header: str) -> Authorization | None:
-    """None for a payment of version 1."""
+def read_payment_header(header: str, name: str, version_1: Version1 | None) -> Authorization | None:
+    """None for a payment of version 1, if there is nothing to translate it."""
     try:
-        return read_payment(_decoded(header))
+        text = _decoded(header)
+        authorization = read_payment(text)
+        return authorization or (version_1.read_payment(text) if version_1 else None)
     except InvalidPayment as problem:
-        raise RequestError(
-            400, "invalid_payment_header", f"The PAYMENT-SIGNATURE header {problem}."
-        ) from None
+        message = f"The {name.upper()} header {problem}."
+        raise RequestError(400, "invalid_payment_header", message) from None
 
 
 def _decoded(header: str) -> bytes:
@@ -65,6 +69,15 @@ def challenge_reply(
     return reply(status, body.encode("utf-8", "replace"), ((PAYMENT_REQUIRED, header),))
 
 
+def with_version_1_body(challenge: Reply, accepts: list[dict[str, object]], error: str) -> Reply:
+    """The same 402 for clients of both versions: those of version 2 read only its header."""
+    version_2 = json.loads(challenge.body)
+    for_people = {name: version_2[name] for name in ("message", "price")}
+    error = error if accepts else "x402 version 2 is needed"
+    body = json.dumps({**for_people, "x402Version": 1, "error": error, "accepts": accepts})
+    return reply(challenge.status, body.encode(), challenge.headers[-1:])
+
+
 def receipt_headers(receipt: Receipt | None) -> Headers:
     headers: Headers = []
     if receipt is None:
@@ -72,8 +85,15 @@ def receipt_headers(receipt: Receipt | None) -> Headers:
     if receipt.payment_id:
         headers.append((PAYMENT_ID, receipt.payment_id))
     if receipt.settlement:
-        encoded = binascii.b2a_base64(encode_bytes(receipt.settlement), newline=False)
-        headers.append((PAYMENT_RESPONSE, encoded.decode()))
+        headers.append((PAYMENT_RESPONSE, _encoded(receipt.settlement)))
+    if receipt.settlement and receipt.version == 1:
+        network = NAMES[str(receipt.settlement["network"])]
+        headers.append((X_PAYMENT_RESPONSE, _encoded(receipt.settlement | {"network": network})))
+        headers.append((EXPOSE, X_PAYMENT_RESPONSE.upper()))
     if receipt.pass_token:
         headers.append((PAYMENT_PASS, receipt.pass_token))
     return headers
+
+
+def _encoded(settlement: dict[str, object]) -> str:
+    return binascii.b2a_base64(encode_bytes(settlement), newline=False).decode()

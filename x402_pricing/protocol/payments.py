@@ -24,6 +24,7 @@ class Authorization(NamedTuple):
     claim: str  # the same for every spelling of one authorization
     payer: str | None  # on Solana, only the facilitator says
     expires: float
+    version: int = 2  # in which it came, and its receipt goes back
 
 
 class EvmTerms(NamedTuple):

@@ -9,6 +9,7 @@ class Receipt(NamedTuple):
     payment_id: str | None = None
     settlement: dict[str, object] | None = None  # the protocol's `SettleResponse`, as JSON
     pass_token: str | None = None
+    version: int = 2  # of the payment
 
 
 def describe_settlement(

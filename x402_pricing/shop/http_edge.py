@@ -12,9 +12,16 @@ from ..checkout.sequence import Checkout, Outcome, constant_challenge
 from ..errors import RequestError, StoreError, log, price_failed, store_down
 from ..flow import Blocking, Flow
 from ..protocol.descriptions import HEADER_BUDGET
-from ..protocol.headers import challenge_reply, read_payment_header, receipt_headers
+from ..protocol.headers import (
+    X_PAYMENT,
+    challenge_reply,
+    read_payment_header,
+    receipt_headers,
+    with_version_1_body,
+)
 from ..protocol.paywall import as_page
 from ..protocol.requirements import PAYMENT_NEEDED
+from ..protocol.version_1 import Version1
 from ..web.proxies import Proxies
 from ..web.replies import PAYMENT_PASS, Reply, error_reply
 from ..web.request import Request
@@ -52,7 +59,9 @@ class HttpEdge:
         try:
             if not (self._upkeep.serving or route.free):
                 yield Blocking(self._upkeep.start_serving)
-            credentials = _NO_CREDENTIALS if route.free else self.credentials_of(request)
+            credentials = (
+                _NO_CREDENTIALS if route.free else self.credentials_of(request, route.version_1)
+            )
             outcome: Outcome | None = constant_challenge(route, credentials)
             if outcome is None:
                 outcome = yield from Checkout(route, request, credentials).run()
@@ -68,6 +77,9 @@ class HttpEdge:
             challenge = challenge_reply(accepts, request, url, amount, quote, reason, message)
             if len(challenge.headers[-1][1]) > HEADER_BUDGET:
                 _warn_of_size(route.name)
+            if route.version_1:
+                payable = route.version_1.accepts(accepts, url, amount)
+                challenge = with_version_1_body(challenge, payable, reason)
             if reason == PAYMENT_NEEDED and self._paywall_page and _wants_a_page(request):
                 challenge = yield Blocking(partial(as_page, challenge))
             if receipt:
@@ -87,15 +99,18 @@ class HttpEdge:
         except StoreError:
             return error_reply(store_down())
 
-    def credentials_of(self, request: Request) -> Credentials:
-        signature = request.header("payment-signature")
+    def credentials_of(self, request: Request, version_1: Version1 | None = None) -> Credentials:
+        name = "payment-signature"
+        signature = request.header(name)
+        if signature is None and version_1:
+            name, signature = X_PAYMENT, request.header(X_PAYMENT)
         passes = request.header(PAYMENT_PASS)
         keys = _keys(request) if self._records.keys else ()
         if signature is None and not (passes or keys):
             return _NO_CREDENTIALS
         tokens = [token.strip() for token in passes.split(",")] if passes else []
         try:
-            payment = None if signature is None else read_payment_header(signature)
+            payment = None if signature is None else read_payment_header(signature, name, version_1)
         except RequestError as error:
             return Credentials(error, tokens, keys)
         return Credentials(payment, tokens, keys)
@@ -119,9 +134,7 @@ def _keys(request: Request) -> list[str]:
 
 def _pays_in_version_1(request: Request) -> bool:
     """Given that it holds no payment of version 2."""
-    return (
-        request.header("x-payment") is not None or request.header("payment-signature") is not None
-    )
+    return request.header(X_PAYMENT) is not None or request.header("payment-signature") is not None
 
 
 def _wants_a_page(request: Request) -> bool:

@@ -34,7 +34,9 @@ def in_place_of(headers: Headers, refusal: Reply) -> Reply:
 
 def paid_headers(headers: Headers, added: Headers) -> Headers:
     """A shared cache must never hand one buyer's goods to the next caller."""
-    kept, caching, exposed = [], ["private"], [EXPOSED]
+    kept, caching = [], ["private"]
+    exposed = [EXPOSED, *(value for name, value in added if name == EXPOSE)]
+    added = [(name, value) for name, value in added if name != EXPOSE]
     for name, value in headers:
         lowered = name.lower()
         if lowered == "cache-control":
