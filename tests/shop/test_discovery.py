@@ -6,12 +6,14 @@ from prometheus_client.parser import text_string_to_metric_families
 from x402.http import decode_payment_required_header
 from x402.schemas import ResourceInfo
 
-from x402_pricing import ConfigError, surge
+from x402_pricing import ConfigError, match, metered, per_unit, surge, when
+from x402_pricing.protocol.paywall import _knows_chain
 
+from ..checkout.test_identifiers import declaring
 from ..support.facilitator import refusal
 from ..support.operators import admin_of
 from ..support.servers import eventually
-from ..support.shops import terms
+from ..support.shops import OTHER_SELLER, terms
 
 BROWSER = {"accept": "text/html,*/*", "user-agent": "Mozilla/5.0"}
 
@@ -80,6 +82,42 @@ def test_a_browser_gets_the_paywall_with_the_quote_intact(sell):
         sell({"GET /x": "$0.01"}, paywall_page=False).get("/x", headers=BROWSER).json()["price"]
         == "$0.01"
     )
+
+
+def token(network="base-sepolia", decimals=6, **extra):
+    extra = {"name": "Other", "version": "1"} | extra
+    return {"network": network, "asset": OTHER_SELLER, "decimals": decimals, "extra": extra}
+
+
+@pytest.mark.parametrize(
+    "route",
+    [
+        metered("$0.10"),
+        per_unit("$0.01", "query.pages"),
+        match(when({"headers.accept": "text/html*"}, "$0.01"), fallback="$0.02"),
+        declaring(required=True),
+        {"price": "$0.01", "accepts": [token(decimals=18)]},
+        {"price": "$0.01", "accepts": [token(assetTransferMethod="permit2")]},
+    ],
+)
+def test_the_page_is_not_sent_where_it_could_not_pay(sell_on, route):
+    response = sell_on("asgi", {"GET /x": route}).get("/x", headers=BROWSER)
+    assert (response.status_code, response.headers["content-type"]) == (402, "application/json")
+
+
+def test_the_page_is_given_an_option_that_it_can_pay_and_the_real_url(sell_on):
+    accepts = [token(decimals=18), {"network": "base-sepolia"}]
+    route = {"price": "$0.01", "accepts": accepts, "resource": "https://shop.test/x"}
+    shop = sell_on("asgi", {"GET /x": route})
+    page = shop.get("/x?a=1", headers=BROWSER)
+    settings = json.loads(re.search(r"window\.x402 = (\{.*\});", page.text)[1])
+    assert (settings["amount"], settings["currentUrl"]) == (0.01, f"{shop.url}/x?a=1")
+
+
+def test_the_page_knows_only_some_chains():
+    assert [_knows_chain(chain) for chain in ("8453", "84532", "137", "987654321987")] == [
+        True
+    ] * 3 + [False]
 
 
 def samples(response):

@@ -31,6 +31,8 @@ class Challenge(NamedTuple):
     reason: str  # `PAYMENT_NEEDED`, or why the payment that came was declined
     message: str
     receipt: Receipt | None = None  # for a balance that this request has paid
+    is_probe: bool = False  # it only shows a price, and paying it buys nothing
+    headers_read: frozenset[str] = frozenset()  # which the price rests on
 
 
 class Rejection(NamedTuple):

@@ -158,7 +158,8 @@ class Checkout:
         if "on_quoted" in self._services.callbacks.by_name:
             yield from self._services.callbacks.notify("on_quoted", self._unsold(offer, "quoted"))
         message = why.message or ("Your tab is due." if offer.bill else "")
-        return Challenge(accepts, offer.amount, quote, why.reason, message)
+        read = self._context.reader.headers_read
+        return Challenge(accepts, offer.amount, quote, why.reason, message, None, offer.probe, read)
 
     def _take_payment(self, authorization: Authorization) -> Flow[Outcome]:
         """At the price of its quote if that holds, and otherwise at today's. With no quote, at a recent one."""

@@ -55,6 +55,11 @@ def is_evm(network: str) -> bool:
     return network.startswith("eip155:")
 
 
+def takes_authorizations(extra: Mapping[str, object]) -> bool:
+    """Whether an EVM asset with this `extra` moves under EIP-3009, and not through Permit2."""
+    return extra.get("assetTransferMethod", "eip3009") == "eip3009"
+
+
 def fits(address: str, network: str) -> bool:
     return address.startswith("0x") == is_evm(network)
 

@@ -4,14 +4,16 @@ from typing import TYPE_CHECKING
 
 from x402.schemas import PaymentPayload, PaymentRequirements
 
+from .networks import takes_authorizations
+
 if TYPE_CHECKING:
     from eth_account.signers.local import LocalAccount
 
 
 def can_sign(requirements: PaymentRequirements) -> bool:
     """Whether the asset takes EIP-3009 authorizations."""
-    method = requirements.extra.get("assetTransferMethod", "eip3009")
-    return method == "eip3009" and {"name", "version"} <= requirements.extra.keys()
+    extra = requirements.extra
+    return takes_authorizations(extra) and {"name", "version"} <= extra.keys()
 
 
 def sign_transfer(

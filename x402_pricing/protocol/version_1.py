@@ -3,7 +3,7 @@
 Its payment names neither an asset nor a quote. So a route offers it one asset on each network.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 
 from x402.schemas import PaymentPayload, PaymentRequirements
@@ -12,7 +12,7 @@ from ..documents.nesting import load_json
 from ..values.money import to_units
 from .descriptions import shortened
 from .identifiers import requires_identifier
-from .networks import Payee
+from .networks import Payee, takes_authorizations
 from .payments import Authorization, InvalidPayment, authorization_of
 from .requirements import Accepts
 
@@ -33,7 +33,7 @@ class Version1:
         self._timeout = timeout
         self._assets: dict[str, str] = {}
         for asset, _ in payees:
-            if asset.network in NAMES and _takes_authorizations(asset.extra):
+            if asset.network in NAMES and takes_authorizations(asset.extra):
                 self._assets.setdefault(asset.network, asset.address)
 
     def accepts(self, accepts: Accepts, url: str, dollars: Decimal) -> list[dict[str, object]]:
@@ -78,7 +78,3 @@ class Version1:
         )
         payload = PaymentPayload(payload=inner, accepted=accepted)
         return authorization_of(payload)._replace(version=1)
-
-
-def _takes_authorizations(extra: Mapping[str, object]) -> bool:
-    return extra.get("assetTransferMethod", "eip3009") == "eip3009"

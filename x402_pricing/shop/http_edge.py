@@ -73,15 +73,16 @@ class HttpEdge:
                 message = "This server takes x402 version 2 payments; upgrade your client."
                 outcome = outcome._replace(reason="x402 version 2 is needed", message=message)
             url = self._proxies.url(request)
-            accepts, amount, quote, reason, message, receipt = outcome
+            accepts, amount, quote, reason, message, receipt, is_probe, headers_read = outcome
             challenge = challenge_reply(accepts, request, url, amount, quote, reason, message)
             if len(challenge.headers[-1][1]) > HEADER_BUDGET:
                 _warn_of_size(route.name)
             if route.version_1:
                 payable = route.version_1.accepts(accepts, url, amount)
                 challenge = with_version_1_body(challenge, payable, reason)
-            if reason == PAYMENT_NEEDED and self._paywall_page and _wants_a_page(request):
-                challenge = yield Blocking(partial(as_page, challenge))
+            may_be_a_page = self._paywall_page and reason == PAYMENT_NEEDED and not is_probe
+            if may_be_a_page and _wants_a_page(request):
+                challenge = yield Blocking(partial(as_page, challenge, accepts, url, headers_read))
             if receipt:
                 challenge.headers.extend(receipt_headers(receipt))
             return challenge
