@@ -61,6 +61,8 @@ class Route:
         paid_how = repr((self.name, definition.payees, definition.upfront))
         self.fingerprint = sha256(paid_how.encode()).hexdigest()[:16]
 
+        given = definition.bazaar or definition.extensions.get(BAZAAR)
+        self.bazaar = Declaration(given, definition.method, definition.template) if given else None
         engines = services.price_inputs.engines
         self.passes = list_passes(self.price, self.name, services.default_price)
         services.passes_on_sale.add(self.passes)
@@ -71,6 +73,7 @@ class Route:
             self.passes,
             definition.provider_key,
             definition.upstream_path,
+            self.bazaar.example_for if self.bazaar else lambda method: {},
         )
         self.metered = any(part.metered for part in self.price.walk())
         self.fixed = self.lift(self.price.offer) if type(self.price) is Fixed else None
@@ -78,8 +81,6 @@ class Route:
 
         for warning in _unmet_promises(definition):
             log.warning("%s: %s", self.name, warning)
-        given = definition.bazaar or definition.extensions.get(BAZAAR)
-        self.bazaar = Declaration(given, definition.method, definition.template) if given else None
         self.accepts: RouteAccepts = RouteAccepts(
             services.facilitator,
             self.name,

@@ -27,6 +27,7 @@ from ..values.money import MAX_DOLLARS, ZERO
 from ..web.request import Request
 from .opening import open_on_credit, open_with_payment
 from .outcomes import Challenge, Credentials, Declined, Rejection
+from .probes import offer_despite
 from .quotes import issue_quote, read_quote
 from .route import Route
 from .sale import Sale
@@ -118,6 +119,8 @@ class Checkout:
             offer = yield from route.price.resolve(self._context)
         except NoPriceYet as missing:
             return (yield from self._without_a_price(missing))
+        except Exception as failure:
+            offer = yield from offer_despite(failure, route, self._context)
         self._engines = offer.engines
         if offer.amount > MAX_DOLLARS:
             raise RequestError(

@@ -37,9 +37,7 @@ class _UnlistedModel(Price):
         self._bounds = Bounds.spanning(listed)
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
-        is_probe = yield from context.is_probe()
-        if is_probe and self._bounds.least:
-            return Offer(self._bounds.least, ("the least price, for an empty request",), probe=True)
+        yield from ()  # a flow with no steps
         raise Unpriceable(
             "unknown_model", "This route does not sell the model that the request names."
         )

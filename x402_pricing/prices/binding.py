@@ -1,6 +1,7 @@
 """Giving the parts of a route's price their engines and their names."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from ..rates.catalogue import providers
 from .base import Price
@@ -18,6 +19,7 @@ def bind_price(
     passes: Sequence[Listing],
     provider_key: str | None,
     upstream_path: str | None,
+    example: Callable[[str], Mapping[str, Any]],
 ) -> RouteInputs:
     parts = list(dict.fromkeys(price.walk()))
     surges = [part for part in parts if isinstance(part, Surge)]
@@ -33,4 +35,5 @@ def bind_price(
         pass_names={listing.price: listing.name for listing in passes},
         provider_key=provider_key,
         upstream_path=upstream_path,
+        example=example,
     )

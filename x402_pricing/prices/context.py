@@ -8,6 +8,7 @@ from ..flow import Flow
 from ..rates.layers import Cards
 from ..rates.overrides import OverrideIndex
 from ..values.durations import Duration
+from ..web.probes import is_probe
 from ..web.reader import RequestReader
 from .engine_registry import Engine, Engines
 from .offer import Offer
@@ -46,6 +47,7 @@ class RouteInputs(NamedTuple):
     pass_names: Mapping[object, str]  # of each pass in it
     provider_key: str | None
     upstream_path: str | None
+    example: Callable[[str], Mapping[str, Any]]  # by method: the request that directories are shown
 
 
 class Replay(NamedTuple):
@@ -81,10 +83,10 @@ class PriceContext:
         return _remembered(self.answers, asker, asking)
 
     def is_probe(self) -> Flow[bool]:
-        """Whether this is a directory asking what the route costs: an empty request with no payment."""
+        """Whether this may be a directory, asking what the route costs."""
         if self.paying:
             return False
-        return (yield from self.reader.is_empty())
+        return (yield from is_probe(self.reader, self.route.example(self.reader.request.method)))
 
 
 def _remembered(answers: dict[object, T], asker: object, asking: Flow[T]) -> Flow[T]:

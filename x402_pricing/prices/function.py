@@ -13,6 +13,7 @@ from .base import Bounds, Price, parse_bounds
 from .context import PriceContext
 from .fixed import Fixed
 from .offer import Offer
+from .quantity import probe_offer
 from .spelling import as_price, spelling
 
 MAX_FUNCTION_DEPTH = 16
@@ -35,6 +36,9 @@ class Function(Price):
         else:
             offer = yield from price.resolve(context)
         least, most = self._bounds
+        # Nothing to count came to nothing. Served free, it would tell a directory that the route is.
+        if not offer.amount and context.reader.body_read and (yield from context.is_probe()):
+            return probe_offer(least)
         if offer.amount < least or (most is not None and offer.amount > most):
             raise ConfigError(
                 f"{self._step} gave {format_money(offer.amount)}, outside its declared min and max"

@@ -31,13 +31,15 @@ class Quantity:
         self.name = str(self.origin) if isinstance(self.origin, Source) else "the quantity"
 
     def read(self, context: PriceContext) -> Flow[Decimal | None]:
-        """The quantity, or None for a directory's bare probe."""
+        """The quantity, or None for a directory's probe that has none."""
         value = yield from context.once(self, self._find(context.reader))
-        if value is None:
+        number = Decimal(len(value)) if isinstance(value, list | tuple) else to_number(value)
+        # A probe is told by its query and its body, so a zero elsewhere is a buyer's own.
+        is_elsewhere = isinstance(self.origin, Source) and self.origin.root in ("headers", "params")
+        if number is None or (number == 0 and not is_elsewhere):
             is_probe = yield from context.is_probe()
             if is_probe:
                 return None
-        number = Decimal(len(value)) if isinstance(value, list | tuple) else to_number(value)
         if number is None or not 0 <= number <= MAX_QUANTITY:
             found = "missing" if value is None else excerpt(value)
             raise RequestError(
@@ -61,7 +63,7 @@ def probe_offer(least: Decimal, engines: tuple[str, ...] = ()) -> Offer:
     least = least or SMALLEST_PRICE
     return Offer(
         least,
-        (f"the least price, {format_money(least)}, for an empty request",),
+        (f"the least price, {format_money(least)}, for a request that only asks",),
         engines,
         probe=True,
     )

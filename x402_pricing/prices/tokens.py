@@ -62,12 +62,8 @@ class Tokens(Price):
             return Offer(ZERO, ("counting tokens is free",))
         yield from context.reader.fetch_body()
         body = context.reader.body()
-        if not body:
-            is_probe = yield from context.is_probe()
-            if is_probe:
-                return probe_offer(ZERO)._replace(
-                    meter=Meter(context.now()) if self.metered else None
-                )
+        if not body and (yield from context.is_probe()):
+            return probe_offer(ZERO)._replace(meter=Meter(context.now()) if self.metered else None)
         context.reader.refuse_lookalikes(body, PRICED_KEYS)
         try:
             return self._offer(context, path, body)

@@ -108,13 +108,12 @@ class RequestReader:
             return by_name(request.form)
         return body_content(raw, self._only_value("content-type") or "", request.strict_body)
 
-    def is_empty(self) -> Flow[bool]:
-        """Whether it has no query, and no body but `{}`."""
-        if self.request.query_string:
-            return False
-        yield from self.fetch_body()
-        body = self.raw_body()
-        return len(body) < 64 and b"".join(body.split()) in (b"", b"{}")
+    @property
+    def has_looked(self) -> bool:
+        """Whether anything that the sender chose may have been read."""
+        return bool(
+            self.body_read or self.headers_read or self._query is not None or self.request.params
+        )
 
     def refuse_lookalikes(self, fields: object, names: Iterable[str]) -> None:
         """Some upstreams, Go's among them, take "Model" for "model", which the price would not have seen."""
