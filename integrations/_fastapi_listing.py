@@ -53,7 +53,7 @@ def _attach_one(shop: Shop, prefix: str, app: FastAPI) -> None:
         document = generate()
         for path, method, route in _priced_operations(shop, prefix, app):
             if operation := document.get("paths", {}).get(path, {}).get(method.lower()):
-                annotate(operation, route)
+                annotate(operation, route, method)
         return document
 
     def discover() -> None:

@@ -11,8 +11,17 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from x402_pricing.errors import ConfigError, RequestError
 from x402_pricing.pricing import Config, open_shop
-from x402_pricing.shop.for_web import Reply, Route, Survey, drive_async, error_reply, refuse_server
+from x402_pricing.shop.for_web import (
+    OPENAPI_PATH,
+    Reply,
+    Route,
+    Survey,
+    drive_async,
+    error_reply,
+    refuse_server,
+)
 
+from ._app_openapi import AsgiAnswer, is_free_look
 from ._asgi import AsgiRequest, send_reply, split_path
 from ._cors import Cors, cors_for_asgi, misplaced_cors, with_cors
 from ._exchange import EXCHANGE, Exchange, give_up
@@ -78,6 +87,10 @@ class PricingMiddleware:
             found = self._index.find(scope["method"].upper(), path, root, escaped)
         except RequestError as error:
             return await self._answer(scope, send, error_reply(error))
+        if path == OPENAPI_PATH and self._shop.openapi and is_free_look(scope["method"], found):
+            if await self._serve_apps_openapi(scope, receive, send):
+                return None
+            found = self._shop.openapi, {}
         if found is None and self._before_body is None:
             return await self.app(scope, receive, send)
         if found is None:
@@ -91,6 +104,20 @@ class PricingMiddleware:
         exchange.adopt(request, outcome)
         outcome.announce()
         return await self._serve(exchange, dict(scope) if outcome.settled_up_front else None)
+
+    async def _serve_apps_openapi(self, scope: Scope, receive: Receive, send: Send) -> bool:
+        """Returns whether it has one."""
+        answer = AsgiAnswer()
+        # A document sent as a path could not be read.
+        asked = {**scope, "extensions": {}}
+        try:
+            await self._serve(Exchange(self._shop, asked, receive, answer.hold))
+        except Exception:
+            if answer.may_be_one or not answer.has_begun:
+                raise
+        if answer.is_one:
+            await answer.pass_on(send)
+        return answer.is_one
 
     def _answer(self, scope: Scope, send: Send, reply: Reply) -> Awaitable[None]:
         if self._cors:

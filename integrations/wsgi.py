@@ -8,8 +8,16 @@ from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from x402_pricing.errors import ConfigError, RequestError
 from x402_pricing.pricing import Config
-from x402_pricing.shop.for_web import Delivery, Reply, drive, error_reply, refuse_server
+from x402_pricing.shop.for_web import (
+    OPENAPI_PATH,
+    Delivery,
+    Reply,
+    drive,
+    error_reply,
+    refuse_server,
+)
 
+from ._app_openapi import WsgiAnswer, is_free_look
 from ._app_shops import AppShops
 from ._cors import cors_for_wsgi, with_cors
 from ._layers import takes
@@ -66,12 +74,23 @@ class PricingMiddleware:
         root = root and decoded(root).rstrip("/")
         if not self._reviewed:
             self._review(root)
+        method = environ["REQUEST_METHOD"].upper()
         outcome: Reply | Delivery
         try:
-            found = self._index.find(environ["REQUEST_METHOD"].upper(), path, root)
+            found = self._index.find(method, path, root)
         except RequestError as error:
             outcome = error_reply(error)
         else:
+            if (
+                path == OPENAPI_PATH
+                and self._shop.openapi
+                and is_free_look(method, found)
+                and not already_charged(environ)
+            ):
+                answer = WsgiAnswer(self.app, dict(environ))
+                if answer.is_one:
+                    return answer.pass_on(start_response)
+                found = self._shop.openapi, {}
             if found is None or already_charged(environ):
                 return self.app(environ, start_response)
             request = WsgiRequest(environ, root, path, found[1])

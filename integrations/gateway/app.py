@@ -9,7 +9,15 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from x402_pricing import Pricing
 from x402_pricing.errors import ConfigError, RequestError, excerpt, under
 from x402_pricing.shop.for_operators import Settings
-from x402_pricing.shop.for_web import ANY_METHOD, EXPOSED, Reply, annotate, error_reply, json_reply
+from x402_pricing.shop.for_web import (
+    ANY_METHOD,
+    EXPOSED,
+    OPENAPI_PATH,
+    Reply,
+    error_reply,
+    json_reply,
+    openapi_document,
+)
 
 from .._asgi import send_reply
 from .._exchange import EXCHANGE
@@ -75,43 +83,15 @@ class _Gateway:
         return path.startswith(ADMIN_PATHS)
 
     def _own_reply(self, path: str) -> Reply | None:
-        root = self._shop.settings.root
         if path in self._taken_paths:
             return None
         if path == "/health":
             uptime = round(time.monotonic() - self._started, 3)
             return json_reply(200, {"status": "ok", "ok": True, "uptime": uptime})
-        if path == "/openapi.json" and root.discovery and root.gateway.discovery:
-            return json_reply(200, self._openapi())
+        if path == OPENAPI_PATH and self._shop.openapi:
+            routes = (route for _, route in self._shop.routes.configured)
+            return json_reply(200, openapi_document(routes, "x402-pricing gateway"))
         return None
-
-    def _openapi(self) -> dict[str, object]:
-        paths: dict[str, dict[str, object]] = {}
-        for pattern, route in self._shop.routes.configured:
-            defined = route.definition
-            names = pattern.labels
-            for method in (
-                ("get", "post") if defined.method == ANY_METHOD else (defined.method.lower(),)
-            ):
-                operation: dict[str, object] = {
-                    "summary": defined.resource.description or route.name,
-                    "parameters": [
-                        {"name": n, "in": "path", "required": True, "schema": {"type": "string"}}
-                        for n in names
-                    ],
-                    "responses": {"200": {"description": "The upstream's response"}},
-                }
-                if method in ("post", "put", "patch"):
-                    schema = (defined.bazaar and defined.bazaar.input_schema) or {"type": "object"}
-                    operation["requestBody"] = {"content": {"application/json": {"schema": schema}}}
-                if not route.free:
-                    annotate(operation, route)
-                paths.setdefault(defined.template, {}).setdefault(method, operation)
-        return {
-            "openapi": "3.1.0",
-            "info": {"title": "x402-pricing gateway", "version": "1"},
-            "paths": paths,
-        }
 
     async def _proxy(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":

@@ -13,7 +13,7 @@ from ..web.patterns import ANY_METHOD
 from ..web.request import Request
 from .examples import example_of
 from .schemas import Schema
-from .shapes import BODY_METHODS, Described, Shapes
+from .shapes import BODY_METHODS, Described, Shapes, shapes_declared
 from .trimming import Version, versions_of
 
 BAZAAR = "bazaar"
@@ -40,6 +40,11 @@ class Declaration:
 
     def describe(self, shapes: Shapes) -> None:
         self.shapes, self._prepared = shapes, {}
+
+    def shapes_for(self, method: str) -> Shapes:
+        if isinstance(self._given, Described):
+            return (self.shapes or Shapes()).with_sellers(self._given, method)
+        return shapes_declared(self._given)
 
     def example_for(self, method: str) -> dict[str, Any]:
         """The request that it shows, as the protocol writes it."""
@@ -88,8 +93,7 @@ class Declaration:
 
         problems: list[str] = []
         if isinstance(self._given, Described):
-            shapes = (self.shapes or Shapes()).with_sellers(self._given, method)
-            declaration = _declare(self._given, shapes, method, problems)
+            declaration = _declare(self._given, self.shapes_for(method), method, problems)
         else:
             declaration = copy.deepcopy(self._given)
         adapter = SimpleNamespace(get_path=str)

@@ -13,6 +13,13 @@ _OF_A_DOCUMENT = ("$ref", "$id", "$schema", "$defs", "definitions", "discriminat
 _TYPES = ((bool, "boolean"), (int | float, "number"), (str, "string"), (type(None), "null"))
 
 
+def object_at(node: object, *keys: str) -> dict[str, Any]:
+    """The object that these keys lead to, or an empty one."""
+    for key in keys:
+        node = node.get(key) if isinstance(node, dict) else None
+    return node if isinstance(node, dict) else {}
+
+
 def with_each_part(schema: Schema, change: Callable[[Schema], Schema]) -> Schema:
     """`schema`, with `change` made to the schemas directly in it."""
 

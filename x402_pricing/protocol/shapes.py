@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from .schemas import Schema, inlined, schema_of
+from .schemas import Schema, inlined, object_at, schema_of
 
 BODY_METHODS = ("POST", "PUT", "PATCH")
 
@@ -38,6 +38,18 @@ def _best(sellers: Schema | None, frameworks: Schema | None, example: object) ->
     if sellers:
         return inlined(sellers, sellers)
     return frameworks or (None if example is None else schema_of(example))
+
+
+def shapes_declared(declaration: dict[str, Any]) -> Shapes:
+    """In a Bazaar declaration of the SDK's format."""
+    schemas = object_at(declaration, "schema", "properties")
+    inputs = object_at(schemas, "input", "properties")
+    return Shapes(
+        body=object_at(inputs, "body") or None,
+        query=object_at(inputs, "queryParams") or None,
+        output=object_at(schemas, "output", "properties", "example") or None,
+        is_form=object_at(declaration, "info", "input").get("bodyType") == "form-data",
+    )
 
 
 def shapes_in(document: dict[str, Any], operation: dict[str, Any]) -> Shapes:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from .schemas import Schema, with_each_part
+from .schemas import Schema, object_at, with_each_part
 
 _INPUTS = ("body", "queryParams")
 _PROSE = ("title", "description", "examples", "example", "default", "deprecated", "$comment")
@@ -36,18 +36,12 @@ def versions_of(declaration: dict[str, Any]) -> Iterator[Version]:
     yield after(_drop_input_examples, has_schema=False)
 
 
-def _at(node: object, *keys: str) -> dict[str, Any]:
-    for key in keys:
-        node = node.get(key) if isinstance(node, dict) else None
-    return node if isinstance(node, dict) else {}
-
-
 def _inputs(declaration: dict[str, Any]) -> list[tuple[Schema, dict[str, Any]]]:
     """Each schema of the input, and its example."""
-    schemas = _at(declaration, "schema", "properties", "input", "properties")
-    given = _at(declaration, "info", "input")
-    of_a_tool = (_at(given, "inputSchema"), _at(given, "example"))
-    return [*((_at(schemas, key), _at(given, key)) for key in _INPUTS), of_a_tool]
+    schemas = object_at(declaration, "schema", "properties", "input", "properties")
+    given = object_at(declaration, "info", "input")
+    of_a_tool = (object_at(given, "inputSchema"), object_at(given, "example"))
+    return [*((object_at(schemas, key), object_at(given, key)) for key in _INPUTS), of_a_tool]
 
 
 def _replace(schema: Schema, change: Callable[[Schema], Schema]) -> None:
@@ -62,7 +56,9 @@ def _in_the_inputs(change: Callable[[Schema], Schema], declaration: dict[str, An
 
 
 def _in_the_output(change: Callable[[Schema], Schema], declaration: dict[str, Any]) -> None:
-    _replace(_at(declaration, "schema", "properties", "output", "properties", "example"), change)
+    _replace(
+        object_at(declaration, "schema", "properties", "output", "properties", "example"), change
+    )
 
 
 def _in_every_schema(change: Callable[[Schema], Schema], declaration: dict[str, Any]) -> None:
@@ -82,7 +78,7 @@ def _type_only(schema: Schema) -> Schema:
 def _optional(schema: Schema) -> list[str]:
     required = schema.get("required")
     required = required if isinstance(required, list) else []
-    return [name for name in _at(schema, "properties") if name not in required]
+    return [name for name in object_at(schema, "properties") if name not in required]
 
 
 def _drop_some_optional_fields(declaration: dict[str, Any]) -> None:
@@ -96,7 +92,7 @@ def _drop_some_optional_fields(declaration: dict[str, Any]) -> None:
 
 
 def _drop_output_example(declaration: dict[str, Any]) -> None:
-    _at(declaration, "info", "output").pop("example", None)
+    object_at(declaration, "info", "output").pop("example", None)
 
 
 def _drop_input_examples(declaration: dict[str, Any]) -> None:

@@ -1,20 +1,108 @@
-"""What directories read: resource lists, and OpenAPI's `x-payment-info`."""
+"""What directories read: the list of resources, and OpenAPI."""
 
+import re
 from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
 from ..checkout.route import Route
+from ..prices.sources import Source
+from ..protocol.schemas import Schema
+from ..protocol.shapes import BODY_METHODS, Shapes, shapes_in
 from ..values.money import format_rounded
+from ..web.patterns import ANY_METHOD
+
+OPENAPI_PATH = "/openapi.json"
 
 
 def resource_urls(routes: Iterable[Route], origin: str, root: str) -> list[str]:
-    paths = (route.definition.template for route in routes)
-    return list(
-        dict.fromkeys(
-            origin + (path if path.startswith(f"{root}/") else root + path) for path in paths
-        )
+    return list(dict.fromkeys(origin + _full_path(route, root) for route in routes))
+
+
+def _full_path(route: Route, root: str) -> str:
+    path = route.definition.template
+    return path if path.startswith(f"{root}/") else root + path
+
+
+def openapi_document(routes: Iterable[Route], title: str, root: str = "") -> dict[str, object]:
+    paths: dict[str, dict[str, object]] = {}
+    for route in routes:
+        path, method = _full_path(route, root), route.definition.method
+        for each in ("GET", "POST") if method == ANY_METHOD else (method,):
+            if each != "QUERY":  # which OpenAPI 3.1 lacks
+                paths.setdefault(path, {}).setdefault(each.lower(), _operation(route, each, path))
+    return {"openapi": "3.1.0", "info": {"title": title, "version": "1"}, "paths": paths}
+
+
+def _operation(route: Route, method: str, path: str) -> dict[str, Any]:
+    operation: dict[str, Any] = {
+        "summary": route.definition.resource.description or route.name,
+        "parameters": [
+            {"name": name, "in": "path", "required": True, "schema": {"type": "string"}}
+            for name in re.findall(r"\{(\w+)\}", path)
+        ],
+        "responses": {"200": {"description": "The response"}},
+    }
+    if method in BODY_METHODS:
+        operation["requestBody"] = {"content": {"application/json": {"schema": {"type": "object"}}}}
+    _add_schemas(operation, route, _quantities(route))
+    _add_schemas(operation, route, _declared(route, method))
+    if not route.free:
+        _mark_priced(operation, route)
+    return operation
+
+
+def annotate(operation: dict[str, Any], route: Route, method: str) -> None:
+    """Mark a framework's operation as priced, and give it the schemas that only its seller knows."""
+    declared = _declared(route, method)
+    own = shapes_in({}, operation)
+    lacking = Shapes(
+        body=None if "requestBody" in operation else declared.body,
+        query=None if own.query else declared.query,
+        output=None if _has_output(operation) else declared.output,
     )
+    _add_schemas(operation, route, lacking)
+    _mark_priced(operation, route)
+
+
+def _has_output(operation: dict[str, Any]) -> bool:
+    success = operation.get("responses", {}).get("200")
+    return success is None or any(
+        each.get("schema") for each in success.get("content", {}).values()
+    )
+
+
+def _declared(route: Route, method: str) -> Shapes:
+    return route.bazaar.shapes_for(method) if route.bazaar else Shapes()
+
+
+def _quantities(route: Route) -> Shapes:
+    """The fields that its price counts. Those of its rules are left out, since one may be a private discount."""
+    counted = (getattr(part, "quantity", None) for part in route.price.walk())
+    sources = [each.origin for each in counted if each and isinstance(each.origin, Source)]
+
+    def schema(root: str) -> Schema | None:
+        names = [each.key.partition(".")[0] for each in sources if each.root == root and each.key]
+        properties = {name: {"description": "The price depends on it."} for name in names}
+        return {"type": "object", "properties": properties} if names else None
+
+    return Shapes(body=schema("body"), query=schema("query"))
+
+
+def _add_schemas(operation: dict[str, Any], route: Route, shapes: Shapes) -> None:
+    if shapes.body:
+        media_type = "multipart/form-data" if shapes.is_form else "application/json"
+        operation["requestBody"] = {"content": {media_type: {"schema": shapes.body}}}
+    if shapes.query and isinstance(shapes.query.get("properties"), dict):
+        required = shapes.query.get("required") or ()
+        others = [each for each in operation.get("parameters", ()) if each["in"] != "query"]
+        operation["parameters"] = others + [
+            {"name": name, "in": "query", "required": name in required, "schema": schema}
+            for name, schema in shapes.query["properties"].items()
+        ]
+    if shapes.output:
+        media_type = route.definition.resource.mime_type or "application/json"
+        operation["responses"]["200"]["content"] = {media_type: {"schema": shapes.output}}
 
 
 def payment_info(route: Route) -> dict[str, object]:
@@ -32,8 +120,7 @@ def payment_info(route: Route) -> dict[str, object]:
     return {"price": price, "protocols": [{"x402": {}}]}
 
 
-def annotate(operation: dict[str, Any], route: Route) -> None:
-    """Mark an OpenAPI operation as priced."""
+def _mark_priced(operation: dict[str, Any], route: Route) -> None:
     header = {
         "description": "The accepted payments, as base64 of JSON",
         "schema": {"type": "string"},

@@ -13,7 +13,7 @@ from ..ledger.entries import PAYMENT_ID
 from ..ledger.stored import as_row, load_entry
 from ..web.replies import Headers, Reply, json_reply
 from ..web.request import Request
-from .discovery import resource_urls
+from .discovery import openapi_document, resource_urls
 from .http_edge import Endpoint, HttpEdge
 from .route_table import RouteTable
 
@@ -61,6 +61,14 @@ class OwnEndpoints:
             self._routes.listed(request.root), self._services.proxies.origin(request), request.root
         )
         return json_reply(200, {"version": 1, "resources": urls})
+
+    def openapi(self, request: Request) -> Flow[Reply]:
+        yield from ()  # a flow with no steps
+        self._routes.discover()
+        routes = self._routes.listed(request.root)
+        names = (route.definition.resource.service_name for route in routes)
+        title = next(filter(None, names), "Priced routes")
+        return json_reply(200, openapi_document(routes, title, request.root))
 
     def _receipt(self, request: Request) -> Flow[Reply]:
         payment_id, entry = request.params["id"], None

@@ -15,16 +15,17 @@ from ..web.patterns import ANY_METHOD, Pattern
 from ..web.reader import RequestReader
 from ..web.replies import EXPOSED, Headers, Reply, error_reply, json_reply
 from ..web.request import Request
-from ..web.responses import in_place_of
+from ..web.responses import header_of, in_place_of
 from .app_routes import Survey, working_methods
 from .audit import Audit
 from .delivery import Delivery
-from .discovery import annotate
+from .discovery import OPENAPI_PATH, annotate, openapi_document
 from .shop import Shop
 
 __all__ = [
     "ANY_METHOD",
     "EXPOSED",
+    "OPENAPI_PATH",
     "Audit",
     "Delivery",
     "Headers",
@@ -42,9 +43,11 @@ __all__ = [
     "drive",
     "drive_async",
     "error_reply",
+    "header_of",
     "in_background",
     "in_place_of",
     "json_reply",
+    "openapi_document",
     "read_inline",
     "refuse_server",
     "shapes_in",

@@ -22,12 +22,13 @@ from ..prices.engine_registry import Engines
 from ..protocol.chain import Chains
 from ..protocol.facilitator import Facilitator
 from ..store import open_store
-from ..web.patterns import parse_pattern
+from ..web.patterns import Pattern, parse_pattern
 from ..web.replies import Reply, reply
 from ..web.route_index import RouteIndex
 from .app_routes import AppRoutes
 from .chores import Chores
 from .connection import StoreConnection
+from .discovery import OPENAPI_PATH
 from .endpoints import OwnEndpoints
 from .http_edge import Endpoint, HttpEdge
 from .looking import is_only_looking, store_to_open
@@ -106,12 +107,14 @@ class Shop:
 
         endpoints = OwnEndpoints(self.services, self.routes, self.edge, self.metrics)
         self._own_paths = [(parse_pattern(key), answer) for key, answer in endpoints.by_route(root)]
+        # For an app that has none of its own.
+        self.openapi = endpoints.openapi if root.discovery and root.gateway.discovery else None
         self.index = self.index_beside(AppRoutes(()))
 
     def index_beside(self, app: AppRoutes) -> RouteIndex[Route | Endpoint]:
         """Our own paths, unless the app or the settings have the very same route, and then the priced ones."""
         index: RouteIndex[Route | Endpoint] = RouteIndex()
-        for own, endpoint in self._own_paths:
+        for own, endpoint in (*self._own_paths, *self._openapi_under_a_price()):
             others = [route.pattern for route in app.overlapping(own)]
             others += [pattern for pattern, _ in self.routes.configured]
             if not any(map(own.is_same_route, others)):
@@ -119,6 +122,13 @@ class Shop:
         for pattern, route in self.routes.configured:
             index.add(pattern, route)
         return index
+
+    def _openapi_under_a_price(self) -> Iterator[tuple[Pattern, Endpoint]]:
+        """An app is asked for its own first, unless a wildcard makes that paid work."""
+        own = parse_pattern(f"GET {OPENAPI_PATH}")
+        taken_by = next((route for each, route in self.routes.configured if each.covers(own)), None)
+        if self.openapi and taken_by and not taken_by.free:
+            yield own, self.openapi
 
     def _connect_store(self) -> None:
         with under("store"):
