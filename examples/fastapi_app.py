@@ -25,12 +25,15 @@ async def weather(
     return {"city": city, "forecast": "rain", "payer": payment.payer}
 
 
-@app.post("/ocr", dependencies=[Depends(priced(per_unit("$0.002", quantity="body.pages")))])
+BY_PAGE = priced(per_unit("$0.002", quantity="body.pages"), bazaar=True)
+
+
+@app.post("/ocr", dependencies=[Depends(BY_PAGE)])
 async def ocr(scan: Scan) -> list[str]:
     return [page.upper() for page in scan.pages]
 
 
-BY_RESULT = priced(metered(max="$0.10", unit="$0.001"))
+BY_RESULT = priced(metered(max="$0.10", unit="$0.001"), bazaar=True)
 
 
 @app.get("/search")

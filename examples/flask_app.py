@@ -9,8 +9,10 @@ from flask import Flask, request
 
 from x402_pricing import PriceRequest, match, surge, when
 from x402_pricing.integrations.flask import current_payment, paywall
+from x402_pricing.integrations.wsgi import PricingMiddleware
 
 app = Flask(__name__)
+app.wsgi_app = PricingMiddleware(app.wsgi_app)  # serves /openapi.json, for directories
 
 BY_MODEL = match(
     when({"body.model": "small-*"}, "$0.005"),
@@ -24,12 +26,12 @@ def by_length(priced: PriceRequest) -> Decimal:
 
 
 @app.post("/ai")
-@paywall(price=BY_MODEL)
+@paywall(price=BY_MODEL, bazaar={"input": {"model": "small-1"}, "output": {"answer": 42}})
 def ai() -> dict[str, object]:
     return {"answer": 42, "priced_by": current_payment.steps}
 
 
 @app.post("/translate")
-@paywall(price=by_length)
+@paywall(price=by_length, bazaar={"input": {"text": "hello"}, "output": {"text": "olleh"}})
 def translate() -> dict[str, str]:
     return {"text": request.get_json()["text"][::-1]}

@@ -7,7 +7,9 @@ import sys
 from decimal import Decimal
 
 import pytest
+from x402.extensions.bazaar import extract_discovery_info
 
+from .support.clients import node, output_of
 from .support.operators import TOKEN
 from .support.servers import ROOT, free_port, process_on
 from .support.shops import SELLER, Shop
@@ -58,6 +60,33 @@ def test_an_integration(start, name, purchases, total):
         response = shop.buy(path, "POST" if body else "GET", json=body)
         assert response.status_code == 200, response.text
     assert shop.spent == Decimal(total)
+
+
+@pytest.mark.parametrize(
+    ("name", "routes"), [("fastapi_app", 3), ("flask_app", 2), ("asgi_app", 3), ("django_app", 3)]
+)
+def test_directories_list_every_route(start, name, routes):
+    shop = start(name)
+    scan = [*node("node_modules/@agentcash/discovery/bin/discovery.js"), shop.url, "--json"]
+    report = output_of(scan)
+    codes = {each["code"] for each in report["warnings"] if each["severity"] != "info"}
+    assert (report["ok"], len(report["resources"]), codes - {"FAVICON_MISSING"}) == (
+        True,
+        routes,
+        set(),
+    )
+    for path, item in shop.get("/openapi.json").json()["paths"].items():
+        [method] = item
+        bazaar = shop.request(method, path).json()["extensions"]["bazaar"]
+        example = bazaar["info"]["input"]
+        sent = {"params": example.get("queryParams"), "json": example.get("body")}
+        assert shop.buy(path, method, **sent).status_code == 200
+        settled = shop.facilitator.last_request
+        listed = extract_discovery_info(settled["paymentPayload"], settled["paymentRequirements"])
+        assert (listed.method, listed.resource_url) == (
+            method.upper(),
+            shop.url + path.replace("{id}", ":id"),
+        )
 
 
 def test_the_operators_script_against_the_managed_app(start):

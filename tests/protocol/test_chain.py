@@ -1,10 +1,5 @@
 """Payments on a real EVM, through the official facilitator, by the official clients."""
 
-import json
-import os
-import shutil
-import subprocess
-
 import pytest
 from x402 import x402ClientSync
 from x402.http.clients import x402_requests
@@ -14,7 +9,7 @@ from x402.mechanisms.evm.upto import UptoEvmClientScheme
 
 from x402_pricing import match, metered, surge, when
 
-from ..support.servers import ROOT
+from ..support.clients import node, output_of, python_with_x402_1
 from ..support.shops import SELLER, amount, decoded, reason
 
 FUNDS = 5_000_000
@@ -112,31 +107,32 @@ def test_a_zero_charge_cannot_be_replayed_though_the_chain_would_allow_it(sell_o
     assert chain.balance(account.address) == FUNDS
 
 
-@pytest.fixture(scope="module")
-def pay_script():
-    folder = ROOT / "tests" / "typescript"
-    if not (folder / "node_modules" / "viem").is_dir():
-        subprocess.run(
-            [shutil.which("npm") or "npm", "install", "--no-package-lock", "--no-audit"],
-            cwd=folder,
-            check=True,
-        )
-    return folder / "pay.mjs"
+def pay_with(client, url, account):
+    if client == "x402 2":
+        paid = official_client(account).post(url, data={"size": "large"}, files={"scan": b"a page"})
+        receipt = paid.headers["payment-response"]
+        return {"status": paid.status_code, "body": paid.text, "receipt": receipt}
+    if client == "x402 1":
+        return output_of([*python_with_x402_1("pay_version_1.py"), url], account)
+    return output_of([*node("pay.mjs"), client, url], account)
 
 
-def test_the_typescript_client_pays_a_surge_route(sell_on, chain, pay_script):
-    shop, account = (
-        sell_on("fastapi", {"GET /x": RISING}, facilitator=chain.facilitator_url),
-        chain.new_buyer(FUNDS),
-    )
-    assert amount(shop.get("/x")) == 10_000
-    environment = os.environ | {"KEY": account.key.to_0x_hex()}
-    result = json.loads(
-        subprocess.check_output(["node", pay_script, f"{shop.url}/x"], env=environment)
-    )
-    assert (result["status"], result["body"], result["receipt"]["success"]) == (
-        200,
-        "the goods",
-        True,
-    )
-    assert (chain.balance(account.address), amount(shop.get("/x"))) == (FUNDS - 20_000, 40_000)
+@pytest.mark.parametrize(
+    "client", ["x402 2", "x402 1", "@x402/fetch", "@x402/axios", "x402-fetch", "@faremeter/fetch"]
+)
+def test_every_real_client_pays_a_surge_route(sell_on, chain, client):
+    by_size = match(when({"body.size": "large"}, "$0.01"), fallback="$0.50")
+    route = {
+        "price": surge(by_size, alpha=1, window=3600, tiers=[(0, 1), (100, 101)]),
+        "description": "Météo — hourly",
+        "bazaar": True,
+    }
+    shop = sell_on("fastapi", {"POST /x": route}, facilitator=chain.facilitator_url, version_1=True)
+    account, form = chain.new_buyer(FUNDS), {"size": "large"}
+    assert amount(shop.post("/x", data=form)) == 10_000
+    result = pay_with(client, f"{shop.url}/x", account)
+    assert (result["status"], result["body"]) == (200, "the goods")
+    assert decoded(result["receipt"])["transaction"] == shop.ledger[0]["transaction"]
+    assert b"a page" in shop.calls[0].body
+    assert chain.balance(account.address) == FUNDS - 20_000
+    assert amount(shop.post("/x", data=form)) == 40_000
