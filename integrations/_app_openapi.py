@@ -9,7 +9,7 @@ from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from starlette.types import Message, Send
 
-from x402_pricing.shop.for_web import Headers, Route, header_of
+from x402_pricing.shop.for_web import OPENAPI_PATH, Headers, Route, header_of
 
 from ._asgi import START, headers_of
 
@@ -17,8 +17,14 @@ _MOST_HELD = 32 * 1024 * 1024
 
 
 def is_free_look(method: str, found: tuple[object, object] | None) -> bool:
-    """`found` is the configured route at the document's path."""
-    return method == "GET" and (found is None or (isinstance(found[0], Route) and found[0].free))
+    """`found` is the configured route that takes the path. One written for that very path is the app's."""
+    if found is None:
+        return method == "GET"
+    route = found[0]
+    is_a_free_wildcard = (
+        isinstance(route, Route) and route.free and route.definition.path != OPENAPI_PATH
+    )
+    return method == "GET" and is_a_free_wildcard
 
 
 class _Answer:

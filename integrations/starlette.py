@@ -13,6 +13,7 @@ from x402_pricing.errors import ConfigError, RequestError
 from x402_pricing.pricing import Config, open_shop
 from x402_pricing.shop.for_web import (
     OPENAPI_PATH,
+    Payment,
     Reply,
     Route,
     Survey,
@@ -24,7 +25,7 @@ from x402_pricing.shop.for_web import (
 from ._app_openapi import AsgiAnswer, is_free_look
 from ._asgi import AsgiRequest, send_reply, split_path
 from ._cors import Cors, cors_for_asgi, misplaced_cors, with_cors
-from ._exchange import EXCHANGE, Exchange, give_up
+from ._exchange import EXCHANGE, PAYMENT, Exchange, give_up
 from ._inner_middleware import watch_routes
 from ._layers import layers, takes
 from ._survey import is_app, take_survey
@@ -108,8 +109,8 @@ class PricingMiddleware:
     async def _serve_apps_openapi(self, scope: Scope, receive: Receive, send: Send) -> bool:
         """Returns whether it has one."""
         answer = AsgiAnswer()
-        # A document sent as a path could not be read.
-        asked = {**scope, "extensions": {}}
+        # With no extensions, since a document sent as a file's path could not be read.
+        asked = {**scope, "extensions": {}, PAYMENT: Payment()}
         try:
             await self._serve(Exchange(self._shop, asked, receive, answer.hold))
         except Exception:

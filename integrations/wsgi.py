@@ -11,6 +11,7 @@ from x402_pricing.pricing import Config
 from x402_pricing.shop.for_web import (
     OPENAPI_PATH,
     Delivery,
+    Payment,
     Reply,
     drive,
     error_reply,
@@ -87,7 +88,7 @@ class PricingMiddleware:
                 and is_free_look(method, found)
                 and not already_charged(environ)
             ):
-                answer = WsgiAnswer(self.app, dict(environ))
+                answer = WsgiAnswer(self.app, environ | {PAYMENT: Payment()})
                 if answer.is_one:
                     return answer.pass_on(start_response)
                 found = self._shop.openapi, {}
