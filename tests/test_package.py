@@ -13,7 +13,7 @@ import pytest
 from .support.servers import ROOT
 
 PUBLIC = {
-    "x402_pricing": "ConfigError Payment PriceRequest Pricing Rates SurgeEngine Usage access_pass graduated"
+    "x402_pricing": "ConfigError Payment PriceRequest Pricing Rates SurgeEngine Usage access_pass free_tier graduated"
     " match metered per_unit percentage schedule surge tab tokens volume when window",
     "x402_pricing.testing": "Buyer Sandbox",
     "x402_pricing.integrations.admin": "AdminApp",

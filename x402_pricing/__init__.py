@@ -4,6 +4,7 @@ from .errors import ConfigError
 from .payment import Payment
 from .prices.access_pass import access_pass
 from .prices.engine import SurgeEngine
+from .prices.free_tier import free_tier
 from .prices.match import match, when
 from .prices.metered import metered
 from .prices.quantity import graduated, per_unit, percentage, volume
@@ -25,6 +26,7 @@ __all__ = [
     "SurgeEngine",
     "Usage",
     "access_pass",
+    "free_tier",
     "graduated",
     "match",
     "metered",

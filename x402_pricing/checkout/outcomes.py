@@ -30,7 +30,7 @@ class Challenge(NamedTuple):
     quote: str | None
     reason: str  # `PAYMENT_NEEDED`, or why the payment that came was declined
     message: str
-    receipt: Receipt | None = None  # for a balance that this request has paid
+    receipt: Receipt | None = None  # of a balance that it has paid, or a free tier that is used up
     is_probe: bool = False  # it only shows a price, and paying it buys nothing
     headers_read: frozenset[str] = frozenset()  # which the price rests on
 

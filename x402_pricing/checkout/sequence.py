@@ -12,6 +12,7 @@ from functools import partial
 from typing import TypeAlias
 
 from ..billing.accounts import Reservation
+from ..billing.free_requests import FreeLeft
 from ..billing.holds import PayNow, Stale
 from ..errors import RequestError, StoreError, log, price_failed, store_down
 from ..flow import Flow
@@ -21,10 +22,12 @@ from ..prices.managed import NoPriceYet
 from ..prices.offer import Offer, PassPolicy
 from ..protocol.identifiers import identifier_in
 from ..protocol.payments import Authorization
+from ..protocol.receipts import Receipt
 from ..protocol.requirements import PAYMENT_NEEDED, QUOTE_KEY
 from ..values.durations import Duration
 from ..values.money import MAX_DOLLARS, ZERO
 from ..web.request import Request
+from .free_tiers import open_for_free
 from .opening import open_on_credit, open_with_payment
 from .outcomes import Challenge, Credentials, Declined, Rejection
 from .probes import offer_despite
@@ -69,6 +72,7 @@ class Checkout:
 
     _engines: tuple[str, ...] = ()  # the surge engines whose demand it adds to
     _vouched = False  # paid for, or on a known buyer's account: its demand counts in full
+    _free_left: FreeLeft | None = None  # of a free tier that the caller has used up
 
     def __init__(self, route: Route, request: Request, credentials: Credentials) -> None:
         self._route = route
@@ -128,6 +132,11 @@ class Checkout:
                 "price_too_high",
                 "This request would cost more than can be paid; ask for less.",
             )
+        if offer.free_tiers and offer.amount and not (offer.probe or self._context.paying):
+            free = yield from open_for_free(route, self._context, offer)
+            if isinstance(free, Sale):
+                return free
+            self._free_left = free
         has_terms = offer.access or offer.tab or offer.feature
         if (has_terms or (offer.amount and route.may_have_passes)) and not offer.probe:
             try:
@@ -161,8 +170,11 @@ class Checkout:
         if "on_quoted" in self._services.callbacks.by_name:
             yield from self._services.callbacks.notify("on_quoted", self._unsold(offer, "quoted"))
         message = why.message or ("Your tab is due." if offer.bill else "")
+        receipt = Receipt(free_left=self._free_left) if self._free_left else None
         read = self._context.reader.headers_read
-        return Challenge(accepts, offer.amount, quote, why.reason, message, None, offer.probe, read)
+        return Challenge(
+            accepts, offer.amount, quote, why.reason, message, receipt, offer.probe, read
+        )
 
     def _take_payment(self, authorization: Authorization) -> Flow[Outcome]:
         """At the price of its quote if that holds, and otherwise at today's. With no quote, at a recent one."""

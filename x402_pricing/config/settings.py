@@ -14,8 +14,11 @@ from ..documents.functions import read_function
 from ..documents.keys import read_keys
 from ..documents.variables import substitute
 from ..errors import ConfigError, under
+from ..prices.access_pass import AccessPass
 from ..prices.base import Choice
+from ..prices.free_tier import FreeTier
 from ..prices.match import Match
+from ..prices.metered import Metered
 from ..prices.quantity import ByQuantity
 from ..prices.spelling import as_price
 from ..prices.tab import Tab
@@ -287,6 +290,12 @@ class Settings:
         for part in parts:
             if isinstance(part, ByQuantity):
                 part.require_quantity()
+            if isinstance(part, ByQuantity | AccessPass | Metered) and any(
+                isinstance(inner, FreeTier) for inner in part.walk()
+            ):
+                raise ConfigError(
+                    "a free tier counts whole requests; put it around the other price"
+                )
         if options.pay_to and any(isinstance(part, Tab) for part in parts):
             raise ConfigError(
                 "a buyer's balance is paid to the top-level wallet; remove this tab's pay_to"

@@ -3,4 +3,16 @@
 Importing a kind registers its spelling, so every kind is listed here.
 """
 
-from . import access_pass, function, managed, match, metered, quantity, schedule, surge, tab, tokens  # noqa: F401
+from . import (  # noqa: F401
+    access_pass,
+    free_tier,
+    function,
+    managed,
+    match,
+    metered,
+    quantity,
+    schedule,
+    surge,
+    tab,
+    tokens,
+)

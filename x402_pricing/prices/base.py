@@ -104,9 +104,9 @@ def parse_bounds(least: object, most: object) -> Bounds:
 def plain_offer(price: Price, context: PriceContext, user: str) -> Flow[Offer]:
     """Resolve a price that stands where only an amount makes sense."""
     offer = yield from price.resolve(context)
-    if offer.meter or offer.access or offer.tab:
+    if offer.meter or offer.access or offer.tab or offer.free_tiers:
         raise ConfigError(
-            f"{user} needs an amount, not a metered price, a pass or a tab; put that one outside"
+            f"{user} needs an amount, not a metered price, a pass, a tab or a free tier; put that one outside"
         )
     return offer
 

@@ -26,6 +26,13 @@ class TabPolicy(NamedTuple):
     line: str
 
 
+class FreeTierPolicy(NamedTuple):
+    name: str
+    requests: int  # for each caller
+    period: Duration
+    total: int | None  # for all of them
+
+
 class Feature(NamedTuple):
     """What a price object grants beside the request. `template` is its `entitlementTemplate`."""
 
@@ -69,6 +76,7 @@ class Offer(NamedTuple):
     tariff: Tariff | None = None
     tab: TabPolicy | None = None
     probe: bool = False  # shown to a directory; cannot be bought
+    free_tiers: tuple[FreeTierPolicy, ...] = ()  # outermost first
 
     def after(self, step: str) -> "Offer":
         """This offer, reached through one more step."""
@@ -103,6 +111,7 @@ class Offer(NamedTuple):
             self.tariff,
             self.tab,
             self.probe,
+            self.free_tiers,
         )
 
     def dump(self) -> list[Any]:

@@ -46,6 +46,10 @@ class Declaration:
             return (self.shapes or Shapes()).with_sellers(self._given, method)
         return shapes_declared(self._given)
 
+    def needs_input(self, method: str) -> bool:
+        shapes = self.shapes_for(method)
+        return any(schema and schema.get("required") for schema in (shapes.body, shapes.query))
+
     def example_for(self, method: str) -> dict[str, Any]:
         """The request that it shows, as the protocol writes it."""
         return self._for_method(method).example

@@ -24,6 +24,7 @@ from .requirements import Accepts
 from .version_1 import NAMES, Version1
 
 X_PAYMENT, X_PAYMENT_RESPONSE = "x-payment", "x-payment-response"  # version 1
+_FREE_REMAINING, _FREE_RESET = "payment-free-remaining", "payment-free-reset"
 MAX_HEADER = 32 * 1024
 _HOW_TO_PAY = "Sign one of the accepted payments with an x402 version 2 client, and retry with it in PAYMENT-SIGNATURE."
 
@@ -92,6 +93,10 @@ def receipt_headers(receipt: Receipt | None) -> Headers:
         headers.append((EXPOSE, X_PAYMENT_RESPONSE.upper()))
     if receipt.pass_token:
         headers.append((PAYMENT_PASS, receipt.pass_token))
+    if receipt.free_left:
+        headers.append((_FREE_REMAINING, str(receipt.free_left.remaining)))
+        headers.append((_FREE_RESET, str(receipt.free_left.reset)))
+        headers.append((EXPOSE, f"{_FREE_REMAINING}, {_FREE_RESET}".upper()))
     return headers
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ..billing.free_requests import FreeLeft
 from .verdicts import Verdict
 
 
@@ -10,6 +11,7 @@ class Receipt(NamedTuple):
     settlement: dict[str, object] | None = None  # the protocol's `SettleResponse`, as JSON
     pass_token: str | None = None
     version: int = 2  # of the payment
+    free_left: FreeLeft | None = None
 
 
 def describe_settlement(

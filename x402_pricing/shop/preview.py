@@ -111,11 +111,14 @@ def _describe(route: Route, offer: Offer) -> Preview:
         for asset, address in payees
     ]
     on_tab = [f"on a tab of {offer.tab.period}, for a known buyer"] if offer.tab else []
+    free = [
+        f"free for a caller's first {each.requests} in {each.period}" for each in offer.free_tiers
+    ]
     return Preview(
         route=route.name,
         price=format_rounded(offer.amount, payees[0].asset.decimals),
         scheme=scheme_for(metered) if offer.amount else None,
-        steps=[*offer.steps, *on_tab],
+        steps=[*offer.steps, *free, *on_tab],
         accepts=accepts if offer.amount else [],
     )
 

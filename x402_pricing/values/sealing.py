@@ -67,6 +67,11 @@ class Seals:
         self.quotes = Seal("quote 1", self.secrets)
         self.passes = Seal("pass 1", self.secrets)
 
+    def disguise(self, text: str) -> str:
+        """A keyed hash, since there are too few addresses for a plain one to hide any."""
+        key = blake2b(self.secrets[0].encode(), person=b"disguise 1").digest()
+        return blake2b(text.encode("utf-8", "replace"), digest_size=16, key=key).hexdigest()
+
     def inherit(self, former: str, with_quotes: bool) -> None:
         """From a secret that these have replaced. It seals nothing, and its pass tokens are told apart."""
         self.former_passes = Seal("pass 1", [former])
