@@ -148,7 +148,11 @@ class Market(RuleBasedStateMachine):
 
     def sign(self, path, challenge):
         document, _ = challenge.accepts.payment_required(
-            "http://shop", challenge.amount, challenge.quote, ""
+            SampleRequest("GET", path, "", (), b""),
+            "http://shop",
+            challenge.amount,
+            challenge.quote,
+            "",
         )
         [accepted] = PaymentRequired.model_validate_json(document).accepts
         nonce = f"0x{next(self.nonces):064x}"
