@@ -74,7 +74,7 @@ class Managed(Price):
             )
         else:
             name = self.quantity.name if self.quantity else "the quantity"
-            offer = quantity_offer(_tariff(record), quantity, name)
+            offer = quantity_offer(tariff_of(record), quantity, name)
         if record["paymentTerm"] == "in_arrears":
             policy = TabPolicy(period, limit, record["invoiceDisplayName"])
             offer = on_tab(offer, policy, context.buyer)
@@ -91,7 +91,7 @@ class Managed(Price):
         )
 
 
-def _tariff(record: Mapping[str, Any]) -> Tariff:
+def tariff_of(record: Mapping[str, Any]) -> Tariff:
     properties = record["properties"]
     if record["model"] == "volume":
         tiers = properties["tiers"]
