@@ -20,6 +20,7 @@ from x402_pricing.shop.for_web import (
     drive_async,
     error_reply,
     refuse_server,
+    refuse_tools,
 )
 
 from ._app_openapi import AsgiAnswer, is_free_look
@@ -55,6 +56,7 @@ class PricingMiddleware:
         self._root = root if isinstance(root, str) else ""
         try:
             refuse_server(_server)
+            refuse_tools(settings)
             _refuse_wsgi(app)
             self._shop = open_shop(config, settings)
             self._audit = self._shop.routes.audit(self._take_survey)

@@ -16,6 +16,7 @@ from x402_pricing.shop.for_web import (
     drive,
     error_reply,
     refuse_server,
+    refuse_tools,
 )
 
 from ._app_openapi import WsgiAnswer, is_free_look
@@ -39,6 +40,7 @@ class PricingMiddleware:
         self, app: WSGIApplication, config: Config = None, *_server: Never, **settings: Any
     ) -> None:
         refuse_server(_server)
+        refuse_tools(settings)
         _refuse_asgi(app)
         self.app = app
         flask_app = nearest_flask(app)

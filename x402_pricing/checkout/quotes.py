@@ -22,6 +22,8 @@ class Quote(NamedTuple):
 def issue_quote(route: Route, context: PriceContext, offer: Offer) -> str:
     services, reader = route.services, context.reader
     headers, body_read = sorted(reader.headers_read), reader.body_read
+    if reader.request.body_is_quoted:
+        body_read = body_read or "content"
     digest = _digest(route, context, headers, body_read)
     expires = int((services.clock() + services.quote_ttl) * 1000)
     return services.seals.quotes.close([expires, digest, headers, body_read, offer.dump()])

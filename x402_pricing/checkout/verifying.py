@@ -75,7 +75,7 @@ def verify_payment(
     if authorization.version == 1:
         payload = payload.model_copy(update={"accepted": requirements})
     if accepts.bazaar or payload.resource is None:
-        url = route.services.proxies.url(request)
+        url = request.own_url or route.services.proxies.url(request)
         payload = accepts.with_listing(payload, request, url, offer.amount)
         authorization = authorization._replace(payload=payload)
     facilitator.lockout.check()

@@ -15,8 +15,10 @@ from ..prices.context import PriceContext
 from ..prices.fallback import WithFallback
 from ..prices.match import Match, Rule, read_rules, when
 from ..prices.offer import Offer
+from ..prices.quantity import counted_by
 from ..prices.spelling import as_price, kinds_named
 from ..protocol.shapes import Described
+from ..web.patterns import METHODS
 from .from_sdk import refuse_sdk_route
 from .schema import Bazaar, PricingBlock, RouteSection
 
@@ -71,6 +73,35 @@ def read_route(given: object, folder: Path | None, default: Price | None = None)
             )
     with under("bazaar"):
         return RouteSpec(price, options, _read_bazaar(options.bazaar))
+
+
+def check_tool_name(name: str) -> None:
+    if "*" in name:
+        raise ConfigError("tools are priced by their exact names; list each one")
+    if name.partition(" ")[0] in METHODS and "/" in name:
+        raise ConfigError("this is a route, and not the name of an MCP tool; put it under routes")
+    if not (name and name.isprintable()):
+        raise ConfigError("write the tool's name as tools/list gives it")
+
+
+def read_tool(given: object, folder: Path | None, default: Price) -> RouteSpec:
+    spec = read_route(given, folder, default)
+    for part in spec.price.walk() if spec.price else ():
+        for source in (*part.sources(), *counted_by(part)):
+            if source.root in ("query", "params") and part not in default.walk():
+                raise ConfigError(
+                    f"a tool has no {source}; its arguments are the body, so write body.{source.key}"
+                )
+    return spec
+
+
+def refuse_tools(arguments: Mapping[str, object]) -> None:
+    """For HTTP middleware. A file may have them, since several integrations can share one."""
+    if "tools" in arguments:
+        raise ConfigError(
+            "this is the middleware for HTTP, so it would leave the tools free; give them to the "
+            "PricingMiddleware of x402_pricing.integrations.mcp or x402_pricing.integrations.fastmcp"
+        )
 
 
 def _is_a_price(given: object) -> bool:

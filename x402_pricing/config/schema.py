@@ -344,6 +344,7 @@ class Root(Section):
     defaults: Defaults = Field(default_factory=Defaults)
     tabs: Tabs = Field(default_factory=Tabs)
     routes: dict[str, Any] = {}
+    tools: dict[str, Any] = {}
     upstreams: dict[str, Upstream] = {}
     gateway: Gateway = Field(default_factory=Gateway)
     admin: Admin = Field(default_factory=Admin)

@@ -30,9 +30,10 @@ from ..rates.layers import Cards
 from ..values.money import parse_money
 from ..web.patterns import Pattern, parse_pattern
 from ..web.proxies import Proxies
+from ..web.tool_request import TOOL
 from .facilitators import read_facilitator
 from .from_sdk import refuse_sdk_route, refuse_sdk_settings
-from .routes import RouteSpec, read_route
+from .routes import RouteSpec, check_tool_name, read_route, read_tool
 from .schema import Accept, Root
 
 MIN_ADMIN_TOKEN = 16
@@ -160,12 +161,22 @@ class Settings:
                 name = f"{pattern.method} {pattern.path}"
                 if name in self.routes:
                     raise ConfigError("this route is given twice; keep one")
-                if selling:
-                    self._payees_of(spec)
+                self._take_in(spec)
                 self.routes[name] = pattern, spec
-                self._every_accept += spec.options.accepts or []
+        self.tools: dict[str, RouteSpec] = {}
+        for name, given in root.tools.items():
+            with under("tools", name):
+                check_tool_name(name)
+                self.tools[name] = read_tool(given, self.folder, self.default_price)
+                self._take_in(self.tools[name])
         if not selling:
             self.routes.clear()
+            self.tools.clear()
+
+    def _take_in(self, spec: RouteSpec) -> None:
+        if self.selling:
+            self._payees_of(spec)
+        self._every_accept += spec.options.accepts or []
 
     def _path(self, name: str) -> Path | None:
         given = getattr(self.root, name)
@@ -264,7 +275,7 @@ class Settings:
             bazaar=spec.bazaar,
             provider_key=options.provider_key or (upstream.provider_key if upstream else None),
             upstream_path=options.path if has_fixed_ending else None,
-            takes_version_1=root.version_1,
+            takes_version_1=root.version_1 and method != TOOL,
         )
 
     def _payees_of(self, spec: RouteSpec) -> list[Payee]:

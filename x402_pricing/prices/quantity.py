@@ -59,6 +59,12 @@ class Quantity:
             return None
 
 
+def counted_by(price: Price) -> list[Source]:
+    """Where in a request it finds its quantity, if it names a place."""
+    quantity = getattr(price, "quantity", None)
+    return [quantity.origin] if quantity and isinstance(quantity.origin, Source) else []
+
+
 def probe_offer(least: Decimal, engines: tuple[str, ...] = ()) -> Offer:
     least = least or SMALLEST_PRICE
     return Offer(

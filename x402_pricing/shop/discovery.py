@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from ..checkout.route import Route
-from ..prices.sources import Source
+from ..prices.quantity import counted_by
 from ..protocol.schemas import Schema
 from ..protocol.shapes import BODY_METHODS, Shapes, shapes_in
 from ..values.money import format_rounded
@@ -78,8 +78,7 @@ def _declared(route: Route, method: str) -> Shapes:
 
 def _quantities(route: Route) -> Shapes:
     """The fields that its price counts. Those of its rules are left out, since one may be a private discount."""
-    counted = (getattr(part, "quantity", None) for part in route.price.walk())
-    sources = [each.origin for each in counted if each and isinstance(each.origin, Source)]
+    sources = [source for part in route.price.walk() for source in counted_by(part)]
 
     def schema(root: str) -> Schema | None:
         names = [each.key.partition(".")[0] for each in sources if each.root == root and each.key]

@@ -6,7 +6,7 @@ An integration makes a `Request`, drives `shop.edge.enter`, and gets a `Reply` t
 
 from ..checkout.route import Route
 from ..config.from_sdk import refuse_server
-from ..config.routes import RouteSpec, read_inline
+from ..config.routes import RouteSpec, read_inline, refuse_tools
 from ..flow import drive, drive_async, in_background
 from ..payment import Payment
 from ..prices.spelling import PriceLike
@@ -50,6 +50,7 @@ __all__ = [
     "openapi_document",
     "read_inline",
     "refuse_server",
+    "refuse_tools",
     "shapes_in",
     "working_methods",
 ]

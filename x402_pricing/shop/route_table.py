@@ -1,4 +1,4 @@
-"""A shop's routes: those of the settings, those priced in code, and the one that collects tabs."""
+"""A shop's routes: those of the settings, MCP tools, those priced in code, and the one that collects tabs."""
 
 import threading
 from collections.abc import Callable, Hashable
@@ -11,6 +11,7 @@ from ..config.schema import RouteSection
 from ..config.settings import Settings
 from ..errors import under
 from ..web.patterns import Pattern
+from ..web.tool_request import TOOL
 from .app_routes import Survey
 from .audit import Audit
 
@@ -37,6 +38,10 @@ class RouteTable:
                 self.configured.append(
                     (pattern, self._add(pattern.method, pattern.path, spec, pattern.template))
                 )
+        self.tools: dict[str, Route] = {}
+        for name, spec in settings.tools.items():
+            with under("tools", name):
+                self.tools[name] = self._add(TOOL, name, spec)
 
     def _add(self, method: str, path: str, spec: RouteSpec, template: str | None = None) -> Route:
         route = Route(
@@ -66,9 +71,10 @@ class RouteTable:
         return audit
 
     def listed(self, root: str) -> list[Route]:
-        """Those on sale that an app can answer."""
+        """Those on sale that an app can answer over HTTP."""
         dead = self._audits[0].dead_routes(root) if self._audits else {}
-        return [route for route in self.on_sale() if route not in dead]
+        unlisted = {*dead, *self.tools.values()}
+        return [route for route in self.on_sale() if route not in unlisted]
 
     def every(self) -> list[Route]:
         return [self.tab_route, *self.sellers]

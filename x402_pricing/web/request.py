@@ -25,6 +25,12 @@ class Request(Step):
     form: list[tuple[str, object]] | None = None
     joins_headers = False  # WSGI servers join a repeated header with commas
     strict_body = False
+    body_is_quoted = False  # even if no price reads it
+
+    @property
+    def own_url(self) -> str | None:
+        """What names it, if that is not its address on the web."""
+        return None
 
     @abstractmethod
     def header_values(self, name: str) -> list[str]:
