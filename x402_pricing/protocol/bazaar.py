@@ -11,13 +11,14 @@ from ..errors import excerpt
 from ..values.json_codec import encode_bytes
 from ..web.patterns import ANY_METHOD
 from ..web.request import Request
+from ..web.tool_request import TOOL
 from .examples import example_of
-from .schemas import Schema
+from .schemas import Schema, object_at
 from .shapes import BODY_METHODS, Described, Shapes, shapes_declared
 from .trimming import Version, versions_of
 
 BAZAAR = "bazaar"
-_LISTED_METHODS = ("GET", "DELETE", *BODY_METHODS)
+_LISTED_METHODS = ("GET", "DELETE", *BODY_METHODS, TOOL)
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 
 
@@ -34,7 +35,7 @@ class Declaration:
         """`given` is what to make one from, or one in the SDK's format."""
         self._given, self._template = given, template
         self._main_method = method
-        self._names = _PLACEHOLDER.findall(template)
+        self._names = [] if method == TOOL else _PLACEHOLDER.findall(template)
         self._prepared: dict[str, _Prepared] = {}
         self.shapes: Shapes | None = None  # the framework's, once it has been asked
 
@@ -93,23 +94,32 @@ class Declaration:
         return self._prepared[method]
 
     def _prepare(self, method: str) -> _Prepared:
-        from x402.extensions.bazaar import bazaar_resource_server_extension
-
         problems: list[str] = []
-        if isinstance(self._given, Described):
-            declaration = _declare(self._given, self.shapes_for(method), method, problems)
-        else:
+        if not isinstance(self._given, Described):
             declaration = copy.deepcopy(self._given)
-        adapter = SimpleNamespace(get_path=str)
-        pattern = _PLACEHOLDER.sub(r":\1", self._template) if self._names else None
-        context = SimpleNamespace(method=method, route_pattern=pattern, adapter=adapter)
-        enriched = bazaar_resource_server_extension.enrich_declaration(declaration, context)
-        declaration = plain_data(enriched)
+        elif method == TOOL:
+            declaration = _declare_tool(self._template, self._given, self.shapes_for(method))
+        else:
+            declaration = _declare(self._given, self.shapes_for(method), method, problems)
+        if method != TOOL:
+            declaration = self._with_method_and_path(declaration, method)
+        declaration = plain_data(declaration)
         if fault := _fault_in(declaration):
             problems.append(f"directories would refuse its Bazaar declaration: {fault}")
         valid = (each for each in versions_of(declaration) if not _fault_in(each.declaration))
         versions = [(len(encode_bytes(each.declaration)), each) for each in valid]
-        return _Prepared(versions, declaration["info"]["input"], problems)
+        example = object_at(declaration, "info", "input")
+        if method == TOOL:
+            example = {"body": example.get("example")}
+        return _Prepared(versions, example, problems)
+
+    def _with_method_and_path(self, declaration: dict[str, Any], method: str) -> Any:
+        from x402.extensions.bazaar import bazaar_resource_server_extension
+
+        adapter = SimpleNamespace(get_path=str)
+        pattern = _PLACEHOLDER.sub(r":\1", self._template) if self._names else None
+        context = SimpleNamespace(method=method, route_pattern=pattern, adapter=adapter)
+        return bazaar_resource_server_extension.enrich_declaration(declaration, context)
 
 
 def _declare(
@@ -121,10 +131,7 @@ def _declare(
     schema, example = shapes.body if has_body else shapes.query, described.input
     if example is None:
         schema, example = _with_example(schema or {}, problems)
-    output = described.output
-    if output is None and shapes.output:
-        made_up = example_of(shapes.output)
-        output = None if made_up.lacking else made_up.value
+    output = _output_example(described, shapes)
     declaration: dict[str, Any] = declare_discovery_extension(
         input_schema=schema or None,
         body_type=("form-data" if shapes.is_form else "json") if has_body else None,
@@ -141,6 +148,30 @@ def _declare(
         schemas["output"]["properties"]["example"] = shapes.output
         info["output"] = {"type": "json"} | ({} if output is None else {"example": output})
     return declaration
+
+
+def _declare_tool(name: str, described: Described, shapes: Shapes) -> dict[str, Any]:
+    from x402.extensions.bazaar import (
+        DeclareMcpDiscoveryConfig,
+        OutputConfig,
+        declare_mcp_discovery_extension,
+    )
+
+    schema, example = shapes.body or {"type": "object"}, described.input
+    if example is None:
+        made_up = example_of(schema)
+        example = None if made_up.lacking else made_up.value  # a tool is listed without one too
+    output = OutputConfig(example=_output_example(described, shapes))
+    config = DeclareMcpDiscoveryConfig(name, schema, example=example or None, output=output)
+    declaration: dict[str, Any] = declare_mcp_discovery_extension(config)[BAZAAR]
+    return declaration
+
+
+def _output_example(described: Described, shapes: Shapes) -> Any:
+    if described.output is not None or not shapes.output:
+        return described.output
+    made_up = example_of(shapes.output)
+    return None if made_up.lacking else made_up.value
 
 
 def _with_example(schema: Schema, problems: list[str]) -> tuple[Schema, Any]:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from ..web.tool_request import TOOL
 from .schemas import Schema, inlined, object_at, schema_of
 
 BODY_METHODS = ("POST", "PUT", "PATCH")
@@ -26,7 +27,7 @@ class Shapes(NamedTuple):
 
     def with_sellers(self, described: Described, method: str) -> "Shapes":
         """The seller's schemas come first, then these, and then what the seller's examples show."""
-        where = "body" if method in BODY_METHODS else "query"
+        where = "body" if method in (*BODY_METHODS, TOOL) else "query"
         given: dict[str, Any] = {
             where: _best(described.input_schema, getattr(self, where), described.input),
             "output": _best(described.output_schema, self.output, described.output),
