@@ -10,7 +10,10 @@ from x402.http import decode_payment_required_header, encode_payment_signature_h
 from x402.http.clients.httpx import x402AsyncTransport
 from x402.mechanisms.evm.exact import ExactEvmClientScheme
 from x402.mechanisms.evm.upto import UptoEvmClientScheme
+from x402.schemas import PaymentRequired
 
+from .errors import excerpt
+from .protocol.mcp import PAYMENT
 from .protocol.sandbox import Sandbox
 from .values.money import Money
 
@@ -35,13 +38,24 @@ class Buyer:
         client.set_spend_controls(False)
         return client
 
-    def sign(self, response: Any) -> dict[str, str]:
-        """The header that pays a 402."""
+    def sign(self, response: Any) -> dict[str, Any]:
+        """The header that pays a 402, or the `_meta` that pays an MCP tool's challenge."""
+        if hasattr(response, "structured_content"):
+            return self._sign_for_tool(response)
         header = response.headers.get("payment-required")
         if header is None:
             raise ValueError(f"this response (status {response.status_code}) asks for no payment")
         payload = self._client.create_payment_payload(decode_payment_required_header(header))
         return {"PAYMENT-SIGNATURE": encode_payment_signature_header(payload)}
+
+    def _sign_for_tool(self, result: Any) -> dict[str, Any]:
+        text = getattr(result.content[0], "text", "") if result.content else ""
+        try:
+            required = PaymentRequired.model_validate_json(text)
+        except ValueError:
+            raise ValueError(f"this result asks for no payment: {excerpt(text, 200)}") from None
+        payload = self._client.create_payment_payload(required)
+        return {PAYMENT: payload.model_dump(by_alias=True, exclude_none=True)}
 
     def request(
         self,

@@ -35,6 +35,7 @@ from .looking import is_only_looking, store_to_open
 from .reconciling import BackgroundReconciler
 from .route_table import RouteTable
 from .stats import Stats
+from .tool_edge import ToolEdge
 from .upkeep import Upkeep
 
 
@@ -104,6 +105,7 @@ class Shop:
         self._chores = Chores(self.connection, self.services, self.routes, stats, reconciling)
         self.upkeep = Upkeep(self._chores)
         self.edge = HttpEdge(self.upkeep, self.records, settings.proxies, root.paywall_page)
+        self.tool_edge = ToolEdge(self.upkeep, self.edge)
 
         endpoints = OwnEndpoints(self.services, self.routes, self.edge, self.metrics)
         self._own_paths = [(parse_pattern(key), answer) for key, answer in endpoints.by_route(root)]

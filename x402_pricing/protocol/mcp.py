@@ -1,0 +1,89 @@
+"""The protocol over MCP: a payment from a call's `_meta`, and a challenge and a receipt into its result."""
+
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from ..errors import RequestError
+from ..values.json_codec import decode, encode_bytes
+from ..web.tool_request import ToolRequest
+from .payments import Authorization, InvalidPayment, read_payment
+from .receipts import Receipt
+from .requirements import Accepts
+
+PAYMENT, PAYMENT_RESPONSE = "x402/payment", "x402/payment-response"
+# Ours. MCP asks for a prefix of one's own.
+PASS, KEY = "x402-pricing/pass", "x402-pricing/key"
+PAYMENT_ID, FREE_TIER = "x402-pricing/payment-id", "x402-pricing/free-tier"
+MAX_PAYMENT = 24 * 1024  # what fits in the longest header that is taken over HTTP
+_HOW_TO_PAY = f'Sign one of the accepted payments with an x402 client, and call again with it in _meta["{PAYMENT}"].'
+
+
+class Refusal(NamedTuple):
+    """A result with `isError`, in place of the tool's own."""
+
+    document: dict[str, Any]
+    meta: dict[str, object]
+
+
+def payment_in(meta: Mapping[str, object]) -> Authorization | RequestError | None:
+    """One that cannot be read is its error."""
+    given = meta.get(PAYMENT)
+    try:
+        return None if given is None else _read(given)
+    except InvalidPayment as problem:
+        return RequestError(400, "invalid_payment", f'_meta["{PAYMENT}"] {problem}.')
+
+
+def _read(given: object) -> Authorization:
+    if not isinstance(given, dict):
+        raise InvalidPayment("is not an object; send the payment itself, and not its text")
+    text = encode_bytes(given)
+    if len(text) > MAX_PAYMENT:
+        raise InvalidPayment(f"is over the limit of {MAX_PAYMENT:,} bytes")
+    authorization = read_payment(text)
+    if authorization is None:
+        raise InvalidPayment("is of x402 version 1; send version 2")
+    return authorization
+
+
+def texts_in(meta: Mapping[str, object], key: str) -> list[str]:
+    """One text, or a list of them."""
+    given = meta.get(key)
+    listed = given if isinstance(given, list) else [given]
+    return [text.strip() for text in listed if isinstance(text, str)]
+
+
+def challenge_document(
+    accepts: Accepts,
+    request: ToolRequest,
+    dollars: Decimal,
+    quote: str | None,
+    error: str,
+    why: str,
+) -> dict[str, Any]:
+    """The protocol's `PaymentRequired`, after two fields for the model that reads it."""
+    document, price = accepts.payment_required(request, request.own_url, dollars, quote, error)
+    why = why or f"This costs {'up to ' if accepts.metered else ''}{price}."
+    required = decode(document.encode("utf-8", "replace"))
+    return {"message": f"{why} {_HOW_TO_PAY}", "price": price, **required}
+
+
+def error_document(error: RequestError) -> dict[str, Any]:
+    """It has no `accepts`, so no client takes it for a call to pay."""
+    document: dict[str, Any] = {**error.as_json(), "status": error.status}
+    if error.retry_after is not None:
+        document["retryAfter"] = error.retry_after
+    return document
+
+
+def receipt_meta(receipt: Receipt | None) -> dict[str, object]:
+    if receipt is None:
+        return {}
+    entries = {
+        PAYMENT_ID: receipt.payment_id,
+        PAYMENT_RESPONSE: receipt.settlement,
+        PASS: receipt.pass_token,
+        FREE_TIER: receipt.free_left and receipt.free_left._asdict(),
+    }
+    return {key: value for key, value in entries.items() if value}

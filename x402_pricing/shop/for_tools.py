@@ -1,0 +1,43 @@
+"""All that an MCP integration takes from the core. It is not public.
+
+An integration makes a `ToolRequest`, drives `shop.tool_edge.enter`, and gets a `Refusal` to send or a
+`Sale`, which `end_sale` ends with the tool's answer.
+"""
+
+from ..checkout.route import Route
+from ..checkout.sale import Sale
+from ..documents.nesting import TooDeep, load_json
+from ..flow import drive_async, in_background
+from ..payment import Payment
+from ..protocol.mcp import Refusal, receipt_meta
+from ..protocol.schemas import Schema, inlined, object_at
+from ..values.json_codec import encode
+from ..web.tool_request import TOOL, ToolRequest
+from .tool_catalogue import ListedTool, ToolCatalogue, description_with_price
+from .tool_edge import Ending, ToolAnswer, end_sale, refusal_of, tasks_not_sold
+
+__all__ = [
+    "TOOL",
+    "Ending",
+    "ListedTool",
+    "Payment",
+    "Refusal",
+    "Route",
+    "Sale",
+    "Schema",
+    "TooDeep",
+    "ToolAnswer",
+    "ToolCatalogue",
+    "ToolRequest",
+    "description_with_price",
+    "drive_async",
+    "encode",
+    "end_sale",
+    "in_background",
+    "inlined",
+    "load_json",
+    "object_at",
+    "receipt_meta",
+    "refusal_of",
+    "tasks_not_sold",
+]

@@ -1,0 +1,82 @@
+"""What an MCP server says of its tools, beside the prices that are set for them."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from difflib import get_close_matches
+from typing import NamedTuple
+
+from ..checkout.route import Route
+from ..errors import excerpt, log
+from ..prices.words import price_in_words
+from ..protocol.schemas import Schema, inlined
+from ..protocol.shapes import Shapes
+from ..values.money import format_money
+from .tool_edge import TASKS_ARE_NOT_SOLD
+
+
+class ListedTool(NamedTuple):
+    name: str
+    input_schema: Schema
+    output_schema: Schema | None
+    runs_as_task: bool = False
+
+
+class ToolCatalogue:
+    def __init__(self, priced: Mapping[str, Route]) -> None:
+        self._priced = priced
+        self._listed: dict[str, ListedTool] = {}
+        self.was_reviewed = False
+
+    def get(self, name: str) -> ListedTool | None:
+        return self._listed.get(name)
+
+    def note(self, tools: Iterable[ListedTool]) -> None:
+        """Some of the server's tools, as they are now."""
+        for tool in tools:
+            route = self._priced.get(tool.name)
+            if route is None or self._listed.get(tool.name) == tool:
+                continue
+            self._listed[tool.name] = tool
+            if route.bazaar:
+                arguments, output = tool.input_schema, tool.output_schema
+                route.bazaar.describe(
+                    Shapes(inlined(arguments, arguments), None, output and inlined(output, output))
+                )
+
+    def review(self, tools: Collection[ListedTool]) -> None:
+        """All of them. What is wrong is logged the first time."""
+        self.note(tools)
+        if not self.was_reviewed:
+            self.was_reviewed = True
+            for text in self.warnings(tools):
+                log.warning("%s", text)
+
+    def warnings(self, tools: Collection[ListedTool]) -> Iterator[str]:
+        names = {tool.name for tool in tools}
+        as_tasks = {tool.name for tool in tools if tool.runs_as_task}
+        for name, route in self._priced.items():
+            if name in as_tasks and not route.free:
+                yield f"{route.name} is refused: {TASKS_ARE_NOT_SOLD}"
+            elif name not in names:
+                yield _no_such_tool(name, names - self._priced.keys())
+
+
+def _no_such_tool(name: str, unpriced: Collection[str]) -> str:
+    problem = f"{excerpt(name)} has a price, but the server lists no such tool"
+    namespaced = [other for other in unpriced if other.endswith(f"_{name}")]
+    for meant in namespaced or get_close_matches(name, unpriced, 1):
+        return (
+            f"{problem}; if you meant {excerpt(meant)}, that one is free until you write its name"
+        )
+    return f"{problem}; write its name as tools/list gives it"
+
+
+def description_with_price(description: str | None, route: Route) -> str:
+    """For the model that chooses among tools."""
+    words = price_in_words(route.price, route.services.price_inputs.records.prices)
+    least = route.services.min_charge
+    if route.fixed:
+        words = f"{format_money(route.fixed.amount)} per call"
+    elif least > route.price.bounds().least:
+        words += f"; the least charge is {format_money(least)}"
+    price = "Price: free." if route.free else f"Price: {words}. Paid over x402."
+    return f"{description.rstrip()}\n\n{price}" if description else price

@@ -1,0 +1,120 @@
+"""Where MCP meets the sequence: credentials come out of `_meta`, and an outcome goes into a tool's result."""
+
+from collections.abc import Mapping
+from enum import Enum, auto
+from typing import NamedTuple
+
+from ..checkout.outcomes import Credentials, Rejection
+from ..checkout.route import Route
+from ..checkout.sale import Sale
+from ..checkout.sequence import Checkout, Outcome, constant_challenge
+from ..errors import RequestError, log, price_failed
+from ..flow import Blocking, Flow
+from ..protocol.mcp import (
+    KEY,
+    PASS,
+    Refusal,
+    challenge_document,
+    error_document,
+    payment_in,
+    receipt_meta,
+    texts_in,
+)
+from ..values.json_codec import encode_bytes
+from ..web.tool_request import ToolRequest
+from .http_edge import HttpEdge
+from .upkeep import Upkeep
+
+TASKS_ARE_NOT_SOLD = (
+    "a task's result is fetched unpaid, so the tool must answer in the call; turn its task off"
+)
+
+
+class Ending(Enum):
+    DELIVERED = auto()
+    FAILED = auto()
+    INPUT_REQUIRED = auto()
+    DEFERRED = auto()  # to a task, or in any other way that is not known here
+
+
+class ToolAnswer(NamedTuple):
+    """What is needed of a tool's result to charge for it."""
+
+    ending: Ending
+    structured: object = None
+    text: str = ""  # its first
+
+
+class ToolEdge:
+    def __init__(self, upkeep: Upkeep, http: HttpEdge) -> None:
+        self._upkeep = upkeep
+        self._http = http
+
+    def enter(
+        self, route: Route, request: ToolRequest, meta: Mapping[str, object]
+    ) -> Flow[Refusal | Sale]:
+        try:
+            if not (self._upkeep.serving or route.free):
+                yield Blocking(self._upkeep.start_serving)
+            credentials = self._credentials_of(request, meta)
+            outcome: Outcome | None = constant_challenge(route, credentials)
+            if outcome is None:
+                outcome = yield from Checkout(route, request, credentials).run()
+            if isinstance(outcome, Sale):
+                return outcome
+            if isinstance(outcome, Rejection):
+                return _refusal_for(outcome)
+            accepts, amount, quote, reason, message, receipt, *_ = outcome
+            document = challenge_document(accepts, request, amount, quote, reason, message)
+            return Refusal(document, receipt_meta(receipt))
+        except Exception:
+            log.exception("%s could not be answered, so the tool was not run", route.name)
+            return refusal_of(price_failed())
+
+    def _credentials_of(self, request: ToolRequest, meta: Mapping[str, object]) -> Credentials:
+        in_headers = self._http.credentials_of(request)
+        return Credentials(
+            payment_in(meta),
+            [*texts_in(meta, PASS), *in_headers.pass_tokens],
+            [*texts_in(meta, KEY), *in_headers.keys],
+        )
+
+
+def end_sale(sale: Sale, answer: ToolAnswer) -> Flow[Refusal | None]:
+    """Charge for a result that is delivered, and for no other. Gives what must go out in its place, if anything."""
+    if sale.payment.state == "free":
+        return None
+    if answer.ending is Ending.DEFERRED:
+        log.error("%s: %s", sale.route.name, TASKS_ARE_NOT_SOLD)
+        yield from sale.release("the tool put off its result")
+        return _refusal_for(Rejection(tasks_not_sold(), sale.receipt))
+    if answer.ending is not Ending.DELIVERED:
+        has_failed = answer.ending is Ending.FAILED
+        yield from sale.release(
+            "the tool answered isError" if has_failed else "the tool asked for input"
+        )
+        return None
+    if sale.metering and sale.metering.reads_response:
+        sale.metering.watch("application/json", "")
+        sale.metering.feed(_as_response(answer))
+    rejection = yield from sale.collect()
+    return _refusal_for(rejection) if rejection else None
+
+
+def _as_response(answer: ToolAnswer) -> bytes:
+    """In which a model's usage is looked for. Servers wrap whatever is not an object under "result"."""
+    if isinstance(answer.structured, dict) and answer.structured.keys() != {"result"}:
+        return encode_bytes(answer.structured)
+    return answer.text.encode("utf-8", "replace")
+
+
+def tasks_not_sold() -> RequestError:
+    return RequestError(400, "task_not_sold", "This tool is paid for, so it cannot run as a task.")
+
+
+def refusal_of(error: RequestError) -> Refusal:
+    return Refusal(error_document(error), {})
+
+
+def _refusal_for(rejection: Rejection) -> Refusal:
+    return Refusal(error_document(rejection.error), receipt_meta(rejection.receipt))
