@@ -10,9 +10,10 @@ test: .venv/dev tools
 	$(BIN)/pytest -n 2
 
 # The integrations again, on the least version of each dependency that pyproject.toml allows.
+# The MCP servers are left out, since they need newer ones.
 test-least: .venv-least/ready tools
-	.venv-least/bin/pytest -n 2 tests/integrations tests/shop -k 'not schemathesis' \
-		--ignore tests/integrations/test_dashboard.py
+	.venv-least/bin/pytest -n 2 tests/integrations tests/shop -k 'not schemathesis and not mcp' \
+		--ignore tests/integrations/test_dashboard.py --ignore tests/integrations/tools
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -18,6 +18,8 @@ PUBLIC = {
     "x402_pricing.testing": "Buyer Sandbox",
     "x402_pricing.integrations.admin": "AdminApp",
     "x402_pricing.integrations.fastapi": "priced",
+    "x402_pricing.integrations.fastmcp": "PricingMiddleware get_payment",
+    "x402_pricing.integrations.mcp": "PricingMiddleware get_payment",
     "x402_pricing.integrations.flask": "current_payment paywall",
     "x402_pricing.integrations.starlette": "PricingMiddleware",
     "x402_pricing.integrations.wsgi": "PricingMiddleware",

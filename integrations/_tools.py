@@ -1,0 +1,165 @@
+"""Selling a call of a tool, whichever MCP server it came through."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import anyio
+import anyio.lowlevel
+from starlette.requests import Request
+
+from x402_pricing.errors import log
+from x402_pricing.pricing import Config, open_shop
+from x402_pricing.shop.for_tools import (
+    ListedTool,
+    Payment,
+    Refusal,
+    Route,
+    Sale,
+    ToolAnswer,
+    ToolCatalogue,
+    ToolRequest,
+    description_with_price,
+    drive_async,
+    end_sale,
+    in_background,
+    receipt_meta,
+)
+
+from ._asgi import AsgiRequest
+
+Result = TypeVar("Result")
+_CANCELLED = "the call was cancelled"
+
+
+class ToolCall(NamedTuple):
+    name: str
+    arguments: Mapping[str, Any]
+    meta: Mapping[str, Any]
+    http: object  # the request that brought it, if any
+
+
+class Results(NamedTuple, Generic[Result]):
+    """How one kind of server has its results."""
+
+    read: Callable[[Result], ToolAnswer]
+    with_meta: Callable[[Result, dict[str, object]], Result]
+    # With the refusal's structured content, if it is to have any.
+    refusing: Callable[[Refusal, dict[str, Any] | None], Result]
+    # The result that the server would make of an exception, if it makes one.
+    of_error: Callable[[Exception], Result | None] = lambda error: None
+
+
+@dataclass
+class _Running:
+    call: ToolCall
+    payment: Payment
+    has_ended: bool = False  # a task that the tool started may keep its context
+
+    def has_paid_for(self, inner: ToolCall) -> bool:
+        """Whether that is the same call, on its way through a second middleware or into a mounted server."""
+        if self.has_ended or self.payment.state == "free":
+            return False
+        is_same_tool = self.call.name == inner.name or self.call.name.endswith(f"_{inner.name}")
+        return is_same_tool and self.call.arguments == inner.arguments
+
+
+_running: ContextVar[_Running | None] = ContextVar("x402_pricing.tool_call", default=None)
+
+
+def get_payment() -> Payment:
+    """That of the priced tool that is running."""
+    running = _running.get()
+    if running is None:
+        raise RuntimeError("no priced tool is running; give this tool a price under tools")
+    return running.payment
+
+
+class ToolSeller(Generic[Result]):
+    def __init__(
+        self, config: Config, settings: Mapping[str, Any], results: Results[Result]
+    ) -> None:
+        self.shop = open_shop(config, settings)
+        self.priced = self.shop.routes.tools
+        self.catalogue = ToolCatalogue(self.priced)
+        self._results = results
+        if not self.priced:
+            log.warning('no tool has a price; give the middleware tools={"name": "$0.01"}')
+        self.shop.start()
+
+    async def learn(
+        self, list_tools: Callable[[], Awaitable[list[ListedTool]]], name: str | None = None
+    ) -> None:
+        """Ask the server for its tools at first, and again for a priced one that it had not listed."""
+        is_unknown = name in self.priced and self.catalogue.get(name) is None
+        if is_unknown or not self.catalogue.was_reviewed:
+            try:
+                self.catalogue.review(await list_tools())
+            except Exception as error:  # this caller may not be allowed to list them
+                log.debug("the server did not list its tools: %r", error)
+
+    def describe(self, name: str, description: str | None) -> str | None:
+        route = self.priced.get(name)
+        return description_with_price(description, route) if route else description
+
+    def refuse(self, name: str, refusal: Refusal) -> Result:
+        # The TypeScript client checks structured content against the tool's schema, even in an error.
+        tool = self.catalogue.get(name)
+        has_no_schema = tool is not None and tool.output_schema is None
+        return self._results.refusing(refusal, refusal.document if has_no_schema else None)
+
+    async def sell(
+        self, route: Route, call: ToolCall, run: Callable[[], Awaitable[Result]]
+    ) -> Result:
+        outer = _running.get()
+        if outer and outer.has_paid_for(call):
+            return await run()
+        request = ToolRequest(call.name, call.arguments, _carrier(call.http))
+        entering = self.shop.tool_edge.enter(route, request, call.meta)
+        # The server waits for these scopes, so not even the end of a stdio process leaves money half moved.
+        with anyio.CancelScope(shield=True):
+            sale = await drive_async(entering, orphaned=_give_up)
+        if isinstance(sale, Refusal):
+            return self.refuse(call.name, sale)
+        result, answer = await self._run(call, sale, run)
+        with anyio.CancelScope(shield=True):
+            refusal = await drive_async(end_sale(sale, answer))
+        if refusal:
+            return self.refuse(call.name, refusal)
+        meta = receipt_meta(sale.receipt)
+        return self._results.with_meta(result, meta) if meta else result
+
+    async def _run(
+        self, call: ToolCall, sale: Sale, run: Callable[[], Awaitable[Result]]
+    ) -> tuple[Result, ToolAnswer]:
+        running = _Running(call, sale.payment)
+        token = _running.set(running)
+        try:
+            await anyio.lowlevel.checkpoint_if_cancelled()
+            result = await run()
+            return result, self._results.read(result)
+        except BaseException as error:
+            has_raised = isinstance(error, Exception)
+            with anyio.CancelScope(shield=True):
+                await drive_async(sale.release("the tool raised" if has_raised else _CANCELLED))
+            # Money that has moved already must have its receipt, which an exception cannot carry.
+            if isinstance(error, Exception) and sale.receipt and sale.receipt.settlement:
+                failure = self._results.of_error(error)
+                if failure is not None:
+                    return failure, self._results.read(failure)
+            raise
+        finally:
+            running.has_ended = True
+            _running.reset(token)
+
+
+def _give_up(outcome: Refusal | Sale) -> None:
+    if isinstance(outcome, Sale):
+        in_background(outcome.release(_CANCELLED))
+
+
+def _carrier(http: object) -> AsgiRequest | None:
+    if not isinstance(http, Request):
+        return None
+    return AsgiRequest(http.scope, http.receive, "", http.scope["path"], {})

@@ -1,0 +1,126 @@
+"""Middleware for the official `mcp` server, on asyncio."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeAlias
+
+from mcp.server.context import CallNext, HandlerResult, ServerRequestContext
+from pydantic import BaseModel
+
+from x402_pricing.errors import RequestError
+from x402_pricing.pricing import Config
+from x402_pricing.shop.for_tools import (
+    Ending,
+    ListedTool,
+    Refusal,
+    Route,
+    ToolAnswer,
+    encode,
+    object_at,
+    refusal_of,
+    tasks_not_sold,
+)
+
+from ._mcp_arguments import as_the_tool_gets
+from ._tools import Results, ToolCall, ToolSeller, get_payment
+
+__all__ = ["PricingMiddleware", "get_payment"]
+
+_Context: TypeAlias = ServerRequestContext[Any, Any]
+_Wire: TypeAlias = dict[str, Any]
+_MOST_PAGES = 1000
+
+
+class PricingMiddleware:
+    """Charges for the `tools` of `config`, and shows their prices in `tools/list`."""
+
+    def __init__(self, config: Config = None, **settings: Any) -> None:
+        self._seller = ToolSeller(config, settings, Results(_read, _with_meta, _refusing))
+
+    async def __call__(self, ctx: _Context, call_next: CallNext) -> HandlerResult:
+        if ctx.request_id is None or ctx.method not in ("tools/list", "tools/call"):
+            return await call_next(ctx)
+        if ctx.method == "tools/list":
+            return await self._list_with_prices(ctx, call_next)
+        name = str((ctx.params or {}).get("name"))
+        await self._seller.learn(partial(_every_tool, ctx, call_next), name)
+        route = self._seller.priced.get(name)
+        if route is None:
+            return await call_next(ctx)
+        try:
+            call = self._call_in(ctx, name, route)
+        except RequestError as error:
+            return self._seller.refuse(name, refusal_of(error))
+        as_priced = replace(ctx, params={**(ctx.params or {}), "arguments": call.arguments})
+        return await self._seller.sell(route, call, partial(_result_of, as_priced, call_next))
+
+    def _call_in(self, ctx: _Context, name: str, route: Route) -> ToolCall:
+        """Nothing has checked the parameters yet."""
+        params = dict(ctx.params or {})
+        arguments = {} if params.get("arguments") is None else params["arguments"]
+        if not isinstance(arguments, dict):
+            raise RequestError(400, "malformed_request", "Send the arguments as an object.")
+        if params.get("task") is not None and not route.free:
+            raise tasks_not_sold()
+        if not route.fixed:
+            tool = self._seller.catalogue.get(name)
+            arguments = as_the_tool_gets(arguments, tool.input_schema if tool else None)
+        return ToolCall(name, arguments, object_at(params, "_meta"), ctx.request)
+
+    async def _list_with_prices(self, ctx: _Context, call_next: CallNext) -> _Wire:
+        page = await _result_of(ctx, call_next)
+        await self._seller.learn(partial(_every_tool, ctx, call_next))
+        self._seller.catalogue.note(map(_listed, page["tools"]))
+        return page | {"tools": [self._with_price(tool) for tool in page["tools"]]}
+
+    def _with_price(self, tool: _Wire) -> _Wire:
+        description = self._seller.describe(tool["name"], tool.get("description"))
+        return tool | {"description": description} if description else tool
+
+
+async def _result_of(ctx: _Context, call_next: CallNext) -> _Wire:
+    result = await call_next(ctx)
+    if isinstance(result, BaseModel):  # from another middleware
+        return result.model_dump(by_alias=True, mode="json", exclude_none=True)
+    return result or {}
+
+
+async def _every_tool(ctx: _Context, call_next: CallNext) -> list[ListedTool]:
+    """A middleware is not given its server, so it asks as the client would."""
+    tools: list[ListedTool] = []
+    params: _Wire = {"_meta": object_at(dict(ctx.params or {}), "_meta")}
+    for _ in range(_MOST_PAGES):
+        page = await _result_of(replace(ctx, method="tools/list", params=params), call_next)
+        tools += map(_listed, page["tools"])
+        if not page.get("nextCursor"):
+            break
+        params = params | {"cursor": page["nextCursor"]}
+    return tools
+
+
+def _listed(tool: _Wire) -> ListedTool:
+    return ListedTool(tool["name"], object_at(tool, "inputSchema"), tool.get("outputSchema"))
+
+
+def _read(result: _Wire) -> ToolAnswer:
+    kind = result.get("resultType") or "complete"
+    if kind == "input_required":
+        return ToolAnswer(Ending.INPUT_REQUIRED)
+    if kind != "complete" or "task" in result:
+        return ToolAnswer(Ending.DEFERRED)
+    if result.get("isError"):
+        return ToolAnswer(Ending.FAILED)
+    texts = (block["text"] for block in result.get("content", ()) if block.get("type") == "text")
+    return ToolAnswer(Ending.DELIVERED, result.get("structuredContent"), next(texts, ""))
+
+
+def _with_meta(result: _Wire, meta: dict[str, object]) -> _Wire:
+    return result | {"_meta": object_at(result, "_meta") | meta}
+
+
+def _refusing(refusal: Refusal, structured: _Wire | None) -> _Wire:
+    text = {"type": "text", "text": encode(refusal.document)}
+    result: _Wire = {"content": [text], "isError": True, "resultType": "complete"}
+    if structured:
+        result["structuredContent"] = structured
+    return _with_meta(result, refusal.meta) if refusal.meta else result
