@@ -12,11 +12,13 @@ from x402_pricing.errors import ConfigError, excerpt, log, printable
 from .common import TargetArgument, print_table
 
 if TYPE_CHECKING:
+    from x402_pricing.shop.for_operators import Preview, SampleRequest
+
     from .sellers import Seller
 
 _NO_ROUTES = {
     False: "there are no routes; add them under routes, or for prices in code give module:app",
-    True: "no route has a price; use priced or @paywall, or give the middleware routes",
+    True: "no route has a price; use priced or @paywall, or give the middleware routes or tools",
 }
 
 
@@ -74,7 +76,7 @@ def _findings(seller: "Seller") -> list[tuple[str, str]]:
 
     warnings = list(route_warnings(seller.shop.routes, seller.app_routes))
     if seller.audit is None:
-        return [("warning", text) for text in warnings]
+        return [*seller.tool_findings, *(("warning", text) for text in warnings)]
     warnings += seller.audit.warnings(seller.root + seller.prefix)
     mistakes = [("error", text) for text in seller.audit.mistakes()]
     return [*mistakes, *(("warning", text) for text in warnings)]
@@ -93,9 +95,12 @@ def _check_live(sellers: "list[Seller]") -> bool:
 
 def quote(
     target: TargetArgument,
-    method: str,
-    url: str,
-    body: Annotated[str, typer.Option("--body", "-d", help="The request's body, or @FILE.")] = "",
+    method: Annotated[str, typer.Argument(help="Such as GET, or TOOL for an MCP tool.")],
+    url: Annotated[str, typer.Argument(help="A path with its query, or the tool's name.")],
+    body: Annotated[
+        str,
+        typer.Option("--body", "-d", help="The request's body or the tool's arguments, or @FILE."),
+    ] = "",
     header: Annotated[
         list[str] | None, typer.Option("--header", "-H", help='"Name: value"; may be repeated.')
     ] = None,
@@ -105,12 +110,7 @@ def quote(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Print the price of a request, and the steps that lead to it."""
-    from x402_pricing.shop.for_operators import (
-        NOT_PRICED,
-        preview_route,
-        sample_request,
-        share_demand,
-    )
+    from x402_pricing.shop.for_operators import NOT_PRICED, sample_request
 
     from .targets import load, names_an_app
 
@@ -138,13 +138,11 @@ def quote(
     request = sample_request(method, url, headers, content)
     priced = NOT_PRICED.copy()
     for seller in load(target, reads_store=True):
-        found = seller.find(request)
-        if found and not priced["scheme"]:  # the outermost price holds, unless it is none
-            share_demand(seller.shop.engines, seller.shop.store)
-            route, request.params = found
-            priced = preview_route(seller.shop, route, request, buyer)
+        if not priced["scheme"]:  # the outermost price holds, unless it is none
+            priced = _price_at(seller, request, url, buyer) or priced
     if priced["route"] is None and not names_an_app(target):
-        priced["steps"] = [f"{target} has no such route; for prices in code, give module:app"]
+        kind = "tool" if method.upper() == "TOOL" else "route"
+        priced["steps"] = [f"{target} has no such {kind}; for prices in code, give module:app"]
         if not as_json:
             print(f"{printable(url)}: {printable(priced['steps'][0])}")
             return
@@ -159,6 +157,24 @@ def quote(
         print(f"  {printable(step)}")
     for accepted in priced["accepts"]:
         print("  = {amount} units of {asset} on {network}, to {payTo}".format(**accepted))
+
+
+def _price_at(
+    seller: "Seller", request: "SampleRequest", url: str, buyer: str | None
+) -> "Preview | None":
+    from x402_pricing.shop.for_operators import preview_route, preview_tool, share_demand
+    from x402_pricing.shop.for_tools import TOOL
+
+    shop = seller.shop
+    if request.method == TOOL:
+        share_demand(shop.engines, shop.store)
+        return preview_tool(shop, url, request, buyer) if url in shop.routes.tools else None
+    found = seller.find(request)
+    if found is None:
+        return None
+    share_demand(shop.engines, shop.store)
+    route, request.params = found
+    return preview_route(shop, route, request, buyer)
 
 
 def _refuse_swapped(target: str, method: str, url: str) -> None:

@@ -26,10 +26,12 @@ class Seller:
     has_middleware: bool = True
     app_routes: list[tuple[Pattern, Route | None]] = field(default_factory=list)
     flask_shops: AppShops | None = None
+    tool_findings: list[tuple[str, str]] = field(default_factory=list)  # each with its level
 
     def routes(self) -> list[Route]:
         configured = [route for _, route in self.shop.routes.configured if self.has_middleware]
-        return list(dict.fromkeys([*configured, *(route for _, route in self.app_routes if route)]))
+        in_code = (route for _, route in self.app_routes if route)
+        return list(dict.fromkeys([*configured, *in_code, *self.shop.routes.tools.values()]))
 
     def find(self, request: SampleRequest) -> Found | None:
         configured = self.shop.index if self.has_middleware else None
@@ -57,7 +59,7 @@ def sellers_of(app: object, name: str) -> list[Seller]:
     if not sellers:
         raise ConfigError(
             f"{name} has neither PricingMiddleware nor a @paywall, so all of it is free; "
-            "add one, or name the object that the middleware gave you"
+            "add one, or name the object that the middleware gave you, or for MCP tools the server"
         )
     return sellers
 

@@ -1,4 +1,4 @@
-"""What `check` and `quote` are given: a configuration file, or an app as `module:app`."""
+"""What `check` and `quote` are given: a configuration file, or an app or an MCP server as `module:app`."""
 
 import os
 import re
@@ -12,6 +12,7 @@ from x402_pricing.shop.for_operators import Shop, only_looking, read_named
 from .._layers import takes
 from .common import settings_of
 from .sellers import Seller, sellers_of
+from .tool_sellers import is_mcp_server, tool_sellers_of
 
 _APP = re.compile(r".+:\w+(\(\))?")
 
@@ -25,7 +26,8 @@ def load(target: str, reads_store: bool) -> list[Seller]:
     with only_looking(reads_store):
         if names_an_app(target):
             with redirect_stdout(sys.stderr):  # what an app prints as it loads is not our answer
-                return sellers_of(_load_app(target), target)
+                app = _load_app(target)
+                return (tool_sellers_of if is_mcp_server(app) else sellers_of)(app, target)
         _refuse_python(target)
         return [Seller("", Shop(settings_of(Path(target), selling=True)))]
 
@@ -50,6 +52,6 @@ def _load_app(target: str) -> object:
             raise
         except Exception as error:
             raise ConfigError(f"cannot call {target}: {type(error).__name__}: {error}") from error
-    if not callable(app):
+    if not (callable(app) or is_mcp_server(app)):
         raise ConfigError(f"{target} is no app; name the one that you give to your server")
     return app

@@ -31,7 +31,16 @@ from .discovery import payment_info
 from .filters import read_filter
 from .live_check import check_live
 from .looking import only_looking, store_exists
-from .preview import NOT_PRICED, Found, find_route, preview, preview_route, sample_request
+from .preview import (
+    NOT_PRICED,
+    Found,
+    Preview,
+    find_route,
+    preview,
+    preview_route,
+    preview_tool,
+    sample_request,
+)
 from .shop import Shop
 from .stats import SPANS, series
 from .warnings import route_warnings
@@ -56,6 +65,7 @@ __all__ = [
     "Found",
     "NewKey",
     "Override",
+    "Preview",
     "PriceObject",
     "Record",
     "SampleRequest",
@@ -82,6 +92,7 @@ __all__ = [
     "plain",
     "preview",
     "preview_route",
+    "preview_tool",
     "rates_set_by",
     "read_filter",
     "read_named",

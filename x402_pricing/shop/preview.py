@@ -5,14 +5,16 @@ from typing import TypeAlias, TypedDict
 from urllib.parse import unquote, urlsplit
 
 from ..checkout.route import Route
+from ..documents.nesting import load_json
 from ..errors import RequestError
 from ..flow import drive
 from ..prices.offer import Offer
 from ..protocol.route_accepts import scheme_for
 from ..values.money import format_rounded, to_units
 from ..web.patterns import Pattern, read_template
-from ..web.request import SampleRequest
+from ..web.request import Request, SampleRequest
 from ..web.route_index import RouteIndex
+from ..web.tool_request import TOOL, ToolRequest
 from .http_edge import Endpoint
 from .shop import Shop
 
@@ -41,6 +43,8 @@ def preview(
 ) -> Preview:
     """The price of a request and its steps. Raises `RequestError` where a buyer would be turned away."""
     request = sample_request(method, url, headers, body)
+    if request.method == TOOL:
+        return preview_tool(shop, url, request, buyer)
     found = find_route(shop.index, _known_in_code(shop), request)
     if found is None:
         return NOT_PRICED.copy()
@@ -79,7 +83,22 @@ def find_route(
     return (route, params) if isinstance(route, Route) else None
 
 
-def preview_route(shop: Shop, route: Route, request: SampleRequest, buyer: str | None) -> Preview:
+def preview_tool(shop: Shop, name: str, sample: SampleRequest, buyer: str | None) -> Preview:
+    """The body of `sample` is the arguments."""
+    route = shop.routes.tools.get(name.strip())
+    if route is None:
+        return NOT_PRICED.copy()
+    try:
+        arguments = load_json((sample.raw_body or b"").strip() or b"{}")
+    except ValueError:
+        arguments = None
+    if not isinstance(arguments, dict):
+        message = 'Write the arguments as a JSON object, such as {"pages": 3}.'
+        raise RequestError(400, "malformed_request", message)
+    return preview_route(shop, route, ToolRequest(name.strip(), arguments, sample), buyer)
+
+
+def preview_route(shop: Shop, route: Route, request: Request, buyer: str | None) -> Preview:
     context = route.context_for(request)
     context.dry_run = True
     if drive(shop.services.callbacks.is_exempt(context.reader)):

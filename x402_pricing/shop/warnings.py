@@ -17,19 +17,20 @@ def route_warnings(
                     f"{route.name} can never match: {earlier.name} is declared first and takes its requests; move it up"
                 )
                 break
-    for pattern, priced in (*routes.configured, *app_routes):
+    tools = ((None, tool) for tool in routes.tools.values())
+    for place, priced in (*routes.configured, *app_routes, *tools):
         if priced:
-            yield from (f"{priced.name}: {text}" for text in _price_warnings(priced, pattern))
+            yield from (f"{priced.name}: {text}" for text in _price_warnings(priced, place))
     routes.discover()
     for route in routes.on_sale():
         yield from route.accepts.warnings()
 
 
-def _price_warnings(route: Route, pattern: Pattern) -> Iterator[str]:
+def _price_warnings(route: Route, pattern: Pattern | None) -> Iterator[str]:
     for part in dict.fromkeys(route.price.walk()):
         yield from part.warnings()
         for source in part.sources():
-            if source.root == "params" and not _has_parameter(pattern, source.key):
+            if source.root == "params" and not (pattern and _has_parameter(pattern, source.key)):
                 yield f"{source} can never match: the route has no such parameter"
         engine = route.inputs.engines.get(part)
         if engine and engine.per_client is None:
