@@ -1,0 +1,97 @@
+import asyncio
+from contextlib import asynccontextmanager
+from decimal import Decimal
+
+import pytest
+from mcp import Client
+
+from x402_pricing.integrations.cli.loopback import serving
+from x402_pricing.testing import Buyer
+
+from ...support.tool_servers import http_app, new_server
+from ...support.tools import TOOL_SERVERS, document
+
+START = Decimal(100)
+
+
+class ToolShop:
+    """A server on loopback, and a buyer who uses the official client. Add tools to `server` before `run`."""
+
+    def __init__(self, kind, pricing, facilitator, protocol):
+        self.kind, self.pricing, self.facilitator, self._protocol = (
+            kind,
+            pricing,
+            facilitator,
+            protocol,
+        )
+        self.server = new_server(kind, pricing)
+        self.buyer = Buyer(facilitator.sandbox, START)
+
+    def tool(self, function=None, **options):
+        decorate = self.server.tool(**options)
+        return decorate(function) if function else decorate
+
+    def run(self, scenario):
+        async def connected(url):
+            async with self.connect(url) as self.client:
+                return await scenario()
+
+        with serving(http_app(self.server)) as self.url:
+            return asyncio.run(connected(self.url))
+
+    @asynccontextmanager
+    async def connect(self, url, **options):
+        async with Client(f"{url}/mcp", mode=self._protocol, cache=None, **options) as client:
+            yield client
+
+    async def call(self, name, arguments=None, meta=None):
+        return await self.client.call_tool(name, arguments, meta=meta)
+
+    async def price(self, name, arguments=None, meta=None):
+        return document(await self.call(name, arguments, meta))["price"]
+
+    async def sign(self, name, arguments=None):
+        return self.buyer.sign(await self.call(name, arguments))
+
+    async def buy(self, name, arguments=None):
+        return await self.call(name, arguments, await self.sign(name, arguments))
+
+    async def descriptions(self):
+        return {tool.name: tool.description for tool in (await self.client.list_tools()).tools}
+
+    @property
+    def spent(self):
+        return START - self.facilitator.sandbox.balance(self.buyer.address)
+
+    @property
+    def ledger(self):
+        return list(self.pricing.payments())
+
+    @property
+    def states(self):
+        return [entry["state"] for entry in self.ledger]
+
+
+@pytest.fixture(params=TOOL_SERVERS)
+def kind(request):
+    return request.param
+
+
+@pytest.fixture(params=["legacy", "auto"], ids=["handshake", "stateless"])
+def protocol(request):
+    """The two eras of MCP."""
+    return request.param
+
+
+@pytest.fixture
+def sell_tools_on(pricing, facilitator, protocol):
+    def start(kind, tools, **settings):
+        loaded = pricing(tools=tools, facilitator=facilitator.url, **settings)
+        return ToolShop(kind, loaded, facilitator, protocol)
+
+    return start
+
+
+@pytest.fixture
+def sell_tools(sell_tools_on, kind):
+    return lambda tools, **settings: sell_tools_on(kind, tools, **settings)
