@@ -11,6 +11,7 @@ from .support.facilitator import FaultyFacilitator
 from .support.postgres import postgres_server
 from .support.servers import STORES, redis_server
 from .support.shops import INTEGRATIONS, SELLER, Clock, open_shop
+from .support.tools import TOOL_SERVERS
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=200
@@ -30,6 +31,7 @@ def _isolated(tmp_path, monkeypatch):
     monkeypatch.setenv("X402_FACILITATOR_URL", "http://127.0.0.1:9")
     monkeypatch.setenv("DISABLE_CDP_USAGE_TRACKING", "true")
     monkeypatch.setenv("DISABLE_CDP_ERROR_REPORTING", "true")
+    monkeypatch.setenv("FASTMCP_CHECK_FOR_UPDATES", "off")
     monkeypatch.setattr("x402_pricing.protocol.facilitator.PENDING_PAUSE", 0.05)
     monkeypatch.chdir(tmp_path)
 
@@ -72,9 +74,12 @@ def store(request, new_store):
     return new_store(request.param)
 
 
-@pytest.fixture(params=INTEGRATIONS)
-def integration(request):
-    return request.param
+def pytest_generate_tests(metafunc):
+    """A test that asks for `integration` runs on each of HTTP's, and on MCP's if it is marked `tools_too`."""
+    named = (mark.args[0] for mark in metafunc.definition.iter_markers("parametrize"))
+    if "integration" in metafunc.fixturenames and not any("integration" in each for each in named):
+        on_tools = metafunc.definition.get_closest_marker("tools_too")
+        metafunc.parametrize("integration", INTEGRATIONS + (TOOL_SERVERS if on_tools else ()))
 
 
 @pytest.fixture

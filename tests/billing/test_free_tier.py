@@ -38,6 +38,7 @@ def from_address(address):
     return {"headers": {"x-forwarded-for": address}}
 
 
+@pytest.mark.tools_too
 def test_the_first_are_free_and_then_the_price_applies_until_they_return(sell_anywhere, clock):
     shop = sell_anywhere({"GET /x": TWO_A_DAY}, clock=clock)
     first = shop.get("/x")
@@ -76,6 +77,7 @@ def test_the_total_is_exact_across_callers(sell_on, store):
     assert sorted(served) == [200] * 5 + [402] * 15
 
 
+@pytest.mark.tools_too
 def test_a_failed_request_is_given_back(sell_anywhere):
     outcomes = iter([lambda: Answer(status=500), lambda: 1 / 0, lambda: Answer(status=404), Answer])
     shop = sell_anywhere(
@@ -112,6 +114,7 @@ def test_a_forwarded_address_counts_only_from_a_trusted_proxy(sell_on):
     assert served == [200, 402]
 
 
+@pytest.mark.tools_too
 def test_routes_share_one_only_by_name(sell):
     shared = {f"GET /{path}": free_tier("$0.01", 1, "1d", name="trial") for path in "ab"}
     shop = sell(shared | {"GET /c": TWO_A_DAY, "GET /d": TWO_A_DAY})

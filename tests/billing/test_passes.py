@@ -20,6 +20,7 @@ def token_of(response):
 @pytest.mark.parametrize(
     ("bought", "ends"), [("2027-01-31", "2027-02-28"), ("2028-01-31", "2028-02-29")]
 )
+@pytest.mark.tools_too
 def test_one_payment_opens_the_route_for_the_period_across_a_restart(
     sell_anywhere, clock, bought, ends
 ):
@@ -46,6 +47,7 @@ def test_one_payment_opens_the_route_for_the_period_across_a_restart(
     )
 
 
+@pytest.mark.tools_too
 def test_a_wallet_that_signs_again_is_verified_and_cannot_be_replayed(sell_anywhere):
     shop = sell_anywhere(MONTHLY)
     shop.buy()
@@ -65,6 +67,7 @@ def test_a_wallet_that_signs_again_is_verified_and_cannot_be_replayed(sell_anywh
 
 
 @pytest.mark.parametrize("settle", ["after", "before"])
+@pytest.mark.tools_too
 def test_first_purchases_that_race_are_charged_once(sell_anywhere, settle):
     shop = sell_anywhere(MONTHLY, settle=settle)
     payments = [shop.sign() for _ in range(6)]
@@ -74,6 +77,7 @@ def test_first_purchases_that_race_are_charged_once(sell_anywhere, settle):
     assert shop.spent == PRICE
 
 
+@pytest.mark.tools_too
 def test_a_failed_purchase_opens_nothing(sell_anywhere):
     shop = sell_anywhere(MONTHLY, lambda call: Answer(status=500 if len(shop.calls) == 1 else 200))
     shop.facilitator.faults["settle"].append(refusal("insufficient_funds"))

@@ -143,6 +143,7 @@ def test_metrics_and_fees_in_arrears_go_on_the_tab(shop, clock):
     assert shop.get("/pricing/tab", headers=key).json()["balance"] == "29"
 
 
+@pytest.mark.tools_too
 def test_a_key_gets_its_overrides_and_its_quote_is_no_good_to_another(sell_anywhere):
     shop = sell_anywhere(
         {"POST /x": {"price": tokens("openai", billing="prepaid"), "provider_key": "main"}}

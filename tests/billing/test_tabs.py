@@ -1,3 +1,4 @@
+import json
 import random
 import time
 from decimal import Decimal
@@ -30,6 +31,7 @@ def statement(shop):
     return shop.get("/pricing/tab", headers=ACME).json()
 
 
+@pytest.mark.tools_too
 def test_at_the_limit_one_402_asks_for_the_balance_and_reopens_the_tab(sell_on_credit):
     shop = sell_on_credit(LOOKUPS)
     assert [shop.get("/x", headers=ACME).status_code for _ in range(5)] == [200] * 5
@@ -47,6 +49,7 @@ def test_at_the_limit_one_402_asks_for_the_balance_and_reopens_the_tab(sell_on_c
     assert shop.get("/x", headers=ACME).status_code == 200
 
 
+@pytest.mark.tools_too
 def test_the_periods_end_falls_due_across_a_restart(sell_on_credit, clock):
     first = sell_on_credit(LOOKUPS)
     first.get("/x", headers=ACME)
@@ -67,6 +70,7 @@ def test_the_periods_end_falls_due_across_a_restart(sell_on_credit, clock):
     )
 
 
+@pytest.mark.tools_too
 def test_concurrent_requests_never_pass_the_limit(sell_on_credit):
     shop = sell_on_credit(LOOKUPS)
     responses = at_once(16, lambda _: shop.get("/x", headers=ACME))
@@ -74,6 +78,7 @@ def test_concurrent_requests_never_pass_the_limit(sell_on_credit):
     assert {amount(response) for response in responses if response.status_code == 402} == {50_000}
 
 
+@pytest.mark.tools_too
 def test_a_balance_that_several_requests_pay_at_once_is_charged_once(sell_on_credit):
     shop = sell_on_credit(LOOKUPS)
     for _ in range(5):
@@ -86,6 +91,7 @@ def test_a_balance_that_several_requests_pay_at_once_is_charged_once(sell_on_cre
     assert (shop.spent, statement(shop)["balance"]) == (Decimal("0.05"), "0.04")
 
 
+@pytest.mark.tools_too
 def test_a_balance_that_does_not_settle_stays_due(sell_on_credit):
     shop = sell_on_credit({"GET /x": tab("$0.01", "P1M", "$0.01")})
     shop.get("/x", headers=ACME)
@@ -94,16 +100,18 @@ def test_a_balance_that_does_not_settle_stays_due(sell_on_credit):
     assert (len(shop.calls), shop.spent) == (1, Decimal("0.01"))
 
 
+@pytest.mark.tools_too
 def test_a_failed_request_does_not_go_on_the_tab(sell_on_credit):
-    shop = sell_on_credit(LOOKUPS, lambda call: Answer(status=int(call.body)))
-    for body in (b"404", b"raises", b"200"):
-        shop.request("GET", "/x", headers=ACME, content=body)
+    shop = sell_on_credit(LOOKUPS, lambda call: Answer(status=int(json.loads(call.body)["status"])))
+    for status in ("404", "raises", "200"):
+        shop.request("GET", "/x", headers=ACME, json={"status": status})
     assert (statement(shop)["balance"], sorted(shop.states)) == (
         "0.01",
         ["released", "released", "tab"],
     )
 
 
+@pytest.mark.tools_too
 def test_the_buyer_can_pay_early(sell_on_credit):
     shop = sell_on_credit(LOOKUPS, min_charge="$0.03")
     shop.get("/x", headers=ACME)
@@ -120,6 +128,7 @@ def test_the_buyer_can_pay_early(sell_on_credit):
     ]
 
 
+@pytest.mark.tools_too
 def test_unknown_callers_and_requests_dearer_than_the_limit_pay_at_once(sell_on_credit):
     shop = sell_on_credit(LOOKUPS | {"GET /dear": tab("$0.10", "P1M", "$0.05")})
     assert [shop.buy().status_code, shop.buy("/dear", headers=ACME).status_code] == [200, 200]
@@ -139,6 +148,7 @@ def test_volume_bands_go_by_the_periods_total(sell_on_credit, clock):
     assert (shop.spent, statement(shop)["balance"]) == (Decimal("0.1"), "0.06")
 
 
+@pytest.mark.tools_too
 def test_a_metered_request_holds_its_ceiling_and_adds_its_charge(sell_on_credit):
     shop = sell_on_credit(
         {"GET /x": tab(metered("$0.04"), "P1M", "$0.05")},

@@ -17,6 +17,7 @@ CENT = Decimal("0.01")
 UPFRONT = {"price": "$0.01", "settle": "before"}
 
 
+@pytest.mark.tools_too
 def test_one_payment_sent_six_times_at_once_runs_its_handler_once(sell_anywhere):
     finish, answered = threading.Event(), []
     shop = sell_anywhere({"GET /x": "$0.01"}, lambda call: finish.wait(20) and None)
@@ -32,6 +33,7 @@ def test_one_payment_sent_six_times_at_once_runs_its_handler_once(sell_anywhere)
     assert reason(shop.get("/x", headers=paid)) == "payment_already_used"
 
 
+@pytest.mark.tools_too
 def test_another_spelling_is_the_same_authorization(sell_anywhere):
     def respell(payload):
         fields = payload["payload"]["authorization"]
@@ -58,6 +60,7 @@ def test_another_spelling_is_the_same_authorization(sell_anywhere):
 
 
 @pytest.mark.parametrize("failure", [400, 503, "raises"])
+@pytest.mark.tools_too
 def test_a_failed_handler_is_not_charged_and_frees_the_payment(sell_anywhere, failure):
     def handler(call):
         return Answer(status=int(failure) if len(shop.calls) == 1 else 200)
@@ -90,6 +93,7 @@ def test_the_frameworks_slash_redirect_is_not_paid_for(sell, route):
     assert (response.status_code, len(shop.calls), shop.spent) == (200, 1, CENT)
 
 
+@pytest.mark.tools_too
 def test_settle_before_takes_the_money_first(sell_anywhere):
     seen = []
     shop = sell_anywhere(
@@ -103,6 +107,7 @@ def test_settle_before_takes_the_money_first(sell_anywhere):
 
 
 @pytest.mark.parametrize("failure", [500, "raises"])
+@pytest.mark.tools_too
 def test_a_handler_that_fails_after_settling_first_is_flagged_for_a_refund(sell, failure):
     shop = sell(
         {"GET /x": {"price": "$0.01", "settlement": "before-response"}},
@@ -115,6 +120,7 @@ def test_a_handler_that_fails_after_settling_first_is_flagged_for_a_refund(sell,
     )
 
 
+@pytest.mark.tools_too
 def test_an_authorization_about_to_expire_is_refused(sell):
     shop = sell({"GET /x": "$0.01"})
     challenge = shop.get("/x")
@@ -129,6 +135,7 @@ def test_an_authorization_about_to_expire_is_refused(sell):
     )
 
 
+@pytest.mark.tools_too
 def test_a_payer_refused_five_times_in_a_row_is_held_off_for_a_while(sell_anywhere, monkeypatch):
     monkeypatch.setattr(refusals, "HOLD_OFF", 3)
     shop = sell_anywhere({"GET /x": "$0.01"})

@@ -79,6 +79,7 @@ def test_a_refused_verification_says_why(sell):
     )
 
 
+@pytest.mark.tools_too
 def test_a_facilitator_that_fails_to_verify_runs_no_handler(sell, facilitator):
     shop = sell(ROUTES, facilitator=impatient(facilitator))
     faults = [
@@ -99,6 +100,7 @@ def test_a_facilitator_that_fails_to_verify_runs_no_handler(sell, facilitator):
 
 
 @pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.tools_too
 def test_a_refused_settlement_gives_away_nothing(sell_anywhere, streamed):
     headers = [("X-Secret", "goods"), ("Set-Cookie", "access=goods")]
     shop = sell_anywhere(
@@ -117,6 +119,7 @@ def test_a_refused_settlement_gives_away_nothing(sell_anywhere, streamed):
     assert [(entry["state"], entry["charged"]) for entry in shop.ledger] == [("refused", "0")] * 2
 
 
+@pytest.mark.tools_too
 def test_a_settlement_with_no_verdict_is_never_a_402(sell_anywhere, facilitator):
     shop = sell_anywhere({"GET /x": surge("$0.01")}, facilitator=impatient(facilitator))
     pending = refusal("settlement_pending", TRANSACTION)
@@ -140,12 +143,14 @@ def test_a_settlement_with_no_verdict_is_never_a_402(sell_anywhere, facilitator)
     assert shop.ledger[-1]["transaction"] == TRANSACTION
 
 
+@pytest.mark.tools_too
 def test_a_pending_settlement_that_lands_is_served(sell):
     shop = sell(ROUTES)
     shop.facilitator.faults["settle"].append(refusal("settlement_pending", TRANSACTION))
     assert (shop.buy().status_code, shop.states) == (200, ["settled"])
 
 
+@pytest.mark.tools_too
 def test_a_facilitator_that_is_down_at_start(sell, facilitator):
     facilitator.down = True
     shop = sell(ROUTES)
@@ -167,6 +172,7 @@ def assert_only_paid_requests_stop(shop):
 
 
 @pytest.mark.parametrize("fault", ["query_only = 1", "max_page_count = 1", "locked"])
+@pytest.mark.tools_too
 def test_a_failing_sqlite_store(sell, monkeypatch, stack, fault):
     monkeypatch.setattr(sqlite, "PATIENCE", 0.2)
     shop = sell({"GET /x": surge("$0.01", name="n" * 200)})
@@ -202,6 +208,7 @@ def test_a_failing_redis_store(sell, stack, fault):
     assert_only_paid_requests_stop(shop)
 
 
+@pytest.mark.tools_too
 def test_a_store_that_is_down_at_start(sell, stack):
     port = free_port()
     shop = sell({"GET /x": surge("$0.01")}, store=f"redis://127.0.0.1:{port}")
@@ -210,6 +217,7 @@ def test_a_store_that_is_down_at_start(sell, stack):
     eventually(lambda: shop.buy().status_code == 200)
 
 
+@pytest.mark.tools_too
 def test_a_store_that_fails_after_the_claim(sell, stack):
     def handler(call):
         server.client.config_set("min-replicas-to-write", 1)
@@ -228,6 +236,7 @@ def test_a_store_that_fails_after_the_claim(sell, stack):
     assert shop.spent == Decimal("0.01")
 
 
+@pytest.mark.tools_too
 def test_secrets_and_signatures_stay_out_of_logs_and_the_ledger(sell, facilitator, caplog):
     caplog.set_level(logging.DEBUG, "x402_pricing")
     secret, token = "a secret that signs quotes", "the facilitator's token"

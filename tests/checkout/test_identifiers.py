@@ -30,6 +30,7 @@ def named(paid, identifier=ORDER):
     )
 
 
+@pytest.mark.tools_too
 def test_signing_again_is_not_charged_again(sell_anywhere):
     shop = sell_anywhere({"GET /x": declaring(price=surge("$0.01")), "GET /y": declaring()})
     challenge = shop.get("/x")
@@ -85,6 +86,7 @@ def test_an_id_is_its_payers_own(sell_on):
     assert shop.get("/x", headers=other).status_code == 200
 
 
+@pytest.mark.tools_too
 def test_stock_clients_send_no_id_which_matters_only_where_it_is_required(sell):
     shop = sell({"GET /x": declaring(), "GET /strict": declaring(required=True)})
     assert [shop.buy().status_code for _ in range(2)] == [200, 200]

@@ -17,6 +17,7 @@ def charging(*arguments, **options):
     return lambda call: call.payment.charge(*arguments, **options)
 
 
+@pytest.mark.tools_too
 def test_the_buyer_authorizes_the_ceiling_and_pays_what_the_handler_names(sell_anywhere):
     def handler(call):
         call.payment.charge("$0.01")
@@ -70,6 +71,7 @@ def test_an_unclear_charge_fails_the_handler(sell_on, handler):
     assert (shop.buy().status_code, shop.spent) == (500, 0)
 
 
+@pytest.mark.tools_too
 def test_a_charge_of_zero_still_spends_the_claim(sell_anywhere):
     shop = sell_anywhere({"GET /x": metered("$1")}, charging(0))
     paid = shop.sign()

@@ -18,12 +18,14 @@ def rising():
     return lambda request: Decimal("0.001") * next(counter)
 
 
+@pytest.mark.tools_too
 def test_twenty_of_twenty_buyers_get_through_a_price_that_rises_with_each_request(sell):
     shop = sell({"GET /x": rising()})
     assert at_once(20, lambda _: shop.buy().status_code) == [200] * 20
     assert shop.spent == Decimal("0.001") * sum(range(1, 21))
 
 
+@pytest.mark.tools_too
 def test_a_quote_holds_either_way_until_it_expires(sell, clock):
     today = ["$0.02"]
     shop = sell({"GET /x": lambda request: today[0]}, clock=clock)
@@ -39,6 +41,7 @@ def test_a_quote_holds_either_way_until_it_expires(sell, clock):
     assert shop.get("/x", headers=payments[3]).status_code == 200
 
 
+@pytest.mark.tools_too
 def test_without_a_quote_only_todays_price_is_accepted(sell):
     today = ["$0.02"]
     shop = sell({"GET /x": lambda request: today[0]})
@@ -87,6 +90,7 @@ def test_what_the_price_did_not_read_may_change(sell):
     )
 
 
+@pytest.mark.tools_too
 def test_a_price_that_lists_the_headers_has_looked_at_all_of_them(sell):
     counter = rising()
     shop = sell({"GET /x": lambda request: counter(request) + ("x-tier" in dict(request.headers))})
@@ -95,6 +99,7 @@ def test_a_price_that_lists_the_headers_has_looked_at_all_of_them(sell):
     assert shop.get("/x", headers=paid).status_code == 200
 
 
+@pytest.mark.tools_too
 def test_a_quote_covers_its_terms(sell):
     shop = sell({"GET /x": rising()})
     paid = shop.sign()
@@ -121,6 +126,7 @@ def test_a_quote_covers_its_terms(sell):
     assert (shop.calls, shop.facilitator.calls["verify"]) == ([], 0)
 
 
+@pytest.mark.tools_too
 def test_a_quote_buys_once(sell_anywhere):
     shop = sell_anywhere({"GET /x": rising()})
     challenge = shop.get("/x")
@@ -132,6 +138,7 @@ def test_a_quote_buys_once(sell_anywhere):
     }
 
 
+@pytest.mark.tools_too
 def test_issuing_a_quote_writes_nothing(sell):
     shop = sell({"GET /x": rising()})
     assert len({terms(shop.get("/x"))["extra"]["quote"] for _ in range(10)}) == 10

@@ -95,6 +95,7 @@ def test_the_official_client_pays_and_everyone_is_told(sell_anywhere):
     assert entry["steps"] == list(call.payment.steps) == ["rule 1: body.model is 'dear'", "$0.50"]
 
 
+@pytest.mark.tools_too
 def test_zero_is_free(sell):
     shop = sell({"GET /x": "$0", "GET /y": lambda request: 0})
     assert [shop.get(path).status_code for path in ("/x", "/y", "/free")] == [200, 200, 200]
@@ -228,6 +229,7 @@ def test_a_price_that_does_not_read_the_body_sets_no_limit_on_it(sell):
     assert [call.body for call in shop.calls] == [b"z" * 300_000] * 2
 
 
+@pytest.mark.tools_too
 def test_a_function_may_reach_the_body_through_a_helper(sell):
     def size(request):
         return request.body["n"]
@@ -320,6 +322,7 @@ def test_forwarded_headers_name_the_resource_only_from_a_trusted_proxy(sell):
     assert standard.json()["resource"]["url"] == "https://api.example/x"
 
 
+@pytest.mark.tools_too
 def test_callbacks_hear_of_it_all_and_cannot_break_a_payment(sell):
     heard = []
 

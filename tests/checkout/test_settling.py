@@ -34,6 +34,7 @@ def shop(sell, facilitator, monkeypatch):
     return sell(ROUTES, handler)
 
 
+@pytest.mark.tools_too
 def test_a_failure_after_the_transfer_went_out_is_never_a_402(shop):
     for why in ("invalid_exact_evm_failed_to_get_receipt", "a_new_reason", "transaction_failed"):
         shop.facilitator.faults["settle"].append(refusal(why))
@@ -42,6 +43,7 @@ def test_a_failure_after_the_transfer_went_out_is_never_a_402(shop):
     assert shop.states == ["unknown"] * 3
 
 
+@pytest.mark.tools_too
 def test_a_reverted_transfer_is_refused_and_never_sent_again(shop):
     shop.facilitator.faults["settle"].append(REVERTED)
     assert shop.buy().status_code == 402
@@ -49,6 +51,7 @@ def test_a_reverted_transfer_is_refused_and_never_sent_again(shop):
     assert (shop.states, shop.spent, shop.facilitator.calls["settle"]) == (["refused"], 0, 1)
 
 
+@pytest.mark.tools_too
 def test_a_transfer_that_reverted_because_another_got_there_first_is_unknown(shop):
     shop.facilitator.faults["settle"].append(REVERTED)
     shop.facilitator.faults["verify"] += [None, invalid("invalid_exact_evm_nonce_already_used")]
@@ -59,6 +62,7 @@ def test_a_transfer_that_reverted_because_another_got_there_first_is_unknown(sho
     ("fault", "fix"),
     [(NO_BILLING, "add a payment method"), ((401, b"Unauthorized"), "credentials")],
 )
+@pytest.mark.tools_too
 def test_a_refused_account_stops_most_requests_before_their_handler(
     shop, caplog, monkeypatch, fault, fix
 ):
@@ -73,17 +77,20 @@ def test_a_refused_account_stops_most_requests_before_their_handler(
     assert [shop.get("/x", headers=paid).status_code, shop.buy().status_code] == [200, 200]
 
 
+@pytest.mark.tools_too
 def test_a_refusal_that_a_buyer_can_bring_about_closes_nothing(shop):
     shop.facilitator.faults["verify"].append((403, b"blocked by a firewall"))
     shop.facilitator.faults["settle"].append((400, {"errorType": "invalid_request"}))
     assert [shop.buy().status_code for _ in range(3)] == [503, 503, 200]
 
 
+@pytest.mark.tools_too
 def test_a_pending_settlement_is_asked_after_whatever_its_status(shop):
     shop.facilitator.faults["settle"].append(refusal("settlement_pending", TRANSACTION, 202))
     assert (shop.buy().status_code, shop.states) == (200, ["settled"])
 
 
+@pytest.mark.tools_too
 def test_a_bare_success_gets_a_receipt_that_clients_can_read(shop):
     shop.facilitator.faults["settle"].append((200, {"success": True, "extensions": {"a": 1}}))
     assert decoded(shop.buy().headers["payment-response"]) == {
@@ -138,6 +145,7 @@ def test_an_amount_under_the_minimum_names_the_setting(shop, caplog):
     assert (shop.ledger[0]["shortfall"], caplog.text.count("min_charge")) == ("0.01", 2)
 
 
+@pytest.mark.tools_too
 def test_an_error_is_logged_with_its_type_and_a_cleaned_message(shop, caplog):
     message = f"'paymentPayload' is\n\x1b[31minvalid: {TRANSACTION}"
     shop.facilitator.faults["verify"].append(

@@ -1,6 +1,8 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from x402_pricing.ledger import under_way
 
 from ..support.facilitator import refusal
@@ -8,6 +10,7 @@ from ..support.servers import eventually
 from ..support.shops import Answer
 
 
+@pytest.mark.tools_too
 def test_past_the_limit_a_payment_gets_503_before_the_facilitator_hears_of_it(sell, monkeypatch):
     monkeypatch.setattr(under_way, "MAX_UNDER_WAY", 2)
     go_on = threading.Event()
@@ -25,6 +28,7 @@ def test_past_the_limit_a_payment_gets_503_before_the_facilitator_hears_of_it(se
     assert shop.get("/x", headers=paid).status_code == 200
 
 
+@pytest.mark.tools_too
 def test_a_payment_gives_up_its_place_however_it_ends(sell, monkeypatch):
     monkeypatch.setattr(under_way, "MAX_UNDER_WAY", 1)
     statuses = [500, 200, 200, 200, 200]

@@ -24,6 +24,7 @@ def signed_for(shop, units):
     return without_quote(shop.buyer.sign(challenge))
 
 
+@pytest.mark.tools_too
 def test_thirty_of_thirty_buy_under_surge(sell):
     shop = sell({"GET /x": surge("$0.01", **STEEP)})
 

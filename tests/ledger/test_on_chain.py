@@ -77,6 +77,7 @@ def reconciled(shop):
     return entry["state"], entry["charged"], entry["reason"], entry["attention"]
 
 
+@pytest.mark.tools_too
 def test_a_buyer_whose_settlements_answer_is_lost_gets_the_goods(open_shop, integration, chain):
     shop = open_shop(integration)
     no_receipt = DoAndSay(refusal("invalid_exact_evm_failed_to_get_receipt"))

@@ -33,6 +33,7 @@ def test_arithmetic(pricing, price, costs):
     assert {n: price_of(shop, body={"n": n}) for n in costs} == costs
 
 
+@pytest.mark.tools_too
 def test_a_list_counts_its_items(sell):
     shop = sell({"POST /x": per_unit("$0.01", "body.pages")})
     assert shop.buy(method="POST", json={"pages": ["a", "b", "c"]}).status_code == 200
@@ -52,6 +53,7 @@ def test_a_bad_quantity_is_400(sell):
     assert "body.pages is missing" in shop.post("/x", json={"other": 1}).json()["message"]
 
 
+@pytest.mark.tools_too
 def test_a_probe_sees_the_least_price_which_buys_nothing_dearer(sell):
     shop = sell({"POST /x": per_unit("$0.01", "body.pages")})
     assert [amount(shop.post("/x", content=body)) for body in (b"", b"{}", b"{ }\n")] == [

@@ -19,8 +19,10 @@ def engines(shop):
     return shop.get("/pricing/status").json()["engines"]
 
 
-def demand(shop, name="GET /x"):
-    return engines(shop)[name]["demand"]
+def demand(shop, name=None):
+    by_name = engines(shop)
+    [only] = [name] if name else by_name
+    return by_name[only]["demand"]
 
 
 def test_status_shows_the_price_of_this_moment(clock):
@@ -97,6 +99,7 @@ def test_refuses_bad_settings(settings):
         surge("$1", **settings)
 
 
+@pytest.mark.tools_too
 def test_unpaid_and_paid_requests_each_count_once(sell, clock):
     shop = sell({"GET /x": surge("$0.001")}, clock=clock)
     assert demand(shop) == 0
@@ -148,6 +151,7 @@ def test_the_status_path_can_be_moved_or_turned_off(sell):
     assert [shop.get("/pricing/status").status_code for shop in (moved, off)] == [404, 404]
 
 
+@pytest.mark.tools_too
 def test_per_client_caps_unpaid_requests_only(sell):
     shop = sell({"GET /x": surge("$0.001", per_client=2)})
     forged = edited(shop.sign(), lambda payload: payload["payload"].update(signature="0x00"))
@@ -159,6 +163,7 @@ def test_per_client_caps_unpaid_requests_only(sell):
     assert demand(shop) == 3
 
 
+@pytest.mark.tools_too
 def test_behind_a_trusted_proxy_clients_are_told_apart(sell):
     shop = sell({"GET /x": surge("$0.001")}, per_client=1, trusted_proxies=["127.0.0.1"])
     for chain in ("127.0.1.1", "127.0.9.9, 127.0.1.1", "127.0.1.2", "2001:db8::1", "2001:db8::2"):

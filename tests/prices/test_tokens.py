@@ -65,6 +65,7 @@ def test_a_plain_response_is_settled_before_it_leaves(sell, form):
     ) == (COST, False, 40)
 
 
+@pytest.mark.tools_too
 def test_a_plain_response_whose_settlement_fails_does_not_leave(sell):
     shop = sell(ROUTES, plain)
     shop.facilitator.faults["settle"].append("drop")
@@ -104,6 +105,7 @@ def test_hanging_up_early_is_not_free(sell):
     assert 0 < shop.spent <= Decimal(shop.ledger[0]["quoted"])
 
 
+@pytest.mark.tools_too
 def test_rates_and_surge_are_those_of_the_quote(sell, clock):
     shop = sell(
         {f"POST {CHAT}": surge(tokens("openai", "20%"), alpha=1, tiers=[(0, 2), (1, 9)])},
@@ -116,6 +118,7 @@ def test_rates_and_surge_are_those_of_the_quote(sell, clock):
     assert (shop.post(CHAT, json=HELLO, headers=paid).status_code, shop.spent) == (200, 2 * COST)
 
 
+@pytest.mark.tools_too
 def test_prepaid_charges_an_estimate_through_exact(sell):
     shop = sell({f"POST {CHAT}": tokens("openai", billing="prepaid")}, plain)
     offered = terms(shop.post(CHAT, json=HELLO))

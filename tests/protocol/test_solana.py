@@ -38,6 +38,7 @@ class Accepting:
         return SettleResponse(success=True, transaction="signature", network=requirements.network)
 
 
+@pytest.mark.tools_too
 def test_solana_beside_an_evm_network(sell):
     wallets = {"base-sepolia": SELLER, "solana-devnet": str(WALLET.pubkey())}
     shop = sell({"GET /x": "$0.01"}, facilitator=Accepting(), network=list(wallets), pay_to=wallets)

@@ -28,6 +28,7 @@ def test_well_known_lists_the_priced_urls_unless_turned_off(sell):
     assert sell(routes, discovery=False).get("/.well-known/x402").status_code == 404
 
 
+@pytest.mark.tools_too
 def test_a_route_says_what_directories_show_of_it(sell):
     shown = {
         "service_name": "Weather",

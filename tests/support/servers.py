@@ -41,10 +41,14 @@ def at_once(count, action):
         return list(pool.map(run, range(count)))
 
 
-def client_for_threads(url, timeout):
+def client_for_threads(url, timeout, transport=None):
     """No connection is ever idle: httpx's pool can close an idle one just as another thread sends on it."""
     return httpx.Client(
-        base_url=url, timeout=timeout, verify=False, headers={"connection": "close"}
+        base_url=url,
+        timeout=timeout,
+        verify=False,
+        headers={"connection": "close"},
+        transport=transport,
     )
 
 

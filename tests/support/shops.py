@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from decimal import Decimal
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -30,6 +31,7 @@ from x402_pricing.integrations.flask import current_payment, paywall
 from x402_pricing.testing import Buyer
 
 from .servers import client_for_threads, serving_wsgi
+from .tools import TOOL_SERVERS, AsToolCalls, tools_for
 
 SELLER, OTHER_SELLER = "0x" + "11" * 20, "0x" + "22" * 20
 INTEGRATIONS = ("asgi", "fastapi", "flask", "django")
@@ -101,9 +103,9 @@ def without_quote(headers):
 
 
 class Shop:
-    def __init__(self, url, pricing, calls, facilitator):
+    def __init__(self, url, pricing, calls, facilitator, transport=None):
         self.url, self.pricing, self.calls, self.facilitator = url, pricing, calls, facilitator
-        self.http = client_for_threads(url, timeout=30)
+        self.http = client_for_threads(url, timeout=30, transport=transport)
         self.get, self.post, self.request = self.http.get, self.http.post, self.http.request
         self.buyer = Buyer(facilitator.sandbox, START)
 
@@ -227,6 +229,13 @@ def _django(routes, handle, pricing):
     return wsgi.PricingMiddleware(Handler(), pricing)
 
 
+def _with_tools(*arguments):
+    # Late, since the MCP servers do not install beside the least versions of our dependencies.
+    from .tool_servers import app_with_tools
+
+    return app_with_tools(*arguments)
+
+
 @contextmanager
 def open_shop(integration, routes, handler, facilitator, settings):
     calls = []
@@ -235,14 +244,18 @@ def open_shop(integration, routes, handler, facilitator, settings):
         calls.append(call := SimpleNamespace(payment=payment, body=body))
         return (handler and handler(call)) or Answer()
 
+    sells_tools = integration in TOOL_SERVERS
     configured = {"routes": routes} if integration in ("asgi", "django") else {}
+    if sells_tools:
+        configured = {"tools": tools_for(routes)}
     pricing = Pricing(configured, **{"pay_to": SELLER, "facilitator": facilitator.url} | settings)
-    app = {"asgi": _asgi, "fastapi": _fastapi, "flask": _flask, "django": _django}[integration](
-        routes, handle, pricing
-    )
+    builders = {"asgi": _asgi, "fastapi": _fastapi, "flask": _flask, "django": _django}
+    build = partial(_with_tools, integration) if sells_tools else builders[integration]
+    app = build(routes, handle, pricing)
     try:
-        with (serving if integration in ("asgi", "fastapi") else serving_wsgi)(app) as url:
-            shop = Shop(url, pricing, calls, facilitator)
+        with (serving_wsgi if integration in ("flask", "django") else serving)(app) as url:
+            transport = AsToolCalls(verify=False) if sells_tools else None
+            shop = Shop(url, pricing, calls, facilitator, transport)
             with shop.http:
                 yield shop
     finally:
