@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 .PHONY: demo test test-least lint bench soak tools
 
-demo: .venv/plain
+demo: .venv/demo
 	$(BIN)/x402-pricing demo
 
 test: .venv/dev tools
@@ -31,12 +31,12 @@ soak: .venv/dev tools
 tools:
 	sh .ci/install-tools git openssl redis-server postgres node npm chromium
 
-.venv/plain: pyproject.toml
+.venv/demo: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -e .
+	$(BIN)/pip install -q -e '.[mcp]'
 	touch $@
 
-.venv/dev: .venv/plain
+.venv/dev: .venv/demo
 	$(BIN)/pip install -q -e '.[dev]'
 	touch $@
 

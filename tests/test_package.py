@@ -87,9 +87,10 @@ def test_the_demo_runs_from_a_plain_install_of_a_git_url(tmp_path):
     )
     printed = subprocess.check_output(["plain/bin/x402-pricing", "demo"], text=True)
     assert (printed.count(" 200  paid $"), "quote held" in printed) == (20, True)
+    assert ("free, 0 left" in printed, "Install the mcp extra" in printed) == (True, True)
     [packages] = Path("plain/lib").glob("*/site-packages")
     assert not any(
         (packages / name).exists()
-        for name in ("integrations", "tests", "flask", "fastapi", "redis", "psycopg")
+        for name in ("integrations", "tests", "flask", "fastapi", "redis", "psycopg", "mcp")
     )
     assert (packages / "x402_pricing/integrations/admin/static/index.html").is_file()

@@ -7,6 +7,7 @@ import random
 import secrets
 from contextlib import ExitStack, suppress
 from decimal import Decimal
+from importlib.util import find_spec
 from typing import Any
 
 import httpx
@@ -16,7 +17,7 @@ from x402_pricing.testing import Buyer, Sandbox
 from x402_pricing.values.money import format_money
 
 from ..gateway.app import gateway
-from .demo_shop import LLM_ROUTE, ROUTES, model_app, shop_app
+from .demo_shop import LLM_ROUTE, ROUTES, TOOLS, model_app, shop_app
 from .loopback import PLAY_SETTINGS, serving
 
 _PURCHASES: list[tuple[str, str, str, object]] = [
@@ -92,6 +93,13 @@ async def _tour(shopper: _Shopper, gateway_url: str, key: str) -> None:
     for _ in range(4):
         await shopper.buy("tab", "GET", "/lookup", headers={"x-api-key": key})
 
+    print("\nA free tier gives each caller two requests a day, and then asks for payment:")
+    for _ in range(3):
+        joke = await shopper.ask("/joke")
+        left = f"free, {joke.headers['payment-free-remaining']} left"
+        outcome = left if joke.is_success else f"asks for {joke.json()['price']}"
+        print(f"  {'free tier':<11} {'GET /joke':<53} {joke.status_code}  {outcome}")
+
     print("\nA surge rises while a buyer holds a quote:")
     quoted = await shopper.ask("/scores")
     print(f"  the buyer is quoted {quoted.json()['price']}")
@@ -102,6 +110,20 @@ async def _tour(shopper: _Shopper, gateway_url: str, key: str) -> None:
         engine = (await shopper.ask("/pricing/status")).json()["engines"]["GET /scores"]
         print(f"  demand {engine['demand']:>4}  {engine['tier']['name']:<9} price now {price}")
     await shopper.buy("quote held", "GET", "/scores", headers=shopper.buyer.sign(quoted))
+
+
+async def _buy_a_tool(shopper: _Shopper, pricing: Pricing) -> None:
+    if find_spec("mcp") is None:
+        print("\nMCP tools are sold in the same way. Install the mcp extra to see one bought here.")
+        return
+    from .demo_tools import buy_render
+
+    print("\nAn MCP tool, bought with the official MCP client:")
+    before = shopper.balance
+    listed, text = await buy_render(pricing, shopper.buyer, pages=3)
+    print(f"  tools/list says: {listed}")
+    paid = format_money(before - shopper.balance)
+    print(f"  {'tool':<11} {'render pages=3: ' + text:<53}  ok  paid {paid}")
 
 
 async def _keep_busy(shoppers: list[_Shopper]) -> None:
@@ -118,12 +140,13 @@ async def _keep_busy(shoppers: list[_Shopper]) -> None:
 
 def run_demo(port: int, keep_serving: bool) -> None:
     sandbox, token = Sandbox(), secrets.token_urlsafe(24)
-    pricing = Pricing({"routes": ROUTES}, facilitator=sandbox, **PLAY_SETTINGS)
+    pricing = Pricing({"routes": ROUTES, "tools": TOOLS}, facilitator=sandbox, **PLAY_SETTINGS)
     key = pricing._shop.records.create_key("demo buyer", "demo")[1]
 
     async def shop(url: str, gateway_url: str) -> None:
         shopper = _Shopper(sandbox, url)
         await _tour(shopper, gateway_url, key)
+        await _buy_a_tool(shopper, pricing)
         print(
             f"\nThe seller received {format_money(sandbox.balance(PLAY_SETTINGS['pay_to']))} in play money.",
             flush=True,

@@ -14,6 +14,7 @@ from x402_pricing import (
     PriceRequest,
     Pricing,
     access_pass,
+    free_tier,
     graduated,
     match,
     metered,
@@ -56,7 +57,9 @@ ROUTES = {
     "GET /search": metered(max="$0.10", unit="$0.003"),
     "GET /feed": access_pass("$0.25", "1h"),
     "GET /lookup": tab("$0.01", "P1M", "$0.03"),
+    "GET /joke": free_tier("$0.002", requests=2, period="1d"),
 }
+TOOLS = {"render": per_unit("$0.01", "body.pages")}
 
 
 async def _serve(request: Request) -> Response:
