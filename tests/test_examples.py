@@ -109,3 +109,28 @@ def test_the_buyer_script(start, capsys, monkeypatch, facilitator):
     monkeypatch.setenv("BUYER_KEY", shop.buyer._account.key.to_0x_hex())
     runpy.run_path(str(EXAMPLES / "buy.py"), run_name="__main__")
     assert ("Oslo" in capsys.readouterr().out, shop.spent) == (True, Decimal("0.01"))
+
+
+@pytest.mark.parametrize(
+    ("name", "calls", "total"),
+    [
+        (
+            "mcp_server",
+            [
+                ("render", '{"pages": 3}', "3 pages rendered"),
+                *[("define", '{"word": "toll"}', "4 letters")] * 3,
+                ("search", '{"text": "an"}', "banana\nmango"),
+            ],
+            "0.034",
+        ),
+        ("fastmcp_server", [("draw", '{"size": "large"}', "a large picture")], "0.05"),
+    ],
+)
+def test_the_tool_buyer_against_each_server(start, capsys, monkeypatch, name, calls, total):
+    shop = start(name)
+    monkeypatch.setenv("BUYER_KEY", shop.buyer._account.key.to_0x_hex())
+    for tool, arguments, answer in calls:
+        monkeypatch.setattr(sys, "argv", ["buy_tool.py", f"{shop.url}/mcp", tool, arguments])
+        runpy.run_path(str(EXAMPLES / "buy_tool.py"), run_name="__main__")
+        assert answer in capsys.readouterr().out
+    assert shop.spent == Decimal(total)
