@@ -38,6 +38,7 @@ class ToolCall(NamedTuple):
     arguments: Mapping[str, Any]
     meta: Mapping[str, Any]
     http: object  # the request that brought it, if any
+    server: object = None  # where servers can mount each other
 
 
 class Results(NamedTuple, Generic[Result]):
@@ -61,7 +62,9 @@ class _Running:
         """Whether that is the same call, on its way through a second middleware or into a mounted server."""
         if self.has_ended or self.payment.state == "free":
             return False
-        is_same_tool = self.call.name == inner.name or self.call.name.endswith(f"_{inner.name}")
+        is_on_another_server = inner.server is not self.call.server
+        is_mounted = is_on_another_server and self.call.name.endswith(f"_{inner.name}")
+        is_same_tool = is_mounted or self.call.name == inner.name
         return is_same_tool and self.call.arguments == inner.arguments
 
 

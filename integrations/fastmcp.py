@@ -75,7 +75,7 @@ class PricingMiddleware(Middleware):
         if obstacle:
             return self._seller.refuse(name, refusal_of(obstacle))
         meta, http = (request.meta, request.request) if request else (None, None)
-        call = ToolCall(name, context.message.arguments or {}, meta or {}, http)
+        call = ToolCall(name, context.message.arguments or {}, meta or {}, http, server)
         return await self._seller.sell(route, call, partial(call_next, context))
 
     def _obstacle(self, server: FastMCP[Any], name: str) -> RequestError | None:

@@ -111,6 +111,18 @@ def test_a_cheap_tool_does_not_open_a_dear_one_that_it_calls(sell_tools_on):
     assert (result.is_error, shop.spent) == (True, 0)
 
 
+def test_a_tool_whose_name_ends_in_anothers_is_not_taken_for_a_mounted_one(sell_tools_on):
+    shop = sell_tools_on("fastmcp", {"preview_render": "$0.01", "render": "$1"})
+    shop.tool(lambda: "the goods", name="render")
+
+    @shop.tool
+    async def preview_render():
+        return await shop.server.call_tool("render")
+
+    result = shop.run(lambda: shop.buy("preview_render"))
+    assert (result.is_error, shop.spent) == (True, 0)
+
+
 def test_a_cache_inside_us_is_paid_for_each_time_and_keeps_no_receipt(sell_tools_on):
     shop = sell_tools_on("fastmcp", {"x": "$0.01"})
     shop.server.add_middleware(ResponseCachingMiddleware())
