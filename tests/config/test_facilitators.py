@@ -127,6 +127,8 @@ def test_a_facilitator_named_in_the_environment(sell_on, facilitator, monkeypatc
         ("mine.py:absent", "check the name"),
         ("no_such_module:client", "cannot load"),
         ("localhost:4022", "not an HTTP URL"),
+        ("sandbox.", "cdp or sandbox"),
+        ("coinbase", "cdp or sandbox"),
         ("{auth: payai}", "cdp"),
         ("{auth: cdp, create_headers: 'mine.py:create_headers'}", "keep one"),
     ],

@@ -35,7 +35,7 @@ def read_facilitator(
             from ..protocol.sandbox import shared_sandbox
 
             return shared_sandbox()
-        given = {"auth": "cdp"} if fold(given) == "cdp" else {"url": given}
+        given = _spelled_out(given)
     if given is None or isinstance(given, Mapping):
         return _address(FacilitatorSection.read(given), folder, selling)
     if not _is_client(given):
@@ -43,6 +43,14 @@ def read_facilitator(
             "write a URL, cdp, sandbox, or a client object with verify, settle and get_supported"
         )
     return given
+
+
+def _spelled_out(text: str) -> dict[str, str]:
+    if fold(text) == "cdp":
+        return {"auth": "cdp"}
+    if "://" not in text:  # it may be a name that is misspelled
+        raise ConfigError("this is not an HTTP URL; write https://host/path, cdp or sandbox")
+    return {"url": text}
 
 
 def _names_code(text: str) -> bool:
