@@ -102,18 +102,8 @@ def without_quote(headers):
     return edited(headers, lambda payload: payload["accepted"]["extra"].pop("quote"))
 
 
-class Shop:
-    def __init__(self, url, pricing, calls, facilitator, transport=None):
-        self.url, self.pricing, self.calls, self.facilitator = url, pricing, calls, facilitator
-        self.http = client_for_threads(url, timeout=30, transport=transport)
-        self.get, self.post, self.request = self.http.get, self.http.post, self.http.request
-        self.buyer = Buyer(facilitator.sandbox, START)
-
-    def buy(self, url="/x", method="GET", **options):
-        return self.buyer.request(self.http, method, url, **options)
-
-    def sign(self, url="/x", method="GET", **options):
-        return self.buyer.sign(self.request(method, url, **options))
+class Books:
+    """What a shop's `buyer` has spent, and what its `pricing` has on record."""
 
     @property
     def spent(self):
@@ -126,6 +116,20 @@ class Shop:
     @property
     def states(self):
         return [entry["state"] for entry in self.ledger]
+
+
+class Shop(Books):
+    def __init__(self, url, pricing, calls, facilitator, transport=None):
+        self.url, self.pricing, self.calls, self.facilitator = url, pricing, calls, facilitator
+        self.http = client_for_threads(url, timeout=30, transport=transport)
+        self.get, self.post, self.request = self.http.get, self.http.post, self.http.request
+        self.buyer = Buyer(facilitator.sandbox, START)
+
+    def buy(self, url="/x", method="GET", **options):
+        return self.buyer.request(self.http, method, url, **options)
+
+    def sign(self, url="/x", method="GET", **options):
+        return self.buyer.sign(self.request(method, url, **options))
 
     def new_key(self):
         record, key = self.pricing._shop.records.create_key("a buyer", "test")

@@ -1,6 +1,5 @@
 import asyncio
 from contextlib import asynccontextmanager
-from decimal import Decimal
 
 import pytest
 from mcp import Client
@@ -8,13 +7,12 @@ from mcp import Client
 from x402_pricing.integrations.cli.loopback import serving
 from x402_pricing.testing import Buyer
 
+from ...support.shops import START, Books
 from ...support.tool_servers import http_app, new_server
 from ...support.tools import TOOL_SERVERS, document
 
-START = Decimal(100)
 
-
-class ToolShop:
+class ToolShop(Books):
     """A server on loopback, and a buyer who uses the official client. Add tools to `server` before `run`."""
 
     def __init__(self, kind, pricing, facilitator, protocol):
@@ -58,18 +56,6 @@ class ToolShop:
 
     async def descriptions(self):
         return {tool.name: tool.description for tool in (await self.client.list_tools()).tools}
-
-    @property
-    def spent(self):
-        return START - self.facilitator.sandbox.balance(self.buyer.address)
-
-    @property
-    def ledger(self):
-        return list(self.pricing.payments())
-
-    @property
-    def states(self):
-        return [entry["state"] for entry in self.ledger]
 
 
 @pytest.fixture(params=TOOL_SERVERS)
