@@ -11,6 +11,7 @@ from x402_pricing.prices.engine import DEFAULT_CURVE
 from ..support.operators import admin_of
 from ..support.servers import eventually
 from ..support.shops import amount, edited
+from ..support.tools import TOOL_SERVERS
 
 STEEP = {"alpha": 1, "tiers": [(0, 1), (100, 101)]}
 
@@ -100,12 +101,13 @@ def test_refuses_bad_settings(settings):
 
 
 @pytest.mark.tools_too
-def test_unpaid_and_paid_requests_each_count_once(sell, clock):
+def test_unpaid_and_paid_requests_each_count_once(sell, integration, clock):
+    route = "TOOL x" if integration in TOOL_SERVERS else "GET /x"
     shop = sell({"GET /x": surge("$0.001")}, clock=clock)
     assert demand(shop) == 0
     shop.get("/x")
     assert shop.buy().status_code == 200
-    status = engines(shop)["GET /x"]
+    status = engines(shop)[route]
     assert (status["demand"], status["rawPrice"], status["tier"]["name"]) == (3, 0.00103, "Base")
     assert status.keys() == {
         "demand",
@@ -115,7 +117,7 @@ def test_unpaid_and_paid_requests_each_count_once(sell, clock):
         "tier",
         "config",
     }
-    assert engines(shop)["GET /x"] == status
+    assert engines(shop)[route] == status
 
 
 def test_routes_share_an_engine_by_name_over_any_base(sell_on, clock):
