@@ -7,7 +7,6 @@ import random
 import secrets
 from contextlib import ExitStack, suppress
 from decimal import Decimal
-from importlib.util import find_spec
 from typing import Any
 
 import httpx
@@ -113,10 +112,11 @@ async def _tour(shopper: _Shopper, gateway_url: str, key: str) -> None:
 
 
 async def _buy_a_tool(shopper: _Shopper, pricing: Pricing) -> None:
-    if find_spec("mcp") is None:
+    try:
+        from .demo_tools import buy_render
+    except ImportError:  # mcp is missing, or is version 1
         print("\nMCP tools are sold in the same way. Install the mcp extra to see one bought here.")
         return
-    from .demo_tools import buy_render
 
     print("\nAn MCP tool, bought with the official MCP client:")
     before = shopper.balance

@@ -200,6 +200,20 @@ def test_commands_that_serve_the_dashboard(arguments, label, monkeypatch):
     assert (process.returncode, os.listdir()) == (0, [])
 
 
+def test_the_demo_buys_a_tool():
+    printed = subprocess.check_output([*CLI, "demo"], text=True)
+    [row] = [line for line in printed.splitlines() if "3 pages rendered" in line]
+    assert row.endswith(" ok  paid $0.03")
+
+
+def test_the_demo_runs_beside_an_older_mcp(monkeypatch):
+    Path("older").mkdir()
+    Path("older/mcp.py").touch()  # like version 1, it has no Client
+    monkeypatch.setenv("PYTHONPATH", "older")
+    printed = subprocess.check_output([*CLI, "demo"], text=True)
+    assert ("Install the mcp extra" in printed, "The seller received" in printed) == (True, True)
+
+
 def test_check_on_a_terminal_that_shows_only_ascii(monkeypatch):
     Path("pricing.yaml").write_bytes(CONFIG.replace("gold", "göld").encode("cp1252"))
     monkeypatch.setenv("PYTHONIOENCODING", "ascii")
