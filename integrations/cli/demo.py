@@ -34,6 +34,10 @@ _PURCHASES: list[tuple[str, str, str, object]] = [
 ]
 
 
+def _print_row(label: str, request: str, status: int | str, outcome: str) -> None:
+    print(f"  {label:<11} {request:<53} {status:>3}  {outcome}")
+
+
 class _Shopper:
     def __init__(self, sandbox: Sandbox, url: str) -> None:
         self._sandbox, self.buyer = sandbox, Buyer(sandbox, "$10000")
@@ -55,9 +59,8 @@ class _Shopper:
             f"{key}={value}" for key, value in (body or {}).items() if key != "messages"
         )
         request = f"{method} {response.url.path} {detail}"
-        print(
-            f"  {label:<11} {request:<53} {response.status_code}  paid {format_money(before - self.balance)}"
-        )
+        paid = format_money(before - self.balance)
+        _print_row(label, request, response.status_code, f"paid {paid}")
         return response
 
     async def ask(self, path: str, times: int = 1) -> httpx.Response:
@@ -97,7 +100,7 @@ async def _tour(shopper: _Shopper, gateway_url: str, key: str) -> None:
         joke = await shopper.ask("/joke")
         left = f"free, {joke.headers['payment-free-remaining']} left"
         outcome = left if joke.is_success else f"asks for {joke.json()['price']}"
-        print(f"  {'free tier':<11} {'GET /joke':<53} {joke.status_code}  {outcome}")
+        _print_row("free tier", "GET /joke", joke.status_code, outcome)
 
     print("\nA surge rises while a buyer holds a quote:")
     quoted = await shopper.ask("/scores")
@@ -123,7 +126,7 @@ async def _buy_a_tool(shopper: _Shopper, pricing: Pricing) -> None:
     listed, text = await buy_render(pricing, shopper.buyer, pages=3)
     print(f"  tools/list says: {listed}")
     paid = format_money(before - shopper.balance)
-    print(f"  {'tool':<11} {'render pages=3: ' + text:<53}  ok  paid {paid}")
+    _print_row("tool", f"render pages=3: {text}", "ok", f"paid {paid}")
 
 
 async def _keep_busy(shoppers: list[_Shopper]) -> None:
