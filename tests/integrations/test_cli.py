@@ -200,7 +200,7 @@ def test_commands_that_serve_the_dashboard(arguments, label, monkeypatch):
     assert (process.returncode, os.listdir()) == (0, [])
 
 
-def test_the_demo_buys_a_tool():
+def test_the_demo_buys_an_mcp_tool():
     printed = subprocess.check_output([*CLI, "demo"], text=True)
     [row] = [line for line in printed.splitlines() if "3 pages rendered" in line]
     assert row.endswith(" ok  paid $0.03")
