@@ -98,7 +98,7 @@ class _Connection:
 
     def connect(self) -> _Transaction:
         connection = sqlite3.connect(
-            self.path or ":memory:", 0, isolation_level=None, check_same_thread=False
+            self.path or ":memory:", timeout=0, isolation_level=None, check_same_thread=False
         )
         try:
             # Commits reach the operating system but do not wait for the disk; `tidy` does that, off the event loop.
