@@ -1,0 +1,8 @@
+"""Leads to the top-level `integrations` folder, when the package is imported from a clone.
+
+An install has that folder itself in this place. A symbolic link would not survive Windows.
+"""
+
+from pathlib import Path
+
+__path__ = [str(Path(__file__).parents[2] / "integrations")]
