@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-least lint bench soak tools
+.PHONY: demo test test-least lint docs bench soak tools
 
 demo: .venv/demo
 	$(BIN)/x402-pricing demo
@@ -20,6 +20,9 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports --no-logo
+
+docs: .venv/dev
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/dev
 	sh .ci/install-tools wrk redis-server postgres
