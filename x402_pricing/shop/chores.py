@@ -70,9 +70,10 @@ class Chores:
     def _tag_old_entries(self) -> None:
         self._is_tagged = tag_more(self._connection.store) is None
 
-    def stop(self) -> None:
+    def close(self) -> None:
         if self._reconciling:
             self._reconciling.stop()
+        self._connection.store.close()
 
     def leave_to_parent(self) -> None:
         """In the child of a fork: what was waiting to be written is the parent's to write."""

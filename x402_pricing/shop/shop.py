@@ -186,6 +186,4 @@ class Shop:
         return reply(200, exposition(self.store, self.routes.sellers), media_type=MEDIA_TYPE)
 
     def close(self) -> None:
-        self.upkeep.stop()
-        self._chores.stop()
-        self.store.close()
+        self.upkeep.close()

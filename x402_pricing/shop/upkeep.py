@@ -76,6 +76,11 @@ class Upkeep:
             thread.join(10)
             self.tick()
 
+    def close(self) -> None:
+        self.stop()
+        if chores := self._chores():
+            chores.close()
+
     def _run(self) -> None:
         while self.tick():
             self._ticked.set()
@@ -120,9 +125,9 @@ def _after_fork(in_child: bool) -> None:
 
 
 @atexit.register
-def _flush_all() -> None:
+def _close_all() -> None:
     for upkeep in list(_every):
-        upkeep.stop()
+        upkeep.close()
 
 
 if hasattr(os, "register_at_fork"):

@@ -156,9 +156,9 @@ class _Connection:
                 pause = min(pause * 2, 0.01)
 
     def close(self) -> None:
-        if self._connection:
-            self._connection.close()
-        self._connection = self.open = None
+        connection, self._connection, self.open = self._connection, None, None
+        if connection:
+            connection.close()
 
 
 class SqliteStore(Store):
@@ -170,6 +170,9 @@ class SqliteStore(Store):
         self._upkeep = _Connection(self._path) if self._path else self._payments
         self._batches = Batches(self._write_together)
         self._alone_for = 0
+        for connection in (self._payments, self._upkeep):
+            # For an app that is dropped and never closed. At exit, the upkeep has still to write.
+            weakref.finalize(self, connection.close).atexit = False
         if self._path:
             _create(self._path)
             _on_disk.update((self._payments, self._upkeep))
