@@ -1,6 +1,7 @@
 """What the commands share: their options, opening a store, and printing."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -50,7 +51,8 @@ def settings_of(config: Path | None, selling: bool = False, **arguments: object)
     return Settings(config, arguments, selling=selling)
 
 
-def shop_of(config: Path | None, store: str | None, create: bool = False) -> "Shop":
+@contextmanager
+def shop_of(config: Path | None, store: str | None, create: bool = False) -> Iterator["Shop"]:
     """For commands that work on the store, which need no wallet."""
     from x402_pricing.shop.for_operators import Shop, sqlite_path, store_exists
 
@@ -60,6 +62,12 @@ def shop_of(config: Path | None, store: str | None, create: bool = False) -> "Sh
         raise ConfigError(
             f"there is no store at {path}; run this in the app's folder, or give --config or --store"
         )
-    shop = Shop(settings)
-    shop.connection.open()
-    return shop
+    with closing(Shop(settings)) as shop:
+        shop.connection.open()
+        yield shop
+
+
+def shop_of_subcommand(context: typer.Context, config: Path | None, store: str | None) -> "Shop":
+    """Open until the command ends. The two options may also stand before the subcommand's name."""
+    outer_config, outer_store = context.obj
+    return context.with_resource(shop_of(config or outer_config, store or outer_store))

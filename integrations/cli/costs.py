@@ -14,6 +14,7 @@ from .common import ConfigOption, RatesOption, print_table, settings_of
 
 
 def cost(
+    context: typer.Context,
     model: str,
     input_tokens: Annotated[
         int | None, typer.Option(help="Cached ones included. [default: 1000]")
@@ -46,6 +47,7 @@ def cost(
     )
     with only_looking(reads_store=True):
         shop = Shop(settings)
+    context.call_on_close(shop.close)
     fields: dict[str, Any] = {
         "cache_read_tokens": cache_read_tokens,
         "cache_write_tokens": cache_write_tokens,

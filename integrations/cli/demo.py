@@ -5,7 +5,7 @@ import itertools
 import math
 import random
 import secrets
-from contextlib import ExitStack, suppress
+from contextlib import AsyncExitStack, ExitStack, aclosing, closing, suppress
 from decimal import Decimal
 from typing import Any
 
@@ -45,6 +45,10 @@ class _Shopper:
             transport=self.buyer.transport(), base_url=url, trust_env=False
         )
         self.browsing = httpx.AsyncClient(base_url=url, trust_env=False)
+
+    async def aclose(self) -> None:
+        await self.paying.aclose()
+        await self.browsing.aclose()
 
     @property
     def balance(self) -> Decimal:
@@ -129,7 +133,15 @@ async def _buy_a_tool(shopper: _Shopper, pricing: Pricing) -> None:
     _print_row("tool", f"render pages=3: {text}", "ok", f"paid {paid}")
 
 
-async def _keep_busy(shoppers: list[_Shopper]) -> None:
+async def _keep_busy(sandbox: Sandbox, url: str) -> None:
+    async with AsyncExitStack() as opened:
+        shoppers = [
+            await opened.enter_async_context(aclosing(_Shopper(sandbox, url))) for _ in range(5)
+        ]
+        await _shop_for_ever(shoppers)
+
+
+async def _shop_for_ever(shoppers: list[_Shopper]) -> None:
     chance = random.Random(402)
     for beat in itertools.count():
         shopper = chance.choice(shoppers)
@@ -147,9 +159,9 @@ def run_demo(port: int, keep_serving: bool) -> None:
     key = pricing._shop.records.create_key("demo buyer", "demo")[1]
 
     async def shop(url: str, gateway_url: str) -> None:
-        shopper = _Shopper(sandbox, url)
-        await _tour(shopper, gateway_url, key)
-        await _buy_a_tool(shopper, pricing)
+        async with aclosing(_Shopper(sandbox, url)) as shopper:
+            await _tour(shopper, gateway_url, key)
+            await _buy_a_tool(shopper, pricing)
         print(
             f"\nThe seller received {format_money(sandbox.balance(PLAY_SETTINGS['pay_to']))} in play money.",
             flush=True,
@@ -160,9 +172,9 @@ def run_demo(port: int, keep_serving: bool) -> None:
                 flush=True,
             )
             print("Press Ctrl+C to stop.", flush=True)
-            await _keep_busy([shopper, *(_Shopper(sandbox, url) for _ in range(4))])
+            await _keep_busy(sandbox, url)
 
-    with ExitStack() as servers, suppress(KeyboardInterrupt):
+    with closing(pricing), ExitStack() as servers, suppress(KeyboardInterrupt):
         url = servers.enter_context(serving(shop_app(pricing, token), port))
         model_url = servers.enter_context(serving(model_app()))
         resale = {"upstreams": {"model": {"url": model_url}}, "routes": LLM_ROUTE}

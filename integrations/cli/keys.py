@@ -22,7 +22,8 @@ def create(name: str, config: ConfigOption = None, store: StoreOption = None) ->
     """Make a key for a buyer. It is shown this once."""
     if not 0 < len(name.strip()) <= 200 or not name.isprintable():
         raise ConfigError("a key's name is one line of 1 to 200 characters")
-    record, key = shop_of(config, store, create=True).records.create_key(name.strip(), ACTOR)
+    with shop_of(config, store, create=True) as shop:
+        record, key = shop.records.create_key(name.strip(), ACTOR)
     _print_key(record["id"], key)
 
 
@@ -32,9 +33,9 @@ def list_keys(config: ConfigOption = None, store: StoreOption = None) -> None:
     from x402_pricing.shop.for_operators import KEYS, debts_of
 
     fields = ("id", "name", "hint", "created_at", "revoked_at")
-    shop = shop_of(config, store)
-    records = shop.records.listed(KEYS)
-    debts = debts_of(shop.store, [record["id"] for record in records])
+    with shop_of(config, store) as shop:
+        records = shop.records.listed(KEYS)
+        debts = debts_of(shop.store, [record["id"] for record in records])
     print_table(
         ("ID", "NAME", "KEY", "CREATED", "REVOKED", "OWES"),
         (
@@ -47,10 +48,11 @@ def list_keys(config: ConfigOption = None, store: StoreOption = None) -> None:
 @app.command()
 def rotate(key_id: KeyId, config: ConfigOption = None, store: StoreOption = None) -> None:
     """Give a key a new value. Its buyer keeps their tab, passes and overrides; the old value stops working."""
-    try:
-        _, key = shop_of(config, store).records.rotate_key(key_id, ACTOR)
-    except KeyError:
-        raise _no_such_key(key_id) from None
+    with shop_of(config, store) as shop:
+        try:
+            _, key = shop.records.rotate_key(key_id, ACTOR)
+        except KeyError:
+            raise _no_such_key(key_id) from None
     _print_key(key_id, key)
 
 
@@ -59,13 +61,13 @@ def revoke(key_id: KeyId, config: ConfigOption = None, store: StoreOption = None
     """Stop a key from working, except to read and pay its tab. Its holder pays per request from then on."""
     from x402_pricing.shop.for_operators import debts_of
 
-    shop = shop_of(config, store)
-    try:
-        shop.records.revoke_key(key_id, ACTOR)
-    except KeyError:
-        raise _no_such_key(key_id) from None
-    print(f"revoked {key_id}")
-    [debt] = debts_of(shop.store, [key_id])
+    with shop_of(config, store) as shop:
+        try:
+            shop.records.revoke_key(key_id, ACTOR)
+        except KeyError:
+            raise _no_such_key(key_id) from None
+        print(f"revoked {key_id}")
+        [debt] = debts_of(shop.store, [key_id])
     if debt:
         print(f"warning: it owes {format_money(debt)}; the key can still read and pay its tab")
 

@@ -14,7 +14,15 @@ import typer
 from x402_pricing.errors import ConfigError
 from x402_pricing.values.money import EXACT, ZERO, format_money
 
-from .common import ACTOR, NO_FACILITATOR, ConfigOption, StoreOption, print_table, shop_of
+from .common import (
+    ACTOR,
+    NO_FACILITATOR,
+    ConfigOption,
+    StoreOption,
+    print_table,
+    shop_of,
+    shop_of_subcommand,
+)
 from .progress import ProgressLine
 from .refunds import refund
 
@@ -64,7 +72,7 @@ def payments(
 
     wanted = read_filter(state, route, payer, buyer, transaction, attention or None, since, before)
     newest_first = output is Format.table or limit is not None
-    shop, progress = shop_of(config, store), ProgressLine()
+    shop, progress = context.with_resource(shop_of(config, store)), ProgressLine()
     entries: Iterable[Row] = shop.search(newest_first, progress).rows(wanted)
     if output is Format.table:
         if attention:
@@ -133,7 +141,7 @@ def reconcile(
     """Find out now what became of unknown payments. Exits with 1 if any needs a person."""
     from x402_pricing.shop.for_operators import Filter, as_row, trouble_with
 
-    shop, progress = shop_of(config or context.obj[0], store or context.obj[1]), ProgressLine()
+    shop, progress = shop_of_subcommand(context, config, store), ProgressLine()
     by_id = {}
     for before, entry, needs_facilitator in shop.reconciler.reconcile(older_than):
         progress("reconciling payments", 1)
@@ -172,8 +180,7 @@ def resolve(
     store: StoreOption = None,
 ) -> None:
     """Record what became of an unknown payment, or that a flagged one has been dealt with. Moves no money."""
-
-    shop = shop_of(config or context.obj[0], store or context.obj[1])
+    shop = shop_of_subcommand(context, config, store)
     try:
         entry = shop.resolve(payment_id, charged, transaction, ACTOR)
     except LookupError as error:

@@ -23,6 +23,7 @@ _NO_ROUTES = {
 
 
 def check(
+    context: typer.Context,
     target: TargetArgument,
     live: Annotated[
         bool,
@@ -37,12 +38,12 @@ def check(
     Exits with 1 if a price is attached wrongly.
     """
     from ..gateway.app import destinations
-    from .targets import load, names_an_app
+    from .targets import loaded, names_an_app
 
     while_loading = BufferingHandler(10_000)
     log.addHandler(while_loading)
     try:
-        sellers = load(target, reads_store=False)
+        sellers = context.with_resource(loaded(target, reads_store=False))
     finally:
         log.removeHandler(while_loading)
     if sellers[0].shop.settings.root.upstreams:
@@ -94,6 +95,7 @@ def _check_live(sellers: "list[Seller]") -> bool:
 
 
 def quote(
+    context: typer.Context,
     target: TargetArgument,
     method: Annotated[str, typer.Argument(help="Such as GET, or TOOL for an MCP tool.")],
     url: Annotated[str, typer.Argument(help="A path with its query, or the tool's name.")],
@@ -112,7 +114,7 @@ def quote(
     """Print the price of a request, and the steps that lead to it."""
     from x402_pricing.shop.for_operators import NOT_PRICED, sample_request
 
-    from .targets import load, names_an_app
+    from .targets import loaded, names_an_app
 
     _refuse_swapped(target, method, url)
     if any(":" not in text for text in header or ()):
@@ -137,7 +139,7 @@ def quote(
         headers.append(("content-type", "application/x-www-form-urlencoded"))  # as curl does
     request = sample_request(method, url, headers, content)
     priced = NOT_PRICED.copy()
-    for seller in load(target, reads_store=True):
+    for seller in context.with_resource(loaded(target, reads_store=True)):
         if not priced["scheme"]:  # the outermost price holds, unless it is none
             priced = _price_at(seller, request, url, buyer) or priced
     if priced["route"] is None and not names_an_app(target):

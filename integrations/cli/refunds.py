@@ -8,7 +8,7 @@ import typer
 from x402_pricing.errors import ConfigError
 from x402_pricing.values.money import format_money, parse_money
 
-from .common import NO_FACILITATOR, ConfigOption, StoreOption, shop_of
+from .common import NO_FACILITATOR, ConfigOption, StoreOption, shop_of_subcommand
 
 if TYPE_CHECKING:
     from eth_account.signers.local import LocalAccount
@@ -26,7 +26,7 @@ def refund(
     """Pay a buyer back, from the wallet whose key is in X402_REFUND_KEY. Safe to run again."""
     dollars = None if amount is None else parse_money(amount)
     account = _refund_wallet()
-    shop = shop_of(config or context.obj[0], store or context.obj[1])
+    shop = shop_of_subcommand(context, config, store)
     if not shop.settings.names_a_facilitator:
         raise ConfigError(NO_FACILITATOR)
     refunding = shop.refunding(payment_id)

@@ -3,6 +3,7 @@
 import os
 import secrets
 import webbrowser
+from contextlib import closing
 from typing import Annotated, Any
 
 import typer
@@ -25,6 +26,7 @@ def _run(app: Any, host: str, port: int, **options: Any) -> None:
 
 
 def serve(
+    context: typer.Context,
     config: ConfigArgument,
     host: Annotated[
         str | None, typer.Option(help="[default: gateway.hostname, or 127.0.0.1]")
@@ -41,6 +43,7 @@ def serve(
     from ..gateway import app as gateway
 
     pricing = Pricing(config, custom_pricing_file=custom_pricing_file)
+    context.call_on_close(pricing.close)
     app, root = gateway.gateway(pricing), pricing._shop.settings.root
     address = host or root.gateway.hostname, root.gateway.port if port is None else port
     pricing._shop.start()
@@ -61,9 +64,10 @@ def admin(config: ConfigArgument, host: str = LOOPBACK, port: Port = 8402) -> No
     """Serve the admin API and the dashboard alone, beside an app that uses the same store."""
     from ..admin import AdminApp
 
-    app = AdminApp(config)
-    print(f"Dashboard: http://{host}:{port}/dashboard", flush=True)
-    _run(app, host, port)
+    with closing(Pricing(config)) as pricing:
+        app = AdminApp(pricing)
+        print(f"Dashboard: http://{host}:{port}/dashboard", flush=True)
+        _run(app, host, port)
 
 
 def simulate(
@@ -124,7 +128,8 @@ def _open_simulator(port: int, browser: bool) -> None:
     from .loopback import PLAY_SETTINGS, serving, wait_for_interrupt
 
     token = secrets.token_urlsafe(24)
-    with serving(AdminApp({}, token=token, facilitator="sandbox", **PLAY_SETTINGS), port) as url:
+    pricing = Pricing({}, facilitator="sandbox", **PLAY_SETTINGS)
+    with closing(pricing), serving(AdminApp(pricing, token=token), port) as url:
         page = f"{url}/dashboard#view=simulator&token={token}"
         print(f"Simulator: {page}\nPress Ctrl+C to stop.", flush=True)
         if browser:

@@ -3,7 +3,8 @@
 import os
 import re
 import sys
-from contextlib import redirect_stdout
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, redirect_stdout
 from pathlib import Path
 
 from x402_pricing.errors import ConfigError
@@ -21,15 +22,21 @@ def names_an_app(target: str) -> bool:
     return _APP.fullmatch(target) is not None and not os.path.exists(target)
 
 
-def load(target: str, reads_store: bool) -> list[Seller]:
-    """Outermost first."""
+@contextmanager
+def loaded(target: str, reads_store: bool) -> Iterator[list[Seller]]:
+    """Outermost first. An app's shops are its own, and close as the process ends."""
+    if names_an_app(target):
+        # What an app prints as it loads is not our answer.
+        with only_looking(reads_store), redirect_stdout(sys.stderr):
+            app = _load_app(target)
+            sellers = (tool_sellers_of if is_mcp_server(app) else sellers_of)(app, target)
+        yield sellers
+        return
+    _refuse_python(target)
     with only_looking(reads_store):
-        if names_an_app(target):
-            with redirect_stdout(sys.stderr):  # what an app prints as it loads is not our answer
-                app = _load_app(target)
-                return (tool_sellers_of if is_mcp_server(app) else sellers_of)(app, target)
-        _refuse_python(target)
-        return [Seller("", Shop(settings_of(Path(target), selling=True)))]
+        shop = Shop(settings_of(Path(target), selling=True))
+    with closing(shop):
+        yield [Seller("", shop)]
 
 
 def _refuse_python(target: str) -> None:
