@@ -1,5 +1,6 @@
 """Settings from all their sources, checked against one another."""
 
+import copy
 import os
 import time
 from collections.abc import Callable, Mapping
@@ -25,7 +26,7 @@ from ..prices.tab import Tab
 from ..protocol import cdp
 from ..protocol.clients import FacilitatorAddress, FacilitatorClient
 from ..protocol.descriptions import Resource
-from ..protocol.networks import DEFAULT_NETWORK, EVM_TEST_NETWORKS, Asset, Payee, find_asset, fits
+from ..protocol.networks import DEFAULT_NETWORK, Asset, Payee, find_asset, fits
 from ..rates.layers import Cards
 from ..values.money import parse_money
 from ..web.patterns import Pattern, parse_pattern
@@ -37,6 +38,7 @@ from .routes import RouteSpec, check_tool_name, read_route, read_tool
 from .schema import Accept, Root
 
 MIN_ADMIN_TOKEN = 16
+PLAY_WALLET = "0x" + "11" * 20
 _ENVIRONMENT = ("PAY_TO", "NETWORK", "FACILITATOR_URL", "RPC_URL", "STORE", "SECRET")
 _SAME_SETTING = (("pay_to", "wallets"), ("network", "accepts"), ("facilitator", "settlement"))
 
@@ -45,6 +47,7 @@ class Settings:
     """Raises `ConfigError`.
 
     With `selling` off, as for reading the ledger, no wallet is needed and no route is kept.
+    `in_test` needs neither a wallet nor the facilitator's keys, and must be followed by `through`.
     """
 
     def __init__(
@@ -53,8 +56,10 @@ class Settings:
         arguments: Mapping[str, object] | None = None,
         app_config: Mapping[str, object] | None = None,
         selling: bool = True,
+        in_test: bool = False,
     ) -> None:
         self.selling = selling
+        self._in_test = in_test
         self.secrets_in_use: set[str] = set()
         self._sources: dict[str, Document] = {}
         app_config = app_config or {}
@@ -84,6 +89,14 @@ class Settings:
             self._read(Root.read(fields), selling)
         except ConfigError as error:
             raise self.explain(error) from None
+
+    def through(self, facilitator: FacilitatorClient, store: str) -> "Settings":
+        """The same routes, networks and wallets, cut off from the real facilitator, store and chain."""
+        other = copy.copy(self)
+        other.root = self.root.model_copy(update={"store": store, "rpc": {}, "reconcile": False})
+        other.facilitator, other._in_test = facilitator, False
+        other.payees = other._payees(self._accepts, {})
+        return other
 
     def explain(self, error: ConfigError) -> ConfigError:
         setting = str(error._keys[0]) if error._keys else ""
@@ -117,6 +130,8 @@ class Settings:
         self.root = root
         self.clock = root.clock or time.time
         self._wallets = (root.pay_to or {}) | (root.wallets or {})
+        if self._in_test and not self._wallets:
+            self._wallets = {"": PLAY_WALLET}
         with under("network"):
             if root.network and root.accepts:
                 raise ConfigError("network and accepts say the same thing; keep one")
@@ -198,7 +213,9 @@ class Settings:
         from_environment = self._sources.get("facilitator") is self._environment
         with under("facilitator"):
             return read_facilitator(
-                given, Path() if from_environment else self.folder, self.selling
+                given,
+                Path() if from_environment else self.folder,
+                self.selling and not self._in_test,
             )
 
     @property
@@ -222,14 +239,10 @@ class Settings:
                 address = wallets.get(accept.network) or wallets.get("")
                 if address and fits(address, accept.network):
                     asset = find_asset(accept.network, accept.asset, accept.decimals, accept.extra)
+                    self._show_to_sandbox(asset)
                     payees.append(Payee(asset, address))
                 elif not own:
                     break
-                sandboxed = getattr(self.facilitator, "_is_sandbox", False)
-                if sandboxed and accept.network not in EVM_TEST_NETWORKS:
-                    raise ConfigError(
-                        f"the sandbox moves no money, so it refuses {accept.network}; use base-sepolia"
-                    )
         else:
             if payees:
                 return payees
@@ -240,6 +253,12 @@ class Settings:
         raise ConfigError(
             f"no wallet address fits {accept.network}; give one in pay_to, or by network in wallets"
         )
+
+    def _show_to_sandbox(self, asset: Asset) -> None:
+        """Known by its method, since its module is slow to load."""
+        take_asset = getattr(self.facilitator, "_take_asset", None)
+        if take_asset and not self._in_test:
+            take_asset(asset)
 
     def asset_at(self, network: str, address: str) -> Asset:
         """That of a past payment. Only the settings know a token that the SDK does not."""

@@ -31,8 +31,12 @@ _EVM_TEST_CHAINS = (
     11124,
     31337,
 )
-EVM_TEST_NETWORKS = tuple(f"eip155:{chain}" for chain in _EVM_TEST_CHAINS)
-TEST_NETWORKS = (*EVM_TEST_NETWORKS, _SOLANA_DEVNET, _SOLANA_TESTNET)
+SOLANA_NETWORKS = tuple(_SOLANA.values())
+TEST_NETWORKS = (
+    *(f"eip155:{chain}" for chain in _EVM_TEST_CHAINS),
+    _SOLANA_DEVNET,
+    _SOLANA_TESTNET,
+)
 
 
 class Asset(NamedTuple):

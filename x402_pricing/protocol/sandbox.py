@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from eth_account import Account
 from eth_account.messages import encode_typed_data
 from x402.mechanisms.evm import constants as evm
-from x402.mechanisms.evm.default_assets import find_default_asset
+from x402.mechanisms.evm.default_assets import DEFAULT_ASSETS, find_default_asset
 from x402.schemas import (
     PaymentPayload,
     PaymentRequirements,
@@ -23,11 +23,13 @@ from x402.schemas import (
     VerifyResponse,
 )
 
+from ..errors import ConfigError
 from ..values.money import EXACT, Money, from_units, parse_money
-from .networks import EVM_TEST_NETWORKS
+from .networks import SOLANA_NETWORKS, TEST_NETWORKS, Asset, is_evm
 from .sandbox_server import serve_on_loopback
 
 _ADDRESS = "0x" + "5a" * 20
+_FEE_PAYER = "Sandbox" + "1" * 36  # a Solana address
 _LEAST_VALIDITY = 6  # seconds, as the SDK's facilitator demands
 _TRANSFER = {"from": "address", "to": "address", "value": "uint256"}
 _TRANSFER |= {"validAfter": "uint256", "validBefore": "uint256", "nonce": "bytes32"}
@@ -48,22 +50,47 @@ class _Transfer(NamedTuple):
 
 
 class Sandbox:
-    """Pass it as `facilitator=`. It takes `exact` and `upto` payments on EVM test networks, and refuses all others."""
+    """A facilitator with play money, for tests. Pass it as the `facilitator` setting.
 
-    _is_sandbox = True
+    It checks signatures, amounts, expiry, nonces and balances, for `exact` and `upto` payments on
+    EVM test networks. An app may also accept Solana's test networks, where it takes no payment.
+    It refuses main networks.
+
+    Args:
+        opening_balance: The dollars that every wallet holds before it is funded.
+    """
 
     def __init__(self, opening_balance: Money = 0) -> None:
-        """`opening_balance` is what a wallet holds before it is funded."""
         opening = parse_money(opening_balance)
         self._balances: defaultdict[str, Decimal] = defaultdict(lambda: opening)
         self._spent: set[tuple[str, ...]] = set()
         self._lock = threading.RLock()
+        self._networks = dict.fromkeys(TEST_NETWORKS)
+        self._decimals: dict[tuple[str, str], int] = {}
+
+    def _take_asset(self, asset: Asset) -> None:
+        """The settings tell it of each, since it cannot ask a chain for the decimals."""
+        if asset.network not in self._networks:
+            raise ConfigError(
+                f"the sandbox moves no money, so it refuses {asset.network}; use base-sepolia"
+            )
+        self._decimals[asset.network, asset.address.lower()] = asset.decimals
 
     def fund(self, address: str, amount: Money) -> None:
+        """Add play money to a wallet.
+
+        Args:
+            address: The wallet's address.
+            amount: Dollars, such as `"$5"`.
+        """
         self._add(address, parse_money(amount))
 
     def balance(self, address: str) -> Decimal:
-        """In dollars."""
+        """What a wallet holds, in dollars.
+
+        Args:
+            address: The wallet's address, in any letter case.
+        """
         with self._lock:
             return self._balances[address.lower()]
 
@@ -72,26 +99,40 @@ class Sandbox:
             self._balances[address.lower()] = EXACT.add(self.balance(address), dollars)
 
     def get_supported(self) -> SupportedResponse:
-        extras = {"exact": None, "upto": {"facilitatorAddress": _ADDRESS}}
+        """The schemes and networks that it takes, as the SDK asks a facilitator for them."""
+        on_evm = {"exact": None, "upto": {"facilitatorAddress": _ADDRESS}}
+        on_solana = {"exact": {"feePayer": _FEE_PAYER}}
         kinds = [
             SupportedKind(x402_version=2, scheme=scheme, network=network, extra=extra)
-            for network in EVM_TEST_NETWORKS
-            for scheme, extra in extras.items()
+            for network in list(self._networks)
+            for scheme, extra in (on_evm if is_evm(network) else on_solana).items()
         ]
         return SupportedResponse(kinds=kinds)
 
     def verify(self, payload: PaymentPayload, requirements: PaymentRequirements) -> VerifyResponse:
+        """Say whether a payment would settle. The library calls this.
+
+        Args:
+            payload: The buyer's signed payment.
+            requirements: What the seller asks for.
+        """
         try:
-            transfer = _read(payload, requirements, settling=False)
+            transfer = self._read(payload, requirements, settling=False)
             self._check_funds(transfer, requirements)
         except _Refusal as refusal:
             return VerifyResponse(is_valid=False, invalid_reason=str(refusal))
         return VerifyResponse(is_valid=True, payer=transfer.payer)
 
     def settle(self, payload: PaymentPayload, requirements: PaymentRequirements) -> SettleResponse:
+        """Check a payment, and move its play money. The library calls this.
+
+        Args:
+            payload: The buyer's signed payment.
+            requirements: What the seller asks for, or under `upto`, what is charged.
+        """
         network = requirements.network
         try:
-            transfer = _read(payload, requirements, settling=True)
+            transfer = self._read(payload, requirements, settling=True)
             with self._lock:
                 dollars = self._check_funds(transfer, requirements)
                 # As on a chain, settling nothing makes no transaction and leaves the nonce usable.
@@ -112,9 +153,22 @@ class Sandbox:
             amount=str(transfer.units),
         )
 
+    def _read(
+        self, payload: PaymentPayload, requirements: PaymentRequirements, settling: bool
+    ) -> _Transfer:
+        if requirements.network not in self._networks:
+            raise _Refusal("sandbox_refuses_main_network")
+        if not is_evm(requirements.network):
+            raise _Refusal("sandbox_takes_only_evm_payments")
+        return _read_signed(payload, requirements, settling)
+
+    def _decimals_of(self, network: str, address: str) -> int:
+        known = find_default_asset(address, network)
+        return known["decimals"] if known else self._decimals.get((network, address.lower()), 6)
+
     def _check_funds(self, transfer: _Transfer, requirements: PaymentRequirements) -> Decimal:
-        asset = find_default_asset(requirements.asset, requirements.network)
-        dollars = from_units(transfer.units, asset["decimals"] if asset else 6)
+        decimals = self._decimals_of(requirements.network, requirements.asset)
+        dollars = from_units(transfer.units, decimals)
         if transfer.nonce in self._spent:
             raise _Refusal(
                 "permit2_invalid_nonce" if transfer.by_permit else evm.ERR_NONCE_ALREADY_USED
@@ -134,15 +188,27 @@ class Sandbox:
             yield url
 
 
+class AnyNetworkSandbox(Sandbox):
+    """For the pytest fixtures. No setting can name it, so it cannot give real goods for play money."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._networks |= dict.fromkeys([*DEFAULT_ASSETS, *SOLANA_NETWORKS])
+
+    def _take_asset(self, asset: Asset) -> None:
+        self._networks[asset.network] = None
+        super()._take_asset(asset)
+
+
 @cache
 def shared_sandbox() -> Sandbox:
     """The one behind `facilitator: sandbox`. Nobody can reach it to fund a wallet, so each starts with $100."""
     return Sandbox("$100")
 
 
-def _read(payload: PaymentPayload, requirements: PaymentRequirements, settling: bool) -> _Transfer:
-    if requirements.network not in EVM_TEST_NETWORKS:
-        raise _Refusal("sandbox_refuses_main_network")
+def _read_signed(
+    payload: PaymentPayload, requirements: PaymentRequirements, settling: bool
+) -> _Transfer:
     accepted = payload.accepted
     if accepted.scheme != requirements.scheme or accepted.network != requirements.network:
         raise _Refusal(evm.ERR_NETWORK_MISMATCH)
