@@ -2,12 +2,13 @@
 
 import threading
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from x402_pricing.errors import log
 from x402_pricing.pricing import Config, Pricing, open_shop
-from x402_pricing.shop.for_web import Shop
+from x402_pricing.shop.for_web import Shop, ShopHandle
 
 EXTENSION = "x402_pricing"
 
@@ -17,7 +18,7 @@ class AppShops:
         """`main_app` is a Flask app, or None."""
         self._config, self._arguments, self._main_app = config, arguments, main_app
         self._lock = threading.Lock()
-        self._by_app: WeakKeyDictionary[Any, Shop] = WeakKeyDictionary()
+        self._by_app: WeakKeyDictionary[Any, ShopHandle] = WeakKeyDictionary()
         self._main_settings = _settings_of(main_app)
         self.main = self._open(main_app)
 
@@ -27,28 +28,28 @@ class AppShops:
         if settings == self._main_settings:
             return
         outdated, fresh = self.main, self._open(self._main_app)
-        fresh.start()
+        fresh.get().start()
         if not (outdated is fresh or self._is_shared(self._main_settings)):
             outdated.close()
         self.main, self._main_settings = fresh, settings
 
     def for_app(self, app: Any) -> Shop:
         if app is self._main_app:
-            return self.main
+            return self.main.get()
         with self._lock:
             if app not in self._by_app:
                 differs = _settings_of(app) not in ({}, self._main_settings)
                 self._by_app[app] = self._open(app) if differs else self.main
-            return self._by_app[app]
+            return self._by_app[app].get()
 
     def _is_shared(self, settings: Mapping[str, object]) -> bool:
         return isinstance(
             settings.get("X402_CONFIG") if self._config is None else self._config, Pricing
         )
 
-    def _open(self, app: Any) -> Shop:
+    def _open(self, app: Any) -> ShopHandle:
         settings = _settings_of(app)
-        shop = open_shop(self._config, self._arguments, settings)
+        handle = open_shop(self._config, self._arguments, settings)
         ignored = sorted(settings.keys() - {"X402_CONFIG"}) if self._is_shared(settings) else []
         if ignored:
             log.warning(
@@ -58,8 +59,8 @@ class AppShops:
         if app is not None:
             from ._flask_views import list_priced_views
 
-            list_priced_views(shop, app)
-        return shop
+            handle.prepare_each(partial(list_priced_views, app=app))
+        return handle
 
 
 def _settings_of(app: Any) -> dict[str, object]:

@@ -1,11 +1,12 @@
 """Showing a FastAPI app's priced routes in its OpenAPI document and in discovery."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from fastapi import FastAPI
 
 from x402_pricing.errors import RequestError
-from x402_pricing.shop.for_web import Route, Shop, annotate, shapes_in
+from x402_pricing.shop.for_web import Route, Shop, ShopHandle, annotate, shapes_in
 
 from ._fastapi_routes import bind, closest
 from ._operations import operations
@@ -37,26 +38,26 @@ def _priced_operations(shop: Shop, prefix: str, app: FastAPI) -> Iterator[tuple[
                     yield path, method, route
 
 
-def attach(shop: Shop, wrapped: object, outer: object) -> None:
+def attach(handle: ShopHandle, wrapped: object, outer: object) -> None:
     """Have the app's priced routes show in its OpenAPI document and in discovery."""
     while not hasattr(wrapped, "routes") and hasattr(wrapped, "app"):
         wrapped = wrapped.app
     app = wrapped if isinstance(wrapped, FastAPI) or outer is None else outer
     for prefix, api in _apps(app):
-        _attach_one(shop, prefix, api)
+        _attach_one(handle, prefix, api)
 
 
-def _attach_one(shop: Shop, prefix: str, app: FastAPI) -> None:
+def _attach_one(handle: ShopHandle, prefix: str, app: FastAPI) -> None:
     generate = app.openapi
 
     def openapi() -> dict[str, object]:
         document = generate()
-        for path, method, route in _priced_operations(shop, prefix, app):
+        for path, method, route in _priced_operations(handle.get(), prefix, app):
             if operation := document.get("paths", {}).get(path, {}).get(method.lower()):
                 annotate(operation, route, method)
         return document
 
-    def discover() -> None:
+    def discover(shop: Shop) -> None:
         for path, method, route in _priced_operations(shop, prefix, app):
             if route.bazaar and route.bazaar.shapes is None:
                 document = generate()
@@ -64,4 +65,4 @@ def _attach_one(shop: Shop, prefix: str, app: FastAPI) -> None:
                 route.bazaar.describe(shapes_in(document, operation))
 
     app.openapi = openapi  # type: ignore[method-assign]
-    shop.routes.discoverers.append(discover)
+    handle.prepare_each(lambda shop: shop.routes.discoverers.append(partial(discover, shop)))

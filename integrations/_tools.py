@@ -17,6 +17,7 @@ from x402_pricing.shop.for_tools import (
     Refusal,
     Route,
     Sale,
+    Shop,
     ToolAnswer,
     ToolCatalogue,
     ToolRequest,
@@ -83,19 +84,32 @@ class ToolSeller(Generic[Result]):
     def __init__(
         self, config: Config, settings: Mapping[str, Any], results: Results[Result]
     ) -> None:
-        self.shop = open_shop(config, settings)
-        self.priced = self.shop.routes.tools
-        self.catalogue = ToolCatalogue(self.priced)
+        self._handle = open_shop(config, settings)
+        self._catalogue = ToolCatalogue(self.priced)
         self._results = results
         if not self.priced:
             log.warning('no tool has a price; give the middleware tools={"name": "$0.01"}')
         self.shop.start()
 
+    @property
+    def shop(self) -> Shop:
+        return self._handle.get()
+
+    @property
+    def priced(self) -> Mapping[str, Route]:
+        return self.shop.routes.tools
+
+    @property
+    def catalogue(self) -> ToolCatalogue:
+        if self._catalogue.priced is not self.priced:  # a test has begun or ended
+            self._catalogue = ToolCatalogue(self.priced)
+        return self._catalogue
+
     async def learn(
         self, list_tools: Callable[[], Awaitable[list[ListedTool]]], name: str | None = None
     ) -> None:
         """Ask the server for its tools at first, and again for a priced one that it had not listed."""
-        is_unknown = name in self.priced and self.catalogue.get(name) is None
+        is_unknown = name is not None and name in self.priced and not self.catalogue.get(name)
         if is_unknown or not self.catalogue.was_reviewed:
             try:
                 self.catalogue.review(await list_tools())

@@ -13,9 +13,12 @@ from x402_pricing.errors import ConfigError, RequestError
 from x402_pricing.pricing import Config, open_shop
 from x402_pricing.shop.for_web import (
     OPENAPI_PATH,
+    Audit,
     Payment,
     Reply,
     Route,
+    Shop,
+    ShopHandle,
     Survey,
     drive_async,
     error_reply,
@@ -46,33 +49,38 @@ class PricingMiddleware:
         self, app: ASGIApp, config: Config = None, *_server: Never, **settings: Any
     ) -> None:
         self.app = app
-        self._error: ConfigError | None = None
+        self._given = config, settings, _server
+        self._handle: ShopHandle | None = None
         self._attached = False
-        self._reviewed = False
+        self._reviewed: Shop | None = None
         self._cors: Cors | None = None
         self._before_body: Callable[[Exchange], Awaitable[None]] | None = None
         # FastAPI applies its own root_path only once a request is inside it.
         root = getattr(app, "root_path", "")
         self._root = root if isinstance(root, str) else ""
         try:
-            refuse_server(_server)
-            refuse_tools(settings)
-            _refuse_wsgi(app)
-            self._shop = open_shop(config, settings)
-            self._audit = self._shop.routes.audit(self._take_survey)
-        except ConfigError as error:
+            self._open()
+        except ConfigError:
             # Starlette builds its middleware during the lifespan call, and uvicorn takes an exception there to mean
-            # "no lifespan here", and starts anyway. So the error is kept, to be reported as a failed start-up.
+            # "no lifespan here", and starts anyway. So it is raised again later, as a failed start-up.
             if not _is_inside_starlette(app):
                 raise
-            self._error = error
+
+    def _open(self) -> ShopHandle:
+        config, settings, server = self._given
+        refuse_server(server)
+        refuse_tools(settings)
+        _refuse_wsgi(self.app)
+        self._handle = open_shop(config, settings)
+        self._handle.prepare_each(self._audit_in)
+        return self._handle
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
             return await self._start_up(scope, receive, send)
-        if not self._reviewed:
-            self._attach(scope)
-            self._review(self._root or scope.get("root_path", ""))
+        shop = (self._handle or self._open()).get()
+        if shop is not self._reviewed:
+            self._review(self._attach(scope), self._root or scope.get("root_path", ""))
         if EXCHANGE in scope and scope[EXCHANGE].covered:
             return await self.app(scope, receive, send)
         root, path = self._root or scope.get("root_path", ""), scope["path"]
@@ -90,31 +98,33 @@ class PricingMiddleware:
             found = self._index.find(scope["method"].upper(), path, root, escaped)
         except RequestError as error:
             return await self._answer(scope, send, error_reply(error))
-        if path == OPENAPI_PATH and self._shop.openapi and is_free_look(scope["method"], found):
-            if await self._serve_apps_openapi(scope, receive, send):
+        if path == OPENAPI_PATH and shop.openapi and is_free_look(scope["method"], found):
+            if await self._serve_apps_openapi(shop, scope, receive, send):
                 return None
-            found = self._shop.openapi, {}
+            found = shop.openapi, {}
         if found is None and self._before_body is None:
             return await self.app(scope, receive, send)
         if found is None:
-            return await self._serve(Exchange(self._shop, scope, receive, send))
+            return await self._serve(Exchange(shop, scope, receive, send))
         request = AsgiRequest(scope, receive, root, path, found[1])
         request.strict_body = self._strict_bodies
-        outcome = await drive_async(self._shop.edge.enter(found[0], request), orphaned=give_up)
+        outcome = await drive_async(shop.edge.enter(found[0], request), orphaned=give_up)
         if isinstance(outcome, Reply):
             return await self._answer(scope, send, outcome)
-        exchange = Exchange(self._shop, scope, receive, send)
+        exchange = Exchange(shop, scope, receive, send)
         exchange.adopt(request, outcome)
         outcome.announce()
         return await self._serve(exchange, dict(scope) if outcome.settled_up_front else None)
 
-    async def _serve_apps_openapi(self, scope: Scope, receive: Receive, send: Send) -> bool:
+    async def _serve_apps_openapi(
+        self, shop: Shop, scope: Scope, receive: Receive, send: Send
+    ) -> bool:
         """Returns whether it has one."""
         answer = AsgiAnswer()
         # With no extensions, since a document sent as a file's path could not be read.
         asked = {**scope, "extensions": {}, PAYMENT: Payment()}
         try:
-            await self._serve(Exchange(self._shop, asked, receive, answer.hold))
+            await self._serve(Exchange(shop, asked, receive, answer.hold))
         except Exception:
             if answer.may_be_one or not answer.has_begun:
                 raise
@@ -160,35 +170,40 @@ class PricingMiddleware:
         else:
             await self.app(scope, receive, send)
 
-    def _attach(self, scope: Scope) -> None:
-        if self._error:
-            raise self._error.with_traceback(None)
+    def _attach(self, scope: Scope) -> Shop:
+        handle = self._handle or self._open()
         if "fastapi" in sys.modules and not self._attached:
             from . import _fastapi_listing, _fastapi_routes
 
             self._before_body = _fastapi_routes.check_out_before_body
-            _fastapi_listing.attach(self._shop, self.app, scope.get("app"))
+            _fastapi_listing.attach(handle, self.app, scope.get("app"))
         self._attached = True
+        return handle.get()
+
+    def _audit_in(self, shop: Shop) -> Audit:
+        return shop.routes.audit(self._take_survey)
 
     def _take_survey(self) -> Survey | None:
+        assert self._handle
         survey = take_survey(self.app)
-        if survey and any(not route.free for _, route in self._shop.routes.configured):
+        if survey and any(not route.free for _, route in self._handle.get().routes.configured):
             survey.doubts += misplaced_cors(self.app)
         return survey
 
-    def _review(self, root: str) -> None:
+    def _review(self, shop: Shop, root: str) -> None:
         """At the first request, when the app has all its routes and its prefix is known."""
-        self._audit.report(root)
-        self._shop.routes.discover()  # a server need not have sent a lifespan event
-        self._index = self._shop.index_beside(self._audit.app_routes)
+        audit = self._audit_in(shop)
+        audit.report(root)
+        shop.routes.discover()  # a server need not have sent a lifespan event
+        self._index = shop.index_beside(audit.app_routes)
         self._cors = cors_for_asgi(self.app)
         watch_routes(self.app)
-        self._reviewed = True
+        self._reviewed = shop
 
     async def _start_up(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
-            self._attach(scope)
-            await asyncio.to_thread(self._shop.start)
+            shop = self._attach(scope)
+            await asyncio.to_thread(shop.start)
         except ConfigError as error:
             await receive()
             await send(
@@ -198,12 +213,12 @@ class PricingMiddleware:
                 }
             )
             raise
-        await self.app(scope, receive, partial(self._report_once_started, send))
+        await self.app(scope, receive, partial(self._report_once_started, shop, send))
 
-    async def _report_once_started(self, send: Send, message: Message) -> None:
+    async def _report_once_started(self, shop: Shop, send: Send, message: Message) -> None:
         """An app may add routes as it starts."""
         if message["type"] == "lifespan.startup.complete":
-            self._audit.report(self._root or None)
+            self._audit_in(shop).report(self._root or None)
         await send(message)
 
 

@@ -10,9 +10,12 @@ from x402_pricing.errors import ConfigError, RequestError
 from x402_pricing.pricing import Config
 from x402_pricing.shop.for_web import (
     OPENAPI_PATH,
+    Audit,
     Delivery,
     Payment,
     Reply,
+    Shop,
+    Survey,
     drive,
     error_reply,
     refuse_server,
@@ -49,34 +52,37 @@ class PricingMiddleware:
             from ._flask_dispatch import adopt
 
             adopt(flask_app, self._shops)
-        self._shop = self._shops.main
-        self._audit = self._shop.routes.audit(partial(take_survey, app))
-        self._reviewing, self._reviewed = threading.Lock(), False
-        self._shop.start()
+        self._reviewing = threading.Lock()
+        self._reviewed: Shop | None = None
+        self._shops.main.prepare_each(self._audit_in)
+        self._shops.main.get().start()
 
-    def _review(self, root: str) -> None:
+    def _audit_in(self, shop: Shop) -> Audit:
+        return shop.routes.audit(self._take_survey)
+
+    def _take_survey(self) -> Survey | None:
+        return take_survey(self.app)
+
+    def _review(self, root: str) -> Shop:
         """At the first request, when the app has all its routes and settings."""
         with self._reviewing:
-            if self._reviewed:
-                return
-            self._catch_up()
-            self._audit.report(root)
-            self._index = self._shop.index_beside(self._audit.app_routes)
-            self._cors = cors_for_wsgi(self.app)
-            self._reviewed = True
-
-    def _catch_up(self) -> None:
-        self._shops.catch_up()
-        if self._shop is not self._shops.main:
-            self._shop = self._shops.main
-            self._audit = self._shop.routes.audit(partial(take_survey, self.app))
+            self._shops.catch_up()
+            shop = self._shops.main.get()
+            if shop is not self._reviewed:
+                audit = self._audit_in(shop)
+                audit.report(root)
+                self._index = shop.index_beside(audit.app_routes)
+                self._cors = cors_for_wsgi(self.app)
+                self._reviewed = shop
+            return shop
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         environ[SHOPS] = self._shops
         root, path = environ.get("SCRIPT_NAME", ""), decoded(environ.get("PATH_INFO", ""))
         root = root and decoded(root).rstrip("/")
-        if not self._reviewed:
-            self._review(root)
+        shop = self._shops.main.get()
+        if shop is not self._reviewed:
+            shop = self._review(root)
         method = environ["REQUEST_METHOD"].upper()
         outcome: Reply | Delivery
         try:
@@ -86,18 +92,18 @@ class PricingMiddleware:
         else:
             if (
                 path == OPENAPI_PATH
-                and self._shop.openapi
+                and shop.openapi
                 and is_free_look(method, found)
                 and not already_charged(environ)
             ):
                 answer = WsgiAnswer(self.app, environ | {PAYMENT: Payment()})
                 if answer.is_one:
                     return answer.pass_on(start_response)
-                found = self._shop.openapi, {}
+                found = shop.openapi, {}
             if found is None or already_charged(environ):
                 return self.app(environ, start_response)
             request = WsgiRequest(environ, root, path, found[1])
-            outcome = drive(self._shop.edge.enter(found[0], request))
+            outcome = drive(shop.edge.enter(found[0], request))
         if isinstance(outcome, Reply):
             if self._cors:
                 outcome = with_cors(outcome, self._cors, environ)

@@ -54,8 +54,8 @@ class AdminApp:
     """An ASGI app to mount or to serve. Every route needs `token`, or else the `admin.token` setting, as a bearer."""
 
     def __init__(self, config: Config = None, *, token: str | None = None, **settings: Any) -> None:
-        self._shop = open_shop(config, settings)
-        token = token or self._shop.settings.root.admin.token
+        self._handle = open_shop(config, settings)
+        token = token or self._handle.get().settings.root.admin.token
         if token is None:
             raise ConfigError(
                 'there is no admin without a token; set admin: {token: "${ADMIN_TOKEN}"}'
@@ -105,7 +105,9 @@ class AdminApp:
                 query = operation.query and checked(operation.query, dict(request.query_params))
                 body = await _read_json(request, operation) if operation.body else None
                 actor = f"admin API, from {request.client.host}" if request.client else "admin API"
-                call = ApiCall(self._shop, request.path_params.get("id", ""), query, body, actor)
+                call = ApiCall(
+                    self._handle.get(), request.path_params.get("id", ""), query, body, actor
+                )
                 response = await run_in_threadpool(self._run, operation, call)
             except ApiError as error:
                 response = _error(error)
@@ -119,9 +121,9 @@ class AdminApp:
         return endpoint
 
     def _run(self, operation: Operation, call: ApiCall) -> Response:
-        if not self._shop.upkeep.running:
-            self._shop.upkeep.start()
-        if not self._shop.connection.ready:
+        if not call.shop.upkeep.running:
+            call.shop.upkeep.start()
+        if not call.shop.connection.ready:
             raise StoreError("it has not been opened yet")
         result = operation.run(call)
         if isinstance(result, Response):

@@ -71,13 +71,14 @@ def _middleware_of(mounted: Mounted) -> Iterator[Seller]:
     for layer in found:
         if issubclass(type(layer), starlette.PricingMiddleware):
             assert isinstance(layer, starlette.PricingMiddleware)
-            layer._attach({})
+            shop = layer._attach({})
             root = layer._root or getattr(mounted.app, "root_path", "")
-            yield Seller(mounted.prefix, layer._shop, layer._audit, root)
+            yield Seller(mounted.prefix, shop, layer._audit_in(shop), root)
         elif issubclass(type(layer), wsgi.PricingMiddleware):
             assert isinstance(layer, wsgi.PricingMiddleware)
-            layer._catch_up()
-            yield Seller(mounted.prefix, layer._shop, layer._audit, flask_shops=layer._shops)
+            layer._shops.catch_up()
+            shop = layer._shops.main.get()
+            yield Seller(mounted.prefix, shop, layer._audit_in(shop), flask_shops=layer._shops)
 
 
 def _seller_for_code(mounted: Mounted, around: list[Seller], name: str) -> Seller:

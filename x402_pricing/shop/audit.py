@@ -1,7 +1,7 @@
 """Checking a shop's prices against the routes of an app that it sells for."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 
 from ..checkout.route import Route
@@ -21,7 +21,7 @@ class Audit:
         self,
         take_survey: Callable[[], Survey | None],
         configured: Sequence[tuple[Pattern, Route]] = (),
-        siblings: "Sequence[Audit]" = (),
+        siblings: "Iterable[Audit]" = (),
     ) -> None:
         """`siblings` are the audits of every app that shares the shop."""
         self._configured = configured
@@ -52,10 +52,11 @@ class Audit:
 
     def dead_routes(self, root: str) -> dict[Route, Pattern]:
         """Those that no app of the shop can answer."""
-        if any(audit._survey is None for audit in self._siblings):
+        siblings = list(self._siblings)  # another thread may add one
+        if any(audit._survey is None for audit in siblings):
             return {}
         dead = self._coverage(root).dead
-        for audit in self._siblings:
+        for audit in siblings:
             dead_there = audit._coverage(root).dead
             dead = {route: pattern for route, pattern in dead.items() if route in dead_there}
         return dead

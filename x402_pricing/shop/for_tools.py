@@ -13,6 +13,7 @@ from ..protocol.mcp import Refusal, receipt_meta
 from ..protocol.schemas import Schema, inlined, object_at
 from ..values.json_codec import encode
 from ..web.tool_request import TOOL, ToolRequest
+from .shop import Shop
 from .tool_catalogue import ListedTool, ToolCatalogue, description_with_price
 from .tool_edge import Ending, ToolAnswer, end_sale, refusal_of, tasks_not_sold
 
@@ -25,6 +26,7 @@ __all__ = [
     "Route",
     "Sale",
     "Schema",
+    "Shop",
     "TooDeep",
     "ToolAnswer",
     "ToolCatalogue",

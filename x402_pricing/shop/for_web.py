@@ -20,6 +20,7 @@ from .app_routes import Survey, working_methods
 from .audit import Audit
 from .delivery import Delivery
 from .discovery import OPENAPI_PATH, annotate, openapi_document
+from .handle import ShopHandle
 from .shop import Shop
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "Route",
     "RouteSpec",
     "Shop",
+    "ShopHandle",
     "Survey",
     "annotate",
     "drive",

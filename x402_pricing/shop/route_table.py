@@ -24,7 +24,7 @@ class RouteTable:
         self.in_code: dict[Hashable, Route] = {}
         # Integrations' ways to find routes priced in code.
         self.discoverers: list[Callable[[], object]] = []
-        self._audits: list[Audit] = []
+        self._audits: dict[Callable[[], Survey | None], Audit] = {}
         self.sellers: list[Route] = []  # every route but the one that collects tabs
 
         options = RouteSection(description="The balance of your tab", settle="after")
@@ -65,14 +65,14 @@ class RouteTable:
             find_routes()
 
     def audit(self, take_survey: Callable[[], Survey | None]) -> Audit:
-        """For one of the apps that these routes are sold through."""
-        audit = Audit(take_survey, self.configured, self._audits)
-        self._audits.append(audit)
-        return audit
+        """For one of the apps that these routes are sold through. Each has one."""
+        audit = Audit(take_survey, self.configured, self._audits.values())
+        return self._audits.setdefault(take_survey, audit)
 
     def listed(self, root: str) -> list[Route]:
         """Those on sale that an app can answer over HTTP."""
-        dead = self._audits[0].dead_routes(root) if self._audits else {}
+        first = next(iter(self._audits.values()), None)
+        dead = first.dead_routes(root) if first else {}
         unlisted = {*dead, *self.tools.values()}
         return [route for route in self.on_sale() if route not in unlisted]
 

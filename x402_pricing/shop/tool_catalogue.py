@@ -22,7 +22,7 @@ class ListedTool(NamedTuple):
 
 class ToolCatalogue:
     def __init__(self, priced: Mapping[str, Route]) -> None:
-        self._priced = priced
+        self.priced = priced
         self._listed: dict[str, ListedTool] = {}
         self.was_reviewed = False
 
@@ -32,7 +32,7 @@ class ToolCatalogue:
     def note(self, tools: Iterable[ListedTool]) -> None:
         """Some of the server's tools, as they are now."""
         for tool in tools:
-            route = self._priced.get(tool.name)
+            route = self.priced.get(tool.name)
             if route is None or self._listed.get(tool.name) == tool:
                 continue
             self._listed[tool.name] = tool
@@ -53,11 +53,11 @@ class ToolCatalogue:
     def warnings(self, tools: Collection[ListedTool]) -> Iterator[str]:
         names = {tool.name for tool in tools}
         as_tasks = {tool.name for tool in tools if tool.runs_as_task}
-        for name, route in self._priced.items():
+        for name, route in self.priced.items():
             if name in as_tasks and not route.free:
                 yield f"{route.name} is refused: {TASKS_ARE_NOT_SOLD}"
             elif name not in names:
-                yield _no_such_tool(name, names - self._priced.keys())
+                yield _no_such_tool(name, names - self.priced.keys())
 
 
 def _no_such_tool(name: str, unpriced: Collection[str]) -> str:
