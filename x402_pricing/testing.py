@@ -1,6 +1,8 @@
 """For testing your own paid routes offline: a sandbox facilitator, and a buyer who signs with the official client."""
 
-from collections.abc import Mapping
+import io
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,7 +16,8 @@ from x402.schemas import PaymentRequired
 
 from .errors import excerpt
 from .protocol.mcp import PAYMENT
-from .protocol.sandbox import Sandbox
+from .protocol.sandbox import AnyNetworkSandbox, Sandbox
+from .shop.handle import selling_through
 from .values.money import Money
 
 __all__ = ["Buyer", "Sandbox"]
@@ -23,7 +26,16 @@ _Client = TypeVar("_Client", x402Client, x402ClientSync)
 
 
 class Buyer:
-    """A new wallet, with `balance` in `sandbox`. Unlike a stock client, it has no cap on a payment."""
+    """A new EVM wallet that pays with the official client. Unlike a stock client, it has no cap on a payment.
+
+    Args:
+        sandbox: The sandbox in which the wallet is funded. Leave it out for `facilitator="sandbox"`,
+            where every wallet has $100.
+        balance: The dollars that it gets in `sandbox`.
+
+    Attributes:
+        address: The wallet's address.
+    """
 
     def __init__(self, sandbox: Sandbox | None = None, balance: Money = "$100") -> None:
         self._account = Account.create()
@@ -39,7 +51,14 @@ class Buyer:
         return client
 
     def sign(self, response: Any) -> dict[str, Any]:
-        """The header that pays a 402, or the `_meta` that pays an MCP tool's challenge."""
+        """The header that pays a 402, or the `_meta` that pays an MCP tool's challenge.
+
+        Args:
+            response: The 402, from any HTTP client, or the result of the unpaid call of a tool.
+
+        Raises:
+            ValueError: It asks for no payment.
+        """
         if hasattr(response, "structured_content"):
             return self._sign_for_tool(response)
         header = response.headers.get("payment-required")
@@ -65,17 +84,84 @@ class Buyer:
         headers: Mapping[str, str] | None = None,
         **options: Any,
     ) -> Any:
-        """Send a request through a sync client (Flask's, Starlette's, httpx's), and pay if it is asked to."""
+        """Send a request, and if the answer is a 402, send it again with a payment. Gives the last response.
+
+        Args:
+            client: A sync client: Flask's or Starlette's test client, or one of httpx or requests.
+                For an async one, use `transport`.
+            method: Such as `"GET"`.
+            url: A path or a URL, as the client takes it.
+            headers: Headers for both requests.
+            **options: The client's own arguments, such as `json`, `data` or `files`. A file or a
+                stream among them is sent both times.
+        """
+        if hasattr(client, "aclose"):
+            raise TypeError("this client is async; give it transport=buyer.transport(...) instead")
         send = (
             partial(client.open, url, method=method)
             if hasattr(client, "open")
             else partial(client.request, method, url)
         )
-        response = send(headers=headers, **options)
+        unpaid, paid = _twice(options)
+        response = send(headers=headers, **unpaid)
         if response.status_code != 402:
             return response
-        return send(headers={**(headers or {}), **self.sign(response)}, **options)
+        return send(headers={**(headers or {}), **self.sign(response)}, **paid)
 
     def transport(self, inner: Any = None) -> x402AsyncTransport:
-        """The official paying transport for an `httpx.AsyncClient`, over `inner` or the network."""
+        """The official paying transport, for an `httpx.AsyncClient`.
+
+        Args:
+            inner: The transport that carries the requests, such as `httpx.ASGITransport(app)`. By
+                default they go over the network.
+        """
         return x402AsyncTransport(self._with_schemes(x402Client()), inner)
+
+
+def _twice(value: Any) -> tuple[Any, Any]:
+    """An argument for each of two requests. A client uses up the files and streams that it sends."""
+    kind: Any = type(value)
+    if hasattr(value, "stream") and hasattr(value, "filename"):  # Werkzeug's FileStorage
+        first, second = _twice(value.stream)
+        like_it = partial(kind, filename=value.filename, name=value.name, headers=value.headers)
+        return like_it(first), like_it(second)
+    if hasattr(value, "read"):
+        return _file_twice(value)
+    if isinstance(value, Iterator):
+        chunks = list(value)
+        return iter(chunks), iter(chunks)
+    if kind in (list, tuple):
+        pairs = [_twice(item) for item in value]
+        return kind(first for first, _ in pairs), kind(second for _, second in pairs)
+    if kind is dict or (isinstance(value, dict) and hasattr(value, "lists")):  # or a MultiDict
+        first, second = _twice(list(value.items() if kind is dict else value.items(multi=True)))
+        return kind(first), kind(second)
+    return value, value
+
+
+def _file_twice(file: Any) -> tuple[Any, Any]:
+    if not (hasattr(file, "seekable") and file.seekable()):
+        content = file.read()
+        return _copy_of(file, content), _copy_of(file, content)
+    # Some clients send a file from its start, and others from where it stands.
+    position = file.tell()
+    file.seek(0)
+    copy = _copy_of(file, file.read())
+    file.seek(position)
+    copy.seek(position)
+    return file, copy
+
+
+def _copy_of(file: Any, content: str | bytes) -> Any:
+    copy: Any = io.StringIO(content) if isinstance(content, str) else io.BytesIO(content)
+    if hasattr(file, "name"):
+        copy.name = file.name
+    return copy
+
+
+@contextmanager
+def _sandbox_for_every_app() -> Iterator[Sandbox]:
+    """For the pytest fixtures."""
+    sandbox = AnyNetworkSandbox()
+    with selling_through(sandbox):
+        yield sandbox
