@@ -3,6 +3,7 @@
 import ast
 import importlib
 import inspect
+import os
 import shutil
 import subprocess
 import sys
@@ -55,6 +56,24 @@ def test_the_public_names(module):
 def test_the_public_members(name):
     members = inspect.getmembers(getattr(importlib.import_module("x402_pricing"), name))
     assert [member for member, _ in members if not member.startswith("_")] == MEMBERS[name].split()
+
+
+def test_the_pytest_plugin_loads_none_of_the_package():
+    code = "import sys, pytest_x402_pricing; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert [name for name in loaded if "x402" in name and "editable" not in name] == [
+        "pytest_x402_pricing"
+    ]
+
+
+def test_a_clone_needs_no_install_of_the_package_and_no_link():
+    code = "from x402_pricing.integrations import wsgi; print(wsgi.__file__)"
+    # -S leaves out the hook of an editable install.
+    paths = os.pathsep.join(filter(None, sys.path))
+    command = [sys.executable, "-S", "-c", code]
+    found = subprocess.check_output(command, cwd=ROOT, env=os.environ | {"PYTHONPATH": paths})
+    assert Path(found.decode().strip()) == ROOT / "integrations" / "wsgi.py"
+    assert b"120000 " not in subprocess.check_output(["git", "ls-files", "-s"], cwd=ROOT)
 
 
 def test_importing_and_help_load_nothing_heavy():
