@@ -8,7 +8,7 @@ import typer
 
 from x402_pricing.errors import ConfigError, RequestError, StoreError, printable
 
-from . import costs, keys, payments, prices, servers, store
+from . import buy, costs, keys, payments, prices, servers, store
 
 _app = typer.Typer(
     help="Prices for APIs that charge over x402.",
@@ -21,6 +21,7 @@ for _command in (
     servers.demo,
     prices.check,
     prices.quote,
+    buy.buy,
     costs.cost,
     servers.serve,
     servers.admin,

@@ -1,15 +1,20 @@
 """What the commands share: their options, opening a store, and printing."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from x402_pricing.errors import ConfigError, printable
+from x402_pricing.errors import ConfigError, excerpt, printable
+from x402_pricing.values.money import parse_money
 
 if TYPE_CHECKING:
+    from eth_account.signers.local import LocalAccount
+
     from x402_pricing.shop.for_operators import Settings, Shop
 
 ACTOR = "command line"  # in the audit trail
@@ -43,6 +48,29 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
                 for cell, width in zip(line, widths, strict=True)
             ).rstrip()
         )
+
+
+def dollars_in(option: str, text: str) -> Decimal:
+    """The option's help names the unit, so a bare number is in no doubt."""
+    try:
+        return parse_money(f"${text.strip()}" if text.strip().isdecimal() else text)
+    except ConfigError:
+        raise ConfigError(
+            f"{option} is {excerpt(text)}; write dollars from zero up, such as 0.25 "
+            "(a shell takes an unquoted $ for a variable)"
+        ) from None
+
+
+def wallet_in(variable: str, whose: str) -> "LocalAccount":
+    from eth_account import Account
+
+    key = os.environ.get(variable, "").strip()
+    try:
+        account: LocalAccount = Account.from_key(key)
+    except Exception:  # the library's message may quote the key
+        problem = "is not a private key (64 hex digits)" if key else "is not set"
+        raise ConfigError(f"{variable} {problem}; set it to the key of {whose}") from None
+    return account
 
 
 def settings_of(config: Path | None, selling: bool = False, **arguments: object) -> "Settings":

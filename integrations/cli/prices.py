@@ -2,7 +2,6 @@
 
 import json
 from logging.handlers import BufferingHandler
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -10,6 +9,7 @@ import typer
 from x402_pricing.errors import ConfigError, excerpt, log, printable
 
 from .common import TargetArgument, print_table
+from .curl_options import HeaderOption, read_body, read_headers
 
 if TYPE_CHECKING:
     from x402_pricing.shop.for_operators import Preview, SampleRequest
@@ -103,9 +103,7 @@ def quote(
         str,
         typer.Option("--body", "-d", help="The request's body or the tool's arguments, or @FILE."),
     ] = "",
-    header: Annotated[
-        list[str] | None, typer.Option("--header", "-H", help='"Name: value"; may be repeated.')
-    ] = None,
+    header: HeaderOption = None,
     buyer: Annotated[
         str | None, typer.Option(help="A virtual key's id, to price the request as that buyer.")
     ] = None,
@@ -117,27 +115,8 @@ def quote(
     from .targets import loaded, names_an_app
 
     _refuse_swapped(target, method, url)
-    if any(":" not in text for text in header or ()):
-        raise ConfigError('write a header as "Name: value"')
-    headers = [
-        (name.strip(), value.strip())
-        for name, _, value in (text.partition(":") for text in header or ())
-    ]
-    try:
-        content = (
-            Path(body[1:]).read_bytes()
-            if body.startswith("@")
-            else body.encode("utf-8", "surrogateescape")
-        )
-    except OSError as error:
-        raise ConfigError(f"cannot read {body[1:]} ({error.strerror}); check the path") from None
-    if (
-        content
-        and all(name.lower() != "content-type" for name, _ in headers)
-        and content.lstrip()[:1] not in b"{["
-    ):
-        headers.append(("content-type", "application/x-www-form-urlencoded"))  # as curl does
-    request = sample_request(method, url, headers, content)
+    content = read_body(body)
+    request = sample_request(method, url, read_headers(header, content), content)
     priced = NOT_PRICED.copy()
     for seller in context.with_resource(loaded(target, reads_store=True)):
         if not priced["scheme"]:  # the outermost price holds, unless it is none
