@@ -13,7 +13,7 @@ from x402_pricing.shop.for_operators import (
     Override,
     PriceObject,
     Record,
-    free_tokens_warnings,
+    patch_warnings,
     rates_set_by,
     shown,
 )
@@ -86,7 +86,7 @@ def _list_overrides(call: ApiCall) -> object:
 
 def _saved_override(message: str, record: Record) -> dict[str, object]:
     answer: dict[str, object] = {"message": message, "pricing_override": _show_override(record)}
-    if warnings := free_tokens_warnings(record["patch"]):
+    if warnings := patch_warnings(record["patch"]):
         answer["warnings"] = warnings
     return answer
 

@@ -1,19 +1,21 @@
 """The third layer: a YAML, JSON or TOML file in dollars per million tokens, with tiers and time windows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
+from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
 
 from ..documents.formats import read_rate_file
-from ..documents.keys import as_list, as_mapping, read_keys
+from ..documents.keys import as_list, as_mapping, fold, read_keys
 from ..documents.unquoted import Unquoted
 from ..errors import ConfigError, excerpt, under
 from ..values.hours import Hours, hidden_windows, parse_hours
-from ..values.money import EXACT, to_number
+from ..values.money import EXACT, plain, to_number
 from ..values.tariff import Bands
 from .card import Rate
 from .fields import CACHE_READ, CACHE_WRITE, INPUT, OUTPUT
+from .litellm import is_in_litellms_format
 from .table import RateTable, parse_rate
 
 _FLAT = {
@@ -23,6 +25,8 @@ _FLAT = {
     "cache_write_cost": CACHE_WRITE,
 }
 _TIERED = {"input_tiers": INPUT, "output_tiers": OUTPUT}
+_CHEAP_MILLION = Decimal("0.001")
+_HOW_TO_LIST = "list each model under pricing, and there under its provider"
 
 
 class CustomModel(NamedTuple):
@@ -37,8 +41,9 @@ def load_custom(path: Path) -> tuple[RateTable[CustomModel], list[str]]:
     """The file's models, and warnings about them."""
     document = read_rate_file(path)
     table: RateTable[CustomModel] = RateTable(path.name)
-    warnings, seen = [], set()
+    warnings, seen, has_rates = [], set(), False
     with document.located():
+        _refuse_other_files(document.data)
         providers = read_keys(_plain(document.data), ("pricing",)).get("pricing", {})
         for provider, models in as_mapping(providers).items():
             with under("pricing", provider):
@@ -52,11 +57,38 @@ def load_custom(path: Path) -> tuple[RateTable[CustomModel], list[str]]:
                         seen.add(key)
                         parsed = _model(model, entry)
                     table.add(*key, parsed)
-                    hidden = hidden_windows([hours for hours, _ in parsed.windows])
+                    has_rates |= bool(parsed.base or parsed.windows)
                     warnings += [
-                        f"{path.name}, {provider} {model}: {warning}" for warning in hidden
+                        f"{path.name}, {provider} {model}: {warning}"
+                        for warning in _warnings_of(parsed)
                     ]
+    if not has_rates:
+        warnings.append(f"{path.name} has no rates, so it changes no price; {_HOW_TO_LIST}")
     return table, warnings
+
+
+def _refuse_other_files(data: object) -> None:
+    if is_in_litellms_format(data):
+        raise ConfigError("these rates are in LiteLLM's format; give the file as litellm_prices")
+    if (
+        isinstance(data, Mapping)
+        and data
+        and not get_close_matches("pricing", list(map(fold, data)))
+    ):
+        raise ConfigError(f"this is not a rate file, since it has no key pricing; {_HOW_TO_LIST}")
+
+
+def _warnings_of(model: CustomModel) -> Iterator[str]:
+    yield from hidden_windows([hours for hours, _ in model.windows])
+    for rates in (model.base, *(rates for _, rates in model.windows)):
+        for rate in rates.values():
+            costs = [rate] if isinstance(rate, Decimal) else [cost for _, cost in rate]
+            written = [cost.scaleb(6, EXACT) for cost in costs]
+            for cost in (cost for cost in written if 0 < cost < _CHEAP_MILLION):
+                yield (
+                    f"{plain(cost)} is read as dollars for a million tokens; "
+                    f"if it is the rate of one token, write {plain(cost.scaleb(6, EXACT))}"
+                )
 
 
 def _plain(node: object) -> object:

@@ -22,11 +22,14 @@ MAX_MODEL_NAME = 200
 
 class Cards:
     def __init__(self, custom_pricing_file: Path | None, litellm_prices: Path | None) -> None:
-        self._litellm = load_litellm(litellm_prices) if litellm_prices else None
-        custom, self.warnings = (
-            load_custom(custom_pricing_file) if custom_pricing_file else (None, [])
-        )
-        self._custom: RateTable[CustomModel] | None = custom
+        self._litellm: RateTable[LitellmModel] | None = None
+        self._custom: RateTable[CustomModel] | None = None
+        self.warnings: list[str] = []
+        if litellm_prices:
+            self._litellm, self.warnings = load_litellm(litellm_prices)
+        if custom_pricing_file:
+            self._custom, warnings = load_custom(custom_pricing_file)
+            self.warnings += warnings
         for warning in self.warnings:
             log.warning("%s", warning)
 

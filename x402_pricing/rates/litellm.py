@@ -13,6 +13,7 @@ from .card import search_rates
 from .fields import (
     CACHE_READ,
     FILE_SEARCH,
+    INPUT,
     MULTIPLIER,
     OUTPUT,
     REASONING,
@@ -22,7 +23,7 @@ from .fields import (
     is_rate,
 )
 from .off_peak import OffPeak, read_off_peak
-from .table import RateTable, parse_rate
+from .table import RateTable, parse_rate, per_million_in_doubt
 
 # Not a model: its rate is that of a code session with any of its provider's models.
 CONTAINER = "container"
@@ -50,9 +51,11 @@ class LitellmModel(NamedTuple):
     off_peak: OffPeak | None
 
 
-def load_litellm(path: Path) -> RateTable[LitellmModel]:
+def load_litellm(path: Path) -> tuple[RateTable[LitellmModel], list[str]]:
+    """The file's models, and warnings about them."""
     document = read_json(path)
     table: RateTable[LitellmModel] = RateTable(path.name)
+    has_rates, doubts = False, []
     with document.located():
         if not isinstance(document.data, Mapping):
             raise ConfigError(
@@ -66,13 +69,29 @@ def load_litellm(path: Path) -> RateTable[LitellmModel]:
                 if original := document.data.get(str(fields.get("alias_of"))):
                     fields = _fields(original) | fields
                 model, parsed = key.strip().lower(), _model(fields)
+                has_rates |= bool(parsed.rates)
+                doubts += [f"{key}: {doubt}" for doubt in per_million_in_doubt(parsed.rates)[:1]]
                 prefix, slash, bare = model.partition("/")
                 provider = str(fields.get("litellm_provider", "")).strip().lower()
                 provider = provider or (prefix if slash else "")
                 table.add(provider, model, parsed)
                 if slash and provider.startswith(prefix):
                     table.add(provider, bare, parsed, alias=True)
-    return table
+    if not has_rates:
+        return table, [
+            f"{path.name} has no rates in LiteLLM's format, so it changes no price; a file with "
+            "its models under pricing is a custom_pricing_file"
+        ]
+    others = f" ({len(doubts) - 1} more models have such a rate)" if len(doubts) > 1 else ""
+    return table, [f"{path.name}, {doubt}{others}" for doubt in doubts[:1]]
+
+
+def is_in_litellms_format(data: object) -> bool:
+    entries = data.values() if isinstance(data, Mapping) else ()
+    return any(
+        isinstance(entry, Mapping) and entry.keys() & {"litellm_provider", INPUT, OUTPUT}
+        for entry in entries
+    )
 
 
 def _fields(entry: object) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from .card import Layer, search_rates
 from .fields import PATCH_FIELDS, SEARCH
+from .table import per_million_in_doubt
 
 ID_FIELDS = ("virtual_key_id", "provider_id", "provider_key_id")
 # Strongest first, each with the ids that it needs.
@@ -38,8 +39,8 @@ def rates_set_by(patch: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def free_tokens_warnings(patch: Mapping[str, Any]) -> list[str]:
-    return [
+def patch_warnings(patch: Mapping[str, Any]) -> list[str]:
+    return per_million_in_doubt(patch) + [
         f"{field} is 0, so these tokens are free; to keep their usual rate, leave the field out"
         for field, rate in rates_set_by(patch).items()
         if "token" in field and Decimal(rate) == 0

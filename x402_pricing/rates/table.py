@@ -1,13 +1,15 @@
 """A rate file's entries, by provider and model."""
 
+from collections.abc import Mapping
 from decimal import Decimal
 from typing import Generic, TypeVar
 
 from ..errors import ConfigError, excerpt
-from ..values.money import to_number
+from ..values.money import EXACT, plain, to_number
 from .card import MissingRate
 
 T = TypeVar("T")
+_DEAR_TOKEN = Decimal("0.01")
 _SAME_PROVIDER = {"gemini": "google", "xai": "x-ai", "bedrock": "aws", "together_ai": "together"}
 # LiteLLM splits some providers by API or by kind of model. Their entries count after the provider's own.
 _FAMILIES = {
@@ -35,6 +37,16 @@ def parse_rate(value: object) -> Decimal:
             f"{excerpt(value)} is not a rate; write dollars as a number from zero up, such as 2.5"
         )
     return rate
+
+
+def per_million_in_doubt(rates: Mapping[str, object]) -> list[str]:
+    """Of rates for each unit. Providers publish those of tokens by the million."""
+    return [
+        f"{field} {plain(rate)} is read as dollars for one token; "
+        f"for a million, write {plain(rate.scaleb(-6, EXACT))}"
+        for field, given in rates.items()
+        if "token" in field and (rate := to_number(given)) and rate >= _DEAR_TOKEN
+    ]
 
 
 class RateTable(Generic[T]):

@@ -18,7 +18,7 @@ from ..prices.simulation import simulate
 from ..protocol.networks import TEST_NETWORKS
 from ..rates.fields import PATCH_FIELDS, REQUEST_TYPES
 from ..rates.layers import timestamp
-from ..rates.overrides import ID_FIELDS, SCOPES, Caller, free_tokens_warnings, rates_set_by
+from ..rates.overrides import ID_FIELDS, SCOPES, Caller, patch_warnings, rates_set_by
 from ..rates.usage import Usage
 from ..store import is_in_memory, sqlite_path
 from ..values.money import format_money, plain
@@ -83,11 +83,11 @@ __all__ = [
     "debts_of",
     "find_route",
     "format_money",
-    "free_tokens_warnings",
     "is_in_memory",
     "list_buyers",
     "load_json",
     "only_looking",
+    "patch_warnings",
     "payment_info",
     "plain",
     "preview",
