@@ -81,6 +81,7 @@ class Route:
 
         for warning in _unmet_promises(definition):
             log.warning("%s: %s", self.name, warning)
+        self.price.warn_of_doubts(self.name)
         self.accepts: RouteAccepts = RouteAccepts(
             services.facilitator,
             self.name,

@@ -14,18 +14,20 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    ValidationInfo,
     model_validator,
 )
 
 from ..documents.keys import fold, read_keys
 from ..documents.unquoted import Unquoted
 from ..documents.validation import config_error, plain_data
-from ..errors import ConfigError, excerpt, under
+from ..errors import ConfigError, excerpt, log, under
 from ..prices.tab import parse_period
 from ..protocol.descriptions import MAX_ICON_URL, MAX_LABEL, MAX_TAGS
 from ..protocol.networks import is_evm, parse_network
 from ..store import check_store_url
 from ..values.addresses import parse_address
+from ..values.bare_numbers import duration_in_doubt, money_in_doubt, seconds_in_doubt, size_in_doubt
 from ..values.durations import Duration, parse_seconds
 from ..values.money import ZERO, parse_money
 from ..web.request import DEFAULT_MAX_BODY
@@ -142,11 +144,22 @@ def _rpc(value: object) -> dict[str, str]:
     return urls
 
 
+def _doubted(in_doubt: Callable[[str, object], str | None]) -> BeforeValidator:
+    def warn(value: object, info: ValidationInfo) -> object:
+        if doubt := in_doubt(str(info.field_name), value):
+            log.warning("%s", doubt)
+        return value
+
+    return BeforeValidator(warn)
+
+
 Text = Annotated[str, BeforeValidator(_text)]
 Texts = Annotated[list[Text], BeforeValidator(_listed)]
 Flag = Annotated[bool, BeforeValidator(_word)]
-Dollars = Annotated[Decimal, BeforeValidator(parse_money)]
-Seconds = Annotated[float, BeforeValidator(partial(parse_seconds, name="the time"))]
+Dollars = Annotated[Decimal, BeforeValidator(parse_money), _doubted(money_in_doubt)]
+Seconds = Annotated[
+    float, BeforeValidator(partial(parse_seconds, name="the time")), _doubted(seconds_in_doubt)
+]
 Timeout = Annotated[Seconds, Field(ge=10, le=86_400)]
 Url = Annotated[str, AfterValidator(_url)]
 Label = Annotated[Text, AfterValidator(_label)]
@@ -309,7 +322,9 @@ class Admin(Section):
 
 
 class Tabs(Section):
-    period: Annotated[Duration, BeforeValidator(parse_period)] = Duration(1, 0)
+    period: Annotated[Duration, BeforeValidator(parse_period), _doubted(duration_in_doubt)] = (
+        Duration(1, 0)
+    )
     limit: Dollars = Decimal(1)
 
 
@@ -330,7 +345,9 @@ class Root(Section):
     ] = []
     quote_ttl: Seconds = 60
     min_charge: Dollars = ZERO
-    max_body: Annotated[int, BeforeValidator(_size), Field(gt=0)] = DEFAULT_MAX_BODY
+    max_body: Annotated[int, BeforeValidator(_size), _doubted(size_in_doubt), Field(gt=0)] = (
+        DEFAULT_MAX_BODY
+    )
     settle: Settle = "after"
     per_client: Annotated[int, Field(ge=0)] | None = None
     trusted_proxies: Texts = []

@@ -14,7 +14,7 @@ from ..documents.formats import read_config
 from ..documents.functions import read_function
 from ..documents.keys import read_keys
 from ..documents.variables import substitute
-from ..errors import ConfigError, under
+from ..errors import ConfigError, log, under
 from ..prices.access_pass import AccessPass
 from ..prices.base import Choice
 from ..prices.free_tier import FreeTier
@@ -28,6 +28,7 @@ from ..protocol.clients import FacilitatorAddress, FacilitatorClient
 from ..protocol.descriptions import Resource
 from ..protocol.networks import DEFAULT_NETWORK, Asset, Payee, find_asset, fits
 from ..rates.layers import Cards
+from ..rates.table import per_million_in_doubt
 from ..values.money import parse_money
 from ..web.patterns import Pattern, parse_pattern
 from ..web.proxies import Proxies
@@ -146,6 +147,7 @@ class Settings:
                 raise ConfigError(
                     "the default price cannot fall back on itself; give it a fallback"
                 )
+        self.default_price.warn_of_doubts("defaults.price")
         self.facilitator = self._read_facilitator()
         is_cdp = isinstance(self.facilitator, FacilitatorAddress) and self.facilitator.is_cdp
         if is_cdp and "min_charge" not in root.model_fields_set:
@@ -161,6 +163,9 @@ class Settings:
         for index, override in enumerate(root.overrides):
             with under("overrides", index):
                 self.overrides.append(read_override(override, index))
+        for record in self.overrides:
+            for doubt in per_million_in_doubt(record["patch"]):
+                log.warning("override %s: %s", record["name"], doubt)
         with under("admin", "token"):
             if root.admin.token is not None:
                 check_admin_token(root.admin.token)

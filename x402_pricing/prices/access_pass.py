@@ -5,6 +5,7 @@ from datetime import timedelta
 
 from ..errors import ConfigError, under
 from ..flow import Flow
+from ..values.bare_numbers import duration_in_doubt
 from ..values.durations import Duration, parse_duration
 from .base import Price, parse_name, plain_offer
 from .context import PriceContext
@@ -66,4 +67,6 @@ def access_pass(
                 "a pass is sold for an amount, not for a metered price, a tab or another pass"
             )
     with under("duration"):
-        return AccessPass(inner, parse_duration(duration), parse_name(name))
+        length = parse_duration(duration)
+    sold = AccessPass(inner, length, parse_name(name))
+    return sold.doubting(duration_in_doubt("duration", duration))

@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
-from ..errors import ConfigError, under
+from ..errors import ConfigError, log, under
 from ..flow import Flow
 from ..values.money import ZERO, format_money, parse_money
 from .context import PriceContext
@@ -29,6 +29,15 @@ class Bounds(NamedTuple):
 class Price(ABC):
     metered = False  # needs the upto scheme
     may_refuse = False  # may raise Unpriceable
+    doubts: tuple[str, ...] = ()  # of the units of its bare numbers
+
+    def doubting(self, *doubts: str | None) -> Self:
+        self.doubts = tuple(filter(None, doubts))
+        return self
+
+    def warn_of_doubts(self, place: str) -> None:
+        for doubt in dict.fromkeys(doubt for part in self.walk() for doubt in part.doubts):
+            log.warning("%s: %s", place, doubt)
 
     @abstractmethod
     def resolve(self, context: PriceContext) -> Flow[Offer]: ...

@@ -51,7 +51,7 @@ def parse_curve(window: object, bucket: object, alpha: object, tiers: object) ->
         bucket_seconds = parse_seconds(bucket, "bucket")
         if not 1 <= window_seconds / bucket_seconds <= MAX_BUCKETS:
             raise ConfigError(
-                f"a window holds from 1 to {MAX_BUCKETS} buckets; change window or bucket"
+                f"a window holds from 1 to {MAX_BUCKETS} buckets, and both are in seconds; change window or bucket"
             )
     with under("alpha"):
         weight = to_number(alpha)

@@ -5,6 +5,7 @@ from decimal import Decimal
 
 from ..errors import ConfigError, under
 from ..flow import Flow
+from ..values.bare_numbers import duration_in_doubt
 from ..values.durations import Duration, parse_duration
 from ..values.money import parse_whole
 from .base import Price, parse_name
@@ -59,4 +60,5 @@ def free_tier(
         length = parse_duration(period)
         if length.endless:
             raise ConfigError('callers cannot be remembered for good; give a period such as "P1Y"')
-    return FreeTier(price_at("price", price), each, length, parse_name(name), cap)
+    tier = FreeTier(price_at("price", price), each, length, parse_name(name), cap)
+    return tier.doubting(duration_in_doubt("period", period))

@@ -7,6 +7,7 @@ from ..documents.functions import read_function
 from ..documents.keys import read_keys
 from ..errors import ConfigError, under
 from ..flow import Flow
+from ..values.bare_numbers import money_in_doubt
 from ..values.money import Money, format_money
 from ..web.price_request import PriceRequest, RequestFunction
 from .base import Bounds, Price, parse_bounds
@@ -28,6 +29,8 @@ class Function(Price):
         self._function = RequestFunction(fn)
         self._step = f"function {self._function.name}"
         self._bounds = parse_bounds(min, max)
+        self.doubting(money_in_doubt("min", min), money_in_doubt("max", max))
+        self._has_warned = False
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
         price = yield from context.once(self, self._ask(context))
@@ -51,7 +54,11 @@ class Function(Price):
             raise ConfigError(
                 f"price functions were called {MAX_FUNCTION_DEPTH} times for one request"
             )
-        return as_price((yield from self._function.call(context.reader)))
+        price = as_price((yield from self._function.call(context.reader)))
+        if price.doubts and not self._has_warned:
+            self._has_warned = True
+            price.warn_of_doubts(f"{context.route.name}, {self._step}")
+        return price
 
     def describe(self) -> str:
         return self._step

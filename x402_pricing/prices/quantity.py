@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 from ..documents.keys import read_keys
 from ..errors import ConfigError, RequestError, excerpt, under
 from ..flow import Flow
+from ..values.bare_numbers import money_in_doubt, share_in_doubt
 from ..values.money import EXACT, ONE, ZERO, Money, format_money, parse_fraction, plain, to_number
 from ..values.tariff import Tariff, TariffKind
 from ..web.price_request import PriceRequest, RequestFunction
@@ -199,7 +200,10 @@ def percentage(
     with under("rate"):
         fraction = parse_fraction(rate, "rate")
         if fraction > 1:
-            raise ConfigError(
-                f'a rate of {plain(fraction)} is over 100%; write "{plain(fraction)}%" if that was meant'
-            )
-    return ByQuantity("percentage", [(None, Fixed(fraction))], quantity, parse_bounds(min, max))
+            is_bare = to_number(rate) is not None
+            fix = f'write "{plain(fraction)}%" if that was meant' if is_bare else "lower it"
+            raise ConfigError(f"a rate of {str(rate).strip()} is over 100%; {fix}")
+    share = ByQuantity("percentage", [(None, Fixed(fraction))], quantity, parse_bounds(min, max))
+    return share.doubting(
+        share_in_doubt("rate", rate), money_in_doubt("min", min), money_in_doubt("max", max)
+    )

@@ -15,6 +15,7 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 from ..documents.functions import read_function
 from ..documents.keys import as_list, as_mapping, fold, read_keys
 from ..errors import ConfigError, under
+from ..values.bare_numbers import money_in_doubt
 from ..values.money import Money, parse_money
 from ..web.price_request import PriceRequest
 from .base import Price
@@ -95,7 +96,8 @@ def as_price(value: object, folder: Path | None = None) -> Price:
         return _read_mapping(value, folder)
     if callable(value):
         return _SPELLINGS["fn"]({"fn": value}, folder)
-    return Fixed(parse_money(value))
+    price = Fixed(parse_money(value))
+    return price.doubting(money_in_doubt("the price", value)) if type(value) is int else price
 
 
 def price_at(key: str, value: object) -> Price:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from ..errors import under
 from ..flow import Flow
+from ..values.bare_numbers import seconds_in_doubt
 from ..values.money import EXACT, parse_whole
 from .base import Bounds, Price, parse_name
 from .context import PriceContext
@@ -73,6 +74,7 @@ def surge(
     """`base` times a multiplier that follows demand. Routes that give the same `name` share their demand."""
     with under("per_client"):
         cap = None if per_client is None else parse_whole(per_client, "per_client", 0, 10**9)
-    return Surge(
+    price = Surge(
         price_at("base", base), parse_curve(window, bucket, alpha, tiers), parse_name(name), cap
     )
+    return price.doubting(seconds_in_doubt("window", window), seconds_in_doubt("bucket", bucket))

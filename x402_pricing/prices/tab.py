@@ -5,6 +5,7 @@ from decimal import Decimal
 
 from ..errors import ConfigError, under
 from ..flow import Flow
+from ..values.bare_numbers import duration_in_doubt, money_in_doubt
 from ..values.durations import Duration, parse_duration
 from ..values.money import Money, format_money, parse_money
 from .base import Price, parse_name
@@ -54,7 +55,8 @@ def tab(
         length = parse_period(period)
     with under("limit"):
         credit = parse_money(limit)
-    return Tab(price_at("price", price), length, credit, parse_name(line))
+    on_credit = Tab(price_at("price", price), length, credit, parse_name(line))
+    return on_credit.doubting(duration_in_doubt("period", period), money_in_doubt("limit", limit))
 
 
 def parse_period(value: object) -> Duration:

@@ -14,6 +14,7 @@ from ..rates.overrides import Caller
 from ..rates.paths import guess_request_type, only_counts_tokens, provider_path
 from ..rates.requests import MAX_TOKENS, PRICED_KEYS, ModelRequest, read_model
 from ..rates.table import family_of
+from ..values.bare_numbers import share_in_doubt
 from ..values.money import EXACT, ONE, ZERO, Money, format_money, parse_fraction, parse_whole, plain
 from .base import Bounds, Price
 from .context import PriceContext
@@ -168,5 +169,5 @@ def tokens(
     """
     price = Tokens(
         provider, markup, max_output_tokens, max_input_tokens, billing, model, request_type, allow
-    )
+    ).doubting(share_in_doubt("markup", markup))
     return price if fallback is None else WithFallback(price, price_at("fallback", fallback))
