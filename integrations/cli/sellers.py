@@ -14,6 +14,8 @@ from .._app_shops import EXTENSION, AppShops
 from .._layers import layers
 from .._survey import Mounted, is_app, is_flask, mounted_apps, survey_app, take_survey
 
+FACTORY_ADVICE = """write them as in '{}("prod")', or name a function that calls it"""
+
 
 @dataclass
 class Seller:
@@ -56,6 +58,12 @@ def sellers_of(app: object, name: str) -> list[Seller]:
         if all(seller is not known for known in sellers):
             sellers.append(seller)
         _add_routes(seller, mounted)
+    if not sellers and take_survey(app) is None:
+        raise ConfigError(
+            f"no prices were found in {name}, which is not an app of a kind that can be looked into; "
+            "if it is one, name the object that PricingMiddleware gave you; "
+            f"if it is a factory that needs arguments, {FACTORY_ADVICE.format(name)}"
+        )
     if not sellers:
         raise ConfigError(
             f"{name} has neither PricingMiddleware nor a @paywall, so all of it is free; "

@@ -100,6 +100,23 @@ def test_they_see_the_prices_in_code_and_touch_nothing(run, facilitator, source)
     assert (os.listdir(), facilitator.calls) == (["shop.py"], {})
 
 
+@pytest.mark.parametrize(
+    ("parameters", "target", "shown"),
+    [
+        ("price, path", """shop:app("$0.07", path="/a:b")""", r"GET /a:b +\$0.07"),
+        ("price='$0.03', path='/x'", "shop:app", r"GET /x +\$0.03"),
+        ("price, path", "shop:app(open('x'), 1)", "must be literals"),
+        ("price, path", "shop:app(1)", "missing 1 required positional argument"),
+    ],
+)
+def test_a_factory_takes_literal_arguments(run, parameters, target, shown):
+    source = FLASK.replace("def app()", f"def app({parameters})").replace(
+        "    return site", "    site.get(path)(paywall(price)(lambda: ''))\n    return site"
+    )
+    checked = run(source, "check", target)
+    assert re.search(shown, checked.stdout + checked.stderr)
+
+
 def test_check_fails_on_a_misplaced_price(run):
     checked = run(DECORATOR_ALONE, "check", "shop.py:app")
     assert checked.returncode == 1
@@ -124,6 +141,10 @@ def test_check_reads_djangos_routes_and_may_be_live(run):
             "add this line: app.add_middleware(PricingMiddleware)",
         ),
         ("from flask import Flask\napp = Flask(__name__)", "so all of it is free"),
+        ("def app(args): ...", "shop:app is a factory that needs arguments"),
+        ("def app(*, database): ...", "shop:app is a factory that needs arguments"),
+        ("def app(config, database): ...", "if it is a factory that needs arguments"),
+        ("def app(config, database=None, cache=None): ...", "if it is a factory that needs"),
         ("app = 7", "shop:app is no app"),
         ("def app(): raise OSError('no database')", "cannot call shop:app: OSError: no database"),
         (FASTAPI.replace('"$0.02"', '"2 cents"'), "routes > GET /wether"),
