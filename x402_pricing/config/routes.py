@@ -20,10 +20,10 @@ from ..prices.spelling import as_price, kinds_named
 from ..protocol.shapes import Described
 from ..web.patterns import METHODS
 from .from_sdk import refuse_sdk_route
+from .misplaced import ROUTE_KEYS, refuse_misplaced_route_keys
 from .schema import Bazaar, PricingBlock, RouteSection
 
 T = TypeVar("T")
-_ROUTE_KEYS = frozenset(map(fold, (*RouteSection.model_fields, *RouteSection.aliases)))
 
 
 class RouteSpec(NamedTuple):
@@ -55,6 +55,7 @@ def read_route(given: object, folder: Path | None, default: Price | None = None)
     """`given` is the route's keys, or just its price."""
     refuse_sdk_route(given)
     fields = {"price": given} if _is_a_price(given) else given
+    refuse_misplaced_route_keys(fields)
     options = RouteSection.read(fields)
     if options.price is None and isinstance(fields, Mapping) and "price" in map(fold, fields):
         with under("price"):
@@ -107,7 +108,7 @@ def refuse_tools(arguments: Mapping[str, object]) -> None:
 def _is_a_price(given: object) -> bool:
     if not isinstance(given, Mapping):
         return given is not None
-    has_route_keys = any(fold(key) in _ROUTE_KEYS for key in given)
+    has_route_keys = any(fold(key) in ROUTE_KEYS for key in given)
     return not has_route_keys and bool(kinds_named(given))
 
 

@@ -49,6 +49,8 @@ def _word(value: Any) -> Any:
 
 
 def _listed(value: object) -> object:
+    if type(value) is int:
+        return [value]
     return [item.strip() for item in value.split(",")] if isinstance(value, str) else value
 
 
@@ -165,7 +167,7 @@ Url = Annotated[str, AfterValidator(_url)]
 Label = Annotated[Text, AfterValidator(_label)]
 HeaderMap = Annotated[dict[str, Text], AfterValidator(_headers)]
 OwnPath = Annotated[str | None, BeforeValidator(_own_path)]
-Network = Annotated[str, AfterValidator(parse_network)]
+Network = Annotated[Text, AfterValidator(parse_network)]
 # By network; "" is for any that the address fits.
 PayTo = Annotated[dict[str, str], BeforeValidator(_pay_to)]
 Data = Annotated[dict[str, object], BeforeValidator(plain_data)]

@@ -35,6 +35,7 @@ from ..web.proxies import Proxies
 from ..web.tool_request import TOOL
 from .facilitators import read_facilitator
 from .from_sdk import refuse_sdk_route, refuse_sdk_settings
+from .misplaced import refuse_misplaced_settings
 from .routes import RouteSpec, check_tool_name, read_route, read_tool
 from .schema import Accept, Root
 
@@ -107,13 +108,14 @@ class Settings:
         fields: dict[str, object] = {}
         for source in weakest_first:
             with source.located():
-                # A top-level x-name key is a place for YAML anchors.
+                # A top-level x-name key is a place for YAML anchors, and $schema is for editors.
                 data = {
                     k: v
                     for k, v in (source.data or {}).items()
-                    if not str(k).lower().startswith("x-")
+                    if not str(k).lower().startswith(("x-", "$schema"))
                 }
                 refuse_sdk_settings(data)
+                refuse_misplaced_settings(data)
                 given = read_keys(data, Root.model_fields, Root.aliases)
             given = {
                 name: value

@@ -7,8 +7,13 @@ from typing import Any
 from ..errors import ConfigError, excerpt, under
 
 _IGNORED = str.maketrans("", "", "_- \t\xa0")
-# tollbooth settings that have no counterpart here. Dropping one in silence would change what a seller relies on.
+_ALIKE = 0.65  # difflib's own 0.6 takes pricing for per_client
+_NO_TIME_ZONE = "hours and days are in UTC, and there is no time zone to set; convert them"
+# Settings, most of them tollbooth's, that have no counterpart here. Dropping one in silence would change
+# what a seller relies on.
 _LACKING = {
+    "timezone": _NO_TIME_ZONE,
+    "tz": _NO_TIME_ZONE,
     "hooks": "hooks are not supported; use the on_quoted, on_settled and on_failed callbacks",
     "ratelimit": "rate limits (rateLimit) are not supported; set them in your proxy or framework",
     "verificationcache": "verificationCache is not supported; use access_pass to sell repeated access",
@@ -56,7 +61,7 @@ def read_keys(
         with under(key):
             name = proper.get(fold(key))
             if name is None:
-                close = get_close_matches(fold(key), proper, 1)
+                close = get_close_matches(fold(key), proper, 1, _ALIKE)
                 hint = (
                     f"did you mean {proper[close[0]]}?"
                     if close

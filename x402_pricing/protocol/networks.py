@@ -73,6 +73,8 @@ def parse_network(text: str) -> str:
     name = re.sub(r"[_\s]+", "-", text.strip().lower())
     if re.fullmatch(r"eip155:[1-9][0-9]{0,18}", name):
         return name
+    if re.fullmatch(r"[1-9][0-9]{0,18}", name):
+        raise ConfigError(f'a chain\'s id alone names no network; write "eip155:{name}"')
     for solana_name, network in _SOLANA.items():
         if name in (solana_name, network.lower()):
             return network
