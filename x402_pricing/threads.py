@@ -55,10 +55,24 @@ def wait_on_helper_loop(work: Coroutine[object, object, T]) -> T:
     return outcome.result()
 
 
+class _LoopAmongGreenlets(asyncio.SelectorEventLoop):
+    """Under gevent an executor's threads are greenlets in the loop's own thread.
+
+    Newer Pythons then take the loop to be awake when such work ends, and it would sleep for good.
+    """
+
+    def call_soon(self, *arguments: Any, **options: Any) -> asyncio.Handle:
+        handle = super().call_soon(*arguments, **options)
+        self.call_soon_threadsafe(lambda: None)  # which wakes it
+        return handle
+
+
 def _start_loop() -> asyncio.AbstractEventLoop:
     start_thread: Callable[..., object] = _thread.start_new_thread
     allocate_lock: Callable[[], _thread.LockType] = _thread.allocate_lock
+    new_loop: Callable[[], asyncio.AbstractEventLoop] = asyncio.new_event_loop
     if is_under_gevent():
+        new_loop = _LoopAmongGreenlets
         # Its threads are greenlets, which share asyncio's note of the running loop. Django would
         # see that loop from every view, and refuse to use its database.
         start_thread, allocate_lock = sys.modules["gevent.monkey"].get_original(
@@ -69,7 +83,7 @@ def _start_loop() -> asyncio.AbstractEventLoop:
 
     def run() -> None:
         try:
-            loop = asyncio.new_event_loop()  # here, since gevent ties its sockets to a thread
+            loop = new_loop()  # here, since gevent ties its sockets to a thread
         except OSError as error:
             made.append(error)
             making.release()
