@@ -15,7 +15,9 @@ IDLE_START = 10.0  # seconds: long enough for a server that forks its workers to
 
 class Upkeep:
     def __init__(self, chores: Chores) -> None:
-        self._chores = weakref.ref(chores)  # the thread ends when its shop is no longer used
+        # The thread ends when its shop is no longer used. Without a callback, Python 3.15 would
+        # leave this reference alive while it closes the shop's store, and a tick then crashes.
+        self._chores = weakref.ref(chores, lambda _: None)
         self._wanted = False  # it is to start even if no request comes
         self._reset()
         _every.add(self)
