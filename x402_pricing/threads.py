@@ -11,9 +11,10 @@ import sys
 import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, TypeVar, TypeVarTuple
 
 T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
 
 
 class Threads:
@@ -61,8 +62,13 @@ class _LoopAmongGreenlets(asyncio.SelectorEventLoop):
     Newer Pythons then take the loop to be awake when such work ends, and it would sleep for good.
     """
 
-    def call_soon(self, *arguments: Any, **options: Any) -> asyncio.Handle:
-        handle = super().call_soon(*arguments, **options)
+    def call_soon(
+        self,
+        callback: Callable[[*Arguments], object],
+        *args: *Arguments,
+        context: contextvars.Context | None = None,
+    ) -> asyncio.Handle:
+        handle = super().call_soon(callback, *args, context=context)
         self.call_soon_threadsafe(lambda: None)  # which wakes it
         return handle
 
