@@ -73,7 +73,11 @@ _running: ContextVar[_Running | None] = ContextVar("x402_pricing.tool_call", def
 
 
 def get_payment() -> Payment:
-    """That of the priced tool that is running."""
+    """The `Payment` of the priced tool that is running.
+
+    Raises:
+        RuntimeError: No priced tool is running.
+    """
     running = _running.get()
     if running is None:
         raise RuntimeError("no priced tool is running; give this tool a price under tools")

@@ -4,10 +4,12 @@ import ast
 import importlib
 import inspect
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import FunctionType
 
 import pytest
 
@@ -56,6 +58,26 @@ def test_the_public_names(module):
 def test_the_public_members(name):
     members = inspect.getmembers(getattr(importlib.import_module("x402_pricing"), name))
     assert [member for member, _ in members if not member.startswith("_")] == MEMBERS[name].split()
+
+
+def public_things():
+    for module, names in PUBLIC.items():
+        for name in set(names.split()) - {"current_payment"}:  # a proxy, described where it is made
+            thing = getattr(importlib.import_module(module), name)
+            yield name, thing
+            for member, value in vars(thing).items() if inspect.isclass(thing) else ():
+                if member[0] != "_" and isinstance(value, FunctionType | property):
+                    yield f"{name}.{member}", getattr(value, "fget", value)
+
+
+def test_every_public_name_says_what_each_argument_means():
+    for name, thing in public_things():
+        assert thing.__doc__, name
+        parameters = () if name == "ConfigError" else inspect.signature(thing).parameters
+        taken = [each for each in parameters if each != "self" and each[0] != "_"]
+        section = re.search(r"Args:\n(.*?)(\n\n|$)", inspect.getdoc(thing), re.DOTALL)
+        described = re.findall(r"(?m)^    \**(\w+): \S", section[1] if section else "")
+        assert described == taken, name
 
 
 def test_the_pytest_plugin_loads_none_of_the_package():

@@ -9,7 +9,7 @@ log = logging.getLogger("x402_pricing")
 
 
 class ConfigError(ValueError):
-    """Bad settings, raised when they are loaded. The message names the cause and the fix."""
+    """Bad settings, raised when they are loaded. Its message names the place, the cause and the fix."""
 
     _keys: tuple[str | int, ...] = ()
 

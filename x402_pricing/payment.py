@@ -13,15 +13,35 @@ Costing = Callable[[Usage, str | None, str | None], Decimal]
 
 
 class Payment:
-    """Amounts are `Decimal` dollars."""
+    """What a handler or a callback is told about a request's payment. Amounts are `Decimal` dollars.
+
+    The library makes these. To stand in for a free request's in a test, call `Payment()`.
+
+    Args:
+        route: The route's name, such as `"GET /weather"`.
+        amount: The quoted price. For a metered price, it is the ceiling.
+        steps: How the price was reached, in words.
+        state: A state of the ledger, such as `"pending"` or `"settled"`; or `"free"`, `"quoted"`
+            (a 402 was sent) or `"declined"`.
+
+    Attributes:
+        id: The payment's id in the ledger.
+        payer: The paying wallet's address, or `None` if no wallet is involved.
+        buyer: A known buyer's id: that of a virtual key, or what `identify` returned.
+        network: The network's CAIP-2 id, such as `"eip155:8453"`.
+        charged: What was charged, once that is known.
+        transaction: The hash of the transfer.
+        reason: Why the payment failed, if it did.
+        features: The features that the route's price object grants to the buyer, by their ids.
+    """
 
     id: str | None = None
-    payer: str | None = None  # the wallet's address
-    buyer: str | None = None  # a virtual key's id, or what `identify` returned
+    payer: str | None = None
+    buyer: str | None = None
     network: str | None = None
     charged: Decimal | None = None
     transaction: str | None = None
-    reason: str | None = None  # why it failed
+    reason: str | None = None
     features: Mapping[str, Mapping[str, Any]] = {}
 
     _meter: Meter | None = None
@@ -37,7 +57,7 @@ class Payment:
         state: str = "free",
     ) -> None:
         self.route = route
-        self.amount = amount  # as quoted: for a metered price, the ceiling
+        self.amount = amount
         self.steps = steps
         self.state = state
 
@@ -49,7 +69,19 @@ class Payment:
         model: str | None = None,
         provider: str | None = None,
     ) -> None:
-        """Add money, a `quantity` or a model's `Usage` to a metered charge. Under any other price it does nothing."""
+        """Add to what a metered price charges. Under any other price it does nothing.
+
+        Args:
+            amount: Dollars, such as `"$0.01"`, or the `Usage` of a call to a model.
+            quantity: In place of `amount`, a number of units, which the price's `unit` prices.
+            model: With a `Usage`, the model's name. Under `tokens` it is by default the priced one.
+            provider: With a `Usage`, whose rates apply. By default it follows from the model's name.
+
+        Raises:
+            TypeError: It got both an amount and a quantity, or neither.
+            ValueError: The amount or the quantity is negative, or no number.
+            RuntimeError: The payment has already ended.
+        """
         meter = self._meter
         if (amount is None) == (quantity is None):
             raise TypeError(

@@ -1,12 +1,11 @@
 """Paying in advance: one payment opens a route for a while."""
 
 from collections.abc import Iterator
-from datetime import timedelta
 
 from ..errors import ConfigError, under
 from ..flow import Flow
 from ..values.bare_numbers import duration_in_doubt
-from ..values.durations import Duration, parse_duration
+from ..values.durations import Duration, DurationLike, parse_duration
 from .base import Price, parse_name, plain_offer
 from .context import PriceContext
 from .function import Function
@@ -56,10 +55,15 @@ class AccessPass(Price):
 
 
 @spelled_by_arguments
-def access_pass(
-    price: PriceLike, duration: str | int | timedelta, *, name: str | None = None
-) -> Price:
-    """One payment opens the route for `duration`; `"P0D"` is for good. Routes that give the same `name` share it."""
+def access_pass(price: PriceLike, duration: DurationLike, *, name: str | None = None) -> Price:
+    """One payment opens the route for a while.
+
+    Args:
+        price: What the pass costs. It cannot be metered, a tab or another pass.
+        duration: How long it lasts: `"30m"`, `"7d"`, ISO 8601 such as `"P1M"`, or a `timedelta`.
+            `"P0D"` is for good.
+        name: Routes that give the same name share the pass. By default, each has its own.
+    """
     inner = price_at("price", price)
     with under("price"):
         if any(part.metered or isinstance(part, Tab | AccessPass) for part in inner.walk()):

@@ -11,7 +11,7 @@ from ..errors import ConfigError, RequestError, excerpt
 from ..values.money import plain, to_number
 
 Test: TypeAlias = Callable[[object], bool]
-_COMPARISONS = {"gt": operator.gt, "gte": operator.ge, "lt": operator.lt, "lte": operator.le}
+COMPARISONS = {"gt": operator.gt, "gte": operator.ge, "lt": operator.lt, "lte": operator.le}
 
 
 def glob(pattern: str) -> Callable[[str], bool]:
@@ -73,7 +73,7 @@ def _glob_test(pattern: str) -> Test:
 def _range(limits: Mapping[object, object]) -> Test:
     checks = []
     for name, limit in limits.items():
-        compare = _COMPARISONS.get(str(name).strip().lower())
+        compare = COMPARISONS.get(str(name).strip().lower())
         number = to_number(limit.typed if isinstance(limit, Unquoted) else limit)
         if compare is None or number is None:
             raise ConfigError(

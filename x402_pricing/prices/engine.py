@@ -5,15 +5,15 @@ import threading
 import time
 from bisect import bisect_right
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
-from typing import Any, NamedTuple, TypeAlias
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 from ..errors import ConfigError, excerpt, under
-from ..values.durations import parse_seconds
+from ..values.durations import SecondsLike, parse_seconds
 from ..values.money import EXACT, Money, from_units, parse_money, to_number, to_units
 
-TiersLike: TypeAlias = Iterable[tuple[float, float] | Mapping[str, Any]]
+TiersLike: TypeAlias = Annotated[Iterable[Sequence[float] | Mapping[str, Any]], "SurgeTiers"]
 DEFAULT_TIERS = ((0, 1), (50, 1.5), (200, 2.5), (1000, 5), (5000, 10))
 _TIER_NAMES = ("Base", "Normal", "Elevated", "High", "Surge")
 MAX_BUCKETS = 3600
@@ -237,13 +237,24 @@ def _formatted(price: Decimal) -> str:
 
 
 class SurgeEngine:
-    """A price that follows demand, for use on its own. On a route, use `surge`."""
+    """A price that follows demand, for use on its own. On a route, use `surge`.
+
+    Args:
+        base: The dollars to multiply.
+        window: Demand is the number of requests in the last so many seconds.
+        bucket: The seconds for which requests are counted together, and so expire together.
+        alpha: How fast the price follows the curve, from 0 (never) to 1 (at once). It is the share
+            of any gap that is closed in a second.
+        tiers: The curve, as `(demand, multiplier)` points. It is linear between them, and flat
+            beyond the first and the last.
+        clock: The function that tells it the time, in seconds.
+    """
 
     def __init__(
         self,
         base: Money = "$0.001",
-        window: float | str = 60,
-        bucket: float | str = 1,
+        window: SecondsLike = 60,
+        bucket: SecondsLike = 1,
         alpha: float = 0.3,
         tiers: TiersLike = DEFAULT_TIERS,
         clock: Callable[[], float] = time.time,
@@ -254,9 +265,15 @@ class SurgeEngine:
         self.reset()
 
     def reset(self) -> None:
+        """Forget the demand and the moving average."""
         self._demand = Demand(self._curve, self._clock, origin=self._clock())
 
     def record(self, count: int = 1) -> None:
+        """Add to the demand.
+
+        Args:
+            count: How many requests have arrived.
+        """
         if not isinstance(count, int) or count < 0:
             raise ValueError(f"count is {excerpt(count)}; pass a whole number of requests")
         self._demand.record(count)
@@ -278,6 +295,7 @@ class SurgeEngine:
         return _formatted(self.price())
 
     def tier(self) -> dict[str, Any]:
+        """The tier that the demand is in: its `level`, `name`, `threshold`, `multiplier` and `demand`."""
         return self._demand.tier()
 
     def status(self) -> dict[str, Any]:

@@ -1,12 +1,11 @@
 """Giving each caller's first requests free."""
 
-from datetime import timedelta
 from decimal import Decimal
 
 from ..errors import ConfigError, under
 from ..flow import Flow
 from ..values.bare_numbers import duration_in_doubt
-from ..values.durations import Duration, parse_duration
+from ..values.durations import Duration, DurationLike, parse_duration
 from ..values.money import parse_whole
 from .base import Price, parse_name
 from .context import PriceContext
@@ -43,14 +42,19 @@ class FreeTier(Price):
 def free_tier(
     price: PriceLike,
     requests: int,
-    period: str | int | timedelta,
+    period: DurationLike,
     *,
     name: str | None = None,
     total: int | None = None,
 ) -> Price:
-    """Each caller's first `requests` in a `period` are free, and then `price` applies.
+    """Each caller's first requests in a period are free.
 
-    Routes that give the same `name` share the count. `total` caps what all callers get free in a period.
+    Args:
+        price: What a request costs once the free ones are used.
+        requests: How many requests each caller gets free.
+        period: How long until they return, such as `"1d"`. It begins with the caller's first.
+        name: Routes and tools that give the same name share one count.
+        total: The most that all callers together get free in a period. By default there is no cap.
     """
     with under("requests"):
         each = parse_whole(requests, "requests", 0, _MOST_REQUESTS)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Annotated
 
 from ..documents.functions import read_function
 from ..documents.keys import read_keys
@@ -21,10 +22,21 @@ MAX_FUNCTION_DEPTH = 16
 
 
 class Function(Price):
+    """A price that your own function works out.
+
+    Args:
+        fn: The function, as `file.py:name` or `package.module:name`. It gets a `PriceRequest`.
+        min: The least that it returns, for directories. A lower result gives a 500.
+        max: The most that it returns. A higher result gives a 500.
+    """
+
     may_refuse = True
 
     def __init__(
-        self, fn: Callable[[PriceRequest], object], min: Money = 0, max: Money | None = None
+        self,
+        fn: Annotated[Callable[[PriceRequest], object], "Function"],
+        min: Money = 0,
+        max: Money | None = None,
     ) -> None:
         self._function = RequestFunction(fn)
         self._step = f"function {self._function.name}"

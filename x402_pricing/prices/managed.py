@@ -31,6 +31,14 @@ class NoPriceYet(RequestError):
 
 
 class Managed(Price):
+    """A price that an operator sets through the admin API.
+
+    Args:
+        metric: The id of the metric whose newest price object applies, such as `bm_pages`.
+        fee: The id of the fee whose newest price object applies, such as `fee_plan`.
+        quantity: Where the request states the metric's quantity. By default it is one.
+    """
+
     def __init__(
         self,
         metric: str | None = None,

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from ..errors import ConfigError, excerpt, under
 from ..flow import Flow
-from ..values.addresses import parse_address
+from ..values.addresses import AddressLike, parse_address
 from ..web.body import repeated
 from ..web.reader import RequestReader
 from .base import Choice, Price
@@ -137,13 +137,30 @@ class Match(Choice):
                 yield f"rule {index + 1} ({rule.text}) can never match: rule {earlier + 1} comes first; move it up"
 
 
-def when(where: Mapping[str, Any], price: PriceLike, pay_to: str | None = None) -> Rule:
-    """A rule for `match`: `price` applies when every key of `where` holds."""
+def when(
+    where: Annotated[Mapping[str, Any], "Conditions"],
+    price: PriceLike,
+    pay_to: AddressLike | None = None,
+) -> Rule:
+    """A rule for `match`.
+
+    Args:
+        where: Conditions that must all hold, such as `{"body.model": "large-*"}`. A key is
+            `body.KEY`, `query.KEY`, `headers.NAME` or `params.NAME`. A value is text (in which `*`
+            stands for any), a number, a truth value, a list of those, or limits such as `{"gt": 100}`.
+        price: The price if they do.
+        pay_to: The address that is then paid, in place of the route's.
+    """
     return Rule(where, price, pay_to)
 
 
 def match(*rules: Rule, fallback: PriceLike | None = None) -> Price:
-    """The price of the first rule that holds, else `fallback`, else the `defaults.price` setting."""
+    """The price of the first rule that holds for the request.
+
+    Args:
+        *rules: The rules, each made by `when`.
+        fallback: The price if none does. By default it is the setting `defaults.price`.
+    """
     if not all(isinstance(rule, Rule) for rule in rules):
         raise ConfigError(
             'match takes rules, such as match(when({"query.size": "large"}, "$0.05"))'

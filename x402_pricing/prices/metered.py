@@ -3,7 +3,7 @@
 from ..errors import ConfigError, under
 from ..flow import Flow
 from ..values.bare_numbers import share_in_doubt
-from ..values.money import Money, format_money, parse_fraction
+from ..values.money import ShareLike, format_money, parse_fraction
 from .base import Bounds, Price, parse_bounds, plain_offer
 from .context import PriceContext
 from .meter import Meter
@@ -15,7 +15,9 @@ from .spelling import PriceLike, price_at, spelled_by_arguments
 class Metered(Price):
     metered = True
 
-    def __init__(self, most: Price, least: Price, unit: ByQuantity | None, markup: Money) -> None:
+    def __init__(
+        self, most: Price, least: Price, unit: ByQuantity | None, markup: ShareLike
+    ) -> None:
         self.most, self.least, self.unit = most, least, unit
         with under("markup"):
             self.markup = parse_fraction(markup, "markup")
@@ -45,11 +47,16 @@ class Metered(Price):
 
 @spelled_by_arguments
 def metered(
-    max: PriceLike, min: PriceLike = 0, *, unit: PriceLike | None = None, markup: Money = 0
+    max: PriceLike, min: PriceLike = 0, *, unit: PriceLike | None = None, markup: ShareLike = 0
 ) -> Price:
-    """The buyer authorizes `max`, and pays what the handler passes to `payment.charge(...)`, at least `min`.
+    """The buyer authorizes a ceiling, and pays what the handler passes to `Payment.charge`.
 
-    `unit` prices a charge by quantity; `markup` is added to the cost of a charge by `Usage`.
+    Args:
+        max: The ceiling. It is what is charged if the handler names no charge.
+        min: The least that is charged.
+        unit: The price of a charge by quantity: an amount, or `per_unit`, `volume`, `graduated` or
+            `percentage` without its `quantity`.
+        markup: The share that is added to a charge by `Usage`, as `0.2` or `"20%"`.
     """
     most, least = price_at("max", max), price_at("min", min)
     parse_bounds(least.bounds().least, most.bounds().most)

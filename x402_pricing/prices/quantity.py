@@ -2,13 +2,23 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 from ..documents.keys import read_keys
 from ..errors import ConfigError, RequestError, excerpt, under
 from ..flow import Flow
 from ..values.bare_numbers import money_in_doubt, share_in_doubt
-from ..values.money import EXACT, ONE, ZERO, Money, format_money, parse_fraction, plain, to_number
+from ..values.money import (
+    EXACT,
+    ONE,
+    ZERO,
+    Money,
+    ShareLike,
+    format_money,
+    parse_fraction,
+    plain,
+    to_number,
+)
 from ..values.tariff import Tariff, TariffKind
 from ..web.price_request import PriceRequest, RequestFunction
 from ..web.reader import RequestReader
@@ -19,8 +29,10 @@ from .offer import Offer
 from .sources import Source
 from .spelling import PriceLike, price_at, spelled_by_arguments
 
-QuantityLike: TypeAlias = str | Callable[[PriceRequest], object]
-TiersLike: TypeAlias = Iterable[tuple[int | Decimal | None, PriceLike] | Mapping[str, Any]]
+QuantityLike: TypeAlias = Annotated[str | Callable[[PriceRequest], object], "Quantity"]
+TiersLike: TypeAlias = Annotated[
+    Iterable[tuple[int | Decimal | None, PriceLike] | Mapping[str, Any]], "Tiers"
+]
 MAX_QUANTITY = Decimal(10) ** 15
 SMALLEST_PRICE = Decimal("0.000001")
 
@@ -176,27 +188,59 @@ def _parse_tiers(tiers: object) -> list[tuple[Decimal | None, Price]]:
 
 @spelled_by_arguments
 def per_unit(price: PriceLike, quantity: QuantityLike | None = None) -> Price:
-    """`price` times the quantity: a source such as `"body.pages"` (a list counts its items), or a function."""
+    """A price for each unit of a quantity.
+
+    Args:
+        price: What one unit costs.
+        quantity: Where the request states it, such as `"body.pages"` (a list counts its items),
+            or a function of the `PriceRequest`. Leave it out for the `unit` of `metered`.
+    """
     return ByQuantity("per_unit", [(None, price_at("price", price))], quantity)
 
 
 @spelled_by_arguments
 def volume(tiers: TiersLike, quantity: QuantityLike | None = None) -> Price:
-    """The one `(up_to, price)` tier that the quantity falls in prices every unit."""
+    """The one tier that a quantity falls in prices all its units.
+
+    Args:
+        tiers: Pairs of `(up_to, price of a unit)`, rising. A tier includes its `up_to`, and the
+            last one's is `None`.
+        quantity: Where the request states it, such as `"body.pages"` (a list counts its items),
+            or a function of the `PriceRequest`. Leave it out for the `unit` of `metered`.
+    """
     return ByQuantity("volume", _parse_tiers(tiers), quantity)
 
 
 @spelled_by_arguments
 def graduated(tiers: TiersLike, quantity: QuantityLike | None = None) -> Price:
-    """Each `(up_to, price)` tier prices the units that fall in it."""
+    """Each tier prices the units that fall in it.
+
+    Args:
+        tiers: Pairs of `(up_to, price of a unit)`, rising. A tier includes its `up_to`, and the
+            last one's is `None`.
+        quantity: Where the request states it, such as `"body.pages"` (a list counts its items),
+            or a function of the `PriceRequest`. Leave it out for the `unit` of `metered`.
+    """
     return ByQuantity("graduated", _parse_tiers(tiers), quantity)
 
 
 @spelled_by_arguments
 def percentage(
-    rate: Money, quantity: QuantityLike | None = None, *, min: Money = 0, max: Money | None = None
+    rate: ShareLike,
+    quantity: QuantityLike | None = None,
+    *,
+    min: Money = 0,
+    max: Money | None = None,
 ) -> Price:
-    """A share (`0.029` or `"2.9%"`) of a dollar value in the request, held between `min` and `max`."""
+    """A share of a dollar value in the request.
+
+    Args:
+        rate: The share, as `0.029` or `"2.9%"`.
+        quantity: Where the request states it, such as `"body.pages"` (a list counts its items),
+            or a function of the `PriceRequest`. Leave it out for the `unit` of `metered`.
+        min: The least that is charged.
+        max: The most that is charged.
+    """
     with under("rate"):
         fraction = parse_fraction(rate, "rate")
         if fraction > 1:

@@ -1,6 +1,6 @@
 """Prices by UTC hour and weekday."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import partial
 from pathlib import Path
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..errors import ConfigError, under
 from ..flow import Flow
-from ..values.hours import Hours, hidden_windows, parse_hours
+from ..values.hours import DaysLike, HourLike, Hours, hidden_windows, parse_hours
 from .base import Choice, Price
 from .context import PriceContext
 from .offer import Offer
@@ -47,16 +47,28 @@ class Schedule(Choice):
 def window(
     price: PriceLike,
     *,
-    start_hour: int = 0,
-    end_hour: int = 23,
-    days: Iterable[str] | str | None = None,
+    start_hour: HourLike = 0,
+    end_hour: HourLike = 23,
+    days: DaysLike | None = None,
 ) -> Window:
-    """A window for `schedule`. Hours are UTC, include both ends and may wrap midnight."""
+    """A window for `schedule`, in UTC. It may run past midnight.
+
+    Args:
+        price: The price during the window.
+        start_hour: Its first hour, from 0 to 23.
+        end_hour: Its last hour, which is included: with 17, it lasts until 17:59.
+        days: Days such as `["sat", "sun"]`. By default it is every day.
+    """
     return Window(parse_hours(start_hour, end_hour, days), price_at("price", price))
 
 
 def schedule(*windows: Window, fallback: PriceLike | None = None) -> Price:
-    """The price of the first window that holds now, else `fallback`, else the `defaults.price` setting."""
+    """The price of the first window that holds now.
+
+    Args:
+        *windows: The windows, each made by `window`.
+        fallback: The price if none does. By default it is the setting `defaults.price`.
+    """
     with under("windows"):
         if not all(isinstance(item, Window) for item in windows):
             raise ConfigError(

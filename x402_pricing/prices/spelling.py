@@ -7,10 +7,10 @@ registers its own spelling here, so this module imports none of them.
 """
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from functools import lru_cache, wraps
 from pathlib import Path
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar
 
 from ..documents.functions import read_function
 from ..documents.keys import as_list, as_mapping, fold, read_keys
@@ -21,13 +21,16 @@ from ..web.price_request import PriceRequest
 from .base import Price
 from .fixed import Fixed
 
-PriceLike: TypeAlias = Price | Money | Callable[[PriceRequest], object] | Mapping[str, Any]
+PriceLike: TypeAlias = Annotated[
+    Price | Money | Callable[[PriceRequest], object] | Mapping[str, Any], "Price"
+]
 Spelling: TypeAlias = Callable[[Mapping[str, object], Path | None], Price]
 Builder = TypeVar("Builder", bound=Callable[..., Price])
 Item = TypeVar("Item")
 Arguments = ParamSpec("Arguments")
 
 _SPELLINGS: dict[str, Spelling] = {}
+BUILDERS: dict[str, Callable[..., Price]] = {}  # the kinds that have the usual spelling
 _PRICE_ARGUMENTS = ("price", "base", "fallback", "unit", "max", "min")
 # What a surge engine's status calls the arguments of `surge`.
 _PRINTED = {
@@ -58,6 +61,7 @@ def spelling(kind: str) -> Callable[[Spelling], Spelling]:
 def spelled_by_arguments(builder: Builder) -> Builder:
     """Registers the usual spelling: the builder's name, over its arguments."""
     kind = builder.__name__
+    BUILDERS[kind] = builder
 
     @spelling(kind)
     def read(given: Mapping[str, object], folder: Path | None) -> Price:
@@ -161,9 +165,12 @@ def _call(builder: Callable[..., Item], given: object, folder: Path | None) -> I
     required = [
         name for name, parameter in parameters.items() if parameter.default is parameter.empty
     ]
-    aliases = {alias: name for alias, name in _ALIASES.items() if name in parameters}
-    fields = read_keys(given, parameters, aliases, required)
+    fields = read_keys(given, parameters, aliases_among(parameters), required)
     return builder(**read_arguments(fields, folder))
+
+
+def aliases_among(arguments: Container[str]) -> dict[str, str]:
+    return {alias: name for alias, name in _ALIASES.items() if name in arguments}
 
 
 def read_arguments(fields: dict[str, Any], folder: Path | None) -> dict[str, Any]:

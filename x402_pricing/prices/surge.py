@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from ..errors import under
 from ..flow import Flow
 from ..values.bare_numbers import seconds_in_doubt
+from ..values.durations import SecondsLike
 from ..values.money import EXACT, parse_whole
 from .base import Bounds, Price, parse_name
 from .context import PriceContext
@@ -64,14 +65,27 @@ class Surge(Price):
 def surge(
     base: PriceLike = "$0.001",
     *,
-    window: float | str = 60,
-    bucket: float | str = 1,
+    window: SecondsLike = 60,
+    bucket: SecondsLike = 1,
     alpha: float = 0.3,
     tiers: TiersLike = DEFAULT_TIERS,
     name: str | None = None,
     per_client: int | None = None,
 ) -> Price:
-    """`base` times a multiplier that follows demand. Routes that give the same `name` share their demand."""
+    """A price times a multiplier that rises and falls with demand.
+
+    Args:
+        base: The price to multiply, of any kind.
+        window: Demand is the number of requests in the last so many seconds.
+        bucket: The seconds for which requests are counted together, and so expire together.
+        alpha: How fast the price follows the curve, from 0 (never) to 1 (at once). It is the share
+            of any gap that is closed in a second.
+        tiers: The curve, as `(demand, multiplier)` points. It is linear between them, and flat
+            beyond the first and the last.
+        name: Routes that give the same name share their demand. By default, each has its own.
+        per_client: The most that one client's unpaid requests add to the demand in a window. By
+            default it is the setting `per_client`.
+    """
     with under("per_client"):
         cap = None if per_client is None else parse_whole(per_client, "per_client", 0, 10**9)
     price = Surge(

@@ -1,12 +1,11 @@
 """Paying in arrears: a known buyer's charges add up, and are paid together."""
 
-from datetime import timedelta
 from decimal import Decimal
 
 from ..errors import ConfigError, under
 from ..flow import Flow
 from ..values.bare_numbers import duration_in_doubt, money_in_doubt
-from ..values.durations import Duration, parse_duration
+from ..values.durations import Duration, DurationLike, parse_duration
 from ..values.money import Money, format_money, parse_money
 from .base import Price, parse_name
 from .context import PriceContext
@@ -44,12 +43,14 @@ class Tab(Price):
 
 
 @spelled_by_arguments
-def tab(
-    price: PriceLike, period: str | int | timedelta, limit: Money, *, line: str | None = None
-) -> Price:
-    """Serve a known buyer at once, and ask for the balance after `period` or at `limit`. Others pay per request.
+def tab(price: PriceLike, period: DurationLike, limit: Money, *, line: str | None = None) -> Price:
+    """Serve a known buyer at once, and ask for their balance later. Others pay for each request.
 
-    `line` names the charge on the buyer's statement.
+    Args:
+        price: What a request costs.
+        period: How long the tab runs before it is due, such as `"7d"` or `"P1M"`.
+        limit: The dollars at which it is due sooner.
+        line: The charge's name on the buyer's statement. By default it is the route's.
     """
     with under("period"):
         length = parse_period(period)

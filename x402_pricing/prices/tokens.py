@@ -1,7 +1,7 @@
 """Prices by what a model call costs."""
 
 from collections.abc import Iterable
-from typing import Literal
+from typing import Annotated, Literal
 
 from ..errors import ConfigError, Unpriceable, excerpt, under
 from ..flow import Flow
@@ -15,7 +15,16 @@ from ..rates.paths import guess_request_type, only_counts_tokens, provider_path
 from ..rates.requests import MAX_TOKENS, PRICED_KEYS, ModelRequest, read_model
 from ..rates.table import family_of
 from ..values.bare_numbers import share_in_doubt
-from ..values.money import EXACT, ONE, ZERO, Money, format_money, parse_fraction, parse_whole, plain
+from ..values.money import (
+    EXACT,
+    ONE,
+    ZERO,
+    ShareLike,
+    format_money,
+    parse_fraction,
+    parse_whole,
+    plain,
+)
 from .base import Bounds, Price
 from .context import PriceContext
 from .fallback import WithFallback
@@ -31,7 +40,7 @@ class Tokens(Price):
     def __init__(
         self,
         provider: str | None,
-        markup: Money,
+        markup: ShareLike,
         max_output_tokens: int,
         max_input_tokens: int | None,
         billing: str,
@@ -153,19 +162,31 @@ def _choice(name: str, value: object, choices: tuple[str, ...]) -> str:
 @spelled_by_arguments
 def tokens(
     provider: str | None = None,
-    markup: Money = 0,
+    markup: ShareLike = 0,
     *,
     max_output_tokens: int = 4096,
     max_input_tokens: int | None = None,
     billing: Literal["metered", "prepaid"] = "metered",
     model: str | None = None,
-    request_type: str | None = None,
+    request_type: Annotated[str, "RequestType"] | None = None,
     fallback: PriceLike | None = None,
     allow: Iterable[str] | str = (),
 ) -> Price:
-    """What the model call costs, plus `markup` (`0.2` or `"20%"`). Usage is read from the response.
+    """What the call to a model costs, plus a markup. The usage is read from the response.
 
-    A request with a tool or a field that cannot be billed is refused, unless `allow` names it.
+    Args:
+        provider: Whose rates apply, such as `"openai"`. By default it follows from the model's name.
+        markup: The share that is added to the cost, as `0.2` or `"20%"`.
+        max_output_tokens: The output limit that is assumed for a request which sets none.
+        max_input_tokens: The size that is assumed for input which the request does not contain,
+            such as a file. By default it is the model's context window.
+        billing: `"metered"` charges for the usage, through the `upto` scheme. `"prepaid"` charges
+            an estimate, through `exact`.
+        model: The model, for a route that always calls the same one. By default the request names it.
+        request_type: Such as `"embedding"`. By default it follows from the path or the body.
+        fallback: The price of a request that would be refused, as for an unknown model.
+        allow: Tools, fields and service tiers to sell although they cannot be billed. A request
+            with any other such one is refused.
     """
     price = Tokens(
         provider, markup, max_output_tokens, max_input_tokens, billing, model, request_type, allow

@@ -87,7 +87,16 @@ def _lay_litellm(card: Card, table: RateTable[LitellmModel], names: list[str], a
 
 
 class Rates:
-    """What model usage costs: the offline catalogue, under a LiteLLM-format file, under a custom file."""
+    """What the usage of a model costs, by the offline catalogue and your own files.
+
+    Args:
+        custom_pricing_file: The path of a YAML, JSON or TOML file of your own rates. They win over
+            all others.
+        litellm_prices: The path of a file in LiteLLM's format. Its rates win over the catalogue's.
+
+    Raises:
+        ConfigError: A file cannot be read.
+    """
 
     def __init__(
         self,
@@ -106,7 +115,18 @@ class Rates:
         provider: str | None = None,
         at: datetime | float | None = None,
     ) -> Decimal:
-        """The exact cost in dollars at a time (by default, now). A model or unit with no rate is a `LookupError`."""
+        """The exact cost, in dollars.
+
+        Args:
+            model: The model's name, such as `"gpt-4o"`.
+            usage: What the call used.
+            provider: Whose rates apply. By default it follows from the model's name.
+            at: The time of the call, for rates that depend on it: a timestamp, or a `datetime`, which
+                is UTC unless it has a zone. By default it is now.
+
+        Raises:
+            LookupError: The model, or something that it used, has no rate.
+        """
         caller = Caller(provider_id=provider and provider.strip().lower())
         return self._cards.find(model, timestamp(at), caller).cost(usage)
 

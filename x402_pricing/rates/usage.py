@@ -12,7 +12,51 @@ _SIZE = re.compile(r"([0-9]{1,5})x([0-9]{1,5})")
 
 @dataclass(frozen=True, kw_only=True)
 class Usage:
-    """Counts nest: `input_tokens` includes the cached, audio and image ones, and `output_tokens` the reasoning ones."""
+    """What a call to a model used. Counts nest, so give each total with its parts included.
+
+    Args:
+        input_tokens: All the input, with the cached, audio, image and video tokens.
+        output_tokens: All the output, with the reasoning, audio, image and video tokens.
+        cache_read_tokens: The input that was read from the cache.
+        cache_write_tokens: The input that was written to the cache.
+        cache_write_1h_tokens: Of those written, the ones that are kept for an hour.
+        cache_write_12h_tokens: Of those written, the ones that are kept for 12 hours.
+        cache_read_audio_tokens: Of those read from the cache, the audio.
+        cache_read_image_tokens: Of those read from the cache, the images.
+        cache_write_audio_tokens: Of those written to the cache, the audio.
+        input_audio_tokens: The audio in the input.
+        input_image_tokens: The images in the input.
+        input_video_tokens: The video in the input that was not cached.
+        output_audio_tokens: The audio in the output.
+        output_image_tokens: The images in the output.
+        output_video_tokens: The video in the output.
+        reasoning_tokens: The reasoning in the output.
+        citation_tokens: The tokens of cited sources, where those are billed apart.
+        input_characters: The characters of the input, as for speech.
+        input_audio_seconds: The length of the audio that was sent.
+        input_video_seconds: The length of the video that was sent.
+        output_audio_seconds: The length of the audio that was made.
+        output_video_seconds: The length of the video that was made.
+        input_images: How many images were sent.
+        output_images: How many images were made.
+        input_pixels: The pixels of the images that were sent.
+        output_pixels: The pixels of the images that were made.
+        image_size: The size of each image that was made, such as `"1024x1024"`.
+        image_quality: Their quality, such as `"high"`.
+        premium_image: Whether they have the premium rate.
+        video_resolution: Such as `"1080p"`.
+        search_queries: How many web searches were run.
+        search_context_size: Their size: `"low"`, `"medium"` or `"high"`.
+        code_sessions: How many sessions ran code.
+        file_searches: How many searches of files were run.
+        maps_queries: How many queries were grounded in maps.
+        rerank_queries: How many queries were reranked.
+        service_tier: Such as `"priority"` or `"batch"`.
+        region: Where the call ran, such as `"us"`, if that changes its rates.
+
+    Raises:
+        ValueError: A count is negative, or `input_tokens` is fewer than the cached ones.
+    """
 
     input_tokens: int = 0
     output_tokens: int = 0
@@ -25,7 +69,7 @@ class Usage:
     cache_write_audio_tokens: int = 0
     input_audio_tokens: int = 0
     input_image_tokens: int = 0
-    input_video_tokens: int = 0  # those that were not cached
+    input_video_tokens: int = 0
     output_audio_tokens: int = 0
     output_image_tokens: int = 0
     output_video_tokens: int = 0
@@ -40,10 +84,10 @@ class Usage:
     output_images: int = 0
     input_pixels: int = 0
     output_pixels: int = 0
-    image_size: str | None = None  # of each output image, such as "1024x1024"
+    image_size: str | None = None
     image_quality: str | None = None
     premium_image: bool = False
-    video_resolution: str | None = None  # such as "1080p"
+    video_resolution: str | None = None
     search_queries: int = 0
     search_context_size: str | None = None
     code_sessions: int = 0

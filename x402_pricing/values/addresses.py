@@ -3,8 +3,11 @@
 import re
 from collections.abc import Mapping
 from functools import lru_cache
+from typing import Annotated, TypeAlias
 
 from ..errors import ConfigError, excerpt
+
+AddressLike: TypeAlias = Annotated[str, "Address"]
 
 EVM_ADDRESS = re.compile(r"0[xX][0-9a-fA-F]{40}")
 SOLANA_ADDRESS = re.compile(r"[1-9A-HJ-NP-Za-km-z]{32,44}")

@@ -4,10 +4,13 @@ import calendar
 import re
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Annotated, NamedTuple, TypeAlias
 
 from ..errors import ConfigError, excerpt
 from .money import to_number
+
+DurationLike: TypeAlias = Annotated[str | int | timedelta, "Duration"]
+SecondsLike: TypeAlias = Annotated[float | str | timedelta, "Duration"]
 
 ISO_DURATION = (
     r"P(?:([0-9]{1,2})Y)?(?:([0-9]{1,3})M)?(?:([0-9]{1,3})W)?(?:([0-9]{1,4})D)?"

@@ -1,12 +1,15 @@
 """Hours of the week in UTC, for schedules and rate files."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple, TypeAlias
 
 from ..errors import ConfigError, excerpt, under
 from .money import parse_whole
 
-_DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+HourLike: TypeAlias = Annotated[int, "Hour"]
+DaysLike: TypeAlias = Annotated[Iterable[str] | str, "Days"]
+
+DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _EPOCH_HOUR = 3 * 24  # 1 January 1970 was a Thursday
 
 
@@ -29,7 +32,7 @@ def parse_hours(start_hour: object, end_hour: object, days: object) -> Hours:
     with under("days"):
         weekdays = range(7) if days is None else _parse_days(days)
     hours = [(start + offset) % 24 for offset in range((end - start) % 24 + 1)]
-    names = "" if days is None else " on " + ", ".join(_DAYS[day][:3] for day in weekdays)
+    names = "" if days is None else " on " + ", ".join(DAYS[day][:3] for day in weekdays)
     return Hours(
         f"{start:02}:00-{end:02}:59 UTC{names}",
         frozenset(day * 24 + h for day in weekdays for h in hours),
@@ -43,7 +46,7 @@ def _parse_days(days: object) -> list[int]:
     for name in names or [""]:
         text = str(name).strip().lower()
         matching = [
-            number for number, day in enumerate(_DAYS) if len(text) >= 3 and day.startswith(text)
+            number for number, day in enumerate(DAYS) if len(text) >= 3 and day.startswith(text)
         ]
         if not matching:
             raise ConfigError(

@@ -4,11 +4,12 @@ import re
 from collections.abc import Callable
 from decimal import ROUND_HALF_UP, Context, Decimal, localcontext
 from functools import lru_cache, wraps
-from typing import ParamSpec, TypeAlias, TypeVar
+from typing import Annotated, ParamSpec, TypeAlias, TypeVar
 
 from ..errors import ConfigError, excerpt
 
-Money: TypeAlias = str | int | float | Decimal
+Money: TypeAlias = Annotated[str | int | float | Decimal, "Money"]
+ShareLike: TypeAlias = Annotated[str | int | float | Decimal, "Share"]
 
 ZERO, ONE = Decimal(0), Decimal(1)
 MAX_DOLLARS = Decimal(10) ** 12

@@ -35,7 +35,16 @@ def _as_bytes(body: object) -> bytes:
 
 
 class PriceRequest:
-    """What a price function gets. Build one yourself to test such a function."""
+    """A request, as a price function, `exempt` and `identify` get it. Build one yourself to test them.
+
+    Args:
+        method: Such as `"POST"`.
+        path: The path, without its query.
+        body: Bytes, or a value to send as JSON.
+        headers: The headers, by name.
+        query: The query's values, by key.
+        params: The route's path parameters, by name.
+    """
 
     __slots__ = ("_reader",)
 
@@ -62,6 +71,7 @@ class PriceRequest:
 
     @property
     def path(self) -> str:
+        """The path, without its query."""
         return self._reader.request.path
 
     @property
@@ -71,18 +81,22 @@ class PriceRequest:
 
     @property
     def raw_body(self) -> bytes:
+        """The body, as it was sent."""
         return self._reader.raw_body()
 
     @property
     def headers(self) -> Mapping[str, str]:
+        """The headers, by their names in any letter case."""
         return _Headers(self._reader)
 
     @property
     def query(self) -> Mapping[str, str]:
+        """The query. For all the values of a repeated key, call `query.getlist(key)`."""
         return self._reader.query()
 
     @property
     def params(self) -> Mapping[str, str]:
+        """The route's path parameters, as text."""
         return self._reader.request.params
 
     def __repr__(self) -> str:
