@@ -8,7 +8,8 @@ from ..documents.functions import read_function, read_named
 from ..documents.keys import fold
 from ..errors import ConfigError, under
 from ..protocol import cdp
-from ..protocol.clients import FacilitatorAddress, FacilitatorClient, headers_from
+from ..protocol.client_interface import FacilitatorClient
+from ..protocol.clients import FacilitatorAddress, headers_from
 from .schema import FacilitatorSection
 
 _CLIENT_METHODS = ("verify", "settle", "get_supported")

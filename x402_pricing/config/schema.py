@@ -1,179 +1,34 @@
-"""The shape of the settings. What they mean together is worked out in `settings.py` and `routes.py`."""
+"""The one definition of the settings. What they mean together is worked out in `settings.py` and `routes.py`.
 
-import re
+The JSON Schema comes from it too, and through `make generate`, `keywords.py` and the manual's tables.
+So a key's meaning is Markdown, with links as from the manual's folder.
+"""
+
 from collections.abc import Callable, Mapping
 from decimal import Decimal
-from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
-from urllib.parse import urlsplit
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    ValidationInfo,
-    model_validator,
-)
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from ..documents.keys import fold, read_keys
 from ..documents.unquoted import Unquoted
-from ..documents.validation import config_error, plain_data
-from ..errors import ConfigError, excerpt, log, under
-from ..prices.tab import parse_period
-from ..protocol.descriptions import MAX_ICON_URL, MAX_LABEL, MAX_TAGS
-from ..protocol.networks import is_evm, parse_network
-from ..store import check_store_url
-from ..values.addresses import parse_address
-from ..values.bare_numbers import duration_in_doubt, money_in_doubt, seconds_in_doubt, size_in_doubt
-from ..values.durations import Duration, parse_seconds
-from ..values.money import ZERO, parse_money
+from ..documents.validation import config_error
+from ..errors import ConfigError, excerpt, under
+from ..values.durations import Duration
+from ..values.money import ZERO
 from ..web.request import DEFAULT_MAX_BODY
+from . import fields
+from .fields import Flag, OwnPath, Seconds, Takes, Text, Texts, UnreadPrice, Url, as_word
 
-_SIZE_UNITS = {
-    "": 1,
-    "b": 1,
-    "kb": 1000,
-    "mb": 1000**2,
-    "gb": 1000**3,
-    "kib": 1024,
-    "mib": 1024**2,
-    "gib": 1024**3,
-}
+_REQUIRED = ...
 
 
-def _word(value: Any) -> Any:
-    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
-
-
-def _listed(value: object) -> object:
-    if type(value) is int:
-        return [value]
-    return [item.strip() for item in value.split(",")] if isinstance(value, str) else value
-
-
-def _one_or_more(value: object) -> object:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-def _secret(value: str) -> str:
-    if len(value) < 16:
-        raise ConfigError(
-            "a secret needs 16 characters or more; make one with: openssl rand -hex 32"
-        )
-    return value
-
-
-def _text(value: object) -> object:
-    if isinstance(value, bool):
-        return str(value).lower()
-    return str(value) if isinstance(value, int | Decimal) else value
-
-
-def _size(value: object) -> object:
-    found = (
-        re.fullmatch(r"([0-9]{1,15}) ?([a-z]*)", _word(value)) if isinstance(value, str) else None
-    )
-    return int(found[1]) * _SIZE_UNITS[found[2]] if found and found[2] in _SIZE_UNITS else value
-
-
-def _url(value: str) -> str:
-    try:
-        parts = urlsplit(value)
-        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        usable = False
-    if not usable:  # not repeated, since a URL may hold a key
-        raise ConfigError("this is not an HTTP URL; write https://host/path")
-    return value
-
-
-def _resource_url(value: str) -> str:
-    if not re.fullmatch(r"[a-zA-Z][\w+.-]*://\S+", value):
-        raise ConfigError(f"{excerpt(value)} is not a whole URL; write https://host/path")
-    return value
-
-
-def _label(value: str) -> str:
-    if not re.fullmatch(f"[ -~]{{1,{MAX_LABEL}}}", value):
-        raise ConfigError(
-            f"directories would drop {excerpt(value)}; write 1 to {MAX_LABEL} ASCII characters"
-        )
-    return value
-
-
-def _few_tags(tags: list[str]) -> list[str]:
-    if len(tags) > MAX_TAGS:
-        raise ConfigError(f"directories take {MAX_TAGS} tags at most; remove the others")
-    return tags
-
-
-def _own_path(value: object) -> str | None:
-    if value is None or value is False or _word(value) in ("off", "no", "false", ""):
-        return None
-    if not isinstance(value, str) or not re.fullmatch(r"(/[\w.~-]+)+/?", value.strip(), re.ASCII):
-        raise ConfigError(
-            f'{excerpt(value)} is not a path; write one such as "/pricing/status", or false for none'
-        )
-    return value.strip().rstrip("/")
-
-
-def _headers(headers: dict[str, str]) -> dict[str, str]:
-    for name, value in headers.items():
-        if not re.fullmatch(r"[\w.-]+", name, re.ASCII) or not re.fullmatch(r"[ -~]*", value):
-            raise ConfigError(f"the header {excerpt(name)} must be one line of ASCII")
-    return {name.lower(): value for name, value in headers.items()}
-
-
-def _pay_to(value: object) -> dict[str, str]:
-    if isinstance(value, Mapping):
-        return {
-            parse_network(str(network)): parse_address(address)
-            for network, address in value.items()
-        }
-    return {"": parse_address(value)}
-
-
-def _rpc(value: object) -> dict[str, str]:
-    if not isinstance(value, Mapping):
-        return {"": _url(str(value).strip())}
-    urls = {parse_network(str(network)): _url(str(url).strip()) for network, url in value.items()}
-    for network in urls:
-        if not is_evm(network):
-            raise ConfigError(f"only EVM chains are read through rpc; remove {network}")
-    return urls
-
-
-def _doubted(in_doubt: Callable[[str, object], str | None]) -> BeforeValidator:
-    def warn(value: object, info: ValidationInfo) -> object:
-        if doubt := in_doubt(str(info.field_name), value):
-            log.warning("%s", doubt)
-        return value
-
-    return BeforeValidator(warn)
-
-
-Text = Annotated[str, BeforeValidator(_text)]
-Texts = Annotated[list[Text], BeforeValidator(_listed)]
-Flag = Annotated[bool, BeforeValidator(_word)]
-Dollars = Annotated[Decimal, BeforeValidator(parse_money), _doubted(money_in_doubt)]
-Seconds = Annotated[
-    float, BeforeValidator(partial(parse_seconds, name="the time")), _doubted(seconds_in_doubt)
-]
-Timeout = Annotated[Seconds, Field(ge=10, le=86_400)]
-Url = Annotated[str, AfterValidator(_url)]
-Label = Annotated[Text, AfterValidator(_label)]
-HeaderMap = Annotated[dict[str, Text], AfterValidator(_headers)]
-OwnPath = Annotated[str | None, BeforeValidator(_own_path)]
-Network = Annotated[Text, AfterValidator(parse_network)]
-# By network; "" is for any that the address fits.
-PayTo = Annotated[dict[str, str], BeforeValidator(_pay_to)]
-Data = Annotated[dict[str, object], BeforeValidator(plain_data)]
-Settle = Annotated[
-    Literal["before", "after"], BeforeValidator(lambda v: str(_word(v)).removesuffix("-response"))
-]
+def _key(meaning: str, default: Any = None, in_words: str | None = None) -> Any:
+    """`in_words` is the default as the manual gives it, where its value does not say."""
+    extra: Any = {"default_in_words": in_words}
+    if isinstance(default, type):
+        return Field(default_factory=default, description=meaning, json_schema_extra=extra)
+    return Field(default, description=meaning, json_schema_extra=extra)
 
 
 class Section(BaseModel):
@@ -185,11 +40,11 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _proper_keys(cls, given: object) -> object:
-        fields = read_keys({} if given is None else given, cls.model_fields, cls.aliases)
+        proper = read_keys({} if given is None else given, cls.model_fields, cls.aliases)
         # An empty path turns its endpoint off; any other empty key is as good as absent.
         return {
             name: value
-            for name, value in fields.items()
+            for name, value in proper.items()
             if value is not None or name.endswith("_path")
         }
 
@@ -202,82 +57,130 @@ class Section(BaseModel):
 
 
 class Accept(Section):
-    network: Network
-    asset: str | None = None
-    decimals: Annotated[int, Field(ge=0, le=36)] | None = None
-    extra: dict[str, Text] = {}
-    pay_to: Annotated[str, BeforeValidator(parse_address)] | None = None
+    network: fields.Network = _key("A network, as for the setting `network`", _REQUIRED)
+    asset: str | None = _key(
+        "A dollar coin's symbol or address", in_words="the network's usual one"
+    )
+    decimals: Annotated[int, Field(ge=0, le=36)] | None = _key(
+        "The decimals of an asset that the SDK does not know"
+    )
+    extra: dict[str, Text] = _key(
+        "More for the payment requirements, such as that asset's EIP-712 `name` and `version`", {}
+    )
+    pay_to: fields.Address | None = _key("The address that is paid in this asset")
 
 
 class PricingBlock(Section):
-    model: Annotated[Literal["request", "time"], BeforeValidator(_word)] = "request"
-    duration: Any = None
-    price: object = None
-    match: object = None
-    fallback: object = None
+    model: Annotated[Literal["request", "time"], BeforeValidator(as_word)] = _key(
+        "With `time`, the route sells a [pass](passes-and-tabs.md#passes).", "request"
+    )
+    duration: fields.UnreadDuration = _key("How long that pass lasts")
+    price: UnreadPrice = _key("Replaces the route's own `price`")
+    match: fields.UnreadRules = _key("Replaces the route's own `match`")
+    fallback: UnreadPrice = _key("Replaces the route's own `fallback`")
+
+
+class Bazaar(Section):
+    input: fields.Data | None = _key("An example of the query or the body")
+    input_schema: fields.Data | None = _key("Its JSON Schema")
+    output: object = _key("An example of the response")
+    output_schema: fields.Data | None = _key("The JSON Schema of the response")
 
 
 class RouteSection(Section):
     aliases = {"settlement": "settle"}
 
-    price: object = None
-    match: object = None
-    fallback: object = None
-    pricing: PricingBlock | None = None
-    type: Annotated[Literal["token-based", "openai-compatible"], BeforeValidator(_word)] | None = (
-        None
+    price: UnreadPrice = _key("The route's [price](prices.md)", in_words="`defaults.price`")
+    match: fields.UnreadRules = _key("[Rules](prices.md#rules) that choose a price by the request")
+    fallback: UnreadPrice = _key(
+        "The price when no rule matches, or when the price has no answer to a request"
     )
-    models: dict[str, object] | None = None
-    pay_to: PayTo | None = None
-    accepts: Annotated[list[Accept], Field(min_length=1)] | None = None
-    description: Text | None = None
-    mime_type: str | None = None
-    resource: Annotated[str, AfterValidator(_resource_url)] | None = None
-    service_name: Label | None = None
-    tags: Annotated[list[Label], BeforeValidator(_listed), AfterValidator(_few_tags)] = []
-    icon_url: Annotated[str, Field(max_length=MAX_ICON_URL), AfterValidator(_url)] | None = None
-    extensions: Data = {}
-    bazaar: object = False
-    settle: Settle | None = None
-    timeout: Timeout | None = None
-    provider_key: Text | None = None
-    upstream: Text | None = None
-    path: str | None = None
-    metadata: object = None  # tollbooth's notes on a route
-
-
-class Bazaar(Section):
-    input: Data | None = None
-    input_schema: Data | None = None
-    output: object = None
-    output_schema: Data | None = None
+    pricing: PricingBlock | None = _key("[tollbooth's](from-tollbooth.md) way to write the price")
+    type: (
+        Annotated[Literal["token-based", "openai-compatible"], BeforeValidator(as_word)] | None
+    ) = _key("tollbooth's `token-based`, which goes with `models`")
+    models: dict[str, UnreadPrice] | None = _key(
+        "Flat prices by the exact name of a model. A request for any other model gets a 400, "
+        "unless the route has a fallback."
+    )
+    pay_to: fields.PayTo | None = _key(
+        "Replaces the setting `pay_to`. The route does not accept networks on which it is not a "
+        "valid address."
+    )
+    accepts: Annotated[list[Accept], Field(min_length=1)] | None = _key(
+        "Replaces the setting `accepts`"
+    )
+    settle: fields.Settle | None = _key("Replaces the setting `settle`")
+    timeout: fields.Timeout | None = _key("Replaces the setting `defaults.timeout`")
+    description: Text | None = _key(
+        "Describes the resource in the 402. One of over 500 characters, which CDP would refuse, "
+        "is shortened, with a warning."
+    )
+    mime_type: str | None = _key("The media type that the 402 states")
+    resource: fields.ResourceUrl | None = _key(
+        "The URL that the 402 names", in_words="the request's own"
+    )
+    service_name: fields.Label | None = _key(
+        "The name that directories show, in at most 32 ASCII characters"
+    )
+    tags: fields.Tags = _key("Up to five tags for directories, each as short as that name", [])
+    icon_url: fields.IconUrl | None = _key("The icon that directories show")
+    extensions: fields.Data = _key(
+        "The [x402 extensions](buyers.md#other-extensions) that the 402 declares, in the SDK's "
+        "format",
+        {},
+    )
+    bazaar: Annotated[object, Takes(bool | Bazaar)] = _key(
+        "The route's [description for directories](discovery.md#bazaar). `true` takes it from "
+        "the app's own schemas.",
+        False,
+    )
+    provider_key: Text | None = _key(
+        "A label by which an [override](admin.md#overrides) can select this route"
+    )
+    upstream: Text | None = _key(
+        "The upstream to which the [gateway](gateway.md) forwards the request. The middleware "
+        "alone forwards nothing."
+    )
+    path: str | None = _key("The path that the gateway asks the upstream for")
+    metadata: object = _key("Your own notes")
 
 
 class Defaults(Section):
-    price: Any = "$0.001"
-    timeout: Timeout = 300
+    price: UnreadPrice = _key(
+        "The price of a route that gives none, and the fallback of rules that have none", "$0.001"
+    )
+    timeout: fields.Timeout = _key(
+        "Seconds for which a buyer's signed payment is valid; at least 10", 300
+    )
 
 
 class FacilitatorSection(Section):
     aliases = {"default": "url"}
 
-    url: Url | None = None
-    headers: HeaderMap = {}
-    timeout: Seconds = 30
-    auth: Annotated[Literal["cdp"], BeforeValidator(_word)] | None = None
-    create_headers: object = None
+    url: Url | None = _key("The facilitator's URL")
+    headers: fields.HeaderMap = _key("Headers for every call, such as a key", {})
+    timeout: Seconds = _key("Seconds to wait for an answer", 30)
+    auth: Annotated[Literal["cdp"], BeforeValidator(as_word)] | None = _key(
+        "With `cdp`, each call is signed with the CDP key."
+    )
+    create_headers: fields.HeadersFunction = _key(
+        "A function that makes each call's headers, as the SDK takes it"
+    )
 
 
 class Settlement(Section):
-    strategy: Annotated[str, BeforeValidator(_word)] = "facilitator"
-    url: Url | None = None
+    strategy: Annotated[str, BeforeValidator(as_word), Takes(Literal["facilitator"])] = _key(
+        "The only strategy is `facilitator`.", "facilitator"
+    )
+    url: Url | None = _key("The facilitator's URL")
 
 
 def _strategy_first(given: object) -> object:
     """Another strategy has keys of its own, and it is no help to hear that those are unknown."""
     for key, strategy in given.items() if isinstance(given, Mapping) else ():
         with under(key):
-            if fold(key) == "strategy" and _word(strategy) not in ("facilitator", None):
+            if fold(key) == "strategy" and as_word(strategy) not in ("facilitator", None):
                 raise ConfigError(
                     f"the settlement strategy {excerpt(strategy)} is not supported; use facilitator"
                 )
@@ -285,15 +188,15 @@ def _strategy_first(given: object) -> object:
 
 
 class Upstream(Section):
-    url: Url
-    headers: HeaderMap = {}
-    timeout: Seconds = 60
-    provider_key: Text | None = None
+    url: Url = _key("The API's base URL", _REQUIRED)
+    headers: fields.HeaderMap = _key("Headers to add to each request, such as your key", {})
+    timeout: Seconds = _key("Seconds to wait for the API", 60)
+    provider_key: Text | None = _key("The `provider_key` of its routes")
 
 
 class TrustProxy(Section):
-    hops: Annotated[int, Field(ge=0, le=32)] | None = None
-    cidrs: Texts = ["*"]
+    hops: Annotated[int, Field(ge=0, le=32)] | None = _key("How many proxies there are")
+    cidrs: Texts = _key("Their addresses or networks", ["*"])
 
 
 def _trust_proxy(value: object) -> object:
@@ -302,77 +205,173 @@ def _trust_proxy(value: object) -> object:
 
 
 class Cors(Section):
-    allowed_origins: Texts = []
-    allowed_methods: Texts = ["*"]
-    allowed_headers: Texts = ["*"]
-    exposed_headers: Texts = []
-    credentials: Flag = False
-    max_age: int = 600
+    allowed_origins: Texts = _key("The origins whose pages may call the gateway", [])
+    allowed_methods: Texts = _key("The methods that they may use", ["*"])
+    allowed_headers: Texts = _key("The headers that they may send, beside those of x402", ["*"])
+    exposed_headers: Texts = _key("The headers that they may read, beside those of x402", [])
+    credentials: Flag = _key("Whether they may send cookies", False)
+    max_age: int = _key("Seconds for which a browser may keep a preflight's answer", 600)
 
 
 class Gateway(Section):
-    port: Annotated[int, Field(ge=0, le=65_535)] = 3000
-    hostname: str = "127.0.0.1"
-    discovery: Flag = True
-    trust_proxy: Annotated[TrustProxy, BeforeValidator(_trust_proxy)] | None = None
-    cors: Cors | None = None
+    hostname: str = _key("The address to listen on. `--host` takes priority.", "127.0.0.1")
+    port: Annotated[int, Field(ge=0, le=65_535)] = _key(
+        "The port to listen on. `--port` takes priority.", 3000
+    )
+    discovery: Flag = _key("The same as the top-level `discovery`", True)
+    trust_proxy: (
+        Annotated[TrustProxy, BeforeValidator(_trust_proxy), Takes(bool | int | TrustProxy)] | None
+    ) = _key(
+        "Which proxies in front of the gateway to trust: `true` (one hop), a number of hops, or a mapping"
+    )
+    cors: Cors | None = _key("CORS, for buyers in a browser")
 
 
 class Admin(Section):
-    token: Text | None = None
-    path: OwnPath = None
+    token: Text | None = _key("The [admin API's](admin.md) token")
+    path: OwnPath = _key("The admin API's path in the gateway")
 
 
 class Tabs(Section):
-    period: Annotated[Duration, BeforeValidator(parse_period), _doubted(duration_in_doubt)] = (
-        Duration(1, 0)
+    period: fields.Period = _key(
+        "How long such a tab runs before it is due", Duration(1, 0), "`P1M`"
     )
-    limit: Dollars = Decimal(1)
+    limit: fields.Dollars = _key("The most that a buyer may owe on it", Decimal(1), "`$1`")
 
 
 class Root(Section):
     aliases = {"facilitator_url": "facilitator", "rpc_url": "rpc"}
 
-    pay_to: PayTo | None = None
-    wallets: PayTo | None = None
-    network: Annotated[list[Network], BeforeValidator(_listed), Field(min_length=1)] | None = None
-    accepts: Annotated[list[Accept], Field(min_length=1)] | None = None
-    facilitator: object = None
-    settlement: Annotated[Settlement, BeforeValidator(_strategy_first)] | None = None
-    rpc: Annotated[dict[str, str], BeforeValidator(_rpc)] = {}  # by network; "" is for any
-    reconcile: Flag = True
-    store: Annotated[str, AfterValidator(check_store_url)] | None = None
-    secret: Annotated[
-        list[Annotated[Text, AfterValidator(_secret)]], BeforeValidator(_one_or_more)
-    ] = []
-    quote_ttl: Seconds = 60
-    min_charge: Dollars = ZERO
-    max_body: Annotated[int, BeforeValidator(_size), _doubted(size_in_doubt), Field(gt=0)] = (
-        DEFAULT_MAX_BODY
+    pay_to: fields.PayTo | None = _key(
+        "The address that receives payments, or a mapping from networks to addresses",
+        in_words="required",
     )
-    settle: Settle = "after"
-    per_client: Annotated[int, Field(ge=0)] | None = None
-    trusted_proxies: Texts = []
-    status_path: OwnPath = "/pricing/status"
-    receipts_path: OwnPath = "/pricing/receipts"
-    tab_path: OwnPath = "/pricing/tab"
-    metrics_path: OwnPath = None
-    discovery: Flag = True
-    paywall_page: Flag = True
-    version_1: Flag = False
-    defaults: Defaults = Field(default_factory=Defaults)
-    tabs: Tabs = Field(default_factory=Tabs)
-    routes: dict[str, Any] = {}
-    tools: dict[str, Any] = {}
-    upstreams: dict[str, Upstream] = {}
-    gateway: Gateway = Field(default_factory=Gateway)
-    admin: Admin = Field(default_factory=Admin)
-    custom_pricing_file: Annotated[str, BeforeValidator(str)] | None = None
-    litellm_prices: Annotated[str, BeforeValidator(str)] | None = None
-    overrides: list[Any] = []
-    exempt: object = None
-    identify: object = None
-    on_quoted: object = None
-    on_settled: object = None
-    on_failed: object = None
-    clock: Callable[[], float] | None = None
+    wallets: fields.PayTo | None = _key("The same as `pay_to`")
+    network: fields.Networks | None = _key(
+        "The network to be paid on: a CAIP-2 id like the default, a name such as `base` or "
+        "`solana-devnet`, or a list of them",
+        in_words="`eip155:84532`",
+    )
+    accepts: Annotated[list[Accept], Field(min_length=1)] | None = _key(
+        "Use instead of `network` to choose assets too: a list, with an entry for each asset"
+    )
+    facilitator: fields.UnreadFacilitator = _key(
+        "The service that verifies and settles payments: a URL, `cdp`, `sandbox`, or "
+        "[another form](production.md#facilitators)",
+        in_words="the SDK's default",
+    )
+    settlement: Annotated[Settlement, BeforeValidator(_strategy_first)] | None = _key(
+        "[tollbooth's](from-tollbooth.md) way to set the facilitator"
+    )
+    rpc: fields.Nodes = _key(
+        "A JSON-RPC URL, or a mapping from networks to URLs, for "
+        "[reading the chain](production.md#the-chain)",
+        {},
+    )
+    reconcile: Flag = _key(
+        "Whether the app [reconciles](ledger.md#reconciling) in the background. `false` leaves "
+        "that to the command.",
+        True,
+    )
+    store: fields.StoreUrl | None = _key(
+        "The URL of the [database that workers share](production.md#stores)", in_words="SQLite"
+    )
+    secret: fields.Secrets = _key(
+        "[Protects quotes and pass tokens](production.md#the-secret). It needs 16 characters or "
+        "more; give a list to rotate it.",
+        [],
+        "generated, and kept in the store",
+    )
+    routes: fields.UnreadRoutes = _key(
+        "A mapping from [route patterns](integrations.md#routes) to "
+        "[route keys](settings.md#route-keys), or to just a price",
+        {},
+    )
+    tools: fields.UnreadRoutes = _key(
+        "As `routes`, for [MCP tools](mcp.md), by their names. Only an MCP middleware sells them.",
+        {},
+    )
+    defaults: Defaults = _key("What holds for a route that does not say", Defaults)
+    quote_ttl: Seconds = _key("Seconds for which a [quote](guarantees.md#quotes) is valid", 60)
+    min_charge: fields.Dollars = _key(
+        "Smaller prices are raised to this amount, but free requests stay free",
+        ZERO,
+        "0, or `$0.001` with `cdp`",
+    )
+    max_body: fields.Size = _key(
+        "The largest request body that a price reads", DEFAULT_MAX_BODY, "`10MiB`"
+    )
+    settle: fields.Settle = _key(
+        "Whether a payment is settled `after` or `before` the handler runs. Metered prices are "
+        "always settled after.",
+        "after",
+    )
+    per_client: Annotated[int, Field(ge=0)] | None = _key(
+        "The default `per_client` of [surge prices](surge.md#one-client-and-everyones-price)",
+        in_words="no cap",
+    )
+    trusted_proxies: Texts = _key(
+        "The IP addresses or networks of [your proxies](production.md#proxies)", []
+    )
+    status_path: OwnPath = _key(
+        "Where the middleware serves surge prices, one of "
+        "[its own paths](integrations.md#the-middlewares-own-paths); `false` for nowhere",
+        "/pricing/status",
+    )
+    receipts_path: OwnPath = _key(
+        "Where the middleware serves receipts; `false` for nowhere", "/pricing/receipts"
+    )
+    tab_path: OwnPath = _key(
+        "Where a buyer reads and pays their tab; `false` for nowhere", "/pricing/tab"
+    )
+    metrics_path: OwnPath = _key(
+        "A path at which the middleware serves [metrics](admin.md#metrics), without asking for "
+        "a token",
+        in_words="off",
+    )
+    discovery: Flag = _key(
+        "Whether to serve [the list of priced URLs, and OpenAPI](discovery.md) for an app that "
+        "has none",
+        True,
+    )
+    paywall_page: Flag = _key(
+        "Whether [browsers](buyers.md#browsers) get a page with which to pay", True
+    )
+    version_1: Flag = _key(
+        "Whether clients of [x402 version 1](buyers.md#version-1) can pay", False
+    )
+    custom_pricing_file: fields.FilePath | None = _key(
+        "The path of your own [file of model rates](tokens.md#rates), relative to the "
+        "configuration file"
+    )
+    litellm_prices: fields.FilePath | None = _key(
+        "The path of a file of model rates in LiteLLM's format, relative to the configuration file"
+    )
+    overrides: fields.UnreadOverrides = _key(
+        "A list of [overrides](admin.md#overrides) of model rates", []
+    )
+    tabs: Tabs = _key(
+        "The tab of [price objects](admin.md#price-objects) that are paid `in_arrears`", Tabs
+    )
+    admin: Admin = _key("The admin API and the dashboard", Admin)
+    exempt: fields.RequestCallback = _key(
+        "A [callback](integrations.md#callbacks) that gets a `PriceRequest`, and makes it free by "
+        "returning a true value. In a file, name a callback as `file.py:name`."
+    )
+    identify: fields.RequestCallback = _key(
+        "A callback that gets a `PriceRequest`, and returns the id of a "
+        "[known buyer](passes-and-tabs.md#known-buyers), or `None`"
+    )
+    on_quoted: fields.PaymentCallback = _key(
+        "A callback that gets a `Payment` when a 402 asks for one"
+    )
+    on_settled: fields.PaymentCallback = _key("A callback that gets a `Payment` once it is settled")
+    on_failed: fields.PaymentCallback = _key("A callback that gets a `Payment` that has failed")
+    clock: Callable[[], float] | None = _key(
+        "For tests: the function that tells prices, quotes, passes and tabs the time",
+        in_words="`time.time`",
+    )
+    upstreams: dict[str, Upstream] = _key(
+        "The APIs that the [gateway](gateway.md) forwards to, by name", {}
+    )
+    gateway: Gateway = _key("How the gateway listens", Gateway)

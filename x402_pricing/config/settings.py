@@ -24,7 +24,8 @@ from ..prices.quantity import ByQuantity
 from ..prices.spelling import as_price
 from ..prices.tab import Tab
 from ..protocol import cdp
-from ..protocol.clients import FacilitatorAddress, FacilitatorClient
+from ..protocol.client_interface import FacilitatorClient
+from ..protocol.clients import FacilitatorAddress
 from ..protocol.descriptions import Resource
 from ..protocol.networks import DEFAULT_NETWORK, Asset, Payee, find_asset, fits
 from ..rates.layers import Cards
@@ -41,7 +42,7 @@ from .schema import Accept, Root
 
 MIN_ADMIN_TOKEN = 16
 PLAY_WALLET = "0x" + "11" * 20
-_ENVIRONMENT = ("PAY_TO", "NETWORK", "FACILITATOR_URL", "RPC_URL", "STORE", "SECRET")
+ENVIRONMENT = ("PAY_TO", "NETWORK", "FACILITATOR_URL", "RPC_URL", "STORE", "SECRET")
 _SAME_SETTING = (("pay_to", "wallets"), ("network", "accepts"), ("facilitator", "settlement"))
 
 
@@ -359,7 +360,7 @@ def check_admin_token(token: str) -> None:
 
 
 def _environment() -> dict[str, object]:
-    given = {name: os.environ.get(f"X402_{name}", "").strip() for name in _ENVIRONMENT}
+    given = {name: os.environ.get(f"X402_{name}", "").strip() for name in ENVIRONMENT}
     return {
         name: value.split(",") if name == "SECRET" else value
         for name, value in given.items()

@@ -4,7 +4,7 @@ import asyncio
 import inspect
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from pydantic import BaseModel
 from x402.http import DEFAULT_FACILITATOR_URL
@@ -14,6 +14,7 @@ from ..documents.nesting import load_json
 from ..flow import Await, Flow, Step
 from ..threads import Threads
 from ..web.client import HttpClient
+from .client_interface import FacilitatorClient
 from .verdicts import Answer
 
 Endpoint: TypeAlias = Literal["verify", "settle", "supported"]
@@ -35,16 +36,6 @@ class FacilitatorAddress(NamedTuple):
     # Makes fresh headers for one call.
     authorize: Callable[[Endpoint], Flow[Mapping[str, str]]] | None = None
     is_cdp: bool = False
-
-
-class FacilitatorClient(Protocol):
-    """The SDK's interface, sync or async."""
-
-    def get_supported(self) -> Any: ...
-
-    def verify(self, payload: PaymentPayload, requirements: PaymentRequirements) -> Any: ...
-
-    def settle(self, payload: PaymentPayload, requirements: PaymentRequirements) -> Any: ...
 
 
 class HeadersFailed(Exception):

@@ -10,10 +10,10 @@ from x402.schemas import PaymentPayload, PaymentRequirements
 from ..errors import RequestError, log
 from ..flow import Blocking, Flow, Sleep, drive
 from ..web.client import NoAnswer, NotSent
+from .client_interface import FacilitatorClient
 from .clients import (
     Endpoint,
     FacilitatorAddress,
-    FacilitatorClient,
     HeadersFailed,
     OverHttp,
     ThroughObject,
