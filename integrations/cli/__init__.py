@@ -22,6 +22,7 @@ for _command in (
     prices.check,
     prices.quote,
     buy.buy,
+    prices.schema,
     costs.cost,
     servers.serve,
     servers.admin,

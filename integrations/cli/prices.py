@@ -167,3 +167,10 @@ def _refuse_swapped(target: str, method: str, url: str) -> None:
             f"{excerpt(method)} is no method; the order is: quote FILE_OR_APP METHOD URL, "
             "as in: quote pricing.yaml GET /weather"
         )
+
+
+def schema() -> None:
+    """Print the JSON Schema of a settings file, for an editor."""
+    from x402_pricing.shop.for_operators import settings_schema
+
+    print(json.dumps(settings_schema(), indent=2))

@@ -4,6 +4,7 @@ from ..billing.balance import debts_of
 from ..billing.overview import list_buyers
 from ..billing.records import AUDIT, KEYS, OVERRIDES, PRICES, Record, shown
 from ..billing.schemas import NewKey, Override, PriceObject, Strict
+from ..config.json_schema import settings_schema
 from ..config.schema import Upstream
 from ..config.settings import Settings, check_admin_token
 from ..documents.functions import read_named
@@ -100,6 +101,7 @@ __all__ = [
     "sample_request",
     "series",
     "session_of_this_loop",
+    "settings_schema",
     "share_demand",
     "shown",
     "simulate",
