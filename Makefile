@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-least lint docs bench soak tools
+.PHONY: demo test test-least lint docs generate bench soak tools
 
 demo: .venv/demo
 	$(BIN)/x402-pricing demo
@@ -23,6 +23,10 @@ lint: .venv/dev
 
 docs: .venv/dev
 	$(BIN)/mkdocs build --strict
+
+# After a change to the settings in x402_pricing/config/schema.py.
+generate: .venv/dev
+	$(BIN)/python scripts/generate.py
 
 bench: .venv/dev
 	sh .ci/install-tools wrk redis-server postgres

@@ -2,8 +2,9 @@
 
 import sys
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import Unpack
 
+from x402_pricing.keywords import RouteKeys
 from x402_pricing.shop.for_web import Payment, PriceLike, read_inline
 
 from ._fastapi_misuse import watch_if_made_in_a_request
@@ -13,10 +14,20 @@ from ._placement import place_of, refuse_bare_decorator
 __all__ = ["priced"]
 
 
-def priced(price: PriceLike | None = None, **route: Any) -> Callable[..., Awaitable[Payment]]:
-    """For `Depends`, on a route or a router. The app needs `PricingMiddleware`, which settles and adds the receipt.
+def priced(
+    price: PriceLike | None = None, **route: Unpack[RouteKeys]
+) -> Callable[..., Awaitable[Payment]]:
+    """Charge for a FastAPI route or router, as `Depends(priced(...))`. The dependency's value is the `Payment`.
 
-    `route` takes a configured route's keys, such as `description`, `pay_to` and `settle`.
+    The app needs the ASGI `PricingMiddleware`, which settles the payment and adds the receipt.
+
+    Args:
+        price: An amount such as `"$0.01"`, a function of the `PriceRequest`, or any other kind of
+            price. By default it is the setting `defaults.price`.
+        **route: Any route key, such as `description`, `pay_to` or `settle`.
+
+    Raises:
+        ConfigError: The price or a key is wrong.
     """
     caller = sys._getframe(1)
     refuse_bare_decorator(price, caller, ON_THE_ROUTE)

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 from fastmcp import FastMCP
 from fastmcp.exceptions import FastMCPError
@@ -13,6 +13,7 @@ from fastmcp.tools.base import InputRequiredToolResult, Tool, ToolResult
 from mcp.types import CallToolRequestParams, ListToolsRequest, TextContent
 
 from x402_pricing.errors import RequestError, log
+from x402_pricing.keywords import SettingKeys
 from x402_pricing.pricing import Config
 from x402_pricing.shop.for_tools import (
     Ending,
@@ -35,9 +36,19 @@ _BEHIND_A_CACHE = (
 
 
 class PricingMiddleware(Middleware):
-    """Charges for the `tools` of `config`, and shows their prices in `tools/list`."""
+    """Charges for a FastMCP server's tools, and shows their prices in `tools/list`.
 
-    def __init__(self, config: Config = None, **settings: Any) -> None:
+    Args:
+        config: The path of a settings file, a mapping of settings, or a `Pricing` to share. By
+            default it is the file that `X402_CONFIG` names, if any.
+        **settings: Any setting, such as `pay_to`, `network`, `facilitator`, `store` or `tools`.
+            These win over `config` and the environment.
+
+    Raises:
+        ConfigError: A setting is wrong or missing.
+    """
+
+    def __init__(self, config: Config = None, **settings: Unpack[SettingKeys]) -> None:
         self._seller = ToolSeller(
             config, settings, Results(_read, _with_meta, _refusing, _of_error)
         )
@@ -47,6 +58,12 @@ class PricingMiddleware(Middleware):
         context: MiddlewareContext[ListToolsRequest],
         call_next: CallNext[ListToolsRequest, Sequence[Tool]],
     ) -> Sequence[Tool]:
+        """Add each tool's price to its description. FastMCP calls this.
+
+        Args:
+            context: The request for the list.
+            call_next: The rest of the server.
+        """
         tools = await call_next(context)
         if context.fastmcp_context:
             await self._seller.learn(partial(_every_tool, context.fastmcp_context.fastmcp))
@@ -64,6 +81,12 @@ class PricingMiddleware(Middleware):
         context: MiddlewareContext[CallToolRequestParams],
         call_next: CallNext[CallToolRequestParams, ToolResult],
     ) -> ToolResult:
+        """Ask for payment, or run the tool and settle. FastMCP calls this.
+
+        Args:
+            context: The call.
+            call_next: The rest of the server.
+        """
         assert context.fastmcp_context
         server, request = context.fastmcp_context.fastmcp, context.fastmcp_context.request_context
         name = await _own_name(server, context.message.name)

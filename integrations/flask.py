@@ -3,11 +3,12 @@
 import inspect
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, Unpack, cast
 
 from flask import Response, request
 from werkzeug.local import LocalProxy
 
+from x402_pricing.keywords import RouteKeys
 from x402_pricing.shop.for_web import Payment, PriceLike, read_inline
 
 from ._flask_dispatch import stop_with
@@ -30,12 +31,21 @@ def _payment() -> Payment:
 
 
 current_payment = cast(Payment, LocalProxy(_payment))
+"""The `Payment` of the request that is being served. Outside a priced view, reading it raises `RuntimeError`."""
 
 
-def paywall(price: PriceLike | None = None, **route: Any) -> Callable[[View], View]:
-    """Charge for a view, a method of a class-based view, or the whole class. Settings come from `app.config`.
+def paywall(price: PriceLike | None = None, **route: Unpack[RouteKeys]) -> Callable[[View], View]:
+    """Charge for a Flask view, a method of a class-based view, or the whole class.
 
-    `route` takes a configured route's keys, such as `description`, `pay_to` and `settle`.
+    It goes below the route's decorator. Settings come from the `X402_*` keys of `app.config`.
+
+    Args:
+        price: An amount such as `"$0.01"`, a function of the `PriceRequest`, or any other kind of
+            price. By default it is the setting `defaults.price`.
+        **route: Any route key, such as `description`, `pay_to` or `settle`.
+
+    Raises:
+        ConfigError: The price or a key is wrong.
     """
     refuse_bare_decorator(price, sys._getframe(1), 'write @paywall("$0.01")')
     spec = read_inline(price, route)

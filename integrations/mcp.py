@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, Unpack
 
 from mcp.server.context import CallNext, HandlerResult, ServerRequestContext
 from pydantic import BaseModel
 
 from x402_pricing.errors import RequestError
+from x402_pricing.keywords import SettingKeys
 from x402_pricing.pricing import Config
 from x402_pricing.shop.for_tools import (
     Ending,
@@ -32,9 +33,19 @@ _MOST_PAGES = 1000
 
 
 class PricingMiddleware:
-    """Charges for the `tools` of `config`, and shows their prices in `tools/list`."""
+    """Charges for the official MCP server's tools, and shows their prices in `tools/list`.
 
-    def __init__(self, config: Config = None, **settings: Any) -> None:
+    Args:
+        config: The path of a settings file, a mapping of settings, or a `Pricing` to share. By
+            default it is the file that `X402_CONFIG` names, if any.
+        **settings: Any setting, such as `pay_to`, `network`, `facilitator`, `store` or `tools`.
+            These win over `config` and the environment.
+
+    Raises:
+        ConfigError: A setting is wrong or missing.
+    """
+
+    def __init__(self, config: Config = None, **settings: Unpack[SettingKeys]) -> None:
         self._seller = ToolSeller(config, settings, Results(_read, _with_meta, _refusing))
 
     async def __call__(self, ctx: _Context, call_next: CallNext) -> HandlerResult:

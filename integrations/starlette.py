@@ -4,12 +4,13 @@ import asyncio
 import sys
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Any, Never
+from typing import Never, Unpack
 
 from starlette.middleware.exceptions import ExceptionMiddleware
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from x402_pricing.errors import ConfigError, RequestError
+from x402_pricing.keywords import HttpSettingKeys
 from x402_pricing.pricing import Config, open_shop
 from x402_pricing.shop.for_web import (
     OPENAPI_PATH,
@@ -38,15 +39,30 @@ __all__ = ["PricingMiddleware"]
 
 
 class PricingMiddleware:
-    """Charges for the routes of `config` and for those that use `priced`, and serves the status and discovery paths.
+    """Charges for an ASGI app's routes: those in the settings, and those that use `priced`.
 
-    A handler finds its `Payment` in `request.scope["x402_pricing.payment"]`.
+    It also serves the status, receipt and discovery paths. A handler finds its `Payment` in
+    `request.scope["x402_pricing.payment"]`.
+
+    Args:
+        app: The ASGI app. `add_middleware` passes it for you.
+        config: The path of a settings file, a mapping of settings, or a `Pricing` to share. By
+            default it is the file that `X402_CONFIG` names, if any.
+        **settings: Any setting, such as `pay_to`, `network`, `facilitator`, `store` or `routes`.
+            These win over `config` and the environment.
+
+    Raises:
+        ConfigError: A setting is wrong or missing. Under `add_middleware`, the server's start-up fails.
     """
 
     _strict_bodies = False
 
     def __init__(
-        self, app: ASGIApp, config: Config = None, *_server: Never, **settings: Any
+        self,
+        app: ASGIApp,
+        config: Config = None,
+        *_server: Never,
+        **settings: Unpack[HttpSettingKeys],
     ) -> None:
         self.app = app
         self._given = config, settings, _server

@@ -3,10 +3,11 @@
 import threading
 from collections.abc import Iterable
 from functools import partial
-from typing import Any, Never
+from typing import Never, Unpack
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from x402_pricing.errors import ConfigError, RequestError
+from x402_pricing.keywords import HttpSettingKeys
 from x402_pricing.pricing import Config
 from x402_pricing.shop.for_web import (
     OPENAPI_PATH,
@@ -34,13 +35,28 @@ __all__ = ["PricingMiddleware"]
 
 
 class PricingMiddleware:
-    """Charges for the routes of `config`, and serves the status and discovery paths.
+    """Charges for the routes of a WSGI app that the settings name.
 
-    A handler finds its `Payment` in `environ["x402_pricing.payment"]`.
+    It also serves the status, receipt and discovery paths. A handler finds its `Payment` in
+    `environ["x402_pricing.payment"]`.
+
+    Args:
+        app: The WSGI app; under Flask, `app.wsgi_app`.
+        config: The path of a settings file, a mapping of settings, or a `Pricing` to share. By
+            default it is the file that `X402_CONFIG` names, if any.
+        **settings: Any setting, such as `pay_to`, `network`, `facilitator`, `store` or `routes`.
+            These win over `config` and the environment.
+
+    Raises:
+        ConfigError: A setting is wrong or missing.
     """
 
     def __init__(
-        self, app: WSGIApplication, config: Config = None, *_server: Never, **settings: Any
+        self,
+        app: WSGIApplication,
+        config: Config = None,
+        *_server: Never,
+        **settings: Unpack[HttpSettingKeys],
     ) -> None:
         refuse_server(_server)
         refuse_tools(settings)

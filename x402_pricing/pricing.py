@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, Unpack
 
 from .errors import ConfigError
+from .keywords import SettingKeys
 
 if TYPE_CHECKING:
     from .shop.handle import ShopHandle
@@ -14,9 +15,19 @@ Config: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Pricing | None
 
 
 class Pricing:
-    """Settings, loaded and checked. Share one between integrations, and they share its engines and connections."""
+    """Settings, loaded and checked. Integrations that share one share its store, demand and connections.
 
-    def __init__(self, config: Config = None, **settings: Any) -> None:
+    Args:
+        config: The path of a settings file, a mapping of settings, or a `Pricing` to share. By
+            default it is the file that `X402_CONFIG` names, if any.
+        **settings: Unpack[SettingKeys] setting, such as `pay_to`, `network`, `facilitator`, `store` or `routes`.
+            These win over `config` and the environment.
+
+    Raises:
+        ConfigError: A setting is wrong or missing.
+    """
+
+    def __init__(self, config: Config = None, **settings: Unpack[SettingKeys]) -> None:
         self._handle: ShopHandle = open_shop(config, settings)
 
     @property

@@ -6,7 +6,7 @@ import json
 from collections.abc import Awaitable, Callable, Mapping
 from decimal import Decimal
 from functools import cache
-from typing import Any
+from typing import Unpack
 
 from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
@@ -17,6 +17,7 @@ from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
 from x402_pricing.errors import CommitUnknown, ConfigError, StoreError, log
+from x402_pricing.keywords import SettingKeys
 from x402_pricing.pricing import Config, open_shop
 from x402_pricing.shop.for_operators import check_admin_token, load_json
 
@@ -51,9 +52,22 @@ _ALL = (
 
 
 class AdminApp:
-    """An ASGI app to mount or to serve. Every route needs `token`, or else the `admin.token` setting, as a bearer."""
+    """The admin API and the dashboard, as an ASGI app to mount or to serve.
 
-    def __init__(self, config: Config = None, *, token: str | None = None, **settings: Any) -> None:
+    Args:
+        config: The path of a settings file, a mapping of settings, or a `Pricing` to share. By
+            default it is the file that `X402_CONFIG` names, if any.
+        token: What every request must send as its bearer token, in 16 characters or more. By
+            default it is the setting `admin.token`.
+        **settings: Any setting, such as `store`. These win over `config` and the environment.
+
+    Raises:
+        ConfigError: A setting is wrong, or there is no token.
+    """
+
+    def __init__(
+        self, config: Config = None, *, token: str | None = None, **settings: Unpack[SettingKeys]
+    ) -> None:
         self._handle = open_shop(config, settings)
         token = token or self._handle.get().settings.root.admin.token
         if token is None:

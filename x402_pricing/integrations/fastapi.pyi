@@ -1,0 +1,1 @@
+from integrations.fastapi import *  # noqa: F403

@@ -1,0 +1,1 @@
+from integrations.fastmcp import *  # noqa: F403

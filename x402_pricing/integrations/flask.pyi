@@ -1,0 +1,1 @@
+from integrations.flask import *  # noqa: F403

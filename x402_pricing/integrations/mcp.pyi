@@ -1,0 +1,1 @@
+from integrations.mcp import *  # noqa: F403

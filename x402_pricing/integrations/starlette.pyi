@@ -1,0 +1,1 @@
+from integrations.starlette import *  # noqa: F403

@@ -1,0 +1,1 @@
+from integrations.wsgi import *  # noqa: F403
