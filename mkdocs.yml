@@ -85,6 +85,7 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             line_length: 88
+            show_attribute_values: false
             show_bases: false
             show_labels: false
             show_root_heading: true
