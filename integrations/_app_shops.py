@@ -20,26 +20,30 @@ class AppShops:
         self._lock = threading.Lock()
         self._by_app: WeakKeyDictionary[Any, ShopHandle] = WeakKeyDictionary()
         self._main_settings = _settings_of(main_app)
-        self.main = self._open(main_app)
+        self.main_handle = self._open(main_app)
+
+    @property
+    def main(self) -> Shop:
+        return self.main_handle.get()
 
     def catch_up(self) -> None:
         """`app.config` may be filled in after the middleware is added."""
         settings = _settings_of(self._main_app)
         if settings == self._main_settings:
             return
-        outdated, fresh = self.main, self._open(self._main_app)
+        outdated, fresh = self.main_handle, self._open(self._main_app)
         fresh.get().start()
         if not (outdated is fresh or self._is_shared(self._main_settings)):
             outdated.close()
-        self.main, self._main_settings = fresh, settings
+        self.main_handle, self._main_settings = fresh, settings
 
     def for_app(self, app: Any) -> Shop:
         if app is self._main_app:
-            return self.main.get()
+            return self.main
         with self._lock:
             if app not in self._by_app:
                 differs = _settings_of(app) not in ({}, self._main_settings)
-                self._by_app[app] = self._open(app) if differs else self.main
+                self._by_app[app] = self._open(app) if differs else self.main_handle
             return self._by_app[app].get()
 
     def _is_shared(self, settings: Mapping[str, object]) -> bool:

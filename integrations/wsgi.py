@@ -70,8 +70,8 @@ class PricingMiddleware:
             adopt(flask_app, self._shops)
         self._reviewing = threading.Lock()
         self._reviewed: Shop | None = None
-        self._shops.main.prepare_each(self._audit_in)
-        self._shops.main.get().start()
+        self._shops.main_handle.prepare_each(self._audit_in)
+        self._shops.main.start()
 
     def _audit_in(self, shop: Shop) -> Audit:
         return shop.routes.audit(self._take_survey)
@@ -83,7 +83,7 @@ class PricingMiddleware:
         """At the first request, when the app has all its routes and settings."""
         with self._reviewing:
             self._shops.catch_up()
-            shop = self._shops.main.get()
+            shop = self._shops.main
             if shop is not self._reviewed:
                 audit = self._audit_in(shop)
                 audit.report(root)
@@ -96,7 +96,7 @@ class PricingMiddleware:
         environ[SHOPS] = self._shops
         root, path = environ.get("SCRIPT_NAME", ""), decoded(environ.get("PATH_INFO", ""))
         root = root and decoded(root).rstrip("/")
-        shop = self._shops.main.get()
+        shop = self._shops.main
         if shop is not self._reviewed:
             shop = self._review(root)
         method = environ["REQUEST_METHOD"].upper()

@@ -85,7 +85,7 @@ def _middleware_of(mounted: Mounted) -> Iterator[Seller]:
         elif issubclass(type(layer), wsgi.PricingMiddleware):
             assert isinstance(layer, wsgi.PricingMiddleware)
             layer._shops.catch_up()
-            shop = layer._shops.main.get()
+            shop = layer._shops.main
             yield Seller(mounted.prefix, shop, layer._audit_in(shop), flask_shops=layer._shops)
 
 
