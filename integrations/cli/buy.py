@@ -19,7 +19,9 @@ def buy(
     ] = None,
     data: Annotated[
         list[str] | None,
-        typer.Option("--data", "--body", "-d", help="The request's body, or @FILE."),
+        typer.Option(
+            "--data", "--body", "-d", metavar="BODY", help="The request's body, or @FILE."
+        ),
     ] = None,
     header: HeaderOption = None,
 ) -> None:

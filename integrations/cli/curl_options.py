@@ -10,7 +10,8 @@ import typer
 from x402_pricing.errors import ConfigError
 
 HeaderOption = Annotated[
-    list[str] | None, typer.Option("--header", "-H", help='"Name: value"; may be repeated.')
+    list[str] | None,
+    typer.Option("--header", "-H", metavar="HEADER", help='"Name: value"; may be repeated.'),
 ]
 _HEADER = re.compile(r"\s*([\w!#$%&'*+.^`|~-]+)\s*:([^\r\n\0]*)", re.ASCII)
 
