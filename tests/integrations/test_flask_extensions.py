@@ -56,7 +56,7 @@ def ledger_of(app):
 
 
 def limiter_of(app):
-    return Limiter(lambda: "anyone", app=app, storage_uri="memory://")
+    return Limiter(key_func=lambda: "anyone", app=app, storage_uri="memory://")
 
 
 def careless(view):
