@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-least lint docs generate bench soak tools
+.PHONY: demo test test-quick test-least test-newest lint docs generate bench soak tools
 
 demo: .venv/demo
 	$(BIN)/x402-pricing demo
@@ -9,11 +9,21 @@ demo: .venv/demo
 test: .venv/dev tools
 	$(BIN)/pytest -n 2
 
+# What needs no database server, Node, browser or chain.
+test-quick: .venv/dev
+	$(BIN)/pytest -n 2 -k 'not redis and not postgres' tests/values tests/documents tests/rates \
+		tests/prices tests/config tests/checkout/test_selling.py tests/test_testing.py
+
 # The integrations again, on the least version of each dependency that pyproject.toml allows.
 # The MCP servers are left out, since they need newer ones.
 test-least: .venv-least/ready tools
 	.venv-least/bin/pytest -n 2 tests/integrations tests/shop -k 'not schemathesis and not mcp' \
 		--ignore tests/integrations/test_dashboard.py --ignore tests/integrations/tools
+
+# The demo and the tests again, on the newest Python that conda-forge has.
+test-newest: .venv-newest/ready tools
+	.venv-newest/bin/x402-pricing demo
+	.venv-newest/bin/pytest -n 2 --fail-on-our-warnings
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -22,7 +32,7 @@ lint: .venv/dev
 	$(BIN)/lint-imports --no-logo
 
 docs: .venv/dev
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # After a change to the settings in x402_pricing/config/schema.py.
 generate: .venv/dev
@@ -36,7 +46,7 @@ soak: .venv/dev tools
 	SOAK_PAYMENTS=2000 $(BIN)/pytest -rP --show-capture=stdout tests/checkout/test_workers.py
 
 tools:
-	sh .ci/install-tools git openssl redis-server postgres node npm chromium
+	sh .ci/install-tools git curl openssl redis-server postgres node npm chromium
 
 .venv/demo: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -51,4 +61,12 @@ tools:
 	$(PYTHON) -m venv .venv-least
 	$(PYTHON) .ci/least-versions > .venv-least/constraints.txt
 	.venv-least/bin/pip install -q -c .venv-least/constraints.txt -e '.[test]'
+	touch $@
+
+.venv-newest/ready: pyproject.toml
+	@command -v micromamba >/dev/null || { echo "Install micromamba, then run this again." >&2; exit 1; }
+	rm -rf .venv-newest
+	micromamba create -q -y -p "$(CURDIR)/.venv-newest" --override-channels -c conda-forge python pip
+	.venv-newest/bin/python -V
+	.venv-newest/bin/pip install -q -e '.[dev]'
 	touch $@

@@ -12,6 +12,7 @@ from .support.postgres import postgres_server
 from .support.servers import STORES, redis_server
 from .support.shops import INTEGRATIONS, SELLER, Clock, open_shop
 from .support.tools import TOOL_SERVERS
+from .support.warnings import our_warnings
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=200
@@ -132,7 +133,22 @@ def chain():
         yield running
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--fail-on-our-warnings",
+        action="store_true",
+        help="Fail the run if the package does something deprecated, or leaves something open.",
+    )
+
+
 def pytest_sessionfinish(session):
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
-    if os.environ.get("CI") and reporter and reporter.stats.get("skipped"):
+    if reporter is None:
+        return
+    if os.environ.get("CI") and reporter.stats.get("skipped"):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
+    warned = "\n".join(warning.message for warning in reporter.stats.get("warnings", ()))
+    ours = our_warnings(warned)
+    if ours and session.config.getoption("--fail-on-our-warnings"):
+        reporter.write_line("\n".join(["", "These warnings fail the run:", *ours]), red=True)
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
