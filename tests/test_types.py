@@ -52,6 +52,7 @@ Pricing({"payTo": "0x"}, tools={"search": lambda request: "$1"}, tabs={"limit": 
 AdminApp(token="a", store="memory://")
 priced(lambda request: len(request.body["text"]), description="a", bazaar={"input": {"a": 1}})
 priced(match=[when({"query.a": "b"}, "$1")], fallback={"fn": note, "max": "$1"}, bazaar=True)
+priced(lambda request: len(request.query.getlist("id")))
 surge(window="5m", tiers=[(0, 1), (5, 1.5)])
 """
 WRONG = """

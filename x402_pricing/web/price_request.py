@@ -1,14 +1,22 @@
 """A request as a seller's function sees it, and calling such a function."""
 
 import json
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from inspect import isawaitable
-from typing import Any
+from typing import Any, cast
 from urllib.parse import urlencode
 
 from ..flow import Await, Flow
 from .reader import BodyNeeded, RequestReader
 from .request import SampleRequest
+
+
+class Query(Mapping[str, str]):
+    """The type of `PriceRequest.query`."""
+
+    @abstractmethod
+    def getlist(self, name: str) -> list[str]: ...
 
 
 class _Headers(Mapping[str, str]):
@@ -90,9 +98,9 @@ class PriceRequest:
         return _Headers(self._reader)
 
     @property
-    def query(self) -> Mapping[str, str]:
+    def query(self) -> Query:
         """The query. For all the values of a repeated key, call `query.getlist(key)`."""
-        return self._reader.query()
+        return cast(Query, self._reader.query())
 
     @property
     def params(self) -> Mapping[str, str]:
