@@ -43,6 +43,7 @@ def warnings_of(text):
         (route("{tokens: {markup: %s, fallback: $1}}"), "1.2", "120%"),
         (route("{free_tier: {price: {metered: {max: $1, markup: %s}}, requests: 1, period: 1d}}"), "'5'", "500%"),
         (route("{percentage: {rate: %s, quantity: body.n}}"), "1", "100%"),
+        (route("{percentage: {rate: %s, quantity: body.n}}"), "0.5", "50%"),
         (route("{percentage: {rate: 1%%, quantity: body.n, min: %s}}"), "30", "$30"),
         (route("{access_pass: {price: $5, duration: %s}}"), "30", "seconds"),
         (route("{free_tier: {price: $5, requests: 1, period: %s}}"), "1", "seconds"),
@@ -96,6 +97,17 @@ def test_prices_in_code_are_warned_of_once_and_keep_their_meaning(pricing, caplo
         "POST /model: markup 20 is read as 2000%",
         "POST /x, function <lambda>: the price 10000 is read as $10,000",
     ]
+
+
+@pytest.mark.parametrize("tiers", ["[[0, 0.01], [50, 0.02]]", "[[0, 100], [50, 150]]"])
+def test_surge_tiers_in_dollars_or_in_percent(tiers):
+    [warning] = warnings_of(route(f"{{surge: {{per_client: 1, tiers: {tiers}}}}}"))
+    assert "is read as so many times the base" in warning
+
+
+def test_a_markup_may_be_a_factor():
+    [warning] = warnings_of(route("{tokens: {markup: 1.2}}"))
+    assert warning.endswith('or "20%" for 1.2 times the cost')
 
 
 def test_a_token_rate_in_the_other_unit():

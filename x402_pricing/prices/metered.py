@@ -2,7 +2,7 @@
 
 from ..errors import ConfigError, under
 from ..flow import Flow
-from ..values.bare_numbers import share_in_doubt
+from ..values.bare_numbers import markup_in_doubt
 from ..values.money import ShareLike, format_money, parse_fraction
 from .base import Bounds, Price, parse_bounds, plain_offer
 from .context import PriceContext
@@ -68,4 +68,4 @@ def metered(
             raise ConfigError(
                 "the handler gives a metered price its quantity; remove quantity from unit"
             )
-    return Metered(most, least, tariff, markup).doubting(share_in_doubt("markup", markup))
+    return Metered(most, least, tariff, markup).doubting(markup_in_doubt(markup))

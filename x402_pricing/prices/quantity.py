@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeAlias
 from ..documents.keys import read_keys
 from ..errors import ConfigError, RequestError, excerpt, under
 from ..flow import Flow
-from ..values.bare_numbers import money_in_doubt, share_in_doubt
+from ..values.bare_numbers import money_in_doubt, rate_in_doubt
 from ..values.money import (
     EXACT,
     ONE,
@@ -249,5 +249,5 @@ def percentage(
             raise ConfigError(f"a rate of {str(rate).strip()} is over 100%; {fix}")
     share = ByQuantity("percentage", [(None, Fixed(fraction))], quantity, parse_bounds(min, max))
     return share.doubting(
-        share_in_doubt("rate", rate), money_in_doubt("min", min), money_in_doubt("max", max)
+        rate_in_doubt(rate), money_in_doubt("min", min), money_in_doubt("max", max)
     )

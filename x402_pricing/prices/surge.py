@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ..errors import under
 from ..flow import Flow
-from ..values.bare_numbers import seconds_in_doubt
+from ..values.bare_numbers import multipliers_in_doubt, seconds_in_doubt
 from ..values.durations import SecondsLike
 from ..values.money import EXACT, parse_whole
 from .base import Bounds, Price, parse_name
@@ -91,4 +91,8 @@ def surge(
     price = Surge(
         price_at("base", base), parse_curve(window, bucket, alpha, tiers), parse_name(name), cap
     )
-    return price.doubting(seconds_in_doubt("window", window), seconds_in_doubt("bucket", bucket))
+    return price.doubting(
+        seconds_in_doubt("window", window),
+        seconds_in_doubt("bucket", bucket),
+        multipliers_in_doubt(price.curve.multipliers),
+    )

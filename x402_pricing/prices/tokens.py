@@ -14,7 +14,7 @@ from ..rates.overrides import Caller
 from ..rates.paths import guess_request_type, only_counts_tokens, provider_path
 from ..rates.requests import MAX_TOKENS, PRICED_KEYS, ModelRequest, read_model
 from ..rates.table import family_of
-from ..values.bare_numbers import share_in_doubt
+from ..values.bare_numbers import markup_in_doubt
 from ..values.money import (
     EXACT,
     ONE,
@@ -190,5 +190,5 @@ def tokens(
     """
     price = Tokens(
         provider, markup, max_output_tokens, max_input_tokens, billing, model, request_type, allow
-    ).doubting(share_in_doubt("markup", markup))
+    ).doubting(markup_in_doubt(markup))
     return price if fallback is None else WithFallback(price, price_at("fallback", fallback))
