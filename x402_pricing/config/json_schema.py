@@ -38,11 +38,12 @@ _DIGITS = r"[-+]?[0-9.][0-9._]*([eE][-+]?[0-9]+)?"
 def settings_schema() -> Schema:
     root = _model(Root)
     root["patternProperties"] |= {"^[xX]-": {}, r"^\$schema$": {}}
+    forms = _simple_forms() | _nested_forms() | _named_objects()
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "x402-pricing settings",
         **root,
-        "definitions": _simple_forms() | _nested_forms() | _named_objects(),
+        "definitions": {name: _or_null(form) for name, form in forms.items()},
     }
 
 
@@ -51,7 +52,25 @@ def _form(name: str) -> Schema:
 
 
 def _any_of(*schemas: Schema) -> Schema:
-    return schemas[0] if len(schemas) == 1 else {"anyOf": list(schemas)}
+    """Where each is of another type they become one, since an editor explains that much better."""
+    if len(schemas) == 1:
+        return schemas[0]
+    types = [kind for schema in schemas for kind in _types_of(schema)]
+    if not all(map(_types_of, schemas)) or len(set(types)) < len(types):
+        return {"anyOf": list(schemas)}
+    return {name: value for schema in schemas for name, value in schema.items()} | {"type": types}
+
+
+def _types_of(schema: Schema) -> list[str]:
+    kind = schema.get("type", [])
+    return [kind] if isinstance(kind, str) else list(kind)
+
+
+def _or_null(schema: Schema) -> Schema:
+    """An empty key is as good as absent. Every named form takes null."""
+    if "$ref" in schema:
+        return {"allOf": [schema]}  # beside a $ref, a description would be ignored
+    return _any_of(schema, _NULL) if schema else {}
 
 
 def _list_of(item: Schema) -> Schema:
@@ -62,9 +81,14 @@ def _pair(first: Schema, second: Schema) -> Schema:
     return {"type": "array", "items": [first, second], "minItems": 2, "maxItems": 2}
 
 
-def _text(pattern: str, *examples: str) -> Schema:
+def _text(pattern: str, advice: str = "a number", *examples: str) -> Schema:
     """Or text with a `${VAR}`, which may stand for anything."""
-    schema = {"type": "string", "pattern": rf"^\s*(?:{pattern})\s*$|\$\{{"}
+    such_as = f", such as {' or '.join(examples[:3])}" if examples else ""
+    schema = {
+        "type": "string",
+        "pattern": rf"^\s*(?:{pattern})\s*$|\$\{{",
+        "patternErrorMessage": f"Write {advice}{such_as}.",
+    }
     return schema | {"examples": examples} if examples else schema
 
 
@@ -77,7 +101,7 @@ def _spellings(names: Iterable[str]) -> str:
 
 
 def _words(*words: str) -> Schema:
-    return _any_of({"enum": words}, _text(_spellings(words)))
+    return _any_of({"enum": words}, _text(_spellings(words), f"one of {', '.join(words)}"))
 
 
 def _has_key(*names: str) -> Schema:
@@ -114,7 +138,7 @@ def _values(keys: Iterable[Key]) -> dict[str, Schema]:
         schema = _of_type(key.type)
         if schema is None:
             continue
-        value: Schema = {"allOf": [schema]} if key.is_required else _any_of(schema, _NULL)
+        value: Schema = {"allOf": [schema], "not": _NULL} if key.is_required else _or_null(schema)
         if key.meaning:
             value["description"] = key.plain_meaning
         if isinstance(key.default, str | int | float):
@@ -176,46 +200,67 @@ def _simple_forms() -> dict[str, Schema]:
     day = "|".join(f"({_spellings([name[:3]])})[a-zA-Z]*" for name in DAYS)
     return {
         # An editor takes an unquoted 4.10 for a number. We do not.
-        "String": _any_of({"type": "string"}, {"type": "number", "not": {"type": "integer"}}),
+        "String": {"type": ["string", "number"], "not": {"type": "integer"}},
         "Text": {"type": ["string", "number", "boolean"]},
-        "Flag": _any_of({"type": "boolean"}, {"enum": [0, 1]}, _text(_spellings(truths))),
+        "Flag": _any_of(
+            {"type": "boolean"},
+            {"type": "integer", "minimum": 0, "maximum": 1},
+            _text(_spellings(truths), "true or false"),
+        ),
         "Number": _any_of(amount, _text(_DIGITS)),
         "Whole": _any_of({"type": "integer", "minimum": 0}, _text(_DIGITS)),
         "Hour": _any_of({"type": "integer", "minimum": 0, "maximum": 23}, _text(_DIGITS)),
-        "Money": _any_of(amount, _text(rf"\$?\s*([0-9]+,)*{_DIGITS}", "$0.01")),
-        "Share": _any_of(amount, _text(rf"{_DIGITS}\s*%?", "20%")),
+        "Money": _any_of(amount, _text(rf"\$?\s*([0-9]+,)*{_DIGITS}", "dollars", "$0.01")),
+        "Share": _any_of(amount, _text(rf"{_DIGITS}\s*%?", "a share", "20%")),
         "Duration": _any_of(
             {"type": "number", "exclusiveMinimum": 0},
-            _text(f"{_DIGITS}|[0-9]+ ?[smhdwSHDW]|{any_case}", "90s", "1h", "7d", "P1M"),
+            _text(
+                f"{_DIGITS}|[0-9]+ ?[smhdwSHDW]|{any_case}",
+                "a length of time",
+                "90s",
+                "1h",
+                "7d",
+                "P1M",
+            ),
         ),
         "Size": _any_of(
             {"type": "integer", "minimum": 1},
-            _text(f"{_DIGITS} ?({_spellings(SIZE_UNITS)})", "10MiB"),
+            _text(f"{_DIGITS} ?({_spellings(SIZE_UNITS)})", "a size", "10MiB"),
         ),
         "Days": _any_of(
-            _list_of(_text(day, *(name[:3] for name in DAYS))), _text(rf"(({day})\s*,?\s*)+")
+            _list_of(_text(day, "a day", *(name[:3] for name in DAYS))),
+            _text(rf"(({day})\s*,?\s*)+", "days"),
         ),
         # An editor takes an unquoted 0x… for a number too.
         "Address": _any_of(
-            _text(f"{EVM_ADDRESS.pattern}|{SOLANA_ADDRESS.pattern}"),
+            _text(f"{EVM_ADDRESS.pattern}|{SOLANA_ADDRESS.pattern}", "a wallet's address"),
             {"type": "number", "minimum": 2**32},
         ),
         "Network": {"type": "string", "examples": ["base", "base-sepolia", "solana-devnet"]},
-        "Url": _text(f"({_spellings(['http', 'https'])})://.+"),
+        "Url": _text(f"({_spellings(['http', 'https'])})://.+", "an HTTP URL"),
         "Store": _text(
             f"({_spellings(['sqlite', 'postgresql', 'postgres', 'redis', 'rediss', 'memory'])})://.*",
+            "a store's URL",
             "sqlite:///store.db",
+            "postgresql://host/database",
+            "redis://host:6379/0",
         ),
         "OwnPath": _any_of(
-            _text(f"/.+|{_spellings(['off', 'no', 'false', ''])}"), {"const": False}
+            _text(
+                f"/.+|{_spellings(['off', 'no', 'false', ''])}",
+                "a path that starts with /, or false",
+            ),
+            {"const": False},
         ),
-        "Source": _text(rf"body|({_spellings(ROOTS)})\..+"),
+        "Source": _text(
+            rf"body|({_spellings(ROOTS)})\..+", "body.KEY, query.KEY, headers.NAME or params.NAME"
+        ),
         "RequestType": _words(*REQUEST_TYPES),
     }
 
 
 def _nested_forms() -> dict[str, Schema]:
-    function_name = _text(r".+:\s*[^\s:/]+", "file.py:name")
+    function_name = _text(r".+:\s*[^\s:/]+", "where the function is", "file.py:name")
     named_function = _object({"fn": function_name}, ["fn"])
     limits = _object(dict.fromkeys(COMPARISONS, _any_of({"type": "number"}, _text(_DIGITS))))
     up_to = _any_of(_form("Number"), _NULL)
@@ -249,12 +294,14 @@ def _nested_forms() -> dict[str, Schema]:
             [name for name in _required(of_an_override) if name != "name"],
         ),
         # A mapping with any route key is read as a route, and never as a price.
-        "Route": _any_of(
-            _form(RouteSection.__name__),
-            {"allOf": [_form("Price"), {"not": {"type": "object", **_has_key(*route_keys)}}]},
-            _NULL,
-        ),
-        "Price": _any_of(_form("Money"), _price_mapping()),
+        "Route": {
+            "type": ["object", "string", "number"],
+            "if": {"type": "object", **_has_key(*route_keys)},
+            "then": _form(RouteSection.__name__),
+            "else": _form("Price"),
+            "properties": _values(keys_of_model(RouteSection)),  # to offer before any is written
+        },
+        "Price": _any_of(_simple_forms()["Money"], _price_mapping()),
     }
 
 
@@ -281,20 +328,29 @@ def _price_mapping() -> Schema:
     kinds = price_keys()
     every_key = {name: value for keys in kinds.values() for name, value in keys.items()}
     one_kind = [
-        {"propertyNames": {"pattern": f"^({_spellings(keys)})$"}, **_has_key(kind)}
+        {"if": _has_key(kind), "then": _only_keys(keys, f"This cannot stand beside {kind}.")}
         for kind, keys in kinds.items()
     ]
-    return _object(every_key) | _any_of(*one_kind)
+    no_kind = {"type": "object", **_only_keys(sorted(every_key.keys() - kinds.keys()))}
+    return _object(every_key) | {"allOf": one_kind, "not": no_kind}
+
+
+def _only_keys(names: Iterable[str], message: str = "") -> Schema:
+    pattern = f"^({_spellings(names)})$"
+    return {"propertyNames": {"pattern": pattern, "patternErrorMessage": message}}
 
 
 def _by_arguments(builder: Callable[..., object]) -> Schema:
     first, *others = keys_of_builder(builder)
-    options = [_form(builder.__name__)]
-    if not _required(others):
-        options.append({"allOf": [_of_type(first.type), {"not": {"type": "object"}}]})
-    if not _required([first, *others]):
-        options.append(_NULL)
-    return {"anyOf": options, "description": summary_of(builder)}
+    by_name = _form(builder.__name__)
+    # What is no mapping is the first argument.
+    otherwise = {"type": "object"} if _required(others) else _values([first])[first.name]
+    return {
+        "if": {"type": ["object", "null"]},
+        "then": by_name,
+        "else": otherwise,
+        "description": summary_of(builder),
+    }
 
 
 def _choice(builder: Callable[..., object], items_key: str, items: Schema) -> dict[str, Schema]:
