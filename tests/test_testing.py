@@ -6,6 +6,7 @@ from pathlib import Path
 import flask
 import httpx
 import pytest
+from django.test import Client as DjangoClient
 from starlette.responses import PlainTextResponse
 from starlette.testclient import TestClient
 from werkzeug.datastructures import FileStorage, MultiDict
@@ -173,6 +174,9 @@ def test_a_buyer_uploads_and_streams_through_httpx(uploads, stack):
     assert Buyer().request(client, "POST", "/x", length, content=chunks).text == "hola"
 
 
-def test_a_buyer_says_what_to_do_with_an_async_client():
-    with pytest.raises(TypeError, match=r"buyer\.transport"):
-        Buyer().request(httpx.AsyncClient(), "GET", "http://127.0.0.1:9/x")
+@pytest.mark.parametrize(
+    ("client", "fix"), [(httpx.AsyncClient, r"buyer\.transport"), (DjangoClient, "WSGITransport")]
+)
+def test_a_buyer_says_what_to_use_in_place_of_a_client(client, fix):
+    with pytest.raises(TypeError, match=fix):
+        Buyer().request(client(), "GET", "http://127.0.0.1:9/x")

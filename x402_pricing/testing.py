@@ -97,6 +97,11 @@ class Buyer:
         """
         if hasattr(client, "aclose"):
             raise TypeError("this client is async; give it transport=buyer.transport(...) instead")
+        if hasattr(client, "generic"):
+            raise TypeError(
+                "Django's test client goes round the middleware; use httpx.Client("
+                'transport=httpx.WSGITransport(application), base_url="http://localhost")'
+            )
         send = (
             partial(client.open, url, method=method)
             if hasattr(client, "open")
@@ -106,7 +111,7 @@ class Buyer:
         response = send(headers=headers, **unpaid)
         if response.status_code != 402:
             return response
-        return send(headers={**(headers or {}), **self.sign(response)}, **paid)
+        return send(headers=dict(headers or {}) | self.sign(response), **paid)
 
     def transport(self, inner: Any = None) -> x402AsyncTransport:
         """The official paying transport, for an `httpx.AsyncClient`.

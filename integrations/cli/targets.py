@@ -58,7 +58,9 @@ def _load_app(target: str) -> object:
     if callable(app) and (found["call"] or _is_factory(app)):
         app = _call_factory(app, found["name"], found["call"] or "()")
     if not (callable(app) or is_mcp_server(app)):
-        raise ConfigError(f"{target} is no app; name the one that you give to your server")
+        raise ConfigError(
+            f"{target} is no app (its type is {type(app).__name__}); name the one that you give to your server"
+        )
     return app
 
 

@@ -20,14 +20,27 @@ _IN_ITS_PLACE = {
 def refuse_misplaced_settings(given: Mapping[str, object]) -> None:
     if is_in_litellms_format(given):
         raise ConfigError(_is_a_rate_file("litellm_prices"))
+    if "definitions" in given and "properties" in given:
+        raise ConfigError("this is a JSON Schema, for your editor; name the settings file itself")
     for key, value in given.items():
         name = fold(key)
+        outer, dot, inner = str(key).partition(".")
+        if dot and fold(outer) in _SETTINGS:
+            with under(key):
+                raise ConfigError(f"a key with a dot is nested; write {outer}: {{{inner}: ...}}")
         if name == "pricing" and (value is None or _lists_providers(value)):
             raise ConfigError(_is_a_rate_file("custom_pricing_file"))
         if name in ROUTE_KEYS and name not in _SETTINGS:
             for_all = ", or for every route, under defaults" if name in ("price", "timeout") else ""
             with under(key):
                 raise ConfigError(f"this is a route's key; put it under one of routes{for_all}")
+
+
+def refuse_key_as_route(key: str) -> None:
+    if fold(key) in ROUTE_KEYS:
+        raise ConfigError("this is a route's key, and no route; indent it under one")
+    if fold(key) in _SETTINGS:
+        raise ConfigError("this is a setting, and no route; put it at the top level")
 
 
 def refuse_misplaced_route_keys(given: object) -> None:

@@ -65,6 +65,10 @@ def spelled_by_arguments(builder: Builder) -> Builder:
 
     @spelling(kind)
     def read(given: Mapping[str, object], folder: Path | None) -> Price:
+        for key in given if len(given) > 1 else ():
+            if fold(key) in map(fold, inspect.signature(builder).parameters):
+                with under(key):
+                    raise ConfigError(f"this is an argument of {kind}; put it under that key")
         arguments = read_keys(given, (kind,))[kind]
         with under(kind):
             return _call(builder, {} if arguments is None else arguments, folder)

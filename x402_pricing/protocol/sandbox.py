@@ -72,7 +72,8 @@ class Sandbox:
         """The settings tell it of each, since it cannot ask a chain for the decimals."""
         if asset.network not in self._networks:
             raise ConfigError(
-                f"the sandbox moves no money, so it refuses {asset.network}; use base-sepolia"
+                f"the sandbox moves no money, so it refuses {asset.network}; use base-sepolia, or "
+                "name another facilitator (X402_FACILITATOR_URL may be what names this one)"
             )
         self._decimals[asset.network, asset.address.lower()] = asset.decimals
 

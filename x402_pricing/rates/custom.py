@@ -47,6 +47,8 @@ def load_custom(path: Path) -> tuple[RateTable[CustomModel], list[str]]:
         providers = read_keys(_plain(document.data), ("pricing",)).get("pricing", {})
         for provider, models in as_mapping(providers).items():
             with under("pricing", provider):
+                if any(fold(key) in map(fold, (*_FLAT, *_TIERED)) for key in as_mapping(models)):
+                    raise ConfigError(f"this model has no provider; {_HOW_TO_LIST}")
                 for model, entry in as_mapping(models).items():
                     with under(model):
                         key = provider.strip().lower(), model.strip().lower()

@@ -53,7 +53,14 @@ class LitellmModel(NamedTuple):
 
 def load_litellm(path: Path) -> tuple[RateTable[LitellmModel], list[str]]:
     """The file's models, and warnings about them."""
-    document = read_json(path)
+    try:
+        document = read_json(path)
+    except ConfigError as error:
+        if path.suffix.lower() not in (".yaml", ".yml", ".toml") or not path.is_file():
+            raise
+        raise ConfigError(
+            f"{path}: LiteLLM's format is JSON; give a file of your own rates as custom_pricing_file"
+        ) from error
     table: RateTable[LitellmModel] = RateTable(path.name)
     has_rates, doubts = False, []
     with document.located():
