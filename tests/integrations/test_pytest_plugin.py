@@ -96,6 +96,16 @@ def test_an_app_that_began_in_a_test_has_its_own_settings_afterwards(build, faci
     assert Buyer(facilitator.sandbox).request(client, "GET", "/x").status_code == 200
 
 
+def test_a_file_needs_only_the_variables_that_a_test_uses(x402_sandbox, x402_buyer, monkeypatch):
+    monkeypatch.setenv("WALLET", OTHER_SELLER)
+    unused = "rpcUrl: http://127.0.0.1:9/${A}\nstore: ${B}\nsecret: ${C}\nfacilitator: ${D}\n"
+    Path("pricing.yaml").write_text(unused + "pay_to: ${WALLET}")
+    x402_buyer.request(fastapi_app("$1", config="pricing.yaml"), "GET", "/x")
+    assert x402_sandbox.balance(OTHER_SELLER) == 1
+    with pytest.raises(ConfigError, match="LEAST is not set"):
+        Pricing({"min_charge": "${LEAST}"})
+
+
 def test_the_play_wallet_does_not_outlast_the_test():
     client = fastapi_app("$1")
     for _ in range(2):

@@ -12,7 +12,7 @@ from ..checkout.route import RouteDefinition
 from ..documents.files import Document
 from ..documents.formats import read_config
 from ..documents.functions import read_function
-from ..documents.keys import read_keys
+from ..documents.keys import fold, read_keys
 from ..documents.variables import substitute
 from ..errors import ConfigError, log, under
 from ..prices.access_pass import AccessPass
@@ -36,13 +36,17 @@ from ..web.proxies import Proxies
 from ..web.tool_request import TOOL
 from .facilitators import read_facilitator
 from .from_sdk import refuse_sdk_route, refuse_sdk_settings
-from .misplaced import refuse_misplaced_settings
+from .misplaced import refuse_key_as_route, refuse_misplaced_settings
 from .routes import RouteSpec, check_tool_name, read_route, read_tool
 from .schema import Accept, Root
 
 MIN_ADMIN_TOKEN = 16
 PLAY_WALLET = "0x" + "11" * 20
 ENVIRONMENT = ("PAY_TO", "NETWORK", "FACILITATOR_URL", "RPC_URL", "STORE", "SECRET")
+_STOOD_IN_FOR = (
+    *("facilitator", "facilitatorurl", "settlement", "rpc", "rpcurl", "store", "secret"),
+    *("payto", "wallets"),
+)
 _SAME_SETTING = (("pay_to", "wallets"), ("network", "accepts"), ("facilitator", "settlement"))
 
 
@@ -74,6 +78,8 @@ class Settings:
         self.folder = (
             Path(self._file.name).parent if isinstance(config, str | os.PathLike) else Path()
         )
+        if in_test:
+            self._file = self._file._replace(data=_without_unset_secrets(self._file.data))
         with self._file.located():
             self._file = self._file._replace(data=substitute(self._file.data, self.secrets_in_use))
         from_app = {
@@ -179,6 +185,7 @@ class Settings:
         self.routes: dict[str, tuple[Pattern, RouteSpec]] = {}
         for key, given in root.routes.items():
             with under("routes", key):
+                refuse_key_as_route(key)
                 pattern = parse_pattern(key)
                 spec = read_route(given, self.folder, self.default_price)
                 name = f"{pattern.method} {pattern.path}"
@@ -366,6 +373,18 @@ def _environment() -> dict[str, object]:
         for name, value in given.items()
         if value
     }
+
+
+def _without_unset_secrets(data: Mapping[str, object]) -> dict[str, object]:
+    """A test has stand-ins for these settings, and seldom has production's variables."""
+    kept = dict(data)
+    for key, value in data.items():
+        if fold(key) in _STOOD_IN_FOR:
+            try:
+                substitute(value, set())
+            except ConfigError:
+                del kept[key]
+    return kept
 
 
 def _document(config: object) -> Document:
