@@ -42,7 +42,8 @@ def paywall(price: PriceLike | None = None, **route: Unpack[RouteKeys]) -> Calla
     Args:
         price: An amount such as `"$0.01"`, a function of the `PriceRequest`, or any other kind of
             price. By default it is the setting `defaults.price`.
-        **route: Any route key, such as `description`, `pay_to` or `settle`.
+        **route: Any route key, such as `description`, `pay_to` or `settle`. The manual's Settings
+            page lists them.
 
     Raises:
         ConfigError: The price or a key is wrong.

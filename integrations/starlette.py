@@ -49,7 +49,7 @@ class PricingMiddleware:
         config: The path of a settings file, a mapping of settings, or a `Pricing` to share. By
             default it is the file that `X402_CONFIG` names, if any.
         **settings: Any setting, such as `pay_to`, `network`, `facilitator`, `store` or `routes`.
-            These win over `config` and the environment.
+            These win over `config` and the environment. The manual's Settings page lists them.
 
     Raises:
         ConfigError: A setting is wrong or missing. Under `add_middleware`, the server's start-up fails.

@@ -153,14 +153,14 @@ def rows(keys: list[Key], done: set[type[Section]], prefix: str = "") -> Iterato
         for inner in [FacilitatorSection] if is_facilitator else sections_in(key.type):
             if inner not in done:
                 done.add(inner)
-                yield from rows(keys_of_model(inner), done, f"{prefix}{key.name}{by_name}.")
+                yield from rows(with_aliases(inner), done, f"{prefix}{key.name}{by_name}.")
 
 
 def settings_page() -> str:
-    root, done = keys_of_model(Root), set()
+    root, done = with_aliases(Root), set()
     tables = {
         "settings": [key for key in root if key.name not in _OF_THE_GATEWAY],
-        "route keys": keys_of_model(RouteSection),
+        "route keys": with_aliases(RouteSection),
         "gateway": [key for key in root if key.name in _OF_THE_GATEWAY],
     }
     texts = {
