@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from x402_pricing.errors import ConfigError, excerpt, printable
+from x402_pricing.errors import ConfigError, printable
 from x402_pricing.values.money import parse_money
 
 if TYPE_CHECKING:
@@ -54,11 +54,8 @@ def dollars_in(option: str, text: str) -> Decimal:
     """The option's help names the unit, so a bare number is in no doubt."""
     try:
         return parse_money(f"${text.strip()}" if text.strip().isdecimal() else text)
-    except ConfigError:
-        raise ConfigError(
-            f"{option} is {excerpt(text)}; write dollars from zero up, such as 0.25 "
-            "(a shell takes an unquoted $ for a variable)"
-        ) from None
+    except ConfigError as error:
+        raise ConfigError(f"{option}: {error} (in a shell, leave the $ out)") from None
 
 
 def wallet_in(variable: str, whose: str) -> "LocalAccount":
