@@ -1,5 +1,6 @@
 import sqlite3
 import time
+from contextlib import closing
 from decimal import Decimal
 
 import pytest
@@ -126,8 +127,8 @@ def test_an_address_is_stored_as_a_keyed_hash_that_expires(sell_on):
     for secret in ("one secret, long enough", "another secret, long enough"):
         shop = sell_on("flask", {"GET /x": TWO_A_DAY}, secret=secret)
         shop.get("/x")
-    database = sqlite3.connect(".x402-pricing/store.db")
-    expiries = database.execute("SELECT expires FROM vals WHERE key LIKE 'free:%'").fetchall()
+    with closing(sqlite3.connect(".x402-pricing/store.db")) as database:
+        expiries = database.execute("SELECT expires FROM vals WHERE key LIKE 'free:%'").fetchall()
     assert [0 < expires - time.time() - 86_000 < 500 for (expires,) in expiries] == [True] * 2
     assert "127.0.0.1" not in "".join(database.iterdump())
 

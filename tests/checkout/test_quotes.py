@@ -1,6 +1,7 @@
 import base64
 import itertools
 import sqlite3
+from contextlib import closing
 from decimal import Decimal
 
 import pytest
@@ -142,8 +143,8 @@ def test_a_quote_buys_once(sell_anywhere):
 def test_issuing_a_quote_writes_nothing(sell):
     shop = sell({"GET /x": rising()})
     assert len({terms(shop.get("/x"))["extra"]["quote"] for _ in range(10)}) == 10
-    database = sqlite3.connect(".x402-pricing/store.db")
-    stored = database.execute("SELECT key FROM vals UNION SELECT id FROM documents").fetchall()
+    with closing(sqlite3.connect(".x402-pricing/store.db")) as database:
+        stored = database.execute("SELECT key FROM vals UNION SELECT id FROM documents").fetchall()
     assert [key for (key,) in stored if not key.startswith("upgrade:")] == ["secret"]
 
 
