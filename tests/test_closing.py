@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import threading
-import time
 from pathlib import Path
 
 import pytest
@@ -86,7 +85,7 @@ def test_a_dropped_shop_lets_go_of_its_file_and_its_thread():
         """It holds up the collection, during which the shop's thread must keep away."""
 
         def __del__(self):
-            time.sleep(0.7)
+            thread.join(5)
             alive.append(thread.is_alive())
 
     gc.collect()
@@ -94,9 +93,11 @@ def test_a_dropped_shop_lets_go_of_its_file_and_its_thread():
     pricing = Pricing(pay_to=SELLER)
     pricing._shop.upkeep.start()
     [thread] = [each for each in set(threading.enumerate()) - before if "upkeep" in each.name]
-    with pricing._shop.upkeep._ticking:  # between ticks, when the thread does not hold the shop
-        pricing._shop.slow = SlowToDie()
-        pricing._shop.slow.shop = pricing._shop
+    pricing._shop.slow = SlowToDie()
+    pricing._shop.slow.shop = pricing._shop
+    ticked = pricing._shop.upkeep._ticked
+    ticked.clear()
+    ticked.wait()  # between ticks, the thread does not hold the shop
     del pricing
     while not alive:
         gc.collect()
