@@ -129,8 +129,9 @@ def test_an_address_is_stored_as_a_keyed_hash_that_expires(sell_on):
         shop.get("/x")
     with closing(sqlite3.connect(".x402-pricing/store.db")) as database:
         expiries = database.execute("SELECT expires FROM vals WHERE key LIKE 'free:%'").fetchall()
+        stored = "".join(database.iterdump())
     assert [0 < expires - time.time() - 86_000 < 500 for (expires,) in expiries] == [True] * 2
-    assert "127.0.0.1" not in "".join(database.iterdump())
+    assert "127.0.0.1" not in stored
 
 
 @pytest.fixture
