@@ -13,7 +13,7 @@ from typing import Any, Literal, Union, get_args, get_origin
 from x402_pricing.config.definition import Key, as_written, keys_of_model
 from x402_pricing.config.json_schema import price_keys
 from x402_pricing.config.schema import FacilitatorSection, Root, RouteSection, Section
-from x402_pricing.config.settings import ENVIRONMENT
+from x402_pricing.config.sources import ENVIRONMENT
 
 ROOT = Path(__file__).parents[1]
 KEYWORDS, PAGE = ROOT / "x402_pricing/keywords.py", ROOT / "docs/settings.md"

@@ -1,7 +1,6 @@
-"""Settings from all their sources, checked against one another."""
+"""The settings, read and checked against one another."""
 
 import copy
-import os
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -9,11 +8,7 @@ from pathlib import Path
 from ..billing.records import KEY_PREFIX
 from ..billing.schemas import read_override
 from ..checkout.route import RouteDefinition
-from ..documents.files import Document
-from ..documents.formats import read_config
 from ..documents.functions import read_function
-from ..documents.keys import fold, read_keys
-from ..documents.variables import substitute
 from ..errors import ConfigError, log, under
 from ..prices.access_pass import AccessPass
 from ..prices.base import Choice
@@ -35,19 +30,13 @@ from ..web.patterns import Pattern, parse_pattern
 from ..web.proxies import Proxies
 from ..web.tool_request import TOOL
 from .facilitators import read_facilitator
-from .from_sdk import refuse_sdk_route, refuse_sdk_settings
-from .misplaced import refuse_key_as_route, refuse_misplaced_settings
+from .misplaced import refuse_key_as_route
 from .routes import RouteSpec, check_tool_name, read_route, read_tool
 from .schema import Accept, Root
+from .sources import Sources
 
 MIN_ADMIN_TOKEN = 16
-PLAY_WALLET = "0x" + "11" * 20
-ENVIRONMENT = ("PAY_TO", "NETWORK", "FACILITATOR_URL", "RPC_URL", "STORE", "SECRET")
-_STOOD_IN_FOR = (
-    *("facilitator", "facilitatorurl", "settlement", "rpc", "rpcurl", "store", "secret"),
-    *("payto", "wallets"),
-)
-_SAME_SETTING = (("pay_to", "wallets"), ("network", "accepts"), ("facilitator", "settlement"))
+_PLAY_WALLET = "0x" + "11" * 20
 
 
 class Settings:
@@ -67,35 +56,11 @@ class Settings:
     ) -> None:
         self.selling = selling
         self._in_test = in_test
-        self.secrets_in_use: set[str] = set()
-        self._sources: dict[str, Document] = {}
-        app_config = app_config or {}
-        if config is None:
-            config = (
-                app_config.get("X402_CONFIG") or os.environ.get("X402_CONFIG", "").strip() or None
-            )
-        self._file = _document(config)
-        self.folder = (
-            Path(self._file.name).parent if isinstance(config, str | os.PathLike) else Path()
-        )
-        if in_test:
-            self._file = self._file._replace(data=_without_unset_secrets(self._file.data))
-        with self._file.located():
-            self._file = self._file._replace(data=substitute(self._file.data, self.secrets_in_use))
-        from_app = {
-            key[5:]: v
-            for key, v in app_config.items()
-            if key.startswith("X402_") and key != "X402_CONFIG"
-        }
-        self._environment = Document.in_memory("X402_* in the environment", _environment())
-        fields = self._merge(
-            self._environment,
-            Document.in_memory("X402_* in app.config", from_app),
-            self._file,
-            Document.in_memory("", arguments or {}),
-        )
+        self._sources = Sources(config, arguments, app_config, in_test)
+        self.folder = self._sources.folder
+        self.secrets_in_use = self._sources.secrets_in_use
         try:
-            self._read(Root.read(fields), selling)
+            self._read(Root.read(self._sources.fields), selling)
         except ConfigError as error:
             raise self.explain(error) from None
 
@@ -108,40 +73,14 @@ class Settings:
         return other
 
     def explain(self, error: ConfigError) -> ConfigError:
-        setting = str(error._keys[0]) if error._keys else ""
-        return self._sources.get(setting, self._file).explain(error)
-
-    def _merge(self, *weakest_first: Document) -> dict[str, object]:
-        fields: dict[str, object] = {}
-        for source in weakest_first:
-            with source.located():
-                # A top-level x-name key is a place for YAML anchors, and $schema is for editors.
-                data = {
-                    k: v
-                    for k, v in (source.data or {}).items()
-                    if not str(k).lower().startswith(("x-", "$schema"))
-                }
-                refuse_sdk_settings(data)
-                refuse_misplaced_settings(data)
-                given = read_keys(data, Root.model_fields, Root.aliases)
-            given = {
-                name: value
-                for name, value in given.items()
-                if value is not None or name.endswith("_path")
-            }
-            for group in _SAME_SETTING:
-                if given.keys() & group:
-                    fields = {name: value for name, value in fields.items() if name not in group}
-            fields |= given
-            self._sources |= dict.fromkeys(given, source)
-        return fields
+        return self._sources.explain(error)
 
     def _read(self, root: Root, selling: bool) -> None:
         self.root = root
         self.clock = root.clock or time.time
         self._wallets = (root.pay_to or {}) | (root.wallets or {})
         if self._in_test and not self._wallets:
-            self._wallets = {"": PLAY_WALLET}
+            self._wallets = {"": _PLAY_WALLET}
         with under("network"):
             if root.network and root.accepts:
                 raise ConfigError("network and accepts say the same thing; keep one")
@@ -212,7 +151,7 @@ class Settings:
         given = getattr(self.root, name)
         if given is None:
             return None
-        path = (self.folder if self._sources[name] is self._file else Path()) / Path(
+        path = (self.folder if self._sources.is_from_file(name) else Path()) / Path(
             given
         ).expanduser()
         with under(name):
@@ -225,7 +164,7 @@ class Settings:
     def _read_facilitator(self) -> FacilitatorAddress | FacilitatorClient:
         given, settlement = self.root.facilitator, self.root.settlement
         given = (settlement and settlement.url) or given
-        from_environment = self._sources.get("facilitator") is self._environment
+        from_environment = self._sources.is_from_environment("facilitator")
         with under("facilitator"):
             return read_facilitator(
                 given,
@@ -364,42 +303,3 @@ def check_admin_token(token: str) -> None:
         )
     if token.startswith(KEY_PREFIX):
         raise ConfigError("a buyer's key cannot be the admin token; make a random one")
-
-
-def _environment() -> dict[str, object]:
-    given = {name: os.environ.get(f"X402_{name}", "").strip() for name in ENVIRONMENT}
-    return {
-        name: value.split(",") if name == "SECRET" else value
-        for name, value in given.items()
-        if value
-    }
-
-
-def _without_unset_secrets(data: Mapping[str, object]) -> dict[str, object]:
-    """A test has stand-ins for these settings, and seldom has production's variables."""
-    kept = dict(data)
-    for key, value in data.items():
-        if fold(key) in _STOOD_IN_FOR:
-            try:
-                substitute(value, set())
-            except ConfigError:
-                del kept[key]
-    return kept
-
-
-def _document(config: object) -> Document:
-    if config is not None and not isinstance(config, str | os.PathLike | Mapping):
-        refuse_sdk_route(config)
-        raise ConfigError(
-            f"config takes a path, a mapping or a Pricing, not {type(config).__name__}"
-        )
-    document = (
-        read_config(Path(config))
-        if isinstance(config, str | os.PathLike)
-        else Document.in_memory("", config or {})
-    )
-    if not isinstance(document.data, Mapping):
-        raise ConfigError(
-            f"{document.name}: expected settings such as pay_to and routes at the top level"
-        )
-    return document
