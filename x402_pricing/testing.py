@@ -4,25 +4,21 @@ import io
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 from eth_account import Account
 from x402 import x402Client, x402ClientSync
 from x402.http import decode_payment_required_header, encode_payment_signature_header
 from x402.http.clients.httpx import x402AsyncTransport
-from x402.mechanisms.evm.exact import ExactEvmClientScheme
-from x402.mechanisms.evm.upto import UptoEvmClientScheme
 from x402.schemas import PaymentRequired
 
 from .errors import excerpt
 from .protocol.mcp import PAYMENT
-from .protocol.sandbox import AnyNetworkSandbox, Sandbox
-from .shop.handle import selling_through
+from .protocol.sandbox import Sandbox
+from .protocol.transfers import with_evm_schemes
 from .values.money import Money
 
 __all__ = ["Buyer", "Sandbox"]
-
-_Client = TypeVar("_Client", x402Client, x402ClientSync)
 
 
 class Buyer:
@@ -40,15 +36,9 @@ class Buyer:
     def __init__(self, sandbox: Sandbox | None = None, balance: Money = "$100") -> None:
         self._account = Account.create()
         self.address: str = self._account.address
-        self._client = self._with_schemes(x402ClientSync())
+        self._client = with_evm_schemes(x402ClientSync(), self._account)
         if sandbox:
             sandbox.fund(self.address, balance)
-
-    def _with_schemes(self, client: _Client) -> _Client:
-        client.register("eip155:*", ExactEvmClientScheme(self._account))
-        client.register("eip155:*", UptoEvmClientScheme(self._account))
-        client.set_spend_controls(False)
-        return client
 
     def sign(self, response: Any) -> dict[str, Any]:
         """The header that pays a 402, or the `_meta` that pays an MCP tool's challenge.
@@ -120,7 +110,7 @@ class Buyer:
             inner: The transport that carries the requests, such as `httpx.ASGITransport(app)`. By
                 default they go over the network.
         """
-        return x402AsyncTransport(self._with_schemes(x402Client()), inner)
+        return x402AsyncTransport(with_evm_schemes(x402Client(), self._account), inner)
 
 
 def _twice(value: Any) -> tuple[Any, Any]:
@@ -166,7 +156,10 @@ def _copy_of(file: Any, content: str | bytes) -> Any:
 
 @contextmanager
 def _sandbox_for_every_app() -> Iterator[Sandbox]:
-    """For the pytest fixtures."""
+    """For the pytest fixtures. A buyer alone has no need to load the shop."""
+    from .protocol.sandbox import AnyNetworkSandbox
+    from .shop.handle import selling_through
+
     sandbox = AnyNetworkSandbox()
     with selling_through(sandbox):
         yield sandbox

@@ -19,12 +19,10 @@ from x402.http import (
     encode_payment_signature_header,
 )
 from x402.mechanisms.evm.default_assets import find_default_asset
-from x402.mechanisms.evm.exact import ExactEvmClientScheme
-from x402.mechanisms.evm.signers import EthAccountSigner
-from x402.mechanisms.evm.upto import UptoEvmClientScheme
 from x402.schemas import PaymentRequired, PaymentRequirements, SettleResponse
 
 from x402_pricing.errors import ConfigError, excerpt, printable
+from x402_pricing.shop.for_operators import with_evm_schemes
 from x402_pricing.values.money import format_money, from_units, parse_money
 
 from .common import wallet_in
@@ -144,10 +142,8 @@ def _choose(required: PaymentRequired, limit: Decimal) -> _Choice:
 
 
 def _sign(required: PaymentRequired, choice: _Choice, wallet: LocalAccount) -> str:
-    client, signer = x402ClientSync(), EthAccountSigner(wallet)
-    client.register("eip155:*", ExactEvmClientScheme(signer))
-    client.register("eip155:*", UptoEvmClientScheme(signer))
-    client.set_spend_controls(False)  # it is shown only the choice, which is within our limit
+    # It is shown only the choice, which is within our own limit.
+    client = with_evm_schemes(x402ClientSync(), wallet)
     try:
         payload = client.create_payment_payload(
             required.model_copy(update={"accepts": [choice.terms]})
@@ -180,8 +176,7 @@ def _show_receipt(client: httpx.Client, answer: httpx.Response, choice: _Choice)
         paid = str(choice)
         if settlement.amount and _is_units(settlement.amount):
             paid = format_money(choice.dollars(settlement.amount))
-        where = f", in transaction {settlement.transaction}" if settlement.transaction else ""
-        _say(f"paid: {paid}{where}")
+        _say(_paid(paid, settlement.transaction))
     elif answer.status_code in (402, 412):
         reason = settlement and settlement.error_reason
         with suppress(ConfigError):
@@ -210,9 +205,12 @@ def _look_up(client: httpx.Client, url: httpx.URL, payment_id: str) -> str | Non
         if receipt["state"] != "settled":
             return f"the payment is {receipt['state']}"
         paid = format_money(parse_money(f"${receipt['charged']}"))
-        where = f", in transaction {receipt['transaction']}" if receipt["transaction"] else ""
-        return f"paid: {paid}{where}"
+        return _paid(paid, receipt["transaction"])
     return None
+
+
+def _paid(amount: str, transaction: str | None) -> str:
+    return f"paid: {amount}, in transaction {transaction}" if transaction else f"paid: {amount}"
 
 
 def _say(text: str) -> None:

@@ -1,6 +1,6 @@
-"""Signing a payment ourselves. The SDK's client would choose the nonce at random, and a refund must not."""
+"""Signing a payment: with the SDK's client, or ourselves where the nonce must not be random, as in a refund."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from x402.schemas import PaymentPayload, PaymentRequirements
 
@@ -8,6 +8,9 @@ from .networks import takes_authorizations
 
 if TYPE_CHECKING:
     from eth_account.signers.local import LocalAccount
+    from x402 import x402Client, x402ClientSync
+
+Client = TypeVar("Client", "x402Client", "x402ClientSync")
 
 
 def can_sign(requirements: PaymentRequirements) -> bool:
@@ -41,3 +44,16 @@ def sign_transfer(
         payload={"authorization": authorization, "signature": signature.to_0x_hex()},
         accepted=requirements,
     )
+
+
+def with_evm_schemes(client: Client, wallet: "LocalAccount") -> Client:
+    """The official client, paying `exact` and `upto` from that wallet. Its own cap is off."""
+    from x402.mechanisms.evm.exact import ExactEvmClientScheme
+    from x402.mechanisms.evm.signers import EthAccountSigner
+    from x402.mechanisms.evm.upto import UptoEvmClientScheme
+
+    signer = EthAccountSigner(wallet)
+    client.register("eip155:*", ExactEvmClientScheme(signer))
+    client.register("eip155:*", UptoEvmClientScheme(signer))
+    client.set_spend_controls(False)
+    return client

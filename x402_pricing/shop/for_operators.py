@@ -17,6 +17,7 @@ from ..ledger.stored import as_row
 from ..prices.engine import DEFAULT_TIERS
 from ..prices.simulation import simulate
 from ..protocol.networks import TEST_NETWORKS
+from ..protocol.transfers import with_evm_schemes
 from ..rates.fields import PATCH_FIELDS, REQUEST_TYPES
 from ..rates.layers import timestamp
 from ..rates.overrides import ID_FIELDS, SCOPES, Caller, patch_warnings, rates_set_by
@@ -109,4 +110,5 @@ __all__ = [
     "store_exists",
     "timestamp",
     "trouble_with",
+    "with_evm_schemes",
 ]
