@@ -19,9 +19,7 @@ def buy(
     ] = None,
     data: Annotated[
         list[str] | None,
-        typer.Option(
-            "--data", "--body", "-d", metavar="BODY", help="The request's body, or @FILE."
-        ),
+        typer.Option("--data", "-d", metavar="BODY", help="The request's body, or @FILE."),
     ] = None,
     header: HeaderOption = None,
 ) -> None:
