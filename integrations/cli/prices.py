@@ -1,4 +1,4 @@
-"""`check` and `quote`: an app's prices, without selling anything."""
+"""`check`, `quote` and `schema`: help with an app's prices, without selling anything."""
 
 import json
 from logging.handlers import BufferingHandler

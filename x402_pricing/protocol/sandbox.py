@@ -190,7 +190,7 @@ class Sandbox:
 
 
 class AnyNetworkSandbox(Sandbox):
-    """For the pytest fixtures. No setting can name it, so it cannot give real goods for play money."""
+    """Only for the pytest fixtures: in a real shop it would give goods away for play money."""
 
     def __init__(self) -> None:
         super().__init__()

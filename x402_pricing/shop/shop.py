@@ -102,6 +102,7 @@ class Shop:
                 self.store, self.reconciler, facilitator.name, self.routes.networks
             )
         self._connect_store()
+        # Kept here, since the upkeep holds them only weakly.
         self._chores = Chores(self.connection, self.services, self.routes, stats, reconciling)
         self.upkeep = Upkeep(self._chores)
         self.edge = HttpEdge(self.upkeep, self.records, settings.proxies, root.paywall_page)
