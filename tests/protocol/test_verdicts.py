@@ -1,5 +1,8 @@
 """Each answer is in the shape that its facilitator's source or specification gives it."""
 
+import re
+from pathlib import Path
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -92,6 +95,32 @@ def test_the_table_has_the_python_facilitators_reasons_about_a_wallet():
     ]
     assert {MEANINGS[reason] for reason in reasons} == {Meaning.WALLET}
     assert MEANINGS[evm.ERR_NONCE_ALREADY_USED] is Meaning.SPENT
+
+
+# A constant, or text that is written where the answer is made.
+REASON_IN_SOURCE = re.compile(r'(?:^ERR_\w+ = \(?\s*|_reason=)"([a-z0-9_]+)"', re.MULTILINE)
+
+
+@pytest.mark.parametrize("constants", [evm, svm])
+def test_the_table_has_every_reason_of_the_installed_sdk(constants):
+    files = Path(constants.__file__).parent.rglob("*.py")
+    ours = [file for file in files if "batch_settlement" not in file.parts]
+    reasons = {found for file in ours for found in REASON_IN_SOURCE.findall(file.read_text())}
+    assert len(reasons) > 15
+    assert sorted(reasons - MEANINGS.keys()) == []
+
+
+@pytest.mark.parametrize(
+    ("reason", "meaning"),
+    [
+        (evm.ERR_FACTORY_NOT_ALLOWED, Meaning.WALLET),
+        (evm.ERR_ASSET_NOT_DEPLOYED_CONTRACT, Meaning.SETUP),
+        (evm.ERR_MISSING_EIP712_DOMAIN, Meaning.SETUP),
+        ("balance_check_failed", Meaning.FACILITATOR),
+    ],
+)
+def test_a_refusal_before_anything_is_sent_is_put_to_whoever_can_mend_it(reason, meaning):
+    assert read_settlement(Answer(200, failure(reason))).meaning is meaning
 
 
 VALUES = st.one_of(st.none(), st.booleans(), st.integers(), st.text(), st.lists(st.text()))

@@ -39,12 +39,13 @@ _WALLET = """
     invalid_exact_evm_payload_authorization_value_too_low
     invalid_exact_evm_payload_missing_signature invalid_exact_evm_payload_recipient_mismatch
     invalid_exact_evm_payload_signature invalid_exact_evm_payload_signature_address
-    invalid_exact_evm_payload_undeployed_smart_wallet
+    invalid_exact_evm_payload_undeployed_smart_wallet eip6492_factory_not_allowed
 
     invalid_exact_evm_permit2_payload_allowance_required invalid_exact_evm_permit2_payload_amount
     invalid_exact_evm_permit2_payload_recipient invalid_exact_evm_permit2_payload_signature
     invalid_exact_evm_permit2_payload_spender invalid_exact_evm_permit2_payload_valid_after
-    invalid_permit2_recipient_mismatch invalid_permit2_signature invalid_permit2_spender
+    invalid_permit2_payload_format invalid_permit2_recipient_mismatch invalid_permit2_signature
+    invalid_permit2_spender
     permit2_2612_amount_mismatch permit2_allowance_required permit2_amount_mismatch
     permit2_insufficient_balance permit2_invalid_amount permit2_invalid_destination
     permit2_invalid_owner permit2_not_yet_valid permit2_payment_too_early permit2_token_mismatch
@@ -60,6 +61,7 @@ _WALLET = """
     erc20_approval_tx_signer_mismatch erc20_approval_tx_wrong_selector erc20_approval_tx_wrong_spender
     erc20_approval_tx_wrong_target
 
+    invalid_exact_svm_payload invalid_exact_svm_payload_amount_insufficient
     invalid_exact_svm_payload_amount_mismatch invalid_exact_svm_payload_memo_count
     invalid_exact_svm_payload_memo_mismatch invalid_exact_svm_payload_mint_mismatch
     invalid_exact_svm_payload_no_transfer_instruction invalid_exact_svm_payload_recipient_mismatch
@@ -81,6 +83,9 @@ _WALLET = """
     invalid_exact_svm_payload_transaction_not_a_transfer_instruction
     invalid_exact_svm_payload_transaction_sender_ata_not_found
     invalid_exact_svm_payload_transaction_transfer_to_incorrect_ata
+    invalid_exact_svm_payload_unknown_fourth_instruction
+    invalid_exact_svm_payload_unknown_fifth_instruction
+    invalid_exact_svm_payload_unknown_sixth_instruction
 
     invalid_exact_solana_fee_payer_mismatch invalid_exact_solana_network_mismatch
     invalid_exact_solana_payload_amount_insufficient invalid_exact_solana_payload_memo_count
@@ -111,7 +116,7 @@ _FAILED = """
     invalid_exact_solana_transaction_simulation_failed invalid_exact_solana_verification_failed
 """
 _FACILITATOR = """
-    rate_limit_exceeded invalid_exact_evm_failed_to_check_deployment
+    rate_limit_exceeded balance_check_failed invalid_exact_evm_failed_to_check_deployment
     invalid_exact_evm_failed_to_check_nonce invalid_exact_evm_failed_to_get_balance
     invalid_exact_solana_transaction_signing_failed upto_unauthorized_facilitator
     fee_payer_not_managed_by_facilitator invalid_exact_solana_fee_payer_not_managed_by_facilitator
@@ -121,6 +126,7 @@ _SETUP = """
     amount_too_low invalid_request invalid_payment_requirements invalid_bazaar_extension
     invalid_network invalid_scheme unsupported_chain unsupported_scheme permit2_disabled
     permit2_proxy_not_deployed sandbox_refuses_main_network
+    asset_not_deployed_contract missing_eip712_domain invalid_exact_evm_failed_to_get_asset_info
     invalid_exact_evm_eip3009_not_supported invalid_exact_evm_extra_field
     invalid_exact_evm_failed_to_get_network_config invalid_exact_evm_missing_eip712_domain
     invalid_exact_evm_payload_authorization_to_address_kyt invalid_exact_evm_required_amount

@@ -22,6 +22,8 @@ _CHECK_URL = "check the facilitator's URL"
 _FIXES_BY_REASON = {
     AMOUNT_TOO_LOW: "set min_charge to the facilitator's minimum",
     UNREACHABLE: "check the facilitator's URL, and any proxy or certificate variables",
+    "asset_not_deployed_contract": "check the asset's address and network in accepts",
+    "missing_eip712_domain": "give the asset's name and version under extra, in accepts",
     "unauthorized": _CHECK_CREDENTIALS,
     "payment_method_required": _ADD_BILLING,
     "request_blocked_by_location": "use a facilitator that serves this machine's country",
