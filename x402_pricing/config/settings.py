@@ -56,6 +56,7 @@ class Settings:
     ) -> None:
         self.selling = selling
         self._in_test = in_test
+        self._decimals: dict[tuple[str, str], int] = {}  # by network and asset
         self._sources = Sources(config, arguments, app_config, in_test)
         self.folder = self._sources.folder
         self.secrets_in_use = self._sources.secrets_in_use
@@ -193,6 +194,7 @@ class Settings:
                 address = wallets.get(accept.network) or wallets.get("")
                 if address and fits(address, accept.network):
                     asset = find_asset(accept.network, accept.asset, accept.decimals, accept.extra)
+                    self._check_asset(asset, address)
                     self._show_to_sandbox(asset)
                     payees.append(Payee(asset, address))
                 elif not own:
@@ -207,6 +209,17 @@ class Settings:
         raise ConfigError(
             f"no wallet address fits {accept.network}; give one in pay_to, or by network in wallets"
         )
+
+    def _check_asset(self, asset: Asset, pay_to: str) -> None:
+        if pay_to.lower() == asset.address.lower():
+            raise ConfigError(
+                "pay_to is the asset's own address, where money is lost; give your wallet's"
+            )
+        decimals = self._decimals.setdefault((asset.network, asset.address), asset.decimals)
+        if decimals != asset.decimals:
+            raise ConfigError(
+                f"this asset has {decimals} decimals elsewhere in the settings; give it the same"
+            )
 
     def _show_to_sandbox(self, asset: Asset) -> None:
         """Known by its method, since its module is slow to load."""

@@ -1,7 +1,7 @@
 """Networks and assets, checked against the SDK's tables. Those load web3, so they load late."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..errors import ConfigError, excerpt
@@ -16,20 +16,8 @@ _SOLANA = {
     "solana-testnet": _SOLANA_TESTNET,
 }
 _EVM_TEST_CHAINS = (
-    84532,
-    11155111,
-    421614,
-    80002,
-    43113,
-    10143,
-    2201,
-    31611,
-    72344,
-    51,
-    11142220,
-    1328,
-    11124,
-    31337,
+    *(84532, 11155111, 421614, 80002, 43113, 10143, 2201, 31611),
+    *(72344, 51, 11142220, 1328, 11124, 31337, 181228, 5042002),
 )
 SOLANA_NETWORKS = tuple(_SOLANA.values())
 TEST_NETWORKS = (
@@ -92,15 +80,14 @@ def find_asset(
 ) -> Asset:
     """The asset with this symbol or address, or the network's usual one."""
     wanted = (asset or "").strip()
-    known = _known_assets(network)
+    known = _known_assets(network).get(network, ())
     for entry in known:
         if wanted.lower() in ("", entry["symbol"].lower(), entry["asset"].lower()):
-            if decimals not in (None, entry["decimals"]):
-                raise ConfigError(
-                    f"{entry['symbol']} has {entry['decimals']} decimals on {network}; remove decimals"
-                )
+            _refuse_contradictions(entry, network, decimals, extra)
             return Asset(network, entry["asset"], entry["decimals"], extra)
-    if decimals is None or not (EVM_ADDRESS.fullmatch(wanted) or SOLANA_ADDRESS.fullmatch(wanted)):
+    _refuse_another_networks(wanted, network)
+    is_an_address = (EVM_ADDRESS if is_evm(network) else SOLANA_ADDRESS).fullmatch(wanted)
+    if decimals is None or not is_an_address:
         symbols = ", ".join(entry["symbol"] for entry in known) or "none"
         raise ConfigError(
             f"no asset {excerpt(wanted or 'by default')} is known on {network} (known: {symbols}); "
@@ -113,14 +100,49 @@ def find_asset(
     return Asset(network, parse_address(wanted), decimals, extra)
 
 
-def _known_assets(network: str) -> list[Mapping[str, Any]]:
+def _refuse_contradictions(
+    known: Mapping[str, Any], network: str, decimals: int | None, extra: Mapping[str, Any]
+) -> None:
+    symbol = known["symbol"]
+    if decimals not in (None, known["decimals"]):
+        raise ConfigError(
+            f"{symbol} has {known['decimals']} decimals on {network}; remove decimals"
+        )
+    for key in ("name", "version"):
+        if key in known and str(extra.get(key, known[key])) != known[key]:
+            raise ConfigError(
+                f"the {key} of {symbol} on {network} is {known[key]!r}, and a payment signed for "
+                f"another is void; remove {key} from extra"
+            )
+    method = extra.get("assetTransferMethod", "permit2")
+    if known.get("asset_transfer_method") == "permit2" and method != "permit2":
+        raise ConfigError(
+            f"{symbol} moves only through Permit2 on {network}; remove assetTransferMethod from extra"
+        )
+
+
+def _refuse_another_networks(address: str, network: str) -> None:
+    """Unless we know no such asset here: a token may have one address on many chains, or on a fork."""
+    by_network = _known_assets(network)
+    symbols_here = {entry["symbol"] for entry in by_network.get(network, ())}
+    for other, entries in by_network.items():
+        for entry in entries:
+            if entry["asset"].lower() == address.lower() and entry["symbol"] in symbols_here:
+                raise ConfigError(
+                    f"this is the address of {entry['symbol']} on {other}, not on {network}; "
+                    f"write asset: {entry['symbol']}"
+                )
+
+
+def _known_assets(network: str) -> Mapping[str, Sequence[Mapping[str, Any]]]:
+    """By network, for all those of this one's kind."""
     if is_evm(network):
         from x402.mechanisms.evm.default_assets import DEFAULT_ASSETS
 
-        return list(DEFAULT_ASSETS.get(network, ()))
+        return DEFAULT_ASSETS
     try:
         import solders  # noqa: F401
         from x402.mechanisms.svm.default_assets import DEFAULT_ASSETS as SOLANA_ASSETS
     except ImportError:
         raise ConfigError("Solana needs the svm extra; install x402-pricing[svm]") from None
-    return list(SOLANA_ASSETS.get(network, ()))
+    return SOLANA_ASSETS
