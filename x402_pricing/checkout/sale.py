@@ -203,18 +203,16 @@ class Sale:
             if rejection:
                 return rejection
             entry = live.entry
-        requirements, units = verified.requirements, verified.units
-        if self.metering:
-            units = to_units(entry.charged, verified.option.decimals)
-            requirements = requirements.model_copy(update={"amount": str(units)})
-        settlement = yield from settle(self._services, verified, requirements)
+        option = verified.option
+        units = to_units(entry.charged, option.decimals) if self.metering else verified.units
+        settlement = yield from settle(self._services, verified, units)
         verdict = settlement.verdict
         entry = entry._replace(
             transaction=verdict.transaction or None, reason=verdict.reason or None
         )
         live.wallets_fault = settlement.wallets_fault
         live.note(settlement.event(delivered), entry)
-        described = describe_settlement(verdict, requirements.network, verified.payer, units)
+        described = describe_settlement(verdict, option.network, verified.payer, units)
         receipt = Receipt(entry.id, described, version=verified.authorization.version)
         if verdict.accepted:
             self.receipt = receipt

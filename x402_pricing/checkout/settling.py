@@ -1,18 +1,17 @@
-"""Sending a payment to be settled, and what each kind of answer means for the ledger and for the buyer."""
+"""What the end of a settlement means for the ledger, for the wallet and for the buyer."""
 
 import time
 from typing import NamedTuple
 
-from x402.schemas import PaymentRequirements
-
 from ..errors import RequestError, log
 from ..flow import Flow
 from ..ledger.states import Event
-from ..protocol.chain import Fate, Sought
+from ..protocol.chain import Fate, Seen
 from ..protocol.facilitator import is_about_the_payment
 from ..protocol.lockout import cannot_settle
 from ..protocol.reason_table import Meaning
 from ..protocol.reasons import AMOUNT_TOO_LOW
+from ..protocol.settlement import Attempt, Transfer
 from ..protocol.verdicts import Verdict
 from .services import Services
 from .verifying import VerifiedPayment
@@ -55,48 +54,33 @@ class Settlement(NamedTuple):
         write("payment %s is %s: %s", payment_id, state, self.verdict.explain())
 
 
-def settle(
-    services: Services, verified: VerifiedPayment, requirements: PaymentRequirements
-) -> Flow[Settlement]:
-    """`requirements` has the amount to take."""
-    if requirements.amount == "0":
+def settle(services: Services, verified: VerifiedPayment, units: int) -> Flow[Settlement]:
+    if not units:
         # No transaction to make; the claim alone keeps this authorization from being used again.
         return Settlement(Verdict(Meaning.ACCEPTED))
-    verdict = yield from services.facilitator.settle(verified.authorization.payload, requirements)
-    if verdict.meaning in (Meaning.PENDING, Meaning.UNCERTAIN):
-        return (yield from _look_on_the_chain(services, verified, requirements, verdict))
-    if verdict.meaning is Meaning.FAILED:
-        return (yield from _find_the_cause(services, verified, verdict))
-    if verdict.meaning is Meaning.EXPIRED:
-        return Settlement(verdict, wallets_fault=verified.short_lived)
-    return Settlement(verdict, wallets_fault=verdict.meaning in (Meaning.WALLET, Meaning.SPENT))
+    payload, since = verified.authorization.payload, verified.verified_at
+    transfer = Transfer(services.chains, payload, verified.requirements, units, since)
+    attempt = yield from transfer.send_for_sale(services.facilitator)
+    verdict = _verdict_on(attempt.seen, units, attempt.verdict)
+    return Settlement(verdict, not verdict.accepted and _is_wallets_fault(attempt, verified))
 
 
-def _look_on_the_chain(
-    services: Services, verified: VerifiedPayment, due: PaymentRequirements, unknown: Verdict
-) -> Flow[Settlement]:
-    """Only for a lost answer. If the facilitator found the nonce used, the transfer was not this sale's."""
-    payload = verified.authorization.payload.payload
-    seen = yield from services.chains.wait_for(
-        Sought(due.network, due.asset, due.pay_to, payload, verified.verified_at)
-    )
-    if seen and seen.fate is Fate.PAID and str(seen.units) == due.amount:
-        return Settlement(Verdict(Meaning.ACCEPTED, transaction=seen.transaction or ""))
-    if seen and seen.fate is Fate.VOID:
-        refusal = Verdict(Meaning.WALLET, "authorization_void", message=seen.reason or "")
-        return Settlement(refusal, wallets_fault=time.time() < verified.authorization.expires)
-    return Settlement(unknown)
+def _verdict_on(seen: Seen, units: int, said: Verdict) -> Verdict:
+    """The facilitator's, unless the chain showed otherwise."""
+    if seen.fate is Fate.VOID:
+        return Verdict(Meaning.WALLET, "authorization_void", message=seen.reason or "")
+    if seen.fate is Fate.PAID and seen.units == units:
+        accepted = said if said.accepted else Verdict(Meaning.ACCEPTED)
+        return accepted._replace(transaction=seen.transaction or "")
+    return Verdict(Meaning.UNCERTAIN, "not on the chain") if said.accepted else said
 
 
-def _find_the_cause(
-    services: Services, verified: VerifiedPayment, failure: Verdict
-) -> Flow[Settlement]:
-    """A transaction reverts if the wallet was emptied, if the nonce was used first, or if it had too little gas."""
-    check = yield from services.facilitator.ask_to_verify(
-        verified.authorization.payload, verified.requirements
-    )
-    if check.meaning is Meaning.SPENT:
-        return Settlement(check, wallets_fault=True)
-    if check.meaning is Meaning.EXPIRED:
-        return Settlement(failure, wallets_fault=verified.short_lived)
-    return Settlement(failure, wallets_fault=not check.accepted and is_about_the_payment(check))
+def _is_wallets_fault(attempt: Attempt, verified: VerifiedPayment) -> bool:
+    seen, verdict, check = attempt
+    if seen.fate is Fate.VOID:
+        return time.time() < verified.authorization.expires
+    if (check or verdict).meaning is Meaning.EXPIRED:
+        return verified.short_lived
+    if check:
+        return not check.accepted and is_about_the_payment(check)
+    return verdict.meaning in (Meaning.WALLET, Meaning.SPENT)

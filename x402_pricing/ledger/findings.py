@@ -12,11 +12,11 @@ from x402.schemas import PaymentPayload, PaymentRequirements
 
 from ..errors import RequestError, log
 from ..flow import Flow
-from ..protocol.chain import Chains, Fate, Seen, Sought
+from ..protocol.chain import Chains, Fate, Seen
 from ..protocol.facilitator import Facilitator
 from ..protocol.reason_table import Meaning
 from ..protocol.rpc import ChainError
-from ..protocol.verdicts import Verdict
+from ..protocol.settlement import Attempt, Transfer
 from ..values.money import from_units, to_units, trimmed
 from .entries import Entry, OpenPayment, Signed
 from .states import Event
@@ -44,7 +44,7 @@ def investigate(
 ) -> Flow[Finding | None]:
     signed = open_payment.signed
     if signed and not was_never_sent(entry, open_payment):
-        return (yield from _Inquiry(entry, open_payment, signed, facilitator).run(chains))
+        return (yield from _Inquiry(entry, open_payment, signed, chains, facilitator).run())
     expires = signed.expires if signed else (open_payment.began or 0) + _ABANDONED_AFTER
     if time.time() > expires:
         return Finding(Event.ABANDONED, "its worker stopped")
@@ -62,104 +62,105 @@ def amount_due(entry: Entry, open_payment: OpenPayment) -> Decimal:
     return entry.quoted if open_payment.direct else entry.charged
 
 
+def transfer_of(entry: Entry, open_payment: OpenPayment, chains: Chains) -> Transfer:
+    signed = open_payment.signed
+    assert signed
+    quoted = _requirements(entry, signed)
+    payload = PaymentPayload(payload=signed.payload, accepted=quoted, extensions=signed.extensions)
+    units = to_units(amount_due(entry, open_payment), signed.decimals)
+    return Transfer(chains, payload, quoted, units, open_payment.began or 0)
+
+
+def final_finding(seen: Seen, transfer: Transfer, signed: Signed) -> Finding | None:
+    """None while it may yet be paid, or if that is not known."""
+    if seen.fate is Fate.VOID:
+        return Finding(Event.FOUND_VOID, seen.reason)
+    if seen.fate is not Fate.PAID:
+        return None
+    if seen.units == transfer.units:
+        return Finding(Event.FOUND_SPENT, seen.reason, seen.transaction)
+    moved = trimmed(from_units(seen.units, signed.decimals))
+    return Finding(Event.FOUND_OTHER_AMOUNT, None, seen.transaction, moved)
+
+
 class _Inquiry:
     def __init__(
         self,
         entry: Entry,
         open_payment: OpenPayment,
         signed: Signed,
+        chains: Chains,
         facilitator: Facilitator | None,
     ) -> None:
         self._entry, self._open, self._signed = entry, open_payment, signed
         self._facilitator = facilitator
-        self._quoted = _requirements(entry, signed, entry.quoted)
-        self._due = _requirements(entry, signed, amount_due(entry, open_payment))
-        self._payload = PaymentPayload(
-            payload=signed.payload, accepted=self._quoted, extensions=signed.extensions
-        )
+        self._transfer = transfer_of(entry, open_payment, chains)
+        self._was_unspent = entry.state == "unspent"
 
-    def run(self, chains: Chains) -> Flow[Finding | None]:
-        due = self._due
-        if self._open.delivered and due.amount == "0":
+    def run(self) -> Flow[Finding | None]:
+        delivered = self._open.delivered
+        if delivered and not self._transfer.units:
             return Finding(Event.FOUND_SPENT, None)
-        since = self._open.began or 0
         try:
-            seen = yield from chains.look_up(
-                Sought(due.network, due.asset, due.pay_to, self._signed.payload, since)
-            )
+            seen = yield from self._transfer.look_up()
         except ChainError as error:
             log.warning("the rpc node is failing: %s", error)
-            if self._open.delivered:
-                return (yield from self._collect())
+            if delivered:
+                return self._after_sending((yield from self._send()))
             return self._no_news("rpc_unavailable")
         if seen is None:
             return (yield from self._ask_the_facilitator())
-        if seen.fate is Fate.OPEN and self._open.delivered:
-            return (yield from self._collect())
-        return self._from_the_chain(seen)
-
-    def _from_the_chain(self, seen: Seen) -> Finding:
-        if seen.fate is Fate.OPEN:
-            return self._unspent()
-        if seen.fate is Fate.VOID:
-            return Finding(Event.FOUND_VOID, seen.reason)
-        if seen.fate is Fate.UNCLEAR:
-            return Finding(Event.CANNOT_TELL, seen.reason)
-        if str(seen.units) == self._due.amount:
-            return Finding(Event.FOUND_SPENT, None, seen.transaction)
-        moved = trimmed(from_units(seen.units, self._signed.decimals))
-        return Finding(Event.FOUND_OTHER_AMOUNT, None, seen.transaction, moved)
-
-    def _collect(self) -> Flow[Finding]:
-        """Where the chain has the last word, only a success is taken from the facilitator."""
-        verdict = yield from self._settle()
-        event = Event.FOUND_SPENT if verdict.accepted else Event.STILL_UNKNOWN
-        return Finding(event, verdict.reason or None, verdict.transaction)
+        if seen.fate is Fate.OPEN and delivered:
+            return self._after_sending((yield from self._send()))
+        return self._finding(seen)
 
     def _ask_the_facilitator(self) -> Flow[Finding | None]:
-        is_unspent = self._entry.state == "unspent"
-        if is_unspent and time.time() > self._signed.expires:
+        if self._was_unspent and time.time() > self._signed.expires:
             return Finding(Event.EXPIRED_UNSPENT, self._entry.reason)
         if self._open.delivered:
-            result = yield from self._settle()
-            if result.accepted:
-                return Finding(Event.FOUND_SPENT, None, result.transaction)
-            if result.meaning is Meaning.SPENT:
-                return Finding(Event.FOUND_SPENT, "its nonce is spent")
-            if result.may_have_moved or result.is_sellers_trouble:
-                return Finding(Event.STILL_UNKNOWN, result.reason, result.transaction)
+            attempt = yield from self._send()
+            if attempt.seen.fate is not Fate.OPEN or attempt.verdict.is_sellers_trouble:
+                return self._after_sending(attempt)
         try:
-            verdict = yield from self._named_facilitator().verify(self._payload, self._quoted)
+            seen, verdict, _ = yield from self._transfer.verify(self._named_facilitator())
         except RequestError:
             return self._no_news("facilitator_unavailable")
-        if verdict.accepted:
-            return self._unspent()
-        if verdict.meaning is Meaning.SPENT:
-            return Finding(Event.FOUND_SPENT, "its nonce is spent")
-        return None if is_unspent else Finding(Event.CANNOT_TELL, verdict.reason)
+        if self._was_unspent and verdict.meaning is Meaning.EXPIRED:
+            return None
+        return self._finding(seen)
 
-    def _settle(self) -> Flow[Verdict]:
-        verdict = yield from self._named_facilitator().settle(self._payload, self._due)
-        if verdict.is_sellers_trouble:
-            log.error("payment %s is still to be settled: %s", self._entry.id, verdict.explain())
-        return verdict
+    def _send(self) -> Flow[Attempt]:
+        attempt = yield from self._transfer.send(self._named_facilitator())
+        if attempt.verdict.is_sellers_trouble:
+            cause = attempt.verdict.explain()
+            log.error("payment %s is still to be settled: %s", self._entry.id, cause)
+        return attempt
+
+    def _after_sending(self, attempt: Attempt) -> Finding:
+        seen = attempt.seen
+        final = final_finding(seen, self._transfer, self._signed)
+        return final or Finding(Event.STILL_UNKNOWN, seen.reason, seen.transaction)
+
+    def _finding(self, seen: Seen) -> Finding:
+        if final := final_finding(seen, self._transfer, self._signed):
+            return final
+        if seen.fate is Fate.UNCLEAR:
+            return Finding(Event.CANNOT_TELL, seen.reason)
+        # With a transaction out, giving its holds back could sell the same pass twice.
+        may_land = self._entry.transaction and self._open.holds and not self._was_unspent
+        event = Event.STILL_UNKNOWN if self._open.delivered or may_land else Event.FOUND_UNSPENT
+        return Finding(event, seen.reason)
 
     def _named_facilitator(self) -> Facilitator:
         if self._facilitator is None:
             raise NoFacilitator
         return self._facilitator
 
-    def _unspent(self) -> Finding:
-        # With a transaction out, giving its holds back could sell the same pass twice.
-        may_land = self._entry.transaction and self._open.holds and self._entry.state != "unspent"
-        event = Event.STILL_UNKNOWN if self._open.delivered or may_land else Event.FOUND_UNSPENT
-        return Finding(event, "its nonce is unspent")
-
     def _no_news(self, reason: str) -> Finding | None:
-        return None if self._entry.state == "unspent" else Finding(Event.STILL_UNKNOWN, reason)
+        return None if self._was_unspent else Finding(Event.STILL_UNKNOWN, reason)
 
 
-def _requirements(entry: Entry, signed: Signed, dollars: Decimal) -> PaymentRequirements:
+def _requirements(entry: Entry, signed: Signed) -> PaymentRequirements:
     # As in every entry with a signature.
     assert entry.scheme and entry.network and entry.asset and entry.pay_to
     return PaymentRequirements(
@@ -167,7 +168,7 @@ def _requirements(entry: Entry, signed: Signed, dollars: Decimal) -> PaymentRequ
         network=entry.network,
         asset=entry.asset,
         pay_to=entry.pay_to,
-        amount=str(to_units(dollars, signed.decimals)),
+        amount=str(to_units(entry.quoted, signed.decimals)),
         max_timeout_seconds=signed.timeout,
         extra=signed.extra,
     )

@@ -20,9 +20,10 @@ from ..protocol.facilitator import Facilitator
 from ..protocol.networks import Asset, Payee, is_evm
 from ..protocol.reason_table import Meaning
 from ..protocol.rpc import ChainError
+from ..protocol.settlement import Transfer
 from ..protocol.transfers import can_sign, sign_transfer
 from ..store.base import Store, Transaction
-from ..values.money import format_units, from_units, to_units
+from ..values.money import format_units, from_units, to_units, trimmed
 from .entries import Entry
 from .refunds import Refund, load_refunds, save_refunds, total_sent, with_attempt
 from .states import APP_FAILED, NOT_DELIVERED, OTHER_AMOUNT, Event, advance
@@ -60,7 +61,7 @@ class Refunding:
             position, last = len(earlier) - 1, earlier[-1]
             seen = self._look_up(position, last)
             if seen and seen.fate is Fate.PAID:
-                return self._finish(position, last, seen.transaction)
+                return self._finish(position, last, seen)
             if seen and seen.fate is Fate.VOID:
                 self._withdraw(last)
                 amount = amount or last.amount
@@ -83,40 +84,34 @@ class Refunding:
         units = to_units(refund.amount, self._payee.asset.decimals)
         due = terms.model_copy(update={"amount": str(units)})
         payload = sign_transfer(account, due, self._nonce(position), refund.expires)
-        verdict = drive(self._facilitator.settle(payload, due))
-        if verdict.meaning is Meaning.FAILED:  # perhaps because an earlier attempt went through
-            cause = drive(self._facilitator.ask_to_verify(payload, due))
-            verdict = cause if cause.meaning in (Meaning.SPENT, Meaning.WALLET) else verdict
-        if verdict.accepted:
-            return self._finish(position, refund, verdict.transaction or None)
-        if verdict.may_have_moved:
-            seen = drive(self._chains.wait_for(self._sought(position, refund)))
-            if seen and seen.fate is Fate.PAID:
-                return self._finish(position, refund, seen.transaction)
-            # Only the refund wallet can have used its nonce.
-            if seen is None and verdict.meaning is Meaning.SPENT:
-                return self._finish(position, refund, None)
-        elif refund.attempts == 1 and self._withdraw(refund):
-            fix = (
-                f"; see that {refund.wallet} holds enough"
-                if verdict.meaning is Meaning.WALLET
-                else ""
-            )
+        transfer = Transfer(self._chains, payload, due, units, refund.began - _LIFE)
+        seen, verdict, check = drive(transfer.send(self._facilitator))
+        if seen.fate is Fate.PAID:
+            return self._finish(position, refund, seen)
+        if check and check.meaning is Meaning.WALLET:
+            verdict = check
+        if seen.fate is Fate.OPEN and refund.attempts == 1 and self._withdraw(refund):
+            is_short = verdict.meaning is Meaning.WALLET
+            fix = f"; see that {refund.wallet} holds enough" if is_short else ""
             raise ConfigError(
                 f"the refund was refused, and nothing was sent: {verdict.explain()}{fix}"
             )
+        why = seen.reason if verdict.accepted else verdict.explain()
         hint = "" if self._chains.nodes else ". With rpc set, it also asks the chain"
         raise ConfigError(
-            f"the refund is on record, but may not have been paid: {verdict.explain()}; "
+            f"the refund is on record, but may not have been paid: {why}; "
             f"run this again, which cannot pay it twice{hint}"
         )
 
-    def _finish(self, position: int, refund: Refund, transaction: str | None) -> Refund:
+    def _finish(self, position: int, refund: Refund, paid: Seen) -> Refund:
+        """What was paid may be the amount of an earlier signature with this nonce."""
+        amount = trimmed(from_units(paid.units, self._payee.asset.decimals))
+
         def record(txn: Transaction) -> Refund:
             refunds = load_refunds(txn, self._id)
             known = refunds[position].transaction if position < len(refunds) else None
             refunds[position : position + 1] = [
-                refund._replace(sent=True, transaction=transaction or known)
+                refund._replace(amount=amount, sent=True, transaction=paid.transaction or known)
             ]
             save_refunds(txn, self._id, refunds)
             if total_sent(refunds) == self.entry.charged:
@@ -155,7 +150,7 @@ class Refunding:
             asset.address,
             self._payee.address,
             {"authorization": terms},
-            refund.began,
+            refund.began - _LIFE,
         )
 
     def _nonce(self, position: int) -> str:
