@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from contextvars import ContextVar
-from functools import partial
 
 from starlette.types import Message, Receive, Scope, Send
 
@@ -47,8 +46,6 @@ class Exchange:
     before_body: Callable[["Exchange"], Awaitable[None]] | None = None
     _delivery: Delivery | None = None  # the same as `admitted`, unless that is free
     _start: Message | None = None  # a response start that has not gone out yet
-    _timer: asyncio.TimerHandle | None = None
-    _beginning: "asyncio.Task[Reply | Headers | None] | None" = None  # when time ran out first
     _has_begun = False
     _answered = False  # the response, or a refusal in its place, is on its way
     _complete = False
@@ -118,27 +115,13 @@ class Exchange:
         redirect = None if self.received else delivery.redirect_to_follow(status, headers)
         if redirect:
             self.redirect, self.replaced = redirect, True
-        elif delivery.needs_first_chunk(status, headers):
-            self._at_deadline(delivery, partial(self._begin_early, delivery, status, headers))
-        else:
+        elif not delivery.needs_first_chunk(status, headers):
             await self._respond(headers, await self._begin(delivery, start, whole=False))
-
-    def _at_deadline(self, delivery: Delivery, action: Callable[[], object]) -> None:
-        seconds = delivery.time_left
-        if seconds is not None:
-            self._timer = asyncio.get_running_loop().call_later(seconds, action)
-
-    def _begin_early(self, delivery: Delivery, status: int, headers: Headers) -> None:
-        self._beginning = in_background(delivery.begin(status, headers))
 
     async def _begin(
         self, delivery: Delivery, start: Message, whole: bool
     ) -> Reply | Headers | None:
-        if self._timer:
-            self._timer.cancel()
         self._has_begun = True
-        if self._beginning:
-            return await asyncio.shield(self._beginning)
         return await drive_async(delivery.begin(start["status"], headers_of(start), whole))
 
     async def wait_for_settlement(self, patience: float) -> None:
@@ -166,14 +149,12 @@ class Exchange:
         await send_reply(self._to_server, in_place_of(headers, refusal), self.scope["method"])
 
     async def _respond(self, original: Headers, outcome: Reply | Headers | None) -> None:
-        assert self._delivery and self._start
+        assert self._start
         if isinstance(outcome, Reply):
             await self.refuse(original, outcome)
             raise Stopped("the payment for this response did not settle")
         if outcome is not None:
-            delivery, start, self._start = self._delivery, self._start, None
-            if delivery.streaming:
-                self._at_deadline(delivery, lambda: in_background(delivery.cut()))
+            start, self._start = self._start, None
             self._note_answer()
             await self._deliver({**start, "headers": encoded(outcome)})
 
@@ -216,8 +197,6 @@ class Exchange:
             raise
 
     async def close(self, failed: bool) -> None:
-        if self._timer:
-            self._timer.cancel()
         if self._delivery:
             await self._close_sale(self._delivery, failed or self.app_failed)
         elif self.refusal and not self.replaced:
@@ -226,8 +205,7 @@ class Exchange:
     async def _close_sale(self, delivery: Delivery, failed: bool) -> None:
         if self._has_begun or not self._start:
             failed = failed and not self.hung_up  # which makes an app raise
-        elif self._beginning or (self.hung_up and not failed):
+        elif self.hung_up and not failed:
             # Hanging up before the first chunk is no way to have the work done for nothing.
             await self._begin(delivery, self._start, whole=False)
-            failed = failed or not self.hung_up
         await drive_async(delivery.close(failed))

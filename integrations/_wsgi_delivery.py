@@ -1,7 +1,6 @@
 """Running a WSGI handler, and charging for its response."""
 
 import io
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
@@ -9,7 +8,6 @@ from wsgiref.types import StartResponse
 
 from x402_pricing.shop.for_web import Delivery, Headers, Reply, drive, in_place_of
 
-from ._alarms import alarms
 from ._wsgi import STATUS_LINES
 
 
@@ -27,47 +25,22 @@ class FollowRedirect(Exception):
 
 
 class _Head:
-    """A response's status and headers, held until its first chunk is ready or its time runs out."""
+    """A response's status and headers, held until its first chunk is ready."""
 
     status = ""
     headers: Headers
-    needs_first_chunk = False
+    is_fixed = False  # it has been charged for, or given up
 
-    def __init__(self, delivery: Delivery) -> None:
+    def __init__(self) -> None:
         self.early: list[bytes] = []  # what the handler has given, and the server has not had
-        self._delivery = delivery
-        self._lock = threading.Lock()
-        self._is_fixed = False
-        self._outcome: Reply | Headers | None = None
 
     def start_response(
         self, status: str, headers: Headers, exc_info: Any = None
     ) -> Callable[[bytes], object]:
-        with self._lock:
-            if self._is_fixed and exc_info:
-                raise exc_info[1]
-            self.status, self.headers = status, headers
-        self.needs_first_chunk = self._delivery.needs_first_chunk(int(status[:3]), headers)
-        seconds = self._delivery.time_left if self.needs_first_chunk else None
-        if seconds is not None:
-            alarms.set(self.begin, seconds)
+        if self.is_fixed and exc_info:
+            raise exc_info[1]
+        self.status, self.headers = status, headers
         return self.early.append
-
-    def begin(self, whole: bool = False) -> Reply | Headers | None:
-        """The handler's thread and the alarm's may both come here. The first one charges."""
-        alarms.cancel(self.begin)
-        with self._lock:
-            if not self._is_fixed:
-                self._is_fixed = True
-                self._outcome = drive(
-                    self._delivery.begin(int(self.status[:3]), self.headers, whole)
-                )
-        return self._outcome
-
-    def give_up(self) -> None:
-        alarms.cancel(self.begin)
-        with self._lock:
-            self._is_fixed = True
 
 
 def deliver(
@@ -76,7 +49,7 @@ def deliver(
     may_follow: bool = False,
 ) -> Response:
     """Raises `FollowRedirect` if the handler must be run again at another path."""
-    head, body = _Head(delivery), None
+    head, body = _Head(), None
     early = head.early
     try:
         body = respond(head.start_response)
@@ -84,19 +57,24 @@ def deliver(
         chunks = None if head.status and (whole or _is_a_file(body)) else iter(body)
         if chunks and not head.status:  # a generator starts its response with its first chunk
             early.append(next(chunks, b""))
-        if chunks and head.needs_first_chunk and not any(early):
+        if (
+            chunks
+            and not any(early)
+            and delivery.needs_first_chunk(int(head.status[:3]), head.headers)
+        ):
             early.append(next(filter(None, chunks), b""))
         status = int(head.status[:3])
         path = delivery.redirect_to_follow(status, head.headers) if may_follow else None
         if path:
             raise FollowRedirect(path)
-        outcome = head.begin(whole)
+        head.is_fixed = True
+        outcome = drive(delivery.begin(status, head.headers, whole))
         if outcome is None:
             chunks = chain(early, chunks or body)
             early = _hold(delivery, chunks)
             outcome = drive(delivery.end())
     except BaseException as error:
-        head.give_up()
+        head.is_fixed = True
         if not isinstance(error, FollowRedirect):
             drive(delivery.close(failed=True))
         _close(body)
@@ -130,14 +108,11 @@ def _close(body: object) -> None:
 
 
 class _Body:
-    """The rest of a response. A metered stream is charged for at its end, when it is closed, or when time runs out."""
+    """The rest of a response. A metered stream is charged for at its end, or when it is closed."""
 
     def __init__(self, delivery: Delivery, chunks: Iterator[bytes], original: object) -> None:
         self._delivery, self._chunks, self._original = delivery, chunks, original
         self._is_complete = False
-        seconds = delivery.time_left if delivery.streaming else None
-        if seconds is not None:
-            alarms.set(self._cut, seconds)
 
     def __iter__(self) -> Iterator[bytes]:
         delivery = self._delivery
@@ -154,11 +129,7 @@ class _Body:
         self._is_complete = True
         self._end(failed=False)
 
-    def _cut(self) -> None:
-        drive(self._delivery.cut())
-
     def _end(self, failed: bool) -> None:
-        alarms.cancel(self._cut)
         drive(self._delivery.close(failed))
 
     def close(self) -> None:

@@ -10,10 +10,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Generator
 from typing import Any, TypeAlias, TypeVar
 
-from .threads import Threads, wait_on_helper_loop
+from .threads import Threads, alarms, wait_on_helper_loop
 
 T = TypeVar("T")
 _ODD_JOBS = Threads("odd-jobs", 16)
+_LONGEST_WAIT = 7 * 86_400
 
 
 class Step(ABC):
@@ -66,6 +67,25 @@ class Sleep(Step):
 
     async def run_async(self) -> None:
         await asyncio.sleep(self.seconds)
+
+
+class Later(Step):
+    """Start a flow after so many seconds, as this one is driven. It gives the function that calls that off."""
+
+    def __init__(self, seconds: float, make_flow: Callable[[], Flow[None]]) -> None:
+        self.seconds, self.make_flow = min(seconds, _LONGEST_WAIT), make_flow
+
+    def run(self) -> Callable[[], None]:
+        return alarms.set(self._drive, self.seconds)
+
+    async def run_async(self) -> Callable[[], None]:
+        return asyncio.get_running_loop().call_later(self.seconds, self._start).cancel
+
+    def _drive(self) -> None:
+        drive(self.make_flow())
+
+    def _start(self) -> None:
+        in_background(self.make_flow())
 
 
 _running: set[asyncio.Task[Any]] = set()  # the loop holds its tasks only weakly

@@ -1,4 +1,4 @@
-"""The threads that we keep beside an app: pools for calls that wait, and one event loop.
+"""The threads that we keep beside an app: pools for calls that wait, alarms, and one event loop.
 
 None of them crosses a fork, so each process makes its own when it first needs them.
 """
@@ -9,8 +9,10 @@ import contextvars
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar, TypeVarTuple
 
 T = TypeVar("T")
@@ -33,6 +35,49 @@ class Threads:
         context = contextvars.copy_context()
         return await asyncio.get_running_loop().run_in_executor(pool, context.run, call)
 
+
+class Alarms:
+    """Calls that are due later and are nearly always cancelled first. One thread watches them, while there are any."""
+
+    def __init__(self) -> None:
+        self._forget()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._forget)
+
+    def _forget(self) -> None:
+        self._lock = threading.Lock()
+        self._due: dict[Callable[[], object], float] = {}
+        self._is_watched = False
+
+    def set(self, call: Callable[[], object], seconds: float) -> Callable[[], None]:
+        """Gives the function that cancels it."""
+        with self._lock:
+            self._due[call] = time.monotonic() + seconds
+            was_watched, self._is_watched = self._is_watched, True
+        if not was_watched:
+            threading.Thread(target=self._watch, daemon=True).start()
+        return partial(self._cancel, call)
+
+    def _cancel(self, call: Callable[[], object]) -> None:
+        with self._lock:
+            self._due.pop(call, None)
+
+    def _watch(self) -> None:
+        while True:
+            time.sleep(0.1)
+            with self._lock:
+                if not self._due:
+                    self._is_watched = False
+                    return
+                now = time.monotonic()
+                ringing = [call for call, moment in self._due.items() if moment <= now]
+                for call in ringing:
+                    del self._due[call]
+            for call in ringing:
+                threading.Thread(target=call, daemon=True).start()
+
+
+alarms = Alarms()
 
 _helper_loops: dict[int, asyncio.AbstractEventLoop] = {}
 _starting: dict[int, threading.Lock] = {}

@@ -6,7 +6,14 @@ from typing import Annotated
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints
 
 from x402_pricing.errors import ConfigError
-from x402_pricing.shop.for_operators import Filter, Record, Strict, read_filter
+from x402_pricing.shop.for_operators import (
+    Filter,
+    NotWaiting,
+    Record,
+    Strict,
+    WrongWord,
+    read_filter,
+)
 
 from .operations import MAX_PAGE, ApiCall, ApiError, Operation, checked
 
@@ -63,10 +70,10 @@ def _resolve(call: ApiCall) -> Record:
     get_payment(call)
     try:
         call.shop.resolve(call.id, found.charged, found.transaction or None, call.actor)
-    except LookupError:
+    except NotWaiting:
         raise ApiError(409, "This payment is not waiting for a person.", "id") from None
-    except ValueError as error:
-        raise ApiError(400, f"charged: {error}", "charged") from None
+    except WrongWord as error:
+        raise ApiError(400, f"{error.field}: {error}", error.field) from None
     return get_payment(call)
 
 

@@ -11,7 +11,7 @@ from typing import Annotated, Any, TypeAlias
 
 import typer
 
-from x402_pricing.errors import ConfigError
+from x402_pricing.errors import ConfigError, printable
 from x402_pricing.values.money import EXACT, ZERO, format_money
 
 from .common import (
@@ -179,16 +179,21 @@ def resolve(
     config: ConfigOption = None,
     store: StoreOption = None,
 ) -> None:
-    """Record what became of an unknown payment, or that a flagged one has been dealt with. Moves no money."""
+    """Record what became of an unknown payment, correct that, or clear a flag. Moves no money."""
+    from x402_pricing.shop.for_operators import NotWaiting, WrongWord
+
     shop = shop_of_subcommand(context, config, store)
     try:
-        entry = shop.resolve(payment_id, charged, transaction, ACTOR)
-    except LookupError as error:
+        entry = shop.resolve(payment_id, charged, (transaction or "").strip() or None, ACTOR)
+    except NotWaiting as error:
         raise ConfigError(f"{error}; list them with: payments --attention") from None
-    except ValueError as error:
-        raise ConfigError(f"{error} (--charged or --not-charged)") from None
+    except WrongWord as error:
+        flags = {"charged": " (--charged or --not-charged)", "transaction": " (--transaction)"}
+        raise ConfigError(f"{error}{flags.get(error.field, '')}") from None
     shop.upkeep.tick()
     print(f"{entry.id}: {entry.state}")
+    if entry.attention:
+        print(f"It needs a person: {printable(entry.attention)}")
 
 
 app.command()(refund)

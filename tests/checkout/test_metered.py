@@ -5,7 +5,7 @@ import httpx
 import pytest
 
 from x402_pricing import ConfigError, Usage, graduated, metered, surge
-from x402_pricing.checkout.sale import Sale
+from x402_pricing.checkout.verifying import VerifiedPayment
 
 from ..support.servers import eventually
 from ..support.shops import Answer, decoded, reason, terms
@@ -119,7 +119,7 @@ def test_a_stream_that_breaks_is_charged_only_if_some_of_it_left(sell, rows, spe
 
 
 def test_a_stream_is_cut_and_charged_before_its_authorization_expires(sell, monkeypatch):
-    monkeypatch.setattr(Sale, "deadline", property(lambda sale: time.time() + 0.5))
+    monkeypatch.setattr(VerifiedPayment, "deadline", lambda *_: time.time() + 1)
 
     def stalling(payment):
         payment.charge(quantity=4)

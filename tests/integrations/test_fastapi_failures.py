@@ -12,12 +12,11 @@ from starlette.middleware.gzip import GZipMiddleware
 from x402_pricing.integrations.cli.loopback import serving
 from x402_pricing.integrations.fastapi import priced
 from x402_pricing.integrations.starlette import PricingMiddleware
-from x402_pricing.ledger.states import APP_FAILED
 from x402_pricing.testing import Buyer
 
 from ..support.facilitator import refusal
 from ..support.servers import eventually
-from ..support.shops import SELLER
+from ..support.shops import APP_FAILED, SELLER
 
 PRICED = [Depends(priced("$0.01"))]
 

@@ -31,9 +31,8 @@ from werkzeug.test import Client
 from x402_pricing import ConfigError
 from x402_pricing.integrations.flask import paywall
 from x402_pricing.integrations.wsgi import PricingMiddleware
-from x402_pricing.ledger.states import APP_FAILED
 
-from ..support.shops import OTHER_SELLER, SELLER, terms
+from ..support.shops import APP_FAILED, OTHER_SELLER, SELLER, terms
 from .test_audit import ORIGIN, PREFLIGHT
 
 

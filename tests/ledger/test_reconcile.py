@@ -9,7 +9,7 @@ from x402_pricing.ledger import findings as core
 
 from ..support.commands import cli
 from ..support.facilitator import TRANSACTION, refusal
-from ..support.shops import Answer
+from ..support.shops import NOT_DELIVERED, Answer
 
 CENT = Decimal("0.01")
 
@@ -109,7 +109,7 @@ def test_what_the_facilitator_cannot_tell_goes_to_a_person(shop, fault):
         "settled",
         "0.01",
         TRANSACTION,
-        None,
+        NOT_DELIVERED,
     )
 
 

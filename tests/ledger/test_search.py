@@ -87,7 +87,7 @@ def test_resolving_through_the_api_goes_in_the_audit_trail(shop):
     assert shop.admin.get(PAYMENTS, params={"transaction": TRANSACTION}).json()["payments"] == [
         resolved
     ]
-    assert shop.admin.get(f"{PAYMENTS}?attention=true").json()["payments"] == []
+    assert shop.admin.get(f"{PAYMENTS}?attention=true").json()["payments"] == [resolved]
     change = shop.admin.get("/api/governance/audit").json()["changes"][0]
     assert (change["action"], change["before"]["state"], change["after"]) == (
         "resolve",
@@ -146,7 +146,10 @@ def test_every_way_of_searching_gives_what_a_full_scan_gives(pricing, store, clo
             write_pending(txn, entry, OpenPayment(began=1))
             if event := dice.choice(endings):
                 learned = entry._replace(transaction=dice.choice(names))
-                write_changes(txn, [advance(learned, OpenPayment(began=1), event)])
+                write_changes(
+                    txn,
+                    [advance(learned._replace(charged=entry.quoted), OpenPayment(began=1), event)],
+                )
             if dice.random() < 0.05:
                 refund = Refund(Decimal(1), "w", 1, 1, sent=dice.random() < 0.5, transaction="r")
                 save_refunds(txn, entry.id, [refund])

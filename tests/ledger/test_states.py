@@ -2,13 +2,16 @@
 
 import itertools
 import re
+from contextlib import suppress
 from decimal import Decimal
 
 import pytest
 
-from x402_pricing.ledger.entries import STATES, UNFINISHED, Entry, OpenPayment
+from x402_pricing.billing.holds import HoldAction
+from x402_pricing.ledger.entries import STATES, UNFINISHED, Concern, Entry, Facts, OpenPayment
+from x402_pricing.ledger.flags import WORDS
 from x402_pricing.ledger.states import TRANSITIONS, Claims, Event, IllegalChange, advance
-from x402_pricing.ledger.stored import load_entry, load_open
+from x402_pricing.ledger.stored import load_entry, load_with_open
 from x402_pricing.ledger.writes import write_changes, write_pending
 from x402_pricing.store import open_store
 
@@ -57,29 +60,88 @@ def stored(ledger):
     )
 
 
-def test_a_change_that_is_not_in_the_table_is_refused():
-    others = set(itertools.product(STATES, Event)) - TRANSITIONS.keys()
-    assert {
-        ("settled", Event.HANDLER_FAILED),
-        ("refused", Event.SETTLED),
-        ("tab", Event.PUT_ON_TAB),
-    } <= others
-    for state, event in others:
-        with pytest.raises(IllegalChange, match=f"is {state}, so it cannot take {event.name}"):
-            advance(PENDING._replace(state=state), OPEN, event)
+# What may happen to an entry, written out apart from the table: each state's events, and where they lead.
+A_WORKERS_ENDS = {
+    "SETTLED": "settled",
+    "SETTLEMENT_REFUSED": "refused",
+    "SETTLEMENT_NOT_MADE": "released",
+    "NO_VERDICT": "unknown",
+}
+BEFORE_SENDING = A_WORKERS_ENDS | {
+    "HANDLER_FAILED": "released",
+    "COVERED": "covered",
+    "PUT_ON_TAB": "tab",
+    "SETTLEMENT_SENT": "settling",
+}
+WHILE_UNFINISHED = {
+    **dict.fromkeys(("FOUND_SPENT", "FOUND_OTHER_AMOUNT", "MARKED_CHARGED"), "settled"),
+    **dict.fromkeys(("STORE_FAILED", "FOUND_VOID", "MARKED_NOT_CHARGED"), "released"),
+    **dict.fromkeys(("STILL_UNKNOWN", "CANNOT_TELL"), "unknown"),
+    "FOUND_UNSPENT": "unspent",
+}
+ONCE_SETTLED = (
+    *("SETTLED", "STILL_RUNNING", "FAILED_AFTER_SETTLING", "FAILED_LATE"),
+    *("FOUND_SPENT", "MARKED_CHARGED", "DEALT_WITH"),
+)
+ALLOWED = {
+    "pending": BEFORE_SENDING
+    | WHILE_UNFINISHED
+    | dict.fromkeys(("ABANDONED", "WORKER_GONE"), "released"),
+    "settling": A_WORKERS_ENDS | WHILE_UNFINISHED,
+    "unknown": BEFORE_SENDING | WHILE_UNFINISHED,
+    "unspent": BEFORE_SENDING | WHILE_UNFINISHED | {"EXPIRED_UNSPENT": "released"},
+    "released": BEFORE_SENDING | {"DEALT_WITH": "released"},
+    "settled": dict.fromkeys(ONCE_SETTLED, "settled"),
+    "tab": {"FAILED_LATE": "tab", "DEALT_WITH": "tab", "STORE_FAILED": "released"},
+    "refused": {"DEALT_WITH": "refused"},
+    "covered": {"DEALT_WITH": "covered"},
+}
+UNDOING = {("settled", "UNDONE"): "unknown", ("released", "UNDONE"): "unknown"}
 
 
-def test_what_has_ended_for_certain_stays_so_and_claims_are_freed_only_where_no_money_moved():
-    for (state, event), transition in TRANSITIONS.items():
-        taken_back = (state, event) == ("tab", Event.STORE_FAILED)
-        if state in ("settled", "refused", "covered", "tab") and not taken_back:
-            assert (transition.to, transition.claims, transition.holds) == (
-                state,
-                Claims.KEEP,
-                None,
-            )
-        if transition.claims is Claims.FREE:
-            assert transition.to in ("released", "refused")
+def outcomes(open_payment):
+    found = {}
+    for state, event in itertools.product(STATES, Event):
+        with suppress(IllegalChange):
+            found[state, event.name] = advance(
+                PENDING._replace(state=state), open_payment, event
+            ).entry.state
+    return found
+
+
+def test_these_changes_are_made_and_no_others():
+    allowed = {(state, event): to for state in STATES for event, to in ALLOWED[state].items()}
+    assert outcomes(OPEN) == allowed
+    assert outcomes(OPEN._replace(before_resolving=PENDING)) == allowed | UNDOING
+
+
+def test_claims_and_holds_follow_the_money():
+    on_reaching = {
+        "settling": HoldAction.EXTEND,
+        "unknown": HoldAction.FREEZE,
+        **dict.fromkeys(("settled", "covered", "tab"), HoldAction.CAPTURE),
+        **dict.fromkeys(("unspent", "released", "refused"), HoldAction.VOID),
+    }
+    exceptions = {
+        ("tab", Event.STORE_FAILED): HoldAction.REVERSE,
+        ("settled", Event.UNDONE): HoldAction.REVERSE,
+        ("released", Event.UNDONE): None,
+        ("unspent", Event.EXPIRED_UNSPENT): None,
+        **{(state, Event.FOUND_OTHER_AMOUNT): HoldAction.VOID for state in UNFINISHED},
+    }
+    for (state, event), (to, claims, holds, _) in TRANSITIONS.items():
+        stays = event is Event.DEALT_WITH or (state == to and state in ("settled", "tab"))
+        assert holds == exceptions.get((state, event), None if stays else on_reaching[to])
+        moved_nothing = to in ("released", "refused") and not stays
+        assert (claims is Claims.FREE) == (moved_nothing and event is not Event.WORKER_GONE)
+
+
+@pytest.mark.parametrize("concern", [Concern.USAGE, Concern.OTHER_AMOUNT])
+def test_no_event_erases_a_concern_that_nobody_has_dealt_with(concern):
+    noted = OPEN._replace(facts=Facts().noting(concern, "a detail"), before_resolving=PENDING)
+    for state, event in TRANSITIONS:
+        entry = advance(PENDING._replace(state=state, charged=CENT), noted, event).entry
+        assert WORDS[concern].format("a detail") in entry.attention
 
 
 def test_every_event_is_used_and_every_unfinished_state_has_a_way_out():
@@ -134,7 +196,13 @@ def test_a_worker_that_was_given_up_on_still_records_its_settlement(ledger, verd
     write(ledger, changes(verdict))
     entry = write(ledger, changes(Event.SETTLED))
     assert (entry.state, entry.charged, entry.attention) == ("settled", CENT, None)
-    assert ledger.transact(lambda txn: load_open(txn, "pay_1")) is None
+    assert ledger.transact(lambda txn: load_with_open(txn, "pay_1")) is None
+
+
+def test_a_late_worker_keeps_the_amount_that_the_chain_showed(ledger):
+    write(ledger, [advance(PENDING._replace(charged=CENT / 10), OPEN, Event.FOUND_OTHER_AMOUNT)])
+    entry = write(ledger, changes(Event.SETTLED))
+    assert (entry.charged, entry.attention) == (CENT / 10, WORDS[Concern.OTHER_AMOUNT])
 
 
 def test_a_payment_goes_on_record_even_if_the_store_has_lost_its_entry(ledger):

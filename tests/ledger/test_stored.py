@@ -7,8 +7,23 @@ from decimal import Decimal
 from hypothesis import given
 from hypothesis import strategies as st
 
-from x402_pricing.ledger.entries import STATES, Entry, OpenPayment, Signed
-from x402_pricing.ledger.stored import FIELDS, as_row, load_entry, load_open, save_entry, save_open
+from x402_pricing.ledger.entries import (
+    STATES,
+    Answer,
+    Concern,
+    Entry,
+    Facts,
+    OpenPayment,
+    Signed,
+)
+from x402_pricing.ledger.stored import (
+    FIELDS,
+    as_row,
+    load_entry,
+    load_open,
+    save_entry,
+    save_open,
+)
 from x402_pricing.store import open_store
 
 from ..support.servers import ROOT
@@ -42,13 +57,22 @@ OPEN_PAYMENTS = st.builds(
     | st.builds(Signed, JSON, st.none() | JSON, st.just(9), JSON, st.just(300), st.just(6)),
     direct=st.booleans(),
     delivered=st.booleans(),
+    facts=st.builds(
+        Facts,
+        st.sampled_from(Answer),
+        st.dictionaries(st.sampled_from(Concern), TEXT, min_size=1),
+        st.frozensets(st.sampled_from(Concern)),
+        st.booleans(),
+    ),
+    before_resolving=st.none()
+    | st.fixed_dictionaries(REQUIRED).map(lambda fields: Entry(**fields)),
 )
 
 
 def save_and_load(txn, entry, open_payment):
     save_entry(txn, entry)
     save_open(txn, entry, open_payment)
-    return load_entry(txn, entry.id), load_open(txn, entry.id)
+    return load_entry(txn, entry.id), load_open(txn, entry)
 
 
 @given(st.fixed_dictionaries(REQUIRED, optional=OPTIONAL), WALLET, OPEN_PAYMENTS)
@@ -76,10 +100,13 @@ def test_the_records_of_format_1_are_written_back_as_they_were(stack):
 
     before, store = documents(), open_store("sqlite:///old.db")
     stack.callback(store.close)
-    for _, payment_id in before:
-        store.transact(
-            lambda txn, key=payment_id: save_and_load(
-                txn, load_entry(txn, key), load_open(txn, key)
-            )
-        )
+
+    def write_back(txn):
+        for _, payment_id in before:
+            entry = load_entry(txn, payment_id)
+            save_entry(txn, entry)
+            if entry.state in UNFINISHED:
+                save_open(txn, entry, load_open(txn, entry))
+
+    store.transact(write_back)
     assert (len(before), documents()) == (4, before)

@@ -25,13 +25,13 @@ from x402_pricing.checkout.sequence import Checkout
 from x402_pricing.flow import drive
 from x402_pricing.ledger import findings, reconcile
 from x402_pricing.ledger.entries import UNFINISHED
-from x402_pricing.ledger.states import NOT_DELIVERED
+from x402_pricing.ledger.findings import was_never_sent
 from x402_pricing.ledger.stored import scan_open
 from x402_pricing.protocol.payments import authorization_of
 from x402_pricing.testing import Sandbox
 from x402_pricing.web.request import SampleRequest
 
-from ..support.shops import SELLER
+from ..support.shops import NOT_DELIVERED, SELLER
 
 ROUTES = {
     "GET /fixed": "$0.01",
@@ -123,7 +123,7 @@ class Market(RuleBasedStateMachine):
             )
         self.purchases, self.running, self.writes_wait = [], [], False
         self.purchase_of = {}  # by the id of each entry with a signature
-        self.delivered, self.told_unpaid, self.ever_flagged, self.settled = (
+        self.delivered, self.told_unpaid, self.dealt_with, self.settled = (
             set(),
             set(),
             set(),
@@ -227,9 +227,9 @@ class Market(RuleBasedStateMachine):
         # A worker that dies while the store is down takes its unwritten changes with it: a stated limit.
         self.chain.fault = fault if self.store_is_up or fault not in ("die", "do and die") else None
         sale.payment.charge(used)
-        served = streamed
+        served = sale.is_streaming = streamed
         with suppress(Killed):
-            rejection = drive(sale.collect(delivered=streamed))
+            rejection = drive(sale.collect())
             served = served or rejection is None
             if rejection and rejection.error.status != 504:
                 self.told_unpaid.add(sale.payment.id)
@@ -285,17 +285,20 @@ class Market(RuleBasedStateMachine):
                 )
 
     @precondition(lambda self: self.store_is_up and not self.writes_wait)
-    @rule()
-    def an_operator_looks_on_the_chain(self):
+    @rule(first_mistaken=st.booleans())
+    def an_operator_looks_on_the_chain(self, first_mistaken):
         at_work = {sale.payment.id for _, sale in self.running}
-        for entry, _ in list(scan_open(self.shop.store)):
+        for entry, open_payment in list(scan_open(self.shop.store)):
             if entry.id in at_work:
                 continue
             if entry.state not in UNFINISHED:
-                self.shop.reconciler.resolve(entry.id, None, None)
+                self.shop.resolve(entry.id, None, None, "test")
+                self.dealt_with.add(entry.id)
                 continue
-            self.shop.reconciler.resolve(entry.id, bool(self.moved_for(entry.id)), None)
-            self.ever_flagged.add(entry.id)  # the operator has seen it
+            was_charged = bool(self.moved_for(entry.id))
+            if first_mistaken and not was_never_sent(entry, open_payment):
+                self.shop.resolve(entry.id, not was_charged, None, "test")
+            self.shop.resolve(entry.id, was_charged, None, "test")
 
     def moved_for(self, payment_id):
         """Of the entries of one authorization, only the last can have spent it."""
@@ -334,17 +337,15 @@ class Market(RuleBasedStateMachine):
         if self.writes_wait:
             return
         rows = self.ledger()
-        self.ever_flagged |= {payment_id for payment_id, row in rows.items() if row["attention"]}
         has_pass = any(p.path == "/pass" and p.nonce in self.chain.moved for p in self.purchases)
         for payment_id in self.delivered:
             row = rows[payment_id]
             if row["state"] == "covered":
                 assert has_pass
             elif row["route"] == "GET /stream":
-                assert (
-                    row["state"] in ("settled", "settling", "unknown")
-                    or payment_id in self.ever_flagged
-                )
+                is_flagged = "delivered, but" in (row["attention"] or "")
+                may_be_paid = row["state"] in ("settled", "settling", "unknown")
+                assert may_be_paid != (is_flagged or payment_id in self.dealt_with)
             else:
                 assert row["state"] in ("settled", "tab")
 
@@ -362,8 +363,14 @@ class Market(RuleBasedStateMachine):
                 continue
             moved = self.moved_for(payment_id)
             assert moved == (Decimal(row["charged"]) if row["state"] == "settled" else 0)
-            if moved and row["route"] != "GET /tab" and payment_id not in self.delivered | at_work:
-                assert row["attention"] == NOT_DELIVERED or payment_id in self.ever_flagged
+            if moved and payment_id not in at_work:
+                # A bill that is paid and a pass that is held are value too.
+                got_value = payment_id in self.delivered or row["route"] in (
+                    "GET /tab",
+                    "GET /pass",
+                )
+                needs_a_refund = not (got_value or payment_id in self.dealt_with)
+                assert row["attention"] == (NOT_DELIVERED if needs_a_refund else None)
 
     def teardown(self):
         with self.stack:
@@ -372,7 +379,7 @@ class Market(RuleBasedStateMachine):
                 self.a_handler_fails(0)
             self.late_writes_land()
             self.reconcile(None)
-            self.an_operator_looks_on_the_chain()
+            self.an_operator_looks_on_the_chain(False)
             rows = self.ledger().values()
             assert [row for row in rows if row["state"] in UNFINISHED] == []
             revenue = sum(Decimal(row["charged"]) for row in rows if row["state"] == "settled")

@@ -10,10 +10,9 @@ import pytest
 from x402.http.middleware.fastapi import set_settlement_overrides
 
 from x402_pricing import metered, tab
-from x402_pricing.ledger.states import APP_FAILED
 
 from ..support.servers import eventually
-from ..support.shops import Answer
+from ..support.shops import APP_FAILED, NOT_DELIVERED, Answer
 
 
 def test_a_stream_is_settled_before_its_first_byte_and_then_flows_unbuffered(sell):
@@ -89,7 +88,7 @@ def test_a_stream_that_is_slow_to_begin_is_settled_within_its_authorization(sell
     shop = sell({"GET /x": {"price": "$0.01", "timeout": 10}}, lambda call: Answer(chunks()))
     response = shop.buy()
     assert (response.status_code, shop.spent) == (500 if fails else 200, Decimal("0.01"))
-    eventually(lambda: shop.ledger[0]["attention"] == (APP_FAILED if fails else None))
+    eventually(lambda: shop.ledger[0]["attention"] == (NOT_DELIVERED if fails else None))
     assert fails or (response.text, "payment-response" in response.headers) == ("goods", True)
 
 

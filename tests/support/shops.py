@@ -36,6 +36,8 @@ from .tools import TOOL_SERVERS, AsToolCalls, tools_for
 SELLER, OTHER_SELLER = "0x" + "11" * 20, "0x" + "22" * 20
 INTEGRATIONS = ("asgi", "fastapi", "flask", "django")
 START = Decimal(100)
+APP_FAILED = "charged, and then the app failed; refund the buyer"
+NOT_DELIVERED = "charged, but nothing was delivered; refund the payer"
 
 django_settings.configure(
     ALLOWED_HOSTS=["*"],

@@ -64,7 +64,7 @@ class HoldAction(Enum):
     FREEZE = auto()  # nobody knows whether it moved, so waiting for the hold is pointless
     CAPTURE = auto()
     VOID = auto()
-    REVERSE = auto()  # undo a capture, for a request on credit whose goods were withheld
+    REVERSE = auto()  # undo a capture: its goods were withheld, or an operator was mistaken
 
 
 class HoldOwner(NamedTuple):

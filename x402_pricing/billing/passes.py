@@ -3,6 +3,7 @@
 Everything here that takes a transaction runs inside one.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -125,7 +126,7 @@ def update_purchase(
 ) -> None:
     record = txn.get(hold["key"]) or {}
     record["buying"] = purchase_after(record.get("buying"), payment_id, action)
-    if action is HoldAction.CAPTURE:
+    if action is HoldAction.CAPTURE and not _was_bought_since(record, hold):
         bought_at = hold.get("bought_at", 0.0)
         record |= {"pass": hold["pass"], "used": hold["units"], "bought_by": payment_id}
         record["bought_at"] = bought_at
@@ -134,6 +135,21 @@ def update_purchase(
     elif action is HoldAction.REVERSE and record.get("bought_by") == payment_id:
         del record["pass"]
     txn.set(hold["key"], record if record["buying"] or "pass" in record else None)
+
+
+def buys_a_lost_pass(txn: Transaction, holds: Iterable[Hold], payment_id: str, now: float) -> bool:
+    """Whether a payment that is found late is for a pass that has expired, or has been bought again."""
+    for hold in holds:
+        if hold["kind"] == "pass":
+            record = txn.get(hold["key"]) or {}
+            is_another_buying = record.get("buying") and record["buying"]["id"] != payment_id
+            has_expired = not Pass.load(hold["pass"]).is_open(now)
+            return bool(has_expired or is_another_buying or _was_bought_since(record, hold))
+    return False
+
+
+def _was_bought_since(record: dict[str, Any], hold: PassPurchaseHold) -> bool:
+    return "pass" in record and (record.get("bought_at") or 0) > hold.get("bought_at", math.inf)
 
 
 def return_pass_units(txn: Transaction, hold: PassUnitsHold) -> None:

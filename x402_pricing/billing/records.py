@@ -124,18 +124,13 @@ class Records:
                 action = "create"
             else:
                 action = "delete" if after is None else "update"
-            _audit(txn, kind, action, before, after, actor, now)
+            add_to_audit(txn, kind, action, before, after, actor, now)
             txn.save(kind, record_id, after)
             return after
 
         record = self._store.transact(work)
         self.refresh()
         return record
-
-    def note(self, kind: str, action: str, before: Record, after: Record, actor: str) -> None:
-        """Add to the audit trail what an operator did to something that is kept elsewhere."""
-        now = iso_time(self._clock())
-        self._store.transact(lambda txn: _audit(txn, kind, action, before, after, actor, now))
 
     def create_key(self, name: str, actor: str) -> tuple[Record, str]:
         """The record, and the key itself, which is not kept."""
@@ -156,7 +151,7 @@ class Records:
         )
 
 
-def _audit(
+def add_to_audit(
     txn: Transaction,
     kind: str,
     action: str,

@@ -210,16 +210,17 @@ class Account:
         self, hold: BillHold, action: HoldAction, payment_id: str, charged: Decimal
     ) -> None:
         self._record["paying"] = purchase_after(self._record["paying"], payment_id, action)
-        if action is HoldAction.CAPTURE:
+        if action in (HoldAction.CAPTURE, HoldAction.REVERSE):
             # What rounding or min_charge added to the bill is not lost: it is a credit on the first tab.
             surplus = max(charged - sum(map(Decimal, hold["parts"].values())), ZERO)
+            sign = 1 if action is HoldAction.CAPTURE else -1
             for name, part in hold["parts"].items():
-                tab, paid = self._tabs[name], Decimal(part) + surplus
+                tab, paid = self._tabs[name], sign * (Decimal(part) + surplus)
                 tab["balance"] = _plus(tab["balance"], -paid)
                 tab["paid"] = _plus(tab["paid"], paid)
                 surplus = ZERO
             self._record["cycle"] += 1
-            if hold["request_follows"] and not self._record["paying"]:
+            if sign > 0 and hold["request_follows"] and not self._record["paying"]:
                 self._record["paying"] = Purchase(
                     id=payment_id, lapses=time.time() + _FIRST_IN_LINE, stuck=False
                 )

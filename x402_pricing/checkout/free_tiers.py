@@ -31,7 +31,7 @@ class FreeSale(Sale):
         self.receipt = Receipt(free_left=what_is_left(taken, self._services.clock()))
 
     def release(self, reason: str) -> Flow[None]:
-        if not self._take_turn():
+        if not self._end():
             return
         now = self._services.clock()
         before = [count._replace(used=count.used - 1) for count in self._taken]

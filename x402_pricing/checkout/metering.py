@@ -80,6 +80,7 @@ class Metering:
     def charge(self, ceiling: Decimal, least: Decimal, handler_failed: bool) -> Charge:
         """`least` is the smallest charge above zero."""
         meter, payment = self._meter, self._payment
+        payment.state = "settling"  # from here on, the handler can add nothing
         estimated, usage, problem = False, None, None
         if payment._money is not None or payment._quantity is not None:
             by_quantity = (

@@ -1,31 +1,44 @@
 """A request that may go to its handler, and all that happens to its money afterwards."""
 
+import math
+import time
+import weakref
+from collections.abc import Callable
+from functools import partial
+
 from ..billing.accounts import Reservation
 from ..billing.features import describe_features
 from ..errors import log
-from ..flow import SHIELD, Flow
-from ..ledger.entries import Entry
+from ..flow import SHIELD, Flow, Later, Sleep
+from ..ledger.entries import Answer, Concern, Entry
 from ..ledger.live import LiveEntry
-from ..ledger.states import APP_FAILED, NOT_DELIVERED, Event
+from ..ledger.states import Event
 from ..ledger.under_way import Place
 from ..payment import Payment
 from ..prices.offer import Offer
-from ..protocol.receipts import Receipt, describe_settlement
-from ..values.money import ZERO, from_units, to_units, trimmed
+from ..protocol.receipts import Receipt
+from ..values.money import ZERO
+from .charging import Charging
 from .metering import Metering
 from .outcomes import Rejection
 from .route import Route
-from .settling import settle
 from .verifying import VerifiedPayment
-
-_LEAST_MARGIN = 7.0  # facilitators refuse an authorization with under 6 s to run
 
 
 class Sale:
-    """It ends once, by `collect` if the handler succeeds and by `release` if it fails."""
+    """It ends once, by `collect` if the handler succeeds and by `release` if it fails.
+
+    If neither has come by its deadline, it is settled then.
+    """
 
     metering: Metering | None = None
     receipt: Receipt | None = None  # for the response, whatever its status
+    is_streaming = False  # its goods are leaving, and are charged for at their end
+    _was_cut = False  # as a stream, at its deadline
+    _charging: Charging | None = None
+    _deadline = math.inf
+    _stop_watching: Callable[[], object] | None = None
+    _early: tuple[Rejection | None] | None = None  # what came of settling it at its deadline
 
     def __init__(
         self,
@@ -41,13 +54,12 @@ class Sale:
         self.offer = reservation.offer
         self.covered = reservation.covered
         self._services = route.services
-        self._live = live
-        self._verified = verified
         self._place = place
         self._held_pass = reservation.held_pass
         is_free = live is None and not reservation.covered
-        # Popping is atomic, so of two threads only one ends the sale.
+        # Popping is atomic, so of two threads only one ends the sale, and only one takes its money.
         self._turn = [] if is_free else [True]
+        self._money_turn = [True]
 
         payment = self.payment = Payment(
             route.name, ZERO, self.offer.steps, "free" if is_free else "pending"
@@ -59,11 +71,11 @@ class Sale:
         elif reservation.held_pass:
             payment.payer = reservation.held_pass.wallet
         if live and place:
+            charging = self._charging = Charging(route.services, live, verified, self.covered)
             payment.id = place.payment_id = live.entry.id
-            payment.amount = ZERO if self.covered else live.entry.quoted
-            self.receipt = Receipt(live.entry.id)
-        if live and self.offer.meter and not self.covered:
-            self.metering = Metering(self.offer.meter, payment, route)
+            payment.amount, self.receipt = charging.most, charging.receipt
+            if self.offer.meter and not self.covered:
+                self.metering = charging.metering = Metering(self.offer.meter, payment, route)
 
     @classmethod
     def free(cls, route: Route, buyer: str | None, offer: Offer) -> "Sale":
@@ -79,155 +91,115 @@ class Sale:
     def is_open(self) -> bool:
         return bool(self._turn)
 
-    @property
-    def deadline(self) -> float | None:
-        """The last moment at which a settlement can still be expected to go through."""
-        if self._verified is None:
+    def watch_deadline(self, deadline: float) -> Flow[None]:
+        """`deadline` is the last moment at which its settlement can be expected to go through."""
+        self._deadline = deadline
+        # Weakly, so that a sale which was dropped without an end is not charged for.
+        action = partial(_at_the_deadline, weakref.ref(self))
+        self._stop_watching = yield Later(deadline - time.time(), action)
+
+    def meet_deadline(self) -> Flow[None]:
+        """Take the money now, or the work would go unpaid."""
+        name = self.route.name
+        if self.is_streaming and self._money_turn:
+            self._was_cut = True
+            log.warning("%s outlasted its authorization and was cut short; raise its timeout", name)
+            yield from self.collect()
+        elif self._charging and _take(self._money_turn):
+            log.warning("%s was settled before its handler ended; raise its timeout", name)
+            yield SHIELD
+            self._early = ((yield from self._charging.charge_early()),)
+
+    def begin_stream(self) -> Flow[Rejection | None]:
+        """Gives what the buyer gets in its place, if it can no longer be paid for."""
+        if time.time() >= self._deadline:
+            yield from self.meet_deadline()
+        if not self._money_turn and (yield from self._early_rejection()):
+            return (yield from self.collect())
+        self.is_streaming = True
+        return None
+
+    def collect(self, handler_failed: bool = False) -> Flow[Rejection | None]:
+        """Take the money. If that fails, returns what the buyer gets in place of the goods."""
+        charging = self._charging
+        if not self._end():
             return None
-        return self._verified.authorization.expires - max(self.route.margin, _LEAST_MARGIN)
+        if charging is None:
+            self.payment.state = "covered"
+            self._make_receipt(self.receipt)
+            return None
+        was_charged_early = not _take(self._money_turn)
+        yield SHIELD
+        if was_charged_early:
+            rejection = yield from self._early_rejection()
+            if not rejection:
+                yield from charging.finish_early_charge(handler_failed)
+        else:
+            rejection = yield from charging.charge(self.is_streaming, handler_failed)
+        entry = charging.live.entry
+        if rejection:
+            yield from self._announce(entry, "on_failed")
+            return rejection
+        self._make_receipt(charging.receipt)
+        yield from self._announce(entry, "on_settled" if entry.state == "settled" else None)
+        return None
 
     def release(self, reason: str) -> Flow[None]:
         """The handler failed: nothing is charged, and the same payment may be tried again."""
-        live = self._live
-        if live is None:
+        if self._charging is None:
             return
-        entry = live.entry
-        if self._take_turn():
-            event = Event.HANDLER_FAILED
-        elif (
-            entry.state == "settled"
-            and not live.open_payment.delivered
-            and entry.attention != NOT_DELIVERED
-        ):
-            event = Event.FAILED_AFTER_SETTLING
-            log.error("payment %s was settled up front, and then its handler failed", entry.id)
-        else:
+        live, was_open = self._charging.live, self._end()
+        is_uncharged = was_open and _take(self._money_turn)
+        if not (was_open or self._is_paid_and_waiting(live)):
             return
-        live.note(event, entry._replace(reason=reason))
         yield SHIELD
-        yield from live.write()
-        yield from self._announce(live.entry, "on_failed", count=event is Event.HANDLER_FAILED)
+        if is_uncharged:
+            live.note(Event.HANDLER_FAILED, live.entry._replace(reason=reason))
+            yield from live.write()
+        elif not (was_open and (yield from self._early_rejection())):
+            log.error("payment %s was settled, and then its handler failed", live.entry.id)
+            live.note(Event.FAILED_AFTER_SETTLING, live.entry._replace(reason=reason))
+            self._make_receipt(self._charging.receipt)
+            yield from live.write()
+        yield from self._announce(live.entry, "on_failed", count=was_open)
 
     def flag_late_failure(self) -> Flow[None]:
         """The app failed after its response was charged for, so the work may not have been done."""
-        live = self._live
-        if live is None or live.entry.state not in ("settled", "tab") or not live.entry.charged:
+        if self._charging is None or self._was_cut:  # being cut is what makes a handler raise
             return
-        if live.entry.attention in (NOT_DELIVERED, APP_FAILED):
+        live = self._charging.live
+        entry, facts = live.entry, live.open_payment.facts
+        is_known = facts.served is Answer.NO or Concern.APP_FAILED in facts.notes
+        if is_known or entry.state not in ("settled", "tab") or not entry.charged:
             return
-        log.error(
-            "payment %s was charged, and then %s failed; it is flagged for a refund",
-            live.entry.id,
-            self.route.name,
-        )
-        live.note(Event.FAILED_LATE, live.entry._replace(reason="the app raised"))
+        live.note(Event.FAILED_LATE, entry._replace(reason="the app raised"))
+        flagged = "; it is flagged for a refund" if live.entry.attention else ""
+        log.error("payment %s was charged, and then %s failed%s", entry.id, entry.route, flagged)
         yield SHIELD
         yield from live.write()
         yield from self._announce(live.entry, "on_failed", count=False)
 
-    def collect(
-        self, delivered: bool = False, handler_failed: bool = False
-    ) -> Flow[Rejection | None]:
-        """Take the money. If that fails, returns what the buyer gets in place of the goods.
+    def _end(self) -> bool:
+        """Whether it was still open."""
+        if self._stop_watching:
+            self._stop_watching()
+        return _take(self._turn)
 
-        `delivered` says that the goods have already left, as a metered stream's have.
-        """
-        live = self._live
-        if not self._take_turn():
-            return None
-        if live is None:
-            self.payment.state = "covered"
-            self._hand_over_pass()
-            return None
-        yield SHIELD
-        if delivered:
-            live.mark_delivered()
-        charging = self._measure(live.entry, handler_failed)
-        if self._verified and not self.covered:
-            rejection = yield from self._settle(live, charging, self._verified, delivered)
-        else:
-            event = Event.COVERED if self.covered else Event.PUT_ON_TAB
-            rejection = yield from self._record_charge(live, event, charging, delivered)
-        if rejection:
-            yield from self._announce(live.entry, "on_failed")
-            return rejection
-        self._hand_over_pass()
-        yield from self._announce(
-            live.entry, "on_settled" if live.entry.state == "settled" else None
-        )
-        return None
+    def _early_rejection(self) -> Flow[Rejection | None]:
+        while self._early is None:  # its settlement is under way, in another thread or task
+            yield Sleep(0.02)
+        return self._early[0]
 
-    def _take_turn(self) -> bool:
-        try:
-            return self._turn.pop()
-        except IndexError:
-            return False
+    @staticmethod
+    def _is_paid_and_waiting(live: LiveEntry) -> bool:
+        has_failed = live.open_payment.facts.served is Answer.NO
+        return live.entry.state == "settled" and not (live.open_payment.delivered or has_failed)
 
-    def _measure(self, entry: Entry, handler_failed: bool) -> Entry:
-        """The entry with its charge."""
-        if not self.metering:
-            return entry._replace(charged=self.payment.amount)
-        least = self._services.min_charge if self._verified else ZERO
-        charge = self.metering.charge(self.payment.amount, least, handler_failed)
-        self.payment.state = "settling"  # from here on, the handler can add nothing
-        amount = charge.amount
-        if self._verified:
-            decimals = self._verified.option.decimals
-            amount = from_units(min(to_units(amount, decimals), self._verified.units), decimals)
-        return entry._replace(
-            charged=trimmed(amount),
-            shortfall=charge.shortfall or None,
-            estimated=charge.estimated,
-            usage=charge.usage or None,
-            attention=charge.problem,
-        )
-
-    def _record_charge(
-        self, live: LiveEntry, event: Event, entry: Entry, delivered: bool
-    ) -> Flow[Rejection | None]:
-        """While the goods can still be withheld, a charge that cannot be recorded is not made."""
-        if delivered or self.covered:
-            live.note(event, entry)
-            yield from live.write()
-            return None
-        refusal = yield from live.write_before_charging(event, entry)
-        return Rejection(refusal) if refusal else None
-
-    def _settle(
-        self, live: LiveEntry, entry: Entry, verified: VerifiedPayment, delivered: bool
-    ) -> Flow[Rejection | None]:
-        if not live.open_payment.direct:
-            rejection = yield from self._record_charge(
-                live, Event.SETTLEMENT_SENT, entry, delivered
-            )
-            if rejection:
-                return rejection
-            entry = live.entry
-        option = verified.option
-        units = to_units(entry.charged, option.decimals) if self.metering else verified.units
-        settlement = yield from settle(self._services, verified, units)
-        verdict = settlement.verdict
-        entry = entry._replace(
-            transaction=verdict.transaction or None, reason=verdict.reason or None
-        )
-        live.wallets_fault = settlement.wallets_fault
-        live.note(settlement.event(delivered), entry)
-        described = describe_settlement(verdict, option.network, verified.payer, units)
-        receipt = Receipt(entry.id, described, version=verified.authorization.version)
-        if verdict.accepted:
-            self.receipt = receipt
-            yield from live.write()
-            return None
-        settlement.report(entry.id, live.entry.state)
-        yield from live.write()
-        error = settlement.error()
-        error.details = {"paymentId": entry.id}
-        return Rejection(error, Receipt(entry.id) if verdict.may_have_moved else receipt)
-
-    def _hand_over_pass(self) -> None:
+    def _make_receipt(self, receipt: Receipt | None) -> None:
+        self.receipt = receipt
         if self._held_pass:
             token = self._services.seals.passes.close(list(self._held_pass))
-            self.receipt = (self.receipt or Receipt())._replace(pass_token=token)
+            self.receipt = (receipt or Receipt())._replace(pass_token=token)
 
     def _announce(self, entry: Entry, callback: str | None, count: bool = True) -> Flow[None]:
         if self._place:
@@ -239,3 +211,15 @@ class Sale:
             self._services.count_payment(entry.route, entry.state, entry.charged)
         if callback and callback in self._services.callbacks.by_name:
             yield from self._services.callbacks.notify(callback, payment)
+
+
+def _at_the_deadline(reference: "weakref.ref[Sale]") -> Flow[None]:
+    if sale := reference():
+        yield from sale.meet_deadline()
+
+
+def _take(turn: list[bool]) -> bool:
+    try:
+        return turn.pop()
+    except IndexError:
+        return False

@@ -262,6 +262,8 @@ class Checkout:
             rejection = yield from sale.collect()
             if rejection:
                 return rejection
+        elif not sale.covered:
+            yield from sale.watch_deadline(verified.deadline(route.margin))
         if offer.bill and not route.collects_tabs:
             return (yield from self._go_on_after_bill(sale))
         return sale

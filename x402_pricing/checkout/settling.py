@@ -81,6 +81,8 @@ def _is_wallets_fault(attempt: Attempt, verified: VerifiedPayment) -> bool:
         return time.time() < verified.authorization.expires
     if (check or verdict).meaning is Meaning.EXPIRED:
         return verified.short_lived
+    if check and check.meaning is Meaning.FAILED and not verified.authorization.end_is_known:
+        return verified.short_lived  # which is how a blockhash that has expired looks
     if check:
         return not check.accepted and is_about_the_payment(check)
     return verdict.meaning in (Meaning.WALLET, Meaning.SPENT)

@@ -19,6 +19,8 @@ from ..web.request import Request
 from .outcomes import Declined
 from .route import Route
 
+_LEAST_MARGIN = 7.0  # facilitators refuse an authorization with under 6 s to run
+
 
 class VerifiedPayment(NamedTuple):
     authorization: Authorization
@@ -30,10 +32,17 @@ class VerifiedPayment(NamedTuple):
     place: Place
     identifier: str | None  # the claim on the id that its payer gave it
 
+    def deadline(self, margin: float) -> float:
+        """The last moment at which its settlement can be expected to go through."""
+        return self.authorization.good_until - max(margin, _LEAST_MARGIN)
+
     @property
     def short_lived(self) -> bool:
-        """Whether it was signed for under half the time that the route asks for."""
-        return self.authorization.expires - self.verified_at < self.option.timeout / 2
+        """For one that has expired: whether that was within half the life that it should have had."""
+        authorization, began = self.authorization, self.verified_at
+        if authorization.end_is_known:
+            return authorization.expires - began < self.option.timeout / 2
+        return time.time() - began < (authorization.good_until - began) / 2
 
 
 def verify_payment(

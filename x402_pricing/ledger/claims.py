@@ -68,6 +68,14 @@ def take_claims(txn: Transaction, claims: Mapping[str, float], payment_id: str) 
         txn.set(key, payment_id, expires)
 
 
+def take_claims_again(txn: Transaction, claims: Mapping[str, float], payment_id: str) -> str | None:
+    """Those that nobody has. Gives the id of another payment that has taken its authorization."""
+    holders: dict[str, str | None] = {key: txn.get(key) for key in claims}
+    take_claims(txn, {key: claims[key] for key in claims if holders[key] is None}, payment_id)
+    holder = next((holders[key] for key in claims if key.startswith("claim:")), None)
+    return None if holder == payment_id else holder
+
+
 def free_claims(txn: Transaction, claims: Mapping[str, float], payment_id: str) -> None:
     for key in claims:
         if txn.get(key) == payment_id:

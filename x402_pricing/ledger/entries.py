@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
+from enum import StrEnum
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
 from ..billing.holds import Hold
@@ -37,7 +38,7 @@ class Entry(NamedTuple):
     scheme: str | None = None
     transaction: str | None = None
     reason: str | None = None
-    attention: str | None = None  # the flag: why an operator must look at it
+    attention: str | None = None  # the flag, as `flags.py` renders it
     usage: dict[str, object] | None = None
 
 
@@ -52,10 +53,41 @@ class Signed(NamedTuple):
     decimals: int
 
 
-class OpenPayment(NamedTuple):
-    """What is needed to finish a payment. It holds the signature, so it goes when the payment ends.
+class Answer(StrEnum):
+    YES = "yes"
+    NO = "no"
+    UNKNOWN = "unknown"
 
-    An entry that is finished but flagged keeps an empty one, by which it can be listed.
+
+class Concern(StrEnum):
+    """A reason for a flag. The values are stored."""
+
+    OTHER_AMOUNT = "other_amount"
+    CANNOT_TELL = "cannot_tell"
+    NOT_DELIVERED = "not_delivered"
+    NO_RESPONSE = "no_response"
+    APP_FAILED = "app_failed"
+    OVERCHARGED = "overcharged"  # its detail is the dollars that were not used
+    NOT_PAID = "not_paid"
+    USAGE = "usage"  # its detail says what could not be billed
+
+
+class Facts(NamedTuple):
+    """What a flag is derived from, beside the entry's state."""
+
+    served: Answer = Answer.NO  # the buyer got the response
+    notes: Mapping[Concern, str] = {}  # what was reported, each with its detail
+    dealt_with: frozenset[Concern] = frozenset()
+    pass_is_lost: bool = False  # when its payment was found, it had expired or been bought again
+
+    def noting(self, concern: Concern, detail: str = "") -> "Facts":
+        return self._replace(notes={**self.notes, concern: detail})
+
+
+class OpenPayment(NamedTuple):
+    """What is needed to finish a payment, and to derive its flag.
+
+    It goes when the payment ends. If that is flagged or was resolved by hand, all but its signature is kept.
     """
 
     claims: Mapping[str, float] = {}  # their keys, and when each expires
@@ -65,7 +97,9 @@ class OpenPayment(NamedTuple):
     # The pending entry already says all that its settlement will, so nothing is written between
     # the two. Such an entry may have been settled even though it reads "pending".
     direct: bool = False
-    delivered: bool = False  # the buyer has the goods
+    delivered: bool = False  # the goods left before it was settled
+    facts: Facts = Facts()
+    before_resolving: Entry | None = None  # while its end rests on an operator's word
 
     @property
     def pays_a_tab(self) -> bool:

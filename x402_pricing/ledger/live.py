@@ -8,7 +8,7 @@ from ..errors import CommitUnknown, RequestError, StoreError, log, store_down
 from ..flow import Flow
 from ..store.base import Store, Transacting, Transaction
 from ..values.money import plain
-from .entries import Entry, OpenPayment
+from .entries import Concern, Entry, OpenPayment
 from .refusals import clear_refusals, note_refusal
 from .states import Change, Event, IllegalChange, advance
 from .stored import load_state
@@ -57,8 +57,13 @@ class LiveEntry:
     def note(self, event: Event, learned: Entry | None = None) -> None:
         """`learned` is the entry with what came to light, such as the charge or the reason."""
         change = advance(learned or self.entry, self.open_payment, event)
-        self.entry = change.entry
+        self.entry, self.open_payment = change.entry, change.open_payment
         self._unwritten = (*self._unwritten, change)
+
+    def note_concern(self, concern: Concern, detail: str) -> None:
+        """It is stored with the next event."""
+        facts = self.open_payment.facts.noting(concern, detail)
+        self.open_payment = self.open_payment._replace(facts=facts)
 
     def mark_delivered(self) -> None:
         self.open_payment = self.open_payment._replace(delivered=True)

@@ -8,7 +8,7 @@ from ..billing.pass_index import index_pass, note_routes
 from ..billing.passes import PASSES, Pass, share_with_buyer
 from ..billing.scopes import Scope
 from ..store.base import OLD_WORKERS_STOP, Store, Transaction, in_pages
-from .stored import load_entry, load_open
+from .stored import load_entry, load_with_open
 
 _MARK = "upgrade:passes"  # the time of the first run, and then True
 
@@ -30,9 +30,9 @@ def _index(txn: Transaction, keys: Sequence[str], now: float) -> None:
         if not record or "scope" in record:
             continue
         payment_id, held = record.get("bought_by"), record.get("pass")
-        if record.get("buying") and (unfinished := load_open(txn, record["buying"]["id"])):
-            payment_id = record["buying"]["id"]
-            held = next((hold["pass"] for hold in unfinished.holds if hold["kind"] == "pass"), held)
+        if record.get("buying") and (found := load_with_open(txn, record["buying"]["id"])):
+            payment_id, holds = record["buying"]["id"], found[1].holds
+            held = next((hold["pass"] for hold in holds if hold["kind"] == "pass"), held)
         if held is None or not (held := Pass.load(held)).is_open(now):
             continue
         index_pass(txn, held.holder, key, held.name, held.until, now)

@@ -1,4 +1,4 @@
-"""Putting on record what became of unfinished payments, as it is found out or as an operator says."""
+"""Putting on record what became of unfinished payments."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -6,16 +6,19 @@ from decimal import Decimal
 from functools import partial
 from typing import NamedTuple
 
+from ..billing.passes import buys_a_lost_pass
 from ..flow import drive
 from ..protocol.chain import Chains
 from ..protocol.facilitator import Facilitator
 from ..store.base import Store, Transaction
 from .entries import UNFINISHED, Entry, OpenPayment, State
-from .findings import Finding, NoFacilitator, amount_due, investigate, was_never_sent
+from .findings import Finding, NoFacilitator, amount_due, investigate
 from .states import Event, advance
-from .stored import load_entry, load_with_open, scan_open
+from .stored import load_entry, scan_open
 from .under_way import may_be_served
 from .writes import write_changes
+
+_PAID_AS_DUE = (Event.FOUND_SPENT, Event.MARKED_CHARGED)
 
 
 class Reconciled(NamedTuple):
@@ -31,7 +34,9 @@ class Reconciler:
         chains: Chains,
         facilitator: Facilitator | None,
         count_payment: Callable[[str, str, Decimal], None],
+        clock: Callable[[], float],
     ) -> None:
+        self._clock = clock
         self._store = store
         self._chains = chains
         self._facilitator = facilitator
@@ -66,54 +71,32 @@ class Reconciler:
         after = self._record(entry, open_payment, finding) if finding else entry
         return Reconciled(entry.state, after)
 
-    def resolve(
-        self, payment_id: str, charged: bool | None, transaction: str | None
-    ) -> tuple[Entry, Entry]:
-        """Record what an operator found out, or only that they have dealt with a flag.
-
-        Gives the entry before and after. Raises `LookupError` or `ValueError`.
-        """
-        found = self._store.transact(lambda txn: load_with_open(txn, payment_id), write=False)
-        if found is None:
-            raise LookupError("no payment with this id is waiting for a person")
-        entry, open_payment = found
-        finding = _as_an_operator_says(entry, open_payment, charged, transaction)
-        return entry, self._record(entry, open_payment, finding)
-
     def _record(self, entry: Entry, open_payment: OpenPayment, finding: Finding) -> Entry:
-        learned = entry._replace(
-            reason=finding.reason, transaction=finding.transaction or entry.transaction
-        )
-        if finding.charged is not None:
-            learned = learned._replace(charged=finding.charged)
-        elif finding.event not in (Event.FOUND_UNSPENT, Event.DEALT_WITH):
-            learned = learned._replace(charged=amount_due(entry, open_payment))
-        change = advance(learned, open_payment, finding.event)
-        if change.entry == entry:
-            return entry
-
         def write(txn: Transaction) -> tuple[Entry, bool]:
             current = load_entry(txn, entry.id)
             if current and current != entry:  # its worker was alive after all
                 return current, False
-            return write_changes(txn, [change]), True
+            return record_finding(txn, entry, open_payment, finding, self._clock()), True
 
-        after, written = self._store.transact(write)
-        if written and after.state != entry.state:
+        after, is_ours = self._store.transact(write)
+        if is_ours and after.state != entry.state:
             self._count_payment(after.route, after.state, after.charged)
         return after
 
 
-def _as_an_operator_says(
-    entry: Entry, open_payment: OpenPayment, charged: bool | None, transaction: str | None
-) -> Finding:
-    if entry.state not in UNFINISHED:
-        if charged is not None:
-            raise ValueError(f"this payment is {entry.state}; leave out whether it was charged")
-        return Finding(Event.DEALT_WITH, entry.reason)
-    if charged is None:
-        raise ValueError(f"this payment is {entry.state}; say whether it was charged")
-    if charged and was_never_sent(entry, open_payment):
-        raise ValueError("this payment was never sent to be settled; say that it was not charged")
-    event = Event.MARKED_CHARGED if charged else Event.MARKED_NOT_CHARGED
-    return Finding(event, "resolved by hand", transaction)
+def record_finding(
+    txn: Transaction, entry: Entry, open_payment: OpenPayment, finding: Finding, now: float
+) -> Entry:
+    """For reconciling and an operator alike, so that the same facts give the same entry."""
+    # A transaction that was announced, and then paid nothing, is no transfer.
+    announced = None if finding.event is Event.FOUND_VOID else entry.transaction
+    learned = entry._replace(reason=finding.reason, transaction=finding.transaction or announced)
+    if finding.charged is not None:
+        learned = learned._replace(charged=finding.charged)
+    elif finding.event is not Event.FOUND_UNSPENT:
+        learned = learned._replace(charged=amount_due(entry, open_payment))
+    is_newly_paid = entry.state in UNFINISHED and finding.event in _PAID_AS_DUE
+    if is_newly_paid and buys_a_lost_pass(txn, open_payment.holds, entry.id, now):
+        open_payment = open_payment._replace(facts=open_payment.facts._replace(pass_is_lost=True))
+    change = advance(learned, open_payment, finding.event)
+    return entry if change.entry == entry else write_changes(txn, [change])

@@ -25,8 +25,9 @@ from ..protocol.transfers import can_sign, sign_transfer
 from ..store.base import Store, Transaction
 from ..values.money import format_units, from_units, to_units, trimmed
 from .entries import Entry
+from .flags import dealing_with, mended_by_refunds
 from .refunds import Refund, load_refunds, save_refunds, total_sent, with_attempt
-from .states import APP_FAILED, NOT_DELIVERED, OTHER_AMOUNT, Event, advance
+from .states import Event, advance
 from .stored import load_entry, load_with_open
 from .writes import write_changes
 
@@ -114,8 +115,7 @@ class Refunding:
                 refund._replace(amount=amount, sent=True, transaction=paid.transaction or known)
             ]
             save_refunds(txn, self._id, refunds)
-            if total_sent(refunds) == self.entry.charged:
-                _clear_refund_flag(txn, self._id)
+            _deal_with_what_is_mended(txn, self._id, total_sent(refunds))
             return refunds[position]
 
         return self._store.transact(record)
@@ -193,7 +193,9 @@ def _by_hand(why: str) -> ConfigError:
     return ConfigError(f"{why}; pay the buyer from your wallet, and then run: payments resolve ID")
 
 
-def _clear_refund_flag(txn: Transaction, payment_id: str) -> None:
+def _deal_with_what_is_mended(txn: Transaction, payment_id: str, refunded: Decimal) -> None:
     found = load_with_open(txn, payment_id)
-    if found and found[0].attention in (NOT_DELIVERED, APP_FAILED, OTHER_AMOUNT):
-        write_changes(txn, [advance(*found, Event.DEALT_WITH)])
+    if found and found[0].attention:
+        entry, open_payment = found
+        mended = mended_by_refunds(entry, open_payment.facts, refunded)
+        write_changes(txn, [advance(entry, dealing_with(mended, open_payment), Event.DEALT_WITH)])

@@ -14,16 +14,17 @@ saw. An operator reports what they found.
 
 The table keeps the three rules:
 
-1. Nobody is charged twice. `settled` is final, and claims are freed only on the way to `released`
-   or `refused`, where no money moved. While that is in doubt the entry stays `unknown`, and keeps
-   them.
+1. Nobody is charged twice. `settled` is final, unless it rests on an operator's word. Claims are
+   freed only on the way to `released` or `refused`, where no money moved. While that is in doubt
+   the entry stays `unknown`, and keeps them.
 2. Nothing is given away. A claim is never freed once its goods are delivered, and if they then go
    unpaid the entry is flagged.
 3. Every payment is on record. No event removes an entry. Reconciling cannot tell a dead worker
    from a slow one, so a worker's events are also taken from the states in which it was given up
    on: it alone knows whether it sent the settlement.
 
-`advance` works out the next entry and touches nothing. `writes.py` puts it in the store.
+`advance` works out the next entry and touches nothing. `flags.py` derives its flag, and
+`writes.py` puts it in the store.
 """
 
 from collections.abc import Mapping
@@ -32,13 +33,8 @@ from typing import NamedTuple
 
 from ..billing.holds import HoldAction
 from ..values.money import ZERO
-from .entries import UNFINISHED, Entry, OpenPayment, State
-
-NOT_DELIVERED = "charged, but nothing was delivered; refund the payer"
-APP_FAILED = "charged, and then the app failed; refund the buyer"
-NOT_PAID = "delivered, but its settlement was refused"
-CANNOT_TELL = "the facilitator cannot tell; look on the chain"
-OTHER_AMOUNT = "another amount was transferred than was due; look on the chain"
+from .entries import UNFINISHED, Answer, Concern, Entry, Facts, OpenPayment, State
+from .flags import goes_unpaid, with_flag
 
 
 class Event(IntEnum):
@@ -52,6 +48,7 @@ class Event(IntEnum):
     SETTLEMENT_REFUSED = auto()
     SETTLEMENT_NOT_MADE = auto()  # through the fault of the facilitator or of the seller
     NO_VERDICT = auto()
+    STILL_RUNNING = auto()  # it was settled at its deadline, and its handler has not responded
     FAILED_AFTER_SETTLING = auto()  # and before it responded
     FAILED_LATE = auto()  # once its response had been charged for
     # From reconciling.
@@ -67,7 +64,12 @@ class Event(IntEnum):
     # From an operator.
     MARKED_CHARGED = auto()
     MARKED_NOT_CHARGED = auto()
+    UNDONE = auto()  # one of those two, to put another in its place
     DEALT_WITH = auto()
+
+    @property
+    def is_the_workers(self) -> bool:
+        return self < Event.ABANDONED
 
 
 class Claims(Enum):
@@ -75,23 +77,14 @@ class Claims(Enum):
     FREE = auto()  # unless the goods were delivered
 
 
-class Flag(Enum):
-    KEEP = auto()
-    CLEAR = auto()
-    REFUND = auto()  # set if nothing was delivered, and otherwise cleared
-    UNPAID = auto()  # set if the goods were delivered, and otherwise cleared; a tab stays owed
-    FAILED = auto()
-    AMOUNT = auto()
-    ASK = auto()  # set, for an operator to look on the chain
-
-
 class Transition(NamedTuple):
     to: State
     claims: Claims
     holds: HoldAction | None
-    flag: Flag
+    fact: Answer | Concern | None  # whether the buyer was served, or something to note
 
 
+_SERVED, _NOT_SERVED = Answer.YES, Answer.NO
 _EXTEND, _FREEZE = HoldAction.EXTEND, HoldAction.FREEZE
 _CAPTURE, _VOID, _REVERSE = HoldAction.CAPTURE, HoldAction.VOID, HoldAction.REVERSE
 # Where reconciling or an operator may have put the entry of a worker that is still alive.
@@ -101,45 +94,50 @@ _UNSENT: tuple[State, ...] = ("pending", *_GIVEN_UP)
 _SENT: tuple[State, ...] = ("pending", "settling", *_GIVEN_UP)
 
 # fmt: off
-_ROWS: list[tuple[tuple[State, ...], Event, State, Claims, HoldAction | None, Flag]] = [
-    # from          event                        to          claims       holds     flag
-    (_UNSENT,       Event.HANDLER_FAILED,        "released", Claims.FREE, _VOID,    Flag.KEEP),
-    (UNFINISHED,    Event.STORE_FAILED,          "released", Claims.FREE, _VOID,    Flag.KEEP),
-    (("tab",),      Event.STORE_FAILED,          "released", Claims.FREE, _REVERSE, Flag.KEEP),
-    (_UNSENT,       Event.COVERED,               "covered",  Claims.KEEP, _CAPTURE, Flag.KEEP),
-    (_UNSENT,       Event.PUT_ON_TAB,            "tab",      Claims.KEEP, _CAPTURE, Flag.KEEP),
-    (_UNSENT,       Event.SETTLEMENT_SENT,       "settling", Claims.KEEP, _EXTEND,  Flag.KEEP),
-    (_SENT,         Event.SETTLED,               "settled",  Claims.KEEP, _CAPTURE, Flag.KEEP),
-    (("settled",),  Event.SETTLED,               "settled",  Claims.KEEP, None,     Flag.KEEP),
-    (_SENT,         Event.SETTLEMENT_REFUSED,    "refused",  Claims.FREE, _VOID,    Flag.UNPAID),
-    (_SENT,         Event.SETTLEMENT_NOT_MADE,   "released", Claims.FREE, _VOID,    Flag.UNPAID),
-    (_SENT,         Event.NO_VERDICT,            "unknown",  Claims.KEEP, _FREEZE,  Flag.KEEP),
-    (("settled",),  Event.FAILED_AFTER_SETTLING, "settled",  Claims.KEEP, None,     Flag.REFUND),
-    (("settled",),  Event.FAILED_LATE,           "settled",  Claims.KEEP, None,     Flag.FAILED),
-    (("tab",),      Event.FAILED_LATE,           "tab",      Claims.KEEP, None,     Flag.FAILED),
+_ROWS: list[tuple[tuple[State, ...], Event, State, Claims, HoldAction | None, Answer | Concern | None]] = [
+    # from          event                        to          claims       holds     fact
+    (_UNSENT,       Event.HANDLER_FAILED,        "released", Claims.FREE, _VOID,    None),
+    (UNFINISHED,    Event.STORE_FAILED,          "released", Claims.FREE, _VOID,    _NOT_SERVED),
+    (("tab",),      Event.STORE_FAILED,          "released", Claims.FREE, _REVERSE, _NOT_SERVED),
+    (_UNSENT,       Event.COVERED,               "covered",  Claims.KEEP, _CAPTURE, _SERVED),
+    (_UNSENT,       Event.PUT_ON_TAB,            "tab",      Claims.KEEP, _CAPTURE, _SERVED),
+    (_UNSENT,       Event.SETTLEMENT_SENT,       "settling", Claims.KEEP, _EXTEND,  None),
+    (_SENT,         Event.SETTLED,               "settled",  Claims.KEEP, _CAPTURE, _SERVED),
+    (("settled",),  Event.SETTLED,               "settled",  Claims.KEEP, None,     _SERVED),
+    (_SENT,         Event.SETTLEMENT_REFUSED,    "refused",  Claims.FREE, _VOID,    None),
+    (_SENT,         Event.SETTLEMENT_NOT_MADE,   "released", Claims.FREE, _VOID,    None),
+    (_SENT,         Event.NO_VERDICT,            "unknown",  Claims.KEEP, _FREEZE,  None),
+    (("settled",),  Event.STILL_RUNNING,         "settled",  Claims.KEEP, None,     Answer.UNKNOWN),
+    (("settled",),  Event.FAILED_AFTER_SETTLING, "settled",  Claims.KEEP, None,     _NOT_SERVED),
+    (("settled",),  Event.FAILED_LATE,           "settled",  Claims.KEEP, None,     Concern.APP_FAILED),
+    (("tab",),      Event.FAILED_LATE,           "tab",      Claims.KEEP, None,     Concern.APP_FAILED),
 
-    (("pending",),  Event.ABANDONED,             "released", Claims.FREE, _VOID,    Flag.CLEAR),
-    (("pending",),  Event.WORKER_GONE,           "released", Claims.KEEP, _VOID,    Flag.CLEAR),
-    (UNFINISHED,    Event.FOUND_SPENT,           "settled",  Claims.KEEP, _CAPTURE, Flag.REFUND),
-    (UNFINISHED,    Event.FOUND_OTHER_AMOUNT,    "settled",  Claims.KEEP, _VOID,    Flag.AMOUNT),
-    (UNFINISHED,    Event.FOUND_UNSPENT,         "unspent",  Claims.KEEP, _VOID,    Flag.CLEAR),
-    (UNFINISHED,    Event.FOUND_VOID,            "released", Claims.FREE, _VOID,    Flag.UNPAID),
-    (UNFINISHED,    Event.STILL_UNKNOWN,         "unknown",  Claims.KEEP, _FREEZE,  Flag.KEEP),
-    (UNFINISHED,    Event.CANNOT_TELL,           "unknown",  Claims.KEEP, _FREEZE,  Flag.ASK),
-    (("unspent",),  Event.EXPIRED_UNSPENT,       "released", Claims.FREE, None,     Flag.CLEAR),
+    (("pending",),  Event.ABANDONED,             "released", Claims.FREE, _VOID,    None),
+    (("pending",),  Event.WORKER_GONE,           "released", Claims.KEEP, _VOID,    None),
+    (UNFINISHED,    Event.FOUND_SPENT,           "settled",  Claims.KEEP, _CAPTURE, None),
+    (("settled",),  Event.FOUND_SPENT,           "settled",  Claims.KEEP, None,     None),
+    (UNFINISHED,    Event.FOUND_OTHER_AMOUNT,    "settled",  Claims.KEEP, _VOID,    Concern.OTHER_AMOUNT),
+    (UNFINISHED,    Event.FOUND_UNSPENT,         "unspent",  Claims.KEEP, _VOID,    None),
+    (UNFINISHED,    Event.FOUND_VOID,            "released", Claims.FREE, _VOID,    None),
+    (UNFINISHED,    Event.STILL_UNKNOWN,         "unknown",  Claims.KEEP, _FREEZE,  None),
+    (UNFINISHED,    Event.CANNOT_TELL,           "unknown",  Claims.KEEP, _FREEZE,  Concern.CANNOT_TELL),
+    (("unspent",),  Event.EXPIRED_UNSPENT,       "released", Claims.FREE, None,     None),
 
-    (UNFINISHED,    Event.MARKED_CHARGED,        "settled",  Claims.KEEP, _CAPTURE, Flag.CLEAR),
-    (UNFINISHED,    Event.MARKED_NOT_CHARGED,    "released", Claims.FREE, _VOID,    Flag.CLEAR),
-    (("settled",),  Event.DEALT_WITH,            "settled",  Claims.KEEP, None,     Flag.CLEAR),
-    (("refused",),  Event.DEALT_WITH,            "refused",  Claims.KEEP, None,     Flag.CLEAR),
-    (("released",), Event.DEALT_WITH,            "released", Claims.KEEP, None,     Flag.CLEAR),
-    (("covered",),  Event.DEALT_WITH,            "covered",  Claims.KEEP, None,     Flag.CLEAR),
-    (("tab",),      Event.DEALT_WITH,            "tab",      Claims.KEEP, None,     Flag.CLEAR),
+    (UNFINISHED,    Event.MARKED_CHARGED,        "settled",  Claims.KEEP, _CAPTURE, None),
+    (("settled",),  Event.MARKED_CHARGED,        "settled",  Claims.KEEP, None,     None),
+    (UNFINISHED,    Event.MARKED_NOT_CHARGED,    "released", Claims.FREE, _VOID,    None),
+    (("settled",),  Event.UNDONE,                "unknown",  Claims.KEEP, _REVERSE, None),
+    (("released",), Event.UNDONE,                "unknown",  Claims.KEEP, None,     None),
+    (("settled",),  Event.DEALT_WITH,            "settled",  Claims.KEEP, None,     None),
+    (("refused",),  Event.DEALT_WITH,            "refused",  Claims.KEEP, None,     None),
+    (("released",), Event.DEALT_WITH,            "released", Claims.KEEP, None,     None),
+    (("covered",),  Event.DEALT_WITH,            "covered",  Claims.KEEP, None,     None),
+    (("tab",),      Event.DEALT_WITH,            "tab",      Claims.KEEP, None,     None),
 ]
 # fmt: on
 TRANSITIONS: Mapping[tuple[State, Event], Transition] = {
-    (origin, event): Transition(to, claims, holds, flag)
-    for origins, event, to, claims, holds, flag in _ROWS
+    (origin, event): Transition(to, claims, holds, fact)
+    for origins, event, to, claims, holds, fact in _ROWS
     for origin in origins
 }
 
@@ -162,25 +160,18 @@ class Change(NamedTuple):
 def advance(entry: Entry, open_payment: OpenPayment, event: Event) -> Change:
     """`entry` already holds what was learned, such as the charge or the reason. Raises `IllegalChange`."""
     transition = TRANSITIONS.get((entry.state, event))
-    if transition is None:
+    undoes_a_certainty = event is Event.UNDONE and open_payment.before_resolving is None
+    if transition is None or undoes_a_certainty:
         raise IllegalChange(entry.id, entry.state, event)
     after = entry._replace(state=transition.to)
-    if transition.flag is not Flag.KEEP:
-        after = _flagged(after, open_payment, transition.flag)
+    if goes_unpaid(after, open_payment) and after.charged:
+        after = after._replace(shortfall=after.charged)
     if transition.to in ("released", "refused"):
         after = after._replace(charged=ZERO)
-    return Change(entry.state, event, after, open_payment)
+    if transition.fact:
+        open_payment = open_payment._replace(facts=_learning(open_payment.facts, transition.fact))
+    return Change(entry.state, event, with_flag(after, open_payment), open_payment)
 
 
-def _flagged(entry: Entry, open_payment: OpenPayment, flag: Flag) -> Entry:
-    if flag is Flag.REFUND:
-        return entry._replace(attention=None if open_payment.delivered else NOT_DELIVERED)
-    if flag is Flag.UNPAID and open_payment.delivered and not open_payment.pays_a_tab:
-        return entry._replace(attention=NOT_PAID, shortfall=entry.charged)
-    if flag is Flag.FAILED:
-        return entry._replace(attention=APP_FAILED)
-    if flag is Flag.ASK:
-        return entry._replace(attention=CANNOT_TELL)
-    if flag is Flag.AMOUNT:
-        return entry._replace(attention=OTHER_AMOUNT)
-    return entry._replace(attention=None)
+def _learning(facts: Facts, fact: Answer | Concern) -> Facts:
+    return facts.noting(fact) if isinstance(fact, Concern) else facts._replace(served=fact)

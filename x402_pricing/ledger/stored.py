@@ -8,12 +8,17 @@ from typing import Any, TypeAlias
 from ..store.base import Store, Transaction
 from ..values.durations import iso_time
 from ..values.money import plain
-from .entries import UNFINISHED, Entry, OpenPayment, Signed, State
+from .entries import UNFINISHED, Answer, Concern, Entry, Facts, OpenPayment, Signed, State
+from .flags import facts_behind
 from .refunds import Refund, total_sent
 
 PAYMENTS = "payments"
 # Keep a row under 1,000 bytes: a longer one takes SQLite a page of its own, and a payment a third more time.
 OPEN_PAYMENTS = "open_payments"
+CLOSED_PAYMENTS = "closed_payments"  # what is kept of an open one
+_EMPTY: "Row" = {"claims": {}, "effects": []}
+_NO_FACTS = Facts()
+_TERMS = ("authorization", "permit2Authorization")
 # Of an entry as sellers get it, from `Pricing.payments` and in exports.
 FIELDS = (
     *("id", "time", "state", "route", "payer", "buyer"),
@@ -102,18 +107,34 @@ def complete_row(stored: Row, refunds: Sequence[Refund]) -> Row:
     return row
 
 
-def save_open(txn: Transaction, entry: Entry, open_payment: OpenPayment | None) -> None:
-    """None deletes."""
-    txn.save(
-        OPEN_PAYMENTS,
-        entry.id,
-        None if open_payment is None else _open_as_json(open_payment, entry.state),
-    )
+def save_open(txn: Transaction, entry: Entry, open_payment: OpenPayment) -> None:
+    """For an entry that is unfinished."""
+    txn.save(OPEN_PAYMENTS, entry.id, _open_as_json(open_payment, entry.state))
 
 
-def load_open(txn: Transaction, payment_id: str) -> OpenPayment | None:
-    stored = txn.load(OPEN_PAYMENTS, payment_id)
-    return None if stored is None else _open_from_json(stored)
+def close_open(txn: Transaction, entry: Entry, open_payment: OpenPayment, was_kept: bool) -> None:
+    """For an entry that is finished. If it is flagged, an empty one is left, by which it is listed."""
+    txn.save(OPEN_PAYMENTS, entry.id, _EMPTY if entry.attention else None)
+    if entry.attention or open_payment.facts.dealt_with or open_payment.before_resolving:
+        txn.save(CLOSED_PAYMENTS, entry.id, _open_as_json(_unsigned(open_payment), entry.state))
+    elif was_kept:
+        txn.save(CLOSED_PAYMENTS, entry.id, None)
+
+
+def _unsigned(open_payment: OpenPayment) -> OpenPayment:
+    """With the terms by which the chain can be asked about it, and nothing that could spend it."""
+    signed = open_payment.signed
+    if signed is None:
+        return open_payment
+    terms = {name: signed.payload[name] for name in _TERMS if name in signed.payload}
+    return open_payment._replace(signed=signed._replace(payload=terms, extensions=None))
+
+
+def load_open(txn: Transaction, entry: Entry) -> OpenPayment | None:
+    stored = txn.load(OPEN_PAYMENTS, entry.id)
+    if entry.state not in UNFINISHED:
+        stored = txn.load(CLOSED_PAYMENTS, entry.id) or stored
+    return None if stored is None else _open_from_json(stored, entry)
 
 
 def scan_open(store: Store) -> Iterator[tuple[Entry, OpenPayment]]:
@@ -126,7 +147,8 @@ def scan_open(store: Store) -> Iterator[tuple[Entry, OpenPayment]]:
 
 def load_with_open(txn: Transaction, payment_id: str) -> tuple[Entry, OpenPayment] | None:
     """The entry first: a write checks that it is unchanged, which then vouches for the other too."""
-    entry, open_payment = load_entry(txn, payment_id), load_open(txn, payment_id)
+    entry = load_entry(txn, payment_id)
+    open_payment = entry and load_open(txn, entry)
     return None if entry is None or open_payment is None else (entry, open_payment)
 
 
@@ -155,13 +177,17 @@ def _open_as_json(open_payment: OpenPayment, state: State) -> Row:
         stored["direct"] = True
     if open_payment.delivered:
         stored["delivered"] = True
+    if open_payment.facts != _NO_FACTS or state not in UNFINISHED:
+        stored["facts"] = _facts_as_json(open_payment.facts)
+    if open_payment.before_resolving:
+        stored["before_resolving"] = _entry_as_json(open_payment.before_resolving)
     if state != "pending" and state in UNFINISHED:
         stored["undone"] = state == "unspent"  # part of the format, though the state says as much
     return stored
 
 
-def _open_from_json(stored: Row) -> OpenPayment:
-    signed = None
+def _open_from_json(stored: Row, entry: Entry) -> OpenPayment:
+    signed, before = None, stored.get("before_resolving")
     if "signed" in stored:
         signed = Signed(
             payload=stored["signed"],
@@ -178,4 +204,24 @@ def _open_from_json(stored: Row) -> OpenPayment:
         signed=signed,
         direct=stored.get("direct", False),
         delivered=stored.get("delivered", False),
+        facts=_facts_from_json(stored["facts"]) if "facts" in stored else facts_behind(entry),
+        before_resolving=entry_from_json(before) if before else None,
+    )
+
+
+def _facts_as_json(facts: Facts) -> Row:
+    return {
+        "served": str(facts.served),
+        "notes": {str(concern): detail for concern, detail in facts.notes.items()},
+        "dealt_with": sorted(map(str, facts.dealt_with)),
+        "pass_is_lost": facts.pass_is_lost,
+    }
+
+
+def _facts_from_json(stored: Row) -> Facts:
+    return Facts(
+        served=Answer(stored["served"]),
+        notes={Concern(name): detail for name, detail in stored["notes"].items()},
+        dealt_with=frozenset(map(Concern, stored["dealt_with"])),
+        pass_is_lost=stored["pass_is_lost"],
     )

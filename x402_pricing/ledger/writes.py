@@ -7,9 +7,10 @@ from ..billing.holds import Hold, HoldAction, without_units
 from ..store.base import Transaction
 from ..values.money import ZERO
 from .claims import free_claims, take_claims
-from .entries import UNFINISHED, Entry, OpenPayment, State
+from .entries import UNFINISHED, Concern, Entry, OpenPayment, State
+from .flags import with_flag
 from .states import TRANSITIONS, Change, Claims, IllegalChange, Transition
-from .stored import load_entry, load_open, load_state, save_entry, save_open
+from .stored import close_open, load_entry, load_state, load_with_open, save_entry, save_open
 from .tags import add_tags, outcome_tags, party_tags
 
 
@@ -29,42 +30,66 @@ def write_changes(txn: Transaction, changes: Sequence[Change]) -> Entry:
     """
     payment_id = changes[0].entry.id
     stored_state = load_state(txn, payment_id)
-    if stored_state is None:
-        # The store has lost the entry, and its holds with it. The payment still goes on record.
-        state, holds = changes[0].origin, tuple[Hold, ...]()
+    state = stored_state or changes[0].origin
+    if stored_state is None:  # the store has lost the entry; the payment still goes on record
         add_tags(txn, payment_id, party_tags(changes[0].entry))
-    else:
-        state, holds = stored_state, _holds_in_force(txn, changes[0], stored_state)
+    holds = _holds_in_force(txn, changes[0], stored_state)
 
     written = None
     for change in changes:
         transition = TRANSITIONS.get((state, change.event))
         if transition and transition.to == change.entry.state:
             written, state = _carry_out(txn, change, transition, holds), transition.to
+            if transition.holds in (HoldAction.VOID, HoldAction.REVERSE):
+                holds = without_units(holds)
     if written is None:
         raise IllegalChange(payment_id, state, changes[-1].event)
 
+    open_payment = changes[-1].open_payment
+    # Until then, nobody but its worker has learned anything of it.
+    has_been_looked_into = stored_state not in (None, "pending", "settling")
+    if has_been_looked_into and changes[-1].event.is_the_workers:
+        written, open_payment = _with_what_others_found(txn, written, open_payment)
+    if open_payment.holds:
+        open_payment = open_payment._replace(holds=holds)
+        written = with_flag(written, open_payment)  # a tab with tiers may have changed the charge
     save_entry(txn, written)
     add_tags(txn, payment_id, outcome_tags(written))
-    open_payment = changes[-1].open_payment
-    only_sent = stored_state == "pending" and state == "settling" and not open_payment.delivered
+    only_sent = stored_state == "pending" and state == "settling"
     if state not in UNFINISHED:
-        save_open(txn, written, OpenPayment() if written.attention else None)
-    elif not only_sent:  # which leaves the open payment as it is
-        save_open(txn, written, open_payment._replace(holds=holds))
+        close_open(txn, written, open_payment, was_kept=has_been_looked_into)
+    elif not only_sent or open_payment.delivered or open_payment.facts.notes:
+        save_open(txn, written, open_payment)
     return written
 
 
-def _holds_in_force(txn: Transaction, change: Change, stored_state: State) -> tuple[Hold, ...]:
+def _holds_in_force(txn: Transaction, change: Change, stored_state: State | None) -> Sequence[Hold]:
     holds = change.open_payment.holds
-    if not holds:
+    if not holds or stored_state is None:
         return ()
     if stored_state in ("unspent", "released"):  # they have been voided once
         return without_units(holds)
-    if stored_state == "tab":  # they have been captured, and are only needed to reverse that
-        return tuple(holds)
-    stored = load_open(txn, change.entry.id)
-    return tuple(stored.holds) if stored else ()
+    if (
+        stored_state not in UNFINISHED
+    ):  # they have been captured, and are only needed to reverse that
+        return holds
+    stored = load_with_open(txn, change.entry.id)
+    return stored[1].holds if stored else ()
+
+
+def _with_what_others_found(
+    txn: Transaction, entry: Entry, open_payment: OpenPayment
+) -> tuple[Entry, OpenPayment]:
+    """A worker's copy lacks what reconciling has noted meanwhile, and what an operator has dealt with."""
+    stored = load_with_open(txn, entry.id)
+    if stored is None:
+        return entry, open_payment
+    found, own = stored[1].facts, open_payment.facts
+    facts = found._replace(served=own.served, notes={**found.notes, **own.notes})
+    if Concern.OTHER_AMOUNT in found.notes:  # as the chain showed it
+        entry = entry._replace(charged=stored[0].charged, transaction=stored[0].transaction)
+    open_payment = open_payment._replace(facts=facts)
+    return with_flag(entry, open_payment), open_payment
 
 
 def _carry_out(
@@ -74,8 +99,8 @@ def _carry_out(
     if transition.claims is Claims.FREE and not open_payment.delivered:
         free_claims(txn, open_payment.claims, entry.id)
     if transition.holds is HoldAction.REVERSE:
-        on_tab = load_entry(txn, entry.id)
-        update_holds(txn, holds, transition.holds, entry.id, on_tab.charged if on_tab else ZERO)
+        captured = load_entry(txn, entry.id)
+        update_holds(txn, holds, transition.holds, entry.id, captured.charged if captured else ZERO)
     elif transition.holds and holds:
         return entry._replace(
             charged=update_holds(txn, holds, transition.holds, entry.id, entry.charged)

@@ -13,7 +13,8 @@ from ..documents.nesting import load_json
 from ..values.addresses import EVM_ADDRESS, checksummed
 from .networks import is_evm
 
-_SOLANA_LIFE = 120  # seconds; a blockhash lasts for about 90
+# A Solana payment dies with its blockhash, after 60 to 90 s, whatever the route asks for.
+_SOLANA_LEAST_LIFE, _SOLANA_MOST_LIFE = 60, 120
 _NEVER = 2**40
 _BYTES32 = re.compile(r"0[xX][0-9a-fA-F]{64}")
 _UINT = re.compile(r"[0-9]{1,78}|0[xX][0-9a-fA-F]{1,64}")
@@ -23,8 +24,17 @@ class Authorization(NamedTuple):
     payload: PaymentPayload
     claim: str  # the same for every spelling of one authorization
     payer: str | None  # on Solana, only the facilitator says
-    expires: float
+    expires: float  # at the latest
     version: int = 2  # in which it came, and its receipt goes back
+
+    @property
+    def end_is_known(self) -> bool:
+        return is_evm(self.payload.accepted.network)
+
+    @property
+    def good_until(self) -> float:
+        """At the least."""
+        return self.expires - (0 if self.end_is_known else _SOLANA_MOST_LIFE - _SOLANA_LEAST_LIFE)
 
 
 class EvmTerms(NamedTuple):
@@ -59,7 +69,7 @@ def authorization_of(payload: PaymentPayload) -> Authorization:
         return _evm(payload)
     if network.startswith("solana:") and "transaction" in payload.payload:
         claim = _claim(f"solana:{_solana_id(payload)}")
-        return Authorization(payload, claim, None, time.time() + _SOLANA_LIFE)
+        return Authorization(payload, claim, None, time.time() + _SOLANA_MOST_LIFE)
     return Authorization(payload, "claim:unaccepted", None, 0)
 
 

@@ -1,12 +1,11 @@
 """When a handler's response is paid for: at its first chunk, once it is whole, or, for a metered stream, at its end."""
 
-import time
 from contextvars import ContextVar
 from functools import cache
 
 from ..checkout.outcomes import Rejection
 from ..checkout.sale import Sale
-from ..errors import RequestError, log
+from ..errors import log
 from ..flow import Flow
 from ..protocol.headers import receipt_headers
 from ..rates.usage_reader import MAX_DOCUMENT, STREAM_TYPES
@@ -21,12 +20,11 @@ _current: ContextVar["Delivery | None"] = ContextVar("x402_pricing.delivery", de
 class Delivery:
     """An integration calls `begin`, then `feed` for each chunk and `end` after the last, and always `close`.
 
-    Where `needs_first_chunk` says so, it puts off `begin` until it has that chunk, the buyer has
-    hung up, or `time_left` has run out.
+    Where `needs_first_chunk` says so, it puts off `begin` until it has that chunk, or the buyer
+    has hung up.
     """
 
     holding = False  # nothing may leave before `end`
-    streaming = False  # chunks leave at once, and `end` charges for them
 
     def __init__(self, sale: Sale, request: Request) -> None:
         self.sale = sale
@@ -35,7 +33,6 @@ class Delivery:
         self._headers: Headers | None = None
         self._size = 0
         self._closed = False
-        self._was_cut = False
 
     @property
     def is_free(self) -> bool:
@@ -108,18 +105,15 @@ class Delivery:
         return self._after_charging(rejection)
 
     def _begin_stream(self, headers: Headers) -> Flow[Reply | Headers]:
-        if self.time_left == 0:
-            yield from self.sale.release("the authorization expired before the response began")
-            message = "The authorization expired before the response began; nothing was charged."
-            return error_reply(RequestError(402, "authorization_expiring", message))
-        self.streaming = True
+        rejection = yield from self.sale.begin_stream()
+        if rejection:
+            return rejection_reply(rejection)
         return paid_headers(headers, self.added_headers)
 
     @property
-    def time_left(self) -> float | None:
-        """Seconds within which the response must be charged for, or a slow one would be free."""
-        deadline = self.sale.deadline
-        return None if deadline is None else min(max(0.0, deadline - time.time()), 7 * 86_400)
+    def streaming(self) -> bool:
+        """Chunks leave at once, and `end` charges for them."""
+        return self.sale.is_streaming
 
     @property
     def cut_off(self) -> bool:
@@ -134,22 +128,13 @@ class Delivery:
 
     def end(self, failed: bool = False) -> Flow[Reply | Headers]:
         self.holding = False
-        rejection = yield from self.sale.collect(delivered=self.streaming, handler_failed=failed)
+        rejection = yield from self.sale.collect(handler_failed=failed)
         return self._after_charging(rejection)
 
     def _after_charging(self, rejection: Rejection | None) -> Reply | Headers:
         if rejection:
             return rejection_reply(rejection)
         return paid_headers(self._headers or [], self.added_headers)
-
-    def cut(self) -> Flow[None]:
-        if self.sale.is_open:
-            self._was_cut = True
-            log.warning(
-                "%s outlasted its authorization and was cut short; raise its timeout",
-                self.sale.route.name,
-            )
-            yield from self.end()
 
     def close(self, failed: bool) -> Flow[None]:
         """The request is over. `failed` means that the handler raised, and not that the buyer hung up."""
@@ -168,8 +153,7 @@ class Delivery:
 
     def fail_late(self) -> Flow[None]:
         """The app raised after its response had been charged for."""
-        if not self._was_cut:  # which is what makes a handler raise
-            yield from self.sale.flag_late_failure()
+        return self.sale.flag_late_failure()
 
 
 def rejection_reply(rejection: Rejection) -> Reply:

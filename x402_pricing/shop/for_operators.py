@@ -12,6 +12,7 @@ from ..documents.nesting import load_json
 from ..documents.validation import config_error
 from ..ledger.entries import STATES
 from ..ledger.export import as_csv
+from ..ledger.resolving import NotWaiting, WrongWord, can_be_corrected
 from ..ledger.search import Filter, trouble_with
 from ..ledger.stored import as_row
 from ..prices.engine import DEFAULT_TIERS
@@ -66,6 +67,7 @@ __all__ = [
     "Filter",
     "Found",
     "NewKey",
+    "NotWaiting",
     "Override",
     "Preview",
     "PriceObject",
@@ -76,8 +78,10 @@ __all__ = [
     "Strict",
     "Upstream",
     "Usage",
+    "WrongWord",
     "as_csv",
     "as_row",
+    "can_be_corrected",
     "check_admin_token",
     "check_live",
     "config_error",

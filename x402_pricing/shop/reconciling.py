@@ -25,6 +25,7 @@ LEAST_AGE = 20.0  # seconds: time for a transaction that went out to land
 # After an outage of the store, a live worker needs a moment to vouch for its requests again.
 SILENT_FOR = 12.0
 _LEASE = 20.0
+_LAST_LOOK = 15.0  # seconds before an authorization expires
 _LONGEST_PAUSE = 3600.0
 _AT_ONCE, _MOST_IN_HAND = 8, 1000
 
@@ -148,7 +149,10 @@ def _next_look(open_payment: OpenPayment) -> float:
     """Ever less often, since a buyer may sign a payment that lasts for years."""
     now = time.time()
     age = now - (open_payment.began or 0)
-    return now + min(max(age / 10, ROUND_EVERY), _LONGEST_PAUSE)
+    usual = now + min(max(age / 10, ROUND_EVERY), _LONGEST_PAUSE)
+    # Once it has expired, a facilitator can no longer say whether it was spent.
+    last_chance = open_payment.signed.expires - _LAST_LOOK if open_payment.signed else 0
+    return min(usual, last_chance) if last_chance > now else usual
 
 
 def _report(before: Entry, after: Entry) -> None:

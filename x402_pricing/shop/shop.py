@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..billing.records import Records
+from ..billing.records import Records, add_to_audit
 from ..billing.scopes import PassCatalogue
 from ..checkout.callbacks import Callbacks
 from ..checkout.route import Route
@@ -14,6 +14,7 @@ from ..ledger.live import LateWrites
 from ..ledger.old_entries import Progress, no_progress
 from ..ledger.reconcile import Reconciler
 from ..ledger.refunding import Refunding
+from ..ledger.resolving import Word, resolve
 from ..ledger.search import Filter, Search
 from ..ledger.stored import PAYMENTS, Row, as_row
 from ..ledger.under_way import UnderWay
@@ -22,6 +23,8 @@ from ..prices.engine_registry import Engines
 from ..protocol.chain import Chains
 from ..protocol.facilitator import Facilitator
 from ..store import open_store
+from ..store.base import Transaction
+from ..values.durations import iso_time
 from ..web.patterns import Pattern, parse_pattern
 from ..web.replies import Reply, reply
 from ..web.route_index import RouteIndex
@@ -95,6 +98,7 @@ class Shop:
             self.services.chains,
             facilitator if may_be_asked else None,
             stats.count_payment,
+            clock,
         )
         reconciling = None
         if root.reconcile:
@@ -167,9 +171,17 @@ class Shop:
     def resolve(
         self, payment_id: str, charged: bool | None, transaction: str | None, actor: str
     ) -> Entry:
-        """As `Reconciler.resolve`, and in the audit trail."""
-        before, after = self.reconciler.resolve(payment_id, charged, transaction)
-        self.records.note(PAYMENTS, "resolve", as_row(before), as_row(after), actor)
+        """Record what an operator says. Raises `NotWaiting` or `WrongWord`."""
+        now = self.settings.clock()
+
+        def audit(txn: Transaction, before: Entry, after: Entry) -> None:
+            rows = as_row(before), as_row(after)
+            add_to_audit(txn, PAYMENTS, "resolve", *rows, actor, iso_time(now))
+
+        word = Word(charged, transaction)
+        before, after = resolve(self.store, self.services.chains, payment_id, word, now, audit)
+        if after.state != before.state:
+            self.services.count_payment(after.route, after.state, after.charged)
         return after
 
     def refunding(self, payment_id: str) -> Refunding:

@@ -1,0 +1,111 @@
+"""Taking a sale's money: measuring the charge, putting it on record, and settling it."""
+
+from ..flow import Flow
+from ..ledger.entries import Concern, Entry
+from ..ledger.live import LiveEntry
+from ..ledger.states import Event
+from ..protocol.receipts import Receipt, describe_settlement
+from ..values.money import EXACT, ZERO, from_units, plain, to_units, trimmed
+from .metering import Metering
+from .outcomes import Rejection
+from .services import Services
+from .settling import settle
+from .verifying import VerifiedPayment
+
+
+class Charging:
+    """Of a sale that is in the ledger. Where it fails, it gives what the buyer gets in place of the goods."""
+
+    metering: Metering | None = None
+
+    def __init__(
+        self, services: Services, live: LiveEntry, verified: VerifiedPayment | None, covered: bool
+    ) -> None:
+        self.live = live
+        self.verified = None if covered else verified  # the payment that is to be settled
+        self.receipt = Receipt(live.entry.id)
+        self.most = ZERO if covered else live.entry.quoted
+        self._services = services
+        self._covered = covered
+
+    def charge(self, goods_have_left: bool, handler_failed: bool) -> Flow[Rejection | None]:
+        if goods_have_left:
+            self.live.mark_delivered()
+        entry = self._measured(handler_failed)
+        if self.verified:
+            return self._settle(self.verified, entry, goods_have_left)
+        event = Event.COVERED if self._covered else Event.PUT_ON_TAB
+        return self._record(event, entry, goods_have_left or self._covered)
+
+    def charge_early(self) -> Flow[Rejection | None]:
+        """While the handler runs. What it will use is not known, so a metered charge is its ceiling."""
+        assert self.verified
+        entry = self.live.entry._replace(charged=self.most, estimated=self.metering is not None)
+        return self._settle(self.verified, entry, goods_have_left=False, is_early=True)
+
+    def finish_early_charge(self, handler_failed: bool) -> Flow[None]:
+        live, used = self.live, self._measured(handler_failed)
+        unused = EXACT.subtract(live.entry.charged, used.charged)
+        if unused > 0:
+            live.note_concern(Concern.OVERCHARGED, plain(unused))
+        live.note(Event.SETTLED, used._replace(charged=live.entry.charged))
+        return live.write()
+
+    def _measured(self, handler_failed: bool) -> Entry:
+        """The entry with its charge."""
+        if not self.metering:
+            return self.live.entry._replace(charged=self.most)
+        least = self._services.min_charge if self.verified else ZERO
+        charge = self.metering.charge(self.most, least, handler_failed)
+        amount = charge.amount
+        if self.verified:
+            decimals = self.verified.option.decimals
+            amount = from_units(min(to_units(amount, decimals), self.verified.units), decimals)
+        if charge.problem:
+            self.live.note_concern(Concern.USAGE, charge.problem)
+        return self.live.entry._replace(
+            charged=trimmed(amount),
+            shortfall=charge.shortfall or None,
+            estimated=charge.estimated,
+            usage=charge.usage or None,
+        )
+
+    def _record(self, event: Event, entry: Entry, may_wait: bool) -> Flow[Rejection | None]:
+        """While the goods can still be withheld, a charge that cannot be recorded is not made."""
+        if may_wait:
+            self.live.note(event, entry)
+            yield from self.live.write()
+            return None
+        refusal = yield from self.live.write_before_charging(event, entry)
+        return Rejection(refusal) if refusal else None
+
+    def _settle(
+        self, verified: VerifiedPayment, entry: Entry, goods_have_left: bool, is_early: bool = False
+    ) -> Flow[Rejection | None]:
+        live, option = self.live, verified.option
+        if not live.open_payment.direct:
+            rejection = yield from self._record(Event.SETTLEMENT_SENT, entry, goods_have_left)
+            if rejection:
+                return rejection
+            entry = live.entry
+        units = to_units(entry.charged, option.decimals) if self.metering else verified.units
+        settlement = yield from settle(self._services, verified, units)
+        verdict = settlement.verdict
+        entry = entry._replace(
+            transaction=verdict.transaction or None, reason=verdict.reason or None
+        )
+        live.wallets_fault = settlement.wallets_fault
+        live.note(settlement.event(goods_have_left), entry)
+        described = describe_settlement(verdict, option.network, verified.payer, units)
+        receipt = Receipt(entry.id, described, version=verified.authorization.version)
+        if verdict.accepted:
+            self.receipt = receipt
+            if is_early:
+                live.note(Event.STILL_RUNNING)
+            yield from live.write()
+            return None
+        settlement.report(entry.id, live.entry.state)
+        yield from live.write()
+        error = settlement.error()
+        error.details = {"paymentId": entry.id}
+        return Rejection(error, Receipt(entry.id) if verdict.may_have_moved else receipt)
