@@ -247,3 +247,32 @@ def test_rpc_is_one_url_or_one_for_each_evm_network(pricing):
     ):
         with pytest.raises(ConfigError, match=problem):
             pricing(rpc=given)
+
+
+def resolve(shop, *words):
+    return cli("payments", "resolve", shop.ledger[-1]["id"], *words)
+
+
+@BOTH_SCHEMES
+def test_an_operators_word_must_agree_with_the_chain(shop, chain, path):
+    settlement = leave_unknown(shop, path)
+    assert "shows that it was not charged" in resolve(shop, "--charged").err
+    assert "unspent" in resolve(shop, "--not-charged").out  # it can still land
+    transaction = chain.facilitator("/settle", settlement)["transaction"]
+    for words in (["--not-charged"], ["--charged", "--transaction", "0x" + "cd" * 32]):
+        assert transaction in resolve(shop, *words).err
+    assert "refund the payer" in resolve(shop, "--charged").out
+    assert (shop.ledger[-1]["state"], shop.ledger[-1]["transaction"]) == ("settled", transaction)
+
+
+def test_a_success_without_a_hash_gets_the_chains(shop):
+    shop.facilitator.faults["settle"].append(DoAndSay((200, {"success": True})))
+    assert shop.buy().status_code == 200
+    assert shop.ledger[0]["transaction"] == shop.facilitator.transfers[0]["transaction"]
+
+
+def test_a_transaction_that_never_paid_is_not_kept(shop, chain):
+    shop.facilitator.faults["settle"] += [refusal("settlement_pending", "0x" + "cd" * 32)] * 2
+    shop.buy()
+    chain.evm.skipped = 302
+    assert (reconciled(shop)[0], shop.ledger[0]["transaction"]) == ("released", None)

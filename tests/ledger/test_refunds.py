@@ -170,3 +170,15 @@ def test_a_refund_needs_a_key_and_a_named_facilitator(shop, monkeypatch):
         message = refund(shop).err
         assert (problem in message, "deadbeef" in message) == (True, False)
     assert shop.net() == CENT
+
+
+def test_a_refund_is_recorded_as_the_chain_shows_it(shop, chain, monkeypatch):
+    monkeypatch.setenv("X402_RPC_URL", chain.rpc_url)
+    shop.facilitator.faults["settle"].append(refusal("insufficient_funds"))
+    assert "nothing was sent" in refund(shop, "--amount", "0.004").err
+    landed = chain.facilitator("/settle", shop.facilitator.last_request)["transaction"]
+    assert f"refunded $0.004 to {shop.buyer.address}, in {landed}" in refund(shop).out
+    shop.facilitator.faults["settle"].append((200, {"success": True, "transaction": landed}))
+    assert "may not have been paid" in refund(shop).err
+    assert (shop.ledger[0]["refunded"], shop.net()) == ("0.004", 6_000)
+    assert (refund(shop).code, shop.ledger[0]["refunded"], shop.net()) == (0, "0.01", 0)
