@@ -15,6 +15,7 @@ from x402.schemas import SettleResponse, SupportedKind, SupportedResponse, Verif
 
 from x402_pricing import ConfigError
 
+from ..support.servers import eventually
 from ..support.shops import SELLER, decoded, edited, reason, terms
 
 DEVNET = "solana:EtWTRABZaYq6iMfeYKouRu166VU2xqa1"
@@ -130,3 +131,30 @@ def test_a_worker_takes_any_fee_payer_of_the_facilitators_and_no_other(sell_on):
 def test_a_network_needs_a_wallet_that_fits_it(pricing):
     with pytest.raises(ConfigError, match="no wallet address fits solana"):
         pricing(network=["base", "solana"])
+
+
+def paid_on_solana(shop):
+    challenge = shop.get("/x")
+    ends = {"from_pubkey": BUYER.pubkey(), "to_pubkey": WALLET.pubkey(), "lamports": 1}
+    message = MessageV0.try_compile(FEE_PAYER.pubkey(), [transfer(ends)], [], Hash.new_unique())
+    signed = VersionedTransaction(message, [NullSigner(FEE_PAYER.pubkey()), BUYER])
+    fields = {
+        "accepted": terms(challenge),
+        "payload": {"transaction": base64.b64encode(bytes(signed)).decode()},
+    }
+    header = {"PAYMENT-SIGNATURE": challenge.headers["payment-required"]}
+    return shop.get("/x", headers=edited(header, lambda payment: payment.update(fields)))
+
+
+ON_SOLANA = {"network": "solana-devnet", "pay_to": str(WALLET.pubkey())}
+
+
+def test_a_slow_handler_is_settled_by_the_blockhashs_life_and_not_by_the_timeout(
+    sell_on, monkeypatch
+):
+    def handler(call):
+        eventually(lambda: shop.states == ["settled"])
+
+    monkeypatch.setattr("x402_pricing.protocol.payments._SOLANA_LEAST_LIFE", 10.3)
+    shop = sell_on("asgi", {"GET /x": "$0.01"}, handler, facilitator=Accepting(), **ON_SOLANA)
+    assert (paid_on_solana(shop).status_code, shop.ledger[0]["attention"]) == (200, None)
