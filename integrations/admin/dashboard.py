@@ -27,6 +27,7 @@ from x402_pricing.shop.for_operators import (
     Shop,
     Strict,
     as_csv,
+    can_be_corrected,
     payment_info,
     preview,
     series,
@@ -129,7 +130,8 @@ def _payments(call: ApiCall) -> dict[str, object]:
 
 
 def _payment(call: ApiCall) -> Record:
-    return _for_the_page(call.shop, [get_payment(call)])[0]
+    [payment] = _for_the_page(call.shop, [get_payment(call)])
+    return payment | {"canCorrect": can_be_corrected(call.shop.store, call.id)}
 
 
 def _export(call: ApiCall) -> Response:

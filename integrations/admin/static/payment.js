@@ -12,17 +12,17 @@ function usageFact([path, value]) {
   return [label, /^\d+$/.test(value) ? count(Number(value)) : value];
 }
 
-function resolve(payment) {
+function resolve(payment, isCorrection = false) {
   const path = `/api/payments/${payment.id}/resolve`;
   const note = element("p", "hint", "This changes the record only. It moves no money.");
-  if (!UNFINISHED.includes(payment.state)) {
+  if (!isCorrection && !UNFINISHED.includes(payment.state)) {
     const parts = [element("p", "", "Clear the flag once you have dealt with its cause."), note];
     return ask("Resolve this payment", parts, { action: "Clear the flag", save: async () => void (await api(path, {})) });
   }
   const found = Object.assign(select({ "": "Choose…", yes: "The buyer was charged", no: "The buyer was not charged" }), { required: true });
   const transaction = input(payment.transaction, { placeholder: "0x…" });
   const hash = labelled("Transaction", transaction);
-  ask("Resolve this payment", [labelled("What the chain shows", found), hash, note], {
+  ask(isCorrection ? "Correct this payment" : "Resolve this payment", [labelled("What the chain shows", found), hash, note], {
     action: "Record it",
     update: () => reveal(hash, found.value === "yes"),
     save: async () => void (await api(path, { charged: found.value === "yes", transaction: transaction.disabled ? null : transaction.value })),
@@ -60,7 +60,7 @@ const refreshPayment = guarded(async () => {
           ["Date", moment(payment.time, "long")],
           ["Route", link(payment.route, { view: "payments", route: payment.route })],
           ["State", STATE_LOOKS[payment.state][0]],
-          ["Reason", payment.reason],
+          ["Reason", payment.canCorrect ? element("span", "", `${payment.reason} `, button("Correct", () => resolve(payment, true))) : payment.reason],
           ["Quoted", (payment.scheme === "upto" ? "Up to " : "") + money(payment.quoted)],
           [payment.state === "unknown" ? "May have been charged" : "Charged", money(payment.charged) + (payment.estimated ? ", estimated" : "")],
           ["Could not be charged", payment.shortfall && money(payment.shortfall)],
