@@ -70,7 +70,11 @@ class Sandbox:
 
     def _take_asset(self, asset: Asset) -> None:
         """The settings tell it of each, since it cannot ask a chain for the decimals."""
-        if asset.network not in self._networks:
+        is_known = asset.network in self._networks
+        # A subclass may say that it serves more.
+        if not (
+            is_known or any(kind.network == asset.network for kind in self.get_supported().kinds)
+        ):
             raise ConfigError(
                 f"the sandbox moves no money, so it refuses {asset.network}; use base-sepolia, or "
                 "name another facilitator (X402_FACILITATOR_URL may be what names this one)"
