@@ -52,7 +52,9 @@ def _attach_one(handle: ShopHandle, prefix: str, app: FastAPI) -> None:
 
     def openapi() -> dict[str, object]:
         document = generate()
-        for path, method, route in _priced_operations(handle.get(), prefix, app):
+        shop = handle.get()
+        shop.routes.discover()  # a later route may give the curve of an engine that this one shares
+        for path, method, route in _priced_operations(shop, prefix, app):
             if operation := document.get("paths", {}).get(path, {}).get(method.lower()):
                 annotate(operation, route, method)
         return document

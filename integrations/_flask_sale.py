@@ -17,7 +17,7 @@ from x402_pricing.shop.for_web import Delivery, Reply, RouteSpec, Shop, drive
 
 from ._app_shops import EXTENSION, AppShops
 from ._flask_request import FlaskRequest
-from ._flask_views import bind
+from ._flask_views import route_and_price
 from ._wsgi import PAYMENT, SHOPS, already_charged, decoded
 from ._wsgi_delivery import deliver
 
@@ -59,7 +59,7 @@ def check_out(spec: RouteSpec) -> Response | None:
     if already_charged(environ):
         return None
     shop = environ[SHOPS].for_app(app) if SHOPS in environ else shop_of(app)
-    route = bind(
+    route, price = route_and_price(
         shop,
         spec,
         "GET" if current.method == "HEAD" else current.method,
@@ -67,7 +67,7 @@ def check_out(spec: RouteSpec) -> Response | None:
     )
     params = {name: str(value) for name, value in (current.view_args or {}).items()}
     priced = FlaskRequest(environ, current.root_path, decoded(environ.get("PATH_INFO", "")), params)
-    outcome = drive(shop.edge.enter(route, priced))
+    outcome = drive(shop.edge.sell(route, price, priced))
     if isinstance(outcome, Reply):
         return Response(outcome.body, outcome.status, outcome.headers)
     environ[PAYMENT], environ[_DELIVERY] = outcome.payment, outcome

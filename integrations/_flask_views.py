@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import wrapt
 from flask import Flask
 
-from x402_pricing.shop.for_web import Route, RouteSpec, Shop, Survey, working_methods
+from x402_pricing.shop.for_web import BoundPrice, Route, RouteSpec, Shop, Survey, working_methods
 
 from ._angled import in_braces, with_wildcards
 from ._layers import decorators_of, held_by, identity_of
@@ -99,11 +99,12 @@ def _is_also_routed_with_its_price(app: Flask, bare: object) -> bool:
     return False
 
 
-def bind(shop: Shop, spec: RouteSpec, method: str, rule: str) -> Route:
-    key = id(spec), method, rule
-    return shop.routes.in_code.get(key) or shop.routes.add_in_code(
-        key, method, in_braces(rule), spec
-    )
+def route_and_price(
+    shop: Shop, spec: RouteSpec, method: str, rule: str
+) -> tuple[Route, BoundPrice]:
+    path = in_braces(rule)
+    route = shop.routes.in_code.get((id(spec), method, path))
+    return (route, route.bound) if route else shop.routes.for_one_request(method, path, spec)
 
 
 def list_priced_views(shop: Shop, app: Flask) -> None:
@@ -112,7 +113,8 @@ def list_priced_views(shop: Shop, app: Flask) -> None:
             for method in sorted((rule.methods or set()) - {"HEAD", "OPTIONS"}):
                 spec = price_of(app.view_functions.get(rule.endpoint), method)
                 if spec:
-                    bind(shop, spec, method, rule.rule)
+                    path = in_braces(rule.rule)
+                    shop.routes.add_in_code((id(spec), method, path), method, path, spec)
 
     shop.routes.discoverers.append(discover)
 

@@ -73,7 +73,7 @@ class PricingMiddleware:
             raise RequestError(400, "malformed_request", "Send the arguments as an object.")
         if params.get("task") is not None and not route.free:
             raise tasks_not_sold()
-        if not route.fixed:
+        if not route.bound.fixed:
             tool = self._seller.catalogue.get(name)
             arguments = as_the_tool_gets(arguments, tool.input_schema if tool else None)
         return ToolCall(name, arguments, object_at(params, "_meta"), ctx.request)

@@ -160,7 +160,7 @@ def _routes(call: ApiCall) -> dict[str, object]:
         "routes": [
             {
                 "route": route.name,
-                "price": route.price.describe(),
+                "price": route.bound.describe(),
                 "range": payment_info(route)["price"],
             }
             | {

@@ -7,6 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from x402_pricing import access_pass, match, per_unit, schedule, surge, when, window
+from x402_pricing.checkout.outcomes import Credentials
+from x402_pricing.checkout.visit import Visit
 from x402_pricing.documents.unquoted import Unquoted
 from x402_pricing.flow import drive
 from x402_pricing.prices.listings import list_passes
@@ -258,11 +260,55 @@ def test_a_stored_place_holds_for_exactly_the_requests_that_reach_it(pricing):
     def check(wheres, a, b):
         rules = [when(where, day("$1", name=str(number))) for number, where in enumerate(wheres)]
         price = match(*rules, fallback=day("$1", name="else"))
-        context = route.context_for(
-            sample_request("POST", "/x", [], f'{{"a": {a}, "b": {b}}}'.encode())
-        )
+        request = sample_request("POST", "/x", [], f'{{"a": {a}, "b": {b}}}'.encode())
+        context = Visit(route, route.bound, request, Credentials()).context
         listings = list_passes(price, route.name, price)
         holding = [each.name for each in listings if drive(each.places[0].holds(context))]
         assert holding == [drive(price.resolve(context)).access.name]
 
     check()
+
+
+def by_function(request):
+    tier = request.headers.get("x-tier") or request.query["tier"]
+    return TODAY["wrap"](day(TODAY[tier])) if TODAY[tier] else "$0.01"
+
+
+TODAY = {}
+
+
+@pytest.mark.parametrize("later", ["$0.20", "$0.05", None])
+def test_a_functions_pass_opens_the_very_request_that_bought_it(deploy, later):
+    TODAY.update(basic="$0.10", pro="$0.90", gold="$50", wrap=lambda price: price)
+    shop = deploy(by_function)
+    key = shop.new_key().headers
+    token = token_of(shop.buy("/x?tier=basic", headers=key))
+    TODAY["basic"] = later
+    assert opened_by(shop, token) == opened_by(shop, key) == ["basic"]
+    assert (shop.buy("/x?tier=basic").status_code, shop.spent) == (200, Decimal("0.1"))
+    assert opened_by(shop, token | {"x-tier": "gold"}) == []
+
+
+def test_but_not_in_other_hours_than_it_was_sold_for(deploy, clock):
+    at_noon = lambda price: schedule(window(price, start_hour=12, end_hour=13), fallback="$1")  # noqa: E731
+    TODAY.update(basic="$0.10", wrap=at_noon)
+    shop = deploy(by_function)
+    token, statuses = token_of(shop.buy("/x?tier=basic")), []
+    TODAY["basic"] = "$0.20"
+    for _ in range(2):
+        clock.now += 3600
+        statuses.append(shop.get("/x?tier=basic", headers=token).status_code)
+    assert statuses == [200, 402]
+
+
+@pytest.mark.parametrize(
+    ("where", "sent"),
+    [
+        ({"body.size": "large"}, {"json": {"size": "large"}}),
+        ({"headers.x-size": "*"}, {"headers": {"x-size": "large"}}),
+    ],
+)
+def test_nor_where_a_new_rule_reads_what_the_purchase_did_not_show(deploy, where, sent):
+    deploy(day("$0.10")).buy()
+    shop = deploy(match(when(where, "$5"), fallback=day("$0.10")))
+    assert (shop.buy(**sent).status_code, shop.spent) == (200, Decimal("5.1"))

@@ -17,6 +17,7 @@ from x402_pricing import (
     when,
 )
 from x402_pricing.errors import StoreError
+from x402_pricing.shop.warnings import route_warnings
 
 from ..support.commands import tried
 from ..support.servers import at_once, eventually
@@ -147,7 +148,7 @@ def watched(sell_on, monkeypatch):
         def transact(self, work, write=True):
             if shop.is_down:
                 raise StoreError("down")
-            shop.writes += [write] * ("free" in repr(work) or "_take" in repr(work))
+            shop.writes += [write] * ("look." in repr(work) or "_open." in repr(work))
             return store.transact(work, write)
 
     monkeypatch.setattr(connection, "store", Watched())
@@ -229,3 +230,32 @@ def test_trying_a_price_uses_none(pricing):
 def test_bad_settings_are_refused(pricing, build, message):
     with pytest.raises(ConfigError, match=message):
         pricing(routes={"GET /x": build()})
+
+
+def test_a_short_period_does_not_renew_a_long_one_of_the_same_name(sell_on, clock):
+    routes = {
+        "GET /dear": free_tier("$0.50", 2, "30d", name="trial"),
+        "GET /cheap": free_tier("$0.01", 1, "1m", name="trial"),
+    }
+    shop, served = sell_on("asgi", routes, clock=clock), []
+    for _ in range(4):
+        served += [path for path in ("/cheap", "/dear") if shop.get(path).is_success]
+        clock.now += 61
+    assert (served.count("/cheap"), served.count("/dear")) == (4, 2)
+    assert "counted apart" in "".join(route_warnings(shop.pricing._shop.routes))
+
+
+BY_SIZE = {"small": free_tier("$0.01", 3, "1d"), "large": free_tier("$0.50", 1, "1d")}
+
+
+@pytest.mark.parametrize(
+    "price",
+    [
+        match(when({"query.size": "small"}, BY_SIZE["small"]), fallback=BY_SIZE["large"]),
+        lambda request: BY_SIZE[request.query["size"]],
+    ],
+)
+def test_two_on_one_route_share_nothing_without_a_name(sell_on, price):
+    shop = sell_on("asgi", {"GET /x": price})
+    served = [size for size in [*BY_SIZE] * 4 if shop.get(f"/x?size={size}").is_success]
+    assert (served.count("small"), served.count("large")) == (3, 1)

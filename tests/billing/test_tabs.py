@@ -5,12 +5,12 @@ from decimal import Decimal
 
 import pytest
 
-from x402_pricing import ConfigError, graduated, metered, surge, tab, volume
+from x402_pricing import graduated, metered, surge, tab, volume
 
 from ..support.facilitator import refusal
 from ..support.operators import PRICES, admin_of, created, metric
 from ..support.servers import at_once
-from ..support.shops import OTHER_SELLER, Answer, amount, decoded
+from ..support.shops import Answer, amount, decoded, without_quote
 
 LOOKUPS = {"GET /x": tab("$0.01", "P1M", "$0.05", line="Lookups")}
 ACME = {"x-account": "acme"}
@@ -158,11 +158,6 @@ def test_a_metered_request_holds_its_ceiling_and_adds_its_charge(sell_on_credit)
     assert statement(shop)["balance"] == "0.012"
 
 
-def test_a_tab_is_paid_to_the_top_level_wallet(pricing):
-    with pytest.raises(ConfigError, match="top-level wallet"):
-        pricing({"routes": {"GET /x": {"price": LOOKUPS["GET /x"], "pay_to": OTHER_SELLER}}})
-
-
 RISING = [(10, "$0.01"), (None, "$0.05")]
 THREE_FREE = [(3, 0), (None, "$0.01")]
 
@@ -254,7 +249,9 @@ def test_two_tabs_are_never_one_bill_above_the_limit(sell_on_credit, clock, path
     method = "POST" if path == "/pricing/tab" else "GET"
     assert [shop.buy(path, method, headers=ACME).status_code for _ in range(2)] == [200] * 2
     bills = [row["charged"] for row in shop.ledger if row["state"] == "settled"]
-    assert sorted(bills) == ["0.6", "0.7"]
+    assert sorted(bills) == {"/month": ["0.7", "1"], "/week": ["0.6", "1"]}.get(
+        path, ["0.6", "0.7"]
+    )
 
 
 @pytest.mark.parametrize("integration", ["asgi"])
@@ -263,3 +260,52 @@ def test_a_balance_above_a_lowered_limit_is_paid_in_parts(sell_on_credit):
     shop = sell_on_credit({"GET /x": tab("$0.10", "P1M", "$1")})
     assert [shop.buy(headers=ACME).status_code for _ in range(3)] == [200] * 3
     assert (shop.spent, statement(shop)["balance"]) == (2, "0.8")
+
+
+@pytest.mark.parametrize("integration", ["asgi"])
+def test_paying_one_tab_takes_no_other_past_its_limit_and_one_payment_is_enough(
+    sell_on_credit, clock
+):
+    shop = sell_on_credit(
+        {"GET /small": tab("$0.05", "1d", "$1"), "GET /large": tab("$0.90", "P1M", "$1")}
+    )
+    shop.get("/small", headers=ACME)
+    for _ in range(4):
+        assert shop.buy("/large", headers=ACME).status_code == 200
+        clock.now += 86_401
+    balances = {each["name"]: each["balance"] for each in statement(shop)["tabs"]}
+    assert (balances, shop.spent) == ({"P1D": "0", "P1M": "0.9"}, Decimal("2.75"))
+
+
+THOUSAND_FREE = {"GET /x": tab(graduated([(1000, 0), (None, "$0.01")], "query.n"), "P1M", "$1")}
+
+
+@pytest.mark.parametrize("integration", ["flask"])
+@pytest.mark.parametrize("send", [dict, without_quote])
+def test_requests_too_dear_for_the_tab_use_the_free_units_up(sell_on_credit, send):
+    shop = sell_on_credit(THOUSAND_FREE, lambda call: Answer(status=int(call.body or 200)))
+    failing, first, second = (send(shop.sign("/x?n=1200", headers=ACME)) for _ in range(3))
+    assert (
+        shop.request("GET", "/x?n=1200", headers=ACME | failing, content="500").status_code == 500
+    )
+    assert (shop.get("/x?n=1200", headers=ACME | first).status_code, shop.spent) == (200, 2)
+    assert amount(shop.get("/x?n=1200", headers=ACME | second)) == 12_000_000
+    shop.get("/x?n=10", headers=ACME)
+    assert statement(shop)["balance"] == "0.1"
+
+
+@pytest.mark.parametrize("integration", ["asgi"])
+@pytest.mark.parametrize("tiers", [graduated, volume])
+@pytest.mark.parametrize("function_gives", ["the rate", "the tiers"])
+def test_free_units_run_out_though_the_rate_moves(sell_on_credit, tiers, function_gives):
+    def rate(request):
+        return f"$0.0{request.query['rate']}"
+
+    def whole(request):
+        return tiers([(3, 0), (None, rate(request))], "query.n")
+
+    price = whole if function_gives == "the tiers" else tiers([(3, 0), (None, rate)], "query.n")
+    shop = sell_on_credit({"GET /x": tab(price, "P1M", "$1")})
+    for cents in (1, 2):
+        shop.get(f"/x?n=3&rate={cents}", headers=ACME)
+    assert statement(shop)["balance"] == ("0.06" if tiers is graduated else "0.12")

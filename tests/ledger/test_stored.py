@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from x402_pricing.ledger.entries import (
     STATES,
+    UNFINISHED,
     Answer,
     Concern,
     Entry,

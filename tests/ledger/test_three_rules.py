@@ -18,10 +18,11 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from x402.schemas import PaymentPayload, PaymentRequired, SettleResponse, VerifyResponse
 
 from x402_pricing import Pricing, access_pass, metered, surge, tab
-from x402_pricing.checkout import opening
+from x402_pricing.checkout import dues
 from x402_pricing.checkout.outcomes import Challenge, Credentials
 from x402_pricing.checkout.sale import Sale
 from x402_pricing.checkout.sequence import Checkout
+from x402_pricing.checkout.visit import Visit
 from x402_pricing.flow import drive
 from x402_pricing.ledger import findings, reconcile
 from x402_pricing.ledger.entries import UNFINISHED
@@ -116,7 +117,7 @@ class Market(RuleBasedStateMachine):
         )
         self.shop = self.pricing._shop
         self.stack.callback(self.pricing.close)
-        self.stack.enter_context(mock.patch.object(opening, "PATIENCE", -1))
+        self.stack.enter_context(mock.patch.object(dues, "PATIENCE", -1))
         for module in (reconcile, findings):
             self.stack.enter_context(
                 mock.patch.object(module, "time", SimpleNamespace(time=self.now))
@@ -142,9 +143,8 @@ class Market(RuleBasedStateMachine):
 
     def enter(self, path, payment=None):
         route, _ = self.shop.index.find("GET", path)
-        return drive(
-            Checkout(route, SampleRequest("GET", path, "", (), b""), Credentials(payment)).run()
-        )
+        request = SampleRequest("GET", path, "", (), b"")
+        return drive(Checkout(Visit(route, route.bound, request, Credentials(payment))).run())
 
     def sign(self, path, challenge):
         document, _ = challenge.accepts.payment_required(

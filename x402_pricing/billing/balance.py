@@ -10,28 +10,28 @@ from ..prices.base import Price
 from ..prices.context import PriceContext
 from ..prices.offer import Offer
 from ..store.base import Store, Transacting, Transaction, in_pages
-from .tabs import Account
+from .tabs import Account, Billing
 
 
 class Balance(Price):
-    def __init__(self, transaction: Transacting) -> None:
-        self._transaction = transaction
+    def __init__(self, transaction: Transacting, billing: Billing) -> None:
+        self._transaction, self._billing = transaction, billing
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
-        account = yield from load_account(self._transaction, context.buyer)
-        return account.bill(context.now())
+        account = yield from load_account(self._transaction, context.buyer, self._billing)
+        return account.bill(account.due_tabs(context.now()))
 
     def describe(self) -> str:
         return "the buyer's balance"
 
 
-def load_account(transaction: Transacting, buyer: str | None) -> Flow[Account]:
+def load_account(transaction: Transacting, buyer: str | None, billing: Billing) -> Flow[Account]:
     """To read, not to change."""
     if buyer is None:
         raise RequestError(
             401, "unknown_buyer", "A tab belongs to a known buyer; send your key as a bearer token."
         )
-    account: Account = yield transaction(partial(Account, buyer=buyer), False)
+    account: Account = yield transaction(partial(Account, buyer=buyer, billing=billing), False)
     return account
 
 

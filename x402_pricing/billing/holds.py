@@ -9,8 +9,6 @@ from collections.abc import Iterable, Sequence
 from enum import Enum, auto
 from typing import Any, Literal, NamedTuple, NotRequired, TypeAlias, TypedDict
 
-from ..prices.offer import Offer
-
 PassPurchaseHold = TypedDict(
     "PassPurchaseHold",
     {
@@ -21,6 +19,7 @@ PassPurchaseHold = TypedDict(
         # Store format 1 has neither of these.
         "bought_at": NotRequired[float],
         "buyer": NotRequired[str | None],
+        "till": NotRequired[Any],  # nor has format 2 this, and its `pass` must go without
     },
 )
 
@@ -37,6 +36,7 @@ class AllowanceHold(TypedDict):
     key: str
     units: str
     ends: float | None
+    expires: NotRequired[float | None]  # its record, on the real clock
 
 
 class TabHold(TypedDict):
@@ -49,6 +49,17 @@ class TabHold(TypedDict):
     total: str | None  # the name of that total
 
 
+class TierUnitsHold(TypedDict):
+    """The units of a request that is paid at once, in a tab's total."""
+
+    kind: Literal["tier_units"]
+    buyer: str
+    tab: str
+    opened: float
+    total: str
+    quantity: str
+
+
 class BillHold(TypedDict):
     kind: Literal["bill"]
     buyer: str
@@ -56,7 +67,9 @@ class BillHold(TypedDict):
     request_follows: bool
 
 
-Hold: TypeAlias = PassPurchaseHold | PassUnitsHold | AllowanceHold | TabHold | BillHold
+Hold: TypeAlias = (
+    PassPurchaseHold | PassUnitsHold | AllowanceHold | TabHold | TierUnitsHold | BillHold
+)
 
 
 class HoldAction(Enum):
@@ -81,6 +94,7 @@ class Purchase(TypedDict):
     id: str
     lapses: float | None
     stuck: bool
+    owed: NotRequired[dict[str, str]]  # by each tab, before it paid their bill
 
 
 class Busy(Exception):
@@ -90,20 +104,15 @@ class Busy(Exception):
         self.payment_id, self.stuck = payment_id, stuck
 
 
-class PayNow(Exception):
-    """There is no credit for this request; the buyer must pay `offer`."""
-
-    def __init__(self, offer: Offer) -> None:
-        self.offer = offer
-
-
 class Stale(Exception):
     """What a quote was for has been used or paid since."""
 
 
 def without_units(holds: Iterable[Hold]) -> tuple[Hold, ...]:
     """Only the holds that can be voided twice with no harm. Units would be given back twice."""
-    return tuple(hold for hold in holds if hold["kind"] not in ("pass_use", "allowance"))
+    return tuple(
+        hold for hold in holds if hold["kind"] not in ("pass_use", "allowance", "tier_units")
+    )
 
 
 def begin_purchase(owner: HoldOwner) -> Purchase:

@@ -17,17 +17,19 @@ def square_overlaps(txn: Transaction, buyer: str, wallet: str, now: float) -> bo
     """
     holder, owes_less = f"buyer:{buyer}", False
     for key, name, _ in passes_of(txn, holder):
-        if key != pass_key(holder, name):
+        own = txn.get(key) or {}
+        on_tab = Pass.load(own["pass"]) if "pass" in own and own.get("bought_at") else None
+        if on_tab is None or on_tab.holder != holder:
             continue
-        wallets_key = pass_key(f"wallet:{wallet}", name)
-        own, wallets = txn.get(key) or {}, txn.get(wallets_key) or {}
-        if not (own.get("bought_at") and "pass" in own and "pass" in wallets):
+        wallets_key = pass_key(f"wallet:{wallet}", name, on_tab.till)
+        wallets = txn.get(wallets_key) or {}
+        if "pass" not in wallets or wallets.get("squared") == wallets["bought_by"]:
             continue
-        if wallets.get("squared") == wallets["bought_by"]:
+        paid = Pass.load(wallets["pass"])
+        if paid.till and on_tab.till and not paid.till.is_good_at(on_tab.till):
             continue
-        on_tab, paid = Pass.load(own["pass"]), Pass.load(wallets["pass"])
         if on_tab.until is None and paid.until is None:
-            Account(txn, buyer).credit_pass(name, Decimal(own["scope"]["paid"]))
+            Account(txn, buyer).credit_pass(name, on_tab.till, Decimal(own["scope"]["paid"]))
             txn.set(key, own | {"bought_at": None})
             owes_less = True
         elif on_tab.until and paid.until:

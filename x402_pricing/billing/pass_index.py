@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ..store.base import Transaction
+from ..store.drafts import Values
 
 HOLDERS = "passes:"
 _ROUTES = "routes_with_passes"
@@ -21,12 +21,12 @@ class Indexed(NamedTuple):
         return now < _end(self.until)
 
 
-def passes_of(txn: Transaction, holder: str) -> list[Indexed]:
+def passes_of(txn: Values, holder: str) -> list[Indexed]:
     return [Indexed(*entry) for entry in txn.get(HOLDERS + holder) or ()]
 
 
 def index_pass(
-    txn: Transaction, holder: str, key: str, name: str, until: float | None, now: float
+    txn: Values, holder: str, key: str, name: str, until: float | None, now: float
 ) -> None:
     listed = passes_of(txn, holder)
     if any(each.key == key and _end(each.until) >= _end(until) for each in listed):
@@ -35,14 +35,14 @@ def index_pass(
     txn.set(HOLDERS + holder, [*kept, Indexed(key, name, until)])
 
 
-def note_routes(txn: Transaction, routes: Iterable[str], until: float | None) -> None:
+def note_routes(txn: Values, routes: Iterable[str], until: float | None) -> None:
     noted = txn.get(_ROUTES) or {}
     later = [each for each in routes if each not in noted or _end(noted[each]) < _end(until)]
     if later:
         txn.set(_ROUTES, noted | dict.fromkeys(later, until and until + _SLACK))
 
 
-def routes_with_passes(txn: Transaction, now: float) -> set[str]:
+def routes_with_passes(txn: Values, now: float) -> set[str]:
     """Those that a pass may still open, whatever they sell today."""
     return {route for route, until in (txn.get(_ROUTES) or {}).items() if now < _end(until)}
 

@@ -9,9 +9,9 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from ..prices.offer import Feature, Offer
-from ..store.base import Transaction
-from ..values.money import ONE, ZERO
-from .features import refuse_beyond
+from ..store.drafts import Values
+from ..values.money import ZERO
+from ..values.tills import Till
 from .holds import (
     Hold,
     HoldAction,
@@ -35,14 +35,18 @@ class Pass(NamedTuple):
     holder: str
     until: float | None
     feature: Feature | None  # as it was bought, whatever the price object says now
+    till: Till | None = None  # that was paid for it; earlier releases did not note that
 
     @classmethod
     def load(cls, data: Sequence[Any]) -> "Pass":
-        return cls(data[0], data[1], data[2], data[3] and Feature.load(data[3]))
+        name, holder, until, feature, *till = data
+        return cls(
+            name, holder, until, feature and Feature.load(feature), Till.load(till and till[0])
+        )
 
     @property
     def key(self) -> str:
-        return pass_key(self.holder, self.name)
+        return pass_key(self.holder, self.name, self.till)
 
     @property
     def wallet(self) -> str | None:
@@ -59,85 +63,106 @@ class Pass(NamedTuple):
 
 class Admission(NamedTuple):
     held: Pass
-    covered: bool  # if not, this request buys the pass
     remaining: Decimal | None
     holds: list[Hold]
 
 
-def pass_key(holder: str, name: str) -> str:
-    return f"{PASSES}{holder}:{name}"
+def pass_key(holder: str, name: str, till: Till | None) -> str:
+    """Routes that are paid to different wallets may give their passes the same name."""
+    owner = f" to {till.owner}" if till and till.owner else ""
+    return f"{PASSES}{holder}:{name}{owner}"
 
 
-def use_pass(txn: Transaction, keys: Iterable[str], offer: Offer, now: float) -> Admission | None:
+def keys_bought_since(txn: Values, holder: str, name: str, till: Till) -> list[str]:
+    """That of the pass which `holder` is about to buy, unless it is one that was paid with other money."""
+    key = pass_key(holder, name, till)
+    record = txn.get(key) or {}
+    paid = Pass.load(record["pass"]).till if "pass" in record else till
+    return [key] if paid and paid.is_good_at(till) else []
+
+
+def use_pass(txn: Values, keys: Iterable[str], offer: Offer, now: float) -> Admission | None:
     """The first of these that is open and has units left. It waits for one that is being bought."""
     records = {key: txn.get(key) or {} for key in keys}
-    units = _units_of(offer)
+    units = offer.units
     used_up = None
     for key, record in records.items():
         held = Pass.load(record["pass"]) if "pass" in record else None
         if not (held and held.is_open(now)):
             continue
         if not held.feature or held.feature.included is None:
-            return Admission(held, True, None, [])
+            return Admission(held, None, [])
         left = held.feature.included - Decimal(record["used"])
         if units <= left:
             txn.set(key, record | {"used": str(Decimal(record["used"]) + units)})
             hold = PassUnitsHold(
                 kind="pass_use", key=key, units=str(units), bought_by=record["bought_by"]
             )
-            return Admission(held, True, left - units, [hold])
+            return Admission(held, left - units, [hold])
         if offer.access and offer.access.name == held.name:
             used_up = held.feature, max(left, ZERO)
     if used_up:
-        refuse_beyond(*used_up)
+        used_up[0].refuse_beyond(used_up[1])
     for record in records.values():
         wait_for(record.get("buying"))
     return None
 
 
 def buy_pass(
-    txn: Transaction, offer: Offer, scope: Scope, holder: str, buyer: str | None, owner: HoldOwner
+    txn: Values,
+    offer: Offer,
+    scope: Scope,
+    holder: str,
+    buyer: str | None,
+    till: Till,
+    owner: HoldOwner,
 ) -> Admission:
     """A known buyer also holds what their wallet buys."""
     assert offer.access
-    units = _units_of(offer)
+    units = offer.units
     included = offer.feature.included if offer.feature else None
     if offer.feature and included is not None and units > included:
-        refuse_beyond(offer.feature, included)
-    held = Pass(offer.access.name, holder, offer.access.duration.after(owner.now), offer.feature)
+        offer.feature.refuse_beyond(included)
+    until = offer.access.duration.after(owner.now)
+    held = Pass(offer.access.name, holder, until, offer.feature, till)
     record = txn.get(held.key) or {}
     wait_for(record.get("buying"))
     txn.set(held.key, record | {"buying": begin_purchase(owner), "scope": scope.dump()})
     index_pass(txn, holder, held.key, held.name, held.until, owner.now)
     note_routes(txn, scope.routes, held.until)
-    hold: PassPurchaseHold = {"kind": "pass", "key": held.key, "pass": held, "units": str(units)}
-    hold["bought_at"], hold["buyer"] = owner.now, buyer
+    hold: PassPurchaseHold = {
+        "kind": "pass",
+        "key": held.key,
+        "pass": held[:4],
+        "units": str(units),
+    }
+    hold["bought_at"], hold["buyer"], hold["till"] = owner.now, buyer, till
     remaining = None if included is None else max(included - units, ZERO)
-    return Admission(held, False, remaining, [hold])
+    return Admission(held, remaining, [hold])
 
 
-def share_with_buyer(txn: Transaction, held: Pass, buyer: str | None, now: float) -> None:
+def share_with_buyer(txn: Values, held: Pass, buyer: str | None, now: float) -> None:
     if buyer and held.wallet:
         index_pass(txn, f"buyer:{buyer}", held.key, held.name, held.until, now)
 
 
 def update_purchase(
-    txn: Transaction, hold: PassPurchaseHold, action: HoldAction, payment_id: str
+    txn: Values, hold: PassPurchaseHold, action: HoldAction, payment_id: str
 ) -> None:
     record = txn.get(hold["key"]) or {}
     record["buying"] = purchase_after(record.get("buying"), payment_id, action)
     if action is HoldAction.CAPTURE and not _was_bought_since(record, hold):
         bought_at = hold.get("bought_at", 0.0)
-        record |= {"pass": hold["pass"], "used": hold["units"], "bought_by": payment_id}
+        held = Pass.load([*hold["pass"], hold.get("till")])
+        record |= {"pass": held, "used": hold["units"], "bought_by": payment_id}
         record["bought_at"] = bought_at
-        held = Pass(*hold["pass"])
         share_with_buyer(txn, held, hold.get("buyer"), bought_at)
     elif action is HoldAction.REVERSE and record.get("bought_by") == payment_id:
         del record["pass"]
     txn.set(hold["key"], record if record["buying"] or "pass" in record else None)
 
 
-def buys_a_lost_pass(txn: Transaction, holds: Iterable[Hold], payment_id: str, now: float) -> bool:
+def buys_a_lost_pass(txn: Values, holds: Iterable[Hold], payment_id: str, now: float) -> bool:
     """Whether a payment that is found late is for a pass that has expired, or has been bought again."""
     for hold in holds:
         if hold["kind"] == "pass":
@@ -152,13 +177,9 @@ def _was_bought_since(record: dict[str, Any], hold: PassPurchaseHold) -> bool:
     return "pass" in record and (record.get("bought_at") or 0) > hold.get("bought_at", math.inf)
 
 
-def return_pass_units(txn: Transaction, hold: PassUnitsHold) -> None:
+def return_pass_units(txn: Values, hold: PassUnitsHold) -> None:
     record = txn.get(hold["key"])
     # A newer pass owes nothing to this one.
     if record and record.get("bought_by") == hold["bought_by"]:
         used = Decimal(record["used"]) - Decimal(hold["units"])
         txn.set(hold["key"], record | {"used": str(used)})
-
-
-def _units_of(offer: Offer) -> Decimal:
-    return ONE if offer.quantity is None else offer.quantity

@@ -87,6 +87,9 @@ class Records:
                 return str(record["id"])
         return None
 
+    def is_revoked(self, key_id: str) -> bool:
+        return bool(self._all[KEYS].get(key_id, {}).get("revoked_at"))
+
     def listed(self, kind: str) -> list[Record]:
         """Oldest first."""
         self.refresh()

@@ -1,56 +1,61 @@
 """What a pass was sold for, and whether that takes in a request under today's prices.
 
-A pass always opens an offer of its own name. A *scope* decides the rest: what is opened once
-rules have been added, moved, rewritten or removed, or a route sells something else.
+A pass opens the very request that bought it, and any offer of its own name. A *scope* decides the
+rest: what is opened once rules have been added, moved, rewritten or removed, or a route sells
+something else.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 from ..flow import Flow
 from ..prices.context import PriceContext
-from ..prices.listings import Listing
+from ..prices.listings import WHOLE_ROUTE, Listing
 from ..prices.offer import Offer
-from ..prices.places import Place, choices_in
+from ..prices.places import Place
+from ..values.hours import Hours, unpack_hours
+from ..web.marks import RequestMark
 
 
 class Scope(NamedTuple):
     paid: Decimal
     places: Sequence[Place] = ()
     peers: Sequence[str] = ()  # the rules of the passes that were on sale beside it
-    # In place of those two, if all that is known is the steps of its price: the route, and the way taken.
+    # In place of those two, if they are not known: the route, and the way taken through its price.
     route: str | None = None
     words: Sequence[str] = ()
-
-    @classmethod
-    def from_steps(cls, route: str, name: str, steps: Sequence[str], paid: Decimal) -> "Scope":
-        by_function = any(step.startswith("function ") for step in steps)
-        if by_function and name.partition(" #")[0] != route:
-            return cls(paid)  # only the function knows which requests it meant
-        words = choices_in(steps)
-        return cls(paid, route=route, words=words) if words else cls(paid, [Place(route)])
+    request: RequestMark | None = None  # that bought it
+    hours: str | None = None  # in which that request was offered it, packed
 
     @property
     def routes(self) -> set[str]:
-        return {self.route} if self.route else {place.route for place in self.places}
+        own = (self.route, self.request and self.request.route)
+        return {route for route in own if route} | {place.route for place in self.places}
 
     def dump(self) -> dict[str, object]:
         return self._asdict() | {"paid": str(self.paid)}
 
     @classmethod
     def load(cls, data: Mapping[str, Any]) -> "Scope":
-        places = [Place(*place) for place in data["places"]]
-        return cls(Decimal(data["paid"]), places, data["peers"], data["route"], data["words"])
+        places, request = [Place(*place) for place in data["places"]], data.get("request")
+        ways = places, data["peers"], data["route"], data["words"]
+        return cls(
+            Decimal(data["paid"]), *ways, request and RequestMark(*request), data.get("hours")
+        )
 
     def opens(self, offer: Offer, context: PriceContext, today: Sequence[Listing]) -> Flow[bool]:
         """`today` is what the request's route has on sale."""
-        if context.route.name not in self.routes or not offer.amount:
+        if context.route.name not in self.routes:
             return False
+        if (yield from self._was_bought_by(context)):
+            return True
         asked = [each for each in today if offer.access and each.name == offer.access.name]
         if self.route:
-            return self._opens_by_words(offer, asked, today)
+            return bool(offer.amount) and self._opens_by_words(offer, asked, today)
         places = [place for place in self.places if place.route == context.route.name]
+        if not (places and offer.amount):
+            return False
         own_rules = {place.rule for place in places}
         asked_rules = {rule for listing in asked for rule in listing.rules}
         was_sold_for_it = False
@@ -65,6 +70,12 @@ class Scope(NamedTuple):
         return not successors or offer.amount <= max(
             self.paid, *(each.least for each in successors)
         )
+
+    def _was_bought_by(self, context: PriceContext) -> Flow[bool]:
+        in_time = self.hours is None or Hours("", unpack_hours(self.hours)).include(context.now())
+        if not (self.request and in_time):
+            return False
+        return (yield from self.request.fits(context.route.name, context.reader, *context.read))
 
     def _opens_by_words(
         self, offer: Offer, asked: Sequence[Listing], today: Sequence[Listing]
@@ -83,22 +94,33 @@ class PassCatalogue:
     """The passes on sale, across routes."""
 
     def __init__(self) -> None:
-        self._by_route: list[Sequence[Listing]] = []
+        self._by_route: dict[Hashable, tuple[Sequence[Listing], Collection[str]]] = {}
 
-    def add(self, listings: Sequence[Listing]) -> None:
-        if listings:
-            self._by_route.append(listings)
+    def put(self, route: Hashable, listings: Sequence[Listing], owners: Collection[str]) -> None:
+        """`owners` are those of the tills that the route's price may pay."""
+        if listings or route in self._by_route:
+            self._by_route = self._by_route | {route: (listings, owners)}
 
-    def scope_of(self, offer: Offer, route: str) -> Scope:
-        assert offer.access
-        name = offer.access.name
+    def scope_of(
+        self, offer: Offer, request: RequestMark, own: Sequence[Listing], owner: str
+    ) -> Scope:
+        """`own` is what the request's route has on sale, and `owner` is that of the till that is paid."""
+        access = offer.access
+        assert access
+        scope = Scope(offer.amount, request=request, hours=access.hours)
+        others = (each for each, owners in self._by_route.values() if owner in owners)
         places: list[Place] = []
         peers: set[str] = set()
-        for listings in self._by_route:
-            own = [place for each in listings if each.name == name for place in each.places]
-            if own:
-                places += own
+        for listings in (own, *(each for each in others if each is not own)):
+            named = [
+                place for each in listings if each.name == access.name for place in each.places
+            ]
+            if named:
+                places += named
                 peers.update(rule for listing in listings for rule in listing.rules)
-        if not places:  # a function gave it, or it was quoted before the rules changed
-            return Scope.from_steps(route, name, offer.steps, offer.amount)
-        return Scope(offer.amount, places, sorted(peers))
+        if places or access.rule is None:  # otherwise it was quoted before the rules changed
+            return scope._replace(places=places, peers=sorted(peers))
+        if access.rule == WHOLE_ROUTE:
+            return scope._replace(places=[Place(request.route)])
+        places = [place for each in own for place in each.places if place.rule == access.rule]
+        return scope._replace(places=places) if places else scope._replace(route=request.route)

@@ -14,34 +14,42 @@ class Tiers(NamedTuple):
     total: str  # the name under which a tab keeps the period's quantity
 
     @classmethod
-    def of(cls, offer: Offer, line: str) -> "Tiers | None":
+    def of(cls, offer: Offer, totals: dict[str, str]) -> "Tiers | None":
+        """`totals` are the tab's."""
         tariff = offer.tariff
-        if not (tariff and tariff.cumulative):
+        if not (offer.tab and tariff and tariff.cumulative):
             return None
-        if not offer.engines:
-            return cls(tariff, encode([line, tariff.dump()]))
-        # Under surge the rates change from one request to the next, so no earlier unit is repriced.
-        # A total is needed only to run out of free units.
-        if not tariff.has_free_units:
-            return None
-        limits = [up_to for up_to, _ in tariff.bands]
-        return cls(tariff._replace(kind="graduated"), encode([line, limits]))
+        by_rates = encode([offer.tab.line, tariff.dump()])
+        if not (offer.rates_vary and tariff.has_free_units):
+            # Under surge the rates change from one request to the next, so each is priced alone.
+            return None if offer.engines else cls(tariff, by_rates)
+        # Free units run out, whatever the rates are by then.
+        by_limits = encode([offer.tab.line, [up_to for up_to, _ in tariff.bands]])
+        if by_rates in totals:  # as store format 2 kept it
+            totals.setdefault(by_limits, totals[by_rates])
+        return cls(tariff._replace(kind="graduated") if offer.engines else tariff, by_limits)
+
+    @property
+    def reprices(self) -> bool:
+        """Whether reaching another band changes the price of the earlier units."""
+        return self.tariff.kind != "graduated"
 
     def added_cost(self, before: Decimal, quantity: Decimal) -> Decimal:
-        """Reaching another volume band reprices the earlier units, so this may be a credit."""
+        """If it reprices, this may be a credit."""
         return trimmed(self.tariff.cost(before + quantity) - self.tariff.cost(before))
 
     def on_the_tab(self, offer: Offer, before: Decimal, quantity: Decimal) -> Offer:
         cost = self.added_cost(before, quantity)
         effect = f"costs {format_money(cost)}" if cost >= 0 else f"credits {format_money(-cost)}"
         step = f"the period's total goes from {plain(before)} to {plain(before + quantity)}, which {effect}"
-        return offer._replace(amount=max(cost, ZERO), steps=(*offer.steps, step))
+        return offer.costing(max(cost, ZERO), step)
 
     def paid_at_once(self, offer: Offer, before: Decimal, quantity: Decimal) -> Offer:
-        """It joins no total, so it reprices nothing. It still pays the rate that the total has reached."""
-        if self.tariff.kind == "graduated":
-            amount = self.added_cost(before, quantity)
-        else:
+        """It reprices nothing, and pays the rate that the total has reached."""
+        if self.reprices:
             amount = quantity * self.tariff.rate_at(before + quantity)
-        step = f"after {plain(before)} in this period, it costs {format_money(amount)}"
-        return offer._replace(amount=amount, steps=(*offer.steps, step))
+        else:
+            amount = self.added_cost(before, quantity)
+        return offer.costing(
+            amount, f"after {plain(before)} in this period, it costs {format_money(amount)}"
+        )

@@ -1,101 +1,122 @@
 """Which of a buyer's passes open a request: those of their tokens, their key and their wallet."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ..billing.accounts import Passes
 from ..billing.pass_index import passes_of
 from ..billing.passes import Pass
 from ..billing.scopes import Scope
+from ..errors import StoreError
 from ..flow import Flow
-from ..prices.context import PriceContext
+from ..ledger.old_passes import till_that_paid
 from ..prices.offer import Offer
 from ..store.base import Transaction
-from ..values.sealing import Seals
-from .route import Route
+from ..values.tills import Till
+from .visit import Visit
 
 MAX_TOKENS_TRIED = 16
 
 
-class Token(NamedTuple):
+class _Token(NamedTuple):
     held: Pass
     # If not, it was sealed with a secret that has been replaced, and counts only if the store agrees.
     is_trusted: bool
 
 
-class Found(NamedTuple):
+class _Found(NamedTuple):
     key: str
     name: str
-    scope: Scope | None
+    till: Till | None  # None if that is not known
+    knows_its_owner: bool
+    scope: Scope | None = None
     token: Pass | None = None
 
 
-def open_tokens(seals: Seals, tokens: Sequence[str], now: float) -> list[Token]:
+def find_passes(
+    visit: Visit, offer: Offer, wallet: str | None
+) -> Flow[tuple[list[str], Pass | None]]:
+    """Their keys; or a token that is enough by itself, since it has nothing to count."""
+    if offer.bill or not (offer.access or visit.route.may_have_passes):
+        return [], None
+    asked, name = visit.route.till_for(offer.pay_to), offer.access and offer.access.name
+    tokens = list(_open_tokens(visit))
+    by_name = [
+        held
+        for held, is_trusted in tokens
+        if is_trusted and held.name == name and not held.counts_units
+    ]
+    for held in by_name:
+        if held.till and held.till.is_good_at(asked) and held.till.has_the_owner_of(asked):
+            return [], held
+    parties = ("wallet", wallet), ("buyer", visit.context.buyer)
+    holders = [f"{kind}:{who}" for kind, who in parties if who]
+    if not (tokens or holders):
+        return [], None
+    load = partial(_load, tokens=tokens, holders=holders, now=visit.context.now())
+    try:
+        candidates: list[_Found] = yield visit.services.transaction(load, False)
+    except StoreError:
+        for held in by_name:
+            if held.till is None:  # an earlier release's, of which only the store knows more
+                return [], held
+        raise
+    keys = []
+    for found in candidates:
+        if (yield from _opens(found, visit, offer, asked)):
+            if found.token and not found.token.counts_units:
+                return [], found.token
+            keys.append(found.key)
+    return keys, None
+
+
+def _open_tokens(visit: Visit) -> Iterator[_Token]:
     """A buyer with passes to several routes may send them all."""
-    found = []
-    for token in tokens[:MAX_TOKENS_TRIED]:
+    seals = visit.services.seals
+    for token in visit.credentials.pass_tokens[:MAX_TOKENS_TRIED]:
         trusted = seals.passes.open(token)
         opened = trusted or seals.former_passes.open(token)
-        if opened and (held := Pass.load(opened.content)).is_open(now):
-            found.append(Token(held, trusted is not None))
-    return found
-
-
-def find_passes(
-    route: Route,
-    context: PriceContext,
-    offer: Offer,
-    tokens: Sequence[Token] = (),
-    wallet: str | None = None,
-) -> Flow[list[Found]]:
-    if not (offer.access or route.may_have_passes):
-        return []
-    name = offer.access.name if offer.access else None
-    for held, is_trusted in tokens:
-        if is_trusted and held.name == name and not held.counts_units:
-            return [Found(held.key, held.name, None, held)]  # the token says it all
-    holders = [
-        f"{kind}:{who}" for kind, who in (("wallet", wallet), ("buyer", context.buyer)) if who
-    ]
-    if not (tokens or holders):
-        return []
-    load = partial(_load, tokens=tokens, holders=holders, now=context.now())
-    candidates: list[Found] = yield route.services.transaction(load, False)
-    opening = []
-    for found in candidates:
-        if found.name == name or (yield from _opens(found, route, context, offer)):
-            opening.append(found)
-    return opening
-
-
-def passes_for(route: Route, offer: Offer, found: Sequence[Found]) -> Passes:
-    scope = route.services.passes_on_sale.scope_of(offer, route.name) if offer.access else None
-    return Passes([each.key for each in found], scope)
+        if opened and (held := Pass.load(opened.content)).is_open(visit.context.now()):
+            yield _Token(held, trusted is not None)
 
 
 def _load(
-    txn: Transaction, tokens: Sequence[Token], holders: Sequence[str], now: float
-) -> list[Found]:
+    txn: Transaction, tokens: Sequence[_Token], holders: Sequence[str], now: float
+) -> list[_Found]:
     found = []
     for held, is_trusted in tokens:
         record = txn.get(held.key) or {}
-        if is_trusted or ("pass" in record and Pass.load(record["pass"]) == held):
-            found.append(Found(held.key, held.name, _scope_in(record), held))
+        if is_trusted or ("pass" in record and Pass.load(record["pass"])[:4] == held[:4]):
+            found.append(_found(txn, held.key, held.name, record, held))
     for holder in holders:
         for indexed in passes_of(txn, holder):
             if indexed.is_open(now) and (record := txn.get(indexed.key)):
-                found.append(Found(indexed.key, indexed.name, _scope_in(record)))
+                found.append(_found(txn, indexed.key, indexed.name, record))
     return found
 
 
-def _scope_in(record: dict[str, dict[str, object]]) -> Scope | None:
-    return Scope.load(record["scope"]) if "scope" in record else None
+def _found(
+    txn: Transaction, key: str, name: str, record: dict[str, Any], token: Pass | None = None
+) -> _Found:
+    held = token or ("pass" in record and Pass.load(record["pass"]))
+    till = held.till if held else None
+    scope = Scope.load(record["scope"]) if "scope" in record else None
+    return _Found(key, name, till or till_that_paid(txn, record), bool(till), scope, token)
 
 
-def _opens(found: Found, route: Route, context: PriceContext, offer: Offer) -> Flow[bool]:
-    if found.scope:
-        return (yield from found.scope.opens(offer, context, route.passes))
+def _opens(found: _Found, visit: Visit, offer: Offer, asked: Till) -> Flow[bool]:
+    route, till, scope = visit.route, found.till, found.scope
+    if till and not till.is_good_at(asked):
+        return False
+    if till and found.knows_its_owner and not till.has_the_owner_of(asked):
+        # It paid someone else, unless this route has only changed its wallet since it sold it.
+        was_sold_here = scope and route.name in scope.routes
+        if not was_sold_here or till.owner in route.owners_under(visit.price):
+            return False
+    if offer.access and offer.access.name == found.name:
+        return True
+    if scope:
+        return (yield from scope.opens(offer, visit.context, visit.price.passes))
     # The store has lost its purchase, so its name is all that there is to go by.
-    names = [each.name for each in route.passes if each.name_by_position == found.name]
+    names = [each.name for each in visit.price.passes if each.name_by_position == found.name]
     return offer.access is not None and offer.access.name in names

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ..errors import excerpt, log
 from ..payment import Payment
+from ..prices.context import PriceContext
 from ..prices.meter import Meter
 from ..rates.card import Card, MissingRate
 from ..rates.charges import cost_of
@@ -17,7 +18,6 @@ from ..rates.reports import Report
 from ..rates.usage import Usage
 from ..rates.usage_reader import UsageReader
 from ..values.money import ZERO, exact
-from .route import Route
 
 
 class Charge(NamedTuple):
@@ -29,8 +29,9 @@ class Charge(NamedTuple):
 
 
 class Metering:
-    def __init__(self, meter: Meter, payment: Payment, route: Route) -> None:
-        self._meter, self._payment, self._route = meter, payment, route
+    def __init__(self, meter: Meter, payment: Payment, context: PriceContext) -> None:
+        self._meter, self._payment = meter, payment
+        self._shared, self._provider_key = context.shared, context.route.provider_key
         self._reader: UsageReader | None = None
         # A stream that outlasts its authorization is closed by a timer's thread.
         self._lock = threading.Lock()
@@ -61,10 +62,8 @@ class Metering:
         return card.cost(usage) * (1 + meter.markup)
 
     def _find_card(self, model: str, provider: str | None) -> Card:
-        meter, shared = self._meter, self._route.services.price_inputs
-        caller = Caller(
-            self._payment.buyer, provider, self._route.inputs.provider_key, meter.request_type
-        )
+        meter, shared = self._meter, self._shared
+        caller = Caller(self._payment.buyer, provider, self._provider_key, meter.request_type)
         return shared.cards.find(model, meter.quoted_at, caller, shared.records.overrides)
 
     def _other_card(self, main: Card, model: str) -> Card:

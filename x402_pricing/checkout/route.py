@@ -1,28 +1,24 @@
 """A route that is on sale: its price, bound to engines, wallets and the facilitator."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from hashlib import sha256
 from typing import Any, NamedTuple
 
 from ..errors import excerpt, log
 from ..flow import Flow
 from ..prices.base import Price
-from ..prices.binding import bind_price
-from ..prices.context import PriceContext
-from ..prices.fixed import Fixed
-from ..prices.listings import list_passes
+from ..prices.binding import BoundPrice, bind_price
+from ..prices.context import RouteInputs
 from ..prices.offer import Offer
 from ..protocol.bazaar import BAZAAR, Declaration
 from ..protocol.descriptions import MAX_DESCRIPTION, Resource, shortened
 from ..protocol.extensions import HONOURED
 from ..protocol.networks import Payee
 from ..protocol.requirements import Accepts
-from ..protocol.route_accepts import RouteAccepts
+from ..protocol.route_accepts import MAX_KEPT, RouteAccepts
 from ..protocol.shapes import Described
 from ..protocol.version_1 import Version1
-from ..values.money import format_money
-from ..web.reader import RequestReader
-from ..web.request import Request
+from ..values.tills import Till
 from .services import Services
 
 
@@ -52,7 +48,6 @@ class Route:
         self.definition = definition
         self.services = services
         self.name = f"{definition.method} {definition.path}"
-        self.price = definition.price
         self.collects_tabs = tab_route is None
         self.quotes_given = 0
         # Seconds before its expiry by which an authorization is settled.
@@ -63,65 +58,82 @@ class Route:
 
         given = definition.bazaar or definition.extensions.get(BAZAAR)
         self.bazaar = Declaration(given, definition.method, definition.template) if given else None
-        engines = services.price_inputs.engines
-        self.passes = list_passes(self.price, self.name, services.default_price)
-        services.passes_on_sale.add(self.passes)
-        self.inputs = bind_price(
-            self.price,
-            self.name,
-            engines,
-            self.passes,
-            definition.provider_key,
-            definition.upstream_path,
-            self.bazaar.example_for if self.bazaar else lambda method: {},
-        )
-        self.metered = any(part.metered for part in self.price.walk())
-        self.fixed = self.lift(self.price.offer) if type(self.price) is Fixed else None
-        self.free = self.fixed is not None and not self.fixed.amount
+        services.payees.add(definition.payees)
+        self._till = services.payees.till_of(definition.payees)
+        self.set_price(definition.price)
 
         for warning in _unmet_promises(definition):
             log.warning("%s: %s", self.name, warning)
-        self.price.warn_of_doubts(self.name)
-        self.accepts: RouteAccepts = RouteAccepts(
-            services.facilitator,
-            self.name,
-            definition.payees,
-            definition.timeout,
-            definition.upfront,
-            definition.resource,
-            definition.extensions,
-            self.bazaar,
-        )
+        definition.price.warn_of_doubts(self.name)
+        self.accepts = self._accepts_by(definition.payees)
         self.version_1 = (
             Version1(definition.payees, definition.timeout) if definition.takes_version_1 else None
         )
-        self._accepts_for_bills = tab_route.accepts if tab_route else self.accepts
+        self._tab_route: Route = tab_route or self
+        self._accepts_by_till: dict[Till | None, RouteAccepts] = {None: self.accepts}
+
+    def set_price(self, price: Price) -> None:
+        """For the requests that arrive from now on."""
+        bound = self.bind(price)
+        self.services.passes_on_sale.put(self, bound.passes, self.owners_under(bound))
+        self.bound = bound
+
+    def bind(self, price: Price) -> BoundPrice:
+        services, definition = self.services, self.definition
+        example = self.bazaar.example_for if self.bazaar else lambda method: {}
+        inputs = RouteInputs(self.name, definition.provider_key, definition.upstream_path, example)
+        shared = services.price_inputs
+        return bind_price(price, inputs, shared, services.default_price, services.min_charge)
+
+    @property
+    def free(self) -> bool:
+        """For lists and checks. A request goes by the price that it took."""
+        return self.bound.free
 
     @property
     def may_have_passes(self) -> bool:
         """Whether one that was sold may open it, even where today's price is not a pass."""
         return self.name in self.services.routes_with_passes
 
-    def context_for(self, request: Request) -> PriceContext:
-        request.max_body = self.services.max_body
-        return PriceContext(RequestReader(request), self.inputs, self.services.price_inputs)
+    def till_for(self, pay_to: str | None) -> Till:
+        return (
+            self.services.payees.till_of(self.definition.payees, pay_to) if pay_to else self._till
+        )
+
+    def owners_under(self, price: BoundPrice) -> set[str]:
+        return {self.till_for(pay_to).owner for pay_to in (None, *price.rule_wallets)}
+
+    def ways_to_pay(self, offer: Offer) -> RouteAccepts:
+        return self._tab_route._for_bills(offer.bill.till) if offer.bill else self.accepts
 
     def known_accepts(self, offer: Offer) -> Accepts | None:
         """`accepts_for` without the cost of a flow, which shows in a 402. None until they are built."""
-        accepts = self._accepts_for_bills if offer.bill else self.accepts
-        return accepts.known(offer.meter is not None, offer.pay_to)
+        return self.ways_to_pay(offer).known(offer.meter is not None, offer.pay_to)
 
     def accepts_for(self, offer: Offer) -> Flow[Accepts]:
-        accepts = self._accepts_for_bills if offer.bill else self.accepts
-        return accepts.get(offer.meter is not None, offer.pay_to)
+        return self.ways_to_pay(offer).get(offer.meter is not None, offer.pay_to)
 
-    def lift(self, offer: Offer) -> Offer:
-        """Up to `min_charge`, unless it is free."""
-        least = self.services.min_charge
-        if not 0 < offer.amount < least:
-            return offer
-        step = f"lifted to the min_charge of {format_money(least)}"
-        return offer._replace(amount=least, steps=(*offer.steps, step))
+    def _for_bills(self, till: Till | None) -> RouteAccepts:
+        accepts = self._accepts_by_till.get(till)
+        if accepts is None:
+            assert till
+            accepts = self._accepts_by(self.services.payees.payees_of(till))
+            if len(self._accepts_by_till) < MAX_KEPT:
+                self._accepts_by_till[till] = accepts
+        return accepts
+
+    def _accepts_by(self, payees: Sequence[Payee]) -> RouteAccepts:
+        definition = self.definition
+        return RouteAccepts(
+            self.services.facilitator,
+            self.name,
+            payees,
+            definition.timeout,
+            definition.upfront,
+            definition.resource,
+            definition.extensions,
+            self.bazaar,
+        )
 
 
 def _unmet_promises(definition: RouteDefinition) -> Iterator[str]:

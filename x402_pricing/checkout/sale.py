@@ -6,23 +6,23 @@ import weakref
 from collections.abc import Callable
 from functools import partial
 
-from ..billing.accounts import Reservation
-from ..billing.features import describe_features
-from ..errors import log
+from ..billing.applying import Due, Way
+from ..billing.closing import update_holds
+from ..billing.holds import HoldAction
+from ..errors import CommitUnknown, StoreError, log
 from ..flow import SHIELD, Flow, Later, Sleep
 from ..ledger.entries import Answer, Concern, Entry
 from ..ledger.live import LiveEntry
 from ..ledger.states import Event
 from ..ledger.under_way import Place
 from ..payment import Payment
-from ..prices.offer import Offer
 from ..protocol.receipts import Receipt
 from ..values.money import ZERO
 from .charging import Charging
 from .metering import Metering
 from .outcomes import Rejection
-from .route import Route
 from .verifying import VerifiedPayment
+from .visit import Visit
 
 
 class Sale:
@@ -42,50 +42,54 @@ class Sale:
 
     def __init__(
         self,
-        route: Route,
-        buyer: str | None,
-        reservation: Reservation,
+        visit: Visit,
+        due: Due,
         live: LiveEntry | None = None,
         verified: VerifiedPayment | None = None,
         place: Place | None = None,
     ) -> None:
-        """Without `live` it is not in the ledger: it is free, or covered with no need of the store."""
-        self.route = route
-        self.offer = reservation.offer
-        self.covered = reservation.covered
-        self._services = route.services
+        """Without `live` it is not in the ledger: it is free, or covered with no need of an entry."""
+        self.route = visit.route
+        self.offer = due.offer
+        self.covered = due.way in (Way.COVERED, Way.FREE_TIER)
+        self._visit = visit
+        self._services = visit.services
         self._place = place
-        self._held_pass = reservation.held_pass
-        is_free = live is None and not reservation.covered
+        self._held_pass = due.held_pass
+        is_free = live is None and not self.covered
         # Popping is atomic, so of two threads only one ends the sale, and only one takes its money.
         self._turn = [] if is_free else [True]
         self._money_turn = [True]
 
         payment = self.payment = Payment(
-            route.name, ZERO, self.offer.steps, "free" if is_free else "pending"
+            self.route.name, ZERO, self.offer.steps, "free" if is_free else "pending"
         )
-        payment.buyer = buyer
-        payment.features = reservation.features or {}
+        payment.buyer = visit.context.buyer
+        feature = due.held_pass.feature if due.held_pass else self.offer.feature
+        payment.features = feature.describe(due.remaining) if feature else {}
         if verified:
             payment.payer, payment.network = verified.payer, verified.option.network
-        elif reservation.held_pass:
-            payment.payer = reservation.held_pass.wallet
+        elif due.held_pass:
+            payment.payer = due.held_pass.wallet
         if live and place:
-            charging = self._charging = Charging(route.services, live, verified, self.covered)
+            charging = self._charging = Charging(self._services, live, verified, self.covered)
             payment.id = place.payment_id = live.entry.id
             payment.amount, self.receipt = charging.most, charging.receipt
             if self.offer.meter and not self.covered:
-                self.metering = charging.metering = Metering(self.offer.meter, payment, route)
-
-    @classmethod
-    def free(cls, route: Route, buyer: str | None, offer: Offer) -> "Sale":
-        return cls(route, buyer, Reservation(offer, features=describe_features(offer.feature)))
+                metering = Metering(self.offer.meter, payment, visit.context)
+                self.metering = charging.metering = metering
 
     def passed_on(self) -> "Sale":
         """The same payment, for an inner integration, which has nothing to do about it."""
-        inner = Sale.free(self.route, self.payment.buyer, self.offer)
+        inner = Sale(self._visit, Due(self.offer, Way.FREE))
         inner.payment = self.payment
         return inner
+
+    def carry(self, receipt: Receipt | None) -> None:
+        """That of the bill which its request has paid, in place of its own."""
+        self.receipt = receipt
+        if self._charging and receipt:
+            self._charging.receipt = receipt
 
     @property
     def is_open(self) -> bool:
@@ -211,6 +215,31 @@ class Sale:
             self._services.count_payment(entry.route, entry.state, entry.charged)
         if callback and callback in self._services.callbacks.by_name:
             yield from self._services.callbacks.notify(callback, payment)
+
+
+class FreeTierSale(Sale):
+    """No money moves, so it has a count and no entry in the ledger."""
+
+    def __init__(self, visit: Visit, due: Due) -> None:
+        super().__init__(visit, due)
+        self._due = due
+        self.receipt = Receipt(free_left=due.free_left)
+
+    def release(self, reason: str) -> Flow[None]:
+        left = self._due.free_left
+        if not (left and self._end()):
+            return
+        self.receipt = Receipt(free_left=left._replace(remaining=left.remaining + 1))
+        undo = partial(
+            update_holds, holds=self._due.holds, action=HoldAction.VOID, payment_id="", charged=ZERO
+        )
+        yield SHIELD
+        try:
+            yield self._services.transaction(undo, True)
+        except CommitUnknown:
+            pass  # trying again could give it back twice
+        except StoreError:
+            self._services.late_writes.add(undo)
 
 
 def _at_the_deadline(reference: "weakref.ref[Sale]") -> Flow[None]:

@@ -1,11 +1,12 @@
 """What the sequence is handed to work with."""
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
 from ..billing.records import Records
 from ..billing.scopes import PassCatalogue
+from ..billing.tabs import Billing
 from ..flow import Flow
 from ..ledger.live import LateWrites
 from ..ledger.under_way import UnderWay
@@ -13,6 +14,7 @@ from ..prices.base import Price
 from ..prices.context import SharedInputs
 from ..protocol.chain import Chains
 from ..protocol.facilitator import Facilitator
+from ..protocol.payees import KnownPayees
 from ..store.base import Transacting
 from ..values.sealing import Seals
 from ..web.proxies import Proxies
@@ -32,8 +34,10 @@ class Services(NamedTuple):
     records: Records
     price_inputs: SharedInputs
     default_price: Price
+    payees: KnownPayees
+    billing: Billing
     passes_on_sale: PassCatalogue
-    routes_with_passes: Container[str]
+    routes_with_passes: set[str]
     proxies: Proxies
     count_payment: Callable[[str, str, Decimal], None]  # by route and outcome, with the charge
     quote_ttl: float

@@ -8,12 +8,14 @@ from x402.schemas import PaymentRequirements
 from ..errors import RequestError
 from ..flow import Flow
 from ..ledger.claims import identifier_key
+from ..ledger.entries import Signed
 from ..ledger.under_way import Place
 from ..prices.offer import Offer
+from ..protocol.bazaar import BAZAAR
 from ..protocol.identifiers import identifier_in
 from ..protocol.payments import Authorization
 from ..protocol.reasons import reason_code
-from ..protocol.requirements import Accepts, PaymentOption
+from ..protocol.requirements import QUOTE_KEY, Accepts, PaymentOption
 from ..values.money import format_money, to_units
 from ..web.request import Request
 from .outcomes import Declined
@@ -31,6 +33,16 @@ class VerifiedPayment(NamedTuple):
     verified_at: float
     place: Place
     identifier: str | None  # the claim on the id that its payer gave it
+
+    def signed(self) -> Signed:
+        payload, option = self.authorization.payload, self.option
+        extra = {key: value for key, value in self.requirements.extra.items() if key != QUOTE_KEY}
+        # Bazaar's is long, and lists nothing without the resource, which is not kept.
+        extensions = {
+            name: each for name, each in (payload.extensions or {}).items() if name != BAZAAR
+        }
+        expires = self.authorization.expires
+        return Signed(payload.payload, extensions, expires, extra, option.timeout, option.decimals)
 
     def deadline(self, margin: float) -> float:
         """The last moment at which its settlement can be expected to go through."""
@@ -51,10 +63,10 @@ def verify_payment(
     authorization: Authorization,
     offer: Offer,
     accepts: Accepts,
-    wrong_amount: Declined,
+    if_wrong: Declined,
     place: Place,
 ) -> Flow[VerifiedPayment]:
-    """Raises `Declined`. `wrong_amount` says why, should the payment not be for the offer's amount."""
+    """Raises `Declined`. `if_wrong` says why, should the payment not be for the offer's amount."""
     payload, facilitator = authorization.payload, route.services.facilitator
     identifier = identifier_in(payload.extensions, accepts.extensions)
     option = accepts.chosen_by(payload.accepted)
@@ -65,8 +77,8 @@ def verify_payment(
         )
     units = to_units(offer.amount, option.decimals)
     if payload.accepted.amount != str(units):
-        message = f"{wrong_amount.message} The price is now {format_money(offer.amount)}."
-        raise Declined(wrong_amount.reason, message.lstrip())
+        message = f"{if_wrong.message} The price is now {format_money(offer.amount)}."
+        raise Declined(if_wrong.reason, message.lstrip())
     now = time.time()
     if authorization.expires < now + route.margin:
         raise Declined(

@@ -11,7 +11,7 @@ from ..errors import ConfigError, Unpriceable, under
 from ..flow import Flow
 from ..prices.access_pass import access_pass
 from ..prices.base import Bounds, Price
-from ..prices.context import PriceContext
+from ..prices.context import NO_ENGINES, EngineMap, PriceContext
 from ..prices.fallback import WithFallback
 from ..prices.match import Match, Rule, read_rules, when
 from ..prices.offer import Offer
@@ -36,7 +36,7 @@ class _UnlistedModel(Price):
     """What follows the table of a token-based route that has no fallback."""
 
     def __init__(self, listed: list[Price]) -> None:
-        self._bounds = Bounds.spanning(listed)
+        self._listed = listed
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
         yield from ()  # a flow with no steps
@@ -44,8 +44,8 @@ class _UnlistedModel(Price):
             "unknown_model", "This route does not sell the model that the request names."
         )
 
-    def bounds(self) -> Bounds:
-        return self._bounds
+    def bounds(self, engines: EngineMap = NO_ENGINES) -> Bounds:
+        return Bounds.spanning(self._listed, engines)
 
     def describe(self) -> str:
         return "refused"

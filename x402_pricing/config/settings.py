@@ -17,7 +17,6 @@ from ..prices.match import Match
 from ..prices.metered import Metered
 from ..prices.quantity import ByQuantity
 from ..prices.spelling import as_price
-from ..prices.tab import Tab
 from ..protocol import cdp
 from ..protocol.client_interface import FacilitatorClient
 from ..protocol.clients import FacilitatorAddress
@@ -177,6 +176,10 @@ class Settings:
     def names_a_facilitator(self) -> bool:
         return not isinstance(self.facilitator, FacilitatorAddress) or bool(self.facilitator.url)
 
+    @property
+    def top_level_wallets(self) -> set[str]:
+        return {*self._wallets.values(), *(payee.address for payee in self.payees)}
+
     def _read_proxies(self) -> Proxies:
         trust = self.root.gateway.trust_proxy
         if trust and trust.hops != 0 and not self.root.trusted_proxies:
@@ -293,10 +296,6 @@ class Settings:
                 raise ConfigError(
                     "a free tier counts whole requests; put it around the other price"
                 )
-        if options.pay_to and any(isinstance(part, Tab) for part in parts):
-            raise ConfigError(
-                "a buyer's balance is paid to the top-level wallet; remove this tab's pay_to"
-            )
         if any(part.metered for part in parts):
             if options.settle == "before":
                 raise ConfigError(

@@ -1,13 +1,21 @@
-"""Passes of store format 1, which say neither what they were sold for nor to which known buyer. The ledger does."""
+"""What the ledger knows of passes that earlier releases sold.
+
+Those of store format 1 say neither what they were sold for nor to which known buyer, and those of
+format 2 do not say on which network they were paid.
+"""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 from ..billing.pass_index import index_pass, note_routes
 from ..billing.passes import PASSES, Pass, share_with_buyer
 from ..billing.scopes import Scope
+from ..prices.places import Place, choices_in
 from ..store.base import OLD_WORKERS_STOP, Store, Transaction, in_pages
+from ..values.tills import Till
+from .entries import Entry
 from .stored import load_entry, load_with_open
 
 _MARK = "upgrade:passes"  # the time of the first run, and then True
@@ -37,7 +45,22 @@ def _index(txn: Transaction, keys: Sequence[str], now: float) -> None:
             continue
         index_pass(txn, held.holder, key, held.name, held.until, now)
         if entry := load_entry(txn, payment_id):
-            scope = Scope.from_steps(entry.route, held.name, entry.steps, entry.quoted)
+            scope = _scope_in(entry, held.name)
             txn.set(key, record | {"scope": scope.dump()})
             note_routes(txn, scope.routes, held.until)
             share_with_buyer(txn, held, entry.buyer, now)
+
+
+def _scope_in(entry: Entry, name: str) -> Scope:
+    by_function = any(step.startswith("function ") for step in entry.steps)
+    if by_function and name.partition(" #")[0] != entry.route:
+        return Scope(entry.quoted)  # only the function knows which requests it meant
+    if words := choices_in(entry.steps):
+        return Scope(entry.quoted, route=entry.route, words=words)
+    return Scope(entry.quoted, [Place(entry.route)])
+
+
+def till_that_paid(txn: Transaction, record: Mapping[str, Any]) -> Till | None:
+    """Its network only: whether its wallet was the top-level one is not on record."""
+    entry = load_entry(txn, record["bought_by"]) if "pass" in record else None
+    return Till(((entry.network, ""),)) if entry and entry.network else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..billing.accounts import update_holds
+from ..billing.closing import update_holds
 from ..billing.holds import Hold, HoldAction, without_units
 from ..store.base import Transaction
 from ..values.money import ZERO

@@ -31,14 +31,14 @@ class AccessPass(Price):
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
         offer = yield from plain_offer(self.price, context, "access_pass")
-        # A function may return passes of different worth, and the cheap one must not open what the dear one does.
-        name = (
-            self.name
-            or context.route.pass_names.get(self)
-            or f"{context.route.name} {self.describe()}"
-        )
+        name, rule = context.route.passes.get(self) or (self._own_name(context), None)
         steps = (*offer.steps, pass_step(self.duration))
-        return offer._replace(steps=steps, access=PassPolicy(name, self.duration), tariff=None)
+        policy = PassPolicy(name, self.duration, rule)
+        return offer._replace(steps=steps, access=policy, tariff=None)
+
+    def _own_name(self, context: PriceContext) -> str:
+        """A function may return passes of different worth, and the cheap one must not open what the dear one does."""
+        return self.name or f"{context.route.name} {self.describe()}"
 
     def parts(self) -> list[Price]:
         return [self.price]

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 from ..errors import ConfigError, log, under
 from ..flow import Flow
 from ..values.money import ZERO, format_money, parse_money
-from .context import PriceContext
+from .context import NO_ENGINES, EngineMap, PriceContext
 from .offer import Offer
 from .sources import Source
 
@@ -18,8 +18,8 @@ class Bounds(NamedTuple):
     most: Decimal | None = None
 
     @classmethod
-    def spanning(cls, prices: Iterable["Price"]) -> "Bounds":
-        every = [price.bounds() for price in prices]
+    def spanning(cls, prices: Iterable["Price"], engines: EngineMap = NO_ENGINES) -> "Bounds":
+        every = [price.bounds(engines) for price in prices]
         tops = [bounds.most for bounds in every if bounds.most is not None]
         return cls(
             min(bounds.least for bounds in every), max(tops) if len(tops) == len(every) else None
@@ -48,9 +48,10 @@ class Price(ABC):
     def parts(self) -> Iterable["Price"]:
         return ()
 
-    def bounds(self) -> Bounds:
+    def bounds(self, engines: EngineMap = NO_ENGINES) -> Bounds:
+        """`engines` are a route's. One that is shared may have another route's curve."""
         parts = list(self.parts())
-        return Bounds.spanning(parts) if parts else Bounds()
+        return Bounds.spanning(parts, engines) if parts else Bounds()
 
     def amount_at(self, now: float) -> Decimal | None:
         """What every request costs at that time, or None if that depends on the request."""
@@ -85,8 +86,8 @@ class Choice(Price):
     def parts(self) -> list[Price]:
         return [price for price, _ in self._branches] + ([self.fallback] if self.fallback else [])
 
-    def bounds(self) -> Bounds:
-        return super().bounds() if self.fallback else Bounds()
+    def bounds(self, engines: EngineMap = NO_ENGINES) -> Bounds:
+        return super().bounds(engines) if self.fallback else Bounds()
 
     def describe(self) -> str:
         branches = [f"{price.describe()} {condition}" for price, condition in self._branches]

@@ -1,39 +1,103 @@
-"""Giving the parts of a route's price their engines and their names."""
+"""All that a route derives from its price, as one value."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections import Counter
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import NamedTuple
 
 from ..rates.catalogue import providers
-from .base import Price
-from .context import RouteInputs
-from .engine_registry import Engines
-from .listings import Listing
+from ..values.money import format_money
+from .base import Bounds, Price
+from .context import RouteInputs, SharedInputs
+from .fixed import Fixed
+from .free_tier import FreeTier
+from .function import Function
+from .listings import Listing, list_passes
+from .match import Match
+from .offer import Offer
+from .places import Place, Reached, walk_places
 from .surge import Surge
 from .tokens import Tokens
 
 
+class BoundPrice(NamedTuple):
+    """A request takes its route's once, so that it sees one price even if that is replaced meanwhile."""
+
+    price: Price
+    inputs: RouteInputs
+    passes: Sequence[Listing]
+    rule_wallets: frozenset[str]  # that its rules name
+    min_charge: Decimal
+    fixed: Offer | None  # what every request is offered, if that is the same
+    free: bool
+    metered: bool
+    has_function: bool
+
+    def lift(self, offer: Offer) -> Offer:
+        return _lifted(offer, self.min_charge)
+
+    def bounds(self) -> Bounds:
+        return self.price.bounds(self.inputs.engines)
+
+    def describe(self) -> str:
+        """With the curve of each engine that it shares."""
+        text = self.price.describe()
+        for part in self.inputs.engines:
+            if isinstance(part, Surge):
+                text = text.replace(part.describe(), part.describe(self.inputs.engines))
+        return text
+
+
 def bind_price(
-    price: Price,
-    route_name: str,
-    engines: Engines,
-    passes: Sequence[Listing],
-    provider_key: str | None,
-    upstream_path: str | None,
-    example: Callable[[str], Mapping[str, Any]],
-) -> RouteInputs:
-    parts = list(dict.fromkeys(price.walk()))
-    surges = [part for part in parts if isinstance(part, Surge)]
+    price: Price, route: RouteInputs, shared: SharedInputs, default: Price, min_charge: Decimal
+) -> BoundPrice:
+    """Gives its parts their engines, and names that every worker arrives at and that outlast a restart."""
+    reached = walk_places(Reached(price, Place(route.name)), default)
+    parts = list(dict.fromkeys([*price.walk(), *(each.price for each in reached)]))
     if any(isinstance(part, Tokens) for part in parts):
         providers()  # takes a moment, which is better spent now than in a request
-    return RouteInputs(
-        name=route_name,
-        # Under names that every worker arrives at, and that outlast a restart.
+    surges = [part for part in parts if isinstance(part, Surge)]
+    passes = list_passes(price, route.name, default)
+    inputs = route._replace(
         engines={
-            part: part.engine_in(engines, f"{route_name} #{n}" if n > 1 else route_name)
-            for n, part in enumerate(surges, 1)
+            part: part.engine_in(shared.engines, _numbered(route.name, number))
+            for number, part in enumerate(surges, 1)
         },
-        pass_names={listing.price: listing.name for listing in passes},
-        provider_key=provider_key,
-        upstream_path=upstream_path,
-        example=example,
+        passes={listing.price: (listing.name, listing.rule) for listing in passes},
+        free_tiers=_free_tier_names(parts, route.name),
     )
+    rules = [rule for part in parts if isinstance(part, Match) for rule in part.rules]
+    fixed = _lifted(price.offer, min_charge) if type(price) is Fixed else None
+    return BoundPrice(
+        price=price,
+        inputs=inputs,
+        passes=passes,
+        rule_wallets=frozenset(rule.pay_to for rule in rules if rule.pay_to),
+        min_charge=min_charge,
+        fixed=fixed,
+        free=fixed is not None and not fixed.amount,
+        metered=any(part.metered for part in price.walk()),
+        has_function=any(isinstance(part, Function) for part in parts),
+    )
+
+
+def _free_tier_names(parts: Sequence[Price], route_name: str) -> dict[object, str]:
+    names: dict[object, str] = {}
+    seen: Counter[str] = Counter()
+    for part in parts:
+        if isinstance(part, FreeTier) and not part.name:
+            name = f"{route_name} {part.period}"
+            seen[name] += 1
+            names[part] = _numbered(name, seen[name])
+    return names
+
+
+def _numbered(name: str, number: int) -> str:
+    return f"{name} #{number}" if number > 1 else name
+
+
+def _lifted(offer: Offer, least: Decimal) -> Offer:
+    """Up to `min_charge`, unless it is free."""
+    if not 0 < offer.amount < least:
+        return offer
+    return offer.costing(least, f"lifted to the min_charge of {format_money(least)}")

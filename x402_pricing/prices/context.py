@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Mapping
 from decimal import Decimal
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from ..flow import Flow
 from ..rates.layers import Cards
 from ..rates.overrides import OverrideIndex
 from ..values.durations import Duration
 from ..web.probes import is_probe
-from ..web.reader import RequestReader
-from .engine_registry import Engine, Engines
+from ..web.reader import BodyRead, RequestReader
+from .engine_registry import Engine, Engines, Reading
 from .offer import Offer
 
 T = TypeVar("T")
+EngineMap: TypeAlias = Mapping[object, Engine]  # of each surge in a route's price
+NO_ENGINES: EngineMap = {}
 
 
 class OperatorRecords(Protocol):
@@ -43,11 +45,12 @@ class RouteInputs(NamedTuple):
     """The same for every request of one route."""
 
     name: str
-    engines: Mapping[object, Engine]  # of each surge in the route's price
-    pass_names: Mapping[object, str]  # of each pass in it
     provider_key: str | None
     upstream_path: str | None
     example: Callable[[str], Mapping[str, Any]]  # by method: the request that directories are shown
+    engines: EngineMap = NO_ENGINES
+    passes: Mapping[object, tuple[str, str]] = {}  # the name and the rule of each in its price
+    free_tiers: Mapping[object, str] = {}  # the name of each that was given none
 
 
 class Replay(NamedTuple):
@@ -62,7 +65,10 @@ class PriceContext:
 
     buyer: str | None = None
     paying = False  # the request carries a payment
-    dry_run = False  # nothing is sold, and no surge price moves
+    readings: tuple[Reading, ...] = ()  # of the surge engines, which move only if it is quoted
+    # The headers and the body that its offer rests on.
+    read: tuple[frozenset[str], BodyRead] = (frozenset(), "")
+    has_an_address = True  # which a preview lacks, so its free requests cannot be counted
     function_calls = 0
     replay: Replay | None = None
     # What the seller's functions have answered, if it is kept: a replay must not ask them again.

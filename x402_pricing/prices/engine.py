@@ -163,17 +163,19 @@ class Demand:
             self._advance()
             return self.seen
 
-    def multiplier(self, move: bool = True) -> float:
-        """The moving average, brought up to now."""
+    def multiplier(self) -> float:
+        """Where the moving average has got to by now. It goes on from there only after `move_to`."""
         with self._lock:
             self._advance()
             average = raw = self.curve.multiplier(self.seen)
             if self._average is not None:
                 weight = 1 - (1 - self.curve.alpha) ** abs(self._now - self._moved_at)
                 average = self._average + (raw - self._average) * weight
-            if move:
-                self._average, self._moved_at = average, self._now
             return average
+
+    def move_to(self, average: float) -> None:
+        with self._lock:
+            self._average, self._moved_at = average, self._now
 
     def take_unshared(self) -> dict[int, int]:
         with self._lock:
@@ -208,7 +210,7 @@ class Demand:
     def status(self, base: Decimal) -> dict[str, object]:
         """The prices that a buyer would be quoted now. Looking does not move the average."""
         curve, tier = self.curve, self.tier()
-        smoothed = EXACT.multiply(base, clean(self.multiplier(move=False)))
+        smoothed = EXACT.multiply(base, clean(self.multiplier()))
         tiers = zip(curve.thresholds, curve.multipliers, strict=True)
         return {
             "demand": tier["demand"],
@@ -288,7 +290,9 @@ class SurgeEngine:
 
     def price(self) -> Decimal:
         """Move the average up to now, and return it."""
-        return EXACT.multiply(self._base, clean(self._demand.multiplier()))
+        average = self._demand.multiplier()
+        self._demand.move_to(average)
+        return EXACT.multiply(self._base, clean(average))
 
     def formatted_price(self) -> str:
         """`price()` to six decimals, such as `"$0.001500"`."""

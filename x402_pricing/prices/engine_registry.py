@@ -31,6 +31,22 @@ class Engine:
         return self.demand.status(self.last_base if base is None else base)
 
 
+class Reading(NamedTuple):
+    """What one surge price took from its engine for one request."""
+
+    engine: Engine
+    multiplier: float
+    base: Decimal
+    base_at: Callable[[float], Decimal | None]
+    per_client: int | None  # the route's own, before the engine's
+
+    def commit(self, now: float) -> None:
+        engine = self.engine
+        engine.base_at, engine.last_base = self.base_at, self.base
+        engine.demand.move_to(self.multiplier)
+        engine.recent.note(self.multiplier, now)
+
+
 class EngineSpec(NamedTuple):
     """What one surge price asks of its engine."""
 

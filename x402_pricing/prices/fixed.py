@@ -5,7 +5,7 @@ from decimal import Decimal
 from ..flow import Flow
 from ..values.money import format_money
 from .base import Bounds, Price
-from .context import PriceContext
+from .context import NO_ENGINES, EngineMap, PriceContext
 from .offer import Offer
 
 
@@ -20,7 +20,7 @@ class Fixed(Price):
     def describe(self) -> str:
         return self.offer.steps[0]
 
-    def bounds(self) -> Bounds:
+    def bounds(self, engines: EngineMap = NO_ENGINES) -> Bounds:
         return Bounds(self.offer.amount, self.offer.amount)
 
     def amount_at(self, now: float) -> Decimal:

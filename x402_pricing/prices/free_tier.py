@@ -24,7 +24,12 @@ class FreeTier(Price):
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
         offer = yield from self.price.resolve(context)
-        name = self.name or f"{context.route.name} {self.period}"
+        # One that a function returns is told from its others by its settings.
+        name = (
+            self.name
+            or context.route.free_tiers.get(self)
+            or f"{context.route.name} {self.period} {self.requests}/{self.total}"
+        )
         policy = FreeTierPolicy(name, self.requests, self.period, self.total)
         return offer._replace(free_tiers=(policy, *offer.free_tiers))
 

@@ -12,7 +12,7 @@ from ..values.bare_numbers import money_in_doubt
 from ..values.money import Money, format_money
 from ..web.price_request import PriceRequest, RequestFunction
 from .base import Bounds, Price, parse_bounds
-from .context import PriceContext
+from .context import NO_ENGINES, EngineMap, PriceContext
 from .fixed import Fixed
 from .offer import Offer
 from .quantity import probe_offer
@@ -50,6 +50,7 @@ class Function(Price):
             offer = price.offer
         else:
             offer = yield from price.resolve(context)
+            offer = offer._replace(rates_vary=True)
         least, most = self._bounds
         # Nothing to count came to nothing. Served free, it would tell a directory that the route is.
         if not offer.amount and context.reader.body_read and (yield from context.is_probe()):
@@ -75,7 +76,7 @@ class Function(Price):
     def describe(self) -> str:
         return self._step
 
-    def bounds(self) -> Bounds:
+    def bounds(self, engines: EngineMap = NO_ENGINES) -> Bounds:
         return self._bounds
 
 

@@ -10,6 +10,8 @@ from .base import Price
 from .managed import Managed
 from .places import Place, Reached, digest, walk_places
 
+WHOLE_ROUTE = ""
+
 
 class Listing(NamedTuple):
     name: str
@@ -21,6 +23,12 @@ class Listing(NamedTuple):
     @property
     def rules(self) -> set[str]:
         return {place.rule for place in self.places}
+
+    @property
+    def rule(self) -> str:
+        """What a quote remembers it by, should the rules change before that is paid."""
+        place = self.places[0]
+        return place.rule if place.when or place.unless else WHOLE_ROUTE
 
     @property
     def least(self) -> Decimal:

@@ -19,7 +19,6 @@ from .meter import Meter
 from .offer import Feature, Offer, PassPolicy, TabPolicy
 from .quantity import Quantity, QuantityLike, quantity_offer
 from .spelling import read_arguments, spelling
-from .tab import on_tab
 
 METRIC_ID, FEE_ID = "^bm_[a-zA-Z0-9]{1,100}$", "^fee_[a-zA-Z0-9]{1,100}$"
 
@@ -84,8 +83,7 @@ class Managed(Price):
             name = self.quantity.name if self.quantity else "the quantity"
             offer = quantity_offer(tariff_of(record), quantity, name)
         if record["paymentTerm"] == "in_arrears":
-            policy = TabPolicy(period, limit, record["invoiceDisplayName"])
-            offer = on_tab(offer, policy, context.buyer)
+            offer = offer._replace(tab=TabPolicy(period, limit, record["invoiceDisplayName"]))
         for granted in record["features"]:
             feature = Feature(
                 granted["featureId"], granted["entitlementTemplate"], cadence or period

@@ -5,7 +5,7 @@ from ..flow import Flow
 from ..values.bare_numbers import markup_in_doubt
 from ..values.money import ShareLike, format_money, parse_fraction
 from .base import Bounds, Price, parse_bounds, plain_offer
-from .context import PriceContext
+from .context import NO_ENGINES, EngineMap, PriceContext
 from .meter import Meter
 from .offer import Offer
 from .quantity import ByQuantity, joined
@@ -38,8 +38,9 @@ class Metered(Price):
     def parts(self) -> list[Price]:
         return [self.most, self.least, *(self.unit.parts() if self.unit else ())]
 
-    def bounds(self) -> Bounds:
-        return Bounds(self.least.bounds().least, self.most.bounds().most)
+    def bounds(self, engines: EngineMap = NO_ENGINES) -> Bounds:
+        ceiling = self.most.bounds(engines)
+        return Bounds(min(self.least.bounds(engines).least, ceiling.least), ceiling.most)
 
     def describe(self) -> str:
         return f"metered, from {self.least.describe()} to {self.most.describe()}"

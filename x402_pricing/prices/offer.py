@@ -4,15 +4,20 @@ import re
 from decimal import Decimal
 from typing import Any, NamedTuple
 
+from ..errors import RequestError
 from ..values.durations import Duration
-from ..values.money import EXACT, ZERO
+from ..values.money import EXACT, ONE, plain
 from ..values.tariff import Tariff
+from ..values.tills import Till
 from .meter import Meter
 
 
 class PassPolicy(NamedTuple):
     name: str
     duration: Duration
+    rule: str | None = None  # by which its route sells it; None if a function gave it
+    hours: str | None = None  # in which it is sold, packed, if a schedule chose it
+    is_on_sale: bool = True  # if not, only those who hold it are served
 
 
 def pass_label(name: str) -> str:
@@ -48,6 +53,22 @@ class Feature(NamedTuple):
             else None
         )
 
+    def describe(self, remaining: Decimal | None) -> dict[str, dict[str, object]]:
+        """As a handler is told of it."""
+        described: dict[str, object] = {
+            key: self.template[key] for key in ("type", "config") if key in self.template
+        }
+        if self.included is not None:
+            described["remaining"] = remaining or Decimal(0)
+        return {self.id: described}
+
+    def refuse_beyond(self, left: Decimal) -> None:
+        if not self.template.get("isSoftLimit"):
+            message = (
+                f"This request needs more of {self.id} than the {plain(left)} left for this period."
+            )
+            raise RequestError(403, "allowance_used", message)
+
     @classmethod
     def load(cls, data: list[Any]) -> "Feature":
         return cls(data[0], data[1], Duration(*data[2]))
@@ -58,6 +79,7 @@ class Bill(NamedTuple):
 
     cycle: int
     parts: dict[str, str]
+    till: Till | None = None  # None is the top-level one
 
 
 class Offer(NamedTuple):
@@ -69,14 +91,22 @@ class Offer(NamedTuple):
     amendments: dict[str, object] | None = None  # fields that a gateway adds to the JSON body
     access: PassPolicy | None = None
     feature: Feature | None = None
-    included: Decimal = ZERO  # units of an allowance that the amount leaves out
     bill: Bill | None = None
     quantity: Decimal | None = None
-    # The rest is for deciding whether to ask for money at all, and is no part of a quote.
-    tariff: Tariff | None = None
+    tariff: Tariff | None = None  # which prices `quantity` at `amount`, for a buyer with no account
+    rates_vary: bool = False  # the tariff may be another at the next request
     tab: TabPolicy | None = None
+    # The rest is no part of a quote.
     probe: bool = False  # shown to a directory; cannot be bought
     free_tiers: tuple[FreeTierPolicy, ...] = ()  # outermost first
+
+    @property
+    def units(self) -> Decimal:
+        return ONE if self.quantity is None else self.quantity
+
+    def costing(self, amount: Decimal, step: str) -> "Offer":
+        """This offer, after one more step that changes its amount."""
+        return self._repriced(amount, (*self.steps, step), self.engines)
 
     def after(self, step: str) -> "Offer":
         """This offer, reached through one more step."""
@@ -89,7 +119,7 @@ class Offer(NamedTuple):
         if self.meter:
             offer = offer._replace(meter=self.meter.scaled(factor))
         if self.tariff:
-            offer = offer._replace(tariff=self.tariff.scaled(factor))
+            offer = offer._replace(tariff=self.tariff.scaled(factor), rates_vary=True)
         return offer
 
     def _repriced(
@@ -105,19 +135,30 @@ class Offer(NamedTuple):
             self.amendments,
             self.access,
             self.feature,
-            self.included,
             self.bill,
             self.quantity,
             self.tariff,
+            self.rates_vary,
             self.tab,
             self.probe,
             self.free_tiers,
         )
 
-    def dump(self) -> list[Any]:
+    def dump(self, for_known_buyer: bool) -> list[Any]:
         """As JSON, for a quote. Buyers hold quotes across an upgrade, so this form must stay readable."""
         basics = [str(self.amount), self.steps, self.engines]
-        billing = self.access or self.feature or self.included or self.bill
+        more: dict[str, object] = {}
+        if (
+            for_known_buyer
+            and self.tariff
+            and (self.feature or (self.tab and self.tariff.cumulative))
+        ):
+            # Their account is applied again when they pay, since it may have changed.
+            tab = self.tab and [self.tab.period, str(self.tab.limit), self.tab.line]
+            more = {"tariff": self.tariff.dump(), "rates_vary": self.rates_vary, "tab": tab}
+        if self.bill and self.bill.till:
+            more = {"till": self.bill.till}
+        billing = self.access or self.feature or self.bill or more
         if not (self.pay_to or self.meter or self.amendments or billing):
             return basics
         return [
@@ -127,25 +168,33 @@ class Offer(NamedTuple):
             self.amendments,
             self.access,
             self.feature,
-            str(self.included),
-            self.bill,
+            "0",
+            self.bill and self.bill[:2],
             None if self.quantity is None else str(self.quantity),
+            *([more] if more else []),
         ]
 
     @classmethod
-    def load(cls, data: list[Any]) -> "Offer":
+    def load(cls, data: list[Any]) -> "Offer | None":
+        """None for an earlier release's that rests on an allowance, which it says too little of."""
         amount, steps, engines, *details = data
         offer = cls(Decimal(amount), tuple(steps), tuple(engines))
         if not details:
             return offer
-        pay_to, meter, amendments, access, feature, included, bill, quantity = details
+        pay_to, meter, amendments, access, feature, included, bill, quantity, *rest = details
+        if Decimal(included):
+            return None
+        more = rest[0] if rest else {}
+        tariff, tab = more.get("tariff"), more.get("tab")
         return offer._replace(
             pay_to=pay_to,
             meter=meter and Meter.load(meter),
             amendments=amendments,
-            access=access and PassPolicy(access[0], Duration(*access[1])),
+            access=access and PassPolicy(access[0], Duration(*access[1]), *access[2:]),
             feature=feature and Feature.load(feature),
-            included=Decimal(included),
-            bill=bill and Bill(*bill),
+            bill=bill and Bill(bill[0], bill[1], Till.load(more.get("till"))),
             quantity=quantity and Decimal(quantity),
+            tariff=tariff and Tariff.load(tariff),
+            rates_vary=more.get("rates_vary", False),
+            tab=tab and TabPolicy(Duration(*tab[0]), Decimal(tab[1]), tab[2]),
         )

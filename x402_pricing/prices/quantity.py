@@ -23,7 +23,7 @@ from ..values.tariff import Tariff, TariffKind
 from ..web.price_request import PriceRequest, RequestFunction
 from ..web.reader import RequestReader
 from .base import Bounds, Price, parse_bounds, plain_offer
-from .context import PriceContext
+from .context import NO_ENGINES, EngineMap, PriceContext
 from .fixed import Fixed
 from .offer import Offer
 from .sources import Source
@@ -116,7 +116,7 @@ class ByQuantity(Price):
             offer = yield from plain_offer(price, context, self.kind)
             bands.append((up_to, offer.amount))
             if not isinstance(price, Fixed):
-                behind = joined(behind, offer)
+                behind = joined(behind, offer)._replace(rates_vary=True)
         return Tariff(self.kind, bands, *self.limits), behind
 
     def require_quantity(self) -> Quantity:
@@ -134,10 +134,13 @@ class ByQuantity(Price):
     def parts(self) -> list[Price]:
         return [price for _, price in self.bands]
 
-    def bounds(self) -> Bounds:
+    def bounds(self, engines: EngineMap = NO_ENGINES) -> Bounds:
         if self.kind == "percentage":
             return self.limits
-        return Bounds(self.bands[0][1].bounds().least)  # one unit
+        rates = [(up_to, price.bounds(engines).least) for up_to, price in self.bands]
+        # Of one unit, unless more units cost less, as the first few of a `volume` tier may.
+        firsts = [ONE, *(up_to // 1 + 1 for up_to, _ in rates if up_to)]
+        return Bounds(min(map(Tariff(self.kind, rates).cost, firsts)))
 
     def describe(self) -> str:
         what = self.quantity.name if self.quantity else "the quantity"
@@ -158,6 +161,7 @@ def joined(earlier: Offer, offer: Offer) -> Offer:
         engines=engines,
         pay_to=offer.pay_to or earlier.pay_to,
         probe=offer.probe or earlier.probe,
+        rates_vary=offer.rates_vary or earlier.rates_vary,
     )
 
 

@@ -8,7 +8,16 @@ from typing import NamedTuple
 
 from ..errors import ConfigError, under
 from ..flow import Flow
-from ..values.hours import DaysLike, HourLike, Hours, hidden_windows, parse_hours
+from ..values.hours import (
+    WHOLE_WEEK,
+    DaysLike,
+    HourLike,
+    Hours,
+    hidden_windows,
+    pack_hours,
+    parse_hours,
+    unpack_hours,
+)
 from .base import Choice, Price
 from .context import PriceContext
 from .offer import Offer
@@ -29,11 +38,24 @@ class Schedule(Choice):
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
         now = context.replay.moment if context.replay else context.now()
-        for hours, price in self.windows:
+        for number, (hours, price) in enumerate(self.windows):
             if hours.include(now):
                 offer = yield from price.resolve(context)
-                return offer.after(f"window {hours}")
-        return (yield from self.otherwise(context, NO_WINDOW))
+                return self._sold_in(number, offer.after(f"window {hours}"))
+        offer = yield from self.otherwise(context, NO_WINDOW)
+        return self._sold_in(len(self.windows), offer)
+
+    def _sold_in(self, number: int, offer: Offer) -> Offer:
+        """A pass notes the hours in which it is sold, so that one for the night opens nothing by day."""
+        access = offer.access
+        if access is None:
+            return offer
+        hours = set(WHOLE_WEEK if access.hours is None else unpack_hours(access.hours))
+        for earlier in self.windows[:number]:
+            hours -= earlier.hours.of_week
+        if number < len(self.windows):
+            hours &= self.windows[number].hours.of_week
+        return offer._replace(access=access._replace(hours=pack_hours(hours)))
 
     def amount_at(self, now: float) -> Decimal | None:
         in_force = (price for hours, price in self.windows if hours.include(now))

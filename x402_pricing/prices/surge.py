@@ -8,9 +8,9 @@ from ..values.bare_numbers import multipliers_in_doubt, seconds_in_doubt
 from ..values.durations import SecondsLike
 from ..values.money import EXACT, parse_whole
 from .base import Bounds, Price, parse_name
-from .context import PriceContext
+from .context import NO_ENGINES, EngineMap, PriceContext
 from .engine import DEFAULT_TIERS, Curve, TiersLike, clean, parse_curve
-from .engine_registry import Engine, Engines, EngineSpec
+from .engine_registry import Engine, Engines, EngineSpec, Reading
 from .fixed import Fixed
 from .offer import Offer
 from .spelling import PriceLike, price_at, spelled_by_arguments, taking_printed_names
@@ -37,23 +37,27 @@ class Surge(Price):
         if context.replay:
             multiplier = context.replay.multiplier(engine)
             return offer.scaled(clean(multiplier), f"surge x{multiplier:.4g}", engine.name)
-        engine.base_at, engine.last_base = self.base.amount_at, offer.amount
-        multiplier = engine.demand.multiplier(move=not context.dry_run)
-        if not context.dry_run:
-            engine.recent.note(multiplier, context.now())
+        multiplier = engine.demand.multiplier()
+        cap = engine.per_client if self.per_client is None else self.per_client
+        context.readings += (Reading(engine, multiplier, offer.amount, self.base.amount_at, cap),)
         step = f"surge x{multiplier:.4g} at demand {engine.demand.seen}"
         return offer.scaled(clean(multiplier), step, engine.name)
 
     def parts(self) -> list[Price]:
         return [self.base]
 
-    def bounds(self) -> Bounds:
-        least, most = self.base.bounds()
-        low, high = clean(min(self.curve.multipliers)), clean(max(self.curve.multipliers))
+    def bounds(self, engines: EngineMap = NO_ENGINES) -> Bounds:
+        least, most = self.base.bounds(engines)
+        multipliers = self.curve_in(engines).multipliers
+        low, high = clean(min(multipliers)), clean(max(multipliers))
         return Bounds(EXACT.multiply(least, low), most and EXACT.multiply(most, high))
 
-    def describe(self) -> str:
-        return f"surge on {self.base.describe()}, up to x{max(self.curve.multipliers):g}"
+    def curve_in(self, engines: EngineMap) -> Curve:
+        return engines[self].demand.curve if self in engines else self.curve
+
+    def describe(self, engines: EngineMap = NO_ENGINES) -> str:
+        most = max(self.curve_in(engines).multipliers)
+        return f"surge on {self.base.describe()}, up to x{most:g}"
 
     def warnings(self) -> Iterator[str]:
         if self.curve.alpha == 0:

@@ -13,17 +13,6 @@ from .offer import Offer, TabPolicy
 from .spelling import PriceLike, price_at, spelled_by_arguments
 
 
-def on_tab(offer: Offer, policy: TabPolicy, buyer: str | None) -> Offer:
-    """An unknown buyer has no period's total, so every request of theirs would get the free units."""
-    tariff, quantity = offer.tariff, offer.quantity
-    if buyer is None and tariff and tariff.has_free_units and quantity is not None:
-        tariff = tariff.without_free_units()
-        amount = tariff.cost(quantity)
-        step = f"free units are for known buyers, so it costs {format_money(amount)}"
-        offer = offer._replace(amount=amount, steps=(*offer.steps, step), tariff=tariff)
-    return offer._replace(tab=policy)
-
-
 class Tab(Price):
     def __init__(self, price: Price, period: Duration, limit: Decimal, line: str | None) -> None:
         self.price, self.period, self.limit, self.line = price, period, limit, line
@@ -31,7 +20,7 @@ class Tab(Price):
     def resolve(self, context: PriceContext) -> Flow[Offer]:
         offer = yield from self.price.resolve(context)
         policy = TabPolicy(self.period, self.limit, self.line or context.route.name)
-        return on_tab(offer, policy, context.buyer)
+        return offer._replace(tab=policy)
 
     def parts(self) -> list[Price]:
         return [self.price]

@@ -26,7 +26,7 @@ from ..values.money import (
     plain,
 )
 from .base import Bounds, Price
-from .context import PriceContext
+from .context import NO_ENGINES, EngineMap, PriceContext
 from .fallback import WithFallback
 from .meter import Meter
 from .offer import Offer
@@ -121,7 +121,7 @@ class Tokens(Price):
         )
         return offer._replace(meter=meter)
 
-    def bounds(self) -> Bounds:
+    def bounds(self, engines: EngineMap = NO_ENGINES) -> Bounds:
         return Bounds(SMALLEST_PRICE)
 
     def describe(self) -> str:

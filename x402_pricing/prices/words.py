@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 from ..values.durations import Duration, parse_duration
 from ..values.money import EXACT, format_money, plain
 from ..values.tariff import Tariff
 from .access_pass import AccessPass
 from .base import Bounds, Choice, Price
+from .context import EngineMap
 from .fallback import WithFallback
 from .fixed import Fixed
 from .free_tier import FreeTier
@@ -21,40 +22,56 @@ from .surge import Surge
 from .tab import Tab
 from .tokens import Tokens
 
-PriceObjects: TypeAlias = Mapping[str, Mapping[str, Any]]
-
 _MOST_ALTERNATIVES = 4
 _WHEN_CALLED = "an amount that an unpaid call is told"
 
 
-def price_in_words(price: Price, objects: PriceObjects) -> str:
-    """`objects` are the newest of each metric and fee."""
+class Known(NamedTuple):
+    """What the words rest on, beside the price."""
+
+    objects: Mapping[str, Mapping[str, Any]]  # the newest of each metric and fee
+    engines: EngineMap
+
+
+def price_in_words(price: Price, known: Known) -> str:
+    bounds = price.bounds(known.engines)
     match price:
         case Fixed():
             return f"{price.describe()} per call" if price.offer.amount else "free"
         case FreeTier():
             calls = "call" if price.requests == 1 else f"{price.requests} calls"
-            then = price_in_words(price.price, objects)
+            then = price_in_words(price.price, known)
             return f"free for your first {calls} in {_length(price.period)}, then {then}"
         case ByQuantity():
-            return _by_quantity(price)
+            return _by_quantity(price, known.engines)
         case AccessPass():
-            return _pass(_amount(price.price.bounds()), price.duration)
+            return _pass(_amount(bounds), price.duration)
         case Tab():
-            return f"{price_in_words(price.price, objects)}; a known buyer pays later, on a tab"
+            has_free_units = any(map(_has_free_units, price.walk()))
+            return _on_a_tab(price_in_words(price.price, known), has_free_units)
         case Surge():
-            most = max(price.curve.multipliers)
-            return f"{price_in_words(price.base, objects)}, and up to {most:g} times that when demand is high"
+            most = max(price.curve_in(known.engines).multipliers)
+            return f"{price_in_words(price.base, known)}, and up to {most:g} times that when demand is high"
         case Metered():
-            return _metered(price.bounds())
+            return _metered(bounds)
         case Tokens():
             return "by the model's tokens, up to an amount that an unpaid call is told"
         case Managed():
-            return _managed(price, objects.get(price.subject))
+            return _managed(price, known.objects.get(price.subject))
         case Choice() | WithFallback():
-            return _alternatives(price, objects)
+            return _alternatives(price, known)
         case _:
-            return _per_call(price.bounds())
+            return _per_call(bounds)
+
+
+def _has_free_units(price: Price) -> bool:
+    is_tiered = isinstance(price, ByQuantity) and len(price.bands) > 1
+    return is_tiered and next(iter(price.parts())).bounds().most == 0
+
+
+def _on_a_tab(words: str, has_free_units: bool) -> str:
+    alone = ", and only they get free units" if has_free_units else ""
+    return f"{words}; a known buyer pays later, on a tab{alone}"
 
 
 def _amount(bounds: Bounds) -> str:
@@ -81,15 +98,16 @@ def _pass(amount: str, duration: Duration) -> str:
     return f"{amount} for a pass that covers your calls {lasting}"
 
 
-def _alternatives(price: Choice | WithFallback, objects: PriceObjects) -> str:
-    each = list(dict.fromkeys(price_in_words(part, objects) for part in price.parts()))
+def _alternatives(price: Choice | WithFallback, known: Known) -> str:
+    each = list(dict.fromkeys(price_in_words(part, known) for part in price.parts()))
     if price.fallback is None:
         each.append("another amount")
     if len(each) == 1:
         return each[0]
     by = "the time" if isinstance(price, Schedule) else "the call"
-    listed = "; or ".join(each) if len(each) <= _MOST_ALTERNATIVES else _per_call(price.bounds())
-    return f"depending on {by}, {listed}"
+    if len(each) > _MOST_ALTERNATIVES:
+        each = [_per_call(price.bounds(known.engines))]
+    return f"depending on {by}, {'; or '.join(each)}"
 
 
 def _counted(quantity: Quantity | None) -> str:
@@ -98,10 +116,10 @@ def _counted(quantity: Quantity | None) -> str:
     return "the quantity"
 
 
-def _by_quantity(price: ByQuantity) -> str:
+def _by_quantity(price: ByQuantity, engines: EngineMap) -> str:
     if price.kind == "percentage":
         return _percentage(price.bands[0][1].bounds().least, price.limits, price.quantity)
-    rates = [(up_to, _amount(rate.bounds())) for up_to, rate in price.bands]
+    rates = [(up_to, _amount(rate.bounds(engines))) for up_to, rate in price.bands]
     return _bands(price.kind, rates, price.quantity)
 
 
@@ -131,7 +149,10 @@ def _managed(price: Managed, record: Mapping[str, Any] | None) -> str:
         return _pass(fee, parse_duration(record["billingCadence"]))
     if record["model"] == "dynamic":
         return _metered(Bounds(Decimal(properties["minPrice"]), Decimal(properties["maxPrice"])))
-    return _tariff(tariff_of(record), price.quantity)
+    tariff = tariff_of(record)
+    if record["paymentTerm"] == "in_arrears" and tariff.has_free_units:
+        return _on_a_tab(_tariff(tariff.without_free_units(), price.quantity), has_free_units=True)
+    return _tariff(tariff, price.quantity)
 
 
 def _tariff(tariff: Tariff, quantity: Quantity | None) -> str:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..billing.free_requests import FreeLeft
+from ..billing.quotas import FreeLeft
 from .verdicts import Verdict
 
 

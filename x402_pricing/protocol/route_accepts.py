@@ -12,7 +12,7 @@ from .facilitator import Facilitator
 from .networks import Payee, fits, is_evm
 from .requirements import Accepts, PaymentOption
 
-_MAX_KEPT = 256  # a price function may name a different wallet every time
+MAX_KEPT = 256  # a price function may name a different wallet every time
 # Bytes that a 402 usually spends on its envelope with the URL, and on each option with its quote.
 _USUAL_ENVELOPE, _USUAL_OPTION = 200, 450
 
@@ -64,7 +64,7 @@ class RouteAccepts:
         sponsoring = gas_sponsoring([option.extra for option in options], supported.extensions)
         accepts = Accepts(options, self._resource, sponsoring | self._extensions, self.bazaar)
         self.report()
-        if len(self._built) < _MAX_KEPT:
+        if len(self._built) < MAX_KEPT:
             self._built[metered, pay_to] = accepts
         return accepts
 

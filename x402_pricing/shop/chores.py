@@ -51,6 +51,8 @@ class Chores:
             lambda: self._stats.flush(store, self._routes.every()),
             lambda: services.under_way.vouch(store),
         ]
+        if any(route.bound.has_function for route in self._routes.sellers):
+            chores.append(connection.learn_routes_with_passes)  # one may sell a pass at any time
         if not self._is_tagged:
             chores.append(self._tag_old_entries)
         if self._reconciling and self.is_serving:

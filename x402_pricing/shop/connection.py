@@ -46,17 +46,30 @@ class StoreConnection:
         if self.store.transact(lambda txn: txn.get(COPYING), write=False):
             self.ready = False
             raise StoreError("a copy into it is unfinished; run store copy again")
-        if not self._only_looks:
+        if self._only_looks:
+            self._learn_the_secret()
+        else:
             self._agree_on_secret()
             note_whether_tagged(self.store)
             index_old_passes(self.store, self._clock())
+        self.routes_with_passes &= self.learn_routes_with_passes()
+        self.ready = True
+
+    def learn_routes_with_passes(self) -> set[str]:
         routes = self.store.transact(partial(routes_with_passes, now=self._clock()), write=False)
         self.routes_with_passes |= routes
-        self.routes_with_passes &= routes
-        self.ready = True
+        return routes
 
     def transaction(self, work: Callable[[Transaction], object], write: bool) -> Transact:
         return Transact(self.store, work if self.ready else _not_ready, write)
+
+    def _learn_the_secret(self) -> None:
+        """So that a preview can open pass tokens."""
+        shared = self.store.transact(lambda txn: txn.get("secret"), write=False)
+        if shared and self._has_own_secret:
+            self.seals.inherit(shared, with_quotes=False)
+        elif shared:
+            self.seals.prefer([shared])
 
     def _agree_on_secret(self) -> None:
         shared = self.store.transact(lambda txn: txn.get("secret"), write=False)

@@ -78,7 +78,7 @@ def _declared(route: Route, method: str) -> Shapes:
 
 def _quantities(route: Route) -> Shapes:
     """The fields that its price counts. Those of its rules are left out, since one may be a private discount."""
-    sources = [source for part in route.price.walk() for source in counted_by(part)]
+    sources = [source for part in route.bound.price.walk() for source in counted_by(part)]
 
     def schema(root: str) -> Schema | None:
         names = [each.key.partition(".")[0] for each in sources if each.root == root and each.key]
@@ -109,7 +109,7 @@ def payment_info(route: Route) -> dict[str, object]:
         lifted = max(bound, route.services.min_charge) if bound else bound
         return format_rounded(lifted, route.definition.payees[0].asset.decimals).removeprefix("$")
 
-    least, most = route.price.bounds()
+    least, most = route.bound.bounds()
     if most is None:
         price = {"mode": "dynamic", "currency": "USD", "min": shown(least)}
     elif shown(least) == shown(most):

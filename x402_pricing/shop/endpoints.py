@@ -11,6 +11,7 @@ from ..errors import RequestError
 from ..flow import Blocking, Flow
 from ..ledger.entries import PAYMENT_ID
 from ..ledger.stored import as_row, load_entry
+from ..web.reader import RequestReader
 from ..web.replies import Headers, Reply, json_reply
 from ..web.request import Request
 from .discovery import openapi_document, resource_urls
@@ -87,10 +88,10 @@ class OwnEndpoints:
 
     def _statement(self, request: Request, headers: Headers | None = None) -> Flow[Reply]:
         services = self._services
-        reader = self._routes.tab_route.context_for(request).reader
+        request.max_body = services.max_body
         keys = self._edge.credentials_of(request).keys
-        buyer = yield from services.identify(reader, keys, even_revoked=True)
-        account = yield from load_account(services.transaction, buyer)
+        buyer = yield from services.identify(RequestReader(request), keys, even_revoked=True)
+        account = yield from load_account(services.transaction, buyer, services.billing)
         return json_reply(200, account.statement(services.clock()), headers or ())
 
     def _pay_tab(self, request: Request) -> Flow[Reply]:

@@ -9,6 +9,7 @@ from ..config.from_sdk import refuse_server
 from ..config.routes import RouteSpec, read_inline, refuse_tools
 from ..flow import drive, drive_async, in_background
 from ..payment import Payment
+from ..prices.binding import BoundPrice
 from ..prices.spelling import PriceLike
 from ..protocol.shapes import shapes_in
 from ..web.patterns import ANY_METHOD, Pattern
@@ -28,6 +29,7 @@ __all__ = [
     "EXPOSED",
     "OPENAPI_PATH",
     "Audit",
+    "BoundPrice",
     "Delivery",
     "Headers",
     "Pattern",

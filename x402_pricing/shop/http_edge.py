@@ -9,8 +9,10 @@ from ..checkout.outcomes import Credentials, Rejection
 from ..checkout.route import Route
 from ..checkout.sale import Sale
 from ..checkout.sequence import Checkout, Outcome, constant_challenge
+from ..checkout.visit import Visit
 from ..errors import RequestError, StoreError, log, price_failed, store_down
 from ..flow import Blocking, Flow
+from ..prices.binding import BoundPrice
 from ..protocol.descriptions import HEADER_BUDGET
 from ..protocol.headers import (
     X_PAYMENT,
@@ -46,10 +48,10 @@ class HttpEdge:
     def enter(self, target: Route | Endpoint, request: Request) -> Flow[Reply | Delivery]:
         """A reply to send, or the delivery with which the request goes on to its handler."""
         if isinstance(target, Route):
-            return self._sell(target, request)
+            return self.sell(target, target.bound, request)
         return self._answer(target, request)
 
-    def _sell(self, route: Route, request: Request) -> Flow[Reply | Delivery]:
+    def sell(self, route: Route, price: BoundPrice, request: Request) -> Flow[Reply | Delivery]:
         if request.method == "OPTIONS" and request.header("access-control-request-method"):
             # A CORS preflight is free, so it must not reach a handler that would do the paid work for any method.
             return Reply(204, [], b"")
@@ -57,14 +59,14 @@ class HttpEdge:
         if outer:
             return Delivery(outer.sale.passed_on(), request)
         try:
-            if not (self._upkeep.serving or route.free):
+            if not (self._upkeep.serving or price.free):
                 yield Blocking(self._upkeep.start_serving)
             credentials = (
-                _NO_CREDENTIALS if route.free else self.credentials_of(request, route.version_1)
+                _NO_CREDENTIALS if price.free else self.credentials_of(request, route.version_1)
             )
-            outcome: Outcome | None = constant_challenge(route, credentials)
+            outcome: Outcome | None = constant_challenge(route, price, credentials)
             if outcome is None:
-                outcome = yield from Checkout(route, request, credentials).run()
+                outcome = yield from Checkout(Visit(route, price, request, credentials)).run()
             if isinstance(outcome, Sale):
                 return Delivery(outcome, request)
             if isinstance(outcome, Rejection):

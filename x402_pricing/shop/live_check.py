@@ -49,7 +49,7 @@ def _least_prices(routes: list[Route]) -> list[tuple[Payee, Decimal]]:
     """Each way to be paid, with its least fixed price, since a facilitator may have a minimum."""
     least: dict[tuple[str, str, str], tuple[Payee, Decimal]] = {}
     for route in routes:
-        price = route.fixed.amount if route.fixed else _TRIAL_PRICE
+        price = route.bound.fixed.amount if route.bound.fixed else _TRIAL_PRICE
         for payee in route.definition.payees:
             key = payee.asset.network, payee.asset.address, payee.address
             if key not in least or price < least[key][1]:
@@ -79,7 +79,7 @@ def _check_facilitator(
 
 def _why_not_served(route: Route) -> str | None:
     try:
-        route.accepts.build(route.metered, None)
+        route.accepts.build(route.bound.metered, None)
     except ConfigError as error:
         return f"{route.name}: {error}"
     return None

@@ -69,9 +69,9 @@ class _ShopCollector(Collector):
         )
         # Only the routes' own engines: one that a price function names could be named by a buyer.
         for engine in dict.fromkeys(
-            engine for route in self._routes for engine in route.inputs.engines.values()
+            engine for route in self._routes for engine in route.bound.inputs.engines.values()
         ):
-            multiplier.add_metric([engine.name], engine.demand.multiplier(move=False))
+            multiplier.add_metric([engine.name], engine.demand.multiplier())
             demand.add_metric([engine.name], engine.demand.total())
         yield from (multiplier, demand)
 

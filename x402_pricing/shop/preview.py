@@ -4,13 +4,16 @@ from collections.abc import Iterable, Iterator
 from typing import TypeAlias, TypedDict
 from urllib.parse import unquote, urlsplit
 
+from ..billing.applying import Due, Way
+from ..checkout.dues import due_for, resolve
 from ..checkout.route import Route
+from ..checkout.visit import Visit
 from ..documents.nesting import load_json
-from ..errors import RequestError
+from ..errors import RequestError, StoreError, store_down
 from ..flow import drive
 from ..prices.offer import Offer
 from ..protocol.route_accepts import scheme_for
-from ..values.money import format_rounded, to_units
+from ..values.money import ZERO, format_money, format_rounded, to_units
 from ..web.patterns import Pattern, read_template
 from ..web.request import Request, SampleRequest
 from ..web.route_index import RouteIndex
@@ -99,47 +102,72 @@ def preview_tool(shop: Shop, name: str, sample: SampleRequest, buyer: str | None
 
 
 def preview_route(shop: Shop, route: Route, request: Request, buyer: str | None) -> Preview:
-    context = route.context_for(request)
-    context.dry_run = True
+    credentials = shop.edge.credentials_of(request)
+    visit = Visit(route, route.bound, request, credentials)
+    context = visit.context
     if drive(shop.services.callbacks.is_exempt(context.reader)):
         return Preview(route=route.name, price="$0.00", scheme=None, steps=["exempt"], accepts=[])
-    keys = shop.edge.credentials_of(request).keys
-    identified = drive(shop.services.identify(context.reader, keys))
-    context.buyer = buyer or identified
+    is_revoked = buyer is not None and shop.records.is_revoked(buyer)
+    identified = drive(shop.services.identify(context.reader, credentials.keys))
+    context.buyer = identified if is_revoked else buyer or identified
+    context.has_an_address = False
     try:
-        offer = drive(route.price.resolve(context))
+        due = drive(due_for(visit, drive(resolve(visit))))
     except RequestError:
         raise
+    except StoreError:
+        raise store_down() from None
     except Exception as error:
         raise RequestError(
             500, "price_failed", f"The price failed with {type(error).__name__}: {error}"
         ) from error
-    return _describe(route, route.lift(offer))
+    described = _describe(visit, due)
+    if is_revoked:
+        described["steps"].insert(0, "its key is revoked, so it is an unknown buyer")
+    return described
 
 
-def _describe(route: Route, offer: Offer) -> Preview:
+def _describe(visit: Visit, due: Due) -> Preview:
+    """The price is the request's own. `accepts` is what its 402 would ask for, which may be a bill."""
+    route, offer = visit.route, due.offer
     metered = offer.meter is not None
-    payees = route.accepts.payees_for(metered, offer.pay_to)
-    accepts = [
+    cost = offer.amount if due.way in (Way.PAY, Way.TAB) else ZERO
+    decimals = route.accepts.payees_for(metered, offer.pay_to)[0].asset.decimals
+    return Preview(
+        route=route.name,
+        price=format_money(cost) if due.way is Way.TAB else format_rounded(cost, decimals),
+        scheme=scheme_for(metered) if cost else None,
+        steps=[*offer.steps, *_last_steps(visit, due)],
+        accepts=_accepts(route, due.asked) if due.asked else [],
+    )
+
+
+def _last_steps(visit: Visit, due: Due) -> Iterator[str]:
+    offer = due.offer
+    if due.way is Way.COVERED:
+        yield "covered by a pass" if due.held_pass else "covered by an allowance"
+    if due.bill:
+        yield f"first, the buyer is asked for a bill of {format_money(due.bill.amount)}"
+    elif due.way is Way.TAB and offer.tab:
+        yield f"put on the buyer's tab of {offer.tab.period}"
+    if visit.context.buyer is None and due.way is Way.PAY:
+        for each in offer.free_tiers:
+            yield f"free for a caller's first {each.requests} in {each.period}"
+        if offer.tab:
+            yield f"on a tab of {offer.tab.period}, for a known buyer"
+
+
+def _accepts(route: Route, asked: Offer) -> list[dict[str, str]]:
+    payees = route.ways_to_pay(asked).payees_for(asked.meter is not None, asked.pay_to)
+    return [
         {
             "network": asset.network,
             "asset": asset.address,
-            "amount": str(to_units(offer.amount, asset.decimals)),
+            "amount": str(to_units(asked.amount, asset.decimals)),
             "payTo": address,
         }
         for asset, address in payees
     ]
-    on_tab = [f"on a tab of {offer.tab.period}, for a known buyer"] if offer.tab else []
-    free = [
-        f"free for a caller's first {each.requests} in {each.period}" for each in offer.free_tiers
-    ]
-    return Preview(
-        route=route.name,
-        price=format_rounded(offer.amount, payees[0].asset.decimals),
-        scheme=scheme_for(metered) if offer.amount else None,
-        steps=[*offer.steps, *free, *on_tab],
-        accepts=accepts if offer.amount else [],
-    )
 
 
 def _known_in_code(shop: Shop) -> Iterator[tuple[Pattern, Route]]:

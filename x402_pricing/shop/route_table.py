@@ -10,10 +10,13 @@ from ..config.routes import RouteSpec
 from ..config.schema import RouteSection
 from ..config.settings import Settings
 from ..errors import under
+from ..prices.binding import BoundPrice
 from ..web.patterns import Pattern
 from ..web.tool_request import TOOL
 from .app_routes import Survey
 from .audit import Audit
+
+_MOST_ALIKE = 16  # routes that are kept for one path, should their settings differ by request
 
 
 class RouteTable:
@@ -22,13 +25,15 @@ class RouteTable:
         self._services = services
         self._lock = threading.Lock()
         self.in_code: dict[Hashable, Route] = {}
+        self._specs: list[RouteSpec] = []  # a key may hold the id of one, which must stay its own
+        self._made_on_demand: dict[tuple[str, str], list[Route]] = {}
         # Integrations' ways to find routes priced in code.
         self.discoverers: list[Callable[[], object]] = []
         self._audits: dict[Callable[[], Survey | None], Audit] = {}
         self.sellers: list[Route] = []  # every route but the one that collects tabs
 
         options = RouteSection(description="The balance of your tab", settle="after")
-        balance = RouteSpec(Balance(services.transaction), options, None)
+        balance = RouteSpec(Balance(services.transaction, services.billing), options, None)
         tab_path = settings.root.tab_path or "/pricing/tab"
         self.tab_route = Route(settings.define_route("POST", tab_path, balance), services, None)
 
@@ -58,7 +63,23 @@ class RouteTable:
             with self._lock:
                 if key not in self.in_code:
                     self.in_code[key] = self._add(method, path, spec)
+                    self._specs.append(spec)
         return self.in_code[key]
+
+    def for_one_request(self, method: str, path: str, spec: RouteSpec) -> tuple[Route, BoundPrice]:
+        """For a price that may have been made in the request. Only its other settings make a route."""
+        definition = self._settings.define_route(method, path, spec)
+        alike = self._made_on_demand.setdefault((method, path), [])
+        for route in alike:
+            if definition._replace(price=route.definition.price) == route.definition:
+                is_its_own = definition.price is route.bound.price
+                return route, route.bound if is_its_own else route.bind(definition.price)
+        if len(alike) < _MOST_ALIKE:
+            route = self.add_in_code((id(spec), method, path), method, path, spec)
+            alike.append(route)
+        else:
+            route = Route(definition, self._services, self.tab_route)
+        return route, route.bound
 
     def discover(self) -> None:
         for find_routes in self.discoverers:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from ..billing.records import Records, add_to_audit
 from ..billing.scopes import PassCatalogue
+from ..billing.tabs import Billing
 from ..checkout.callbacks import Callbacks
 from ..checkout.route import Route
 from ..checkout.services import Services
@@ -22,6 +23,7 @@ from ..prices.context import SharedInputs
 from ..prices.engine_registry import Engines
 from ..protocol.chain import Chains
 from ..protocol.facilitator import Facilitator
+from ..protocol.payees import KnownPayees
 from ..store import open_store
 from ..store.base import Transaction
 from ..values.durations import iso_time
@@ -62,6 +64,7 @@ class Shop:
         self.engines = Engines(clock, root.per_client, root.quote_ttl)
         stats = Stats(clock)
         facilitator = Facilitator(settings.facilitator, stats.observe)
+        payees = KnownPayees(settings.payees, settings.top_level_wallets)
         self.services = Services(
             transaction=self.connection.transaction,
             late_writes=LateWrites(),
@@ -82,6 +85,8 @@ class Shop:
                 tab_limit=root.tabs.limit,
             ),
             default_price=settings.default_price,
+            payees=payees,
+            billing=Billing(payees.till_of(settings.payees), payees.payees_of),
             passes_on_sale=PassCatalogue(),
             routes_with_passes=self.connection.routes_with_passes,
             proxies=settings.proxies,
@@ -156,7 +161,7 @@ class Shop:
         if on_sale and self.services.facilitator.connect():
             for route in on_sale:
                 try:
-                    route.accepts.build(route.metered, None)
+                    route.accepts.build(route.bound.metered, None)
                 except ConfigError as error:
                     raise ConfigError(f"{route.name}: {error}") from None
         if self.settings.root.reconcile:

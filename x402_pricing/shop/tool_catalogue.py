@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..checkout.route import Route
 from ..errors import excerpt, log
-from ..prices.words import price_in_words
+from ..prices.words import Known, price_in_words
 from ..protocol.schemas import Schema, inlined
 from ..protocol.shapes import Shapes
 from ..values.money import format_money
@@ -72,11 +72,12 @@ def _no_such_tool(name: str, unpriced: Collection[str]) -> str:
 
 def description_with_price(description: str | None, route: Route) -> str:
     """For the model that chooses among tools."""
-    words = price_in_words(route.price, route.services.price_inputs.records.prices)
-    least = route.services.min_charge
-    if route.fixed:
-        words = f"{format_money(route.fixed.amount)} per call"
-    elif least > route.price.bounds().least:
+    bound, least = route.bound, route.services.min_charge
+    known = Known(route.services.price_inputs.records.prices, bound.inputs.engines)
+    words = price_in_words(bound.price, known)
+    if bound.fixed:
+        words = f"{format_money(bound.fixed.amount)} per call"
+    elif least > bound.bounds().least:
         words += f"; the least charge is {format_money(least)}"
-    price = "Price: free." if route.free else f"Price: {words}. Paid over x402."
+    price = "Price: free." if bound.free else f"Price: {words}. Paid over x402."
     return f"{description.rstrip()}\n\n{price}" if description else price

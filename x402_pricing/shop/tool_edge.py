@@ -8,6 +8,7 @@ from ..checkout.outcomes import Credentials, Rejection
 from ..checkout.route import Route
 from ..checkout.sale import Sale
 from ..checkout.sequence import Checkout, Outcome, constant_challenge
+from ..checkout.visit import Visit
 from ..errors import RequestError, log, price_failed
 from ..flow import Blocking, Flow
 from ..protocol.mcp import (
@@ -53,13 +54,14 @@ class ToolEdge:
     def enter(
         self, route: Route, request: ToolRequest, meta: Mapping[str, object]
     ) -> Flow[Refusal | Sale]:
+        price = route.bound
         try:
-            if not (self._upkeep.serving or route.free):
+            if not (self._upkeep.serving or price.free):
                 yield Blocking(self._upkeep.start_serving)
             credentials = self._credentials_of(request, meta)
-            outcome: Outcome | None = constant_challenge(route, credentials)
+            outcome: Outcome | None = constant_challenge(route, price, credentials)
             if outcome is None:
-                outcome = yield from Checkout(route, request, credentials).run()
+                outcome = yield from Checkout(Visit(route, price, request, credentials)).run()
             if isinstance(outcome, Sale):
                 return outcome
             if isinstance(outcome, Rejection):

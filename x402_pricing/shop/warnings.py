@@ -3,6 +3,9 @@
 from collections.abc import Iterable, Iterator
 
 from ..checkout.route import Route
+from ..errors import excerpt
+from ..prices.free_tier import FreeTier
+from ..values.durations import Duration
 from ..web.patterns import Pattern
 from .route_table import RouteTable
 
@@ -24,15 +27,29 @@ def route_warnings(
     routes.discover()
     for route in routes.on_sale():
         yield from route.accepts.warnings()
+    yield from _free_tiers_counted_apart(routes.on_sale())
+
+
+def _free_tiers_counted_apart(routes: Iterable[Route]) -> Iterator[str]:
+    first: dict[str, tuple[Duration, str]] = {}
+    for route in routes:
+        for part in route.bound.price.walk():
+            if isinstance(part, FreeTier) and part.name:
+                period, other = first.setdefault(part.name, (part.period, route.name))
+                if period != part.period:
+                    yield (
+                        f"{route.name}: the free tier {excerpt(part.name)} has another period on "
+                        f"{other}, so the two are counted apart; to share a count, give them one period"
+                    )
 
 
 def _price_warnings(route: Route, pattern: Pattern | None) -> Iterator[str]:
-    for part in dict.fromkeys(route.price.walk()):
+    for part in dict.fromkeys(route.bound.price.walk()):
         yield from part.warnings()
         for source in part.sources():
             if source.root == "params" and not (pattern and _has_parameter(pattern, source.key)):
                 yield f"{source} can never match: the route has no such parameter"
-        engine = route.inputs.engines.get(part)
+        engine = route.bound.inputs.engines.get(part)
         if engine and engine.per_client is None:
             yield "one client's unpaid requests can raise everyone's price; set per_client"
 

@@ -10,6 +10,7 @@ HourLike: TypeAlias = Annotated[int, "Hour"]
 DaysLike: TypeAlias = Annotated[Iterable[str] | str, "Days"]
 
 DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+WHOLE_WEEK = range(7 * 24)
 _EPOCH_HOUR = 3 * 24  # 1 January 1970 was a Thursday
 
 
@@ -22,6 +23,16 @@ class Hours(NamedTuple):
 
     def __str__(self) -> str:
         return self.text
+
+
+def pack_hours(of_week: Iterable[int]) -> str:
+    """Short enough for a quote."""
+    return f"{sum(1 << hour for hour in of_week):x}"
+
+
+def unpack_hours(packed: str) -> frozenset[int]:
+    bits = int(packed, 16)
+    return frozenset(hour for hour in WHOLE_WEEK if bits >> hour & 1)
 
 
 def parse_hours(start_hour: object, end_hour: object, days: object) -> Hours:

@@ -35,6 +35,12 @@ class RequestReader:
         self.headers_read, self.body_read, self._body = frozenset(), "", None
         self.faults.clear()
 
+    def all_that_was_read(self) -> tuple[frozenset[str], BodyRead]:
+        """The names of headers, and how the body was read. A tool's arguments always count."""
+        if self.request.body_is_quoted and not self.body_read:
+            return self.headers_read, "content"
+        return self.headers_read, self.body_read
+
     def header(self, name: str) -> str | None:
         if name in _RETRY_HEADERS:
             return None

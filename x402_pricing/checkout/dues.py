@@ -1,0 +1,154 @@
+"""The one way to a price. `resolve` gives a request's offer, and `due_for` what its buyer then owes.
+
+Neither changes anything. A 402, a payment and a preview all come through here.
+"""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+from ..billing.applying import Customer, Due, Way, apply, needs_the_store
+from ..billing.holds import Busy, HoldOwner
+from ..errors import RequestError, StoreError, Unpriceable, log
+from ..flow import Flow, Sleep
+from ..prices.managed import NoPriceYet
+from ..prices.meter import Meter
+from ..prices.offer import Offer, PassPolicy
+from ..prices.quantity import probe_offer
+from ..store.base import Transaction
+from ..values.durations import Duration
+from ..values.money import MAX_DOLLARS, ZERO
+from ..web.probes import is_probe
+from .held_passes import find_passes
+from .services import Services
+from .verifying import VerifiedPayment
+from .visit import Visit
+
+PATIENCE = 30.0  # seconds that a request waits for another of the same buyer's
+T = TypeVar("T")
+
+
+def resolve(visit: Visit) -> Flow[Offer]:
+    context = visit.context
+    try:
+        offer = yield from visit.price.price.resolve(context)
+    except NoPriceYet as missing:
+        # Deleting a fee's price ends its sale, and not the passes that were sold.
+        access = PassPolicy(missing.subject, Duration(0, 0), is_on_sale=False)
+        offer = Offer(ZERO, (f"{missing.subject} has no price",), access=access)
+    except Exception as failure:
+        offer = yield from _for_a_probe(failure, visit)
+    if offer.amount > MAX_DOLLARS:
+        message = "This request would cost more than can be paid; ask for less."
+        raise RequestError(400, "price_too_high", message)
+    context.read = context.reader.all_that_was_read()
+    return offer
+
+
+def _for_a_probe(failure: Exception, visit: Visit) -> Flow[Offer]:
+    """A directory lists only what answers its probe with a 402, so that gets the least price. Others get `failure`."""
+    context = visit.context
+    if isinstance(failure, RequestError):
+        is_for_want_of_input = isinstance(failure, Unpriceable) or failure.code == "bad_quantity"
+    else:
+        is_for_want_of_input = context.reader.has_looked and not isinstance(failure, StoreError)
+    if not (is_for_want_of_input and (yield from context.is_probe())):
+        raise failure
+    log.debug("%s has no price for a probe: %r", visit.route.name, failure)
+    offer = probe_offer(visit.price.bounds().least)
+    return offer._replace(meter=Meter(context.now())) if visit.price.metered else offer
+
+
+def concerns_the_buyer(visit: Visit, offer: Offer) -> bool:
+    """If not, anyone pays just its amount."""
+    has_terms = offer.access or offer.tab or offer.feature or offer.free_tiers or offer.bill
+    return bool(has_terms or (offer.amount and visit.route.may_have_passes)) and not offer.probe
+
+
+def as_it_stands(visit: Visit, offer: Offer) -> Due:
+    return Due(visit.price.lift(offer), Way.PAY if offer.amount else Way.FREE)
+
+
+def customer_for(
+    visit: Visit, offer: Offer, verified: VerifiedPayment | None = None, paid_by: str | None = None
+) -> Flow[Customer]:
+    route, context, buyer = visit.route, visit.context, visit.context.buyer
+    till, wallet = route.till_for(offer.pay_to), verified and verified.payer
+    if verified and offer.access:  # a pass is worth the money that bought it
+        till = till._replace(ways=tuple(w for w in till.ways if w[0] == verified.option.network))
+    passes, token = yield from find_passes(visit, offer, wallet)
+    may_buy_a_pass = offer.access and (wallet or (buyer and offer.tab))
+    can_be_counted = (buyer or context.has_an_address) and not context.paying
+    may_be_free = offer.free_tiers and can_be_counted and not (yield from _is_listing(visit))
+    return Customer(
+        buyer=buyer,
+        till=till,
+        billing=visit.services.billing,
+        wallet=wallet,
+        caller=partial(_caller, visit) if may_be_free else None,
+        passes=passes,
+        token=token,
+        scope=visit.scope_of(offer, till) if may_buy_a_pass else None,
+        paid_by=paid_by,
+        request_follows=not route.collects_tabs,
+    )
+
+
+def _is_listing(visit: Visit) -> Flow[bool]:
+    """An empty request is no use to a caller where the route needs input, so it is a directory's."""
+    bazaar, reader = visit.route.bazaar, visit.context.reader
+    needs_input = bazaar and bazaar.needs_input(reader.request.method)
+    return bool(needs_input and (yield from is_probe(reader, {})))
+
+
+def _caller(visit: Visit) -> str:
+    """Called in a transaction: only then is the secret sure to be the one that all workers share."""
+    services, context = visit.services, visit.context
+    if context.buyer:
+        return f"buyer:{context.buyer}"
+    return services.seals.disguise(services.proxies.client(context.reader.request))
+
+
+def due_for(visit: Visit, offer: Offer) -> Flow[Due]:
+    if not concerns_the_buyer(visit, offer):
+        return as_it_stands(visit, offer)
+    return (yield from look(visit, offer, (yield from customer_for(visit, offer))))
+
+
+def look(visit: Visit, offer: Offer, customer: Customer) -> Flow[Due]:
+    """What is due as things stand. It takes no write lock."""
+    services = visit.services
+
+    def work(txn: Transaction | None) -> Due:
+        return apply(txn, offer, customer, HoldOwner("", services.clock(), 0))
+
+    if not needs_the_store(offer, customer):
+        return lifted(visit, work(None))
+    try:
+        return lifted(visit, (yield from patiently(services, work, write=False)))
+    except StoreError:
+        if customer.caller is None:
+            raise
+        return (yield from look(visit, offer, customer._replace(caller=None)))  # so they pay
+
+
+def lifted(visit: Visit, due: Due) -> Due:
+    """`min_charge` is the least of one payment, so what goes on a tab is not lifted."""
+    if due.bill:
+        return due._replace(bill=visit.price.lift(due.bill))
+    return due._replace(offer=visit.price.lift(due.offer)) if due.way is Way.PAY else due
+
+
+def patiently(services: Services, work: Callable[[Transaction], T], write: bool) -> Flow[T]:
+    give_up_at, pause = time.monotonic() + PATIENCE, 0.005
+    while True:
+        try:
+            result: T = yield services.transaction(work, write)
+            return result
+        except Busy as busy:
+            if busy.stuck or time.monotonic() > give_up_at:
+                message = "An earlier request or payment of yours has not ended; nothing was charged for this one."
+                raise RequestError(409, "payment_in_progress", message, 5) from None
+        yield Sleep(pause)
+        pause = min(pause * 2, 0.2)
