@@ -55,7 +55,7 @@ def stored(ledger):
         lambda txn: (
             load_entry(txn, "pay_1").state,
             bool(txn.get("claim:1")),
-            txn.get("allowance")["used"],
+            str(txn.get("allowance")["used"]),
         )
     )
 
