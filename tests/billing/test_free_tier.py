@@ -148,7 +148,7 @@ def watched(sell_on, monkeypatch):
         def transact(self, work, write=True):
             if shop.is_down:
                 raise StoreError("down")
-            shop.writes += [write] * ("look." in repr(work) or "_open." in repr(work))
+            shop.writes += [write] * ("_look." in repr(work) or "_open." in repr(work))
             return store.transact(work, write)
 
     monkeypatch.setattr(connection, "store", Watched())

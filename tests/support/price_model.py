@@ -267,7 +267,7 @@ class Customer:
         total = (
             name,
             line,
-            [top for top, _ in terms.bands][0] if by_limits else (kind, terms.bands),
+            terms.bands[0][0] if by_limits else (kind, terms.bands),
         )
         before = self.totals[total]
         amount = terms.cost(before + units, kind) - terms.cost(before, kind)

@@ -10,14 +10,15 @@ from typing import NamedTuple
 
 from ..prices.managed import NoPriceYet
 from ..prices.offer import Offer
+from ..prices.scopes import Scope
 from ..store.drafts import Changes, Draft, Values
 from ..values.money import ONE, ZERO, exact, format_money, plain
 from ..values.tills import Till
+from .accounts import Account, Billing
+from .credit import pay_at_once, put_on_tab
 from .holds import Hold, HoldOwner
 from .passes import Pass, buy_pass, keys_bought_since, share_with_buyer, use_pass
 from .quotas import FreeLeft, Quota, free_quotas
-from .scopes import Scope
-from .tabs import Account, Billing
 
 
 class Customer(NamedTuple):
@@ -111,9 +112,9 @@ def _priced(txn: Values, offer: Offer, customer: Customer, owner: HoldOwner) -> 
         return due
     account = Account(txn, buyer, customer.billing)
     if customer.wallet:
-        charge = account.pay_at_once(due.offer, units, customer.till, owner)
+        charge = pay_at_once(account, due.offer, units, customer.till, owner.now)
     else:
-        charge = account.put(due.offer, units, customer.till, owner, customer.paid_by)
+        charge = put_on_tab(account, due.offer, units, customer.till, owner, customer.paid_by)
     way = Way.TAB if charge.is_on_tab else Way.PAY
     holds = [*due.holds, *charge.holds]
     return due._replace(offer=charge.offer, way=way, holds=holds, bill=charge.bill)

@@ -10,7 +10,7 @@ from ..prices.base import Price
 from ..prices.context import PriceContext
 from ..prices.offer import Offer
 from ..store.base import Store, Transacting, Transaction, in_pages
-from .tabs import Account, Billing
+from .accounts import Account, Billing
 
 
 class Balance(Price):

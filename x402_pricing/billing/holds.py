@@ -100,8 +100,8 @@ class Purchase(TypedDict):
 class Busy(Exception):
     """Another request of this buyer's must finish first. If it is `stuck`, waiting will not help."""
 
-    def __init__(self, payment_id: str, stuck: bool = False) -> None:
-        self.payment_id, self.stuck = payment_id, stuck
+    def __init__(self, stuck: bool = False) -> None:
+        self.stuck = stuck
 
 
 class Stale(Exception):
@@ -121,7 +121,7 @@ def begin_purchase(owner: HoldOwner) -> Purchase:
 
 def wait_for(purchase: Purchase | None) -> None:
     if purchase and (purchase["lapses"] is None or purchase["lapses"] > time.time()):
-        raise Busy(purchase["id"], purchase["stuck"])
+        raise Busy(purchase["stuck"])
 
 
 def purchase_after(

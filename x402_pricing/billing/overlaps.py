@@ -2,11 +2,12 @@
 
 from decimal import Decimal
 
+from ..prices.offer import pass_label
 from ..store.base import Transaction
-from ..values.money import exact
+from ..values.money import ONE, exact
+from .accounts import Account
 from .pass_index import index_pass, passes_of
 from .passes import Pass, pass_key
-from .tabs import Account
 
 
 @exact
@@ -29,7 +30,7 @@ def square_overlaps(txn: Transaction, buyer: str, wallet: str, now: float) -> bo
         if paid.till and on_tab.till and not paid.till.is_good_at(on_tab.till):
             continue
         if on_tab.until is None and paid.until is None:
-            Account(txn, buyer).credit_pass(name, on_tab.till, Decimal(own["scope"]["paid"]))
+            _take_off_the_tab(Account(txn, buyer), on_tab, Decimal(own["scope"]["paid"]))
             txn.set(key, own | {"bought_at": None})
             owes_less = True
         elif on_tab.until and paid.until:
@@ -42,3 +43,13 @@ def square_overlaps(txn: Transaction, buyer: str, wallet: str, now: float) -> bo
             index_pass(txn, holder, key, name, longer.until, now)
         txn.set(wallets_key, wallets | {"squared": wallets["bought_by"]})
     return owes_less
+
+
+def _take_off_the_tab(account: Account, held: Pass, amount: Decimal) -> None:
+    label = pass_label(held.name)
+    by_label = {name.partition(" ")[2]: tab for name, tab in reversed(account.tabs.items())}
+    apart = by_label.get(f"{label} ({held.till.label})") if held.till else None
+    if tab := apart or by_label.get(label):
+        tab.add_charge("Already paid from your wallet", ONE, -amount)
+        account.cycle += 1  # bills that have been quoted are now too high
+        account.save()

@@ -8,11 +8,11 @@ from ..prices.offer import pass_label
 from ..store.base import Store
 from ..values.durations import iso_time
 from ..values.money import ZERO, exact, plain
+from .accounts import TABS
 from .balance import accounts_of
 from .pass_index import HOLDERS, Indexed
 from .passes import PASSES, Pass
 from .records import KEYS, Record, Records, shown
-from .tabs import TABS
 
 
 class Overview(NamedTuple):

@@ -9,6 +9,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from ..prices.offer import Feature, Offer
+from ..prices.scopes import Scope
 from ..store.drafts import Values
 from ..values.money import ZERO
 from ..values.tills import Till
@@ -23,7 +24,6 @@ from .holds import (
     wait_for,
 )
 from .pass_index import index_pass, note_routes
-from .scopes import Scope
 
 PASSES = "pass:"
 

@@ -3,13 +3,14 @@
 from ..flow import Flow
 from ..ledger.entries import Concern, Entry
 from ..ledger.live import LiveEntry
+from ..ledger.settling import settle
 from ..ledger.states import Event
 from ..protocol.receipts import Receipt, describe_settlement
+from ..protocol.settlement import Transfer
 from ..values.money import EXACT, ZERO, from_units, plain, to_units, trimmed
 from .metering import Metering
 from .outcomes import Rejection
 from .services import Services
-from .settling import settle
 from .verifying import VerifiedPayment
 
 
@@ -82,14 +83,22 @@ class Charging:
     def _settle(
         self, verified: VerifiedPayment, entry: Entry, goods_have_left: bool, is_early: bool = False
     ) -> Flow[Rejection | None]:
-        live, option = self.live, verified.option
+        live, services = self.live, self._services
+        option, authorization = verified.option, verified.authorization
         if not live.open_payment.direct:
             rejection = yield from self._record(Event.SETTLEMENT_SENT, entry, goods_have_left)
             if rejection:
                 return rejection
             entry = live.entry
         units = to_units(entry.charged, option.decimals) if self.metering else verified.units
-        settlement = yield from settle(self._services, verified, units)
+        transfer = Transfer(
+            services.chains,
+            authorization.payload,
+            verified.requirements,
+            units,
+            verified.verified_at,
+        )
+        settlement = yield from settle(transfer, authorization, services.facilitator)
         verdict = settlement.verdict
         entry = entry._replace(
             transaction=verdict.transaction or None, reason=verdict.reason or None
@@ -97,7 +106,7 @@ class Charging:
         live.wallets_fault = settlement.wallets_fault
         live.note(settlement.event(goods_have_left), entry)
         described = describe_settlement(verdict, option.network, verified.payer, units)
-        receipt = Receipt(entry.id, described, version=verified.authorization.version)
+        receipt = Receipt(entry.id, described, version=authorization.version)
         if verdict.accepted:
             self.receipt = receipt
             if is_early:

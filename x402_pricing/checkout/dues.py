@@ -66,10 +66,6 @@ def concerns_the_buyer(visit: Visit, offer: Offer) -> bool:
     return bool(has_terms or (offer.amount and visit.route.may_have_passes)) and not offer.probe
 
 
-def as_it_stands(visit: Visit, offer: Offer) -> Due:
-    return Due(visit.price.lift(offer), Way.PAY if offer.amount else Way.FREE)
-
-
 def customer_for(
     visit: Visit, offer: Offer, verified: VerifiedPayment | None = None, paid_by: str | None = None
 ) -> Flow[Customer]:
@@ -81,6 +77,7 @@ def customer_for(
     may_buy_a_pass = offer.access and (wallet or (buyer and offer.tab))
     can_be_counted = (buyer or context.has_an_address) and not context.paying
     may_be_free = offer.free_tiers and can_be_counted and not (yield from _is_listing(visit))
+    catalogue = visit.services.passes_on_sale
     return Customer(
         buyer=buyer,
         till=till,
@@ -89,7 +86,9 @@ def customer_for(
         caller=partial(_caller, visit) if may_be_free else None,
         passes=passes,
         token=token,
-        scope=visit.scope_of(offer, till) if may_buy_a_pass else None,
+        scope=catalogue.scope_of(offer, context, visit.price.passes, till)
+        if may_buy_a_pass
+        else None,
         paid_by=paid_by,
         request_follows=not route.collects_tabs,
     )
@@ -110,27 +109,30 @@ def _caller(visit: Visit) -> str:
     return services.seals.disguise(services.proxies.client(context.reader.request))
 
 
-def due_for(visit: Visit, offer: Offer) -> Flow[Due]:
+def due_for(
+    visit: Visit, offer: Offer, paid_by: str | None = None
+) -> Flow[tuple[Due, Customer | None]]:
+    """As things stand, with the customer that it was applied to. It takes no write lock."""
     if not concerns_the_buyer(visit, offer):
-        return as_it_stands(visit, offer)
-    return (yield from look(visit, offer, (yield from customer_for(visit, offer))))
-
-
-def look(visit: Visit, offer: Offer, customer: Customer) -> Flow[Due]:
-    """What is due as things stand. It takes no write lock."""
-    services = visit.services
-
-    def work(txn: Transaction | None) -> Due:
-        return apply(txn, offer, customer, HoldOwner("", services.clock(), 0))
-
-    if not needs_the_store(offer, customer):
-        return lifted(visit, work(None))
+        return Due(visit.price.lift(offer), Way.PAY if offer.amount else Way.FREE), None
+    customer = yield from customer_for(visit, offer, paid_by=paid_by)
     try:
-        return lifted(visit, (yield from patiently(services, work, write=False)))
+        due = yield from _look(visit.services, offer, customer)
     except StoreError:
         if customer.caller is None:
             raise
-        return (yield from look(visit, offer, customer._replace(caller=None)))  # so they pay
+        customer = customer._replace(caller=None)  # free requests cannot be counted, so they pay
+        due = yield from _look(visit.services, offer, customer)
+    return lifted(visit, due), customer
+
+
+def _look(services: Services, offer: Offer, customer: Customer) -> Flow[Due]:
+    def work(txn: Transaction | None) -> Due:
+        return apply(txn, offer, customer, HoldOwner("", services.clock(), 0))
+
+    if needs_the_store(offer, customer):
+        return (yield from patiently(services, work, write=False))
+    return work(None)
 
 
 def lifted(visit: Visit, due: Due) -> Due:

@@ -6,22 +6,16 @@ from typing import Any, NamedTuple
 
 from ..billing.pass_index import passes_of
 from ..billing.passes import Pass
-from ..billing.scopes import Scope
 from ..errors import StoreError
 from ..flow import Flow
 from ..ledger.old_passes import till_that_paid
 from ..prices.offer import Offer
+from ..prices.scopes import Scope
 from ..store.base import Transaction
 from ..values.tills import Till
 from .visit import Visit
 
-MAX_TOKENS_TRIED = 16
-
-
-class _Token(NamedTuple):
-    held: Pass
-    # If not, it was sealed with a secret that has been replaced, and counts only if the store agrees.
-    is_trusted: bool
+MAX_TOKENS_TRIED = 16  # a buyer with passes to several routes may send them all
 
 
 class _Found(NamedTuple):
@@ -70,18 +64,18 @@ def find_passes(
     return keys, None
 
 
-def _open_tokens(visit: Visit) -> Iterator[_Token]:
-    """A buyer with passes to several routes may send them all."""
+def _open_tokens(visit: Visit) -> Iterator[tuple[Pass, bool]]:
+    """Each with whether it is trusted. One that was sealed with a former secret counts only if the store agrees."""
     seals = visit.services.seals
     for token in visit.credentials.pass_tokens[:MAX_TOKENS_TRIED]:
         trusted = seals.passes.open(token)
         opened = trusted or seals.former_passes.open(token)
         if opened and (held := Pass.load(opened.content)).is_open(visit.context.now()):
-            yield _Token(held, trusted is not None)
+            yield held, trusted is not None
 
 
 def _load(
-    txn: Transaction, tokens: Sequence[_Token], holders: Sequence[str], now: float
+    txn: Transaction, tokens: Sequence[tuple[Pass, bool]], holders: Sequence[str], now: float
 ) -> list[_Found]:
     found = []
     for held, is_trusted in tokens:

@@ -87,15 +87,13 @@ def open_with_payment(
         return due._replace(offer=offer), _pending(txn, visit, entry, open_payment, refusals > 0)
 
     due, live = yield from _open(visit, claim)
-    if offer.access:
-        services.routes_with_passes.add(visit.route.name)
     return Sale(visit, due, live, verified, verified.place)
 
 
 def open_without_payment(
     visit: Visit, offer: Offer, customer: Customer, seen: Due
 ) -> Flow[Sale | Due]:
-    """For what `look` has `seen` to need none. Gives a `Due` if that has changed since."""
+    """For what `due_for` has `seen` to need none. Gives a `Due` if that has changed since."""
     services, buyer = visit.services, visit.context.buyer
     if customer.token:  # there is nothing to count, so it needs no entry in the ledger
         if buyer and offer.tab:
@@ -131,8 +129,6 @@ def open_without_payment(
     finally:
         if live is None:
             services.under_way.leave(place)
-    if live and offer.access:
-        services.routes_with_passes.add(visit.route.name)
     if due.way is Way.FREE_TIER:
         return FreeTierSale(visit, due)
     return Sale(visit, due, live, place=place) if live else lifted(visit, due)
@@ -154,11 +150,14 @@ def _open(visit: Visit, work: Callable[[Transaction], _Opened]) -> Flow[_Opened]
         return tried[-1]
 
     try:
-        return (yield from patiently(visit.services, attempt, write=True))
+        due, live = yield from patiently(visit.services, attempt, write=True)
     except CommitUnknown:
-        if live := tried[-1][1]:
-            live.release_if_opened()
+        if in_doubt := tried[-1][1]:
+            in_doubt.release_if_opened()
         raise
+    if due.held_pass:  # other workers learn of it from the store
+        visit.services.routes_with_passes.add(visit.route.name)
+    return due, live
 
 
 @lru_cache(maxsize=256)

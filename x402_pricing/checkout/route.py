@@ -1,6 +1,6 @@
 """A route that is on sale: its price, bound to engines, wallets and the facilitator."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from hashlib import sha256
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from ..protocol.descriptions import MAX_DESCRIPTION, Resource, shortened
 from ..protocol.extensions import HONOURED
 from ..protocol.networks import Payee
 from ..protocol.requirements import Accepts
-from ..protocol.route_accepts import MAX_KEPT, RouteAccepts
+from ..protocol.route_accepts import RouteAccepts
 from ..protocol.shapes import Described
 from ..protocol.version_1 import Version1
 from ..values.tills import Till
@@ -65,12 +65,20 @@ class Route:
         for warning in _unmet_promises(definition):
             log.warning("%s: %s", self.name, warning)
         definition.price.warn_of_doubts(self.name)
-        self.accepts = self._accepts_by(definition.payees)
+        self.accepts: RouteAccepts = RouteAccepts(
+            services.facilitator,
+            self.name,
+            definition.payees,
+            definition.timeout,
+            definition.upfront,
+            definition.resource,
+            definition.extensions,
+            self.bazaar,
+        )
         self.version_1 = (
             Version1(definition.payees, definition.timeout) if definition.takes_version_1 else None
         )
-        self._tab_route: Route = tab_route or self
-        self._accepts_by_till: dict[Till | None, RouteAccepts] = {None: self.accepts}
+        self._for_bills = tab_route.accepts if tab_route else self.accepts
 
     def set_price(self, price: Price) -> None:
         """For the requests that arrive from now on."""
@@ -104,7 +112,9 @@ class Route:
         return {self.till_for(pay_to).owner for pay_to in (None, *price.rule_wallets)}
 
     def ways_to_pay(self, offer: Offer) -> RouteAccepts:
-        return self._tab_route._for_bills(offer.bill.till) if offer.bill else self.accepts
+        if offer.bill and offer.bill.till:
+            return self._for_bills.paying(self.services.payees.payees_of(offer.bill.till))
+        return self._for_bills if offer.bill else self.accepts
 
     def known_accepts(self, offer: Offer) -> Accepts | None:
         """`accepts_for` without the cost of a flow, which shows in a 402. None until they are built."""
@@ -112,28 +122,6 @@ class Route:
 
     def accepts_for(self, offer: Offer) -> Flow[Accepts]:
         return self.ways_to_pay(offer).get(offer.meter is not None, offer.pay_to)
-
-    def _for_bills(self, till: Till | None) -> RouteAccepts:
-        accepts = self._accepts_by_till.get(till)
-        if accepts is None:
-            assert till
-            accepts = self._accepts_by(self.services.payees.payees_of(till))
-            if len(self._accepts_by_till) < MAX_KEPT:
-                self._accepts_by_till[till] = accepts
-        return accepts
-
-    def _accepts_by(self, payees: Sequence[Payee]) -> RouteAccepts:
-        definition = self.definition
-        return RouteAccepts(
-            self.services.facilitator,
-            self.name,
-            payees,
-            definition.timeout,
-            definition.upfront,
-            definition.resource,
-            definition.extensions,
-            self.bazaar,
-        )
 
 
 def _unmet_promises(definition: RouteDefinition) -> Iterator[str]:

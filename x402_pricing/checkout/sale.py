@@ -7,8 +7,7 @@ from collections.abc import Callable
 from functools import partial
 
 from ..billing.applying import Due, Way
-from ..billing.closing import update_holds
-from ..billing.holds import HoldAction
+from ..billing.quotas import give_back
 from ..errors import CommitUnknown, StoreError, log
 from ..flow import SHIELD, Flow, Later, Sleep
 from ..ledger.entries import Answer, Concern, Entry
@@ -17,6 +16,7 @@ from ..ledger.states import Event
 from ..ledger.under_way import Place
 from ..payment import Payment
 from ..protocol.receipts import Receipt
+from ..store.base import Transaction
 from ..values.money import ZERO
 from .charging import Charging
 from .metering import Metering
@@ -230,16 +230,18 @@ class FreeTierSale(Sale):
         if not (left and self._end()):
             return
         self.receipt = Receipt(free_left=left._replace(remaining=left.remaining + 1))
-        undo = partial(
-            update_holds, holds=self._due.holds, action=HoldAction.VOID, payment_id="", charged=ZERO
-        )
         yield SHIELD
         try:
-            yield self._services.transaction(undo, True)
+            yield self._services.transaction(self._give_back, True)
         except CommitUnknown:
             pass  # trying again could give it back twice
         except StoreError:
-            self._services.late_writes.add(undo)
+            self._services.late_writes.add(self._give_back)
+
+    def _give_back(self, txn: Transaction) -> None:
+        for hold in self._due.holds:
+            assert hold["kind"] == "allowance"
+            give_back(txn, hold)
 
 
 def _at_the_deadline(reference: "weakref.ref[Sale]") -> Flow[None]:

@@ -24,7 +24,7 @@ from ..protocol.payments import Authorization
 from ..protocol.receipts import Receipt
 from ..protocol.requirements import PAYMENT_NEEDED, QUOTE_KEY
 from ..values.money import ZERO
-from .dues import as_it_stands, concerns_the_buyer, customer_for, look, resolve
+from .dues import due_for, resolve
 from .opening import open_with_payment, open_without_payment
 from .outcomes import Challenge, Credentials, Declined, Rejection
 from .quotes import Quote, issue_quote, read_quote
@@ -178,12 +178,8 @@ class Checkout:
             self._engines = offer.engines
             for reading in self._context.readings:
                 reading.commit(self._context.now())
-        if not concerns_the_buyer(visit, offer):
-            due = as_it_stands(visit, offer)
-            return due if offer.amount else Sale(visit, due)
-        customer = yield from customer_for(visit, offer, paid_by=paid_by)
-        due = yield from look(visit, offer, customer)
-        if not (due.asked or due.way is Way.FREE):
+        due, customer = yield from due_for(visit, offer, paid_by)
+        if customer and not (due.asked or due.way is Way.FREE):
             opened = yield from open_without_payment(visit, offer, customer, due)
             if isinstance(opened, Sale):
                 self._vouched = due.way is not Way.FREE_TIER

@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
+from ..billing.accounts import Billing
 from ..billing.records import Records
-from ..billing.scopes import PassCatalogue
-from ..billing.tabs import Billing
 from ..flow import Flow
 from ..ledger.live import LateWrites
 from ..ledger.under_way import UnderWay
 from ..prices.base import Price
 from ..prices.context import SharedInputs
+from ..prices.scopes import PassCatalogue
 from ..protocol.chain import Chains
 from ..protocol.facilitator import Facilitator
 from ..protocol.payees import KnownPayees

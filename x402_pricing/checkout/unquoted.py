@@ -111,7 +111,7 @@ class _Search:
             return found[0] * (1 - share) + found[1] * share
 
         self._visit.context.replay = Replay(start, multiplier)
-        due = yield from due_for(self._visit, (yield from resolve(self._visit)))
+        due, _ = yield from due_for(self._visit, (yield from resolve(self._visit)))
         if due.way is not Way.PAY:
             raise _NeverQuoted
         return due.offer.after(_STEP)

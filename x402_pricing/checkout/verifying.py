@@ -48,14 +48,6 @@ class VerifiedPayment(NamedTuple):
         """The last moment at which its settlement can be expected to go through."""
         return self.authorization.good_until - max(margin, _LEAST_MARGIN)
 
-    @property
-    def short_lived(self) -> bool:
-        """For one that has expired: whether that was within half the life that it should have had."""
-        authorization, began = self.authorization, self.verified_at
-        if authorization.end_is_known:
-            return authorization.expires - began < self.option.timeout / 2
-        return time.time() - began < (authorization.good_until - began) / 2
-
 
 def verify_payment(
     route: Route,

@@ -1,11 +1,7 @@
 """One request of one route."""
 
-from ..billing.scopes import Scope
 from ..prices.binding import BoundPrice
 from ..prices.context import PriceContext
-from ..prices.offer import Offer
-from ..values.tills import Till
-from ..web.marks import RequestMark
 from ..web.reader import RequestReader
 from ..web.request import Request
 from .outcomes import Credentials
@@ -26,8 +22,3 @@ class Visit:
         self.context = PriceContext(
             RequestReader(request), price.inputs, route.services.price_inputs
         )
-
-    def scope_of(self, offer: Offer, till: Till) -> Scope:
-        """Of the pass that this request would buy."""
-        mark = RequestMark.of(self.route.name, self.context.reader, *self.context.read)
-        return self.services.passes_on_sale.scope_of(offer, mark, self.price.passes, till.owner)

@@ -11,8 +11,8 @@ from typing import Any
 
 from ..billing.pass_index import index_pass, note_routes
 from ..billing.passes import PASSES, Pass, share_with_buyer
-from ..billing.scopes import Scope
 from ..prices.places import Place, choices_in
+from ..prices.scopes import Scope
 from ..store.base import OLD_WORKERS_STOP, Store, Transaction, in_pages
 from ..values.tills import Till
 from .entries import Entry

@@ -1,11 +1,15 @@
 """Putting an entry and its changes in the store, with all that the table says follows from them."""
 
 from collections.abc import Sequence
+from decimal import Decimal
 
-from ..billing.closing import update_holds
+from ..billing.accounts import Account
+from ..billing.credit import close_hold, return_units
 from ..billing.holds import Hold, HoldAction, without_units
+from ..billing.passes import return_pass_units, update_purchase
+from ..billing.quotas import give_back
 from ..store.base import Transaction
-from ..values.money import ZERO
+from ..values.money import ZERO, exact
 from .claims import free_claims, take_claims
 from .entries import UNFINISHED, Concern, Entry, OpenPayment, State
 from .flags import with_flag
@@ -100,9 +104,34 @@ def _carry_out(
         free_claims(txn, open_payment.claims, entry.id)
     if transition.holds is HoldAction.REVERSE:
         captured = load_entry(txn, entry.id)
-        update_holds(txn, holds, transition.holds, entry.id, captured.charged if captured else ZERO)
+        _update_holds(
+            txn, holds, transition.holds, entry.id, captured.charged if captured else ZERO
+        )
     elif transition.holds and holds:
         return entry._replace(
-            charged=update_holds(txn, holds, transition.holds, entry.id, entry.charged)
+            charged=_update_holds(txn, holds, transition.holds, entry.id, entry.charged)
         )
     return entry
+
+
+@exact
+def _update_holds(
+    txn: Transaction, holds: Sequence[Hold], action: HoldAction, payment_id: str, charged: Decimal
+) -> Decimal:
+    """Returns the charge, which a tab with tiers works out afresh as it is captured."""
+    for hold in holds:
+        if hold["kind"] == "pass":
+            update_purchase(txn, hold, action, payment_id)
+        elif hold["kind"] == "tab":
+            charged = close_hold(Account(txn, hold["buyer"]), hold, action, payment_id, charged)
+        elif hold["kind"] == "bill":
+            Account(txn, hold["buyer"]).update_payment(hold, action, payment_id, charged)
+        elif action not in (HoldAction.VOID, HoldAction.REVERSE):
+            continue  # units are taken as they are held, so only giving them back is left to do
+        elif hold["kind"] == "pass_use":
+            return_pass_units(txn, hold)
+        elif hold["kind"] == "tier_units":
+            return_units(Account(txn, hold["buyer"]), hold)
+        else:
+            give_back(txn, hold)
+    return charged

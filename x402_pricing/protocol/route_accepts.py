@@ -1,5 +1,6 @@
 """One route's payment requirements, built with the facilitator when they are first needed."""
 
+import copy
 from collections.abc import Iterator, Sequence
 
 from ..errors import ConfigError, log
@@ -12,7 +13,7 @@ from .facilitator import Facilitator
 from .networks import Payee, fits, is_evm
 from .requirements import Accepts, PaymentOption
 
-MAX_KEPT = 256  # a price function may name a different wallet every time
+_MAX_KEPT = 256  # a price function may name a different wallet every time
 # Bytes that a 402 usually spends on its envelope with the URL, and on each option with its quote.
 _USUAL_ENVELOPE, _USUAL_OPTION = 200, 450
 
@@ -39,6 +40,18 @@ class RouteAccepts:
         self.bazaar = bazaar
         self._warned: set[str] = set()
         self._built: dict[tuple[bool, str | None], Accepts] = {}
+        self._by_payees: dict[object, RouteAccepts] = {}
+
+    def paying(self, payees: Sequence[Payee]) -> "RouteAccepts":
+        """The same but for its payees, as for the bill of a tab that has its own."""
+        key = tuple((asset.network, asset.address, address) for asset, address in payees)
+        other = self._by_payees.get(key)
+        if other is None:
+            other = copy.copy(self)
+            other._payees, other._built = payees, {}
+            if len(self._by_payees) < _MAX_KEPT:
+                self._by_payees[key] = other
+        return other
 
     def known(self, metered: bool, pay_to: str | None) -> Accepts | None:
         return self._built.get((metered, pay_to))
@@ -64,7 +77,7 @@ class RouteAccepts:
         sponsoring = gas_sponsoring([option.extra for option in options], supported.extensions)
         accepts = Accepts(options, self._resource, sponsoring | self._extensions, self.bazaar)
         self.report()
-        if len(self._built) < MAX_KEPT:
+        if len(self._built) < _MAX_KEPT:
             self._built[metered, pay_to] = accepts
         return accepts
 

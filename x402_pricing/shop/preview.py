@@ -112,7 +112,7 @@ def preview_route(shop: Shop, route: Route, request: Request, buyer: str | None)
     context.buyer = identified if is_revoked else buyer or identified
     context.has_an_address = False
     try:
-        due = drive(due_for(visit, drive(resolve(visit))))
+        due, _ = drive(due_for(visit, drive(resolve(visit))))
     except RequestError:
         raise
     except StoreError:

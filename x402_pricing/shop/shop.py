@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 
+from ..billing.accounts import Billing
 from ..billing.records import Records, add_to_audit
-from ..billing.scopes import PassCatalogue
-from ..billing.tabs import Billing
 from ..checkout.callbacks import Callbacks
 from ..checkout.route import Route
 from ..checkout.services import Services
@@ -21,6 +20,7 @@ from ..ledger.stored import PAYMENTS, Row, as_row
 from ..ledger.under_way import UnderWay
 from ..prices.context import SharedInputs
 from ..prices.engine_registry import Engines
+from ..prices.scopes import PassCatalogue
 from ..protocol.chain import Chains
 from ..protocol.facilitator import Facilitator
 from ..protocol.payees import KnownPayees

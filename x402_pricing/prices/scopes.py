@@ -10,12 +10,13 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from ..flow import Flow
-from ..prices.context import PriceContext
-from ..prices.listings import WHOLE_ROUTE, Listing
-from ..prices.offer import Offer
-from ..prices.places import Place
 from ..values.hours import Hours, unpack_hours
+from ..values.tills import Till
 from ..web.marks import RequestMark
+from .context import PriceContext
+from .listings import WHOLE_ROUTE, Listing
+from .offer import Offer
+from .places import Place
 
 
 class Scope(NamedTuple):
@@ -102,13 +103,14 @@ class PassCatalogue:
             self._by_route = self._by_route | {route: (listings, owners)}
 
     def scope_of(
-        self, offer: Offer, request: RequestMark, own: Sequence[Listing], owner: str
+        self, offer: Offer, context: PriceContext, own: Sequence[Listing], till: Till
     ) -> Scope:
-        """`own` is what the request's route has on sale, and `owner` is that of the till that is paid."""
+        """`own` is what the request's route has on sale, and `till` is what is paid."""
         access = offer.access
         assert access
+        request = RequestMark.of(context.route.name, context.reader, *context.read)
         scope = Scope(offer.amount, request=request, hours=access.hours)
-        others = (each for each, owners in self._by_route.values() if owner in owners)
+        others = (each for each, owners in self._by_route.values() if till.owner in owners)
         places: list[Place] = []
         peers: set[str] = set()
         for listings in (own, *(each for each in others if each is not own)):

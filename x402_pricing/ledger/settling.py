@@ -1,20 +1,19 @@
-"""What the end of a settlement means for the ledger, for the wallet and for the buyer."""
+"""A worker's own settlement, and what its end means for the ledger, for the wallet and for the buyer."""
 
 import time
 from typing import NamedTuple
 
 from ..errors import RequestError, log
 from ..flow import Flow
-from ..ledger.states import Event
 from ..protocol.chain import Fate, Seen
-from ..protocol.facilitator import is_about_the_payment
+from ..protocol.facilitator import Facilitator, is_about_the_payment
 from ..protocol.lockout import cannot_settle
+from ..protocol.payments import Authorization
 from ..protocol.reason_table import Meaning
 from ..protocol.reasons import AMOUNT_TOO_LOW
 from ..protocol.settlement import Attempt, Transfer
 from ..protocol.verdicts import Verdict
-from .services import Services
-from .verifying import VerifiedPayment
+from .states import Event
 
 _RETRY_AFTER = 5
 
@@ -54,15 +53,17 @@ class Settlement(NamedTuple):
         write("payment %s is %s: %s", payment_id, state, self.verdict.explain())
 
 
-def settle(services: Services, verified: VerifiedPayment, units: int) -> Flow[Settlement]:
-    if not units:
+def settle(
+    transfer: Transfer, authorization: Authorization, facilitator: Facilitator
+) -> Flow[Settlement]:
+    if not transfer.units:
         # No transaction to make; the claim alone keeps this authorization from being used again.
         return Settlement(Verdict(Meaning.ACCEPTED))
-    payload, since = verified.authorization.payload, verified.verified_at
-    transfer = Transfer(services.chains, payload, verified.requirements, units, since)
-    attempt = yield from transfer.send_for_sale(services.facilitator)
-    verdict = _verdict_on(attempt.seen, units, attempt.verdict)
-    return Settlement(verdict, not verdict.accepted and _is_wallets_fault(attempt, verified))
+    attempt = yield from transfer.send_for_sale(facilitator)
+    verdict = _verdict_on(attempt.seen, transfer.units, attempt.verdict)
+    if verdict.accepted:
+        return Settlement(verdict)
+    return Settlement(verdict, _is_wallets_fault(attempt, transfer, authorization))
 
 
 def _verdict_on(seen: Seen, units: int, said: Verdict) -> Verdict:
@@ -75,14 +76,22 @@ def _verdict_on(seen: Seen, units: int, said: Verdict) -> Verdict:
     return Verdict(Meaning.UNCERTAIN, "not on the chain") if said.accepted else said
 
 
-def _is_wallets_fault(attempt: Attempt, verified: VerifiedPayment) -> bool:
+def _is_wallets_fault(attempt: Attempt, transfer: Transfer, authorization: Authorization) -> bool:
     seen, verdict, check = attempt
     if seen.fate is Fate.VOID:
-        return time.time() < verified.authorization.expires
-    if (check or verdict).meaning is Meaning.EXPIRED:
-        return verified.short_lived
-    if check and check.meaning is Meaning.FAILED and not verified.authorization.end_is_known:
-        return verified.short_lived  # which is how a blockhash that has expired looks
+        return time.time() < authorization.expires
+    cause = (check or verdict).meaning
+    # On Solana, a blockhash that has expired only makes the simulation fail.
+    if cause is Meaning.EXPIRED or (cause is Meaning.FAILED and not authorization.end_is_known):
+        return _was_short_lived(transfer, authorization)
     if check:
         return not check.accepted and is_about_the_payment(check)
-    return verdict.meaning in (Meaning.WALLET, Meaning.SPENT)
+    return cause in (Meaning.WALLET, Meaning.SPENT)
+
+
+def _was_short_lived(transfer: Transfer, authorization: Authorization) -> bool:
+    """Whether it expired within half the life that it should have had."""
+    began = transfer.since
+    if authorization.end_is_known:
+        return authorization.expires - began < transfer.signed_for.max_timeout_seconds / 2
+    return time.time() - began < (authorization.good_until - began) / 2
