@@ -199,6 +199,11 @@ def test_finding_exporting_and_resolving_payments(page, shop):
     expect(page.locator("#payment-detail h2")).to_contain_text("Not charged")
     assert (shop.ledger[0]["id"], shop.states[0]) == (unknown["id"], "released")
 
+    page.get_by_role("button", name="Correct").click()
+    page.get_by_label("What the chain shows").select_option("yes")
+    page.get_by_text("Record it").click()
+    expect(page.locator("#payment-detail")).to_contain_text("nothing was delivered")
+
 
 def test_a_model_calls_page_shows_its_usage(page, sell_on):
     steps = [{"type": "compaction", "input_tokens": 60_000, "output_tokens": 9}]

@@ -222,3 +222,19 @@ def test_script_name_and_method_case(pricing):
         20_000,
     ]
     assert app.buy("/x", **mounted).text == "written, then yielded"
+
+
+def test_a_price_that_is_made_in_a_view_is_that_requests_own():
+    app = create_app()
+
+    @app.get("/items/<int:cents>")
+    def item(cents):
+        description = request.args.get("about")
+        return paywall(Decimal(cents) / 100, description=description)(lambda: "the goods")()
+
+    client = app.test_client()
+    for cents in range(1, 100):
+        about = f"?about={cents}" * (cents % 2)
+        assert amount(client.get(f"/items/{cents}{about}")) == cents * 10_000
+    assert (app.buy("/items/7").text, received(app)) == ("the goods", Decimal("0.07"))
+    assert len(app.extensions["x402_pricing"].main.routes.sellers) <= 16

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from x402_pricing import ConfigError, SurgeEngine, match, schedule, surge, when, window
 from x402_pricing.prices import engine
 from x402_pricing.prices.engine import DEFAULT_CURVE
+from x402_pricing.shop.tool_catalogue import description_with_price
 
 from ..support.operators import admin_of
 from ..support.servers import eventually
@@ -128,6 +129,28 @@ def test_routes_share_an_engine_by_name_over_any_base(sell_on, clock):
     clock.now += 1
     assert amount(shop.get("/y?size=large")) == 20_000
     assert demand(shop, "gpu") == 2
+
+
+def test_a_route_publishes_the_curve_of_the_engine_that_it_shares(sell_on, integration):
+    routes = {"GET /y": surge("$0.01", name="gpu"), "GET /x": surge("$1", name="gpu", **STEEP)}
+    shop = sell_on(integration, routes)
+    published = shop.get("/openapi.json").json()["paths"]["/y"]["get"]["x-payment-info"]["price"]
+    assert (published["min"], published["max"]) == ("0.01", "1.01")
+    route = next(each for each in shop.pricing._shop.routes.sellers if each.name == "GET /y")
+    assert "up to x101" in route.bound.describe()
+    assert "up to 101 times" in description_with_price(None, route)
+
+
+def test_each_route_of_one_engine_keeps_its_own_cap_on_a_client(sell_on):
+    routes = {
+        "GET /x": surge("$0.01", name="gpu", per_client=2),
+        "GET /y": surge("$0.01", name="gpu", per_client=50),
+    }
+    shop = sell_on("asgi", routes)
+    for path, counted in (("/x", 2), ("/y", 7)):
+        for _ in range(5):
+            shop.get(path)
+        assert demand(shop) == counted
 
 
 def test_one_name_cannot_have_two_curves(pricing):
