@@ -309,3 +309,12 @@ def test_free_units_run_out_though_the_rate_moves(sell_on_credit, tiers, functio
     for cents in (1, 2):
         shop.get(f"/x?n=3&rate={cents}", headers=ACME)
     assert statement(shop)["balance"] == ("0.06" if tiers is graduated else "0.12")
+
+
+@pytest.mark.parametrize("integration", ["asgi"])
+def test_a_request_that_is_paid_at_once_waits_for_no_other_tabs_bill(sell_on_credit, clock):
+    shop = sell_on_credit({"GET /day": tab("$0.10", "1d", "$1"), "GET /x": tab("$2", "P1M", "$1")})
+    shop.get("/day", headers=ACME)
+    clock.now += 86_400
+    paid = without_quote(shop.sign(headers=ACME))
+    assert (shop.get("/x", headers=ACME | paid).status_code, shop.spent) == (200, 2)

@@ -57,7 +57,7 @@ class Due(NamedTuple):
     @property
     def asked(self) -> Offer | None:
         """What a 402 must ask for."""
-        return self.offer if self.way is Way.PAY else self.bill
+        return self.bill or (self.offer if self.way is Way.PAY else None)
 
 
 def needs_the_store(offer: Offer, customer: Customer) -> bool:
@@ -74,7 +74,7 @@ def apply(txn: Values | None, offer: Offer, customer: Customer, owner: HoldOwner
     due = _on_a_free_tier(draft, offer, customer, owner.now)
     if due.way is not Way.FREE_TIER:
         due = _priced(draft, offer, customer, owner)._replace(free_left=due.free_left)
-    if due.way is Way.PAY and not due.offer.amount:
+    if due.way is Way.PAY and not (due.offer.amount or due.bill):
         due = due._replace(way=Way.FREE)
     return due._replace(changes=draft.changes)
 

@@ -39,7 +39,8 @@ def put_on_tab(
     priced = tiers.on_the_tab(offer, tab.total_before(tiers, units), units) if tiers else offer
     if priced.amount > policy.limit:
         priced = tiers.paid_at_once(offer, tab.total(tiers.total), units) if tiers else offer
-        return Charge(priced, bool(due), bill=account.bill(due) if due else None)
+        # It takes no credit, so only its own tab can stand in its way: a new period needs that paid.
+        return Charge(priced, False, bill=account.bill([name, *due]) if name in due else None)
 
     # A balance above a limit that has been lowered is paid in parts, and may only fall.
     most = max(policy.limit, Decimal(owed_before.get(name, 0)))

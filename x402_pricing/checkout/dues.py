@@ -138,7 +138,7 @@ def _look(services: Services, offer: Offer, customer: Customer) -> Flow[Due]:
 def lifted(visit: Visit, due: Due) -> Due:
     """`min_charge` is the least of one payment, so what goes on a tab is not lifted."""
     if due.bill:
-        return due._replace(bill=visit.price.lift(due.bill))
+        due = due._replace(bill=visit.price.lift(due.bill))
     return due._replace(offer=visit.price.lift(due.offer)) if due.way is Way.PAY else due
 
 

@@ -112,7 +112,7 @@ class _Search:
 
         self._visit.context.replay = Replay(start, multiplier)
         due, _ = yield from due_for(self._visit, (yield from resolve(self._visit)))
-        if due.way is not Way.PAY:
+        if due.way is not Way.PAY or due.bill:
             raise _NeverQuoted
         return due.offer.after(_STEP)
 
