@@ -2,7 +2,10 @@
 
 import pytest
 
-from x402_pricing import ConfigError
+from x402_pricing import ConfigError, match, when
+from x402_pricing.errors import RequestError
+
+from ..support.commands import tried
 
 USDC_ON_BASE = "0x833589fCD6eDb6E08f4c7C32D4f71b54bdA02913"
 USDC_ON_SOLANA = "EPjFWdd5AufqSSqeM2qN1xzybapC8G4wEGGkZwyTDt1v"
@@ -42,3 +45,12 @@ def test_a_contradiction_is_an_error(pricing, accept, message):
 def test_what_agrees_with_it_or_is_unknown_loads(pricing, accept):
     [payee] = pricing(accepts=[accept])._shop.settings.payees
     assert payee.asset.address == USDC_ON_BASE
+
+
+def test_a_rule_cannot_pay_the_assets_own_address_either(pricing):
+    rule = match(when({}, "$1", USDC_ON_BASE))
+    with pytest.raises(ConfigError, match="asset's own address"):
+        pricing(network="base", routes={"GET /x": rule})
+    by_function = pricing(network="base", routes={"POST /x": lambda request: rule})
+    with pytest.raises(RequestError, match="asset's own address"):
+        tried(by_function)

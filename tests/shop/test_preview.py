@@ -61,6 +61,7 @@ def test_a_pass_counts_until_its_key_is_revoked(shop):
     shop.pricing._shop.records.revoke_key(shop.key.id, "test")
     revoked = quoted("/pass", *by_id)
     assert (revoked["price"], "revoked" in revoked["steps"][0]) == ("$0.25", True)
+    assert "no key has the id" in quoted("/pass", "--buyer", "vk_typo")["steps"][0]
 
 
 def test_a_price_is_replaced_whole_and_a_request_keeps_the_one_that_it_took(sell_on):

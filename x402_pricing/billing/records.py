@@ -87,8 +87,8 @@ class Records:
                 return str(record["id"])
         return None
 
-    def is_revoked(self, key_id: str) -> bool:
-        return bool(self._all[KEYS].get(key_id, {}).get("revoked_at"))
+    def key_with_id(self, key_id: str) -> Record | None:
+        return self._all[KEYS].get(key_id)
 
     def listed(self, kind: str) -> list[Record]:
         """Oldest first."""

@@ -21,7 +21,7 @@ from ..protocol import cdp
 from ..protocol.client_interface import FacilitatorClient
 from ..protocol.clients import FacilitatorAddress
 from ..protocol.descriptions import Resource
-from ..protocol.networks import DEFAULT_NETWORK, Asset, Payee, find_asset, fits
+from ..protocol.networks import DEFAULT_NETWORK, Asset, Payee, check_wallet, find_asset, fits
 from ..rates.layers import Cards
 from ..rates.table import per_million_in_doubt
 from ..values.money import parse_money
@@ -214,10 +214,7 @@ class Settings:
         )
 
     def _check_asset(self, asset: Asset, pay_to: str) -> None:
-        if pay_to.lower() == asset.address.lower():
-            raise ConfigError(
-                "pay_to is the asset's own address, where money is lost; give your wallet's"
-            )
+        check_wallet(pay_to, asset)
         decimals = self._decimals.setdefault((asset.network, asset.address), asset.decimals)
         if decimals != asset.decimals:
             raise ConfigError(
@@ -287,6 +284,8 @@ class Settings:
         for address in addresses:
             if not any(fits(address, payee.asset.network) for payee in payees):
                 raise ConfigError(f"a rule's pay_to, {address}, fits none of this route's networks")
+            for payee in payees:
+                check_wallet(address, payee.asset)
         for part in parts:
             if isinstance(part, ByQuantity):
                 part.require_quantity()

@@ -89,8 +89,9 @@ def find_asset(
     is_an_address = (EVM_ADDRESS if is_evm(network) else SOLANA_ADDRESS).fullmatch(wanted)
     if decimals is None or not is_an_address:
         symbols = ", ".join(entry["symbol"] for entry in known) or "none"
+        sought = f"asset {excerpt(wanted)}" if wanted else "usual asset"
         raise ConfigError(
-            f"no asset {excerpt(wanted or 'by default')} is known on {network} (known: {symbols}); "
+            f"no {sought} is known on {network} (known: {symbols}); "
             "for another dollar stablecoin, give its address as asset and its decimals in accepts"
         )
     if is_evm(network) and not (
@@ -98,6 +99,13 @@ def find_asset(
     ):
         raise ConfigError("this asset needs extra: {name: ..., version: ...}, its EIP-712 domain")
     return Asset(network, parse_address(wanted), decimals, extra)
+
+
+def check_wallet(address: str, asset: Asset) -> None:
+    if address.lower() == asset.address.lower():
+        raise ConfigError(
+            "pay_to is the asset's own address, where money is lost; give your wallet's"
+        )
 
 
 def _refuse_contradictions(

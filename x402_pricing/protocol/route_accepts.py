@@ -10,7 +10,7 @@ from .bazaar import BAZAAR, Declaration
 from .descriptions import MAX_CHALLENGE, Resource
 from .extensions import gas_sponsoring
 from .facilitator import Facilitator
-from .networks import Payee, fits, is_evm
+from .networks import Payee, check_wallet, fits, is_evm
 from .requirements import Accepts, PaymentOption
 
 _MAX_KEPT = 256  # a price function may name a different wallet every time
@@ -89,6 +89,8 @@ class RouteAccepts:
                 for payee in payees
                 if fits(pay_to, payee.asset.network)
             ]
+            for payee in payees:  # a function may have named it
+                check_wallet(pay_to, payee.asset)
         if not payees:
             raise ConfigError(
                 f"{self._route_name} accepts no network on which this price can be paid; add one"

@@ -9,7 +9,7 @@ from ..checkout.dues import due_for, resolve
 from ..checkout.route import Route
 from ..checkout.visit import Visit
 from ..documents.nesting import load_json
-from ..errors import RequestError, StoreError, store_down
+from ..errors import RequestError, StoreError, excerpt, store_down
 from ..flow import drive
 from ..prices.offer import Offer
 from ..protocol.route_accepts import scheme_for
@@ -107,12 +107,14 @@ def preview_route(shop: Shop, route: Route, request: Request, buyer: str | None)
     context = visit.context
     if drive(shop.services.callbacks.is_exempt(context.reader)):
         return Preview(route=route.name, price="$0.00", scheme=None, steps=["exempt"], accepts=[])
-    is_revoked = buyer is not None and shop.records.is_revoked(buyer)
+    key = shop.records.key_with_id(buyer or "")
+    is_revoked = key and key["revoked_at"]
     identified = drive(shop.services.identify(context.reader, credentials.keys))
     context.buyer = identified if is_revoked else buyer or identified
     context.has_an_address = False
     try:
         due, _ = drive(due_for(visit, drive(resolve(visit))))
+        described = _describe(visit, due)
     except RequestError:
         raise
     except StoreError:
@@ -121,9 +123,12 @@ def preview_route(shop: Shop, route: Route, request: Request, buyer: str | None)
         raise RequestError(
             500, "price_failed", f"The price failed with {type(error).__name__}: {error}"
         ) from error
-    described = _describe(visit, due)
     if is_revoked:
         described["steps"].insert(0, "its key is revoked, so it is an unknown buyer")
+    elif buyer and key is None and not shop.services.callbacks.identify:
+        described["steps"].insert(
+            0, f"no key has the id {excerpt(buyer)}; it is priced as a new one"
+        )
     return described
 
 
