@@ -312,3 +312,25 @@ def test_nor_where_a_new_rule_reads_what_the_purchase_did_not_show(deploy, where
     deploy(day("$0.10")).buy()
     shop = deploy(match(when(where, "$5"), fallback=day("$0.10")))
     assert (shop.buy(**sent).status_code, shop.spent) == (200, Decimal("5.1"))
+
+
+@pytest.mark.parametrize(
+    ("same", "other"),
+    [
+        ({"headers": {"x-plan": "basic"}}, {"headers": {"x-plan": "pro"}}),
+        ({"json": {"plan": "basic"}}, {"json": {"plan": "pro"}}),
+    ],
+)
+def test_it_does_where_a_function_comes_to_read_more_of_the_same_request(deploy, same, other):
+    def price(request):
+        if not is_busy:
+            return day("$0.10")
+        plan = request.headers.get("x-plan") or request.body["plan"]
+        return day({"basic": "$0.20", "pro": "$5"}[plan])
+
+    is_busy, shop = False, deploy(price)
+    shop.buy(**same)
+    is_busy = True
+    assert (shop.buy(**same).status_code, shop.spent) == (200, Decimal("0.1"))
+    assert (shop.buy(**other).status_code, shop.spent) == (200, Decimal("5.1"))
+    assert "basic" not in str(list(shop.pricing._shop.store.values("pass:")))

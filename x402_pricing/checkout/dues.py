@@ -74,10 +74,13 @@ def customer_for(
     if verified and offer.access:  # a pass is worth the money that bought it
         till = till._replace(ways=tuple(w for w in till.ways if w[0] == verified.option.network))
     passes, token = yield from find_passes(visit, offer, wallet)
-    may_buy_a_pass = offer.access and (wallet or (buyer and offer.tab))
+    scope = None
+    if offer.access and not token and (wallet or (buyer and offer.tab)):
+        if visit.price.has_function and not passes:  # which may read the body another time
+            yield from context.reader.fetch_body()
+        scope = visit.services.passes_on_sale.scope_of(offer, context, visit.price.passes, till)
     can_be_counted = (buyer or context.has_an_address) and not context.paying
     may_be_free = offer.free_tiers and can_be_counted and not (yield from _is_listing(visit))
-    catalogue = visit.services.passes_on_sale
     return Customer(
         buyer=buyer,
         till=till,
@@ -86,9 +89,7 @@ def customer_for(
         caller=partial(_caller, visit) if may_be_free else None,
         passes=passes,
         token=token,
-        scope=catalogue.scope_of(offer, context, visit.price.passes, till)
-        if may_buy_a_pass
-        else None,
+        scope=scope,
         paid_by=paid_by,
         request_follows=not route.collects_tabs,
     )

@@ -39,6 +39,7 @@ class SharedInputs(NamedTuple):
     default_price: Callable[["PriceContext"], Flow[Offer]]
     tab_period: Duration
     tab_limit: Decimal
+    disguise: Callable[[str], str]  # a hash that is keyed with the secret
 
 
 class RouteInputs(NamedTuple):

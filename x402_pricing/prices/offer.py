@@ -104,6 +104,13 @@ class Offer(NamedTuple):
     def units(self) -> Decimal:
         return ONE if self.quantity is None else self.quantity
 
+    @property
+    def amount_for_strangers(self) -> Decimal:
+        """An unknown buyer has no period's total, so every request of theirs would get a tab's free units."""
+        if self.tab and self.tariff and self.tariff.has_free_units:
+            return self.tariff.without_free_units().cost(self.units)
+        return self.amount
+
     def costing(self, amount: Decimal, step: str) -> "Offer":
         """This offer, after one more step that changes its amount."""
         return self._repriced(amount, (*self.steps, step), self.engines)

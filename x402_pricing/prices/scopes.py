@@ -51,6 +51,7 @@ class Scope(NamedTuple):
             return False
         if (yield from self._was_bought_by(context)):
             return True
+        offer = offer._replace(amount=offer.amount_for_strangers)
         asked = [each for each in today if offer.access and each.name == offer.access.name]
         if self.route:
             return bool(offer.amount) and self._opens_by_words(offer, asked, today)
@@ -74,9 +75,11 @@ class Scope(NamedTuple):
 
     def _was_bought_by(self, context: PriceContext) -> Flow[bool]:
         in_time = self.hours is None or Hours("", unpack_hours(self.hours)).include(context.now())
-        if not (self.request and in_time):
+        if not (self.request and self.request.route == context.route.name and in_time):
             return False
-        return (yield from self.request.fits(context.route.name, context.reader, *context.read))
+        return (
+            yield from self.request.fits(context.reader, *context.read, context.shared.disguise)
+        )
 
     def _opens_by_words(
         self, offer: Offer, asked: Sequence[Listing], today: Sequence[Listing]
@@ -108,7 +111,9 @@ class PassCatalogue:
         """`own` is what the request's route has on sale, and `till` is what is paid."""
         access = offer.access
         assert access
-        request = RequestMark.of(context.route.name, context.reader, *context.read)
+        request = RequestMark.of(
+            context.route.name, context.reader, *context.read, context.shared.disguise
+        )
         scope = Scope(offer.amount, request=request, hours=access.hours)
         others = (each for each, owners in self._by_route.values() if till.owner in owners)
         places: list[Place] = []

@@ -83,6 +83,7 @@ class Shop:
                 default_price=settings.default_price.resolve,
                 tab_period=root.tabs.period,
                 tab_limit=root.tabs.limit,
+                disguise=self.connection.seals.disguise,
             ),
             default_price=settings.default_price,
             payees=payees,

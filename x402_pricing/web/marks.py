@@ -1,6 +1,6 @@
 """Knowing a request again, by its path and query and by the headers and the body that a price read."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from hashlib import blake2b
 from typing import NamedTuple
 
@@ -10,6 +10,9 @@ from ..values.json_codec import encode_bytes
 from .meaning import body_meaning, headers_meaning, query_meaning
 from .reader import EVERY_HEADER, BodyRead, RequestReader
 from .replies import PAYMENT_PASS
+from .request import Request
+
+_BODY = ":body"  # beside the names of headers
 
 
 def digest_of(
@@ -34,35 +37,62 @@ def header_names(reader: RequestReader, read: Collection[str]) -> list[str]:
 
 
 class RequestMark(NamedTuple):
-    """Of the request that bought a pass. It is stored."""
+    """Of the request that bought a pass. It is stored, so what no price read is kept only in disguise."""
 
     route: str
     headers: Sequence[str]
     body_read: BodyRead
     digest: str
+    unread: Mapping[str, str]  # by name, since a later price may read more
 
     @classmethod
     def of(
-        cls, route: str, reader: RequestReader, headers: Collection[str], body_read: BodyRead
+        cls,
+        route: str,
+        reader: RequestReader,
+        headers: Collection[str],
+        body_read: BodyRead,
+        disguise: Callable[[str], str],
     ) -> "RequestMark":
-        names = [name for name in header_names(reader, headers) if name != PAYMENT_PASS]
+        request = reader.request
+        names = {*request.header_names(), _BODY} - {*headers}
+        unread = {name: part for name in sorted(names) if (part := _part(request, name, disguise))}
         return cls(
-            route, sorted(headers), body_read, digest_of(reader, route, None, names, body_read)
+            route, sorted(headers), body_read, _digest(route, reader, headers, body_read), unread
         )
 
     def fits(
-        self, route: str, reader: RequestReader, headers: Collection[str], body_read: BodyRead
+        self,
+        reader: RequestReader,
+        headers: Collection[str],
+        body_read: BodyRead,
+        disguise: Callable[[str], str],
     ) -> Flow[bool]:
-        """`headers` and `body_read` are what today's price reads. It must find nothing that the mark lacks."""
-        request = reader.request
+        """`headers` and `body_read` are what today's price reads."""
         more = set(header_names(reader, headers)) - {*self.headers, PAYMENT_PASS}
-        if EVERY_HEADER not in self.headers and any(map(request.header_values, more)):
-            return False
-        if body_read and not self.body_read and (request.raw_body or request.form):
+        if body_read and not self.body_read:
+            more.add(_BODY)
+        if any(_part(reader.request, name, disguise) != self.unread.get(name) for name in more):
             return False
         try:
             if self.body_read:
                 yield from reader.fetch_body()
-            return self.digest == self.of(route, reader, self.headers, self.body_read).digest
+            return self.digest == _digest(self.route, reader, self.headers, self.body_read)
         except RequestError:  # a body that cannot be read
             return False
+
+
+def _digest(
+    route: str, reader: RequestReader, headers: Collection[str], body_read: BodyRead
+) -> str:
+    names = [name for name in header_names(reader, headers) if name != PAYMENT_PASS]
+    return digest_of(reader, route, None, names, body_read)
+
+
+def _part(request: Request, name: str, disguise: Callable[[str], str]) -> str | None:
+    """None if the request has no such header, or no body that has been fetched."""
+    if name == _BODY:
+        body = repr(request.form).encode() if request.form else request.raw_body
+        return disguise(hashed(None, body)) if body else None
+    values = request.header_values(name)
+    return disguise(repr(values)) if values else None
