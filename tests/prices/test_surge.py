@@ -139,6 +139,8 @@ def test_a_route_publishes_the_curve_of_the_engine_that_it_shares(sell_on, integ
     route = next(each for each in shop.pricing._shop.routes.sellers if each.name == "GET /y")
     assert "up to x101" in route.bound.describe()
     assert "up to 101 times" in description_with_price(None, route)
+    route.set_price(surge("$0.01", name="dear", tiers=[(0, 2), (9, 4)]))
+    assert "times 2 to 4" in description_with_price(None, route)
 
 
 def test_each_route_of_one_engine_keeps_its_own_cap_on_a_client(sell_on):

@@ -41,7 +41,8 @@ def price_in_words(price: Price, known: Known) -> str:
         case FreeTier():
             calls = "call" if price.requests == 1 else f"{price.requests} calls"
             then = price_in_words(price.price, known)
-            return f"free for your first {calls} in {_length(price.period)}, then {then}"
+            cap = "" if price.total is None else " while they last"
+            return f"free for your first {calls} in {_length(price.period)}{cap}, then {then}"
         case ByQuantity():
             return _by_quantity(price, known.engines)
         case AccessPass():
@@ -50,8 +51,9 @@ def price_in_words(price: Price, known: Known) -> str:
             has_free_units = any(map(_has_free_units, price.walk()))
             return _on_a_tab(price_in_words(price.price, known), has_free_units)
         case Surge():
-            most = max(price.curve_in(known.engines).multipliers)
-            return f"{price_in_words(price.base, known)}, and up to {most:g} times that when demand is high"
+            return _surged(
+                price_in_words(price.base, known), price.curve_in(known.engines).multipliers
+            )
         case Metered():
             return _metered(bounds)
         case Tokens():
@@ -62,6 +64,13 @@ def price_in_words(price: Price, known: Known) -> str:
             return _alternatives(price, known)
         case _:
             return _per_call(bounds)
+
+
+def _surged(words: str, multipliers: Sequence[float]) -> str:
+    least, most = min(multipliers), max(multipliers)
+    if least == 1:
+        return f"{words}, and up to {most:g} times that when demand is high"
+    return f"{words}, times {least:g} to {most:g} as demand rises"
 
 
 def _has_free_units(price: Price) -> bool:
