@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import pytest
 
-from x402_pricing import graduated, metered, surge, tab, volume
+from x402_pricing import access_pass, graduated, metered, per_unit, surge, tab, volume
 
 from ..support.facilitator import refusal
 from ..support.operators import PRICES, admin_of, created, metric
@@ -318,3 +318,21 @@ def test_a_request_that_is_paid_at_once_waits_for_no_other_tabs_bill(sell_on_cre
     clock.now += 86_400
     paid = without_quote(shop.sign(headers=ACME))
     assert (shop.get("/x", headers=ACME | paid).status_code, shop.spent) == (200, 2)
+
+
+@pytest.mark.parametrize("integration", ["asgi"])
+def test_a_request_that_costs_nothing_puts_no_pass_on_the_tab(sell_on_credit):
+    shop = sell_on_credit(
+        {"GET /x": tab(access_pass(per_unit("$0.10", "query.n"), "1h"), "P1M", "$1")}
+    )
+    assert "payment-pass" not in shop.get("/x?n=0&real=1", headers=ACME).headers
+    assert amount(shop.get("/x?n=100", headers=ACME)) == 10_000_000
+
+
+@pytest.mark.parametrize("integration", ["asgi"])
+def test_a_functions_declared_range_is_that_of_an_unknown_buyer(sell_on_credit):
+    shop = sell_on_credit({"GET /x": {"fn": lambda _: THOUSAND_FREE["GET /x"], "min": "$0.01"}})
+    assert (amount(shop.get("/x?n=1")), shop.get("/x?n=1", headers=ACME).status_code) == (
+        10_000,
+        200,
+    )

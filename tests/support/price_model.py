@@ -221,7 +221,7 @@ class Customer:
         self.allowance_used, self.totals = 0, Counter()
 
     def ask(self, terms, now):
-        may_cost = terms.amount or (terms.tab and terms.bands)
+        may_cost = terms.amount or (terms.tab and len(terms.bands) > 1)
         for name, requests, seconds in terms.free_tiers if may_cost else ():
             used, ends = self.free.get((name, seconds), (0, 0))
             used, ends = (used, ends) if ends > now else (0, now + seconds)
@@ -236,7 +236,7 @@ class Customer:
                 else Expected(terms.amount, D(0), "pay")
             )
         way, amount = self.price(terms)
-        if terms.pass_name and (amount or way == "tab"):
+        if terms.pass_name and amount:
             self.passes[terms.pass_name] = now + HOUR
         charged = amount if terms.metered_at is None else min(amount, terms.metered_at)
         return Expected(max(amount, D(0)), charged, way)

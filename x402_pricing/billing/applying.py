@@ -80,9 +80,7 @@ def apply(txn: Values | None, offer: Offer, customer: Customer, owner: HoldOwner
 
 
 def _on_a_free_tier(txn: Values, offer: Offer, customer: Customer, now: float) -> Due:
-    # On a tab, free units may have run out.
-    may_cost = offer.amount or (offer.tab and offer.tariff and offer.quantity)
-    if not (customer.caller and may_cost):
+    if not (customer.caller and offer.amount_for_strangers):
         return Due(offer, Way.PAY)
     used_up = []
     for policy in offer.free_tiers:
@@ -104,7 +102,9 @@ def _priced(txn: Values, offer: Offer, customer: Customer, owner: HoldOwner) -> 
     if due.way is Way.COVERED:
         return due
     if buyer is None:
-        return due._replace(offer=_without_free_units(offer))
+        amount = offer.amount_for_strangers
+        step = f"free units are for known buyers, so it costs {format_money(amount)}"
+        return due if amount == offer.amount else due._replace(offer=offer.costing(amount, step))
     units = ONE if offer.access else offer.units
     if _allowance(offer) is not None:
         due, units = _less_allowance(txn, offer, buyer, owner.now)
@@ -125,7 +125,8 @@ def _on_a_pass(txn: Values, offer: Offer, customer: Customer, owner: HoldOwner) 
     purchaser = None
     if offer.access and customer.wallet:
         purchaser = f"wallet:{customer.wallet}"
-    elif offer.access and customer.buyer and offer.tab:
+    elif offer.access and customer.buyer and offer.tab and (offer.amount or offer.feature):
+        # A request that costs nothing buys no pass, unless that is a free plan whose units are counted.
         purchaser = f"buyer:{customer.buyer}"
     keys = list(customer.passes)
     if offer.access and purchaser:  # it may have been bought since the keys were looked up
@@ -139,15 +140,6 @@ def _on_a_pass(txn: Values, offer: Offer, customer: Customer, owner: HoldOwner) 
         return Due(offer, Way.PAY)
     bought = buy_pass(txn, offer, customer.scope, purchaser, customer.buyer, customer.till, owner)
     return Due(offer, Way.PAY, bought.holds, bought.remaining, bought.held)
-
-
-def _without_free_units(offer: Offer) -> Offer:
-    """An unknown buyer has no period's total, so every request of theirs would get the free units."""
-    if not (offer.tab and offer.tariff and offer.tariff.has_free_units):
-        return offer
-    amount = offer.tariff.without_free_units().cost(offer.units)
-    step = f"free units are for known buyers, so it costs {format_money(amount)}"
-    return offer.costing(amount, step)
 
 
 def _allowance(offer: Offer) -> Decimal | None:

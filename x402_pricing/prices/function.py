@@ -52,12 +52,13 @@ class Function(Price):
             offer = yield from price.resolve(context)
             offer = offer._replace(rates_vary=True)
         least, most = self._bounds
+        amount = offer.amount_for_strangers
         # Nothing to count came to nothing. Served free, it would tell a directory that the route is.
-        if not offer.amount and context.reader.body_read and (yield from context.is_probe()):
+        if not amount and context.reader.body_read and (yield from context.is_probe()):
             return probe_offer(least)
-        if offer.amount < least or (most is not None and offer.amount > most):
+        if amount < least or (most is not None and amount > most):
             raise ConfigError(
-                f"{self._step} gave {format_money(offer.amount)}, outside its declared min and max"
+                f"{self._step} gave {format_money(amount)}, outside its declared min and max"
             )
         return offer.after(self._step)
 
