@@ -162,15 +162,21 @@ def update_purchase(
     txn.set(hold["key"], record if record["buying"] or "pass" in record else None)
 
 
-def buys_a_lost_pass(txn: Values, holds: Iterable[Hold], payment_id: str, now: float) -> bool:
+def buys_a_lost_pass(txn: Values, holds: Sequence[Hold], payment_id: str, now: float) -> bool:
     """Whether a payment that is found late is for a pass that has expired, or has been bought again."""
     for hold in holds:
         if hold["kind"] == "pass":
             record = txn.get(hold["key"]) or {}
             is_another_buying = record.get("buying") and record["buying"]["id"] != payment_id
-            has_expired = not Pass.load(hold["pass"]).is_open(now)
-            return bool(has_expired or is_another_buying or _was_bought_since(record, hold))
-    return False
+            if is_another_buying or _was_bought_since(record, hold):
+                return True
+    return has_expired_pass(holds, now)
+
+
+def has_expired_pass(holds: Sequence[Hold], now: float) -> bool:
+    return any(
+        hold["kind"] == "pass" and not Pass.load(hold["pass"]).is_open(now) for hold in holds
+    )
 
 
 def _was_bought_since(record: dict[str, Any], hold: PassPurchaseHold) -> bool:

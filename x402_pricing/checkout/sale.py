@@ -162,7 +162,7 @@ class Sale:
             yield from live.write()
         elif not (was_open and (yield from self._early_rejection())):
             log.error("payment %s was settled, and then its handler failed", live.entry.id)
-            live.note(Event.FAILED_AFTER_SETTLING, live.entry._replace(reason=reason))
+            live.note_failure(Event.FAILED_AFTER_SETTLING, reason, self._services.clock())
             self._make_receipt(self._charging.receipt)
             yield from live.write()
         yield from self._announce(live.entry, "on_failed", count=was_open)
@@ -176,7 +176,7 @@ class Sale:
         is_known = facts.served is Answer.NO or Concern.APP_FAILED in facts.notes
         if is_known or entry.state not in ("settled", "tab") or not entry.charged:
             return
-        live.note(Event.FAILED_LATE, entry._replace(reason="the app raised"))
+        live.note_failure(Event.FAILED_LATE, "the app raised", self._services.clock())
         flagged = "; it is flagged for a refund" if live.entry.attention else ""
         log.error("payment %s was charged, and then %s failed%s", entry.id, entry.route, flagged)
         yield SHIELD

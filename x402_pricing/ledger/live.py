@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from ..billing.passes import has_expired_pass
 from ..errors import CommitUnknown, RequestError, StoreError, log, store_down
 from ..flow import Flow
 from ..store.base import Store, Transacting, Transaction
@@ -64,6 +65,13 @@ class LiveEntry:
         """It is stored with the next event."""
         facts = self.open_payment.facts.noting(concern, detail)
         self.open_payment = self.open_payment._replace(facts=facts)
+
+    def note_failure(self, event: Event, reason: str, now: float) -> None:
+        """Of an app that has been paid. The pass that was bought may have expired meanwhile."""
+        if has_expired_pass(self.open_payment.holds, now):
+            facts = self.open_payment.facts._replace(pass_is_lost=True)
+            self.open_payment = self.open_payment._replace(facts=facts)
+        self.note(event, self.entry._replace(reason=reason))
 
     def mark_delivered(self) -> None:
         self.open_payment = self.open_payment._replace(delivered=True)

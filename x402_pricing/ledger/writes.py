@@ -11,7 +11,7 @@ from ..billing.quotas import give_back
 from ..store.base import Transaction
 from ..values.money import ZERO, exact
 from .claims import free_claims, take_claims
-from .entries import UNFINISHED, Concern, Entry, OpenPayment, State
+from .entries import UNFINISHED, Concern, Entry, Facts, OpenPayment, State
 from .flags import with_flag
 from .states import TRANSITIONS, Change, Claims, IllegalChange, Transition
 from .stored import close_open, load_entry, load_state, load_with_open, save_entry, save_open
@@ -89,7 +89,12 @@ def _with_what_others_found(
     if stored is None:
         return entry, open_payment
     found, own = stored[1].facts, open_payment.facts
-    facts = found._replace(served=own.served, notes={**found.notes, **own.notes})
+    facts = Facts(
+        served=own.served,
+        notes={**found.notes, **own.notes},
+        dealt_with=found.dealt_with,
+        pass_is_lost=found.pass_is_lost or own.pass_is_lost,
+    )
     if Concern.OTHER_AMOUNT in found.notes:  # as the chain showed it
         entry = entry._replace(charged=stored[0].charged, transaction=stored[0].transaction)
     open_payment = open_payment._replace(facts=facts)
