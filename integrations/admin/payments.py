@@ -71,7 +71,9 @@ def _resolve(call: ApiCall) -> Record:
     try:
         call.shop.resolve(call.id, found.charged, found.transaction or None, call.actor)
     except NotWaiting:
-        raise ApiError(409, "This payment is not waiting for a person.", "id") from None
+        raise ApiError(
+            409, "This payment is not waiting for a person, and there is nothing to correct.", "id"
+        ) from None
     except WrongWord as error:
         raise ApiError(400, f"{error.field}: {error}", error.field) from None
     return get_payment(call)

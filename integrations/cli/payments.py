@@ -171,8 +171,11 @@ def resolve(
     context: typer.Context,
     payment_id: Annotated[str, typer.Argument(metavar="ID")],
     charged: Annotated[
-        bool | None, typer.Option("--charged/--not-charged", help="What the chain shows.")
-    ] = None,
+        bool, typer.Option("--charged", help="The chain shows its transfer.")
+    ] = False,
+    not_charged: Annotated[
+        bool, typer.Option("--not-charged", help="The chain shows none.")
+    ] = False,
     transaction: Annotated[
         str | None, typer.Option(help="The hash of the transfer, if there was one.")
     ] = None,
@@ -182,9 +185,12 @@ def resolve(
     """Record what became of an unknown payment, correct that, or clear a flag. Moves no money."""
     from x402_pricing.shop.for_operators import NotWaiting, WrongWord
 
+    if charged and not_charged:
+        raise ConfigError("--charged and --not-charged contradict each other; give one")
+    answer = charged if charged or not_charged else None
     shop = shop_of_subcommand(context, config, store)
     try:
-        entry = shop.resolve(payment_id, charged, (transaction or "").strip() or None, ACTOR)
+        entry = shop.resolve(payment_id, answer, (transaction or "").strip() or None, ACTOR)
     except NotWaiting as error:
         raise ConfigError(f"{error}; list them with: payments --attention") from None
     except WrongWord as error:

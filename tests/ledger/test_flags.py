@@ -115,6 +115,16 @@ def test_a_pass_is_value_though_the_request_that_bought_it_failed(shop):
     assert shop.get("/upfront", headers={"payment-pass": token}).status_code == 200
 
 
+def test_unless_it_has_expired_by_then(sell_on, clock):
+    def fail_an_hour_later(call):
+        clock.now += 3600
+        return Answer(status=500)
+
+    shop = sell_on("asgi", ROUTES, fail_an_hour_later, clock=clock)
+    shop.buy("/upfront")
+    assert shop.ledger[0]["attention"] == NOT_DELIVERED
+
+
 def test_goods_that_an_operator_says_were_not_paid_for_are_flagged(shop):
     payment_id = leave_unknown(shop, "drop", "/stream")
     row = say(shop, payment_id, charged=False).json()
@@ -162,6 +172,17 @@ def test_a_word_that_cannot_be_right_changes_nothing(shop, word, field):
     answer = say(shop, payment_id, **word)
     assert (answer.status_code, answer.json()["error"]["param"]) == (400, field)
     assert shop.states == ["unknown"]
+
+
+def test_a_word_that_is_doubtful_is_refused_or_warned_of(shop, caplog):
+    shop.buy()
+    anothers, payment_id = shop.ledger[0]["transaction"], leave_unknown(shop, "drop")
+    assert (
+        "the transaction of pay_" in say(shop, payment_id, charged=True, transaction=anothers).text
+    )
+    assert "give one" in cli("payments", "resolve", payment_id, "--charged", "--not-charged").err
+    say(shop, payment_id, charged=False)
+    assert "can still land" in caplog.text
 
 
 def test_a_hash_is_corrected_and_a_flag_that_was_dealt_with_stays_so(shop):

@@ -1,6 +1,7 @@
 """Putting on record what an operator says of a payment, once it has been checked."""
 
 import re
+import time
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -17,7 +18,8 @@ from .flags import concerns_of, dealing_with
 from .reconcile import record_finding
 from .refunds import load_refunds
 from .states import Event, advance
-from .stored import load_with_open
+from .stored import PAYMENTS, load_with_open
+from .tags import tag_for
 from .writes import write_changes
 
 # Told of the entry before and after, in the transaction that changes it.
@@ -55,6 +57,8 @@ def resolve(
         raise NotWaiting
     entry, open_payment = found
     finding = _checked(word, entry, open_payment, chains)
+    if finding.event is Event.MARKED_CHARGED and word.transaction:
+        _check_it_is_no_others(store, word.transaction, payment_id)
 
     def write(txn: Transaction) -> Entry:
         if load_with_open(txn, payment_id) != found:
@@ -63,7 +67,19 @@ def resolve(
         audit(txn, entry, after)
         return after
 
-    return entry, store.transact(write)
+    after = store.transact(write)
+    if finding.event is Event.MARKED_NOT_CHARGED and not was_never_sent(entry, open_payment):
+        _warn_if_it_can_land(payment_id, open_payment)
+    return entry, after
+
+
+def _warn_if_it_can_land(payment_id: str, open_payment: OpenPayment) -> None:
+    seconds = open_payment.signed.expires - time.time() if open_payment.signed else 0
+    if seconds > 0:
+        message = (
+            "payment %s can still land for %d s, and is no longer watched; look again after that"
+        )
+        log.warning(message, payment_id, seconds)
 
 
 def can_be_corrected(store: Store, payment_id: str) -> bool:
@@ -86,6 +102,8 @@ def _checked(word: Word, entry: Entry, open_payment: OpenPayment, chains: Chains
         None,
         entry.transaction,
     )
+    if says_nothing_new and entry.attention:
+        raise WrongWord("charged", "that is on record already; to clear its flag, give only its id")
     if unresolved is None or says_nothing_new:
         raise NotWaiting
     charged = was_charged if word.charged is None else word.charged
@@ -131,6 +149,16 @@ def _check_transaction(word: Word, entry: Entry) -> None:
         pattern, form = _SOLANA_SIGNATURE, "its signature, in base 58"
     if entry.network and not pattern.fullmatch(word.transaction):
         raise WrongWord("transaction", f"this is no transaction of {entry.network}; write {form}")
+
+
+def _check_it_is_no_others(store: Store, transaction: str, payment_id: str) -> None:
+    for other, row in store.items(PAYMENTS, tag=tag_for("transaction", transaction)):
+        has_it = (
+            row["state"] == "settled" and row.get("transaction", "").lower() == transaction.lower()
+        )
+        if has_it and other != payment_id and not can_be_corrected(store, other):
+            message = f"this is the transaction of {other}; give this payment's own, or none"
+            raise WrongWord("transaction", message)
 
 
 def _check_against(seen: Seen, word: Word) -> None:
