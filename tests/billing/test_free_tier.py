@@ -140,15 +140,15 @@ def watched(sell_on, monkeypatch):
     """A shop, whether each transaction of its requests was a write, and a way to take its store down."""
     shop = sell_on("flask", {"GET /x": TWO_A_DAY}, lambda _: shop.answer())
     connection, shop.writes, shop.is_down = shop.pricing._shop.connection, [], False
-    store, shop.answer = connection.store, Answer
+    store, shop.answer, shop.is_read_only = connection.store, Answer, False
 
     class Watched:
         __getattr__ = staticmethod(lambda name: getattr(store, name))
 
         def transact(self, work, write=True):
-            if shop.is_down:
+            if shop.is_down or (write and shop.is_read_only):
                 raise StoreError("down")
-            shop.writes += [write] * ("_look." in repr(work) or "_open." in repr(work))
+            shop.writes += [write] * ("due_for." in repr(work) or "_open." in repr(work))
             return store.transact(work, write)
 
     monkeypatch.setattr(connection, "store", Watched())
@@ -158,6 +158,11 @@ def watched(sell_on, monkeypatch):
 def test_a_caller_who_has_none_left_costs_no_write(watched):
     assert statuses(watched, 5) == [200, 200, 402, 402, 402]
     assert watched.writes == [False, True] * 2 + [False] * 3
+
+
+def test_with_a_store_that_takes_no_writes_callers_pay(watched):
+    watched.is_read_only = True
+    assert statuses(watched, 1) == [402]
 
 
 def test_with_the_store_down_callers_pay_and_a_failure_is_given_back_later(watched):

@@ -117,23 +117,14 @@ def due_for(
     if not concerns_the_buyer(visit, offer):
         return Due(visit.price.lift(offer), Way.PAY if offer.amount else Way.FREE), None
     customer = yield from customer_for(visit, offer, paid_by=paid_by)
-    try:
-        due = yield from _look(visit.services, offer, customer)
-    except StoreError:
-        if customer.caller is None:
-            raise
-        customer = customer._replace(caller=None)  # free requests cannot be counted, so they pay
-        due = yield from _look(visit.services, offer, customer)
-    return lifted(visit, due), customer
+    services = visit.services
 
-
-def _look(services: Services, offer: Offer, customer: Customer) -> Flow[Due]:
-    def work(txn: Transaction | None) -> Due:
-        return apply(txn, offer, customer, HoldOwner("", services.clock(), 0))
+    def look(txn: Transaction | None) -> Due:
+        return lifted(visit, apply(txn, offer, customer, HoldOwner("", services.clock(), 0)))
 
     if needs_the_store(offer, customer):
-        return (yield from patiently(services, work, write=False))
-    return work(None)
+        return (yield from patiently(services, look, write=False)), customer
+    return look(None), customer
 
 
 def lifted(visit: Visit, due: Due) -> Due:

@@ -94,17 +94,14 @@ def open_without_payment(
     visit: Visit, offer: Offer, customer: Customer, seen: Due
 ) -> Flow[Sale | Due]:
     """For what `due_for` has `seen` to need none. Gives a `Due` if that has changed since."""
-    services, buyer = visit.services, visit.context.buyer
+    services, buyer, now = visit.services, visit.context.buyer, visit.context.now()
     if customer.token:  # there is nothing to count, so it needs no entry in the ledger
         if buyer and offer.tab:
             # Otherwise their next request without the token would put the pass on their tab.
-            share = partial(
-                share_with_buyer, held=customer.token, buyer=buyer, now=services.clock()
-            )
+            share = partial(share_with_buyer, held=customer.token, buyer=buyer, now=now)
             with suppress(StoreError):
                 yield services.transaction(share, True)
         return Sale(visit, seen)
-    now = services.clock()
     payment_id = new_id(now)
 
     def hold(txn: Transaction) -> _Opened:

@@ -10,8 +10,9 @@ from ..billing.applying import Due, Way
 from ..billing.quotas import give_back
 from ..errors import CommitUnknown, StoreError, log
 from ..flow import SHIELD, Flow, Later, Sleep
-from ..ledger.entries import Answer, Concern, Entry
+from ..ledger.entries import Entry
 from ..ledger.live import LiveEntry
+from ..ledger.settling import settlement_unknown
 from ..ledger.states import Event
 from ..ledger.under_way import Place
 from ..payment import Payment
@@ -112,7 +113,11 @@ class Sale:
         elif self._charging and _take(self._money_turn):
             log.warning("%s was settled before its handler ended; raise its timeout", name)
             yield SHIELD
-            self._early = ((yield from self._charging.charge_early()),)
+            rejection: Rejection | None = Rejection(settlement_unknown())
+            try:
+                rejection = yield from self._charging.charge_early()
+            finally:  # its request waits for this
+                self._early = (rejection,)
 
     def begin_stream(self) -> Flow[Rejection | None]:
         """Gives what the buyer gets in its place, if it can no longer be paid for."""
@@ -154,7 +159,7 @@ class Sale:
             return
         live, was_open = self._charging.live, self._end()
         is_uncharged = was_open and _take(self._money_turn)
-        if not (was_open or self._is_paid_and_waiting(live)):
+        if not (was_open or live.is_paid_up_front):
             return
         yield SHIELD
         if is_uncharged:
@@ -172,9 +177,8 @@ class Sale:
         if self._charging is None or self._was_cut:  # being cut is what makes a handler raise
             return
         live = self._charging.live
-        entry, facts = live.entry, live.open_payment.facts
-        is_known = facts.served is Answer.NO or Concern.APP_FAILED in facts.notes
-        if is_known or entry.state not in ("settled", "tab") or not entry.charged:
+        entry = live.entry
+        if live.has_failed or entry.state not in ("settled", "tab") or not entry.charged:
             return
         live.note_failure(Event.FAILED_LATE, "the app raised", self._services.clock())
         flagged = "; it is flagged for a refund" if live.entry.attention else ""
@@ -193,11 +197,6 @@ class Sale:
         while self._early is None:  # its settlement is under way, in another thread or task
             yield Sleep(0.02)
         return self._early[0]
-
-    @staticmethod
-    def _is_paid_and_waiting(live: LiveEntry) -> bool:
-        has_failed = live.open_payment.facts.served is Answer.NO
-        return live.entry.state == "settled" and not (live.open_payment.delivered or has_failed)
 
     def _make_receipt(self, receipt: Receipt | None) -> None:
         self.receipt = receipt

@@ -178,13 +178,21 @@ class Checkout:
             self._engines = offer.engines
             for reading in self._context.readings:
                 reading.commit(self._context.now())
-        due, customer = yield from due_for(visit, offer, paid_by)
-        if customer and not (due.asked or due.way is Way.FREE):
-            opened = yield from open_without_payment(visit, offer, customer, due)
-            if isinstance(opened, Sale):
-                self._vouched = due.way is not Way.FREE_TIER
-                return opened
-            due = opened
+        try:
+            due, customer = yield from due_for(visit, offer, paid_by)
+            if customer and not (due.asked or due.way is Way.FREE):
+                opened = yield from open_without_payment(visit, offer, customer, due)
+                if isinstance(opened, Sale):
+                    self._vouched = due.way is not Way.FREE_TIER
+                    return opened
+                due = opened
+        except StoreError:
+            if not offer.free_tiers:
+                raise
+            self._offer = offer._replace(
+                free_tiers=()
+            )  # they cannot be counted, so the caller pays
+            return (yield from self._due_now(paid_by))
         return due if due.asked else Sale(visit, due)
 
     def _challenge(self, due: Due, why: Declined) -> Flow[Challenge]:

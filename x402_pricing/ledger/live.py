@@ -9,7 +9,7 @@ from ..errors import CommitUnknown, RequestError, StoreError, log, store_down
 from ..flow import Flow
 from ..store.base import Store, Transacting, Transaction
 from ..values.money import plain
-from .entries import Concern, Entry, OpenPayment
+from .entries import Answer, Concern, Entry, OpenPayment
 from .refusals import clear_refusals, note_refusal
 from .states import Change, Event, IllegalChange, advance
 from .stored import load_state
@@ -54,6 +54,18 @@ class LiveEntry:
         self._had_refusals = had_refusals
         # Replaced whole, since a late write reads it from its own thread.
         self._unwritten: tuple[Change, ...] = ()
+
+    @property
+    def has_failed(self) -> bool:
+        """For one that has been charged: whether its app's failure is on record."""
+        facts = self.open_payment.facts
+        return facts.served is Answer.NO or Concern.APP_FAILED in facts.notes
+
+    @property
+    def is_paid_up_front(self) -> bool:
+        return self.entry.state == "settled" and not (
+            self.open_payment.delivered or self.has_failed
+        )
 
     def note(self, event: Event, learned: Entry | None = None) -> None:
         """`learned` is the entry with what came to light, such as the charge or the reason."""

@@ -41,8 +41,7 @@ class Settlement(NamedTuple):
     def error(self) -> RequestError:
         """What the buyer is told, if it failed."""
         if self.verdict.may_have_moved:
-            message = "The payment may or may not have gone through. Do not pay again; give the seller its id."
-            return RequestError(504, "settlement_unknown", message)
+            return settlement_unknown()
         if self.verdict.is_sellers_trouble:
             return cannot_settle(_RETRY_AFTER)
         message = "The payment could not be settled; nothing was charged."
@@ -51,6 +50,13 @@ class Settlement(NamedTuple):
     def report(self, payment_id: str, state: str) -> None:
         write = log.error if self.verdict.is_sellers_trouble else log.warning
         write("payment %s is %s: %s", payment_id, state, self.verdict.explain())
+
+
+def settlement_unknown() -> RequestError:
+    message = (
+        "The payment may or may not have gone through. Do not pay again; give the seller its id."
+    )
+    return RequestError(504, "settlement_unknown", message)
 
 
 def settle(
