@@ -17,7 +17,7 @@ class Quote(NamedTuple):
 def issue_quote(visit: Visit, offer: Offer) -> str:
     services, reader, buyer = visit.services, visit.context.reader, visit.context.buyer
     headers, body_read = reader.all_that_was_read()
-    names = header_names(reader, headers)
+    names = header_names(reader, headers) if headers else ()
     digest = digest_of(reader, visit.route.fingerprint, buyer, names, body_read)
     expires = int((services.clock() + services.quote_ttl) * 1000)
     content = [expires, digest, sorted(headers), body_read, offer.dump(buyer is not None)]

@@ -26,10 +26,13 @@ _MENDED_BY_A_FULL_REFUND = (*_WITHOUT_VALUE.values(), Concern.APP_FAILED, Concer
 
 
 def with_flag(entry: Entry, open_payment: OpenPayment) -> Entry:
+    facts = open_payment.facts
+    if facts.served is Answer.YES and not (
+        facts.notes or open_payment.delivered or entry.attention
+    ):
+        return entry  # as nearly every payment ends, which shows in the benchmark
     standing = concerns_of(entry, open_payment)
-    if not (standing or entry.attention):
-        return entry
-    texts = [_in_words(concern, open_payment.facts) for concern in WORDS if concern in standing]
+    texts = [_in_words(concern, facts) for concern in WORDS if concern in standing]
     return entry._replace(attention="; ".join(texts) or None)
 
 

@@ -77,6 +77,8 @@ def _verdict_on(seen: Seen, units: int, said: Verdict) -> Verdict:
     if seen.fate is Fate.VOID:
         return Verdict(Meaning.WALLET, "authorization_void", message=seen.reason or "")
     if seen.fate is Fate.PAID and seen.units == units:
+        if said.accepted and said.transaction == seen.transaction:
+            return said
         accepted = said if said.accepted else Verdict(Meaning.ACCEPTED)
         return accepted._replace(transaction=seen.transaction or "")
     return Verdict(Meaning.UNCERTAIN, "not on the chain") if said.accepted else said

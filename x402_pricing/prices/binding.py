@@ -34,7 +34,7 @@ class BoundPrice(NamedTuple):
     has_function: bool
 
     def lift(self, offer: Offer) -> Offer:
-        return _lifted(offer, self.min_charge)
+        return _lifted(offer, self.min_charge) if self.min_charge else offer
 
     def bounds(self) -> Bounds:
         return self.price.bounds(self.inputs.engines)
