@@ -58,7 +58,7 @@ def free_tier(
         price: What a request costs once the free ones are used.
         requests: How many requests each caller gets free.
         period: How long until they return, such as `"1d"`. It begins with the caller's first.
-        name: Routes and tools that give the same name share one count.
+        name: Routes and tools that give the same name and period share one count.
         total: The most that all callers together get free in a period. By default there is no cap.
     """
     with under("requests"):
