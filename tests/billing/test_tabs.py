@@ -308,7 +308,19 @@ def test_free_units_run_out_though_the_rate_moves(sell_on_credit, tiers, functio
     shop = sell_on_credit({"GET /x": tab(price, "P1M", "$1")})
     for cents in (1, 2):
         shop.get(f"/x?n=3&rate={cents}", headers=ACME)
-    assert statement(shop)["balance"] == ("0.06" if tiers is graduated else "0.12")
+    assert statement(shop)["balance"] == "0.06"
+
+
+@pytest.mark.parametrize("integration", ["asgi"])
+def test_a_dear_rate_gives_no_credit_for_units_that_were_cheap(sell_on_credit):
+    def price(request):
+        rate = Decimal(request.query["rate"])
+        return volume([(1, 0), (10, rate), (None, rate / 2)], "query.n")
+
+    shop = sell_on_credit({"GET /x": tab(price, "P1M", "$1")})
+    for query in ("n=10&rate=0.001", "n=1&rate=0.1"):
+        shop.get(f"/x?{query}", headers=ACME)
+    assert statement(shop)["balance"] == "0.06"
 
 
 @pytest.mark.parametrize("integration", ["asgi"])

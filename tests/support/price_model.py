@@ -216,9 +216,10 @@ class Customer:
     free: dict = field(default_factory=dict)
     allowance_used: int = 0
     totals: Counter = field(default_factory=Counter)
+    rates: dict = field(default_factory=dict)
 
     def forget(self):
-        self.allowance_used, self.totals = 0, Counter()
+        self.allowance_used, self.totals, self.rates = 0, Counter(), {}
 
     def ask(self, terms, now):
         may_cost = terms.amount or (terms.tab and len(terms.bands) > 1)
@@ -262,16 +263,15 @@ class Customer:
         name, limit, line = terms.tab
         if len(terms.bands) < 2 or (terms.surge and not has_free_units):
             return "tab" if amount <= limit else "pay", amount
-        kind = "graduated" if terms.surge else terms.kind
-        by_limits = terms.moves and has_free_units
-        total = (
-            name,
-            line,
-            terms.bands[0][0] if by_limits else (kind, terms.bands),
-        )
+        rates = None if terms.surge else (terms.kind, terms.bands)
+        total = (name, line, "with free units" if terms.moves and has_free_units else rates)
+        if self.rates.get(total, rates) != rates:
+            rates = None  # they have moved, so nothing is repriced any more
+        kind = terms.kind if rates else "graduated"
         before = self.totals[total]
         amount = terms.cost(before + units, kind) - terms.cost(before, kind)
         if amount > limit and kind == "volume":
             return "pay", terms.cost(before + units) / (before + units) * units
         self.totals[total] += units
+        self.rates[total] = rates
         return "tab" if amount <= limit else "pay", amount

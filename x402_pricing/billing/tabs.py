@@ -28,7 +28,7 @@ class StoredTab(TypedDict):
     paid: str
     held: dict[str, Held]  # by payment id
     lines: dict[str, dict[str, str]]  # each with its quantity and amount
-    totals: dict[str, str]  # the period's quantity of each price with tiers
+    totals: dict[str, str]  # the period's quantity of each price with tiers, as `Tiers` names it
     till: NotRequired[Any]  # an earlier release's has none, and is paid to the top-level one
 
 

@@ -98,10 +98,8 @@ def _checked(word: Word, entry: Entry, open_payment: OpenPayment, chains: Chains
     if unresolved is None and entry.attention:
         message = f"this payment is {entry.state} for certain; to clear its flag, give only its id"
         raise WrongWord("transaction" if word.charged is None else "charged", message)
-    says_nothing_new = word.charged in (None, was_charged) and word.transaction in (
-        None,
-        entry.transaction,
-    )
+    is_the_same_transaction = word.transaction in (None, entry.transaction)
+    says_nothing_new = word.charged in (None, was_charged) and is_the_same_transaction
     if says_nothing_new and entry.attention:
         raise WrongWord("charged", "that is on record already; to clear its flag, give only its id")
     if unresolved is None or says_nothing_new:

@@ -15,7 +15,7 @@ class Tiers(NamedTuple):
 
     @classmethod
     def of(cls, offer: Offer, totals: dict[str, str]) -> "Tiers | None":
-        """`totals` are the tab's."""
+        """`totals` are the tab's, and get a note of the rates that a total is counted at."""
         tariff = offer.tariff
         if not (offer.tab and tariff and tariff.cumulative):
             return None
@@ -27,7 +27,11 @@ class Tiers(NamedTuple):
         by_limits = encode([offer.tab.line, [up_to for up_to, _ in tariff.bands]])
         if by_rates in totals:  # as store format 2 kept it
             totals.setdefault(by_limits, totals[by_rates])
-        return cls(tariff._replace(kind="graduated") if offer.engines else tariff, by_limits)
+        # Once they have moved nothing is repriced, or a dear rate would give credit for cheap units.
+        rates_so_far = f"{by_limits} at"
+        if offer.engines or totals.setdefault(rates_so_far, by_rates) != by_rates:
+            totals[rates_so_far], tariff = "", tariff._replace(kind="graduated")
+        return cls(tariff, by_limits)
 
     @property
     def reprices(self) -> bool:
