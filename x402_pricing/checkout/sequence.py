@@ -189,9 +189,8 @@ class Checkout:
         except StoreError:
             if not offer.free_tiers:
                 raise
-            self._offer = offer._replace(
-                free_tiers=()
-            )  # they cannot be counted, so the caller pays
+            # They cannot be counted, so the caller pays.
+            self._offer = offer._replace(free_tiers=())
             return (yield from self._due_now(paid_by))
         return due if due.asked else Sale(visit, due)
 

@@ -73,10 +73,8 @@ def _holds_in_force(txn: Transaction, change: Change, stored_state: State | None
         return ()
     if stored_state in ("unspent", "released"):  # they have been voided once
         return without_units(holds)
-    if (
-        stored_state not in UNFINISHED
-    ):  # they have been captured, and are only needed to reverse that
-        return holds
+    if stored_state not in UNFINISHED:
+        return holds  # they have been captured, and are only needed to reverse that
     stored = load_with_open(txn, change.entry.id)
     return stored[1].holds if stored else ()
 
