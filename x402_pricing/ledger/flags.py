@@ -92,6 +92,10 @@ def dealing_with(concerns: Iterable[Concern], open_payment: OpenPayment) -> Open
     return open_payment._replace(facts=facts._replace(dealt_with=dealt_with))
 
 
+def with_lost_pass(open_payment: OpenPayment) -> OpenPayment:
+    return open_payment._replace(facts=open_payment.facts._replace(pass_is_lost=True))
+
+
 def facts_behind(entry: Entry) -> Facts:
     """For a flag that an earlier release stored, which kept only its text."""
     text, notes = entry.attention or "", {}

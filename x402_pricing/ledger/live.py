@@ -10,6 +10,7 @@ from ..flow import Flow
 from ..store.base import Store, Transacting, Transaction
 from ..values.money import plain
 from .entries import Answer, Concern, Entry, OpenPayment
+from .flags import with_lost_pass
 from .refusals import clear_refusals, note_refusal
 from .states import Change, Event, IllegalChange, advance
 from .stored import load_state
@@ -81,8 +82,7 @@ class LiveEntry:
     def note_failure(self, event: Event, reason: str, now: float) -> None:
         """Of an app that has been paid. The pass that was bought may have expired meanwhile."""
         if has_expired_pass(self.open_payment.holds, now):
-            facts = self.open_payment.facts._replace(pass_is_lost=True)
-            self.open_payment = self.open_payment._replace(facts=facts)
+            self.open_payment = with_lost_pass(self.open_payment)
         self.note(event, self.entry._replace(reason=reason))
 
     def mark_delivered(self) -> None:

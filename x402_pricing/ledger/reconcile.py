@@ -13,6 +13,7 @@ from ..protocol.facilitator import Facilitator
 from ..store.base import Store, Transaction
 from .entries import UNFINISHED, Entry, OpenPayment, State
 from .findings import Finding, NoFacilitator, amount_due, investigate
+from .flags import with_lost_pass
 from .states import Event, advance
 from .stored import load_entry, scan_open
 from .under_way import may_be_served
@@ -97,6 +98,6 @@ def record_finding(
         learned = learned._replace(charged=amount_due(entry, open_payment))
     is_newly_paid = entry.state in UNFINISHED and finding.event in _PAID_AS_DUE
     if is_newly_paid and buys_a_lost_pass(txn, open_payment.holds, entry.id, now):
-        open_payment = open_payment._replace(facts=open_payment.facts._replace(pass_is_lost=True))
+        open_payment = with_lost_pass(open_payment)
     change = advance(learned, open_payment, finding.event)
     return entry if change.entry == entry else write_changes(txn, [change])

@@ -25,11 +25,10 @@ from ..protocol.transfers import can_sign, sign_transfer
 from ..store.base import Store, Transaction
 from ..values.money import format_units, from_units, to_units, trimmed
 from .entries import Entry
-from .flags import dealing_with, mended_by_refunds
+from .flags import mended_by_refunds
 from .refunds import Refund, load_refunds, save_refunds, total_sent, with_attempt
-from .states import Event, advance
 from .stored import load_entry, load_with_open
-from .writes import write_changes
+from .writes import write_dealt_with
 
 if TYPE_CHECKING:
     from eth_account.signers.local import LocalAccount
@@ -198,4 +197,4 @@ def _deal_with_what_is_mended(txn: Transaction, payment_id: str, refunded: Decim
     if found and found[0].attention:
         entry, open_payment = found
         mended = mended_by_refunds(entry, open_payment.facts, refunded)
-        write_changes(txn, [advance(entry, dealing_with(mended, open_payment), Event.DEALT_WITH)])
+        write_dealt_with(txn, entry, open_payment, mended)

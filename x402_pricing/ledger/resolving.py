@@ -14,13 +14,13 @@ from ..store.base import Store, Transaction
 from .claims import take_claims_again
 from .entries import UNFINISHED, Entry, Facts, OpenPayment
 from .findings import Finding, amount_due, final_finding, transfer_of, was_never_sent
-from .flags import concerns_of, dealing_with
+from .flags import concerns_of
 from .reconcile import record_finding
 from .refunds import load_refunds
 from .states import Event, advance
 from .stored import PAYMENTS, load_with_open
 from .tags import tag_for
-from .writes import write_changes
+from .writes import write_changes, write_dealt_with
 
 # Told of the entry before and after, in the transaction that changes it.
 Audit: TypeAlias = Callable[[Transaction, Entry, Entry], None]
@@ -173,8 +173,7 @@ def _record(
     txn: Transaction, entry: Entry, open_payment: OpenPayment, finding: Finding, now: float
 ) -> Entry:
     if finding.event is Event.DEALT_WITH:
-        seen_to = dealing_with(concerns_of(entry, open_payment), open_payment)
-        return write_changes(txn, [advance(entry, seen_to, Event.DEALT_WITH)])
+        return write_dealt_with(txn, entry, open_payment, concerns_of(entry, open_payment))
     unresolved = open_payment.before_resolving or entry
     is_by_hand = finding.event in (Event.MARKED_CHARGED, Event.MARKED_NOT_CHARGED)
     stays_charged = finding.event in (Event.MARKED_CHARGED, Event.FOUND_SPENT)

@@ -12,8 +12,8 @@ from ..store.base import Transaction
 from ..values.money import ZERO, exact
 from .claims import free_claims, take_claims
 from .entries import UNFINISHED, Concern, Entry, Facts, OpenPayment, State
-from .flags import with_flag
-from .states import TRANSITIONS, Change, Claims, IllegalChange, Transition
+from .flags import dealing_with, with_flag
+from .states import TRANSITIONS, Change, Claims, Event, IllegalChange, Transition, advance
 from .stored import close_open, load_entry, load_state, load_with_open, save_entry, save_open
 from .tags import add_tags, outcome_tags, party_tags
 
@@ -65,6 +65,13 @@ def write_changes(txn: Transaction, changes: Sequence[Change]) -> Entry:
     elif not only_sent or open_payment.delivered or open_payment.facts.notes:
         save_open(txn, written, open_payment)
     return written
+
+
+def write_dealt_with(
+    txn: Transaction, entry: Entry, open_payment: OpenPayment, concerns: set[Concern]
+) -> Entry:
+    change = advance(entry, dealing_with(concerns, open_payment), Event.DEALT_WITH)
+    return write_changes(txn, [change])
 
 
 def _holds_in_force(txn: Transaction, change: Change, stored_state: State | None) -> Sequence[Hold]:
