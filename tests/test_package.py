@@ -134,4 +134,9 @@ def test_the_demo_runs_from_a_plain_install_of_a_git_url(tmp_path):
         (packages / name).exists()
         for name in ("integrations", "tests", "flask", "fastapi", "redis", "psycopg", "mcp")
     )
-    assert (packages / "x402_pricing/integrations/admin/static/index.html").is_file()
+    installed = packages / "x402_pricing"
+    for file in (source / "integrations").rglob("*.*"):
+        assert (installed / file.relative_to(source)).read_bytes() == file.read_bytes()
+    for file in (source / "x402_pricing").rglob("*.*"):
+        if file.parent.name != "integrations":  # which only leads to the folder above
+            assert (packages / file.relative_to(source)).read_bytes() == file.read_bytes()

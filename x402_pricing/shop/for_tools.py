@@ -16,30 +16,3 @@ from ..web.tool_request import TOOL, ToolRequest
 from .shop import Shop
 from .tool_catalogue import ListedTool, ToolCatalogue, description_with_price
 from .tool_edge import Ending, ToolAnswer, end_sale, refusal_of, tasks_not_sold
-
-__all__ = [
-    "TOOL",
-    "Ending",
-    "ListedTool",
-    "Payment",
-    "Refusal",
-    "Route",
-    "Sale",
-    "Schema",
-    "Shop",
-    "TooDeep",
-    "ToolAnswer",
-    "ToolCatalogue",
-    "ToolRequest",
-    "description_with_price",
-    "drive_async",
-    "encode",
-    "end_sale",
-    "in_background",
-    "inlined",
-    "load_json",
-    "object_at",
-    "receipt_meta",
-    "refusal_of",
-    "tasks_not_sold",
-]

@@ -23,38 +23,3 @@ from .delivery import Delivery
 from .discovery import OPENAPI_PATH, annotate, openapi_document
 from .handle import ShopHandle
 from .shop import Shop
-
-__all__ = [
-    "ANY_METHOD",
-    "EXPOSED",
-    "OPENAPI_PATH",
-    "Audit",
-    "BoundPrice",
-    "Delivery",
-    "Headers",
-    "Pattern",
-    "Payment",
-    "PriceLike",
-    "Reply",
-    "Request",
-    "RequestReader",
-    "Route",
-    "RouteSpec",
-    "Shop",
-    "ShopHandle",
-    "Survey",
-    "annotate",
-    "drive",
-    "drive_async",
-    "error_reply",
-    "header_of",
-    "in_background",
-    "in_place_of",
-    "json_reply",
-    "openapi_document",
-    "read_inline",
-    "refuse_server",
-    "refuse_tools",
-    "shapes_in",
-    "working_methods",
-]
