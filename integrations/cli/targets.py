@@ -14,8 +14,7 @@ from x402_pricing.shop.for_operators import Shop, only_looking, read_named
 
 from .._layers import takes
 from .common import settings_of
-from .sellers import FACTORY_ADVICE, Seller, sellers_of
-from .tool_sellers import is_mcp_server, tool_sellers_of
+from .sellers import FACTORY_ADVICE, Seller, is_mcp_server, sellers_of, tool_sellers_of
 
 _APP = re.compile(r"(?P<name>[^(]+:\w+|.+:\w+)(?P<call>\(.*\))?")
 

@@ -11,7 +11,7 @@ from x402_pricing.checkout.outcomes import Credentials
 from x402_pricing.checkout.visit import Visit
 from x402_pricing.documents.unquoted import Unquoted
 from x402_pricing.flow import drive
-from x402_pricing.prices.listings import list_passes
+from x402_pricing.prices.passes_on_sale import list_passes
 from x402_pricing.shop.preview import sample_request
 from x402_pricing.shop.warnings import route_warnings
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from x402_pricing.web.meaning import body_meaning
+from x402_pricing.web.fingerprints import body_meaning
 from x402_pricing.web.reader import RequestReader
 from x402_pricing.web.request import SampleRequest
 

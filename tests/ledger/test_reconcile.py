@@ -5,7 +5,7 @@ from decimal import Decimal
 import pytest
 
 from x402_pricing import access_pass, metered
-from x402_pricing.ledger import findings as core
+from x402_pricing.ledger import unknown_outcomes as core
 
 from ..support.commands import cli
 from ..support.facilitator import TRANSACTION, refusal

@@ -24,10 +24,10 @@ from x402_pricing.checkout.sale import Sale
 from x402_pricing.checkout.sequence import Checkout
 from x402_pricing.checkout.visit import Visit
 from x402_pricing.flow import drive
-from x402_pricing.ledger import findings, reconcile
+from x402_pricing.ledger import reconcile, unknown_outcomes
 from x402_pricing.ledger.entries import UNFINISHED
-from x402_pricing.ledger.findings import was_never_sent
 from x402_pricing.ledger.stored import scan_open
+from x402_pricing.ledger.unknown_outcomes import was_never_sent
 from x402_pricing.protocol.payments import authorization_of
 from x402_pricing.testing import Sandbox
 from x402_pricing.web.request import SampleRequest
@@ -118,7 +118,7 @@ class Market(RuleBasedStateMachine):
         self.shop = self.pricing._shop
         self.stack.callback(self.pricing.close)
         self.stack.enter_context(mock.patch.object(dues, "PATIENCE", -1))
-        for module in (reconcile, findings):
+        for module in (reconcile, unknown_outcomes):
             self.stack.enter_context(
                 mock.patch.object(module, "time", SimpleNamespace(time=self.now))
             )

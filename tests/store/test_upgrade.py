@@ -19,7 +19,7 @@ import redis
 from eth_account import Account
 
 from x402_pricing import access_pass, match, tab, volume, when
-from x402_pricing.ledger import old_entries
+from x402_pricing.ledger import old_formats
 from x402_pricing.store import open_store, sqlite_path
 from x402_pricing.testing import Buyer
 
@@ -122,14 +122,14 @@ def test_workers_that_start_at_once_all_find_every_payment(old):
 def test_old_entries_are_tagged_in_the_background_and_again_once_old_workers_have_stopped(
     old, upgraded, monkeypatch
 ):
-    monkeypatch.setattr("x402_pricing.shop.chores.tag_more", partial(old_entries.tag_more, most=3))
-    monkeypatch.setattr(old_entries, "OLD_WORKERS_STOP", 3)
+    monkeypatch.setattr("x402_pricing.shop.chores.tag_more", partial(old_formats.tag_more, most=3))
+    monkeypatch.setattr(old_formats, "OLD_WORKERS_STOP", 3)
     shop = upgraded(old.url)
     store = shop.pricing._shop.store
     shop.get("/z")
 
     def position():
-        return store.transact(lambda txn: txn.get(old_entries.TAGGED))
+        return store.transact(lambda txn: txn.get(old_formats.TAGGED))
 
     eventually(lambda: position()[0])
     late = store.transact(lambda txn: txn.load("payments", old.ledger[0]["id"]))

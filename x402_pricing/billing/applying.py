@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..prices.managed import NoPriceYet
 from ..prices.offer import Offer
-from ..prices.scopes import Scope
+from ..prices.pass_scopes import Scope
 from ..store.drafts import Changes, Draft, Values
 from ..values.money import ONE, ZERO, exact, format_money, plain
 from ..values.tills import Till

@@ -5,12 +5,12 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from ..prices.offer import Offer, pass_label
-from ..prices.tiers import Tiers
 from ..values.tariff import Tariff
 from ..values.tills import Till
 from .accounts import Account
 from .holds import Busy, Hold, HoldAction, HoldOwner, TabHold, TierUnitsHold
 from .tabs import Held, Tab
+from .tiers import Tiers
 
 
 class Charge(NamedTuple):

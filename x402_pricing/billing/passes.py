@@ -9,7 +9,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from ..prices.offer import Feature, Offer
-from ..prices.scopes import Scope
+from ..prices.pass_scopes import Scope
 from ..store.drafts import Values
 from ..values.money import ZERO
 from ..values.tills import Till

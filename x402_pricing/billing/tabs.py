@@ -5,11 +5,11 @@ from decimal import Decimal
 from typing import Any, NotRequired, Self, TypedDict
 
 from ..prices.offer import TabPolicy
-from ..prices.tiers import Tiers
 from ..values.durations import iso_time
 from ..values.money import plain
 from ..values.tills import Till
 from .holds import Busy
+from .tiers import Tiers
 
 
 # These are stored as they are, with their numbers as text.

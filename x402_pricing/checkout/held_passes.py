@@ -8,9 +8,9 @@ from ..billing.pass_index import passes_of
 from ..billing.passes import Pass
 from ..errors import StoreError
 from ..flow import Flow
-from ..ledger.old_passes import till_that_paid
+from ..ledger.old_formats import till_that_paid
 from ..prices.offer import Offer
-from ..prices.scopes import Scope
+from ..prices.pass_scopes import Scope
 from ..store.base import Transaction
 from ..values.tills import Till
 from .visit import Visit

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..flow import Flow
 from ..prices.offer import Offer
-from ..web.marks import digest_of, hashed, header_names
+from ..web.fingerprints import digest_of, hashed, header_names
 from .outcomes import Declined
 from .visit import Visit
 

@@ -19,7 +19,7 @@ from ..ledger.claims import AlreadyClaimed, check_unclaimed, identifier_key
 from ..payment import Payment
 from ..prices.binding import BoundPrice
 from ..prices.offer import Offer
-from ..protocol.identifiers import identifier_in
+from ..protocol.extensions import identifier_in
 from ..protocol.payments import Authorization
 from ..protocol.receipts import Receipt
 from ..protocol.requirements import PAYMENT_NEEDED, QUOTE_KEY

@@ -11,7 +11,7 @@ from ..ledger.live import LateWrites
 from ..ledger.under_way import UnderWay
 from ..prices.base import Price
 from ..prices.context import SharedInputs
-from ..prices.scopes import PassCatalogue
+from ..prices.pass_scopes import PassCatalogue
 from ..protocol.chain import Chains
 from ..protocol.facilitator import Facilitator
 from ..protocol.payees import KnownPayees

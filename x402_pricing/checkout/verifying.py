@@ -12,7 +12,7 @@ from ..ledger.entries import Signed
 from ..ledger.under_way import Place
 from ..prices.offer import Offer
 from ..protocol.bazaar import BAZAAR
-from ..protocol.identifiers import identifier_in
+from ..protocol.extensions import identifier_in
 from ..protocol.payments import Authorization
 from ..protocol.reasons import reason_code
 from ..protocol.requirements import QUOTE_KEY, Accepts, PaymentOption

@@ -12,11 +12,11 @@ from ..protocol.chain import Chains
 from ..protocol.facilitator import Facilitator
 from ..store.base import Store, Transaction
 from .entries import UNFINISHED, Entry, OpenPayment, State
-from .findings import Finding, NoFacilitator, amount_due, investigate
 from .flags import with_lost_pass
 from .states import Event, advance
 from .stored import load_entry, scan_open
 from .under_way import may_be_served
+from .unknown_outcomes import Finding, NoFacilitator, amount_due, investigate
 from .writes import write_changes
 
 _PAID_AS_DUE = (Event.FOUND_SPENT, Event.MARKED_CHARGED)

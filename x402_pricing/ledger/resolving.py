@@ -13,13 +13,13 @@ from ..protocol.rpc import ChainError
 from ..store.base import Store, Transaction
 from .claims import take_claims_again
 from .entries import UNFINISHED, Entry, Facts, OpenPayment
-from .findings import Finding, amount_due, final_finding, transfer_of, was_never_sent
 from .flags import concerns_of
 from .reconcile import record_finding
 from .refunds import load_refunds
 from .states import Event, advance
 from .stored import PAYMENTS, load_with_open
 from .tags import tag_for
+from .unknown_outcomes import Finding, amount_due, final_finding, transfer_of, was_never_sent
 from .writes import write_changes, write_dealt_with
 
 # Told of the entry before and after, in the transaction that changes it.

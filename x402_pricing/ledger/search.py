@@ -1,15 +1,19 @@
 """Reading the ledger, by the narrowest way that a filter allows."""
 
 import heapq
+import re
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
 from functools import partial
 from itertools import groupby, takewhile
 from typing import NamedTuple
 
+from ..errors import ConfigError, excerpt, under
+from ..rates.layers import timestamp
 from ..store.base import Store, Transaction, in_pages
 from ..values.durations import iso_time
-from .entries import UNFINISHED, id_at
-from .old_entries import Progress, catch_up, no_progress
+from .entries import PAYMENT_ID, STATES, UNFINISHED, id_at
+from .old_formats import Progress, catch_up, no_progress
 from .refunds import REFUNDS, Refund, load_refunds, unfinished_refunds
 from .stored import OPEN_PAYMENTS, PAYMENTS, Row, complete_row
 from .tags import TAGGED_STATES, tag_for
@@ -148,3 +152,42 @@ def _entries_of(txn: Transaction, payment_ids: Sequence[str]) -> list[Row | None
 
 def _refunds_of(txn: Transaction, entries: Sequence[Row]) -> list[list[Refund]]:
     return [load_refunds(txn, entry["id"]) for entry in entries]
+
+
+def read_filter(
+    state: str | None,
+    route: str | None,
+    payer: str | None,
+    buyer: str | None,
+    transaction: str | None,
+    attention: bool | None,
+    since: str | None,
+    before: str | None,
+) -> Filter:
+    """Empty text, as a form sends it, is no filter."""
+    with under("state"):
+        if state and state not in STATES:
+            raise ConfigError(f"{excerpt(state)} is not a state; use one of {', '.join(STATES)}")
+    with under("before"):
+        if before and not re.fullmatch(PAYMENT_ID, before):
+            raise ConfigError(f"{excerpt(before)} is not a payment's id; for a time, use since")
+    return Filter(
+        state=state or None,
+        route=route or None,
+        payer=payer or None,
+        buyer=buyer or None,
+        transaction=(transaction or "").strip() or None,
+        attention=attention,
+        since=_read_time(since) if since else None,
+        before=before or None,
+    )
+
+
+def _read_time(text: str) -> float:
+    with under("since"):
+        try:
+            return timestamp(datetime.fromisoformat(text))
+        except (ValueError, OverflowError):
+            raise ConfigError(
+                f"{excerpt(text)} is not a time; write 2026-01-31 or 2026-01-31T09:00"
+            ) from None

@@ -12,10 +12,9 @@ from .context import RouteInputs, SharedInputs
 from .fixed import Fixed
 from .free_tier import FreeTier
 from .function import Function
-from .listings import Listing, list_passes
 from .match import Match
 from .offer import Offer
-from .places import Place, Reached, walk_places
+from .passes_on_sale import Listing, Place, Reached, list_passes, walk_places
 from .surge import Surge
 from .tokens import Tokens
 

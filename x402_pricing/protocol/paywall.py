@@ -7,7 +7,7 @@ from functools import cache
 from x402.schemas import PaymentRequired
 
 from ..web.replies import PAYMENT_REQUIRED, Reply, reply
-from .identifiers import requires_identifier
+from .extensions import requires_identifier
 from .networks import TEST_NETWORKS, is_evm, parse_network, takes_authorizations
 from .requirements import Accepts, PaymentOption
 

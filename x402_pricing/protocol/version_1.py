@@ -11,7 +11,7 @@ from x402.schemas import PaymentPayload, PaymentRequirements
 from ..documents.nesting import load_json
 from ..values.money import to_units
 from .descriptions import shortened
-from .identifiers import requires_identifier
+from .extensions import requires_identifier
 from .networks import Payee, takes_authorizations
 from .payments import Authorization, InvalidPayment, authorization_of
 from .requirements import Accepts

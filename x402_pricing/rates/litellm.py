@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime, tzinfo
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 from ..documents.files import read_json
 from ..errors import ConfigError, under
@@ -22,7 +24,6 @@ from .fields import (
     above,
     is_rate,
 )
-from .off_peak import OffPeak, read_off_peak
 from .table import RateTable, parse_rate, per_million_in_doubt
 
 # Not a model: its rate is that of a code session with any of its provider's models.
@@ -42,6 +43,29 @@ _SYNONYMS = {
     },
 }
 _MULTIPLIED = ("us", "eu", "fast")
+_HOURS = re.compile(r"(\d\d):(\d\d)-(\d\d):(\d\d)")
+_EVERY_DAY = range(1, 8)
+_DAY = 24 * 60
+
+
+class _Window(NamedTuple):
+    start: int  # minutes into the UTC day
+    minutes: int
+    weekdays: Sequence[int]  # Monday is 1
+
+
+class OffPeak(NamedTuple):
+    rates: dict[str, Decimal]
+    windows: Sequence[_Window]
+    weekday_zone: tzinfo
+
+    def includes(self, timestamp: float) -> bool:
+        minute = int(timestamp // 60) % _DAY
+        weekday = datetime.fromtimestamp(timestamp, self.weekday_zone).isoweekday()
+        return any(
+            weekday in window.weekdays and (minute - window.start) % _DAY < window.minutes
+            for window in self.windows
+        )
 
 
 class LitellmModel(NamedTuple):
@@ -166,3 +190,30 @@ def _by_range(tiers: object) -> dict[str, Decimal]:
 def _whole(value: object) -> int | None:
     number = to_number(value)
     return int(number) if number and 0 < number < 10**9 else None
+
+
+def read_off_peak(given: Mapping[str, Any], rates: dict[str, Decimal]) -> OffPeak | None:
+    """None if it is in a form that we do not know. The usual rates then apply, and `cost` says so."""
+    try:
+        zone = ZoneInfo(given["weekday_timezone"]) if given.get("weekday_timezone") else UTC
+        windows = [
+            _window(hours, each.get("weekdays") or _EVERY_DAY)
+            for each in (given, *given.get("windows", ()))
+            for hours in _listed(each.get("hours_utc", []))
+        ]
+    except (AttributeError, LookupError, OSError, TypeError, ValueError):
+        return None
+    return OffPeak(rates, windows, zone) if windows else None
+
+
+def _listed(hours: Any) -> Sequence[str]:
+    return [hours] if isinstance(hours, str) else list(hours)
+
+
+def _window(hours: str, weekdays: Sequence[int]) -> _Window:
+    found = _HOURS.fullmatch(hours)
+    if found is None:
+        raise ValueError(hours)
+    start_hour, start_minute, end_hour, end_minute = map(int, found.groups())
+    start, end = start_hour * 60 + start_minute, end_hour * 60 + end_minute
+    return _Window(start, (end - start) % _DAY or _DAY, [int(day) for day in weekdays])

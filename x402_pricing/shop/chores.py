@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from ..checkout.services import Services
 from ..errors import ConfigError, StoreError, log
-from ..ledger.old_entries import tag_more
+from ..ledger.old_formats import tag_more
 from .connection import StoreConnection
 from .demand import forget_unshared_demand, share_demand
 from .recent_quotes import forget_unshared_quotes, share_recent_quotes

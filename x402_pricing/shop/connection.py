@@ -7,8 +7,7 @@ from functools import partial
 
 from ..billing.pass_index import routes_with_passes
 from ..errors import ConfigError, StoreError
-from ..ledger.old_entries import note_whether_tagged
-from ..ledger.old_passes import index_old_passes
+from ..ledger.old_formats import index_old_passes, note_whether_tagged
 from ..store.base import Store, Transact, Transaction
 from ..values.sealing import Seals
 from .looking import is_only_looking

@@ -8,7 +8,7 @@ from itertools import zip_longest
 from typing import Any
 
 from ..errors import ConfigError, excerpt
-from ..ledger.old_entries import TAGGED, Progress, tag_everything
+from ..ledger.old_formats import TAGGED, Progress, tag_everything
 from ..store import check_store_url, is_in_memory, open_store
 from ..store.base import (
     FORMAT,

@@ -13,7 +13,7 @@ from ..documents.validation import config_error
 from ..ledger.entries import STATES
 from ..ledger.export import as_csv
 from ..ledger.resolving import NotWaiting, WrongWord, can_be_corrected
-from ..ledger.search import Filter, trouble_with
+from ..ledger.search import Filter, read_filter, trouble_with
 from ..ledger.stored import as_row
 from ..prices.engine import DEFAULT_TIERS
 from ..prices.simulation import simulate
@@ -31,7 +31,6 @@ from ..web.sessions import session_of_this_loop
 from .copying import copy_store
 from .demand import share_demand
 from .discovery import payment_info
-from .filters import read_filter
 from .live_check import check_live
 from .looking import only_looking, store_exists
 from .preview import (

@@ -11,7 +11,7 @@ from ..config.settings import Settings
 from ..errors import ConfigError, StoreError, log, under
 from ..ledger.entries import Entry
 from ..ledger.live import LateWrites
-from ..ledger.old_entries import Progress, no_progress
+from ..ledger.old_formats import Progress, no_progress
 from ..ledger.reconcile import Reconciler
 from ..ledger.refunding import Refunding
 from ..ledger.resolving import Word, resolve
@@ -20,7 +20,7 @@ from ..ledger.stored import PAYMENTS, Row, as_row
 from ..ledger.under_way import UnderWay
 from ..prices.context import SharedInputs
 from ..prices.engine_registry import Engines
-from ..prices.scopes import PassCatalogue
+from ..prices.pass_scopes import PassCatalogue
 from ..protocol.chain import Chains
 from ..protocol.facilitator import Facilitator
 from ..protocol.payees import KnownPayees

@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 from ..flow import Flow
 from ..values.hours import Hours, unpack_hours
 from ..values.tills import Till
-from ..web.marks import RequestMark
+from ..web.fingerprints import RequestMark
 from .context import PriceContext
-from .listings import WHOLE_ROUTE, Listing
 from .offer import Offer
-from .places import Place
+from .passes_on_sale import WHOLE_ROUTE, Listing, Place
 
 
 class Scope(NamedTuple):

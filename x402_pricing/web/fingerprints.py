@@ -1,18 +1,25 @@
-"""Knowing a request again, by its path and query and by the headers and the body that a price read."""
+"""Knowing a request again, by its path and query and by the headers and the body that a price read.
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+These count by what they mean, however they are spelled: clients encode a request afresh for the paid retry.
+"""
+
+import json
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from hashlib import blake2b
 from typing import NamedTuple
 
 from ..errors import RequestError
 from ..flow import Flow
 from ..values.json_codec import encode_bytes
-from .meaning import body_meaning, headers_meaning, query_meaning
+from .body import by_name, parse_pairs
 from .reader import EVERY_HEADER, BodyRead, RequestReader
 from .replies import PAYMENT_PASS
 from .request import Request
 
 _BODY = ":body"  # beside the names of headers
+_BOUNDARY = re.compile(r"""(;\s*boundary=)(?:"[^"]*"|[^;]*)""", re.IGNORECASE)
+_in_key_order = json.JSONEncoder(sort_keys=True, check_circular=False).encode
 
 
 def digest_of(
@@ -96,3 +103,32 @@ def _part(request: Request, name: str, disguise: Callable[[str], str]) -> str | 
         return disguise(hashed(None, body)) if body else None
     values = request.header_values(name)
     return disguise(repr(values)) if values else None
+
+
+def query_meaning(query_string: str) -> object:
+    try:
+        return by_name(parse_pairs(query_string)) if query_string else ""
+    except RequestError:  # too long to be read, which matters only to a price that reads it
+        return query_string
+
+
+def headers_meaning(request: Request, names: Iterable[str]) -> list[tuple[str, list[str]]]:
+    meaning = []
+    for name in names:
+        values = request.header_values(name)
+        if name == "content-type":
+            values = [_BOUNDARY.sub(r"\1", value) for value in values]
+        meaning.append((name, values))
+    return meaning
+
+
+def body_meaning(reader: RequestReader, read: BodyRead) -> bytes:
+    """The body must have been fetched."""
+    content = reader.body_content() if read == "content" else None
+    if content is None:
+        # With its type, which says how the bytes are read.
+        content_type = json.dumps(reader.request.header_values("content-type"))
+        return b"bytes" + content_type.encode() + reader.raw_body()
+    # Another program's parser may take "Model" for "model", and then their order counts.
+    encode = json.dumps if reader.request.strict_body else _in_key_order
+    return encode(content).encode()

@@ -1,7 +1,9 @@
-"""Where in a route's price each pass is sold, in a form that can be stored and that outlasts the price."""
+"""The passes that a route sells, and where in its price, in a form that is stored and outlasts that price."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from decimal import Decimal
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
@@ -10,14 +12,17 @@ from ..errors import RequestError
 from ..flow import Flow
 from ..values.hours import Hours
 from ..values.money import plain, to_number
+from .access_pass import AccessPass
 from .base import Price
 from .context import PriceContext
 from .fallback import WithFallback
+from .managed import Managed
 from .match import NO_RULE, Match, Rule
 from .schedule import NO_WINDOW, Schedule
 
 # Conditions that rest on a price, and so cannot be tested once that is gone.
 _PRICEABLE, _UNPRICEABLE = '{"priceable":true}', '{"priceable":false}'
+WHOLE_ROUTE = ""
 
 
 class Place(NamedTuple):
@@ -140,3 +145,47 @@ def _is_met(condition: Mapping[str, Any], context: PriceContext) -> Flow[bool]:
     if any(source.root == "body" for source, _ in rule.tests):
         yield from context.reader.fetch_body()
     return rule.holds(context.reader)
+
+
+class Listing(NamedTuple):
+    name: str
+    price: Price
+    places: Sequence[Place]
+    words: Sequence[Sequence[str]]  # of the way to each place
+    name_by_position: str | None  # as store format 1 had it
+
+    @property
+    def rules(self) -> set[str]:
+        return {place.rule for place in self.places}
+
+    @property
+    def rule(self) -> str:
+        """What a quote remembers it by, should the rules change before that is paid."""
+        place = self.places[0]
+        return place.rule if place.when or place.unless else WHOLE_ROUTE
+
+    @property
+    def least(self) -> Decimal:
+        return self.price.bounds().least
+
+
+def list_passes(price: Price, route_name: str, default_price: Price) -> list[Listing]:
+    """A pass with no name is named by its places, so that it has the same name only while it means the same."""
+    ways: defaultdict[Price, list[Reached]] = defaultdict(list)
+    for reached in walk_places(Reached(price, Place(route_name)), default_price):
+        part = reached.price
+        if isinstance(part, AccessPass) or (isinstance(part, Managed) and part.is_fee):
+            ways[part].append(reached)
+    in_order = [part for part in dict.fromkeys(price.walk()) if isinstance(part, AccessPass)]
+    by_position: dict[Price, str] = {
+        part: f"{route_name} #{number}" if number > 1 else route_name
+        for number, part in enumerate(in_order, 1)
+    }
+    listings = []
+    for part, reached_by in ways.items():
+        places = [reached.place for reached in reached_by]
+        given = part.subject if isinstance(part, Managed) else getattr(part, "name", None)
+        name = given or f"{route_name} #{digest(places)}"
+        words = [reached.words for reached in reached_by]
+        listings.append(Listing(name, part, places, words, by_position.get(part)))
+    return listings

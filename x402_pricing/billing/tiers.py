@@ -3,10 +3,10 @@
 from decimal import Decimal
 from typing import NamedTuple
 
+from ..prices.offer import Offer
 from ..values.json_codec import encode
 from ..values.money import ZERO, format_money, plain, trimmed
 from ..values.tariff import Tariff
-from .offer import Offer
 
 
 class Tiers(NamedTuple):
