@@ -2,16 +2,16 @@
 
 from .errors import ConfigError
 from .payment import Payment
-from .prices.access_pass import access_pass
-from .prices.engine import SurgeEngine
-from .prices.free_tier import free_tier
-from .prices.match import match, when
-from .prices.metered import metered
-from .prices.quantity import graduated, per_unit, percentage, volume
-from .prices.schedule import schedule, window
-from .prices.surge import surge
-from .prices.tab import tab
-from .prices.tokens import tokens
+from .prices.demand.engine import SurgeEngine
+from .prices.kinds.access_pass import access_pass
+from .prices.kinds.free_tier import free_tier
+from .prices.kinds.match import match, when
+from .prices.kinds.metered import metered
+from .prices.kinds.quantity import graduated, per_unit, percentage, volume
+from .prices.kinds.schedule import schedule, window
+from .prices.kinds.surge import surge
+from .prices.kinds.tab import tab
+from .prices.kinds.tokens import tokens
 from .pricing import Pricing
 from .rates.layers import Rates
 from .rates.usage import Usage

@@ -10,7 +10,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from x402_pricing.prices.simulation import simulate
+from x402_pricing.prices.demand.simulation import simulate
 
 from ..support.commands import cli
 from ..support.servers import CLI, eventually

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from x402_pricing import ConfigError, match, schedule, when, window
 from x402_pricing.errors import RequestError
-from x402_pricing.prices.conditions import glob
+from x402_pricing.prices.kinds.conditions import glob
 
 from ..support.commands import price_of, tried
 from ..support.shops import OTHER_SELLER

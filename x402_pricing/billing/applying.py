@@ -8,7 +8,7 @@ from decimal import Decimal
 from enum import Enum, auto
 from typing import NamedTuple
 
-from ..prices.managed import NoPriceYet
+from ..prices.kinds.managed import NoPriceYet
 from ..prices.offer import Offer
 from ..prices.pass_scopes import Scope
 from ..store.drafts import Changes, Draft, Values

@@ -22,7 +22,7 @@ from pydantic import (
 from ..documents.keys import read_keys
 from ..documents.validation import config_error, plain_data
 from ..errors import ConfigError, under
-from ..prices.managed import FEE_ID, METRIC_ID
+from ..prices.kinds.managed import FEE_ID, METRIC_ID
 from ..rates.fields import PATCH_FIELDS, REQUEST_TYPES
 from ..rates.overrides import ID_FIELDS, SCOPES, rates_set_by
 from ..rates.table import parse_rate

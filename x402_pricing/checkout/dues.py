@@ -12,10 +12,10 @@ from ..billing.applying import Customer, Due, Way, apply, needs_the_store
 from ..billing.holds import Busy, HoldOwner
 from ..errors import RequestError, StoreError, Unpriceable, log
 from ..flow import Flow, Sleep
-from ..prices.managed import NoPriceYet
+from ..prices.kinds.managed import NoPriceYet
+from ..prices.kinds.quantity import probe_offer
 from ..prices.meter import Meter
 from ..prices.offer import Offer, PassPolicy
-from ..prices.quantity import probe_offer
 from ..store.base import Transaction
 from ..values.durations import Duration
 from ..values.money import MAX_DOLLARS, ZERO

@@ -16,7 +16,7 @@ from ..billing.applying import Way
 from ..errors import ConfigError, RequestError
 from ..flow import Flow, Sleep
 from ..prices.context import Replay
-from ..prices.engine_registry import Engine
+from ..prices.demand.registry import Engine
 from ..prices.offer import Offer
 from ..values.money import from_units, to_units
 from .dues import due_for, resolve

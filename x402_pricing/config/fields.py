@@ -21,9 +21,9 @@ from pydantic import (
 from ..documents.validation import plain_data
 from ..errors import ConfigError, excerpt, log
 from ..payment import Payment
-from ..prices.match import Rule
+from ..prices.kinds.match import Rule
+from ..prices.kinds.tab import parse_period
 from ..prices.spelling import PriceLike
-from ..prices.tab import parse_period
 from ..protocol.client_interface import FacilitatorClient
 from ..protocol.descriptions import MAX_ICON_URL, MAX_LABEL, MAX_TAGS
 from ..protocol.networks import is_evm, parse_network

@@ -13,11 +13,11 @@ from typing import Any, Literal, Union, get_args, get_origin
 from pydantic import BaseModel
 
 from ..billing.schemas import Override, Patch
-from ..prices.conditions import COMPARISONS
-from ..prices.function import Function
-from ..prices.managed import Managed
-from ..prices.match import match, when
-from ..prices.schedule import schedule, window
+from ..prices.kinds.conditions import COMPARISONS
+from ..prices.kinds.function import Function
+from ..prices.kinds.managed import Managed
+from ..prices.kinds.match import match, when
+from ..prices.kinds.schedule import schedule, window
 from ..prices.sources import ROOTS
 from ..prices.spelling import BUILDERS, aliases_among
 from ..rates.fields import REQUEST_TYPES

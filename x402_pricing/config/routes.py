@@ -9,13 +9,13 @@ from ..documents.keys import fold
 from ..documents.validation import plain_data
 from ..errors import ConfigError, Unpriceable, under
 from ..flow import Flow
-from ..prices.access_pass import access_pass
 from ..prices.base import Bounds, Price
 from ..prices.context import NO_ENGINES, EngineMap, PriceContext
-from ..prices.fallback import WithFallback
-from ..prices.match import Match, Rule, read_rules, when
+from ..prices.kinds.access_pass import access_pass
+from ..prices.kinds.fallback import WithFallback
+from ..prices.kinds.match import Match, Rule, read_rules, when
+from ..prices.kinds.quantity import counted_by
 from ..prices.offer import Offer
-from ..prices.quantity import counted_by
 from ..prices.spelling import as_price, kinds_named
 from ..protocol.shapes import Described
 from ..web.patterns import METHODS

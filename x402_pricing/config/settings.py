@@ -10,12 +10,12 @@ from ..billing.schemas import read_override
 from ..checkout.route import RouteDefinition
 from ..documents.functions import read_function
 from ..errors import ConfigError, log, under
-from ..prices.access_pass import AccessPass
 from ..prices.base import Choice
-from ..prices.free_tier import FreeTier
-from ..prices.match import Match
-from ..prices.metered import Metered
-from ..prices.quantity import ByQuantity
+from ..prices.kinds.access_pass import AccessPass
+from ..prices.kinds.free_tier import FreeTier
+from ..prices.kinds.match import Match
+from ..prices.kinds.metered import Metered
+from ..prices.kinds.quantity import ByQuantity
 from ..prices.spelling import as_price
 from ..protocol import cdp
 from ..protocol.client_interface import FacilitatorClient

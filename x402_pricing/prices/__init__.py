@@ -1,18 +1,3 @@
-"""A file for each kind of price. Each resolves a request to an `Offer`, and says how a file spells it.
+"""From a request to an offer. Start at `base.py`; the prices that a seller writes are in `kinds/`."""
 
-Importing a kind registers its spelling, so every kind is listed here.
-"""
-
-from . import (  # noqa: F401
-    access_pass,
-    free_tier,
-    function,
-    managed,
-    match,
-    metered,
-    quantity,
-    schedule,
-    surge,
-    tab,
-    tokens,
-)
+from . import kinds  # noqa: F401 - which registers their spellings

@@ -10,13 +10,13 @@ from ..values.money import format_money
 from .base import Bounds, Price
 from .context import RouteInputs, SharedInputs
 from .fixed import Fixed
-from .free_tier import FreeTier
-from .function import Function
-from .match import Match
+from .kinds.free_tier import FreeTier
+from .kinds.function import Function
+from .kinds.match import Match
+from .kinds.surge import Surge
+from .kinds.tokens import Tokens
 from .offer import Offer
 from .passes_on_sale import Listing, Place, Reached, list_passes, walk_places
-from .surge import Surge
-from .tokens import Tokens
 
 
 class BoundPrice(NamedTuple):

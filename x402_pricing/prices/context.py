@@ -10,7 +10,7 @@ from ..rates.overrides import OverrideIndex
 from ..values.durations import Duration
 from ..web.probes import is_probe
 from ..web.reader import BodyRead, RequestReader
-from .engine_registry import Engine, Engines, Reading
+from .demand.registry import Engine, Engines, Reading
 from .offer import Offer
 
 T = TypeVar("T")

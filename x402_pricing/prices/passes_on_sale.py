@@ -12,13 +12,13 @@ from ..errors import RequestError
 from ..flow import Flow
 from ..values.hours import Hours
 from ..values.money import plain, to_number
-from .access_pass import AccessPass
 from .base import Price
 from .context import PriceContext
-from .fallback import WithFallback
-from .managed import Managed
-from .match import NO_RULE, Match, Rule
-from .schedule import NO_WINDOW, Schedule
+from .kinds.access_pass import AccessPass
+from .kinds.fallback import WithFallback
+from .kinds.managed import Managed
+from .kinds.match import NO_RULE, Match, Rule
+from .kinds.schedule import NO_WINDOW, Schedule
 
 # Conditions that rest on a price, and so cannot be tested once that is gone.
 _PRICEABLE, _UNPRICEABLE = '{"priceable":true}', '{"priceable":false}'

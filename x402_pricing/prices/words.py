@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 from ..values.durations import Duration, parse_duration
 from ..values.money import EXACT, format_money, plain
 from ..values.tariff import Tariff
-from .access_pass import AccessPass
 from .base import Bounds, Choice, Price
 from .context import EngineMap
-from .fallback import WithFallback
 from .fixed import Fixed
-from .free_tier import FreeTier
-from .managed import Managed, tariff_of
-from .metered import Metered
-from .quantity import ByQuantity, Quantity
-from .schedule import Schedule
+from .kinds.access_pass import AccessPass
+from .kinds.fallback import WithFallback
+from .kinds.free_tier import FreeTier
+from .kinds.managed import Managed, tariff_of
+from .kinds.metered import Metered
+from .kinds.quantity import ByQuantity, Quantity
+from .kinds.schedule import Schedule
+from .kinds.surge import Surge
+from .kinds.tab import Tab
+from .kinds.tokens import Tokens
 from .sources import Source
-from .surge import Surge
-from .tab import Tab
-from .tokens import Tokens
 
 _MOST_ALTERNATIVES = 4
 _WHEN_CALLED = "an amount that an unpaid call is told"

@@ -6,9 +6,13 @@ from collections.abc import Callable
 from ..checkout.services import Services
 from ..errors import ConfigError, StoreError, log
 from ..ledger.old_formats import tag_more
+from ..prices.demand.sharing import (
+    forget_unshared_demand,
+    forget_unshared_quotes,
+    share_demand,
+    share_recent_quotes,
+)
 from .connection import StoreConnection
-from .demand import forget_unshared_demand, share_demand
-from .recent_quotes import forget_unshared_quotes, share_recent_quotes
 from .reconciling import BackgroundReconciler
 from .route_table import RouteTable
 from .stats import Stats

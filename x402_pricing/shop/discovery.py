@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from ..checkout.route import Route
-from ..prices.quantity import counted_by
+from ..prices.kinds.quantity import counted_by
 from ..protocol.schemas import Schema
 from ..protocol.shapes import BODY_METHODS, Shapes, shapes_in
 from ..values.money import format_rounded

@@ -15,8 +15,9 @@ from ..ledger.export import as_csv
 from ..ledger.resolving import NotWaiting, WrongWord, can_be_corrected
 from ..ledger.search import Filter, read_filter, trouble_with
 from ..ledger.stored import as_row
-from ..prices.engine import DEFAULT_TIERS
-from ..prices.simulation import simulate
+from ..prices.demand.engine import DEFAULT_TIERS
+from ..prices.demand.sharing import share_demand
+from ..prices.demand.simulation import simulate
 from ..protocol.networks import TEST_NETWORKS
 from ..protocol.transfers import with_evm_schemes
 from ..rates.fields import PATCH_FIELDS, REQUEST_TYPES
@@ -29,7 +30,6 @@ from ..web.patterns import METHODS
 from ..web.request import SampleRequest
 from ..web.sessions import session_of_this_loop
 from .copying import copy_store
-from .demand import share_demand
 from .discovery import payment_info
 from .live_check import check_live
 from .looking import only_looking, store_exists

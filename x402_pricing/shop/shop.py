@@ -19,7 +19,7 @@ from ..ledger.search import Filter, Search
 from ..ledger.stored import PAYMENTS, Row, as_row
 from ..ledger.under_way import UnderWay
 from ..prices.context import SharedInputs
-from ..prices.engine_registry import Engines
+from ..prices.demand.registry import Engines
 from ..prices.pass_scopes import PassCatalogue
 from ..protocol.chain import Chains
 from ..protocol.facilitator import Facilitator

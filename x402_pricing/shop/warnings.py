@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from ..checkout.route import Route
 from ..errors import excerpt
-from ..prices.free_tier import FreeTier
+from ..prices.kinds.free_tier import FreeTier
 from ..values.durations import Duration
 from ..web.patterns import Pattern
 from .route_table import RouteTable

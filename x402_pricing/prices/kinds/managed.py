@@ -6,19 +6,19 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from ..documents.keys import read_keys
-from ..errors import ConfigError, RequestError, excerpt, under
-from ..flow import Flow
-from ..values.durations import parse_duration
-from ..values.money import EXACT, ONE, format_money
-from ..values.tariff import Tariff
+from ...documents.keys import read_keys
+from ...errors import ConfigError, RequestError, excerpt, under
+from ...flow import Flow
+from ...values.durations import parse_duration
+from ...values.money import EXACT, ONE, format_money
+from ...values.tariff import Tariff
+from ..base import Price
+from ..context import PriceContext
+from ..meter import Meter
+from ..offer import Feature, Offer, PassPolicy, TabPolicy
+from ..spelling import read_arguments, spelling
 from .access_pass import pass_step
-from .base import Price
-from .context import PriceContext
-from .meter import Meter
-from .offer import Feature, Offer, PassPolicy, TabPolicy
 from .quantity import Quantity, QuantityLike, quantity_offer
-from .spelling import read_arguments, spelling
 
 METRIC_ID, FEE_ID = "^bm_[a-zA-Z0-9]{1,100}$", "^fee_[a-zA-Z0-9]{1,100}$"
 

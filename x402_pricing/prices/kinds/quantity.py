@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Annotated, Any, TypeAlias
 
-from ..documents.keys import read_keys
-from ..errors import ConfigError, RequestError, excerpt, under
-from ..flow import Flow
-from ..values.bare_numbers import money_in_doubt, rate_in_doubt
-from ..values.money import (
+from ...documents.keys import read_keys
+from ...errors import ConfigError, RequestError, excerpt, under
+from ...flow import Flow
+from ...values.bare_numbers import money_in_doubt, rate_in_doubt
+from ...values.money import (
     EXACT,
     ONE,
     ZERO,
@@ -19,15 +19,15 @@ from ..values.money import (
     plain,
     to_number,
 )
-from ..values.tariff import Tariff, TariffKind
-from ..web.price_request import PriceRequest, RequestFunction
-from ..web.reader import RequestReader
-from .base import Bounds, Price, parse_bounds, plain_offer
-from .context import NO_ENGINES, EngineMap, PriceContext
-from .fixed import Fixed
-from .offer import Offer
-from .sources import Source
-from .spelling import PriceLike, price_at, spelled_by_arguments
+from ...values.tariff import Tariff, TariffKind
+from ...web.price_request import PriceRequest, RequestFunction
+from ...web.reader import RequestReader
+from ..base import Bounds, Price, parse_bounds, plain_offer
+from ..context import NO_ENGINES, EngineMap, PriceContext
+from ..fixed import Fixed
+from ..offer import Offer
+from ..sources import Source
+from ..spelling import PriceLike, price_at, spelled_by_arguments
 
 QuantityLike: TypeAlias = Annotated[str | Callable[[PriceRequest], object], "Quantity"]
 TiersLike: TypeAlias = Annotated[

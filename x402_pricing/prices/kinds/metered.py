@@ -1,15 +1,15 @@
 """A ceiling that the buyer authorizes, under which the handler names the charge."""
 
-from ..errors import ConfigError, under
-from ..flow import Flow
-from ..values.bare_numbers import markup_in_doubt
-from ..values.money import ShareLike, format_money, parse_fraction
-from .base import Bounds, Price, parse_bounds, plain_offer
-from .context import NO_ENGINES, EngineMap, PriceContext
-from .meter import Meter
-from .offer import Offer
+from ...errors import ConfigError, under
+from ...flow import Flow
+from ...values.bare_numbers import markup_in_doubt
+from ...values.money import ShareLike, format_money, parse_fraction
+from ..base import Bounds, Price, parse_bounds, plain_offer
+from ..context import NO_ENGINES, EngineMap, PriceContext
+from ..meter import Meter
+from ..offer import Offer
+from ..spelling import PriceLike, price_at, spelled_by_arguments
 from .quantity import ByQuantity, joined
-from .spelling import PriceLike, price_at, spelled_by_arguments
 
 
 class Metered(Price):

@@ -3,19 +3,19 @@
 from collections.abc import Iterable
 from typing import Annotated, Literal
 
-from ..errors import ConfigError, Unpriceable, excerpt, under
-from ..flow import Flow
-from ..rates.admission import allowed_name
-from ..rates.calls import Limits
-from ..rates.card import Card, MissingRate
-from ..rates.ceilings import bound_request
-from ..rates.fields import REQUEST_TYPES
-from ..rates.overrides import Caller
-from ..rates.paths import guess_request_type, only_counts_tokens, provider_path
-from ..rates.requests import MAX_TOKENS, PRICED_KEYS, ModelRequest, read_model
-from ..rates.table import family_of
-from ..values.bare_numbers import markup_in_doubt
-from ..values.money import (
+from ...errors import ConfigError, Unpriceable, excerpt, under
+from ...flow import Flow
+from ...rates.admission import allowed_name
+from ...rates.calls import Limits
+from ...rates.card import Card, MissingRate
+from ...rates.ceilings import bound_request
+from ...rates.fields import REQUEST_TYPES
+from ...rates.overrides import Caller
+from ...rates.paths import guess_request_type, only_counts_tokens, provider_path
+from ...rates.requests import MAX_TOKENS, PRICED_KEYS, ModelRequest, read_model
+from ...rates.table import family_of
+from ...values.bare_numbers import markup_in_doubt
+from ...values.money import (
     EXACT,
     ONE,
     ZERO,
@@ -25,13 +25,13 @@ from ..values.money import (
     parse_whole,
     plain,
 )
-from .base import Bounds, Price
-from .context import NO_ENGINES, EngineMap, PriceContext
+from ..base import Bounds, Price
+from ..context import NO_ENGINES, EngineMap, PriceContext
+from ..meter import Meter
+from ..offer import Offer
+from ..spelling import PriceLike, price_at, spelled_by_arguments
 from .fallback import WithFallback
-from .meter import Meter
-from .offer import Offer
 from .quantity import SMALLEST_PRICE, probe_offer
-from .spelling import PriceLike, price_at, spelled_by_arguments
 
 
 class Tokens(Price):

@@ -4,19 +4,19 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated
 
-from ..documents.functions import read_function
-from ..documents.keys import read_keys
-from ..errors import ConfigError, under
-from ..flow import Flow
-from ..values.bare_numbers import money_in_doubt
-from ..values.money import Money, format_money
-from ..web.price_request import PriceRequest, RequestFunction
-from .base import Bounds, Price, parse_bounds
-from .context import NO_ENGINES, EngineMap, PriceContext
-from .fixed import Fixed
-from .offer import Offer
+from ...documents.functions import read_function
+from ...documents.keys import read_keys
+from ...errors import ConfigError, under
+from ...flow import Flow
+from ...values.bare_numbers import money_in_doubt
+from ...values.money import Money, format_money
+from ...web.price_request import PriceRequest, RequestFunction
+from ..base import Bounds, Price, parse_bounds
+from ..context import NO_ENGINES, EngineMap, PriceContext
+from ..fixed import Fixed
+from ..offer import Offer
+from ..spelling import as_price, spelling
 from .quantity import probe_offer
-from .spelling import as_price, spelling
 
 MAX_FUNCTION_DEPTH = 16
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import NamedTuple
 
-from ..errors import ConfigError, excerpt
+from ...errors import ConfigError, excerpt
 from .engine import DEFAULT_CURVE, Curve, Demand
-from .recent import RecentMultipliers
+from .recent_quotes import RecentMultipliers
 
 MAX_ENGINES = 5000
 

@@ -1,10 +1,10 @@
 """A second price, for the requests that the first has no answer to."""
 
-from ..errors import Unpriceable
-from ..flow import Flow
-from .base import Price
-from .context import PriceContext
-from .offer import Offer
+from ...errors import Unpriceable
+from ...flow import Flow
+from ..base import Price
+from ..context import PriceContext
+from ..offer import Offer
 
 
 class WithFallback(Price):

@@ -4,17 +4,17 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
-from ..errors import ConfigError, excerpt, under
-from ..flow import Flow
-from ..values.addresses import AddressLike, parse_address
-from ..web.body import repeated
-from ..web.reader import RequestReader
-from .base import Choice, Price
+from ...errors import ConfigError, excerpt, under
+from ...flow import Flow
+from ...values.addresses import AddressLike, parse_address
+from ...web.body import repeated
+from ...web.reader import RequestReader
+from ..base import Choice, Price
+from ..context import PriceContext
+from ..offer import Offer
+from ..sources import Source
+from ..spelling import PriceLike, price_at, read_choice, read_each, spelling
 from .conditions import Test, compile_test, glob
-from .context import PriceContext
-from .offer import Offer
-from .sources import Source
-from .spelling import PriceLike, price_at, read_choice, read_each, spelling
 
 NO_RULE = "no rule matched"
 # Headers in which a comma is at home, and so no sign of a repeat.

@@ -5,8 +5,8 @@ import random
 from collections.abc import Callable
 from typing import Any
 
-from ..errors import ConfigError, excerpt
-from ..values.money import (
+from ...errors import ConfigError, excerpt
+from ...values.money import (
     ZERO,
     Money,
     exact,

@@ -2,15 +2,15 @@
 
 from decimal import Decimal
 
-from ..errors import ConfigError, under
-from ..flow import Flow
-from ..values.bare_numbers import duration_in_doubt, money_in_doubt
-from ..values.durations import Duration, DurationLike, parse_duration
-from ..values.money import Money, format_money, parse_money
-from .base import Price, parse_name
-from .context import PriceContext
-from .offer import Offer, TabPolicy
-from .spelling import PriceLike, price_at, spelled_by_arguments
+from ...errors import ConfigError, under
+from ...flow import Flow
+from ...values.bare_numbers import duration_in_doubt, money_in_doubt
+from ...values.durations import Duration, DurationLike, parse_duration
+from ...values.money import Money, format_money, parse_money
+from ..base import Price, parse_name
+from ..context import PriceContext
+from ..offer import Offer, TabPolicy
+from ..spelling import PriceLike, price_at, spelled_by_arguments
 
 
 class Tab(Price):

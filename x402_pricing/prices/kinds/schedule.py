@@ -6,9 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from ..errors import ConfigError, under
-from ..flow import Flow
-from ..values.hours import (
+from ...errors import ConfigError, under
+from ...flow import Flow
+from ...values.hours import (
     WHOLE_WEEK,
     DaysLike,
     HourLike,
@@ -18,10 +18,10 @@ from ..values.hours import (
     parse_hours,
     unpack_hours,
 )
-from .base import Choice, Price
-from .context import PriceContext
-from .offer import Offer
-from .spelling import PriceLike, price_at, read_choice, read_each, spelling
+from ..base import Choice, Price
+from ..context import PriceContext
+from ..offer import Offer
+from ..spelling import PriceLike, price_at, read_choice, read_each, spelling
 
 NO_WINDOW = "outside every window"
 

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator
 
-from ..errors import ConfigError, under
-from ..flow import Flow
-from ..values.bare_numbers import duration_in_doubt
-from ..values.durations import Duration, DurationLike, parse_duration
-from .base import Price, parse_name, plain_offer
-from .context import PriceContext
+from ...errors import ConfigError, under
+from ...flow import Flow
+from ...values.bare_numbers import duration_in_doubt
+from ...values.durations import Duration, DurationLike, parse_duration
+from ..base import Price, parse_name, plain_offer
+from ..context import PriceContext
+from ..offer import Offer, PassPolicy
+from ..spelling import PriceLike, price_at, spelled_by_arguments
 from .function import Function
 from .match import Match
-from .offer import Offer, PassPolicy
 from .quantity import ByQuantity
-from .spelling import PriceLike, price_at, spelled_by_arguments
 from .tab import Tab
 
 

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 
-from ..errors import under
-from ..flow import Flow
-from ..values.bare_numbers import multipliers_in_doubt, seconds_in_doubt
-from ..values.durations import SecondsLike
-from ..values.money import EXACT, parse_whole
-from .base import Bounds, Price, parse_name
-from .context import NO_ENGINES, EngineMap, PriceContext
-from .engine import DEFAULT_TIERS, Curve, TiersLike, clean, parse_curve
-from .engine_registry import Engine, Engines, EngineSpec, Reading
-from .fixed import Fixed
-from .offer import Offer
-from .spelling import PriceLike, price_at, spelled_by_arguments, taking_printed_names
+from ...errors import under
+from ...flow import Flow
+from ...values.bare_numbers import multipliers_in_doubt, seconds_in_doubt
+from ...values.durations import SecondsLike
+from ...values.money import EXACT, parse_whole
+from ..base import Bounds, Price, parse_name
+from ..context import NO_ENGINES, EngineMap, PriceContext
+from ..demand.engine import DEFAULT_TIERS, Curve, TiersLike, clean, parse_curve
+from ..demand.registry import Engine, Engines, EngineSpec, Reading
+from ..fixed import Fixed
+from ..offer import Offer
+from ..spelling import PriceLike, price_at, spelled_by_arguments, taking_printed_names
 
 
 class Surge(Price):

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Annotated, Any, NamedTuple, TypeAlias
 
-from ..errors import ConfigError, excerpt, under
-from ..values.durations import SecondsLike, parse_seconds
-from ..values.money import EXACT, Money, from_units, parse_money, to_number, to_units
+from ...errors import ConfigError, excerpt, under
+from ...values.durations import SecondsLike, parse_seconds
+from ...values.money import EXACT, Money, from_units, parse_money, to_number, to_units
 
 TiersLike: TypeAlias = Annotated[Iterable[Sequence[float] | Mapping[str, Any]], "SurgeTiers"]
 DEFAULT_TIERS = ((0, 1), (50, 1.5), (200, 2.5), (1000, 5), (5000, 10))

@@ -2,15 +2,15 @@
 
 from decimal import Decimal
 
-from ..errors import ConfigError, under
-from ..flow import Flow
-from ..values.bare_numbers import duration_in_doubt
-from ..values.durations import Duration, DurationLike, parse_duration
-from ..values.money import parse_whole
-from .base import Price, parse_name
-from .context import PriceContext
-from .offer import FreeTierPolicy, Offer
-from .spelling import PriceLike, price_at, spelled_by_arguments
+from ...errors import ConfigError, under
+from ...flow import Flow
+from ...values.bare_numbers import duration_in_doubt
+from ...values.durations import Duration, DurationLike, parse_duration
+from ...values.money import parse_whole
+from ..base import Price, parse_name
+from ..context import PriceContext
+from ..offer import FreeTierPolicy, Offer
+from ..spelling import PriceLike, price_at, spelled_by_arguments
 
 _MOST_REQUESTS = 10**12
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping
 from decimal import Decimal, InvalidOperation
 from typing import TypeAlias
 
-from ..documents.unquoted import Unquoted
-from ..errors import ConfigError, RequestError, excerpt
-from ..values.money import plain, to_number
+from ...documents.unquoted import Unquoted
+from ...errors import ConfigError, RequestError, excerpt
+from ...values.money import plain, to_number
 
 Test: TypeAlias = Callable[[object], bool]
 COMPARISONS = {"gt": operator.gt, "gte": operator.ge, "lt": operator.lt, "lte": operator.le}

@@ -1,0 +1,1 @@
+"""What is behind a surge price: its engine, and what the workers tell each other of it."""
