@@ -13,7 +13,7 @@ from .prices.kinds.surge import surge
 from .prices.kinds.tab import tab
 from .prices.kinds.tokens import tokens
 from .pricing import Pricing
-from .rates.layers import Rates
+from .rates.cards.layers import Rates
 from .rates.usage import Usage
 from .web.price_request import PriceRequest
 

@@ -12,7 +12,7 @@ from x402_pricing import ConfigError, tokens
 from x402_pricing.integrations.admin import AdminApp
 from x402_pricing.integrations.admin.app import _ALL, _API
 from x402_pricing.integrations.cli.loopback import serving
-from x402_pricing.rates.fields import PATCH_FIELDS
+from x402_pricing.rates.cards.fields import PATCH_FIELDS
 
 from ..support.commands import cli, price_of
 from ..support.operators import (

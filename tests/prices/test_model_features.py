@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from x402_pricing import ConfigError, tokens
 from x402_pricing.errors import RequestError
 from x402_pricing.rates.providers import openai
-from x402_pricing.rates.requests import PRICED_KEYS
+from x402_pricing.rates.requests.model_request import PRICED_KEYS
 
 from ..support import models
 from ..support.commands import price_of

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from x402_pricing import ConfigError, Rates, Usage
-from x402_pricing.rates import catalogue
-from x402_pricing.rates.card import Card
-from x402_pricing.rates.fields import PATCH_FIELDS
-from x402_pricing.rates.overrides import ID_FIELDS, SCOPES, Caller, OverrideIndex
+from x402_pricing.rates.cards import catalogue
+from x402_pricing.rates.cards.card import Card
+from x402_pricing.rates.cards.fields import PATCH_FIELDS
+from x402_pricing.rates.cards.overrides import ID_FIELDS, SCOPES, Caller, OverrideIndex
 
 MILLION = 1_000_000
 MONDAY_NOON, MONDAY_NIGHT, SATURDAY = (

@@ -14,7 +14,7 @@ from typing_extensions import get_type_hints, is_typeddict
 
 from x402_pricing.documents.keys import fold
 from x402_pricing.rates.providers import anthropic, gemini, openai
-from x402_pricing.rates.reports import Reported
+from x402_pricing.rates.responses.reports import Reported
 
 
 def members(annotation):

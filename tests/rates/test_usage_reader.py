@@ -11,8 +11,8 @@ from openai.types import CreateEmbeddingResponse, ImagesResponse
 from openai.types.responses import ResponseUsage
 
 from x402_pricing import Usage
-from x402_pricing.rates.events import EventStream
-from x402_pricing.rates.usage_reader import UsageReader
+from x402_pricing.rates.responses.events import EventStream
+from x402_pricing.rates.responses.usage_reader import UsageReader
 
 from ..support import models
 from ..support.models import checked, events

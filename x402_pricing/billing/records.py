@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from hashlib import sha256
 from typing import Any, TypeAlias
 
-from ..rates.overrides import OverrideIndex
+from ..rates.cards.overrides import OverrideIndex
 from ..store.base import Store, Transaction
 from ..values.durations import iso_time
 

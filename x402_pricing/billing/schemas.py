@@ -23,9 +23,9 @@ from ..documents.keys import read_keys
 from ..documents.validation import config_error, plain_data
 from ..errors import ConfigError, under
 from ..prices.kinds.managed import FEE_ID, METRIC_ID
-from ..rates.fields import PATCH_FIELDS, REQUEST_TYPES
-from ..rates.overrides import ID_FIELDS, SCOPES, rates_set_by
-from ..rates.table import parse_rate
+from ..rates.cards.fields import PATCH_FIELDS, REQUEST_TYPES
+from ..rates.cards.overrides import ID_FIELDS, SCOPES, rates_set_by
+from ..rates.cards.table import parse_rate
 from ..values.durations import ISO_DURATION, parse_duration
 from ..values.money import plain
 

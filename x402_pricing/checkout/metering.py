@@ -10,13 +10,13 @@ from ..errors import excerpt, log
 from ..payment import Payment
 from ..prices.context import PriceContext
 from ..prices.meter import Meter
-from ..rates.card import Card, MissingRate
-from ..rates.charges import cost_of
-from ..rates.fields import OUTPUT
-from ..rates.overrides import Caller
-from ..rates.reports import Report
+from ..rates.cards.card import Card, MissingRate
+from ..rates.cards.fields import OUTPUT
+from ..rates.cards.overrides import Caller
+from ..rates.responses.charges import cost_of
+from ..rates.responses.reports import Report
+from ..rates.responses.usage_reader import UsageReader
 from ..rates.usage import Usage
-from ..rates.usage_reader import UsageReader
 from ..values.money import ZERO, exact
 
 

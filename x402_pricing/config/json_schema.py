@@ -20,7 +20,7 @@ from ..prices.kinds.match import match, when
 from ..prices.kinds.schedule import schedule, window
 from ..prices.sources import ROOTS
 from ..prices.spelling import BUILDERS, aliases_among
-from ..rates.fields import REQUEST_TYPES
+from ..rates.cards.fields import REQUEST_TYPES
 from ..values.addresses import EVM_ADDRESS, SOLANA_ADDRESS
 from ..values.durations import ISO_DURATION
 from ..values.hours import DAYS

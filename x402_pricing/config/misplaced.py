@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from ..documents.keys import fold
 from ..errors import ConfigError, under
 from ..prices.spelling import kinds_named
-from ..rates.litellm import is_in_litellms_format
+from ..rates.cards.litellm import is_in_litellms_format
 from .schema import PricingBlock, Root, RouteSection
 
 ROUTE_KEYS = frozenset(map(fold, (*RouteSection.model_fields, *RouteSection.aliases)))

@@ -22,8 +22,8 @@ from ..protocol.client_interface import FacilitatorClient
 from ..protocol.clients import FacilitatorAddress
 from ..protocol.descriptions import Resource
 from ..protocol.networks import DEFAULT_NETWORK, Asset, Payee, check_wallet, find_asset, fits
-from ..rates.layers import Cards
-from ..rates.table import per_million_in_doubt
+from ..rates.cards.layers import Cards
+from ..rates.cards.table import per_million_in_doubt
 from ..values.money import parse_money
 from ..web.patterns import Pattern, parse_pattern
 from ..web.proxies import Proxies

@@ -9,7 +9,7 @@ from itertools import groupby, takewhile
 from typing import NamedTuple
 
 from ..errors import ConfigError, excerpt, under
-from ..rates.layers import timestamp
+from ..rates.cards.layers import timestamp
 from ..store.base import Store, Transaction, in_pages
 from ..values.durations import iso_time
 from .entries import PAYMENT_ID, STATES, UNFINISHED, id_at

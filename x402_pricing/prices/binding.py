@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
-from ..rates.catalogue import providers
+from ..rates.cards.catalogue import providers
 from ..values.money import format_money
 from .base import Bounds, Price
 from .context import RouteInputs, SharedInputs

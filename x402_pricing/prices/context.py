@@ -5,8 +5,8 @@ from decimal import Decimal
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from ..flow import Flow
-from ..rates.layers import Cards
-from ..rates.overrides import OverrideIndex
+from ..rates.cards.layers import Cards
+from ..rates.cards.overrides import OverrideIndex
 from ..values.durations import Duration
 from ..web.probes import is_probe
 from ..web.reader import BodyRead, RequestReader

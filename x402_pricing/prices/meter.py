@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from ..rates.card import Card
+from ..rates.cards.card import Card
 from ..rates.usage import Usage, dump_usage
 from ..values.money import ONE, ZERO, exact
 from ..values.tariff import Tariff

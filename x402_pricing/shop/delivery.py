@@ -8,7 +8,7 @@ from ..checkout.sale import Sale
 from ..errors import log
 from ..flow import Flow
 from ..protocol.headers import receipt_headers
-from ..rates.usage_reader import MAX_DOCUMENT, STREAM_TYPES
+from ..rates.responses.usage_reader import MAX_DOCUMENT, STREAM_TYPES
 from ..web.replies import Headers, Reply, error_reply
 from ..web.request import Request
 from ..web.responses import SETTLEMENT_OVERRIDES, header_of, paid_headers, slash_redirect

@@ -20,9 +20,9 @@ from ..prices.demand.sharing import share_demand
 from ..prices.demand.simulation import simulate
 from ..protocol.networks import TEST_NETWORKS
 from ..protocol.transfers import with_evm_schemes
-from ..rates.fields import PATCH_FIELDS, REQUEST_TYPES
-from ..rates.layers import timestamp
-from ..rates.overrides import ID_FIELDS, SCOPES, Caller, patch_warnings, rates_set_by
+from ..rates.cards.fields import PATCH_FIELDS, REQUEST_TYPES
+from ..rates.cards.layers import timestamp
+from ..rates.cards.overrides import ID_FIELDS, SCOPES, Caller, patch_warnings, rates_set_by
 from ..rates.usage import Usage
 from ..store import is_in_memory, sqlite_path
 from ..values.money import format_money, plain

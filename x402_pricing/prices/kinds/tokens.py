@@ -5,15 +5,15 @@ from typing import Annotated, Literal
 
 from ...errors import ConfigError, Unpriceable, excerpt, under
 from ...flow import Flow
-from ...rates.admission import allowed_name
-from ...rates.calls import Limits
-from ...rates.card import Card, MissingRate
-from ...rates.ceilings import bound_request
-from ...rates.fields import REQUEST_TYPES
-from ...rates.overrides import Caller
-from ...rates.paths import guess_request_type, only_counts_tokens, provider_path
-from ...rates.requests import MAX_TOKENS, PRICED_KEYS, ModelRequest, read_model
-from ...rates.table import family_of
+from ...rates.cards.card import Card, MissingRate
+from ...rates.cards.fields import REQUEST_TYPES
+from ...rates.cards.overrides import Caller
+from ...rates.cards.table import family_of
+from ...rates.requests.admission import allowed_name
+from ...rates.requests.calls import Limits
+from ...rates.requests.ceilings import bound_request
+from ...rates.requests.model_request import MAX_TOKENS, PRICED_KEYS, ModelRequest, read_model
+from ...rates.requests.paths import guess_request_type, only_counts_tokens, provider_path
 from ...values.bare_numbers import markup_in_doubt
 from ...values.money import (
     EXACT,

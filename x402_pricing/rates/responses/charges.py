@@ -5,12 +5,12 @@ from dataclasses import replace
 from decimal import Decimal
 from typing import NamedTuple
 
-from ..values.money import exact
-from .admission import may_cost_more
-from .card import Card
-from .catalogue import is_release_of
+from ...values.money import exact
+from ..cards.card import Card
+from ..cards.catalogue import is_release_of
+from ..requests.admission import may_cost_more
+from ..usage import Usage
 from .reports import Report, Step
-from .usage import Usage
 
 
 class Cost(NamedTuple):

@@ -4,9 +4,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple, TypeAlias
 
-from ..errors import excerpt
-from ..values.money import EXACT, ONE, ZERO, exact, plain
-from ..values.tariff import Bands, graduated_cost
+from ...errors import excerpt
+from ...values.money import EXACT, ONE, ZERO, exact, plain
+from ...values.tariff import Bands, graduated_cost
+from ..usage import Usage, image_sides
 from .fields import (
     CACHE_READ,
     CACHE_WRITE,
@@ -28,7 +29,6 @@ from .fields import (
     is_rate_of_tier,
     tier_suffix,
 )
-from .usage import Usage, image_sides
 
 Rate: TypeAlias = Decimal | Bands
 Layer: TypeAlias = tuple[str, Mapping[str, Rate]]

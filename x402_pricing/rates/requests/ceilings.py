@@ -4,13 +4,13 @@ from collections.abc import Callable, Collection
 from decimal import Decimal
 from typing import NamedTuple
 
-from ..errors import Unpriceable
-from ..values.money import ZERO, exact
+from ...errors import Unpriceable
+from ...values.money import ZERO, exact
+from ..cards.card import Card
+from ..providers.base import Costs, Feature
 from .admission import admit
 from .calls import Limits, ModelCall, most_uses
-from .card import Card
-from .providers.base import Costs, Feature
-from .requests import MAX_TOKENS, ModelRequest, read_count, read_tier
+from .model_request import MAX_TOKENS, ModelRequest, read_count, read_tier
 
 MAX_MODELS = 16  # in one request
 # A conversation is compacted when it reaches so many tokens, unless the request says otherwise.

@@ -11,7 +11,7 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
-from ..values.money import EXACT
+from ...values.money import EXACT
 from .fields import (
     CACHE_READ,
     CACHE_WRITE,

@@ -6,13 +6,13 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
 
-from ..documents.formats import read_rate_file
-from ..documents.keys import as_list, as_mapping, fold, read_keys
-from ..documents.unquoted import Unquoted
-from ..errors import ConfigError, excerpt, under
-from ..values.hours import Hours, hidden_windows, parse_hours
-from ..values.money import EXACT, plain, to_number
-from ..values.tariff import Bands
+from ...documents.formats import read_rate_file
+from ...documents.keys import as_list, as_mapping, fold, read_keys
+from ...documents.unquoted import Unquoted
+from ...errors import ConfigError, excerpt, under
+from ...values.hours import Hours, hidden_windows, parse_hours
+from ...values.money import EXACT, plain, to_number
+from ...values.tariff import Bands
 from .card import Rate
 from .fields import CACHE_READ, CACHE_WRITE, INPUT, OUTPUT
 from .litellm import is_in_litellms_format

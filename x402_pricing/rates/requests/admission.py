@@ -3,11 +3,19 @@
 import re
 from collections.abc import Collection, Iterable
 
-from ..documents.keys import fold
-from ..errors import Unpriceable, excerpt
-from .card import Card
-from .fields import CACHE_WRITE_12H, CODE_SESSION, FILE_SEARCH, MAPS, PLAIN_TIERS, REQUEST, SEARCH
-from .providers.base import Costs, Feature
+from ...documents.keys import fold
+from ...errors import Unpriceable, excerpt
+from ..cards.card import Card
+from ..cards.fields import (
+    CACHE_WRITE_12H,
+    CODE_SESSION,
+    FILE_SEARCH,
+    MAPS,
+    PLAIN_TIERS,
+    REQUEST,
+    SEARCH,
+)
+from ..providers.base import Costs, Feature
 
 _FEES = {
     Costs.SEARCHES: SEARCH,

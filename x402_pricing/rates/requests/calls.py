@@ -6,13 +6,13 @@ from decimal import Decimal
 from itertools import product
 from typing import Any, NamedTuple
 
-from .card import Card
-from .fields import CACHE_WRITE, CACHE_WRITE_1H, CACHE_WRITE_12H, CITATION, OUTPUT, REASONING
+from ..cards.card import Card
+from ..cards.fields import CACHE_WRITE, CACHE_WRITE_1H, CACHE_WRITE_12H, CITATION, OUTPUT, REASONING
+from ..providers import compatible
+from ..providers.base import Costs, Feature, count_at, listed, word
+from ..usage import Usage
 from .media import media_usage, worst_media_usages
-from .providers import compatible
-from .providers.base import Costs, Feature, count_at, listed, word
-from .requests import ModelRequest
-from .usage import Usage
+from .model_request import ModelRequest
 
 BYTES_PER_TOKEN = 4  # for estimates; a bound takes every byte for a token
 _FRAMING = 8  # tokens that a provider may add around each message or part

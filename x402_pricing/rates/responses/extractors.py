@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .catalogue import find_provider
-from .providers import anthropic, bedrock, compatible, gemini, openai
-from .providers.base import JsonObject, UsageShape, count_at, has_count, is_count
+from ..cards.catalogue import find_provider
+from ..providers import anthropic, bedrock, compatible, gemini, openai
+from ..providers.base import JsonObject, UsageShape, count_at, has_count, is_count
 
 if TYPE_CHECKING:
     from genai_prices.types import UsageExtractor

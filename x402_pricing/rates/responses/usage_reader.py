@@ -5,12 +5,12 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from importlib import import_module
 
-from ..documents.nesting import load_json
-from .calls import BYTES_PER_TOKEN
+from ...documents.nesting import load_json
+from ..providers.base import JsonObject
+from ..requests.calls import BYTES_PER_TOKEN
+from ..usage import Usage
 from .events import AwsEventStream, EventStream
-from .providers.base import JsonObject
 from .reports import Report, Reported
-from .usage import Usage
 
 MAX_DOCUMENT = 64 * 1024 * 1024
 _AWS_EVENTS = "application/vnd.amazon.eventstream"

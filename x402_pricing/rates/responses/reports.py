@@ -5,13 +5,13 @@ from collections.abc import Collection, Iterable, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from ..values.money import plain
-from .admission import allowed_name
+from ...values.money import plain
+from ..providers import anthropic, bedrock, cohere, compatible, gemini, ollama, openai
+from ..providers.base import JsonObject, UsageShape, has_count, object_or_empty, word
+from ..requests.admission import allowed_name
+from ..requests.model_request import read_tiers, tier_to_bill
+from ..usage import Usage, dump_usage
 from .extractors import counts_in, read_counts, shape_of
-from .providers import anthropic, bedrock, cohere, compatible, gemini, ollama, openai
-from .providers.base import JsonObject, UsageShape, has_count, object_or_empty, word
-from .requests import read_tiers, tier_to_bill
-from .usage import Usage, dump_usage
 
 _MOST_UNKNOWN = 5  # that are named
 # How a response names the uses of a tool.

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from .card import Card
-from .fields import IMAGE_QUALITIES, INPUT, OUTPUT, RERANK, VIDEO_RESOLUTIONS
-from .providers.base import JsonObject, listed, word
-from .requests import ModelRequest, read_count
-from .usage import Usage, image_sides
+from ..cards.card import Card
+from ..cards.fields import IMAGE_QUALITIES, INPUT, OUTPUT, RERANK, VIDEO_RESOLUTIONS
+from ..providers.base import JsonObject, listed, word
+from ..usage import Usage, image_sides
+from .model_request import ModelRequest, read_count
 
 _OUTPUT_IMAGE_TOKENS = 8_000
 # 96 kbit/s is usual for speech, and 6 kbit/s is the thinnest that its codecs go.

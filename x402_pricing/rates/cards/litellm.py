@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
-from ..documents.files import read_json
-from ..errors import ConfigError, under
-from ..values.money import EXACT, to_number
+from ...documents.files import read_json
+from ...errors import ConfigError, under
+from ...values.money import EXACT, to_number
 from .card import search_rates
 from .fields import (
     CACHE_READ,

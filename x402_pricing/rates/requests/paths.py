@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from .providers.base import object_or_empty
+from ..providers.base import object_or_empty
 
 _ENDINGS = {
     **dict.fromkeys(("/chat/completions", "/messages", "/chat"), "chat_completion"),

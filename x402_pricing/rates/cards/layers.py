@@ -7,7 +7,8 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from pathlib import Path
 
-from ..errors import excerpt, log
+from ...errors import excerpt, log
+from ..usage import Usage
 from .card import Card, Layer, MissingRate
 from .catalogue import find_listing
 from .custom import CustomModel, load_custom
@@ -15,7 +16,6 @@ from .fields import CODE_SESSION
 from .litellm import CONTAINER, LitellmModel, load_litellm
 from .overrides import Caller, OverrideIndex
 from .table import RateTable
-from .usage import Usage
 
 MAX_MODEL_NAME = 200
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ..documents.keys import fold
-from .providers import anthropic, bedrock, gemini, openai
-from .providers.base import JsonObject, listed, object_or_empty
+from ...documents.keys import fold
+from ..providers import anthropic, bedrock, gemini, openai
+from ..providers.base import JsonObject, listed, object_or_empty
 
 _HOLD_PARTS = frozenset(("messages", "input", "contents", "content", "parts", "output", "system"))
 # Schemas and arguments, in which a key or a type is the buyer's own word and means nothing to the provider.

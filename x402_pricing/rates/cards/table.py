@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from decimal import Decimal
 from typing import Generic, TypeVar
 
-from ..errors import ConfigError, excerpt
-from ..values.money import EXACT, plain, to_number
+from ...errors import ConfigError, excerpt
+from ...values.money import EXACT, plain, to_number
 from .card import MissingRate
 
 T = TypeVar("T")

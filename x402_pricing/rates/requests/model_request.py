@@ -4,11 +4,11 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from ..errors import Unpriceable, excerpt
+from ...errors import Unpriceable, excerpt
+from ..cards.fields import PLAIN_TIERS
+from ..providers import FEATURE_KEYS, dialect_of, features_of, model_in
+from ..providers.base import Costs, Feature, JsonObject, object_or_empty, word
 from .contents import Contents
-from .fields import PLAIN_TIERS
-from .providers import FEATURE_KEYS, dialect_of, features_of, model_in
-from .providers.base import Costs, Feature, JsonObject, object_or_empty, word
 
 MAX_TOKENS = 1_000_000
 MAX_CHOICES = 128
