@@ -33,7 +33,7 @@ def _isolated(tmp_path, monkeypatch):
     monkeypatch.setenv("DISABLE_CDP_USAGE_TRACKING", "true")
     monkeypatch.setenv("DISABLE_CDP_ERROR_REPORTING", "true")
     monkeypatch.setenv("FASTMCP_CHECK_FOR_UPDATES", "off")
-    monkeypatch.setattr("x402_pricing.protocol.facilitator.PENDING_PAUSE", 0.05)
+    monkeypatch.setattr("x402_pricing.protocol.facilitator.calls.PENDING_PAUSE", 0.05)
     monkeypatch.chdir(tmp_path)
 
 

@@ -13,9 +13,9 @@ from x402.http.clients.httpx import x402AsyncTransport
 from x402.schemas import PaymentRequired
 
 from .errors import excerpt
+from .protocol.facilitator.sandbox import Sandbox
 from .protocol.mcp import PAYMENT
-from .protocol.sandbox import Sandbox
-from .protocol.transfers import with_evm_schemes
+from .protocol.schemes.signing import with_evm_schemes
 from .values.money import Money
 
 __all__ = ["Buyer", "Sandbox"]
@@ -157,7 +157,7 @@ def _copy_of(file: Any, content: str | bytes) -> Any:
 @contextmanager
 def _sandbox_for_every_app() -> Iterator[Sandbox]:
     """For the pytest fixtures. A buyer alone has no need to load the shop."""
-    from .protocol.sandbox import AnyNetworkSandbox
+    from .protocol.facilitator.sandbox import AnyNetworkSandbox
     from .shop.handle import selling_through
 
     sandbox = AnyNetworkSandbox()

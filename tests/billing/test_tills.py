@@ -6,8 +6,8 @@ import pytest
 from x402.mechanisms.evm.default_assets import DEFAULT_ASSETS
 
 from x402_pricing import access_pass, match, tab, when
+from x402_pricing.protocol.facilitator.sandbox import AnyNetworkSandbox
 from x402_pricing.protocol.networks import TEST_NETWORKS
-from x402_pricing.protocol.sandbox import AnyNetworkSandbox
 from x402_pricing.values.tills import MAIN_NETWORKS
 
 from ..support.operators import PRICES, admin_of, created, metric

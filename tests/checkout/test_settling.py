@@ -6,7 +6,7 @@ import pytest
 from x402.http import FacilitatorConfig, HTTPFacilitatorClient, HTTPFacilitatorClientSync
 
 from x402_pricing import metered
-from x402_pricing.protocol import lockout
+from x402_pricing.protocol.facilitator import lockout
 
 from ..support.commands import cli
 from ..support.facilitator import TRANSACTION, refusal

@@ -10,7 +10,7 @@ from x402.mechanisms.evm.signers import EthAccountSignerWithRPC
 from x402.mechanisms.evm.types import AUTHORIZATION_TYPES
 
 from x402_pricing import ConfigError, access_pass, metered
-from x402_pricing.protocol import chain as core
+from x402_pricing.protocol.chain import transfers as core
 
 from ..protocol.test_chain import official_client
 from ..support.chain import local_chain, serve_json
@@ -214,7 +214,7 @@ def test_a_failing_node_decides_nothing(shop, chain, stack, monkeypatch, caplog,
 def test_a_command_asks_the_chain_but_never_a_facilitator_that_nobody_named(shop, monkeypatch):
     # Should this guard fail, the payment still goes nowhere but to loopback.
     monkeypatch.setattr(
-        "x402_pricing.protocol.clients.DEFAULT_FACILITATOR_URL", shop.facilitator.url
+        "x402_pricing.protocol.facilitator.clients.DEFAULT_FACILITATOR_URL", shop.facilitator.url
     )
     leave_unknown(shop)
     leave_unknown(shop, "/metered", content=b"stream")

@@ -10,7 +10,7 @@ import pytest
 
 from x402_pricing import metered
 from x402_pricing.ledger import refunding
-from x402_pricing.protocol import chain as chain_module
+from x402_pricing.protocol.chain import transfers as chain_module
 
 from ..support.commands import cli
 from ..support.facilitator import FaultyFacilitator, refusal
@@ -161,7 +161,7 @@ def test_only_a_settled_payment_is_refunded_and_that_clears_its_flag(shop):
 def test_a_refund_needs_a_key_and_a_named_facilitator(shop, monkeypatch):
     # Should the guard fail, the refund still goes nowhere but to loopback.
     monkeypatch.setattr(
-        "x402_pricing.protocol.clients.DEFAULT_FACILITATOR_URL", shop.facilitator.url
+        "x402_pricing.protocol.facilitator.clients.DEFAULT_FACILITATOR_URL", shop.facilitator.url
     )
     monkeypatch.delenv("X402_FACILITATOR_URL")
     assert "no facilitator is named" in refund(shop).err

@@ -20,9 +20,9 @@ from x402.extensions.bazaar import (
 from x402_pricing import surge, tokens
 from x402_pricing.integrations.fastapi import priced
 from x402_pricing.integrations.starlette import PricingMiddleware
-from x402_pricing.protocol.examples import example_of
-from x402_pricing.protocol.schemas import fits
+from x402_pricing.protocol.bazaar.examples import example_of
 from x402_pricing.testing import Buyer
+from x402_pricing.web.json_schemas import fits
 
 from ..support.shops import SELLER, decoded, edited
 

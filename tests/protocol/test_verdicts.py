@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from x402.mechanisms.evm import constants as evm
 from x402.mechanisms.svm import constants as svm
 
-from x402_pricing.protocol.reason_table import MEANINGS, Meaning
-from x402_pricing.protocol.verdicts import Answer, read_settlement, read_verification
+from x402_pricing.protocol.facilitator.reason_table import MEANINGS, Meaning
+from x402_pricing.protocol.facilitator.verdicts import Answer, read_settlement, read_verification
 
 HASH = "0x" + "ab" * 32
 

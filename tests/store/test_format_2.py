@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import pytest
 
 from x402_pricing import access_pass, free_tier, graduated, tab, tokens
-from x402_pricing.protocol.sandbox import AnyNetworkSandbox
+from x402_pricing.protocol.facilitator.sandbox import AnyNetworkSandbox
 from x402_pricing.store import open_store
 
 from ..support.operators import admin_of

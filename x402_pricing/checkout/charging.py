@@ -6,7 +6,7 @@ from ..ledger.live import LiveEntry
 from ..ledger.settling import settle
 from ..ledger.states import Event
 from ..protocol.receipts import Receipt, describe_settlement
-from ..protocol.settlement import Transfer
+from ..protocol.schemes.settlement import Transfer
 from ..values.money import EXACT, ZERO, from_units, plain, to_units, trimmed
 from .metering import Metering
 from .outcomes import Rejection

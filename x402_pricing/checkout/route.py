@@ -10,15 +10,15 @@ from ..prices.base import Price
 from ..prices.binding import BoundPrice, bind_price
 from ..prices.context import RouteInputs
 from ..prices.offer import Offer
-from ..protocol.bazaar import BAZAAR, Declaration
+from ..protocol.bazaar.declaration import BAZAAR, Declaration
 from ..protocol.descriptions import MAX_DESCRIPTION, Resource, shortened
 from ..protocol.extensions import HONOURED
 from ..protocol.networks import Payee
 from ..protocol.requirements import Accepts
-from ..protocol.route_accepts import RouteAccepts
-from ..protocol.shapes import Described
+from ..protocol.schemes.route_accepts import RouteAccepts
 from ..protocol.version_1 import Version1
 from ..values.tills import Till
+from ..web.route_schemas import Described
 from .services import Services
 
 

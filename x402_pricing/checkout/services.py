@@ -12,8 +12,8 @@ from ..ledger.under_way import UnderWay
 from ..prices.base import Price
 from ..prices.context import SharedInputs
 from ..prices.pass_scopes import PassCatalogue
-from ..protocol.chain import Chains
-from ..protocol.facilitator import Facilitator
+from ..protocol.chain.transfers import Chains
+from ..protocol.facilitator.calls import Facilitator
 from ..protocol.payees import KnownPayees
 from ..store.base import Transacting
 from ..values.sealing import Seals

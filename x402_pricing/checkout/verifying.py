@@ -11,10 +11,10 @@ from ..ledger.claims import identifier_key
 from ..ledger.entries import Signed
 from ..ledger.under_way import Place
 from ..prices.offer import Offer
-from ..protocol.bazaar import BAZAAR
+from ..protocol.bazaar.declaration import BAZAAR
 from ..protocol.extensions import identifier_in
+from ..protocol.facilitator.reasons import reason_code
 from ..protocol.payments import Authorization
-from ..protocol.reasons import reason_code
 from ..protocol.requirements import QUOTE_KEY, Accepts, PaymentOption
 from ..values.money import format_money, to_units
 from ..web.request import Request

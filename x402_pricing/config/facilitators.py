@@ -7,9 +7,9 @@ from typing import TypeGuard
 from ..documents.functions import read_function, read_named
 from ..documents.keys import fold
 from ..errors import ConfigError, under
-from ..protocol import cdp
-from ..protocol.client_interface import FacilitatorClient
-from ..protocol.clients import FacilitatorAddress, headers_from
+from ..protocol.facilitator import cdp
+from ..protocol.facilitator.client_interface import FacilitatorClient
+from ..protocol.facilitator.clients import FacilitatorAddress, headers_from
 from .schema import FacilitatorSection
 
 _CLIENT_METHODS = ("verify", "settle", "get_supported")
@@ -33,7 +33,7 @@ def read_facilitator(
             raise ConfigError("the function that gives the facilitator returned nothing")
     if isinstance(given, str):
         if fold(given) == "sandbox":
-            from ..protocol.sandbox import shared_sandbox
+            from ..protocol.facilitator.sandbox import shared_sandbox
 
             return shared_sandbox()
         given = _spelled_out(given)

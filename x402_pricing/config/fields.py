@@ -24,8 +24,8 @@ from ..payment import Payment
 from ..prices.kinds.match import Rule
 from ..prices.kinds.tab import parse_period
 from ..prices.spelling import PriceLike
-from ..protocol.client_interface import FacilitatorClient
 from ..protocol.descriptions import MAX_ICON_URL, MAX_LABEL, MAX_TAGS
+from ..protocol.facilitator.client_interface import FacilitatorClient
 from ..protocol.networks import is_evm, parse_network
 from ..store import check_store_url
 from ..values.addresses import AddressLike, parse_address

@@ -17,8 +17,8 @@ from ..prices.kinds.match import Match, Rule, read_rules, when
 from ..prices.kinds.quantity import counted_by
 from ..prices.offer import Offer
 from ..prices.spelling import as_price, kinds_named
-from ..protocol.shapes import Described
 from ..web.patterns import METHODS
+from ..web.route_schemas import Described
 from .from_sdk import refuse_sdk_route
 from .misplaced import ROUTE_KEYS, refuse_misplaced_route_keys
 from .schema import Bazaar, PricingBlock, RouteSection

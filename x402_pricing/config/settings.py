@@ -17,10 +17,10 @@ from ..prices.kinds.match import Match
 from ..prices.kinds.metered import Metered
 from ..prices.kinds.quantity import ByQuantity
 from ..prices.spelling import as_price
-from ..protocol import cdp
-from ..protocol.client_interface import FacilitatorClient
-from ..protocol.clients import FacilitatorAddress
 from ..protocol.descriptions import Resource
+from ..protocol.facilitator import cdp
+from ..protocol.facilitator.client_interface import FacilitatorClient
+from ..protocol.facilitator.clients import FacilitatorAddress
 from ..protocol.networks import DEFAULT_NETWORK, Asset, Payee, check_wallet, find_asset, fits
 from ..rates.cards.layers import Cards
 from ..rates.cards.table import per_million_in_doubt

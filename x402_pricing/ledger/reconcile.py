@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from ..billing.passes import buys_a_lost_pass
 from ..flow import drive
-from ..protocol.chain import Chains
-from ..protocol.facilitator import Facilitator
+from ..protocol.chain.transfers import Chains
+from ..protocol.facilitator.calls import Facilitator
 from ..store.base import Store, Transaction
 from .entries import UNFINISHED, Entry, OpenPayment, State
 from .flags import with_lost_pass

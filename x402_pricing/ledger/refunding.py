@@ -15,13 +15,13 @@ from x402.schemas import PaymentRequirements
 
 from ..errors import ConfigError
 from ..flow import drive
-from ..protocol.chain import Chains, Fate, Seen, Sought
-from ..protocol.facilitator import Facilitator
+from ..protocol.chain.rpc import ChainError
+from ..protocol.chain.transfers import Chains, Fate, Seen, Sought
+from ..protocol.facilitator.calls import Facilitator
+from ..protocol.facilitator.reason_table import Meaning
 from ..protocol.networks import Asset, Payee, is_evm
-from ..protocol.reason_table import Meaning
-from ..protocol.rpc import ChainError
-from ..protocol.settlement import Transfer
-from ..protocol.transfers import can_sign, sign_transfer
+from ..protocol.schemes.settlement import Transfer
+from ..protocol.schemes.signing import can_sign, sign_transfer
 from ..store.base import Store, Transaction
 from ..values.money import format_units, from_units, to_units, trimmed
 from .entries import Entry

@@ -7,9 +7,9 @@ from typing import NamedTuple, TypeAlias
 
 from ..errors import log
 from ..flow import drive
-from ..protocol.chain import Chains, Fate, Seen
+from ..protocol.chain.rpc import ChainError
+from ..protocol.chain.transfers import Chains, Fate, Seen
 from ..protocol.networks import is_evm
-from ..protocol.rpc import ChainError
 from ..store.base import Store, Transaction
 from .claims import take_claims_again
 from .entries import UNFINISHED, Entry, Facts, OpenPayment

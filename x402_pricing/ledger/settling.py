@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 from ..errors import RequestError, log
 from ..flow import Flow
-from ..protocol.chain import Fate, Seen
-from ..protocol.facilitator import Facilitator, is_about_the_payment
-from ..protocol.lockout import cannot_settle
+from ..protocol.chain.transfers import Fate, Seen
+from ..protocol.facilitator.calls import Facilitator, is_about_the_payment
+from ..protocol.facilitator.lockout import cannot_settle
+from ..protocol.facilitator.reason_table import Meaning
+from ..protocol.facilitator.reasons import AMOUNT_TOO_LOW
+from ..protocol.facilitator.verdicts import Verdict
 from ..protocol.payments import Authorization
-from ..protocol.reason_table import Meaning
-from ..protocol.reasons import AMOUNT_TOO_LOW
-from ..protocol.settlement import Attempt, Transfer
-from ..protocol.verdicts import Verdict
+from ..protocol.schemes.settlement import Attempt, Transfer
 from .states import Event
 
 _RETRY_AFTER = 5

@@ -12,11 +12,11 @@ from x402.schemas import PaymentPayload, PaymentRequirements
 
 from ..errors import RequestError, log
 from ..flow import Flow
-from ..protocol.chain import Chains, Fate, Seen
-from ..protocol.facilitator import Facilitator
-from ..protocol.reason_table import Meaning
-from ..protocol.rpc import ChainError
-from ..protocol.settlement import Attempt, Transfer
+from ..protocol.chain.rpc import ChainError
+from ..protocol.chain.transfers import Chains, Fate, Seen
+from ..protocol.facilitator.calls import Facilitator
+from ..protocol.facilitator.reason_table import Meaning
+from ..protocol.schemes.settlement import Attempt, Transfer
 from ..values.money import from_units, to_units, trimmed
 from .entries import Entry, OpenPayment, Signed
 from .states import Event

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from ..errors import RequestError
-from .bazaar import BAZAAR
+from .bazaar.declaration import BAZAAR
 
 PAYMENT_IDENTIFIER = "payment-identifier"
 # The first two by us, and the rest by the facilitator.

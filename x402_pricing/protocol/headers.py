@@ -17,8 +17,8 @@ from ..web.replies import (
     reply,
 )
 from ..web.request import Request
+from .facilitator.reasons import ALLOWANCE_REQUIRED
 from .payments import Authorization, InvalidPayment, read_payment
-from .reasons import ALLOWANCE_REQUIRED
 from .receipts import Receipt
 from .requirements import Accepts
 from .version_1 import NAMES, Version1

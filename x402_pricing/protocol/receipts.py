@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..billing.quotas import FreeLeft
-from .verdicts import Verdict
+from .facilitator.verdicts import Verdict
 
 
 class Receipt(NamedTuple):

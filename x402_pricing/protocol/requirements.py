@@ -15,7 +15,7 @@ from x402.schemas import PaymentPayload, PaymentRequired, PaymentRequirements, R
 from ..values.json_codec import decode, encode
 from ..values.money import format_units, to_units
 from ..web.request import Request
-from .bazaar import BAZAAR, Declaration
+from .bazaar.declaration import BAZAAR, Declaration
 from .descriptions import MAX_CHALLENGE, MAX_URL, Resource
 from .networks import is_evm
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from ..checkout.route import Route
 from ..prices.kinds.quantity import counted_by
-from ..protocol.schemas import Schema
-from ..protocol.shapes import BODY_METHODS, Shapes, shapes_in
 from ..values.money import format_rounded
+from ..web.json_schemas import Schema
 from ..web.patterns import ANY_METHOD
+from ..web.route_schemas import BODY_METHODS, Shapes, shapes_in
 
 OPENAPI_PATH = "/openapi.json"
 

@@ -19,7 +19,7 @@ from ..prices.demand.engine import DEFAULT_TIERS
 from ..prices.demand.sharing import share_demand
 from ..prices.demand.simulation import simulate
 from ..protocol.networks import TEST_NETWORKS
-from ..protocol.transfers import with_evm_schemes
+from ..protocol.schemes.signing import with_evm_schemes
 from ..rates.cards.fields import PATCH_FIELDS, REQUEST_TYPES
 from ..rates.cards.layers import timestamp
 from ..rates.cards.overrides import ID_FIELDS, SCOPES, Caller, patch_warnings, rates_set_by

@@ -10,8 +10,8 @@ from ..documents.nesting import TooDeep, load_json
 from ..flow import drive_async, in_background
 from ..payment import Payment
 from ..protocol.mcp import Refusal, receipt_meta
-from ..protocol.schemas import Schema, inlined, object_at
 from ..values.json_codec import encode
+from ..web.json_schemas import Schema, inlined, object_at
 from ..web.tool_request import TOOL, ToolRequest
 from .shop import Shop
 from .tool_catalogue import ListedTool, ToolCatalogue, description_with_price

@@ -11,12 +11,12 @@ from ..flow import drive, drive_async, in_background
 from ..payment import Payment
 from ..prices.binding import BoundPrice
 from ..prices.spelling import PriceLike
-from ..protocol.shapes import shapes_in
 from ..web.patterns import ANY_METHOD, Pattern
 from ..web.reader import RequestReader
 from ..web.replies import EXPOSED, Headers, Reply, error_reply, json_reply
 from ..web.request import Request
 from ..web.responses import header_of, in_place_of
+from ..web.route_schemas import shapes_in
 from .app_routes import Survey, working_methods
 from .audit import Audit
 from .delivery import Delivery

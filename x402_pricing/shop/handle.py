@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from uuid import uuid4
 
 from ..config.settings import Settings
-from ..protocol.client_interface import FacilitatorClient
+from ..protocol.facilitator.client_interface import FacilitatorClient
 from ..store import is_in_memory
 from .shop import Shop
 

@@ -12,7 +12,7 @@ from ..documents.nesting import load_json
 from ..errors import RequestError, StoreError, excerpt, store_down
 from ..flow import drive
 from ..prices.offer import Offer
-from ..protocol.route_accepts import scheme_for
+from ..protocol.schemes.route_accepts import scheme_for
 from ..values.money import ZERO, format_money, format_rounded, to_units
 from ..web.patterns import Pattern, read_template
 from ..web.request import Request, SampleRequest

@@ -21,8 +21,8 @@ from ..ledger.under_way import UnderWay
 from ..prices.context import SharedInputs
 from ..prices.demand.registry import Engines
 from ..prices.pass_scopes import PassCatalogue
-from ..protocol.chain import Chains
-from ..protocol.facilitator import Facilitator
+from ..protocol.chain.transfers import Chains
+from ..protocol.facilitator.calls import Facilitator
 from ..protocol.payees import KnownPayees
 from ..store import open_store
 from ..store.base import Transaction

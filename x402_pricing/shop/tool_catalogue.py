@@ -7,9 +7,9 @@ from typing import NamedTuple
 from ..checkout.route import Route
 from ..errors import excerpt, log
 from ..prices.words import Known, price_in_words
-from ..protocol.schemas import Schema, inlined
-from ..protocol.shapes import Shapes
 from ..values.money import format_money
+from ..web.json_schemas import Schema, inlined
+from ..web.route_schemas import Shapes
 from .tool_edge import TASKS_ARE_NOT_SOLD
 
 

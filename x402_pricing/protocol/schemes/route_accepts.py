@@ -3,15 +3,15 @@
 import copy
 from collections.abc import Iterator, Sequence
 
-from ..errors import ConfigError, log
-from ..flow import Flow
-from ..values.json_codec import encode_bytes
-from .bazaar import BAZAAR, Declaration
-from .descriptions import MAX_CHALLENGE, Resource
-from .extensions import gas_sponsoring
-from .facilitator import Facilitator
-from .networks import Payee, check_wallet, fits, is_evm
-from .requirements import Accepts, PaymentOption
+from ...errors import ConfigError, log
+from ...flow import Flow
+from ...values.json_codec import encode_bytes
+from ..bazaar.declaration import BAZAAR, Declaration
+from ..descriptions import MAX_CHALLENGE, Resource
+from ..extensions import gas_sponsoring
+from ..facilitator.calls import Facilitator
+from ..networks import Payee, check_wallet, fits, is_evm
+from ..requirements import Accepts, PaymentOption
 
 _MAX_KEPT = 256  # a price function may name a different wallet every time
 # Bytes that a 402 usually spends on its envelope with the URL, and on each option with its quote.

@@ -8,8 +8,8 @@ from pydantic import ValidationError
 from x402 import x402ResourceServerSync
 from x402.schemas import AssetAmount, ResourceConfig, SupportedKind, SupportedResponse
 
-from ..errors import ConfigError
-from .networks import Payee, is_evm
+from ...errors import ConfigError
+from ..networks import Payee, is_evm
 
 
 class Supported:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 from eth_hash.auto import keccak
 
-from ..errors import log
-from ..flow import Flow, Sleep
-from .payments import evm_terms
+from ...errors import log
+from ...flow import Flow, Sleep
+from ..payments import evm_terms
 from .rpc import MALFORMED, Block, ChainError, Log, Node
 
 WAIT = 5.0  # seconds for which a lost settlement is looked for, while its buyer waits

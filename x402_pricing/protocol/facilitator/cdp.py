@@ -3,8 +3,8 @@
 import os
 from collections.abc import Mapping
 
-from ..errors import ConfigError
-from ..flow import Flow
+from ...errors import ConfigError
+from ...flow import Flow
 from .clients import Endpoint, HeadersFailed
 
 HOST, _PATH = "api.cdp.coinbase.com", "/platform/v2/x402"

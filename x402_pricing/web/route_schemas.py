@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from ..web.tool_request import TOOL
-from .schemas import Schema, inlined, object_at, schema_of
+from .json_schemas import Schema, inlined, object_at, schema_of
+from .tool_request import TOOL
 
 BODY_METHODS = ("POST", "PUT", "PATCH")
 

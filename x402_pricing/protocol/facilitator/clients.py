@@ -10,10 +10,10 @@ from pydantic import BaseModel
 from x402.http import DEFAULT_FACILITATOR_URL
 from x402.schemas import PaymentPayload, PaymentRequirements, SettleError, VerifyError
 
-from ..documents.nesting import load_json
-from ..flow import Await, Flow, Step
-from ..threads import Threads
-from ..web.client import HttpClient
+from ...documents.nesting import load_json
+from ...flow import Await, Flow, Step
+from ...threads import Threads
+from ...web.client import HttpClient
 from .client_interface import FacilitatorClient
 from .verdicts import Answer
 

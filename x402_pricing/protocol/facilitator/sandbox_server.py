@@ -9,7 +9,7 @@ from typing import Protocol
 from pydantic import BaseModel
 from x402.schemas import PaymentPayload, PaymentRequirements
 
-from ..documents.nesting import load_json
+from ...documents.nesting import load_json
 
 
 class Served(Protocol):

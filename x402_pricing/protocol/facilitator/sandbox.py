@@ -23,9 +23,9 @@ from x402.schemas import (
     VerifyResponse,
 )
 
-from ..errors import ConfigError
-from ..values.money import EXACT, Money, from_units, parse_money
-from .networks import SOLANA_NETWORKS, TEST_NETWORKS, Asset, is_evm
+from ...errors import ConfigError
+from ...values.money import EXACT, Money, from_units, parse_money
+from ..networks import SOLANA_NETWORKS, TEST_NETWORKS, Asset, is_evm
 from .sandbox_server import serve_on_loopback
 
 _ADDRESS = "0x" + "5a" * 20

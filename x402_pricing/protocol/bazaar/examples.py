@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
-from .schemas import Schema, fits
+from ...web.json_schemas import Schema, fits
 
 _MAX_DEPTH, _MAX_ITEMS, _MAX_LENGTH = 8, 10, 200
 _BY_FORMAT = {

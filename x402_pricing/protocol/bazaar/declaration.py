@@ -6,15 +6,15 @@ from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-from ..documents.validation import plain_data
-from ..errors import excerpt
-from ..values.json_codec import encode_bytes
-from ..web.patterns import ANY_METHOD
-from ..web.request import Request
-from ..web.tool_request import TOOL
+from ...documents.validation import plain_data
+from ...errors import excerpt
+from ...values.json_codec import encode_bytes
+from ...web.json_schemas import Schema, object_at
+from ...web.patterns import ANY_METHOD
+from ...web.request import Request
+from ...web.route_schemas import BODY_METHODS, Described, Shapes, shapes_declared
+from ...web.tool_request import TOOL
 from .examples import example_of
-from .schemas import Schema, object_at
-from .shapes import BODY_METHODS, Described, Shapes, shapes_declared
 from .trimming import Version, versions_of
 
 BAZAAR = "bazaar"

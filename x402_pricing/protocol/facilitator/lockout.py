@@ -4,7 +4,7 @@ import math
 import threading
 import time
 
-from ..errors import RequestError
+from ...errors import RequestError
 from .reason_table import Meaning
 from .reasons import HEADERS_FAILED
 from .verdicts import Verdict

@@ -7,18 +7,12 @@ from collections.abc import Callable
 import httpx
 from x402.schemas import PaymentPayload, PaymentRequirements
 
-from ..errors import RequestError, log
-from ..flow import Blocking, Flow, Sleep, drive
-from ..web.client import NoAnswer, NotSent
+from ...errors import RequestError, log
+from ...flow import Blocking, Flow, Sleep, drive
+from ...web.client import NoAnswer, NotSent
+from ..descriptions import with_short_description
 from .client_interface import FacilitatorClient
-from .clients import (
-    Endpoint,
-    FacilitatorAddress,
-    HeadersFailed,
-    OverHttp,
-    ThroughObject,
-)
-from .descriptions import with_short_description
+from .clients import Endpoint, FacilitatorAddress, HeadersFailed, OverHttp, ThroughObject
 from .lockout import Lockout
 from .reason_table import Meaning
 from .reasons import HEADERS_FAILED, UNREACHABLE

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from .schemas import Schema, object_at, with_each_part
+from ...web.json_schemas import Schema, object_at, with_each_part
 
 _INPUTS = ("body", "queryParams")
 _PROSE = ("title", "description", "examples", "example", "default", "deprecated", "$comment")

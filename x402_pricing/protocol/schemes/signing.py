@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from x402.schemas import PaymentPayload, PaymentRequirements
 
-from .networks import takes_authorizations
+from ..networks import takes_authorizations
 
 if TYPE_CHECKING:
     from eth_account.signers.local import LocalAccount

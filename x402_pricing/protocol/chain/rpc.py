@@ -4,10 +4,10 @@ import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ..documents.nesting import load_json
-from ..flow import Flow
-from ..web.client import HttpClient, NoAnswer
-from .reasons import cleaned
+from ...documents.nesting import load_json
+from ...flow import Flow
+from ...web.client import HttpClient, NoAnswer
+from ..facilitator.reasons import cleaned
 
 TIMEOUT = 5.0
 _WIDEST_SEARCH = 2000  # blocks in one call; providers allow from 10 to 10,000

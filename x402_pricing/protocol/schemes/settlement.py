@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from x402.schemas import PaymentPayload, PaymentRequirements
 
-from ..flow import Flow
-from .chain import Chains, Fate, Seen, Sought
-from .facilitator import Facilitator
-from .reason_table import Meaning
-from .verdicts import Verdict
+from ...flow import Flow
+from ..chain.transfers import Chains, Fate, Seen, Sought
+from ..facilitator.calls import Facilitator
+from ..facilitator.reason_table import Meaning
+from ..facilitator.verdicts import Verdict
 
 
 class Attempt(NamedTuple):

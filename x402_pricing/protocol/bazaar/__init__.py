@@ -1,0 +1,1 @@
+"""Describing a route to directories. Start at `declaration.py`."""

@@ -1,0 +1,1 @@
+"""Reading a blockchain, to learn what became of a payment."""

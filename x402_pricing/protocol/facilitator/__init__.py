@@ -1,0 +1,1 @@
+"""The service that verifies and settles payments, and what its answers mean. Start at `calls.py`."""
