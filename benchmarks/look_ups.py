@@ -18,7 +18,7 @@ from services import NETWORK
 
 from x402_pricing.ledger.entries import Entry, id_at
 from x402_pricing.ledger.stored import save_entry
-from x402_pricing.shop.copying import copy_store
+from x402_pricing.shop.operations.copying import copy_store
 from x402_pricing.store import open_store
 from x402_pricing.store.base import Transaction, in_pages
 from x402_pricing.values.durations import iso_time

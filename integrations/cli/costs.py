@@ -40,12 +40,12 @@ def cost(
     request_type: str = "chat_completion",
 ) -> None:
     """Print what a model's usage costs, line by line, with the layer that each rate came from."""
-    from x402_pricing.shop.for_operators import Caller, Shop, Usage, only_looking, timestamp
+    from x402_pricing.shop.for_operators import Caller, Shop, Usage, dry_run, timestamp
 
     settings = settings_of(
         config, custom_pricing_file=custom_pricing_file, litellm_prices=litellm_prices
     )
-    with only_looking(reads_store=True):
+    with dry_run(reads_store=True):
         shop = Shop(settings)
     context.call_on_close(shop.close)
     fields: dict[str, Any] = {

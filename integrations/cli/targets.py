@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager, redirect_stdout
 from pathlib import Path
 
 from x402_pricing.errors import ConfigError, excerpt
-from x402_pricing.shop.for_operators import Shop, only_looking, read_named
+from x402_pricing.shop.for_operators import Shop, dry_run, read_named
 
 from .._layers import takes
 from .common import settings_of
@@ -28,13 +28,13 @@ def loaded(target: str, reads_store: bool) -> Iterator[list[Seller]]:
     """Outermost first. An app's shops are its own, and close as the process ends."""
     if names_an_app(target):
         # What an app prints as it loads is not our answer.
-        with only_looking(reads_store), redirect_stdout(sys.stderr):
+        with dry_run(reads_store), redirect_stdout(sys.stderr):
             app = _load_app(target)
             sellers = (tool_sellers_of if is_mcp_server(app) else sellers_of)(app, target)
         yield sellers
         return
     _refuse_python(target)
-    with only_looking(reads_store):
+    with dry_run(reads_store):
         shop = Shop(settings_of(Path(target), selling=True))
     with closing(shop):
         yield [Seller("", shop)]

@@ -12,8 +12,8 @@ from x402_pricing.checkout.visit import Visit
 from x402_pricing.documents.unquoted import Unquoted
 from x402_pricing.flow import drive
 from x402_pricing.prices.passes_on_sale import list_passes
-from x402_pricing.shop.preview import sample_request
-from x402_pricing.shop.warnings import route_warnings
+from x402_pricing.shop.operations.preview import sample_request
+from x402_pricing.shop.operations.warnings import route_warnings
 
 from ..support.facilitator import TRANSACTION, refusal
 from ..support.operators import PRICES, admin_of, created, fee

@@ -17,7 +17,7 @@ from x402_pricing import (
     when,
 )
 from x402_pricing.errors import StoreError
-from x402_pricing.shop.warnings import route_warnings
+from x402_pricing.shop.operations.warnings import route_warnings
 
 from ..support.commands import tried
 from ..support.servers import at_once, eventually

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from x402_pricing import ConfigError, SurgeEngine, match, schedule, surge, when, window
 from x402_pricing.prices.demand import engine
 from x402_pricing.prices.demand.engine import DEFAULT_CURVE
-from x402_pricing.shop.tool_catalogue import description_with_price
+from x402_pricing.shop.edges.tool_catalogue import description_with_price
 
 from ..support.operators import admin_of
 from ..support.servers import eventually

@@ -12,7 +12,8 @@ from x402_pricing import Pricing, access_pass, metered, tab
 from x402_pricing.integrations.admin import AdminApp
 from x402_pricing.integrations.cli.loopback import serving
 from x402_pricing.ledger import under_way
-from x402_pricing.shop import reconciling, upkeep
+from x402_pricing.shop.upkeep import reconciling
+from x402_pricing.shop.upkeep import thread as upkeep
 
 from ..support.commands import cli
 from ..support.operators import BEARER, TOKEN

@@ -7,7 +7,7 @@ import pytest
 
 from x402_pricing import access_pass, tab
 from x402_pricing.errors import StoreError
-from x402_pricing.shop.copying import copy_store
+from x402_pricing.shop.operations.copying import copy_store
 from x402_pricing.store import open_store
 
 from ..support.commands import cli

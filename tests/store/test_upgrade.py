@@ -122,7 +122,9 @@ def test_workers_that_start_at_once_all_find_every_payment(old):
 def test_old_entries_are_tagged_in_the_background_and_again_once_old_workers_have_stopped(
     old, upgraded, monkeypatch
 ):
-    monkeypatch.setattr("x402_pricing.shop.chores.tag_more", partial(old_formats.tag_more, most=3))
+    monkeypatch.setattr(
+        "x402_pricing.shop.upkeep.jobs.tag_more", partial(old_formats.tag_more, most=3)
+    )
     monkeypatch.setattr(old_formats, "OLD_WORKERS_STOP", 3)
     shop = upgraded(old.url)
     store = shop.pricing._shop.store

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 from x402_pricing.integrations.cli import main
-from x402_pricing.shop.preview import preview
+from x402_pricing.shop.operations.preview import preview
 
 
 def cli(*arguments):

@@ -1,6 +1,6 @@
 """What goes into the sequence beside a request, and what comes out when it is not a sale.
 
-Nothing here says how they travel. Over HTTP, `shop/http_edge.py` reads and writes them.
+Nothing here says how they travel. Over HTTP, `shop/edges/http.py` reads and writes them.
 """
 
 from collections.abc import Sequence

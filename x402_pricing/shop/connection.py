@@ -10,7 +10,7 @@ from ..errors import ConfigError, StoreError
 from ..ledger.old_formats import index_old_passes, note_whether_tagged
 from ..store.base import Store, Transact, Transaction
 from ..values.sealing import Seals
-from .looking import is_only_looking
+from .dry_run import is_dry_run
 
 COPYING = "copying"  # set in the target of a copy, until that has been checked
 
@@ -27,7 +27,7 @@ class StoreConnection:
         self.ready = False
         self._has_own_secret = bool(configured_secrets)
         self._quote_ttl, self._clock = quote_ttl, clock
-        self._only_looks = is_only_looking()
+        self._is_dry_run = is_dry_run()
         # Until the store yields the shared secret, this worker's quotes are good only with this worker.
         self.seals = Seals(configured_secrets or [secrets.token_hex(32)])
         self.routes_with_passes: set[str] = set()
@@ -35,7 +35,7 @@ class StoreConnection:
     def open(self) -> None:
         """At the start, and then every minute."""
         try:
-            if self._only_looks:
+            if self._is_dry_run:
                 self.store.prepare_to_read()
             else:
                 self.store.prepare()
@@ -45,7 +45,7 @@ class StoreConnection:
         if self.store.transact(lambda txn: txn.get(COPYING), write=False):
             self.ready = False
             raise StoreError("a copy into it is unfinished; run store copy again")
-        if self._only_looks:
+        if self._is_dry_run:
             self._learn_the_secret()
         else:
             self._agree_on_secret()

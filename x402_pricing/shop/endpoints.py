@@ -15,7 +15,7 @@ from ..web.reader import RequestReader
 from ..web.replies import Headers, Reply, json_reply
 from ..web.request import Request
 from .discovery import openapi_document, resource_urls
-from .http_edge import Endpoint, HttpEdge
+from .edges.http import Endpoint, HttpEdge
 from .route_table import RouteTable
 
 _RECEIPT_FIELDS = (

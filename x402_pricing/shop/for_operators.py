@@ -29,11 +29,11 @@ from ..values.money import format_money, plain
 from ..web.patterns import METHODS
 from ..web.request import SampleRequest
 from ..web.sessions import session_of_this_loop
-from .copying import copy_store
 from .discovery import payment_info
-from .live_check import check_live
-from .looking import only_looking, store_exists
-from .preview import (
+from .dry_run import dry_run, store_exists
+from .operations.copying import copy_store
+from .operations.live_check import check_live
+from .operations.preview import (
     NOT_PRICED,
     Found,
     Preview,
@@ -43,6 +43,6 @@ from .preview import (
     preview_tool,
     sample_request,
 )
+from .operations.warnings import route_warnings
 from .shop import Shop
-from .stats import SPANS, series
-from .warnings import route_warnings
+from .upkeep.stats import SPANS, series

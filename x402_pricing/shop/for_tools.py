@@ -13,6 +13,6 @@ from ..protocol.mcp import Refusal, receipt_meta
 from ..values.json_codec import encode
 from ..web.json_schemas import Schema, inlined, object_at
 from ..web.tool_request import TOOL, ToolRequest
+from .edges.tool_catalogue import ListedTool, ToolCatalogue, description_with_price
+from .edges.tools import Ending, ToolAnswer, end_sale, refusal_of, tasks_not_sold
 from .shop import Shop
-from .tool_catalogue import ListedTool, ToolCatalogue, description_with_price
-from .tool_edge import Ending, ToolAnswer, end_sale, refusal_of, tasks_not_sold

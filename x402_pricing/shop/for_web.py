@@ -17,9 +17,9 @@ from ..web.replies import EXPOSED, Headers, Reply, error_reply, json_reply
 from ..web.request import Request
 from ..web.responses import header_of, in_place_of
 from ..web.route_schemas import shapes_in
-from .app_routes import Survey, working_methods
-from .audit import Audit
-from .delivery import Delivery
+from .audit.app_routes import Survey, working_methods
+from .audit.report import Audit
 from .discovery import OPENAPI_PATH, annotate, openapi_document
+from .edges.delivery import Delivery
 from .handle import ShopHandle
 from .shop import Shop

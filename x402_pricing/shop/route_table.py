@@ -13,8 +13,8 @@ from ..errors import under
 from ..prices.binding import BoundPrice
 from ..web.patterns import Pattern
 from ..web.tool_request import TOOL
-from .app_routes import Survey
-from .audit import Audit
+from .audit.app_routes import Survey
+from .audit.report import Audit
 
 _MOST_ALIKE = 16  # routes that are kept for one path, should their settings differ by request
 

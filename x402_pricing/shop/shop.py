@@ -30,18 +30,18 @@ from ..values.durations import iso_time
 from ..web.patterns import Pattern, parse_pattern
 from ..web.replies import Reply, reply
 from ..web.route_index import RouteIndex
-from .app_routes import AppRoutes
-from .chores import Chores
+from .audit.app_routes import AppRoutes
 from .connection import StoreConnection
 from .discovery import OPENAPI_PATH
+from .dry_run import is_dry_run, store_to_open
+from .edges.http import Endpoint, HttpEdge
+from .edges.tools import ToolEdge
 from .endpoints import OwnEndpoints
-from .http_edge import Endpoint, HttpEdge
-from .looking import is_only_looking, store_to_open
-from .reconciling import BackgroundReconciler
 from .route_table import RouteTable
-from .stats import Stats
-from .tool_edge import ToolEdge
-from .upkeep import Upkeep
+from .upkeep.jobs import Jobs
+from .upkeep.reconciling import BackgroundReconciler
+from .upkeep.stats import Stats
+from .upkeep.thread import Upkeep
 
 
 class Shop:
@@ -56,7 +56,7 @@ class Shop:
         root, clock = settings.root, settings.clock
         if root.metrics_path:
             with under("metrics_path"):
-                from . import metrics  # noqa: F401 - so that a missing extra shows now
+                from .upkeep import metrics  # noqa: F401 - so that a missing extra shows now
         with under("store"):
             self.store = open_store(store_to_open(root.store))
         self.connection = StoreConnection(self.store, root.secret, root.quote_ttl, clock)
@@ -113,8 +113,8 @@ class Shop:
             )
         self._connect_store()
         # Kept here, since the upkeep holds them only weakly.
-        self._chores = Chores(self.connection, self.services, self.routes, stats, reconciling)
-        self.upkeep = Upkeep(self._chores)
+        self._jobs = Jobs(self.connection, self.services, self.routes, stats, reconciling)
+        self.upkeep = Upkeep(self._jobs)
         self.edge = HttpEdge(self.upkeep, self.records, settings.proxies, root.paywall_page)
         self.tool_edge = ToolEdge(self.upkeep, self.edge)
 
@@ -155,7 +155,7 @@ class Shop:
 
     def start(self) -> None:
         """Check the routes against the facilitator, if it answers. If not, they recover when it does."""
-        if is_only_looking():
+        if is_dry_run():
             return
         self.routes.discover()
         on_sale = self.routes.on_sale()
@@ -198,7 +198,7 @@ class Shop:
 
     def metrics(self) -> Reply:
         """Raises `ConfigError` without the metrics extra."""
-        from .metrics import MEDIA_TYPE, exposition
+        from .upkeep.metrics import MEDIA_TYPE, exposition
 
         self.routes.discover()
         self.upkeep.tick()

@@ -20,7 +20,7 @@ from x402_pricing import (
     window,
 )
 from x402_pricing.integrations import starlette, wsgi
-from x402_pricing.shop.tool_catalogue import description_with_price
+from x402_pricing.shop.edges.tool_catalogue import description_with_price
 
 from ...support.operators import PRICES, admin_of, created, fee, metric
 

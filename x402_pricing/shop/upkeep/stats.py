@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterable
 from decimal import Decimal
 from typing import NamedTuple
 
-from ..checkout.route import Route
-from ..errors import CommitUnknown
-from ..store.base import Store, Tally
-from ..values.money import from_units, to_units
+from ...checkout.route import Route
+from ...errors import CommitUnknown
+from ...store.base import Store, Tally
+from ...values.money import from_units, to_units
 
 LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0)
 _BUCKET_NAMES = [str(number) for number in range(len(LATENCY_BUCKETS) + 1)]

@@ -12,13 +12,13 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 
-from ..errors import StoreError, log
-from ..ledger.entries import UNFINISHED, Entry, OpenPayment
-from ..ledger.reconcile import Reconciler
-from ..ledger.stored import load_with_open, unfinished_ids
-from ..ledger.under_way import may_be_served
-from ..ledger.unknown_outcomes import was_never_sent
-from ..store.base import Store, Transaction
+from ...errors import StoreError, log
+from ...ledger.entries import UNFINISHED, Entry, OpenPayment
+from ...ledger.reconcile import Reconciler
+from ...ledger.stored import load_with_open, unfinished_ids
+from ...ledger.under_way import may_be_served
+from ...ledger.unknown_outcomes import was_never_sent
+from ...store.base import Store, Transaction
 
 ROUND_EVERY = 5.0
 LEAST_AGE = 20.0  # seconds: time for a transaction that went out to land

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
 
-from ..checkout.route import Route
-from ..errors import ConfigError
-from ..store.base import Store
+from ...checkout.route import Route
+from ...errors import ConfigError
+from ...store.base import Store
 from .stats import LATENCY_BUCKETS, NANO, totals
 
 try:

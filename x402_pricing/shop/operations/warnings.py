@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 
-from ..checkout.route import Route
-from ..errors import excerpt
-from ..prices.kinds.free_tier import FreeTier
-from ..values.durations import Duration
-from ..web.patterns import Pattern
-from .route_table import RouteTable
+from ...checkout.route import Route
+from ...errors import excerpt
+from ...prices.kinds.free_tier import FreeTier
+from ...values.durations import Duration
+from ...web.patterns import Pattern
+from ..route_table import RouteTable
 
 
 def route_warnings(

@@ -11,17 +11,17 @@ from typing import Literal, NamedTuple
 
 from x402.schemas import PaymentRequirements
 
-from ..checkout.route import Route
-from ..errors import ConfigError, StoreError
-from ..flow import Flow, drive
-from ..protocol.chain.rpc import MALFORMED, ChainError, Node
-from ..protocol.chain.transfers import TRANSFER
-from ..protocol.facilitator.calls import Facilitator, is_about_the_payment
-from ..protocol.networks import TEST_NETWORKS, Payee, is_evm
-from ..protocol.schemes.signing import can_sign, sign_transfer
-from ..store import is_in_memory, open_store, sqlite_path
-from ..values.money import format_money, to_units
-from .shop import Shop
+from ...checkout.route import Route
+from ...errors import ConfigError, StoreError
+from ...flow import Flow, drive
+from ...protocol.chain.rpc import MALFORMED, ChainError, Node
+from ...protocol.chain.transfers import TRANSFER
+from ...protocol.facilitator.calls import Facilitator, is_about_the_payment
+from ...protocol.networks import TEST_NETWORKS, Payee, is_evm
+from ...protocol.schemes.signing import can_sign, sign_transfer
+from ...store import is_in_memory, open_store, sqlite_path
+from ...values.money import format_money, to_units
+from ..shop import Shop
 
 _TRIAL_PRICE = Decimal("0.01")
 _CLOCK_TOLERANCE = 60  # seconds

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 
-from ..checkout.route import Route
-from ..web.patterns import ANY_METHOD, Pattern
+from ...checkout.route import Route
+from ...web.patterns import ANY_METHOD, Pattern
 from .app_routes import AppRoute, AppRoutes
 
 _USUAL_METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")

@@ -3,24 +3,24 @@
 import time
 from collections.abc import Callable
 
-from ..checkout.services import Services
-from ..errors import ConfigError, StoreError, log
-from ..ledger.old_formats import tag_more
-from ..prices.demand.sharing import (
+from ...checkout.services import Services
+from ...errors import ConfigError, StoreError, log
+from ...ledger.old_formats import tag_more
+from ...prices.demand.sharing import (
     forget_unshared_demand,
     forget_unshared_quotes,
     share_demand,
     share_recent_quotes,
 )
-from .connection import StoreConnection
+from ..connection import StoreConnection
+from ..route_table import RouteTable
 from .reconciling import BackgroundReconciler
-from .route_table import RouteTable
 from .stats import Stats
 
 _TIDY_EVERY, _SWEEP_EVERY = 0.8, 60.0
 
 
-class Chores:
+class Jobs:
     def __init__(
         self,
         connection: StoreConnection,
@@ -41,13 +41,13 @@ class Chores:
         self._complaint = ""
 
     def do(self) -> None:
-        """One round. A chore that fails does not stop the others."""
+        """One round. A job that fails does not stop the others."""
         connection, services, store = self._connection, self._services, self._connection.store
         now = time.monotonic()
         sweep = now - self._swept_at > _SWEEP_EVERY
         if sweep:
             self._swept_at = now
-        chores: list[Callable[[], object]] = [
+        jobs: list[Callable[[], object]] = [
             services.records.refresh,
             lambda: share_demand(services.price_inputs.engines, store),
             lambda: share_recent_quotes(services.price_inputs.engines, store),
@@ -56,19 +56,19 @@ class Chores:
             lambda: services.under_way.vouch(store),
         ]
         if any(route.bound.has_function for route in self._routes.sellers):
-            chores.append(connection.learn_routes_with_passes)  # one may sell a pass at any time
+            jobs.append(connection.learn_routes_with_passes)  # one may sell a pass at any time
         if not self._is_tagged:
-            chores.append(self._tag_old_entries)
+            jobs.append(self._tag_old_entries)
         if self._reconciling and self.is_serving:
-            chores.append(self._reconciling.tick)
+            jobs.append(self._reconciling.tick)
         if sweep or now - self._tidied_at > _TIDY_EVERY:
             self._tidied_at = now
-            chores.append(lambda: store.tidy(sweep))
+            jobs.append(lambda: store.tidy(sweep))
 
         complaint = _attempt(connection.open) if sweep or not connection.ready else ""
         if connection.ready:
-            for chore in chores:
-                complaint = _attempt(chore) or complaint
+            for job in jobs:
+                complaint = _attempt(job) or complaint
         if complaint and complaint != self._complaint:
             log.error("the store is failing: %s", complaint)
         self._complaint = complaint
@@ -94,10 +94,10 @@ class Chores:
         self._stats.take(self._routes.every())
 
 
-def _attempt(chore: Callable[[], object]) -> str:
+def _attempt(job: Callable[[], object]) -> str:
     """What went wrong, if anything did."""
     try:
-        chore()
+        job()
     except (StoreError, ConfigError) as error:
         return str(error)
     except Exception as error:

@@ -7,9 +7,9 @@ from difflib import SequenceMatcher
 from itertools import takewhile
 from typing import NamedTuple
 
-from ..config.routes import RouteSpec
-from ..prices.fixed import Fixed
-from ..web.patterns import Pattern, read_template
+from ...config.routes import RouteSpec
+from ...prices.fixed import Fixed
+from ...web.patterns import Pattern, read_template
 
 
 class AppRoute(NamedTuple):

@@ -3,15 +3,15 @@
 from contextvars import ContextVar
 from functools import cache
 
-from ..checkout.outcomes import Rejection
-from ..checkout.sale import Sale
-from ..errors import log
-from ..flow import Flow
-from ..protocol.headers import receipt_headers
-from ..rates.responses.usage_reader import MAX_DOCUMENT, STREAM_TYPES
-from ..web.replies import Headers, Reply, error_reply
-from ..web.request import Request
-from ..web.responses import SETTLEMENT_OVERRIDES, header_of, paid_headers, slash_redirect
+from ...checkout.outcomes import Rejection
+from ...checkout.sale import Sale
+from ...errors import log
+from ...flow import Flow
+from ...protocol.headers import receipt_headers
+from ...rates.responses.usage_reader import MAX_DOCUMENT, STREAM_TYPES
+from ...web.replies import Headers, Reply, error_reply
+from ...web.request import Request
+from ...web.responses import SETTLEMENT_OVERRIDES, header_of, paid_headers, slash_redirect
 
 # Bridges between ASGI and WSGI make a new scope or environ, but carry the context across.
 _current: ContextVar["Delivery | None"] = ContextVar("x402_pricing.delivery", default=None)

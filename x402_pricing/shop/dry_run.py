@@ -7,11 +7,11 @@ from contextvars import ContextVar
 from ..store import sqlite_path
 
 # Whether the store is wanted, or None while shops are opened to sell.
-_reads_store: ContextVar[bool | None] = ContextVar("x402_pricing.looking", default=None)
+_reads_store: ContextVar[bool | None] = ContextVar("x402_pricing.dry_run", default=None)
 
 
 @contextmanager
-def only_looking(reads_store: bool) -> Iterator[None]:
+def dry_run(reads_store: bool) -> Iterator[None]:
     """A shop that is opened meanwhile creates no store, and does not start."""
     token = _reads_store.set(reads_store)
     try:
@@ -20,7 +20,7 @@ def only_looking(reads_store: bool) -> Iterator[None]:
         _reads_store.reset(token)
 
 
-def is_only_looking() -> bool:
+def is_dry_run() -> bool:
     return _reads_store.get() is not None
 
 

@@ -4,13 +4,13 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from typing import NamedTuple
 
-from ..checkout.route import Route
-from ..errors import excerpt, log
-from ..prices.words import Known, price_in_words
-from ..values.money import format_money
-from ..web.json_schemas import Schema, inlined
-from ..web.route_schemas import Shapes
-from .tool_edge import TASKS_ARE_NOT_SOLD
+from ...checkout.route import Route
+from ...errors import excerpt, log
+from ...prices.words import Known, price_in_words
+from ...values.money import format_money
+from ...web.json_schemas import Schema, inlined
+from ...web.route_schemas import Shapes
+from .tools import TASKS_ARE_NOT_SOLD
 
 
 class ListedTool(NamedTuple):

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
-from ..checkout.outcomes import Credentials, Rejection
-from ..checkout.route import Route
-from ..checkout.sale import Sale
-from ..checkout.sequence import Checkout, Outcome, constant_challenge
-from ..checkout.visit import Visit
-from ..errors import RequestError, log, price_failed
-from ..flow import Blocking, Flow
-from ..protocol.mcp import (
+from ...checkout.outcomes import Credentials, Rejection
+from ...checkout.route import Route
+from ...checkout.sale import Sale
+from ...checkout.sequence import Checkout, Outcome, constant_challenge
+from ...checkout.visit import Visit
+from ...errors import RequestError, log, price_failed
+from ...flow import Blocking, Flow
+from ...protocol.mcp import (
     KEY,
     PASS,
     Refusal,
@@ -21,10 +21,10 @@ from ..protocol.mcp import (
     receipt_meta,
     texts_in,
 )
-from ..values.json_codec import encode_bytes
-from ..web.tool_request import ToolRequest
-from .http_edge import HttpEdge
-from .upkeep import Upkeep
+from ...values.json_codec import encode_bytes
+from ...web.tool_request import ToolRequest
+from ..upkeep.thread import Upkeep
+from .http import HttpEdge
 
 TASKS_ARE_NOT_SOLD = (
     "a task's result is fetched unpaid, so the tool must answer in the call; turn its task off"

@@ -4,9 +4,9 @@ import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 
-from ..checkout.route import Route
-from ..errors import log
-from ..web.patterns import Pattern
+from ...checkout.route import Route
+from ...errors import log
+from ...web.patterns import Pattern
 from .app_routes import AppRoutes, Survey
 from .coverage import Coverage, may_be_under_a_prefix
 

@@ -1,12 +1,12 @@
-"""One background thread for each process, which does a shop's chores."""
+"""One background thread for each process, which does a shop's jobs."""
 
 import atexit
 import os
 import threading
 import weakref
 
-from ..threads import is_under_gevent
-from .chores import Chores
+from ...threads import is_under_gevent
+from .jobs import Jobs
 
 TICK = 0.3  # a change takes one tick to reach the store and one to leave it
 _FIRST_TICK_WAIT = 0.5
@@ -14,10 +14,10 @@ IDLE_START = 10.0  # seconds: long enough for a server that forks its workers to
 
 
 class Upkeep:
-    def __init__(self, chores: Chores) -> None:
+    def __init__(self, jobs: Jobs) -> None:
         # The thread ends when its shop is no longer used. Without a callback, Python 3.15 would
         # leave this reference alive while it closes the shop's store, and a tick then crashes.
-        self._chores = weakref.ref(chores, lambda _: None)
+        self._jobs = weakref.ref(jobs, lambda _: None)
         self._wanted = False  # it is to start even if no request comes
         self._reset()
         _every.add(self)
@@ -43,8 +43,8 @@ class Upkeep:
 
     def start_serving(self) -> None:
         """In a process that sells. Only such a one is sure to know the right facilitator, and so reconciles."""
-        if chores := self._chores():
-            chores.is_serving = True
+        if jobs := self._jobs():
+            jobs.is_serving = True
         self._wanted = False
         self.start()
         self.serving = True
@@ -80,8 +80,8 @@ class Upkeep:
 
     def close(self) -> None:
         self.stop()
-        if chores := self._chores():
-            chores.close()
+        if jobs := self._jobs():
+            jobs.close()
 
     def _run(self) -> None:
         while self.tick():
@@ -91,17 +91,17 @@ class Upkeep:
 
     def tick(self) -> bool:
         """Do one round now. Returns whether there is still a shop to do it for."""
-        chores = self._chores()
-        if chores is None:
+        jobs = self._jobs()
+        if jobs is None:
             return False
         with self._ticking:
-            chores.do()
+            jobs.do()
         return True
 
     def after_fork(self) -> None:
         self._reset()
-        if chores := self._chores():
-            chores.leave_to_parent()
+        if jobs := self._jobs():
+            jobs.leave_to_parent()
             if self._wanted:
                 self.start_soon()
 

@@ -4,22 +4,22 @@ from collections.abc import Iterable, Iterator
 from typing import TypeAlias, TypedDict
 from urllib.parse import unquote, urlsplit
 
-from ..billing.applying import Due, Way
-from ..checkout.dues import due_for, resolve
-from ..checkout.route import Route
-from ..checkout.visit import Visit
-from ..documents.nesting import load_json
-from ..errors import RequestError, StoreError, excerpt, store_down
-from ..flow import drive
-from ..prices.offer import Offer
-from ..protocol.schemes.route_accepts import scheme_for
-from ..values.money import ZERO, format_money, format_rounded, to_units
-from ..web.patterns import Pattern, read_template
-from ..web.request import Request, SampleRequest
-from ..web.route_index import RouteIndex
-from ..web.tool_request import TOOL, ToolRequest
-from .http_edge import Endpoint
-from .shop import Shop
+from ...billing.applying import Due, Way
+from ...checkout.dues import due_for, resolve
+from ...checkout.route import Route
+from ...checkout.visit import Visit
+from ...documents.nesting import load_json
+from ...errors import RequestError, StoreError, excerpt, store_down
+from ...flow import drive
+from ...prices.offer import Offer
+from ...protocol.schemes.route_accepts import scheme_for
+from ...values.money import ZERO, format_money, format_rounded, to_units
+from ...web.patterns import Pattern, read_template
+from ...web.request import Request, SampleRequest
+from ...web.route_index import RouteIndex
+from ...web.tool_request import TOOL, ToolRequest
+from ..edges.http import Endpoint
+from ..shop import Shop
 
 
 class Preview(TypedDict):

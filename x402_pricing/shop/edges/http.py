@@ -4,31 +4,31 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import TypeAlias
 
-from ..billing.records import Records
-from ..checkout.outcomes import Credentials, Rejection
-from ..checkout.route import Route
-from ..checkout.sale import Sale
-from ..checkout.sequence import Checkout, Outcome, constant_challenge
-from ..checkout.visit import Visit
-from ..errors import RequestError, StoreError, log, price_failed, store_down
-from ..flow import Blocking, Flow
-from ..prices.binding import BoundPrice
-from ..protocol.descriptions import HEADER_BUDGET
-from ..protocol.headers import (
+from ...billing.records import Records
+from ...checkout.outcomes import Credentials, Rejection
+from ...checkout.route import Route
+from ...checkout.sale import Sale
+from ...checkout.sequence import Checkout, Outcome, constant_challenge
+from ...checkout.visit import Visit
+from ...errors import RequestError, StoreError, log, price_failed, store_down
+from ...flow import Blocking, Flow
+from ...prices.binding import BoundPrice
+from ...protocol.descriptions import HEADER_BUDGET
+from ...protocol.headers import (
     X_PAYMENT,
     challenge_reply,
     read_payment_header,
     receipt_headers,
     with_version_1_body,
 )
-from ..protocol.paywall import as_page
-from ..protocol.requirements import PAYMENT_NEEDED
-from ..protocol.version_1 import Version1
-from ..web.proxies import Proxies
-from ..web.replies import PAYMENT_PASS, Reply, error_reply
-from ..web.request import Request
+from ...protocol.paywall import as_page
+from ...protocol.requirements import PAYMENT_NEEDED
+from ...protocol.version_1 import Version1
+from ...web.proxies import Proxies
+from ...web.replies import PAYMENT_PASS, Reply, error_reply
+from ...web.request import Request
+from ..upkeep.thread import Upkeep
 from .delivery import Delivery, rejection_reply
-from .upkeep import Upkeep
 
 # A path that we answer ourselves.
 Endpoint: TypeAlias = Callable[[Request], Flow[Reply]]

@@ -7,10 +7,10 @@ from functools import partial
 from itertools import zip_longest
 from typing import Any
 
-from ..errors import ConfigError, excerpt
-from ..ledger.old_formats import TAGGED, Progress, tag_everything
-from ..store import check_store_url, is_in_memory, open_store
-from ..store.base import (
+from ...errors import ConfigError, excerpt
+from ...ledger.old_formats import TAGGED, Progress, tag_everything
+from ...store import check_store_url, is_in_memory, open_store
+from ...store.base import (
     FORMAT,
     Counts,
     Store,
@@ -20,8 +20,8 @@ from ..store.base import (
     in_pages,
     pending_migrations,
 )
-from .connection import COPYING
-from .looking import store_exists
+from ..connection import COPYING
+from ..dry_run import store_exists
 
 # What an app leaves in a store merely by starting.
 _OF_NO_WORTH = ("secret", "check", "upgrade:", "reconciler:", COPYING)

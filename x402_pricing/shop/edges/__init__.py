@@ -1,0 +1,1 @@
+"""Where HTTP and MCP meet the sequence, and the life of a response. Start at `states.py`."""

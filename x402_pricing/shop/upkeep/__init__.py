@@ -1,0 +1,1 @@
+"""What a shop does in the background, and the counts that it keeps."""
