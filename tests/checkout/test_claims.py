@@ -5,13 +5,13 @@ from decimal import Decimal
 
 import pytest
 
-from x402_pricing import surge
+from x402_pricing import ConfigError, metered, surge
 from x402_pricing.ledger import refusals
 from x402_pricing.testing import Buyer
 
 from ..support.facilitator import refusal
 from ..support.servers import at_once, eventually
-from ..support.shops import Answer, decoded, edited, reason, terms
+from ..support.shops import OTHER_SELLER, SELLER, Answer, decoded, edited, reason, terms
 
 CENT = Decimal("0.01")
 UPFRONT = {"price": "$0.01", "settle": "before"}
@@ -104,6 +104,39 @@ def test_settle_before_takes_the_money_first(sell_anywhere):
     shop.facilitator.faults["settle"].append(refusal("insufficient_funds"))
     assert shop.buy().status_code == 402
     assert seen == [(CENT, "settled")]
+
+
+@pytest.mark.parametrize("flows", [("authorization", "upfront"), ("upfront", "authorization")])
+@pytest.mark.parametrize("chosen", [0, 1])
+def test_each_way_to_pay_keeps_the_order_that_it_states(sell, flows, chosen):
+    accepts = [
+        {"network": "base-sepolia", "pay_to": wallet, "extra": {"paymentFlow": flow}}
+        for wallet, flow in zip((SELLER, OTHER_SELLER), flows, strict=True)
+    ]
+    seen = []
+    shop = sell({"GET /x": "$0.01"}, lambda call: seen.append(shop.spent), accepts=accepts)
+    challenge = shop.get("/x")
+    challenge.headers["payment-required"] = edited(
+        {"PAYMENT-SIGNATURE": challenge.headers["payment-required"]},
+        lambda required: required["accepts"].pop(1 - chosen),
+    )["PAYMENT-SIGNATURE"]
+    assert terms(challenge)["extra"]["paymentFlow"] == flows[chosen]
+    assert shop.get("/x", headers=shop.buyer.sign(challenge)).status_code == 200
+    assert (seen, shop.spent) == ([CENT if flows[chosen] == "upfront" else 0], CENT)
+
+
+@pytest.mark.parametrize(
+    ("price", "extra"),
+    [
+        ("$0.01", {"paymentFlow": "escrow"}),
+        ("$0.01", {"paymentFlow": "Upfront"}),
+        ("$0.01", {"assetTransferMethod": "teleport"}),
+        (metered("$1"), {"paymentFlow": "upfront"}),
+    ],
+)
+def test_a_flow_or_a_transfer_method_that_the_scheme_lacks_is_refused(sell_on, price, extra):
+    with pytest.raises(ConfigError, match=f"does not support {next(iter(extra))}"):
+        sell_on("django", {"GET /x": price}, accepts=[{"network": "base-sepolia", "extra": extra}])
 
 
 @pytest.mark.parametrize("failure", [500, "raises"])

@@ -227,7 +227,7 @@ class Checkout:
         if sale.covered:
             return sale
         # A balance is owed for work already done, so it is settled whatever becomes of this request.
-        if not (offer.bill or accepts.upfront):
+        if not (offer.bill or verified.option.is_upfront):
             yield from sale.watch_deadline(verified.deadline(route.margin))
         elif rejection := (yield from sale.collect()):
             return rejection

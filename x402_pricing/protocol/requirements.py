@@ -40,6 +40,7 @@ class PaymentOption:
         self.pay_to: str = wire["payTo"]
         self.timeout: int = wire["maxTimeoutSeconds"]
         self.extra: dict[str, object] = wire["extra"]
+        self.is_upfront = self.extra.get("paymentFlow") == "upfront"
         template = PaymentRequirements.model_validate(wire)
         self._fields, self.identity = vars(template), _identity(template)
         head = _compact_json(
@@ -79,7 +80,6 @@ class Accepts:
         self.options = options
         # The first wins.
         self._by_identity = {option.identity: option for option in reversed(options)}
-        self.upfront = "paymentFlow" in options[0].extra
         self.metered = options[0].scheme == "upto"
         self.resource = resource
         self.extensions = extensions
