@@ -4,6 +4,7 @@ import zlib
 from base64 import b64encode
 
 import pytest
+import zstandard
 from google.genai.types import GenerateContentResponse
 from hypothesis import given
 from hypothesis import strategies as st
@@ -128,6 +129,15 @@ def test_any_split_line_end_and_compression(case, line_end, encoding, cuts):
         body.replace(b"\n", line_end)
     )
     assert read(media_type, split(body, cuts), encoding) == (usage, False)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "compress"), [("gzip", gzip.compress), ("zstd", zstandard.compress)]
+)
+@given(cuts=st.lists(st.integers(0)))
+def test_each_event_may_be_compressed_by_itself(encoding, compress, cuts):
+    body = b"".join(map(compress, models.openai_stream()))
+    assert read(EVENTS, split(body, cuts), encoding) == (OPENAI, False)
 
 
 @given(

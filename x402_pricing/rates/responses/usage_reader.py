@@ -1,11 +1,10 @@
 """Reading usage from a model's response as it passes: JSON or events, compressed or not."""
 
-import zlib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection
 from dataclasses import replace
-from importlib import import_module
 
 from ...documents.nesting import load_json
+from ...web.compression import decompressor
 from ..providers.base import JsonObject
 from ..requests.calls import BYTES_PER_TOKEN
 from ..usage import Usage
@@ -37,30 +36,6 @@ _TEXT_KEYS = frozenset(
 )
 
 
-def _decompressor(encoding: str) -> Callable[[bytes], Iterator[bytes]] | None:
-    if encoding in ("", "identity"):
-        return lambda chunk: iter((chunk,))
-    if encoding in ("gzip", "x-gzip", "deflate"):
-        inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
-
-        def inflate(chunk: bytes) -> Iterator[bytes]:
-            while piece := inflater.decompress(chunk, 1 << 20):
-                yield piece
-                chunk = inflater.unconsumed_tail
-
-        return inflate
-    try:  # an app that compresses in these ways has their libraries
-        if encoding == "br":
-            decode = import_module("brotli").Decompressor().process
-        elif encoding == "zstd":
-            decode = import_module("zstandard").ZstdDecompressor().decompressobj().decompress
-        else:
-            return None
-    except ImportError:
-        return None
-    return lambda chunk: iter((decode(chunk),))
-
-
 class UsageReader:
     def __init__(
         self,
@@ -70,7 +45,7 @@ class UsageReader:
         provider: str | None = None,
         allowed: Collection[str] = (),
     ) -> None:
-        self._decompress = _decompressor(encoding)
+        self._decompress = decompressor(encoding)
         self._events: EventStream | AwsEventStream | None = None
         if media_type == _AWS_EVENTS:
             self._events = AwsEventStream()
@@ -86,20 +61,18 @@ class UsageReader:
         if self._is_media:
             return
         try:
-            pieces = list(self._decompress(chunk)) if self._decompress else None
+            plain = self._decompress(chunk) if self._decompress else None
         except Exception:
-            # Each decompressor has its own error; what cannot be read is estimated from its size.
-            self._decompress = pieces = None
-        if pieces is None:
+            self._decompress = plain = None
+        if plain is None:  # what cannot be read is estimated from its size
             self._other_bytes += len(chunk) * 3
-        for piece in pieces or ():
-            if self._events:
-                for data in self._events.feed(piece):
-                    self._read(data)
-            elif len(self._document) < MAX_DOCUMENT:
-                self._document += piece
-            else:
-                self._other_bytes += len(piece)
+        elif self._events:
+            for data in self._events.feed(plain):
+                self._read(data)
+        else:
+            room = MAX_DOCUMENT - len(self._document)
+            self._document += plain[:room]
+            self._other_bytes += len(plain[room:])
 
     def _read(self, data: bytes) -> None:
         try:
