@@ -29,7 +29,8 @@ HOP_BY_HOP = (
     b"transfer-encoding",
     b"upgrade",
 )
-_PAYMENT = (b"payment-", b"x-payment", b"access-control-")
+_CORS = b"access-control-"
+_NOT_FORWARDED_FAMILIES = (b"payment-", b"x-payment", b"x-forwarded-", _CORS)
 _NOT_FORWARDED = {
     *HOP_BY_HOP,
     *(b"host", b"content-length", b"accept-encoding", b"expect", b"forwarded", b"x-real-ip"),
@@ -53,6 +54,8 @@ _NOT_FORWARDED = {
 }
 _NOT_RETURNED = {
     *HOP_BY_HOP,
+    *(b"payment-required", b"payment-response", b"x-payment-response"),
+    *(b"payment-id", b"payment-pass", b"payment-free-remaining", b"payment-free-reset"),
     b"date",
     b"server",
     b"set-cookie",
@@ -117,7 +120,7 @@ def _request(to: Destination, delivery: Delivery, scope: Scope, receive: Receive
         (name, value)
         for name, value in scope["headers"]
         if name not in _NOT_FORWARDED
-        and not name.startswith((*_PAYMENT, b"x-forwarded-"))
+        and not name.startswith(_NOT_FORWARDED_FAMILIES)
         and name.decode("latin-1") not in to.upstream.headers
     ]
     headers += [(name.encode(), value.encode()) for name, value in to.upstream.headers.items()]
@@ -205,7 +208,7 @@ def _headers(
     headers = [
         (name, mask.whole(value))
         for name, value in pairs
-        if name not in dropped and not name.startswith(_PAYMENT)
+        if name not in dropped and not name.startswith(_CORS)
     ]
     if length and all(name != b"content-length" for name, _ in headers):
         headers.append((b"content-length", str(length).encode()))

@@ -250,6 +250,15 @@ def test_what_is_and_is_not_passed_on(open_gateway):
     )
 
 
+def test_an_upstreams_own_headers_come_back_whatever_they_are_called(open_gateway, upstream):
+    own = {"x-card-payment-id": "1", "x-payment-method": "card", "payment-status": "paid"}
+    upstream.answer = lambda: Response("goods", headers=own | {"payment-id": "theirs"})
+    shop = open_gateway()
+    response = shop.buy("/files/a")
+    assert own.items() <= dict(response.headers).items()
+    assert response.headers["payment-id"] == shop.ledger[0]["id"]
+
+
 def test_a_value_never_leaves_its_segment(open_gateway):
     shop = open_gateway()
     shop.buy("/data/a%2Fb%3Fc%23?view=x%26admin%3D1&limit=9999&page=2")

@@ -156,6 +156,16 @@ def test_a_paid_response_keeps_its_headers_and_is_private(sell):
     )
 
 
+def test_only_our_headers_and_a_cdns_are_taken_out(sell):
+    own = {"x-card-payment-id": "1", "x-prepayment-id": "2", "x-bank-payment-response": "3"}
+    own |= {"x-payment-pass": "4", "x-surrogate-control": "5"}
+    taken = ["payment-pass", "x-payment-response", "vercel-cdn-cache-control", "surrogate-control"]
+    headers = [*own.items(), *((name, "theirs") for name in [*taken, "payment-id"])]
+    response = sell({"GET /x": "$0.01"}, lambda call: Answer(headers=headers)).buy()
+    assert own.items() <= dict(response.headers).items()
+    assert "theirs" not in str(response.headers)
+
+
 def test_head_is_priced_and_paid_as_get(sell):
     shop = sell({"GET /x": "$0.01"})
     response = shop.buy(method="HEAD")

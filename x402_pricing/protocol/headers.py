@@ -12,6 +12,7 @@ from ..web.replies import (
     PAYMENT_PASS,
     PAYMENT_REQUIRED,
     PAYMENT_RESPONSE,
+    X_PAYMENT_RESPONSE,
     Headers,
     Reply,
     reply,
@@ -23,7 +24,7 @@ from .receipts import Receipt
 from .requirements import Accepts
 from .version_1 import NAMES, Version1
 
-X_PAYMENT, X_PAYMENT_RESPONSE = "x-payment", "x-payment-response"  # version 1
+X_PAYMENT = "x-payment"  # in version 1
 _FREE_REMAINING, _FREE_RESET = "payment-free-remaining", "payment-free-reset"
 MAX_HEADER = 32 * 1024
 _HOW_TO_PAY = "Sign one of the accepted payments with an x402 version 2 client, and retry with it in PAYMENT-SIGNATURE."

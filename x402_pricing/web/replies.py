@@ -10,6 +10,7 @@ Headers: TypeAlias = list[tuple[str, str]]
 
 PAYMENT_REQUIRED = "payment-required"
 PAYMENT_RESPONSE = "payment-response"
+X_PAYMENT_RESPONSE = "x-payment-response"  # in version 1
 PAYMENT_ID = "payment-id"
 PAYMENT_PASS = "payment-pass"
 EXPOSE = "access-control-expose-headers"

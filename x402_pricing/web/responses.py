@@ -2,20 +2,25 @@
 
 from urllib.parse import unquote, urlsplit
 
-from .replies import EXPOSE, EXPOSED, PAYMENT_ID, PAYMENT_PASS, PAYMENT_RESPONSE, Headers, Reply
+from .replies import (
+    EXPOSE,
+    EXPOSED,
+    PAYMENT_ID,
+    PAYMENT_PASS,
+    PAYMENT_RESPONSE,
+    X_PAYMENT_RESPONSE,
+    Headers,
+    Reply,
+)
 from .request import Request
 
 SETTLEMENT_OVERRIDES = "settlement-overrides"  # a handler's word to the SDK's middleware
-# Ours to set, not meant for the buyer, or a way to tell a CDN to keep a copy.
-_DROPPED = (
-    SETTLEMENT_OVERRIDES,
-    PAYMENT_RESPONSE,
-    PAYMENT_ID,
-    PAYMENT_PASS,
-    "surrogate-control",
-    "cdn-cache-control",
-    "x-accel-expires",
-)
+# Ours to set, or not meant for the buyer.
+_OURS = {SETTLEMENT_OVERRIDES, PAYMENT_RESPONSE, X_PAYMENT_RESPONSE, PAYMENT_ID, PAYMENT_PASS}
+# Ways to tell a CDN to keep a copy. Several put their own name before the last, as Vercel does.
+_FOR_A_CDN = {"surrogate-control", "x-accel-expires", "cdn-cache-control"}
+_FOR_ONE_CDN = "-cdn-cache-control"
+_DROPPED = _OURS | _FOR_A_CDN
 
 
 def header_of(headers: Headers, name: str) -> str:
@@ -48,7 +53,7 @@ def paid_headers(headers: Headers, added: Headers) -> Headers:
             ]
         elif lowered == EXPOSE:
             exposed.insert(0, value)
-        elif not lowered.endswith(_DROPPED):
+        elif not (lowered in _DROPPED or lowered.endswith(_FOR_ONE_CDN)):
             kept.append((name, value))
     return [*kept, ("cache-control", ", ".join(caching)), (EXPOSE, ", ".join(exposed)), *added]
 
