@@ -25,7 +25,7 @@ from x402_pricing.shop.for_tools import (
     tasks_not_sold,
 )
 
-from ._tools import Results, ToolCall, ToolSeller, get_payment
+from ._shared.tools import Results, ToolCall, ToolSeller, get_payment
 
 __all__ = ["PricingMiddleware", "get_payment"]
 

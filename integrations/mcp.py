@@ -1,5 +1,6 @@
 """Middleware for the official `mcp` server, on asyncio."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias, Unpack
@@ -7,7 +8,7 @@ from typing import Any, TypeAlias, Unpack
 from mcp.server.context import CallNext, HandlerResult, ServerRequestContext
 from pydantic import BaseModel
 
-from x402_pricing.errors import RequestError
+from x402_pricing.errors import RequestError, excerpt
 from x402_pricing.keywords import SettingKeys
 from x402_pricing.pricing import Config
 from x402_pricing.shop.for_tools import (
@@ -15,21 +16,25 @@ from x402_pricing.shop.for_tools import (
     ListedTool,
     Refusal,
     Route,
+    Schema,
+    TooDeep,
     ToolAnswer,
     encode,
+    inlined,
+    load_json,
     object_at,
     refusal_of,
     tasks_not_sold,
 )
 
-from ._mcp_arguments import as_the_tool_gets
-from ._tools import Results, ToolCall, ToolSeller, get_payment
+from ._shared.tools import Results, ToolCall, ToolSeller, get_payment
 
 __all__ = ["PricingMiddleware", "get_payment"]
 
 _Context: TypeAlias = ServerRequestContext[Any, Any]
 _Wire: TypeAlias = dict[str, Any]
 _MOST_PAGES = 1000
+_SCALARS = {"string", "integer", "number", "boolean", "null"}
 
 
 class PricingMiddleware:
@@ -75,7 +80,7 @@ class PricingMiddleware:
             raise tasks_not_sold()
         if not route.bound.fixed:
             tool = self._seller.catalogue.get(name)
-            arguments = as_the_tool_gets(arguments, tool.input_schema if tool else None)
+            arguments = _as_the_tool_gets(arguments, tool.input_schema if tool else None)
         return ToolCall(name, arguments, object_at(params, "_meta"), ctx.request)
 
     async def _list_with_prices(self, ctx: _Context, call_next: CallNext) -> _Wire:
@@ -135,3 +140,42 @@ def _refusing(refusal: Refusal, structured: _Wire | None) -> _Wire:
     if structured:
         result["structuredContent"] = structured
     return _with_meta(result, refusal.meta) if refusal.meta else result
+
+
+def _as_the_tool_gets(arguments: Mapping[str, Any], schema: Schema | None) -> dict[str, Any]:
+    """A price must see what the tool will.
+
+    Some clients send a list or an object as JSON text, so the server parses such text for any
+    parameter that is not itself text. With no schema, any parameter may be one.
+    """
+    parsed = dict(arguments)
+    for name, value in arguments.items():
+        may_be_json = isinstance(value, str) and value.lstrip().startswith(("[", "{", "null"))
+        if may_be_json and (schema is None or _is_parsed(name, schema)):
+            parsed[name] = _parse(name, value)
+    return parsed
+
+
+def _is_parsed(name: str, schema: Schema) -> bool:
+    if name not in object_at(schema, "properties"):
+        return False
+    types = _types(inlined(object_at(schema, "properties", name), schema))
+    return not ("string" in types and types <= _SCALARS)
+
+
+def _types(schema: Schema) -> set[str]:
+    choices = schema.get("anyOf") or schema.get("oneOf")
+    if choices:
+        return {name for choice in choices for name in _types(object_at(choice))}
+    given = schema.get("type", "any")
+    return {given} if isinstance(given, str) else set(given)
+
+
+def _parse(name: str, text: str) -> object:
+    try:
+        return load_json(text)
+    except TooDeep as error:
+        message = f"The call cannot be priced: the JSON in {excerpt(name)} is {error}."
+        raise RequestError(400, "malformed_request", message) from None
+    except ValueError:
+        return text

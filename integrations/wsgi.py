@@ -11,8 +11,11 @@ from x402_pricing.keywords import HttpSettingKeys
 from x402_pricing.pricing import Config
 from x402_pricing.shop.for_web import (
     OPENAPI_PATH,
+    PAYMENT,
+    SOLD,
     Audit,
-    Delivery,
+    Detour,
+    HttpDelivery,
     Payment,
     Reply,
     Shop,
@@ -23,13 +26,13 @@ from x402_pricing.shop.for_web import (
     refuse_tools,
 )
 
-from ._app_openapi import WsgiAnswer, is_free_look
-from ._app_shops import AppShops
-from ._cors import cors_for_wsgi, with_cors
-from ._layers import takes
-from ._survey import nearest_flask, take_survey
-from ._wsgi import PAYMENT, SHOPS, STATUS_LINES, WsgiRequest, already_charged, decoded
-from ._wsgi_delivery import FollowRedirect, deliver
+from ._shared.app_openapi import WsgiAnswer, is_free_look
+from ._shared.app_shops import AppShops, app_with_settings
+from ._shared.apps import KnownHandlers, take_survey
+from ._shared.cors import cors_for_wsgi, with_cors
+from ._shared.wrappers import takes
+from ._shared.wsgi import SHOPS, STATUS_LINES, WsgiRequest, decoded
+from ._shared.wsgi_response import ClosingChunks, FollowDetour, SoldResponse
 
 __all__ = ["PricingMiddleware"]
 
@@ -62,12 +65,10 @@ class PricingMiddleware:
         refuse_tools(settings)
         _refuse_asgi(app)
         self.app = app
-        flask_app = nearest_flask(app)
-        self._shops = AppShops(config, settings, flask_app)
-        if flask_app is not None:
-            from ._flask_dispatch import adopt
-
-            adopt(flask_app, self._shops)
+        found = app_with_settings(app)
+        self._shops = AppShops(config, settings, found.app if found else None)
+        if found and found.framework:
+            found.framework.adopt(found.app, self._shops)
         self._reviewing = threading.Lock()
         self._reviewed: Shop | None = None
         self._shops.main_handle.prepare_each(self._audit_in)
@@ -89,6 +90,7 @@ class PricingMiddleware:
                 audit.report(root)
                 self._index = shop.index_beside(audit.app_routes)
                 self._cors = cors_for_wsgi(self.app)
+                self._handlers = KnownHandlers(shop, self.app, is_asgi=False)
                 self._reviewed = shop
             return shop
 
@@ -100,43 +102,50 @@ class PricingMiddleware:
         if shop is not self._reviewed:
             shop = self._review(root)
         method = environ["REQUEST_METHOD"].upper()
-        outcome: Reply | Delivery
         try:
             found = self._index.find(method, path, root)
         except RequestError as error:
-            outcome = error_reply(error)
-        else:
-            if (
-                path == OPENAPI_PATH
-                and shop.openapi
-                and is_free_look(method, found)
-                and not already_charged(environ)
-            ):
-                answer = WsgiAnswer(self.app, environ | {PAYMENT: Payment()})
-                if answer.is_one:
-                    return answer.pass_on(start_response)
-                found = shop.openapi, {}
-            if found is None or already_charged(environ):
-                return self.app(environ, start_response)
-            request = WsgiRequest(environ, root, path, found[1])
-            outcome = drive(shop.edge.enter(found[0], request))
+            return self._answer(error_reply(error), environ, start_response)
+        is_asking = path == OPENAPI_PATH and is_free_look(method, found) and SOLD not in environ
+        if is_asking and shop.openapi:
+            answer = WsgiAnswer(self.app, environ | {PAYMENT: Payment()})
+            if answer.is_one:
+                return answer.pass_on(start_response)
+            found = shop.openapi, {}
+        if found is None:
+            return self.app(environ, start_response)
+        request = WsgiRequest(environ, root, path, found[1])
+        outcome = drive(shop.edge.enter(found[0], request, self._handlers.takes))
         if isinstance(outcome, Reply):
-            if self._cors:
-                outcome = with_cors(outcome, self._cors, environ)
-            start_response(STATUS_LINES[outcome.status], outcome.headers)
-            return [] if environ["REQUEST_METHOD"] == "HEAD" else [outcome.body]
-        environ[PAYMENT] = outcome.payment
+            body = self._answer(outcome, environ, start_response)
+            discard_upload = request.upload_discarder()
+            return ClosingChunks(body, discard_upload) if discard_upload else body
+        outcome.mark()
         if outcome.is_free:
             return self.app(environ, start_response)
-        outcome.announce()
-        untouched = dict(environ) if outcome.settled_up_front else environ
+        return self._serve(outcome, environ).send(start_response)
+
+    def _answer(
+        self, reply: Reply, environ: WSGIEnvironment, start_response: StartResponse
+    ) -> list[bytes]:
+        if self._cors:
+            reply = with_cors(reply, self._cors, environ)
+        start_response(STATUS_LINES[reply.status], reply.headers)
+        return [] if environ["REQUEST_METHOD"] == "HEAD" else [reply.body]
+
+    def _serve(self, delivery: HttpDelivery, environ: WSGIEnvironment) -> SoldResponse:
+        may_follow = delivery.follows_detours
+        untouched = dict(environ) if may_follow else environ
         try:
-            status, headers, body = deliver(outcome, partial(self.app, environ), may_follow=True)
-        except FollowRedirect as redirect:
-            untouched["PATH_INFO"] = redirect.path.removeprefix(root).encode().decode("latin-1")
-            status, headers, body = deliver(outcome, partial(self.app, untouched))
-        start_response(status, headers)
-        return body
+            return SoldResponse(delivery, partial(self.app, environ), may_follow)
+        except FollowDetour as redirect:
+            moved = _at_detour(untouched, redirect.detour, delivery.request.root)
+        return SoldResponse(delivery, partial(self.app, moved))
+
+
+def _at_detour(environ: WSGIEnvironment, detour: Detour, root: str) -> WSGIEnvironment:
+    path = detour.path.removeprefix(root).encode().decode("latin-1")
+    return environ | {"wsgi.url_scheme": detour.scheme, "HTTP_HOST": detour.host, "PATH_INFO": path}
 
 
 def _refuse_asgi(app: object) -> None:

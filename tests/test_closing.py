@@ -108,7 +108,7 @@ def test_a_dropped_shop_lets_go_of_its_file_and_its_thread():
     ("line", "is_ours"),
     [
         (f"{ROOT}/x402_pricing/store/sqlite.py:9: DeprecationWarning: by position", True),
-        (f"{ROOT}/integrations/flask.py:9: PydanticDeprecationWarning: old", True),
+        (f"{ROOT}/integrations/flask/__init__.py:9: PydanticDeprecationWarning: old", True),
         ("/lib/typing.py:9: ResourceWarning: unclosed database in <sqlite3.Connection>", True),
         ("/lib/typing.py:9: ResourceWarning: Unclosed client session", True),
         (f"{ROOT}/.venv/websockets/legacy.py:9: DeprecationWarning: old", False),

@@ -21,7 +21,7 @@ from x402_pricing.keywords import SettingKeys
 from x402_pricing.pricing import Config, open_shop
 from x402_pricing.shop.for_operators import check_admin_token, load_json
 
-from .._asgi import split_path
+from .._shared.asgi import split_path
 from . import buyers, dashboard, payments, records
 from .operations import ApiCall, ApiError, Operation, checked, openapi
 

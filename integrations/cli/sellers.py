@@ -1,7 +1,6 @@
 """Finding all that sells in an app or an MCP server which is loaded but not served."""
 
 import asyncio
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,12 +9,13 @@ from typing import Any
 from x402_pricing.errors import ConfigError
 from x402_pricing.shop.for_operators import Found, SampleRequest, find_route
 from x402_pricing.shop.for_tools import ListedTool
-from x402_pricing.shop.for_web import Audit, Pattern, Route, Shop, Survey
+from x402_pricing.shop.for_web import Audit, Pattern, Route, Shop
 
 from .. import starlette, wsgi
-from .._app_shops import EXTENSION, AppShops
-from .._layers import is_a, layers
-from .._survey import Mounted, is_app, is_flask, mounted_apps, survey_app, take_survey
+from .._shared.app_shops import AppShops
+from .._shared.apps import is_app, is_under, mounted_apps, survey_of, take_survey
+from .._shared.framework import Mounted
+from .._shared.wrappers import is_a, layers
 
 FACTORY_ADVICE = """write them as in '{}("prod")', or name a function that calls it"""
 
@@ -41,7 +41,7 @@ class Seller:
     def find(self, request: SampleRequest) -> Found | None:
         configured = self.shop.index if self.has_middleware else None
         for root in (self.root + self.prefix, self.prefix):
-            if f"{request.path}/".startswith(f"{root}/"):
+            if is_under(request.path, root):
                 return find_route(configured, self.app_routes, request, root)
         return None
 
@@ -50,11 +50,8 @@ def sellers_of(app: object, name: str) -> list[Seller]:
     sellers: list[Seller] = []
     for mounted in mounted_apps(app):
         sellers += _middleware_of(mounted)
-        around = [
-            seller for seller in sellers if f"{mounted.prefix}/".startswith(f"{seller.prefix}/")
-        ]
-        survey = Survey()
-        survey_app(survey, "", mounted.app)
+        around = [seller for seller in sellers if is_under(mounted.prefix, seller.prefix)]
+        survey = survey_of([mounted])
         if not (survey.mistakes or any(route.in_code for route in survey.routes)):
             continue
         seller = _seller_for_code(mounted, around, name)
@@ -94,7 +91,7 @@ def _middleware_of(mounted: Mounted) -> Iterator[Seller]:
 
 def _seller_for_code(mounted: Mounted, around: list[Seller], name: str) -> Seller:
     """The one whose settings hold for the app's decorators or dependencies."""
-    if not is_flask(mounted.app):
+    if mounted.framework and mounted.framework.speaks_asgi(mounted.app):
         asgi = [seller for seller in around if seller.flask_shops is None and seller.has_middleware]
         if not asgi:
             raise ConfigError(
@@ -110,7 +107,7 @@ def _seller_for_code(mounted: Mounted, around: list[Seller], name: str) -> Selle
                 if shop is seller.shop
                 else Seller(mounted.prefix, shop, has_middleware=False)
             )
-    from .._flask_sale import shop_of, warn_of_unsold_routes
+    from ..flask.shops import EXTENSION, shop_of, warn_of_unsold_routes
 
     if (
         EXTENSION in mounted.app.extensions
@@ -121,14 +118,10 @@ def _seller_for_code(mounted: Mounted, around: list[Seller], name: str) -> Selle
 
 
 def _add_routes(seller: Seller, mounted: Mounted) -> None:
-    survey = Survey()
-    survey_app(survey, mounted.prefix.removeprefix(seller.prefix), mounted.app)
-    for pattern, _, spec in survey.routes:
-        path = re.sub(r"\{(\w+):\w+\}", r"{\1}", pattern.path)
-        route = spec and seller.shop.routes.add_in_code(
-            (pattern, id(spec)), pattern.method, path, spec
-        )
-        seller.app_routes.append((pattern, route or None))
+    survey = survey_of([mounted._replace(prefix=mounted.prefix.removeprefix(seller.prefix))])
+    for pattern, _, price in survey.routes:
+        route = seller.shop.routes.add_in_code(pattern.method, price) if price else None
+        seller.app_routes.append((pattern, route))
 
 
 def is_mcp_server(app: object) -> bool:

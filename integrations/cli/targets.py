@@ -12,7 +12,7 @@ from pathlib import Path
 from x402_pricing.errors import ConfigError, excerpt
 from x402_pricing.shop.for_operators import Shop, dry_run, read_named
 
-from .._layers import takes
+from .._shared.wrappers import takes
 from .common import settings_of
 from .sellers import FACTORY_ADVICE, Seller, is_mcp_server, sellers_of, tool_sellers_of
 

@@ -19,8 +19,8 @@ from x402_pricing.shop.for_web import (
     openapi_document,
 )
 
-from .._asgi import send_reply
-from .._exchange import EXCHANGE
+from .._shared.asgi import send_reply
+from .._shared.asgi_exchange import EXCHANGE
 from ..admin.app import PATHS as ADMIN_PATHS
 from ..admin.app import YIELDING_PATHS, AdminApp
 from ..starlette import PricingMiddleware
@@ -102,7 +102,7 @@ class _Gateway:
             return await send({"type": "lifespan.shutdown.complete"})
         if scope["type"] != "http":
             return await send({"type": "websocket.close", "code": 1008})
-        delivery = scope[EXCHANGE].admitted if EXCHANGE in scope else None
+        delivery = scope[EXCHANGE].delivery if EXCHANGE in scope else None
         try:
             if delivery is None:
                 raise RequestError(404, "no_such_route", "This gateway has no such route.")

@@ -11,9 +11,9 @@ from starlette.types import Receive, Scope, Send
 
 from x402_pricing.errors import RequestError, log
 from x402_pricing.shop.for_operators import Upstream, load_json
-from x402_pricing.shop.for_web import Delivery, RequestReader
+from x402_pricing.shop.for_web import HttpDelivery, RequestReader
 
-from .._exchange import Stopped
+from .._shared.asgi_exchange import Stopped
 from .masking import Mask
 from .sending import Outgoing, Upload, send_upstream
 from .targets import Target
@@ -79,7 +79,7 @@ class UpstreamBroke(Exception):
 
 
 async def forward(
-    to: Destination, delivery: Delivery, scope: Scope, receive: Receive, send: Send
+    to: Destination, delivery: HttpDelivery, scope: Scope, receive: Receive, send: Send
 ) -> None:
     """Raises `RequestError` only before any of the response has been sent."""
     request = _request(to, delivery, scope, receive)
@@ -114,7 +114,7 @@ async def forward(
             response.release()  # which closes its connection, unless it was read to the end
 
 
-def _request(to: Destination, delivery: Delivery, scope: Scope, receive: Receive) -> Outgoing:
+def _request(to: Destination, delivery: HttpDelivery, scope: Scope, receive: Receive) -> Outgoing:
     request, reader = delivery.request, RequestReader(delivery.request)
     headers = [
         (name, value)

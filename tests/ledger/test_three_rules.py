@@ -167,7 +167,8 @@ class Market(RuleBasedStateMachine):
         self.chain.fault = fault
         with suppress(Killed):
             outcome = self.enter(purchase.path, purchase.payment)
-            if isinstance(outcome, Sale):
+            is_due = isinstance(outcome, Sale) and outcome.is_due_up_front
+            if isinstance(outcome, Sale) and not (is_due and drive(outcome.collect())):
                 self.running.append((purchase, outcome))
         self.chain.fault = None
         for payment_id, row in self.ledger().items():

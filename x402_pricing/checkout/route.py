@@ -99,6 +99,11 @@ class Route:
         return self.bound.free
 
     @property
+    def may_be_due_up_front(self) -> bool:
+        flows = [payee.asset.extra.get("paymentFlow") for payee in self.definition.payees]
+        return self.definition.upfront or "upfront" in flows
+
+    @property
     def may_have_passes(self) -> bool:
         """Whether one that was sold may open it, even where today's price is not a pass."""
         return self.name in self.services.routes_with_passes

@@ -35,7 +35,7 @@ class Sale:
     metering: Metering | None = None
     receipt: Receipt | None = None  # for the response, whatever its status
     is_streaming = False  # its goods are leaving, and are charged for at their end
-    _was_cut = False  # as a stream, at its deadline
+    is_due_up_front = False  # it is to be collected just before its handler runs
     _charging: Charging | None = None
     _deadline = math.inf
     _stop_watching: Callable[[], object] | None = None
@@ -80,12 +80,6 @@ class Sale:
                 metering = Metering(self.offer.meter, payment, visit.context)
                 self.metering = charging.metering = metering
 
-    def passed_on(self) -> "Sale":
-        """The same payment, for an inner integration, which has nothing to do about it."""
-        inner = Sale(self._visit, Due(self.offer, Way.FREE))
-        inner.payment = self.payment
-        return inner
-
     def carry(self, receipt: Receipt | None) -> None:
         """That of the bill which its request has paid, in place of its own."""
         self.receipt = receipt
@@ -107,7 +101,6 @@ class Sale:
         """Take the money now, or the work would go unpaid."""
         name = self.route.name
         if self.is_streaming and self._money_turn:
-            self._was_cut = True
             log.warning("%s outlasted its authorization and was cut short; raise its timeout", name)
             yield from self.collect()
         elif self._charging and _take(self._money_turn):
@@ -123,8 +116,10 @@ class Sale:
         """Gives what the buyer gets in its place, if it can no longer be paid for."""
         if time.time() >= self._deadline:
             yield from self.meet_deadline()
-        if not self._money_turn and (yield from self._early_rejection()):
-            return (yield from self.collect())
+        if not self._money_turn:
+            yield SHIELD
+            if (yield from self._early_rejection()):
+                return (yield from self.collect())
         self.is_streaming = True
         return None
 
@@ -174,7 +169,7 @@ class Sale:
 
     def flag_late_failure(self) -> Flow[None]:
         """The app failed after its response was charged for, so the work may not have been done."""
-        if self._charging is None or self._was_cut:  # being cut is what makes a handler raise
+        if self._charging is None:
             return
         live = self._charging.live
         entry = live.entry

@@ -226,14 +226,14 @@ class Checkout:
         self._vouched = True
         if sale.covered:
             return sale
-        # A balance is owed for work already done, so it is settled whatever becomes of this request.
-        if not (offer.bill or verified.option.is_upfront):
+        if not offer.bill:
+            sale.is_due_up_front = verified.option.is_upfront
             yield from sale.watch_deadline(verified.deadline(route.margin))
-        elif rejection := (yield from sale.collect()):
+            return sale
+        # A balance is owed for work already done, so it is settled whatever becomes of this request.
+        if rejection := (yield from sale.collect()):
             return rejection
-        if offer.bill and not route.collects_tabs:
-            return (yield from self._go_on_after_bill(sale))
-        return sale
+        return sale if route.collects_tabs else (yield from self._go_on_after_bill(sale))
 
     def _go_on_after_bill(self, paid: Sale) -> Flow[Outcome]:
         """The tab is open again. The request goes on it, and carries the receipt for the balance."""

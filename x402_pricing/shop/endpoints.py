@@ -11,6 +11,7 @@ from ..errors import RequestError
 from ..flow import Blocking, Flow
 from ..ledger.entries import PAYMENT_ID
 from ..ledger.stored import as_row, load_entry
+from ..protocol.headers import receipt_headers
 from ..web.reader import RequestReader
 from ..web.replies import Headers, Reply, json_reply
 from ..web.request import Request
@@ -98,4 +99,4 @@ class OwnEndpoints:
         outcome = yield from self._edge.enter(self._routes.tab_route, request)
         if isinstance(outcome, Reply):
             return outcome
-        return (yield from self._statement(request, outcome.added_headers))
+        return (yield from self._statement(request, receipt_headers(outcome.receipt)))

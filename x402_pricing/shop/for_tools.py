@@ -1,11 +1,10 @@
 """All that an MCP integration takes from the core. It is not public.
 
 An integration makes a `ToolRequest`, drives `shop.tool_edge.enter`, and gets a `Refusal` to send or a
-`Sale`, which `end_sale` ends with the tool's answer.
+`Delivery`, which `deliver` ends with the tool's answer.
 """
 
 from ..checkout.route import Route
-from ..checkout.sale import Sale
 from ..documents.nesting import TooDeep, load_json
 from ..flow import drive_async, in_background
 from ..payment import Payment
@@ -13,6 +12,8 @@ from ..protocol.mcp import Refusal, receipt_meta
 from ..values.json_codec import encode
 from ..web.json_schemas import Schema, inlined, object_at
 from ..web.tool_request import TOOL, ToolRequest
+from .edges.delivery import Delivery
+from .edges.states import Event, ending_of
 from .edges.tool_catalogue import ListedTool, ToolCatalogue, description_with_price
-from .edges.tools import Ending, ToolAnswer, end_sale, refusal_of, tasks_not_sold
+from .edges.tools import Ending, ToolAnswer, deliver, refusal_of, tasks_not_sold
 from .shop import Shop

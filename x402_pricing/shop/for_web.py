@@ -1,7 +1,7 @@
 """All that a web integration takes from the core. It is not public.
 
-An integration makes a `Request`, drives `shop.edge.enter`, and gets a `Reply` to send or a
-`Delivery` to pass its handler's response through.
+An integration makes a `Request`, drives `shop.edge.enter`, and gets a `Reply` to send or an
+`HttpDelivery` to pass its handler's response through.
 """
 
 from ..checkout.route import Route
@@ -11,15 +11,19 @@ from ..flow import drive, drive_async, in_background
 from ..payment import Payment
 from ..prices.binding import BoundPrice
 from ..prices.spelling import PriceLike
-from ..web.patterns import ANY_METHOD, Pattern
+from ..web.patterns import ANY_METHOD, Pattern, in_braces, with_wildcards
 from ..web.reader import RequestReader
+from ..web.redirects import Detour
 from ..web.replies import EXPOSED, Headers, Reply, error_reply, json_reply
-from ..web.request import Request
+from ..web.request import UPLOAD_PATIENCE, Request
 from ..web.responses import header_of, in_place_of
+from ..web.route_index import RouteIndex
 from ..web.route_schemas import shapes_in
-from .audit.app_routes import Survey, working_methods
+from .audit.app_routes import InCode, Survey, working_methods
 from .audit.report import Audit
 from .discovery import OPENAPI_PATH, annotate, openapi_document
-from .edges.delivery import Delivery
+from .edges.delivery import PAYMENT, SOLD, before_handler
+from .edges.http_delivery import HttpDelivery
+from .edges.states import Event, State, ending_of
 from .handle import ShopHandle
 from .shop import Shop

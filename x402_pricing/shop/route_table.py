@@ -13,7 +13,7 @@ from ..errors import under
 from ..prices.binding import BoundPrice
 from ..web.patterns import Pattern
 from ..web.tool_request import TOOL
-from .audit.app_routes import Survey
+from .audit.app_routes import InCode, Survey
 from .audit.report import Audit
 
 _MOST_ALIKE = 16  # routes that are kept for one path, should their settings differ by request
@@ -24,7 +24,7 @@ class RouteTable:
         self._settings = settings
         self._services = services
         self._lock = threading.Lock()
-        self.in_code: dict[Hashable, Route] = {}
+        self._in_code: dict[tuple[str, Hashable], Route] = {}
         self._specs: list[RouteSpec] = []  # a key may hold the id of one, which must stay its own
         self._made_on_demand: dict[tuple[str, str], list[Route]] = {}
         # Integrations' ways to find routes priced in code.
@@ -57,25 +57,32 @@ class RouteTable:
         self.sellers.append(route)
         return route
 
-    def add_in_code(self, key: Hashable, method: str, path: str, spec: RouteSpec) -> Route:
-        """The route of a decorator or a dependency, made once for each `key`."""
-        if key not in self.in_code:
-            with self._lock:
-                if key not in self.in_code:
-                    self.in_code[key] = self._add(method, path, spec)
-                    self._specs.append(spec)
-        return self.in_code[key]
+    def priced_in_code(self) -> list[Route]:
+        return list(self._in_code.values())
 
-    def for_one_request(self, method: str, path: str, spec: RouteSpec) -> tuple[Route, BoundPrice]:
+    def known_in_code(self, method: str, key: Hashable) -> Route | None:
+        return self._in_code.get((_as_priced(method), key))
+
+    def add_in_code(self, method: str, price: InCode) -> Route:
+        """The route of a decorator or a dependency, made once for each method and key."""
+        method = _as_priced(method)
+        with self._lock:
+            if (method, price.key) not in self._in_code:
+                self._in_code[method, price.key] = self._add(method, price.path, price.spec)
+                self._specs.append(price.spec)
+            return self._in_code[method, price.key]
+
+    def for_one_request(self, method: str, price: InCode) -> tuple[Route, BoundPrice]:
         """For a price that may have been made in the request. Only its other settings make a route."""
-        definition = self._settings.define_route(method, path, spec)
-        alike = self._made_on_demand.setdefault((method, path), [])
+        method = _as_priced(method)
+        definition = self._settings.define_route(method, price.path, price.spec)
+        alike = self._made_on_demand.setdefault((method, price.path), [])
         for route in alike:
             if definition._replace(price=route.definition.price) == route.definition:
                 is_its_own = definition.price is route.bound.price
                 return route, route.bound if is_its_own else route.bind(definition.price)
         if len(alike) < _MOST_ALIKE:
-            route = self.add_in_code((id(spec), method, path), method, path, spec)
+            route = self.add_in_code(method, price)
             alike.append(route)
         else:
             route = Route(definition, self._services, self.tab_route)
@@ -105,3 +112,7 @@ class RouteTable:
 
     def networks(self) -> set[str]:
         return {payee.asset.network for route in self.every() for payee in route.definition.payees}
+
+
+def _as_priced(method: str) -> str:
+    return "GET" if method == "HEAD" else method

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from itertools import takewhile
 from typing import NamedTuple, TypeAlias
 from urllib.parse import unquote
@@ -251,3 +251,14 @@ def _read_segment(text: str, key: str) -> Segment:
             f"cannot read {excerpt(text)} in {excerpt(key)}; write :name, {{name}} or a * between slashes"
         )
     return unquote(text)
+
+
+@lru_cache(maxsize=1024)  # a decorator asks for each request
+def in_braces(path: str) -> str:
+    """A path that is written with `<converter:name>`, as in Flask and Django."""
+    return re.sub(r"<(?:[^>]*:)?(\w+)>", r"{\1}", path)
+
+
+def with_wildcards(path: str) -> str:
+    """The same, but a parameter that takes slashes becomes `{name:path}`."""
+    return in_braces(re.sub(r"<path:(\w+)>", r"{\1:path}", path))

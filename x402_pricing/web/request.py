@@ -1,11 +1,15 @@
 """A request as the core sees it, whichever framework it came through."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, MutableMapping
+from typing import Any
 
 from ..flow import Step
 
 DEFAULT_MAX_BODY = 10 * 1024 * 1024
+# A server closes a connection whose upload is left unread, and the buyer may then lose our reply.
+# So after replying, an integration reads on for at most this many seconds.
+UPLOAD_PATIENCE = 30.0
 
 
 class Request(Step):
@@ -17,6 +21,7 @@ class Request(Step):
     method: str
     path: str  # decoded, with any mount prefix
     query_string: str
+    carrier: MutableMapping[str, Any]  # its scope or environ, which goes on to the handler
     root = ""  # the mount prefix
     scheme = "http"
     params: Mapping[str, str] = {}
@@ -58,6 +63,19 @@ class Request(Step):
             and (len(length) > 18 or int(length) > self.max_body)
         )
 
+    def unread_length(self) -> int:
+        """The most that the buyer may still be sending of a body that is within the limit."""
+        length = self.header("content-length")
+        if self.raw_body is not None or not (length or self.header("transfer-encoding")):
+            return 0
+        if self.declares_too_much() or "100-continue" in (self.header("expect") or "").lower():
+            return 0
+        return int(length) if length and length.isascii() and length.isdigit() else self.max_body
+
+    def is_same_as(self, inner: "Request") -> bool:
+        """Whether that is this one further on its way, and not another that its handler makes."""
+        return _target(self) == _target(inner)
+
     def use_form(self, fields: list[tuple[str, object]]) -> None:
         """For a body that the app has already consumed, and parsed as a form."""
         self.form, self.raw_body = fields, ascii(fields).encode()
@@ -69,6 +87,10 @@ class Request(Step):
         self.run()
 
 
+def _target(request: Request) -> tuple[str, list[str], str]:
+    return request.method, [part for part in request.path.split("/") if part], request.query_string
+
+
 class SampleRequest(Request):
     """A request that nobody sent: one to try a price on."""
 
@@ -78,6 +100,7 @@ class SampleRequest(Request):
         self, method: str, path: str, query: str, headers: Iterable[tuple[str, str]], body: bytes
     ) -> None:
         self.method, self.path, self.query_string, self.raw_body = method.upper(), path, query, body
+        self.carrier = {}
         self._headers = [(name.lower(), value) for name, value in headers]
 
     def header_values(self, name: str) -> list[str]:

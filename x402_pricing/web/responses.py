@@ -1,7 +1,5 @@
 """What the core reads and changes in a handler's response."""
 
-from urllib.parse import unquote, urlsplit
-
 from .replies import (
     EXPOSE,
     EXPOSED,
@@ -12,7 +10,6 @@ from .replies import (
     Headers,
     Reply,
 )
-from .request import Request
 
 SETTLEMENT_OVERRIDES = "settlement-overrides"  # a handler's word to the SDK's middleware
 # Ours to set, or not meant for the buyer.
@@ -56,19 +53,3 @@ def paid_headers(headers: Headers, added: Headers) -> Headers:
         elif not (lowered in _DROPPED or lowered.endswith(_FOR_ONE_CDN)):
             kept.append((name, value))
     return [*kept, ("cache-control", ", ".join(caching)), (EXPOSE, ", ".join(exposed)), *added]
-
-
-def slash_redirect(request: Request, status: int, headers: Headers) -> str | None:
-    """The new path, if this response only sends the buyer to the same URL with other slashes."""
-    if status not in (301, 307, 308):
-        return None
-    try:
-        target = urlsplit(header_of(headers, "location"))
-    except ValueError:
-        return None
-    path, hosts = unquote(target.path), ("", request.host(), request.header("x-forwarded-host"))
-    same_place = list(filter(None, path.split("/"))) == list(filter(None, request.path.split("/")))
-    same_query = unquote(target.query) == unquote(request.query_string)
-    with_default_port = (f"{target.netloc}:80", f"{target.netloc}:443")
-    on_our_host = target.netloc in hosts or request.host() in with_default_port
-    return path if same_place and same_query and on_our_host and path != request.path else None

@@ -22,11 +22,25 @@ class ToolRequest(Request):
     query_string = ""
     body_is_quoted = True
 
-    def __init__(self, name: str, arguments: Mapping[str, object], carrier: Request | None) -> None:
-        """`carrier` is the HTTP request that brought the call, if one did."""
+    def __init__(
+        self,
+        name: str,
+        arguments: Mapping[str, object],
+        http: Request | None,
+        server: object = None,
+    ) -> None:
+        """`http` is the request that brought the call, if one did. `server` is given where servers mount each other."""
         self.path = name
         self.raw_body = encode_bytes(arguments)
-        self._carrier = carrier
+        self.carrier = {}
+        self._arguments, self._http, self._server = arguments, http, server
+
+    def is_same_as(self, inner: Request) -> bool:
+        """It may be on its way through a second middleware, or into a mounted server."""
+        if not isinstance(inner, ToolRequest):
+            return False
+        is_mounted = inner._server is not self._server and self.path.endswith(f"_{inner.path}")
+        return (is_mounted or self.path == inner.path) and self._arguments == inner._arguments
 
     @property
     def own_url(self) -> str:
@@ -35,16 +49,16 @@ class ToolRequest(Request):
     def header_values(self, name: str) -> list[str]:
         if name == "content-type":
             return ["application/json"]
-        if self._carrier is None or name in _NOT_OF_THE_CALL:
+        if self._http is None or name in _NOT_OF_THE_CALL:
             return []
-        return self._carrier.header_values(name)
+        return self._http.header_values(name)
 
     def header_names(self) -> set[str]:
-        carried = self._carrier.header_names() if self._carrier else ()
+        carried = self._http.header_names() if self._http else ()
         return {"content-type", *carried} - _NOT_OF_THE_CALL
 
     def peer(self) -> str:
-        return self._carrier.peer() if self._carrier else ""
+        return self._http.peer() if self._http else ""
 
     def host(self) -> str:
-        return self._carrier.host() if self._carrier else "localhost"
+        return self._http.host() if self._http else "localhost"

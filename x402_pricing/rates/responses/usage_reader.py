@@ -14,6 +14,7 @@ from .reports import Report, Reported
 MAX_DOCUMENT = 64 * 1024 * 1024
 _AWS_EVENTS = "application/vnd.amazon.eventstream"
 STREAM_TYPES = ("text/event-stream", "application/x-ndjson", "application/jsonl", _AWS_EVENTS)
+MEDIA_TYPES = ("audio/", "image/", "video/")  # in which no usage is reported
 _OTHER_COUNTS = (
     "search_queries",
     "file_searches",
@@ -51,7 +52,7 @@ class UsageReader:
             self._events = AwsEventStream()
         elif media_type in STREAM_TYPES:
             self._events = EventStream(lines=media_type != STREAM_TYPES[0])
-        self._is_media = media_type.startswith(("audio/", "image/", "video/"))
+        self._is_media = media_type.startswith(MEDIA_TYPES)
         self._document = bytearray()
         self._reported = Reported(model, provider, allowed)
         self._failed = False

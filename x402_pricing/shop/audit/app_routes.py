@@ -12,17 +12,25 @@ from ...prices.fixed import Fixed
 from ...web.patterns import Pattern, read_template
 
 
+class InCode(NamedTuple):
+    """A price from a decorator or a dependency."""
+
+    spec: RouteSpec
+    path: str  # as its route is named
+    key: Hashable  # by which a request finds that route again
+
+
 class AppRoute(NamedTuple):
     pattern: Pattern
     # Equal wherever the same code does the same work. None for an app that we cannot see into.
     view: Hashable | None = None
-    in_code: RouteSpec | None = None  # from its decorator or dependency
+    in_code: InCode | None = None
 
     @property
     def charges_in_code(self) -> bool:
         if self.in_code is None:
             return False
-        price = self.in_code.price
+        price = self.in_code.spec.price
         return not isinstance(price, Fixed) or bool(price.offer.amount)
 
     @property
@@ -42,7 +50,7 @@ class Survey:
         methods: Iterable[str],
         path: str,
         view: Hashable | None,
-        in_code: RouteSpec | None = None,
+        in_code: InCode | None = None,
     ) -> None:
         """`path` has its parameters as `{name}` or `{name:path}`."""
         self.routes += [AppRoute(read_template(method, path), view, in_code) for method in methods]

@@ -1,184 +1,151 @@
-"""When a handler's response is paid for: at its first chunk, once it is whole, or, for a metered stream, at its end."""
+"""A sale, from the moment that it is made until its response has gone, by the table in `states.py`."""
 
+from collections.abc import Mapping
 from contextvars import ContextVar
-from functools import cache
+from typing import Any, Self
 
 from ...checkout.outcomes import Rejection
+from ...checkout.route import Route
 from ...checkout.sale import Sale
-from ...errors import log
-from ...flow import Flow
-from ...protocol.headers import receipt_headers
-from ...rates.responses.usage_reader import MAX_DOCUMENT, STREAM_TYPES
-from ...web.replies import Headers, Reply, error_reply
+from ...flow import SHIELD, Flow, Sleep
+from ...protocol.receipts import Receipt
 from ...web.request import Request
-from ...web.responses import SETTLEMENT_OVERRIDES, header_of, paid_headers, slash_redirect
+from .states import AWAITED, GOODS_MAY_LEAVE, STREAMS, TRANSITIONS, Action, Event, State
 
-# Bridges between ASGI and WSGI make a new scope or environ, but carry the context across.
-_current: ContextVar["Delivery | None"] = ContextVar("x402_pricing.delivery", default=None)
+PAYMENT = "x402_pricing.payment"
+# The one mark of a request that is already sold is its delivery, for as long as that is awaited.
+# It travels in the scope or the environ, and in the context too, since a bridge between ASGI and
+# WSGI keeps only that.
+SOLD = "x402_pricing.sold"
+_in_context: ContextVar["Delivery | None"] = ContextVar(SOLD, default=None)
+
+_REASONS = {
+    Event.RAISED: "the handler raised",
+    Event.RAISED_AFTER_HANG_UP: "the handler raised",
+    Event.CANCELLED: "the request was cancelled",
+}
+_MARKED = (*AWAITED, State.REFUSED)  # so that a refused handler is kept from running
 
 
 class Delivery:
-    """An integration calls `begin`, then `feed` for each chunk and `end` after the last, and always `close`.
+    """An edge gives it events, and sends only while it says that something `may_leave`."""
 
-    Where `needs_first_chunk` says so, it puts off `begin` until it has that chunk, or the buyer
-    has hung up.
-    """
-
-    holding = False  # nothing may leave before `end`
+    rejection: Rejection | None = None  # once it has been refused
+    is_acting = False
 
     def __init__(self, sale: Sale, request: Request) -> None:
         self.sale = sale
         self.request = request
         self.payment = sale.payment
-        self._headers: Headers | None = None
-        self._size = 0
-        self._closed = False
+        if sale.is_open:
+            self.state = State.ADMITTED
+        else:  # a receipt is then for a tab's balance
+            self.state = State.PREPAID if sale.receipt else State.FREE
+
+    @classmethod
+    def if_sold(cls, request: Request, route: Route) -> Self | None:
+        """One with nothing to do, if an outer integration has sold this very request and awaits its response."""
+        in_context, outer = _in_context.get(), request.carrier.get(SOLD)
+        if outer is None:
+            outer = in_context if in_context and in_context.request.is_same_as(request) else None
+        elif outer is not in_context and outer.sale.route is route:
+            return None  # a second call with the same scope, made while the first still runs
+        if outer is None or not outer.is_awaited:
+            return None
+        inner = cls(outer.sale, request)
+        inner.state = State.FREE
+        return inner
+
+    def mark(self) -> None:
+        """Give the handler its payment, and mark the request as sold. Call it where the handler will run."""
+        self.request.carrier[PAYMENT] = self.payment
+        if self.is_awaited:
+            self.request.carrier[SOLD] = self
+            _in_context.set(self)
 
     @property
     def is_free(self) -> bool:
-        """If so, the response can pass untouched."""
-        return not self.sale.is_open and self.sale.receipt is None
+        return self.state is State.FREE
 
     @property
-    def settled_up_front(self) -> bool:
-        return not self.sale.is_open and self.sale.receipt is not None
+    def is_awaited(self) -> bool:
+        return self.state in AWAITED
 
     @property
-    def added_headers(self) -> Headers:
-        return receipt_headers(self.sale.receipt)
-
-    def announce(self) -> None:
-        """Tell any integration inside this one that the request is paid for. Call it where the handler runs."""
-        if not self.is_free:
-            _current.set(self)
-
-    @staticmethod
-    def around(request: Request) -> "Delivery | None":
-        """That of an outer integration, which has sold this very request and waits for its response."""
-        outer = _current.get()
-        if outer is None or outer._closed or outer._headers is not None:
-            return None
-        return outer if _target(outer.request) == _target(request) else None
-
-    def abandon(self, reason: str) -> Flow[None]:
-        """The request will get no response from its handler."""
-        self._closed = True
-        return self.sale.release(reason)
-
-    def redirect_to_follow(self, status: int, headers: Headers) -> str | None:
-        """Where a request that has paid up front must be taken now, since after a redirect it would pay again."""
-        return slash_redirect(self.request, status, headers) if self.settled_up_front else None
-
-    def needs_first_chunk(self, status: int, headers: Headers) -> bool:
-        """Until then a response may fail with nothing delivered, and cannot be told from a stream."""
-        if status >= 300 or not self.sale.is_open:
-            return False
-        # A metered event stream is charged for at its end.
-        return not (self.sale.metering and _is_event_stream(headers))
-
-    def begin(
-        self, status: int, headers: Headers, whole: bool = False
-    ) -> Flow[Reply | Headers | None]:
-        """The headers to send, a reply to send in place of the response, or None to hold everything back."""
-        sale, metering = self.sale, self.sale.metering
-        if self.is_free:
-            return headers
-        self._headers = headers
-        if header_of(headers, SETTLEMENT_OVERRIDES):
-            _warn_of_overrides(sale.route.name)
-        if status >= 400 or (status > 300 and slash_redirect(self.request, status, headers)):
-            yield from sale.release(f"the handler answered {status}")
-            return paid_headers(headers, self.added_headers)
-        if metering:
-            media_type = _media_type(headers)
-            metering.watch(media_type, header_of(headers, "content-encoding").strip().lower())
-            whole = whole or bool(header_of(headers, "content-length"))
-            if media_type in STREAM_TYPES and not whole:
-                return (yield from self._begin_stream(headers))
-            if metering.reads_response:
-                self.holding = not media_type.startswith(("audio/", "image/", "video/"))
-                if self.holding:
-                    return None
-            elif not whole:
-                return (yield from self._begin_stream(headers))
-        rejection = yield from sale.collect()
-        return self._after_charging(rejection)
-
-    def _begin_stream(self, headers: Headers) -> Flow[Reply | Headers]:
-        rejection = yield from self.sale.begin_stream()
-        if rejection:
-            return rejection_reply(rejection)
-        return paid_headers(headers, self.added_headers)
+    def is_a_stream(self) -> bool:
+        """Its chunks leave at once, and are charged for at their end."""
+        return self.state in STREAMS
 
     @property
-    def streaming(self) -> bool:
-        """Chunks leave at once, and `end` charges for them."""
-        return self.sale.is_streaming
+    def may_leave(self) -> bool:
+        is_passing = self.state in GOODS_MAY_LEAVE or self.state is State.DECLINED
+        return is_passing and not self.is_acting
 
     @property
-    def cut_off(self) -> bool:
-        return self.streaming and not self.sale.is_open
+    def was_stopped(self) -> bool:
+        """No more of its response will leave, so the app should give no more."""
+        return self.state in (State.REFUSED, State.OVER)
 
-    def feed(self, chunk: bytes) -> bool:
-        """Returns whether so much is held that it must be charged for, and sent, now."""
-        assert self.sale.metering
-        self._size += len(chunk)
-        self.sale.metering.feed(chunk)
-        return self.holding and self._size > MAX_DOCUMENT
+    @property
+    def receipt(self) -> Receipt | None:
+        return None if self.is_free else self.sale.receipt
 
-    def end(self, failed: bool = False) -> Flow[Reply | Headers]:
-        self.holding = False
-        rejection = yield from self.sale.collect(handler_failed=failed)
-        return self._after_charging(rejection)
+    def before_handler(self) -> Flow[bool]:
+        """Takes a payment that is due up front. Gives whether the handler may run."""
+        if self.sale.is_due_up_front:
+            yield from self.take(Event.DUE_UP_FRONT)
+        return self.rejection is None
 
-    def _after_charging(self, rejection: Rejection | None) -> Reply | Headers:
-        if rejection:
-            return rejection_reply(rejection)
-        return paid_headers(self._headers or [], self.added_headers)
-
-    def close(self, failed: bool) -> Flow[None]:
-        """The request is over. `failed` means that the handler raised, and not that the buyer hung up."""
-        if self._closed:
+    def take(self, event: Event, reason: str | None = None) -> Flow[None]:
+        """`reason` is for the ledger, should the event release the sale."""
+        if self.is_acting:  # on an event whose caller has been cancelled
+            yield SHIELD
+            yield from self.wait_for_action()
+        transition = TRANSITIONS.get((self.state, event))
+        if transition is None:
             return
-        self._closed = True
-        some_has_left = self.streaming and self._size > 0
-        if self._headers is None or (failed and self.sale.is_open and not some_has_left):
-            yield from self.sale.release(
-                "the handler raised" if failed else "the handler did not respond"
-            )
-        elif self.sale.is_open:
-            yield from self.end(failed)
-        elif failed:
-            yield from self.fail_late()
+        self._move_to(transition.to)
+        if transition.action is None:
+            return
+        self.is_acting = True
+        try:
+            reason = reason or _REASONS.get(event, "the handler did not respond")
+            rejection = yield from self._act(transition.action, reason)
+        except BaseException:
+            self._move_to(State.OVER)
+            raise
+        finally:
+            self.is_acting = False
+        if rejection and (refusal := TRANSITIONS.get((self.state, Event.CHARGE_FAILED))):
+            self.rejection = rejection
+            self._move_to(refusal.to)
 
-    def fail_late(self) -> Flow[None]:
-        """The app raised after its response had been charged for."""
-        return self.sale.flag_late_failure()
+    def wait_for_action(self) -> Flow[None]:
+        while self.is_acting:
+            yield Sleep(0.01)
+
+    def _move_to(self, state: State) -> None:
+        self.state, carrier = state, self.request.carrier
+        if state not in _MARKED and carrier.get(SOLD) is self:
+            del carrier[SOLD]
+
+    def _act(self, action: Action, reason: str) -> Flow[Rejection | None]:
+        match action:
+            case Action.CHARGE:
+                return self.sale.collect()
+            case Action.CHARGE_FOR_PART:
+                return self.sale.collect(handler_failed=True)
+            case Action.OPEN_STREAM:
+                return self.sale.begin_stream()
+            case Action.RELEASE:
+                return self.sale.release(reason)
+            case Action.FLAG:
+                return self.sale.flag_late_failure()
 
 
-def rejection_reply(rejection: Rejection) -> Reply:
-    refusal = error_reply(rejection.error)
-    refusal.headers.extend(receipt_headers(rejection.receipt))
-    return refusal
-
-
-@cache  # once for each route
-def _warn_of_overrides(route_name: str) -> None:
-    log.error(
-        "%s calls the SDK's set_settlement_overrides, which does not change the charge; "
-        'price the route with metered(max=...), and write payment.charge("$0.01") instead',
-        route_name,
-    )
-
-
-def _target(request: Request) -> tuple[str, list[str], str]:
-    """What tells a request from the others that its handler may make to the same app."""
-    return request.method, [part for part in request.path.split("/") if part], request.query_string
-
-
-def _is_event_stream(headers: Headers) -> bool:
-    return _media_type(headers) in STREAM_TYPES and not header_of(headers, "content-length")
-
-
-def _media_type(headers: Headers) -> str:
-    return header_of(headers, "content-type").partition(";")[0].strip().lower()
+def before_handler(carrier: Mapping[str, Any]) -> Flow[bool]:
+    """For a framework to drive with a request's scope or environ. Gives whether its handler may run."""
+    delivery: Delivery | None = carrier.get(SOLD)
+    if delivery is None:
+        return True
+    return (yield from delivery.before_handler())

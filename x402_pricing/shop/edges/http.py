@@ -28,10 +28,13 @@ from ...web.proxies import Proxies
 from ...web.replies import PAYMENT_PASS, Reply, error_reply
 from ...web.request import Request
 from ..upkeep.thread import Upkeep
-from .delivery import Delivery, rejection_reply
+from .http_delivery import HttpDelivery, rejection_reply
 
 # A path that we answer ourselves.
 Endpoint: TypeAlias = Callable[[Request], Flow[Reply]]
+
+# Whether a request's framework will drive `before_handler`. Otherwise we cannot know when that is.
+WillCall: TypeAlias = Callable[[Request], bool]
 
 _NO_CREDENTIALS = Credentials()
 
@@ -45,19 +48,23 @@ class HttpEdge:
         self._proxies = proxies
         self._paywall_page = paywall_page
 
-    def enter(self, target: Route | Endpoint, request: Request) -> Flow[Reply | Delivery]:
+    def enter(
+        self, target: Route | Endpoint, request: Request, will_call: WillCall | None = None
+    ) -> Flow[Reply | HttpDelivery]:
         """A reply to send, or the delivery with which the request goes on to its handler."""
         if isinstance(target, Route):
-            return self.sell(target, target.bound, request)
+            return self.sell(target, target.bound, request, will_call)
         return self._answer(target, request)
 
-    def sell(self, route: Route, price: BoundPrice, request: Request) -> Flow[Reply | Delivery]:
+    def sell(
+        self, route: Route, price: BoundPrice, request: Request, will_call: WillCall | None = None
+    ) -> Flow[Reply | HttpDelivery]:
+        request.max_body = route.services.max_body
         if request.method == "OPTIONS" and request.header("access-control-request-method"):
             # A CORS preflight is free, so it must not reach a handler that would do the paid work for any method.
             return Reply(204, [], b"")
-        outer = Delivery.around(request)
-        if outer:
-            return Delivery(outer.sale.passed_on(), request)
+        if sold := HttpDelivery.if_sold(request, route):
+            return sold
         try:
             if not (self._upkeep.serving or price.free):
                 yield Blocking(self._upkeep.start_serving)
@@ -68,7 +75,7 @@ class HttpEdge:
             if outcome is None:
                 outcome = yield from Checkout(Visit(route, price, request, credentials)).run()
             if isinstance(outcome, Sale):
-                return Delivery(outcome, request)
+                return (yield from _admit(HttpDelivery(outcome, request), will_call))
             if isinstance(outcome, Rejection):
                 return rejection_reply(outcome)
             if credentials.payment is None and _pays_in_version_1(request):
@@ -117,6 +124,13 @@ class HttpEdge:
         except RequestError as error:
             return Credentials(error, tokens, keys)
         return Credentials(payment, tokens, keys)
+
+
+def _admit(delivery: HttpDelivery, will_call: WillCall | None) -> Flow[Reply | HttpDelivery]:
+    """What is due up front is taken as late as can be, so that an app may still turn the request away."""
+    if delivery.sale.is_due_up_front and not (will_call and will_call(delivery.request)):
+        yield from delivery.before_handler()
+    return delivery.refusal or delivery
 
 
 @cache  # once for each route

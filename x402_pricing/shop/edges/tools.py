@@ -24,7 +24,9 @@ from ...protocol.mcp import (
 from ...values.json_codec import encode_bytes
 from ...web.tool_request import ToolRequest
 from ..upkeep.thread import Upkeep
+from .delivery import Delivery
 from .http import HttpEdge
+from .states import Event
 
 TASKS_ARE_NOT_SOLD = (
     "a task's result is fetched unpaid, so the tool must answer in the call; turn its task off"
@@ -36,6 +38,13 @@ class Ending(Enum):
     FAILED = auto()
     INPUT_REQUIRED = auto()
     DEFERRED = auto()  # to a task, or in any other way that is not known here
+
+
+_REASONS = {
+    Ending.FAILED: "the tool answered isError",
+    Ending.INPUT_REQUIRED: "the tool asked for input",
+    Ending.DEFERRED: "the tool put off its result",
+}
 
 
 class ToolAnswer(NamedTuple):
@@ -53,7 +62,9 @@ class ToolEdge:
 
     def enter(
         self, route: Route, request: ToolRequest, meta: Mapping[str, object]
-    ) -> Flow[Refusal | Sale]:
+    ) -> Flow[Refusal | Delivery]:
+        if sold := Delivery.if_sold(request, route):
+            return sold
         price = route.bound
         try:
             if not (self._upkeep.serving or price.free):
@@ -63,7 +74,9 @@ class ToolEdge:
             if outcome is None:
                 outcome = yield from Checkout(Visit(route, price, request, credentials)).run()
             if isinstance(outcome, Sale):
-                return outcome
+                delivery = Delivery(outcome, request)
+                yield from delivery.before_handler()
+                return _refusal_for(delivery.rejection) if delivery.rejection else delivery
             if isinstance(outcome, Rejection):
                 return _refusal_for(outcome)
             accepts, amount, quote, reason, message, receipt, *_ = outcome
@@ -82,25 +95,23 @@ class ToolEdge:
         )
 
 
-def end_sale(sale: Sale, answer: ToolAnswer) -> Flow[Refusal | None]:
-    """Charge for a result that is delivered, and for no other. Gives what must go out in its place, if anything."""
-    if sale.payment.state == "free":
+def deliver(delivery: Delivery, answer: ToolAnswer) -> Flow[Refusal | None]:
+    """Translate a tool's result into an event. Gives what must go out in its place, if anything."""
+    if delivery.is_free or delivery.payment.state == "free":
+        yield from delivery.take(Event.READY)
         return None
-    if answer.ending is Ending.DEFERRED:
-        log.error("%s: %s", sale.route.name, TASKS_ARE_NOT_SOLD)
-        yield from sale.release("the tool put off its result")
-        return _refusal_for(Rejection(tasks_not_sold(), sale.receipt))
     if answer.ending is not Ending.DELIVERED:
-        has_failed = answer.ending is Ending.FAILED
-        yield from sale.release(
-            "the tool answered isError" if has_failed else "the tool asked for input"
-        )
-        return None
-    if sale.metering and sale.metering.reads_response:
-        sale.metering.watch("application/json", "")
-        sale.metering.feed(_as_response(answer))
-    rejection = yield from sale.collect()
-    return _refusal_for(rejection) if rejection else None
+        yield from delivery.take(Event.DECLINED, _REASONS[answer.ending])
+        if answer.ending is not Ending.DEFERRED:
+            return None
+        log.error("%s: %s", delivery.sale.route.name, TASKS_ARE_NOT_SOLD)
+        return _refusal_for(Rejection(tasks_not_sold(), delivery.receipt))
+    metering = delivery.sale.metering
+    if metering and metering.reads_response:
+        metering.watch("application/json", "")
+        metering.feed(_as_response(answer))
+    yield from delivery.take(Event.READY)
+    return _refusal_for(delivery.rejection) if delivery.rejection else None
 
 
 def _as_response(answer: ToolAnswer) -> bytes:

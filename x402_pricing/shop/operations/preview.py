@@ -178,7 +178,7 @@ def _accepts(route: Route, asked: Offer) -> list[dict[str, str]]:
 def _known_in_code(shop: Shop) -> Iterator[tuple[Pattern, Route]]:
     """Lazily, since a configured route often settles it."""
     shop.routes.discover()
-    for route in list(shop.routes.in_code.values()):
+    for route in shop.routes.priced_in_code():
         yield read_template(route.definition.method, route.definition.path), route
 
 

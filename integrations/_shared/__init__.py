@@ -1,0 +1,1 @@
+"""What the integrations share: ASGI, WSGI, MCP, and looking into an app. It names no framework."""

@@ -1,0 +1,118 @@
+"""Translating ASGI's requests and messages for the core."""
+
+import asyncio
+from collections import deque
+from collections.abc import Mapping
+from contextlib import suppress
+
+from starlette.types import Message, Receive, Scope, Send
+
+from x402_pricing.errors import RequestError
+from x402_pricing.shop.for_web import UPLOAD_PATIENCE, Headers, Reply, Request
+
+START, BODY = "http.response.start", "http.response.body"
+FILES = ("http.response.pathsend", "http.response.zerocopysend")  # for the server to read
+CONTENT = (BODY, *FILES)
+_ALWAYS_BUFFERED = 64 * 1024  # of an upload, so the buyer's sending cannot fail
+
+
+def split_path(scope: Scope, root: str) -> tuple[str, str]:
+    """The mount prefix and the path within it. Servers differ on whether `path` includes the prefix."""
+    path: str = scope["path"]
+    root = root.rstrip("/")
+    return root, path[len(root) :] if path == root or path.startswith(f"{root}/") else path
+
+
+class AsgiRequest(Request):
+    def __init__(
+        self, scope: Scope, receive: Receive, root: str, path: str, params: Mapping[str, str]
+    ) -> None:
+        self.carrier, self._receive = scope, receive
+        self.method = scope["method"].upper()
+        self.root = root
+        self.path = root + path
+        self.params = params
+        self.query_string = scope.get("query_string", b"").decode("utf-8", "replace")
+        self.scheme = scope.get("scheme", "http")
+        pairs = scope["headers"]
+        if not isinstance(pairs, list | tuple):  # it may be readable only once
+            pairs = scope["headers"] = list(pairs)
+        self._headers: dict[bytes, bytes] = dict(pairs)
+        if not b"".join(self._headers).islower():  # a server may keep their case
+            pairs = [(name.lower(), value) for name, value in pairs]
+            self._headers = dict(pairs)
+        self._pairs, self._has_repeats = pairs, len(self._headers) != len(pairs)
+        # What was fetched for the price, for the handler to receive.
+        self.unread: deque[Message] | None = None
+
+    def header(self, name: str) -> str | None:
+        if self._has_repeats:
+            return super().header(name)
+        value = self._headers.get(name.encode())
+        return None if value is None else value.decode("latin-1")
+
+    def header_values(self, name: str) -> list[str]:
+        key = name.encode()
+        if key not in self._headers:
+            return []
+        return [value.decode("latin-1") for other, value in self._pairs if other == key]
+
+    def header_names(self) -> list[str]:
+        return [name.decode("latin-1") for name in self._headers]
+
+    def peer(self) -> str:
+        return str(next(iter(self.carrier.get("client") or ()), ""))
+
+    def host(self) -> str:
+        if named := self.header("host"):
+            return named
+        host, port = self.carrier.get("server") or ("", None)
+        if port is None:  # as on a Unix socket
+            return "localhost"
+        return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+    async def run_async(self) -> None:
+        chunks, size, more = [], 0, True
+        while more and size <= self.max_body:
+            message = await self._receive()
+            if message["type"] != "http.request":
+                raise RequestError(
+                    400, "incomplete_body", "The connection closed before the body was complete."
+                )
+            chunks.append(message.get("body", b""))
+            size, more = size + len(chunks[-1]), message.get("more_body", False)
+        self.raw_body = b"".join(chunks)
+        self.unread = deque([{"type": "http.request", "body": self.raw_body, "more_body": more}])
+
+    async def discard_upload(self) -> None:
+        size, more = 0, True
+        with suppress(TimeoutError):
+            async with asyncio.timeout(UPLOAD_PATIENCE):
+                while more and size <= self.max_body:
+                    message = await self._receive()
+                    size += len(message.get("body", b""))
+                    more = message.get("more_body", False)
+
+
+async def send_reply(
+    send: Send, reply: Reply, method: str = "GET", request: AsgiRequest | None = None
+) -> None:
+    """With a `request` whose body is unread, the reply ends only once that has arrived."""
+    body = b"" if method == "HEAD" else reply.body
+    await send({"type": START, "status": reply.status, "headers": encoded(reply.headers)})
+    if request and request.unread_length() > _ALWAYS_BUFFERED:
+        await send({"type": BODY, "body": body, "more_body": True})
+        await request.discard_upload()
+        body = b""
+    await send({"type": BODY, "body": body})
+
+
+def encoded(headers: Headers) -> list[tuple[bytes, bytes]]:
+    return [(name.encode("latin-1"), value.encode("latin-1")) for name, value in headers]
+
+
+def headers_of(message: Message) -> Headers:
+    return [
+        (name.decode("latin-1"), value.decode("latin-1"))
+        for name, value in message.get("headers", ())
+    ]

@@ -1,0 +1,212 @@
+"""Translating an ASGI app's messages into the events of its sale, and holding them until they may leave."""
+
+import asyncio
+from collections import deque
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from contextvars import ContextVar
+
+from starlette.types import Message, Receive, Scope, Send
+
+from x402_pricing.shop.for_web import (
+    PAYMENT,
+    Detour,
+    Event,
+    HttpDelivery,
+    Reply,
+    Shop,
+    State,
+    drive_async,
+    ending_of,
+    in_background,
+    in_place_of,
+)
+
+from .asgi import BODY, CONTENT, FILES, START, AsgiRequest, encoded, headers_of, send_reply
+
+EXCHANGE = "x402_pricing.exchange"
+current_exchange: ContextVar["Exchange | None"] = ContextVar(EXCHANGE, default=None)
+
+# They cannot hold the goods. Any other message waits for the response to be paid for.
+_HARMLESS = ("http.response.debug", "http.response.early_hint", "http.response.push")
+
+
+class Stopped(OSError):
+    """Raised from `send` to stop a handler whose response will not be delivered, as a server does on a hang-up."""
+
+
+def give_up(outcome: Reply | HttpDelivery) -> None:
+    """For a request that was cancelled while it was being sold."""
+    if isinstance(outcome, HttpDelivery):
+        in_background(outcome.take(Event.CANCELLED))
+
+
+class Exchange:
+    """Stands between the server and the app. Until a sale is made or refused, it passes everything through."""
+
+    # What came of pricing the request, which may be done as late as in a dependency.
+    request: AsgiRequest | None = None
+    delivery: HttpDelivery | None = None
+    refusal: Reply | None = None  # goes out in place of whatever the app answers
+
+    before_body: Callable[["Exchange"], Awaitable[None]] | None = None
+    may_follow_detour = False
+    detour: Detour | None = None  # at which the app must be called again
+    has_received = False  # the app has begun to read the body
+    has_broken_off = False  # its response has, though an inner middleware may make it look whole
+    _has_hung_up = False
+    _has_answered = False  # the response, or a refusal in its place, is on its way
+    _on_answer: asyncio.Event | None = None
+
+    def __init__(self, shop: Shop, scope: Scope, receive: Receive, send: Send) -> None:
+        self.shop, self.scope, self._from_server, self._to_server = shop, scope, receive, send
+        # Each may refuse a response that nobody has paid for.
+        self.last_checks: set[Callable[[Exchange], Reply | None]] = set()
+        self._held: deque[Message] = deque()
+
+    @property
+    def is_decided(self) -> bool:
+        """Whether the request has been sold or refused. One that a route made free may still be priced."""
+        is_sold = self.delivery is not None and self.delivery.payment.state != "free"
+        return is_sold or self.refusal is not None
+
+    @property
+    def is_selling(self) -> bool:
+        return self.delivery is not None and not self.delivery.is_free
+
+    @property
+    def has_stopped_the_app(self) -> bool:
+        """If so, what the app raises is its answer to that."""
+        is_stopped = self.delivery is not None and self.delivery.was_stopped
+        return is_stopped or self.refusal is not None
+
+    def adopt(self, request: AsgiRequest, outcome: Reply | HttpDelivery) -> None:
+        if self.request and self.request.unread:  # a free route's price has read the body
+            request.unread = self.request.unread
+        self.request = request
+        if isinstance(outcome, Reply):
+            self.refusal = outcome
+            return
+        self.delivery, self.scope[PAYMENT] = outcome, outcome.payment
+        outcome.mark()
+        if outcome.needs_the_bytes and (offered := request.carrier.get("extensions")):
+            usable = {name: offered[name] for name in offered if name not in FILES}
+            request.carrier["extensions"] = usable
+
+    async def receive(self) -> Message:
+        if not self.has_received and self.before_body:
+            await self.before_body(self)
+        self.has_received = True
+        return {"type": "http.disconnect"} if self.refusal else await self.next_message()
+
+    async def next_message(self) -> Message:
+        if self.request and self.request.unread:
+            return self.request.unread.popleft()
+        message = await self._from_server()
+        # A server also says so once the response is complete.
+        is_complete = self.delivery is not None and self.delivery.state is State.SENT
+        if message["type"] == "http.disconnect" and not is_complete:
+            self._has_hung_up = True
+        return message
+
+    async def send(self, message: Message) -> None:
+        is_start, delivery = message["type"] == START, self.delivery
+        if is_start and self.last_checks and not self.is_decided:
+            refusals = [check(self) for check in list(self.last_checks)]
+            self.refusal = next(filter(None, refusals), None)
+        if self.refusal:
+            if is_start:
+                await self._refuse(in_place_of(headers_of(message), self.refusal))
+        elif delivery is None or delivery.is_free:
+            await self._to_server(message)
+        elif message["type"] in _HARMLESS and delivery.is_awaited and not self._held:
+            await self._send_on(message)
+        elif not self.detour:
+            await self._translate(delivery, message)
+            await self._send_what_may_leave(delivery)
+
+    async def _translate(self, delivery: HttpDelivery, message: Message) -> None:
+        kind = message["type"]
+        if kind == START:
+            status, headers = message["status"], headers_of(message)
+            if self.may_follow_detour and not self.has_received:
+                self.detour = delivery.detour_to_follow(status, headers)
+            self._held.clear()  # what was given for an earlier start must not leave with this one
+            if not self.detour:
+                self._held.append(message)
+                await drive_async(delivery.start(status, headers))
+        elif kind not in CONTENT:
+            self._held.append(message)
+        elif not self.has_broken_off:
+            # A copy, if it is a buffer that the app may fill again.
+            chunk = bytes(message.get("body") or b"") if kind == BODY else None
+            self._held.append({**message} if chunk is None else {**message, "body": chunk})
+            await drive_async(delivery.add(chunk, _is_last(message)))
+
+    async def _send_what_may_leave(self, delivery: HttpDelivery) -> None:
+        if delivery.was_stopped:
+            if refusal := delivery.refusal:
+                await self._refuse(refusal)
+            raise Stopped("this response is not paid for")
+        while self._held and delivery.may_leave:
+            message = self._held.popleft()
+            if message["type"] == START:
+                message = {**message, "headers": encoded(delivery.headers)}
+                self._note_answer()
+            elif _is_last(message):
+                # A stream is settled before it ends, so that the receipt is there when the buyer looks.
+                if delivery.is_a_stream and message["type"] == BODY:
+                    await self._send_on({**message, "more_body": True})
+                    message = {"type": BODY, "body": b""}
+                await drive_async(delivery.take(Event.FINISHED))
+            await self._send_on(message)
+        if delivery.state is State.OPENED:
+            await drive_async(delivery.note_sent())
+
+    async def _send_on(self, message: Message) -> None:
+        try:
+            await self._to_server(message)
+        except OSError:
+            self._has_hung_up = True
+            raise
+
+    async def _refuse(self, refusal: Reply) -> None:
+        if not self._has_answered:
+            self._note_answer()
+            unread = None if self.has_received and not self.refusal else self.request
+            await send_reply(self._to_server, refusal, self.scope["method"], unread)
+
+    def _note_answer(self) -> None:
+        self._has_answered = True
+        if self._on_answer:
+            self._on_answer.set()
+
+    async def wait_for_settlement(self, patience: float) -> None:
+        """Raises `Stopped` if the response is refused. It has `patience` seconds to reach us."""
+        assert self.delivery
+        if not (self._has_answered or self.detour):
+            self._on_answer = self._on_answer or asyncio.Event()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._on_answer.wait(), patience)
+            await drive_async(self.delivery.wait_for_action())
+        if self.delivery.was_stopped:
+            raise Stopped("this response is not paid for")
+
+    async def close(self, error: BaseException | None) -> None:
+        """`error` is what the app raised, if anything."""
+        delivery = self.delivery
+        refusal = self.refusal or (delivery.refusal if delivery else None)
+        if delivery and not delivery.is_free:
+            if self.has_broken_off:
+                error = ConnectionAbortedError()
+            ending = delivery.take(ending_of(error, self._has_hung_up))
+            if delivery.is_acting:  # a cancellation is not kept waiting for a settlement
+                in_background(ending)
+            else:
+                await drive_async(ending)
+        if refusal:
+            await self._refuse(refusal)
+
+
+def _is_last(message: Message) -> bool:
+    return message["type"] in CONTENT and not message.get("more_body", False)

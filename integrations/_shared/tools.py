@@ -1,0 +1,168 @@
+"""Selling a call of a tool, whichever MCP server it came through."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from contextvars import ContextVar
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import anyio
+import anyio.lowlevel
+from starlette.requests import Request
+
+from x402_pricing.errors import log
+from x402_pricing.pricing import Config, open_shop
+from x402_pricing.shop.for_tools import (
+    Delivery,
+    Event,
+    ListedTool,
+    Payment,
+    Refusal,
+    Route,
+    Shop,
+    ToolAnswer,
+    ToolCatalogue,
+    ToolRequest,
+    deliver,
+    description_with_price,
+    drive_async,
+    ending_of,
+    in_background,
+    receipt_meta,
+)
+
+from .asgi import AsgiRequest
+
+Result = TypeVar("Result")
+_REASONS = {Event.RAISED: "the tool raised", Event.CANCELLED: "the call was cancelled"}
+
+
+class ToolCall(NamedTuple):
+    name: str
+    arguments: Mapping[str, Any]
+    meta: Mapping[str, Any]
+    http: object  # the request that brought it, if any
+    server: object = None  # where servers can mount each other
+
+
+class Results(NamedTuple, Generic[Result]):
+    """How one kind of server has its results."""
+
+    read: Callable[[Result], ToolAnswer]
+    with_meta: Callable[[Result, dict[str, object]], Result]
+    # With the refusal's structured content, if it is to have any.
+    refusing: Callable[[Refusal, dict[str, Any] | None], Result]
+    # The result that the server would make of an exception, if it makes one.
+    of_error: Callable[[Exception], Result | None] = lambda error: None
+
+
+_payment: ContextVar[Payment | None] = ContextVar("x402_pricing.tool_payment", default=None)
+
+
+def get_payment() -> Payment:
+    """The `Payment` of the priced tool that is running.
+
+    Raises:
+        RuntimeError: No priced tool is running.
+    """
+    payment = _payment.get()
+    if payment is None:
+        raise RuntimeError("no priced tool is running; give this tool a price under tools")
+    return payment
+
+
+class ToolSeller(Generic[Result]):
+    def __init__(
+        self, config: Config, settings: Mapping[str, Any], results: Results[Result]
+    ) -> None:
+        self._handle = open_shop(config, settings)
+        self._catalogue = ToolCatalogue(self.priced)
+        self._results = results
+        if not self.priced:
+            log.warning('no tool has a price; give the middleware tools={"name": "$0.01"}')
+        self.shop.start()
+
+    @property
+    def shop(self) -> Shop:
+        return self._handle.get()
+
+    @property
+    def priced(self) -> Mapping[str, Route]:
+        return self.shop.routes.tools
+
+    @property
+    def catalogue(self) -> ToolCatalogue:
+        if self._catalogue.priced is not self.priced:  # a test has begun or ended
+            self._catalogue = ToolCatalogue(self.priced)
+        return self._catalogue
+
+    async def learn(
+        self, list_tools: Callable[[], Awaitable[list[ListedTool]]], name: str | None = None
+    ) -> None:
+        """Ask the server for its tools at first, and again for a priced one that it had not listed."""
+        is_unknown = name is not None and name in self.priced and not self.catalogue.get(name)
+        if is_unknown or not self.catalogue.was_reviewed:
+            try:
+                self.catalogue.review(await list_tools())
+            except Exception as error:  # this caller may not be allowed to list them
+                log.debug("the server did not list its tools: %r", error)
+
+    def describe(self, name: str, description: str | None) -> str | None:
+        route = self.priced.get(name)
+        return description_with_price(description, route) if route else description
+
+    def refuse(self, name: str, refusal: Refusal) -> Result:
+        # The TypeScript client checks structured content against the tool's schema, even in an error.
+        tool = self.catalogue.get(name)
+        has_no_schema = tool is not None and tool.output_schema is None
+        return self._results.refusing(refusal, refusal.document if has_no_schema else None)
+
+    async def sell(
+        self, route: Route, call: ToolCall, run: Callable[[], Awaitable[Result]]
+    ) -> Result:
+        request = ToolRequest(call.name, call.arguments, _carrier(call.http), call.server)
+        entering = self.shop.tool_edge.enter(route, request, call.meta)
+        # The server waits for these scopes, so not even the end of a stdio process leaves money half moved.
+        with anyio.CancelScope(shield=True):
+            delivery = await drive_async(entering, orphaned=_give_up)
+        if isinstance(delivery, Refusal):
+            return self.refuse(call.name, delivery)
+        result, answer = await self._run(delivery, run)
+        with anyio.CancelScope(shield=True):
+            refusal = await drive_async(deliver(delivery, answer))
+        if refusal:
+            return self.refuse(call.name, refusal)
+        meta = receipt_meta(delivery.receipt)
+        return self._results.with_meta(result, meta) if meta else result
+
+    async def _run(
+        self, delivery: Delivery, run: Callable[[], Awaitable[Result]]
+    ) -> tuple[Result, ToolAnswer]:
+        delivery.mark()
+        token = _payment.set(delivery.payment)
+        try:
+            await anyio.lowlevel.checkpoint_if_cancelled()
+            result = await run()
+            return result, self._results.read(result)
+        except BaseException as error:
+            ending = ending_of(error)
+            with anyio.CancelScope(shield=True):
+                await drive_async(delivery.take(ending, _REASONS[ending]))
+            # Money that has moved already must have its receipt, which an exception cannot carry.
+            receipt = delivery.receipt
+            if isinstance(error, Exception) and receipt and receipt.settlement:
+                failure = self._results.of_error(error)
+                if failure is not None:
+                    return failure, self._results.read(failure)
+            raise
+        finally:
+            _payment.reset(token)
+
+
+def _give_up(outcome: Refusal | Delivery) -> None:
+    if isinstance(outcome, Delivery):
+        in_background(outcome.take(Event.CANCELLED, _REASONS[Event.CANCELLED]))
+
+
+def _carrier(http: object) -> AsgiRequest | None:
+    if not isinstance(http, Request):
+        return None
+    return AsgiRequest(http.scope, http.receive, "", http.scope["path"], {})

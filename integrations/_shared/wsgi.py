@@ -1,0 +1,135 @@
+"""Translating a WSGI request for the core."""
+
+import io
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from http import HTTPStatus
+from typing import IO, Any, Protocol
+from wsgiref.types import WSGIEnvironment
+
+from x402_pricing.errors import RequestError
+from x402_pricing.shop.for_web import UPLOAD_PATIENCE, Request
+
+SHOPS = "x402_pricing.shops"
+STATUS_LINES = {status.value: f"{status.value} {status.phrase}" for status in HTTPStatus}
+# The environ's keys for the headers that every request is asked for; spelling them each time shows in a 402.
+_KEYS = {"content-type": "CONTENT_TYPE", "content-length": "CONTENT_LENGTH"}
+_KEYS |= {
+    name: "HTTP_" + name.upper().replace("-", "_")
+    for name in ("payment-signature", "payment-pass", "x-payment", "accept", "transfer-encoding")
+}
+
+
+def decoded(text: str) -> str:
+    """WSGI gives bytes as Latin-1 text."""
+    return text if text.isascii() else text.encode("latin-1", "replace").decode("utf-8", "replace")
+
+
+class Readable(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+class WsgiRequest(Request):
+    joins_headers = True
+
+    def __init__(
+        self, environ: WSGIEnvironment, root: str, path: str, params: Mapping[str, str]
+    ) -> None:
+        self.environ = self.carrier = environ
+        self.root, self.path, self.params = root, root + path, params
+        self.method = environ["REQUEST_METHOD"].upper()
+        self.query_string = decoded(environ.get("QUERY_STRING", ""))
+        self.scheme = environ.get("wsgi.url_scheme", "http")
+
+    def header(self, name: str) -> str | None:
+        return self.environ.get(_KEYS.get(name) or "HTTP_" + name.upper().replace("-", "_"))
+
+    def header_values(self, name: str) -> list[str]:
+        value = self.header(name)
+        return [] if value is None else [value]
+
+    def header_names(self) -> list[str]:
+        keys = (
+            key
+            for key in self.environ
+            if key.startswith("HTTP_") or key in ("CONTENT_TYPE", "CONTENT_LENGTH")
+        )
+        return [key.removeprefix("HTTP_").lower().replace("_", "-") for key in keys]
+
+    def peer(self) -> str:
+        return self.environ.get("REMOTE_ADDR") or ""
+
+    def host(self) -> str:
+        return (
+            self.environ.get("HTTP_HOST")
+            or f"{self.environ['SERVER_NAME']}:{self.environ['SERVER_PORT']}"
+        )
+
+    def run(self) -> None:
+        environ, stream = self.environ, self.environ["wsgi.input"]
+        length = (environ.get("CONTENT_LENGTH") or "").strip()
+        declared = int(length) if length.isascii() and length.isdigit() else None
+        if declared is None and not environ.get("wsgi.input_terminated"):
+            declared = 0
+        self.raw_body = read_up_to(stream, self.max_body + 1 if declared is None else declared)
+        if declared and len(self.raw_body) < declared:
+            raise RequestError(
+                400, "incomplete_body", "The connection closed before the body was complete."
+            )
+        if len(self.raw_body) > self.max_body:
+            environ["wsgi.input"] = rejoined(self.raw_body, stream)
+        else:
+            environ["wsgi.input"] = io.BytesIO(self.raw_body)
+            if declared is None:  # Django reads nothing of a body without a length
+                environ["CONTENT_LENGTH"] = str(len(self.raw_body))
+
+    def upload_discarder(self) -> Callable[[], None] | None:
+        """What to call once a reply of ours has been sent, if the buyer may still be sending."""
+        length = self.unread_length()
+        if not length:
+            return None
+        has_an_end = self.header("content-length") or self.environ.get("wsgi.input_terminated")
+        stream = self._unread_stream() if has_an_end else None
+        return partial(_discard, stream, length) if stream is not None else None
+
+    def _unread_stream(self) -> Readable | None:
+        return self.environ.get("wsgi.input")
+
+
+def _discard(stream: Readable, length: int) -> None:
+    give_up_at = time.monotonic() + UPLOAD_PATIENCE
+    with suppress(Exception):  # each server has its own error for a buyer who has gone
+        while length > 0 and time.monotonic() < give_up_at:
+            chunk = stream.read(min(length, 1 << 16))
+            length = length - len(chunk) if chunk else 0
+
+
+def read_up_to(stream: Readable, limit: int) -> bytes:
+    chunks = []
+    while limit > 0:
+        chunk = stream.read(min(limit, 1 << 20))
+        if not chunk:
+            break
+        chunks.append(chunk)
+        limit -= len(chunk)
+    return b"".join(chunks)
+
+
+class _Rejoined(io.RawIOBase):
+    def __init__(self, start: bytes, rest: Readable) -> None:
+        self._start, self._rest = io.BytesIO(start), rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._start.read(len(buffer)) or self._rest.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def rejoined(start: bytes, rest: Readable) -> IO[bytes]:
+    """A stream of what has been read, followed by what has not."""
+    return io.BufferedReader(_Rejoined(start, rest))

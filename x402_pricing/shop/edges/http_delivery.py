@@ -1,0 +1,124 @@
+"""Translating an HTTP response's status, headers and chunks into the events of `states.py`."""
+
+from functools import cache
+
+from ...checkout.metering import Metering
+from ...checkout.outcomes import Rejection
+from ...errors import log
+from ...flow import Flow
+from ...protocol.headers import receipt_headers
+from ...rates.responses.usage_reader import MAX_DOCUMENT, MEDIA_TYPES, STREAM_TYPES
+from ...web.compression import Decompress, decompressor
+from ...web.redirects import Detour, detour_of
+from ...web.replies import Headers, Reply, error_reply
+from ...web.responses import SETTLEMENT_OVERRIDES, header_of, in_place_of, paid_headers
+from .delivery import Delivery
+from .states import Event, State
+
+
+class HttpDelivery(Delivery):
+    """An integration calls `start`, then `add` for each chunk, and `note_sent` once that has left."""
+
+    _headers: Headers = []
+    _media_type = ""
+    _decompress: Decompress | None = None
+    _has_length = False
+    _has_goods = False  # there has been a chunk with something in it
+    _is_read_whole = False  # for the usage that it reports
+    _size = 0
+
+    @property
+    def headers(self) -> Headers:
+        """Those to send."""
+        return paid_headers(self._headers, receipt_headers(self.receipt))
+
+    @property
+    def refusal(self) -> Reply | None:
+        """What goes out in the response's place."""
+        return self.rejection and in_place_of(self._headers, rejection_reply(self.rejection))
+
+    @property
+    def needs_the_bytes(self) -> bool:
+        """If so, a file must not be left for the server to read."""
+        return self.sale.metering is not None and not self.is_free
+
+    @property
+    def follows_detours(self) -> bool:
+        return self.state is State.PREPAID or (self.sale.is_due_up_front and not self.is_free)
+
+    def detour_to_follow(self, status: int, headers: Headers) -> Detour | None:
+        """Where the app must be called again, if it `follows_detours`."""
+        detour = detour_of(self.request, status, headers)
+        if detour is None or self.state is State.PREPAID:  # sent there, the buyer would pay again
+            return detour
+        changes_only_slashes = detour.path != self.request.path and detour[:2] == (
+            self.request.scheme,
+            self.request.host(),
+        )
+        return detour if changes_only_slashes else None
+
+    def start(self, status: int, headers: Headers, is_whole: bool = False) -> Flow[None]:
+        """`is_whole` says that the handler has made all of the body already."""
+        self._headers, metering = headers, self.sale.metering
+        if header_of(headers, SETTLEMENT_OVERRIDES):
+            _warn_of_overrides(self.sale.route.name)
+        if status >= 400 or detour_of(self.request, status, headers):
+            return self.take(Event.DECLINED, f"the handler answered {status}")
+        encoding = header_of(headers, "content-encoding").strip().lower()
+        self._decompress = decompressor(encoding)
+        if not (metering and self.is_awaited):
+            return self.take(Event.STARTED)
+        self._media_type = header_of(headers, "content-type").partition(";")[0].strip().lower()
+        self._has_length = is_whole or bool(header_of(headers, "content-length"))
+        metering.watch(self._media_type, encoding)
+        is_of_events = self._media_type in STREAM_TYPES and not self._has_length
+        return self.take(Event.STREAM_READY if is_of_events else Event.STARTED)
+
+    def add(self, chunk: bytes | None, is_last: bool) -> Flow[None]:
+        """None stands for a file that the server is to read."""
+        if self.is_a_stream and not self.sale.is_open:
+            yield from self.take(Event.EXPIRED)
+        if not (self.is_a_stream or self.state is State.STARTED):
+            return
+        metering = self.sale.metering
+        if metering and chunk:
+            self._size += len(chunk)
+            metering.feed(chunk)
+        self._has_goods = self._has_goods or is_last or chunk is None or self._holds_goods(chunk)
+        if self._has_goods and not self.is_a_stream:
+            event = self._metered_event(metering) if metering and not is_last else Event.READY
+            if event:
+                yield from self.take(event)
+
+    def note_sent(self) -> Flow[None]:
+        if self._has_goods:
+            yield from self.take(Event.PART_SENT)
+
+    def _holds_goods(self, chunk: bytes) -> bool:
+        """A compressor may send a header of its own before the handler has given anything."""
+        try:
+            return bool(self._decompress(chunk) if self._decompress else chunk)
+        except Exception:  # it is not encoded as it says
+            return True
+
+    def _metered_event(self, metering: Metering) -> Event | None:
+        """At a chunk that is not the last. None while it must be held."""
+        if not (self._is_read_whole or metering.reads_response):
+            return Event.READY if self._has_length else Event.STREAM_READY
+        self._is_read_whole = not self._media_type.startswith(MEDIA_TYPES)
+        return None if self._is_read_whole and self._size <= MAX_DOCUMENT else Event.READY
+
+
+def rejection_reply(rejection: Rejection) -> Reply:
+    refusal = error_reply(rejection.error)
+    refusal.headers.extend(receipt_headers(rejection.receipt))
+    return refusal
+
+
+@cache  # once for each route
+def _warn_of_overrides(route_name: str) -> None:
+    log.error(
+        "%s calls the SDK's set_settlement_overrides, which does not change the charge; "
+        'price the route with metered(max=...), and write payment.charge("$0.01") instead',
+        route_name,
+    )
