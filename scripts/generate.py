@@ -31,9 +31,9 @@ from typing import Any, Literal, Required, TypeAlias, TypedDict
 
 from .payment import Payment
 from .prices.base import Price
-from .prices.match import Rule
+from .prices.kinds.match import Rule
 from .prices.spelling import PriceLike
-from .protocol.client_interface import FacilitatorClient
+from .protocol.facilitator.client_interface import FacilitatorClient
 from .values.money import Money
 from .web.price_request import PriceRequest
 '''

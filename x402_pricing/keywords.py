@@ -239,7 +239,7 @@ class HttpSettingKeys(TypedDict, total=False):
     """Smaller prices are raised to this amount, but free requests stay free. Default: 0, or `$0.001` with
     `cdp`."""
     max_body: int | str | None
-    """The largest request body that a price reads. Default: `10MiB`."""
+    """The largest request body that a price reads, or that is awaited after a 402. Default: `10MiB`."""
     settle: Literal["before", "after", "before-response", "after-response"] | None
     """Whether a payment is settled `after` or `before` the handler runs. Metered prices are always settled
     after. Default: `after`."""
