@@ -17,13 +17,13 @@ test-quick: .venv/dev
 # The integrations again, on the least version of each dependency that pyproject.toml allows.
 # The MCP servers are left out, since they need newer ones.
 test-least: .venv-least/ready tools
-	.venv-least/bin/pytest -n 2 tests/integrations tests/shop -k 'not schemathesis and not mcp' \
+	.venv-least/bin/pytest -n 2 tests/integrations tests/shop -k 'not schemathesis and not mcp and not granian' \
 		--ignore tests/integrations/test_dashboard.py --ignore tests/integrations/tools
 
 # The demo and the tests again, on the newest Python that conda-forge has.
 test-newest: .venv-newest/ready tools
 	.venv-newest/bin/x402-pricing demo
-	.venv-newest/bin/pytest -n 2 --fail-on-our-warnings
+	.venv-newest/bin/pytest -n 2 --fail-on-our-warnings -k 'not granian'
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -10,7 +10,7 @@ from x402_pricing import Pricing
 from .support.facilitator import FaultyFacilitator
 from .support.postgres import postgres_server
 from .support.servers import STORES, redis_server
-from .support.shops import INTEGRATIONS, SELLER, Clock, open_shop
+from .support.shops import INTEGRATIONS, ON_GRANIAN, SELLER, Clock, open_shop
 from .support.tools import TOOL_SERVERS
 from .support.warnings import our_warnings
 
@@ -80,7 +80,18 @@ def pytest_generate_tests(metafunc):
     named = (mark.args[0] for mark in metafunc.definition.iter_markers("parametrize"))
     if "integration" in metafunc.fixturenames and not any("integration" in each for each in named):
         on_tools = metafunc.definition.get_closest_marker("tools_too")
-        metafunc.parametrize("integration", INTEGRATIONS + (TOOL_SERVERS if on_tools else ()))
+        every = INTEGRATIONS + ON_GRANIAN + (TOOL_SERVERS if on_tools else ())
+        metafunc.parametrize("integration", every)
+
+
+def pytest_collection_modifyitems(items):
+    """A store knows nothing of the server, so one is enough for Granian."""
+
+    def is_wanted(item):
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        return given.get("integration") not in ON_GRANIAN or given.get("store") in (None, "sqlite")
+
+    items[:] = filter(is_wanted, items)
 
 
 @pytest.fixture

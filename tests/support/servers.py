@@ -16,8 +16,11 @@ import httpx
 import redis
 from werkzeug.serving import make_server
 
+from x402_pricing.integrations.cli.loopback import serving
+
 ROOT = Path(__file__).parents[2]
 STORES = ("sqlite", "redis", "postgres")
+ASGI_SERVERS, WSGI_SERVERS = ("uvicorn", "granian_asgi"), ("werkzeug", "granian_wsgi")
 CLI = [sys.executable, "-m", "x402_pricing.integrations.cli"]
 logging.getLogger("werkzeug").setLevel(logging.ERROR)
 
@@ -106,6 +109,42 @@ def serving_wsgi(app):
     finally:
         server.shutdown()
         server.server_close()
+
+
+@contextmanager
+def serving_on_granian(app, interface):
+    """One of its workers, in a thread. Its own `serve` would start a process, out of a test's sight."""
+    from granian.constants import RuntimeModes
+    from granian.server.mt import MTServer
+
+    port, threads = free_port(), 32 if interface == "wsgi" else 1
+    server = MTServer(
+        "the:app",
+        port=port,
+        interface=interface,
+        loop="asyncio",
+        runtime_mode=RuntimeModes.st,
+        blocking_threads=threads,
+        log_enabled=False,
+    )
+    server._init_shared_socket()
+    run = server._spawn_wsgi_worker if interface == "wsgi" else server._spawn_asgi_lifespan_worker
+    worker = server._spawn_worker(0, run, app)
+    worker.inner.daemon = True
+    worker.inner.start()
+    try:
+        eventually(lambda: is_listening(port))
+        yield f"http://127.0.0.1:{port}"
+    finally:
+        worker.terminate()
+        worker.inner.join(5)
+
+
+def serving_on(server, app):
+    """`server` is one of `ASGI_SERVERS` or `WSGI_SERVERS`."""
+    if server.startswith("granian"):
+        return serving_on_granian(app, server.removeprefix("granian_"))
+    return serving(app) if server == "uvicorn" else serving_wsgi(app)
 
 
 def raw_status(url, target, method="GET", headers=()):

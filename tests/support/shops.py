@@ -25,16 +25,16 @@ from starlette.routing import Route
 
 from x402_pricing import Pricing
 from x402_pricing.integrations import starlette, wsgi
-from x402_pricing.integrations.cli.loopback import serving
 from x402_pricing.integrations.fastapi import priced
 from x402_pricing.integrations.flask import current_payment, paywall
 from x402_pricing.testing import Buyer
 
-from .servers import client_for_threads, serving_wsgi
+from .servers import ASGI_SERVERS, WSGI_SERVERS, client_for_threads, serving_on
 from .tools import TOOL_SERVERS, AsToolCalls, tools_for
 
 SELLER, OTHER_SELLER = "0x" + "11" * 20, "0x" + "22" * 20
 INTEGRATIONS = ("asgi", "fastapi", "flask", "django")
+ON_GRANIAN = ("fastapi_granian", "flask_granian")
 START = Decimal(100)
 APP_FAILED = "charged, and then the app failed; refund the buyer"
 NOT_DELIVERED = "charged, but nothing was delivered; refund the payer"
@@ -250,7 +250,9 @@ def open_shop(integration, routes, handler, facilitator, settings):
         calls.append(call := SimpleNamespace(payment=payment, body=body))
         return (handler and handler(call)) or Answer()
 
-    sells_tools = integration in TOOL_SERVERS
+    integration, _, server = integration.partition("_")
+    is_wsgi, sells_tools = integration in ("flask", "django"), integration in TOOL_SERVERS
+    server = (WSGI_SERVERS if is_wsgi else ASGI_SERVERS)[server == "granian"]
     configured = {"routes": routes} if integration in ("asgi", "django") else {}
     if sells_tools:
         configured = {"tools": tools_for(routes)}
@@ -259,7 +261,7 @@ def open_shop(integration, routes, handler, facilitator, settings):
     build = partial(_with_tools, integration) if sells_tools else builders[integration]
     app = build(routes, handle, pricing)
     try:
-        with (serving_wsgi if integration in ("flask", "django") else serving)(app) as url:
+        with serving_on(server, app) as url:
             transport = AsToolCalls(verify=False) if sells_tools else None
             shop = Shop(url, pricing, calls, facilitator, transport)
             with shop.http:
