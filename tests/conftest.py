@@ -1,11 +1,14 @@
+import logging
 import os
 import secrets
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
 
 from x402_pricing import Pricing
+from x402_pricing.testing import Buyer, Sandbox
 
 from .support.facilitator import FaultyFacilitator
 from .support.postgres import postgres_server
@@ -134,6 +137,32 @@ def pricing(stack):
         return loaded
 
     return load
+
+
+@pytest.fixture
+def market(pricing):
+    """A sandbox with one buyer, for tests that build their own app."""
+    sandbox = Sandbox()
+    return SimpleNamespace(
+        sandbox=sandbox,
+        buyer=Buyer(sandbox),
+        received=lambda: str(sandbox.balance(SELLER).normalize()),
+        pricing=lambda routes=None, **more: pricing(
+            {"routes": routes or {}}, facilitator=sandbox, **more
+        ),
+        app_config={"X402_PAY_TO": SELLER, "X402_FACILITATOR": sandbox, "X402_STORE": "memory://"},
+    )
+
+
+@pytest.fixture
+def logged(caplog):
+    """Our own messages at one level."""
+
+    def at(level=logging.WARNING):
+        ours = (record for record in caplog.records if record.name == "x402_pricing")
+        return [record.getMessage() for record in ours if record.levelno == level]
+
+    return at
 
 
 @pytest.fixture(scope="session")

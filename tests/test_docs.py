@@ -25,9 +25,9 @@ import yaml
 
 from .support.commands import cli
 from .support.operators import TOKEN
+from .support.public import PUBLIC
 from .support.servers import ROOT, free_port, process_on
 from .support.shops import SELLER
-from .test_package import PUBLIC
 
 README, INDEX = ROOT / "README.md", ROOT / "docs/index.md"
 MANUAL = sorted((ROOT / "docs").rglob("*.md"))

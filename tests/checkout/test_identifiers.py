@@ -5,7 +5,6 @@ from decimal import Decimal
 import pytest
 from x402.extensions.payment_identifier import (
     append_payment_identifier_to_extensions,
-    declare_payment_identifier_extension,
 )
 
 from x402_pricing import surge
@@ -13,14 +12,9 @@ from x402_pricing.testing import Buyer
 
 from ..support.facilitator import refusal
 from ..support.servers import at_once
-from ..support.shops import Answer, edited, reason
+from ..support.shops import Answer, declaring, edited, reason
 
 ORDER = "order-0000000001"
-
-
-def declaring(required=False, price="$0.01"):
-    extensions = {"payment-identifier": declare_payment_identifier_extension(required)}
-    return {"price": price, "extensions": extensions}
 
 
 def named(paid, identifier=ORDER):

@@ -1,5 +1,4 @@
 import base64
-import itertools
 import sqlite3
 from contextlib import closing
 from decimal import Decimal
@@ -9,14 +8,9 @@ import pytest
 from x402_pricing import surge
 
 from ..support.servers import at_once
-from ..support.shops import OTHER_SELLER, amount, edited, reason, terms, without_quote
+from ..support.shops import OTHER_SELLER, amount, edited, reason, rising, terms, without_quote
 
 OLD_SECRET, NEW_SECRET = "an old secret, long enough", "a new secret, long enough"
-
-
-def rising():
-    counter = itertools.count(1)
-    return lambda request: Decimal("0.001") * next(counter)
 
 
 @pytest.mark.tools_too

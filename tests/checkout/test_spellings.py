@@ -10,8 +10,7 @@ from x402_pricing.web.fingerprints import body_meaning
 from x402_pricing.web.reader import RequestReader
 from x402_pricing.web.request import SampleRequest
 
-from ..support.shops import reason
-from .test_quotes import rising
+from ..support.shops import reason, rising
 
 JSON, FORM = "application/json", "application/x-www-form-urlencoded"
 

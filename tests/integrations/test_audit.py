@@ -35,12 +35,9 @@ from x402_pricing.integrations import starlette, wsgi
 from x402_pricing.integrations.fastapi import priced
 from x402_pricing.integrations.flask import paywall
 
+from ..support.shops import ORIGIN, PREFLIGHT
+
 FRAMEWORKS = ("fastapi", "starlette", "flask", "django", "django on asgi")
-ORIGIN = {"origin": "http://localhost:3000"}
-PREFLIGHT = ORIGIN | {
-    "access-control-request-method": "GET",
-    "access-control-request-headers": "payment-signature",
-}
 
 
 @pytest.fixture

@@ -32,8 +32,7 @@ from x402_pricing import ConfigError
 from x402_pricing.integrations.flask import paywall
 from x402_pricing.integrations.wsgi import PricingMiddleware
 
-from ..support.shops import APP_FAILED, OTHER_SELLER, SELLER, terms
-from .test_audit import ORIGIN, PREFLIGHT
+from ..support.shops import APP_FAILED, ORIGIN, OTHER_SELLER, PREFLIGHT, SELLER, terms
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ from x402.mechanisms.evm.types import AUTHORIZATION_TYPES
 from x402_pricing import ConfigError, access_pass, metered
 from x402_pricing.protocol.chain import transfers as core
 
-from ..protocol.test_chain import official_client
 from ..support.chain import local_chain, serve_json
+from ..support.clients import official_client
 from ..support.commands import cli
 from ..support.facilitator import DoAndSay, FaultyFacilitator, refusal
 from ..support.servers import eventually

@@ -1,26 +1,15 @@
 """Payments on a real EVM, through the official facilitator, by the official clients."""
 
 import pytest
-from x402 import x402ClientSync
-from x402.http.clients import x402_requests
-from x402.mechanisms.evm.exact import ExactEvmClientScheme
 from x402.mechanisms.evm.signers import EthAccountSignerWithRPC
-from x402.mechanisms.evm.upto import UptoEvmClientScheme
 
 from x402_pricing import match, metered, surge, when
 
-from ..support.clients import node, output_of, python_with_x402_1
+from ..support.clients import node, official_client, output_of, python_with_x402_1
 from ..support.shops import SELLER, amount, decoded, reason
 
 FUNDS = 5_000_000
 RISING = surge("$0.01", alpha=1, tiers=[(0, 1), (100, 101)])
-
-
-def official_client(account):
-    client = x402ClientSync()
-    for scheme in (ExactEvmClientScheme, UptoEvmClientScheme):
-        client.register("eip155:84532", scheme(account))
-    return x402_requests(client)
 
 
 def test_every_kind_of_payment_moves_the_right_amount(sell, chain):

@@ -6,10 +6,9 @@ import pytest
 
 from x402_pricing import metered, surge, tab
 
-from ..checkout.test_identifiers import declaring
 from ..support.facilitator import refusal
 from ..support.servers import at_once
-from ..support.shops import OTHER_SELLER, SELLER, amount, decoded, reason
+from ..support.shops import OTHER_SELLER, SELLER, amount, declaring, decoded, reason
 
 USDC = "0x036CbD53842c5426634e7929541eC2318f3dCF7e"
 

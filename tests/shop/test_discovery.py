@@ -9,11 +9,10 @@ from x402.schemas import ResourceInfo
 from x402_pricing import ConfigError, match, metered, per_unit, surge, when
 from x402_pricing.protocol.paywall import _knows_chain
 
-from ..checkout.test_identifiers import declaring
 from ..support.facilitator import refusal
 from ..support.operators import admin_of
 from ..support.servers import eventually
-from ..support.shops import OTHER_SELLER, terms
+from ..support.shops import OTHER_SELLER, declaring, terms
 
 BROWSER = {"accept": "text/html,*/*", "user-agent": "Mozilla/5.0"}
 

@@ -8,6 +8,11 @@ import subprocess
 import sys
 from contextlib import contextmanager
 
+from x402 import x402ClientSync
+from x402.http.clients import x402_requests
+from x402.mechanisms.evm.exact import ExactEvmClientScheme
+from x402.mechanisms.evm.upto import UptoEvmClientScheme
+
 from .servers import ROOT
 
 CLIENTS = ROOT / "tests" / "clients"
@@ -47,3 +52,10 @@ def python_with_x402_1(script):
 def output_of(command, account=None):
     key = {"KEY": account.key.to_0x_hex()} if account else {}
     return json.loads(subprocess.check_output(command, env=os.environ | key))
+
+
+def official_client(account):
+    client = x402ClientSync()
+    for scheme in (ExactEvmClientScheme, UptoEvmClientScheme):
+        client.register("eip155:84532", scheme(account))
+    return x402_requests(client)

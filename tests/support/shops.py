@@ -1,6 +1,7 @@
 """One shop, built on each integration in turn, so that one test can run against all of them."""
 
 import base64
+import itertools
 import json
 import re
 from contextlib import contextmanager
@@ -22,6 +23,9 @@ from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
 from starlette.responses import Response, StreamingResponse
 from starlette.routing import Route
+from x402.extensions.payment_identifier import (
+    declare_payment_identifier_extension,
+)
 
 from x402_pricing import Pricing
 from x402_pricing.integrations import starlette, wsgi
@@ -36,6 +40,11 @@ SELLER, OTHER_SELLER = "0x" + "11" * 20, "0x" + "22" * 20
 INTEGRATIONS = ("asgi", "fastapi", "flask", "django")
 ON_GRANIAN = ("fastapi_granian", "flask_granian")
 START = Decimal(100)
+ORIGIN = {"origin": "http://localhost:3000"}
+PREFLIGHT = ORIGIN | {
+    "access-control-request-method": "GET",
+    "access-control-request-headers": "payment-signature",
+}
 APP_FAILED = "charged, and then the app failed; refund the buyer"
 NOT_DELIVERED = "charged, but nothing was delivered; refund the payer"
 
@@ -268,3 +277,13 @@ def open_shop(integration, routes, handler, facilitator, settings):
                 yield shop
     finally:
         pricing.close()
+
+
+def declaring(required=False, price="$0.01"):
+    extensions = {"payment-identifier": declare_payment_identifier_extension(required)}
+    return {"price": price, "extensions": extensions}
+
+
+def rising():
+    counter = itertools.count(1)
+    return lambda request: Decimal("0.001") * next(counter)

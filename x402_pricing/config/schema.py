@@ -299,7 +299,9 @@ class Root(Section):
         "0, or `$0.001` with `cdp`",
     )
     max_body: fields.Size = _key(
-        "The largest request body that a price reads, or that is awaited after a 402", DEFAULT_MAX_BODY, "`10MiB`"
+        "The largest request body that a price reads, or that is awaited after a 402",
+        DEFAULT_MAX_BODY,
+        "`10MiB`",
     )
     settle: fields.Settle = _key(
         "Whether a payment is settled `after` or `before` the handler runs. Metered prices are "
