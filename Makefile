@@ -18,7 +18,7 @@ test-quick: .venv/dev
 # The MCP servers are left out, since they need newer ones.
 test-least: .venv-least/ready tools
 	.venv-least/bin/pytest -n 2 tests/integrations tests/shop -k 'not schemathesis and not mcp and not granian' \
-		--ignore tests/integrations/test_dashboard.py --ignore tests/integrations/tools
+		--ignore tests/integrations/admin/test_dashboard.py --ignore tests/integrations/tools
 
 # The demo and the tests again, on the newest Python that conda-forge has.
 test-newest: .venv-newest/ready tools

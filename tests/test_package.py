@@ -8,6 +8,7 @@ import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 from types import FunctionType
 
@@ -30,6 +31,17 @@ def imported_names():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if getattr(node, "module", None) else ""
                 yield from ((prefix + name.name).split(".") for name in node.names)
+
+
+def test_no_folder_of_code_has_more_than_twenty_files():
+    command = ["git", "ls-files", "x402_pricing", "integrations", "tests"]
+    files = subprocess.check_output(command, cwd=ROOT, text=True).split()
+    assert Counter(Path(name).parent for name in files).most_common(1)[0][1] <= 20
+
+
+def test_no_test_file_imports_another():
+    for path in (ROOT / "tests").rglob("test_*.py"):
+        assert not re.search(r"(?m)^from \.[\w.]*\btest_", path.read_text()), path
 
 
 def test_the_sdk_is_used_through_public_names_only():
