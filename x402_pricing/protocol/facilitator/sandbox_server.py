@@ -1,10 +1,11 @@
 """A facilitator object served over HTTP on loopback."""
 
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Protocol
+from typing import Any, Protocol
 
 from pydantic import BaseModel
 from x402.schemas import PaymentPayload, PaymentRequirements
@@ -35,6 +36,10 @@ def serve_on_loopback(facilitator: Served) -> Iterator[str]:
 class _Server(ThreadingHTTPServer):
     request_queue_size = 256
     facilitator: Served
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        if not isinstance(sys.exception(), ConnectionError):  # a caller may hang up
+            super().handle_error(request, client_address)
 
 
 class _Handler(BaseHTTPRequestHandler):
