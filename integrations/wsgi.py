@@ -31,7 +31,7 @@ from ._shared.app_shops import AppShops, app_with_settings
 from ._shared.apps import KnownHandlers, take_survey
 from ._shared.cors import cors_for_wsgi, with_cors
 from ._shared.wrappers import takes
-from ._shared.wsgi import SHOPS, STATUS_LINES, WsgiRequest, decoded
+from ._shared.wsgi import SHOPS, STATUS_LINES, WatchedInput, WsgiRequest, decoded
 from ._shared.wsgi_response import ClosingChunks, FollowDetour, SoldResponse
 
 __all__ = ["PricingMiddleware"]
@@ -131,13 +131,15 @@ class PricingMiddleware:
         if self._cors:
             reply = with_cors(reply, self._cors, environ)
         start_response(STATUS_LINES[reply.status], reply.headers)
-        return [] if environ["REQUEST_METHOD"] == "HEAD" else [reply.body]
+        return [b"" if environ["REQUEST_METHOD"] == "HEAD" else reply.body]
 
     def _serve(self, delivery: HttpDelivery, environ: WSGIEnvironment) -> SoldResponse:
-        may_follow = delivery.follows_detours
-        untouched = dict(environ) if may_follow else environ
+        if not delivery.follows_detours:
+            return SoldResponse(delivery, partial(self.app, environ))
+        untouched = dict(environ)
+        body = environ["wsgi.input"] = WatchedInput(environ.get("wsgi.input"))
         try:
-            return SoldResponse(delivery, partial(self.app, environ), may_follow)
+            return SoldResponse(delivery, partial(self.app, environ), lambda: not body.was_read)
         except FollowDetour as redirect:
             moved = _at_detour(untouched, redirect.detour, delivery.request.root)
         return SoldResponse(delivery, partial(self.app, moved))

@@ -4,7 +4,16 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from x402_pricing.errors import RequestError
-from x402_pricing.shop.for_web import ANY_METHOD, Audit, Request, Route, RouteIndex, Shop, Survey
+from x402_pricing.shop.for_web import (
+    ANY_METHOD,
+    Audit,
+    Request,
+    Route,
+    RouteIndex,
+    Shop,
+    Survey,
+    read_template,
+)
 
 from .framework import Mounted, frameworks_in_use
 from .wrappers import layers
@@ -94,7 +103,8 @@ class KnownHandlers:
             if framework and is_in_reach and framework.call_before_handlers(app):
                 for route in Audit(partial(survey_of, [mounted])).app_routes.all:
                     if route.view is not None:
-                        index.add(route.pattern, True)
+                        # With another method it is the framework that turns the request away.
+                        index.add(read_template(ANY_METHOD, route.pattern.path), True)
 
     def takes(self, request: Request) -> bool:
         path = request.path.removeprefix(request.root)

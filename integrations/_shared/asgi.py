@@ -1,6 +1,7 @@
 """Translating ASGI's requests and messages for the core."""
 
 import asyncio
+import time
 from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
@@ -14,6 +15,7 @@ START, BODY = "http.response.start", "http.response.body"
 FILES = ("http.response.pathsend", "http.response.zerocopysend")  # for the server to read
 CONTENT = (BODY, *FILES)
 _ALWAYS_BUFFERED = 64 * 1024  # of an upload, so the buyer's sending cannot fail
+_LONGEST_PAUSE = 1.0  # seconds, after which an upload is not waited for
 
 
 def split_path(scope: Scope, root: str) -> tuple[str, str]:
@@ -84,27 +86,25 @@ class AsgiRequest(Request):
         self.raw_body = b"".join(chunks)
         self.unread = deque([{"type": "http.request", "body": self.raw_body, "more_body": more}])
 
+    @property
+    def is_uploading(self) -> bool:
+        return self.unread_length() > _ALWAYS_BUFFERED
+
     async def discard_upload(self) -> None:
+        """Before a reply, since some servers close the connection as soon as that is complete."""
         size, more = 0, True
+        give_up_at = time.monotonic() + UPLOAD_PATIENCE
         with suppress(TimeoutError):
-            async with asyncio.timeout(UPLOAD_PATIENCE):
-                while more and size <= self.max_body:
+            while more and size <= self.max_body and time.monotonic() < give_up_at:
+                async with asyncio.timeout(_LONGEST_PAUSE):
                     message = await self._receive()
-                    size += len(message.get("body", b""))
-                    more = message.get("more_body", False)
+                size += len(message.get("body", b""))
+                more = message.get("more_body", False)
 
 
-async def send_reply(
-    send: Send, reply: Reply, method: str = "GET", request: AsgiRequest | None = None
-) -> None:
-    """With a `request` whose body is unread, the reply ends only once that has arrived."""
-    body = b"" if method == "HEAD" else reply.body
+async def send_reply(send: Send, reply: Reply, method: str = "GET") -> None:
     await send({"type": START, "status": reply.status, "headers": encoded(reply.headers)})
-    if request and request.unread_length() > _ALWAYS_BUFFERED:
-        await send({"type": BODY, "body": body, "more_body": True})
-        await request.discard_upload()
-        body = b""
-    await send({"type": BODY, "body": body})
+    await send({"type": BODY, "body": b"" if method == "HEAD" else reply.body})
 
 
 def encoded(headers: Headers) -> list[tuple[bytes, bytes]]:

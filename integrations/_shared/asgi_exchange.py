@@ -50,6 +50,7 @@ class Exchange:
     refusal: Reply | None = None  # goes out in place of whatever the app answers
 
     before_body: Callable[["Exchange"], Awaitable[None]] | None = None
+    is_answered_outside: Callable[[Receive], bool] | None = None
     may_follow_detour = False
     detour: Detour | None = None  # at which the app must be called again
     has_received = False  # the app has begun to read the body
@@ -122,8 +123,15 @@ class Exchange:
         elif message["type"] in _HARMLESS and delivery.is_awaited and not self._held:
             await self._send_on(message)
         elif not self.detour:
+            await self._fail_if_answered_outside(delivery)
             await self._translate(delivery, message)
+            await self._fail_if_answered_outside(delivery)  # as it may be, during a settlement
             await self._send_what_may_leave(delivery)
+
+    async def _fail_if_answered_outside(self, delivery: HttpDelivery) -> None:
+        is_answered = self.is_answered_outside
+        if is_answered and not self._has_answered and is_answered(self._from_server):
+            await drive_async(delivery.take(Event.RAISED, "an outer middleware answered first"))
 
     async def _translate(self, delivery: HttpDelivery, message: Message) -> None:
         kind = message["type"]
@@ -173,8 +181,10 @@ class Exchange:
     async def _refuse(self, refusal: Reply) -> None:
         if not self._has_answered:
             self._note_answer()
-            unread = None if self.has_received and not self.refusal else self.request
-            await send_reply(self._to_server, refusal, self.scope["method"], unread)
+            is_unread = self.refusal or not self.has_received
+            if is_unread and self.request and self.request.is_uploading:
+                await self.request.discard_upload()
+            await send_reply(self._to_server, refusal, self.scope["method"])
 
     def _note_answer(self) -> None:
         self._has_answered = True

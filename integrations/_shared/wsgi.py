@@ -2,7 +2,7 @@
 
 import io
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from http import HTTPStatus
@@ -104,6 +104,24 @@ def _discard(stream: Readable, length: int) -> None:
         while length > 0 and time.monotonic() < give_up_at:
             chunk = stream.read(min(length, 1 << 16))
             length = length - len(chunk) if chunk else 0
+
+
+class WatchedInput:
+    """A request's body, which tells whether the app has begun to read it."""
+
+    was_read = False
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        self.was_read = self.was_read or name.startswith("read")
+        return getattr(self._stream, name)
+
+    def __iter__(self) -> Iterator[bytes]:
+        self.was_read = True
+        lines: Iterator[bytes] = iter(self._stream)
+        return lines
 
 
 def read_up_to(stream: Readable, limit: int) -> bytes:

@@ -27,7 +27,7 @@ class FollowDetour(Exception):
 class SoldResponse:
     """Calls the app, and draws on its body until the response may leave or is refused.
 
-    Then `status`, `headers` and `body` are for the server. Raises `FollowDetour` if `may_follow`.
+    Then `status`, `headers` and `body` are for the server. With `may_follow`, it may raise `FollowDetour`.
     """
 
     status = ""
@@ -38,7 +38,7 @@ class SoldResponse:
         self,
         delivery: HttpDelivery,
         respond: Callable[[StartResponse], Iterable[bytes]],
-        may_follow: bool = False,
+        may_follow: Callable[[], bool] | None = None,
     ) -> None:
         self._delivery, self._may_follow = delivery, may_follow
         self._new_headers: Headers | None = None  # which the delivery has not seen
@@ -100,7 +100,8 @@ class SoldResponse:
         if headers is None:
             return
         status = int(self.status[:3])
-        if self._may_follow and (detour := self._delivery.detour_to_follow(status, headers)):
+        may_follow = self._may_follow and self._may_follow()
+        if may_follow and (detour := self._delivery.detour_to_follow(status, headers)):
             raise FollowDetour(detour)
         drive(self._delivery.start(status, headers, is_whole))
 

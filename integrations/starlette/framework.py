@@ -21,7 +21,7 @@ from x402_pricing.shop.for_web import (
 
 from .._shared.framework import Framework, Mounted
 from .._shared.wrappers import identity_of, is_a
-from .inner_middleware import has_routes, watch_routes
+from .http_middleware import has_routes, watch_routes
 
 _HANDLER_NAMES = ("get", "post", "put", "patch", "delete")
 

@@ -37,7 +37,7 @@ from .._shared.asgi_exchange import EXCHANGE, Exchange, current_exchange, give_u
 from .._shared.cors import cors_for_asgi, with_cors
 from .._shared.framework import Cors, Mounted, frameworks_in_use
 from .._shared.wrappers import layers, takes
-from .inner_middleware import has_middleware
+from .http_middleware import has_middleware, is_answered
 
 _CORS_IS_INSIDE = (
     "CORSMiddleware is inside PricingMiddleware, so no browser can read a 402 and pay; "
@@ -108,9 +108,11 @@ class PricingMiddleware:
             self._review(self._attach(scope), self._root or scope.get("root_path", ""))
         outer: Exchange | None = scope.get(EXCHANGE)
         if outer:
+            is_awaited = outer.delivery is not None and outer.delivery.is_awaited
             if outer is not current_exchange.get():  # it is another call's, which still runs
-                scope = {key: scope[key] for key in scope if key not in (EXCHANGE, SOLD)}
-            elif outer.delivery and outer.delivery.is_awaited:
+                its_own = (EXCHANGE, SOLD) if is_awaited else (EXCHANGE,)
+                scope = {key: scope[key] for key in scope if key not in its_own}
+            elif is_awaited:
                 return await self.app(scope, receive, send)
         root, path = self._root or scope.get("root_path", ""), scope["path"]
         if root:
@@ -141,7 +143,9 @@ class PricingMiddleware:
             shop.edge.enter(found[0], request, self._handlers.takes), orphaned=give_up
         )
         if isinstance(outcome, Reply):
-            return await self._answer(scope, send, outcome, request)
+            if request.is_uploading:
+                await request.discard_upload()
+            return await self._answer(scope, send, outcome)
         exchange = Exchange(shop, scope, receive, send)
         exchange.adopt(request, outcome)
         exchange.may_follow_detour = outcome.follows_detours
@@ -163,18 +167,16 @@ class PricingMiddleware:
             await answer.pass_on(send)
         return answer.is_one
 
-    def _answer(
-        self, scope: Scope, send: Send, reply: Reply, request: AsgiRequest | None = None
-    ) -> Awaitable[None]:
+    def _answer(self, scope: Scope, send: Send, reply: Reply) -> Awaitable[None]:
         if self._cors:
             reply = with_cors(reply, self._cors, scope)
-        return send_reply(send, reply, scope["method"].upper(), request)
+        return send_reply(send, reply, scope["method"].upper())
 
     async def _serve(self, exchange: Exchange) -> None:
         scope, error = exchange.scope, None
         outer, scope[EXCHANGE] = scope.get(EXCHANGE), exchange
         token = current_exchange.set(exchange)
-        exchange.before_body = self._before_body
+        exchange.before_body, exchange.is_answered_outside = self._before_body, is_answered
         untouched = dict(scope) if exchange.may_follow_detour else scope
         try:
             await self.app(scope, exchange.receive, exchange.send)

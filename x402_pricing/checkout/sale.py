@@ -182,6 +182,15 @@ class Sale:
         yield from live.write()
         yield from self._announce(live.entry, "on_failed", count=False)
 
+    def note_served_after_all(self) -> Flow[None]:
+        """It was paid for up front and its handler failed, but a second call has succeeded."""
+        assert self._charging
+        live = self._charging.live
+        live.note(Event.SETTLED, live.entry._replace(reason=None))
+        self.payment.reason = None
+        yield SHIELD
+        yield from live.write()
+
     def _end(self) -> bool:
         """Whether it was still open."""
         if self._stop_watching:

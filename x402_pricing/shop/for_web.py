@@ -11,7 +11,7 @@ from ..flow import drive, drive_async, in_background
 from ..payment import Payment
 from ..prices.binding import BoundPrice
 from ..prices.spelling import PriceLike
-from ..web.patterns import ANY_METHOD, Pattern, in_braces, with_wildcards
+from ..web.patterns import ANY_METHOD, Pattern, in_braces, read_template, with_wildcards
 from ..web.reader import RequestReader
 from ..web.redirects import Detour
 from ..web.replies import EXPOSED, Headers, Reply, error_reply, json_reply

@@ -8,7 +8,7 @@ from ..flow import Step
 
 DEFAULT_MAX_BODY = 10 * 1024 * 1024
 # A server closes a connection whose upload is left unread, and the buyer may then lose our reply.
-# So after replying, an integration reads on for at most this many seconds.
+# So an integration reads it, for at most this many seconds.
 UPLOAD_PATIENCE = 30.0
 
 

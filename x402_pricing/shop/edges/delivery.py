@@ -10,10 +10,10 @@ from ...checkout.sale import Sale
 from ...flow import SHIELD, Flow, Sleep
 from ...protocol.receipts import Receipt
 from ...web.request import Request
-from .states import AWAITED, GOODS_MAY_LEAVE, STREAMS, TRANSITIONS, Action, Event, State
+from .states import AWAITED, GOODS_MAY_LEAVE, PAID_UP, STREAMS, TRANSITIONS, Action, Event, State
 
 PAYMENT = "x402_pricing.payment"
-# The one mark of a request that is already sold is its delivery, for as long as that is awaited.
+# The one mark of a request that is already sold is its delivery, for as long as that is awaited or owed.
 # It travels in the scope or the environ, and in the context too, since a bridge between ASGI and
 # WSGI keeps only that.
 SOLD = "x402_pricing.sold"
@@ -32,29 +32,38 @@ class Delivery:
 
     rejection: Rejection | None = None  # once it has been refused
     is_acting = False
+    _is_owed = False  # it was paid for and not served, so a second call with its scope may serve it
 
-    def __init__(self, sale: Sale, request: Request) -> None:
+    def __init__(self, sale: Sale, request: Request, state: State | None = None) -> None:
         self.sale = sale
         self.request = request
         self.payment = sale.payment
-        if sale.is_open:
+        if state:
+            self.state = state
+        elif sale.is_open:
             self.state = State.ADMITTED
         else:  # a receipt is then for a tab's balance
             self.state = State.PREPAID if sale.receipt else State.FREE
 
     @classmethod
     def if_sold(cls, request: Request, route: Route) -> Self | None:
-        """One with nothing to do, if an outer integration has sold this very request and awaits its response."""
-        in_context, outer = _in_context.get(), request.carrier.get(SOLD)
-        if outer is None:
-            outer = in_context if in_context and in_context.request.is_same_as(request) else None
-        elif outer is not in_context and outer.sale.route is route:
-            return None  # a second call with the same scope, made while the first still runs
-        if outer is None or not outer.is_awaited:
-            return None
-        inner = cls(outer.sale, request)
-        inner.state = State.FREE
-        return inner
+        """One for a request that must not be sold again.
+
+        It has nothing to do if an outer integration has sold this very request and awaits its response.
+        """
+        in_context = _in_context.get()
+        earlier: Delivery | None = request.carrier.get(SOLD)
+        if earlier is None:
+            if in_context is None or not in_context.request.is_same_as(request):
+                return None
+            earlier = in_context
+        elif earlier.sale.route is route:
+            if earlier._is_owed and earlier.request.is_same_as(request):
+                earlier._is_owed = False
+                return cls(earlier.sale, request, State.OWED)
+            if earlier is not in_context:
+                return None  # a second call with the same scope, made while the first still runs
+        return cls(earlier.sale, request, State.FREE) if earlier.is_awaited else None
 
     def mark(self) -> None:
         """Give the handler its payment, and mark the request as sold. Call it where the handler will run."""
@@ -104,6 +113,8 @@ class Delivery:
         transition = TRANSITIONS.get((self.state, event))
         if transition is None:
             return
+        if self.state in PAID_UP and self.sale.is_due_up_front:
+            self._is_owed = transition.action is Action.RELEASE
         self._move_to(transition.to)
         if transition.action is None:
             return
@@ -126,7 +137,7 @@ class Delivery:
 
     def _move_to(self, state: State) -> None:
         self.state, carrier = state, self.request.carrier
-        if state not in _MARKED and carrier.get(SOLD) is self:
+        if not (state in _MARKED or self._is_owed) and carrier.get(SOLD) is self:
             del carrier[SOLD]
 
     def _act(self, action: Action, reason: str) -> Flow[Rejection | None]:
@@ -141,6 +152,8 @@ class Delivery:
                 return self.sale.release(reason)
             case Action.FLAG:
                 return self.sale.flag_late_failure()
+            case Action.UNFLAG:
+                return self.sale.note_served_after_all()
 
 
 def before_handler(carrier: Mapping[str, Any]) -> Flow[bool]:

@@ -13,7 +13,9 @@ from ...web.redirects import Detour, detour_of
 from ...web.replies import Headers, Reply, error_reply
 from ...web.responses import SETTLEMENT_OVERRIDES, header_of, in_place_of, paid_headers
 from .delivery import Delivery
-from .states import Event, State
+from .states import PAID_UP, Event, State
+
+_MOST_HELD = 8 * 1024 * 1024
 
 
 class HttpDelivery(Delivery):
@@ -23,6 +25,7 @@ class HttpDelivery(Delivery):
     _media_type = ""
     _decompress: Decompress | None = None
     _has_length = False
+    _is_short = False  # enough to hold while its handler makes it, and may charge for it
     _has_goods = False  # there has been a chunk with something in it
     _is_read_whole = False  # for the usage that it reports
     _size = 0
@@ -44,12 +47,12 @@ class HttpDelivery(Delivery):
 
     @property
     def follows_detours(self) -> bool:
-        return self.state is State.PREPAID or (self.sale.is_due_up_front and not self.is_free)
+        return self.state in PAID_UP or (self.sale.is_due_up_front and not self.is_free)
 
     def detour_to_follow(self, status: int, headers: Headers) -> Detour | None:
         """Where the app must be called again, if it `follows_detours`."""
         detour = detour_of(self.request, status, headers)
-        if detour is None or self.state is State.PREPAID:  # sent there, the buyer would pay again
+        if detour is None or self.state in PAID_UP:  # sent there, the buyer would pay again
             return detour
         changes_only_slashes = detour.path != self.request.path and detour[:2] == (
             self.request.scheme,
@@ -69,7 +72,10 @@ class HttpDelivery(Delivery):
         if not (metering and self.is_awaited):
             return self.take(Event.STARTED)
         self._media_type = header_of(headers, "content-type").partition(";")[0].strip().lower()
-        self._has_length = is_whole or bool(header_of(headers, "content-length"))
+        length = header_of(headers, "content-length").strip()
+        self._has_length = is_whole or bool(length)
+        is_short = length.isdecimal() and len(length) < 18 and int(length) <= _MOST_HELD
+        self._is_short = is_short and not is_whole
         metering.watch(self._media_type, encoding)
         is_of_events = self._media_type in STREAM_TYPES and not self._has_length
         return self.take(Event.STREAM_READY if is_of_events else Event.STARTED)
@@ -103,10 +109,14 @@ class HttpDelivery(Delivery):
 
     def _metered_event(self, metering: Metering) -> Event | None:
         """At a chunk that is not the last. None while it must be held."""
-        if not (self._is_read_whole or metering.reads_response):
-            return Event.READY if self._has_length else Event.STREAM_READY
-        self._is_read_whole = not self._media_type.startswith(MEDIA_TYPES)
-        return None if self._is_read_whole and self._size <= MAX_DOCUMENT else Event.READY
+        if self._is_read_whole or metering.reads_response:
+            self._is_read_whole = not self._media_type.startswith(MEDIA_TYPES)
+            is_held = self._is_read_whole and self._size <= MAX_DOCUMENT
+        elif self._has_length:
+            is_held = self._is_short and self._size <= _MOST_HELD
+        else:
+            return Event.STREAM_READY
+        return None if is_held else Event.READY
 
 
 def rejection_reply(rejection: Rejection) -> Reply:

@@ -28,6 +28,7 @@ class State(IntEnum):
     ADMITTED = auto()  # the request may go to its handler
     WORKING = auto()  # and its framework has said that the handler runs
     PREPAID = auto()
+    OWED = auto()  # prepaid, flagged since its handler failed, and now called again
     STARTED = auto()  # what the handler has given is held back
     OPENED = auto()  # a metered stream, none of whose goods have left
     STREAMING = auto()
@@ -66,6 +67,7 @@ class Action(IntEnum):
     OPEN_STREAM = auto()
     RELEASE = auto()  # or flag it, if it has been paid for already
     FLAG = auto()
+    UNFLAG = auto()
 
 
 class Transition(NamedTuple):
@@ -74,8 +76,9 @@ class Transition(NamedTuple):
 
 
 _UNCHARGED = (State.ADMITTED, State.WORKING, State.STARTED)
+PAID_UP = (State.PREPAID, State.OWED)
 # The handler may still be at work, and nothing of its response has left.
-AWAITED = (*_UNCHARGED, State.PREPAID)
+AWAITED = (*_UNCHARGED, *PAID_UP)
 STREAMS = (State.OPENED, State.STREAMING)
 GOODS_MAY_LEAVE = (*STREAMS, State.SENDING, State.SENT)
 _NOTHING_LEFT = (*AWAITED, State.OPENED)
@@ -96,6 +99,7 @@ _ROWS: list[tuple[tuple[State, ...], tuple[Event, ...], State, Action | None]] =
     (_UNCHARGED,               (Event.STARTED,),               State.STARTED,   None),
     (_UNCHARGED,               (Event.READY,),                 State.SENDING,   Action.CHARGE),
     ((State.PREPAID,),         (Event.STARTED, Event.READY),   State.SENDING,   None),
+    ((State.OWED,),            (Event.STARTED, Event.READY),   State.SENDING,   Action.UNFLAG),
     ((State.SENDING,),         (Event.FINISHED,),              State.SENT,      None),
     (_JUST_CHARGED,            (Event.CHARGE_FAILED,),         State.REFUSED,   None),
 
@@ -117,7 +121,7 @@ _ROWS: list[tuple[tuple[State, ...], tuple[Event, ...], State, Action | None]] =
     (_NOTHING_LEFT,            (Event.CANCELLED,),             State.OVER,      Action.RELEASE),
     (AWAITED,                  (Event.RAISED_AFTER_HANG_UP,),  State.OVER,      Action.RELEASE),
     ((State.ADMITTED,),        (Event.HUNG_UP,),               State.OVER,      Action.RELEASE),
-    ((State.PREPAID,),         (Event.HUNG_UP,),               State.OVER,      Action.RELEASE),
+    (PAID_UP,                  (Event.HUNG_UP,),               State.OVER,      Action.RELEASE),
     ((State.WORKING,),         (Event.HUNG_UP,),               State.OVER,      Action.CHARGE_FOR_PART),
     ((State.STARTED,),         (Event.HUNG_UP,),               State.OVER,      Action.CHARGE),
     ((State.OPENED,),          _HANG_UPS,                      State.OVER,      Action.CHARGE),

@@ -1,7 +1,8 @@
-"""Seeing a response as the route gave it, behind Starlette's `BaseHTTPMiddleware`.
+"""Seeing what really becomes of a response, beside Starlette's `BaseHTTPMiddleware`.
 
-That middleware runs the route in a task of its own. It ends a response that broke off as if it
-were whole, and lets the route go on to its background tasks while the payment is being settled.
+That middleware runs the app in a task of its own. Inside ours, it ends a response that broke off as
+if it were whole, and lets the route go on to its background tasks while the payment is being settled.
+Outside ours, it may answer by itself, as at a timeout, and then drops the response without a word.
 """
 
 from typing import Any
@@ -12,7 +13,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from .._shared.apps import is_app
 from .._shared.asgi import CONTENT, START
 from .._shared.asgi_exchange import EXCHANGE, Exchange
-from .._shared.wrappers import is_a, layers
+from .._shared.wrappers import held_by, is_a, layers
 
 # A middleware that holds the response until the route has returned must not be waited for.
 _PATIENCE = 1.0
@@ -30,6 +31,17 @@ def has_middleware(outermost: object, kind: type) -> bool:
         kinds = [type(layer), *(middleware.cls for middleware in added)]
         if any(isinstance(found, type) and issubclass(found, kind) for found in kinds):
             return True
+    return False
+
+
+def is_answered(receive: object) -> bool:
+    """Whether one that stands outside ours, and gave us this `receive`, has sent a response already."""
+    while getattr(receive, "__name__", "") == "receive_or_disconnect":
+        held = held_by(receive)
+        if "response_sent" in held and held["response_sent"].is_set():
+            return True
+        request = getattr(held.get("wrapped_receive"), "__self__", None)
+        receive = getattr(request, "receive", None)  # that of the next one out
     return False
 
 
