@@ -14,6 +14,7 @@ from .support.facilitator import FaultyFacilitator
 from .support.postgres import postgres_server
 from .support.servers import STORES, redis_server
 from .support.shops import INTEGRATIONS, ON_GRANIAN, SELLER, Clock, open_shop
+from .support.sites import open_site
 from .support.tools import TOOL_SERVERS
 from .support.warnings import our_warnings
 
@@ -127,6 +128,12 @@ def sell(sell_on, integration):
 def sell_anywhere(sell, store):
     """Through every integration, on every store."""
     return lambda *arguments, **settings: sell(*arguments, store=store, **settings)
+
+
+@pytest.fixture
+def sell_at(stack, facilitator):
+    """Start a real server with one of the sites of `support/sites.py`."""
+    return lambda *given, **more: stack.enter_context(open_site(facilitator, *given, **more))
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import base64
 import itertools
 import json
 import re
+import socket
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -113,6 +114,21 @@ def without_quote(headers):
     return edited(headers, lambda payload: payload["accepted"]["extra"].pop("quote"))
 
 
+def half_a_request(shop, paid):
+    """A connection on which a paid request has been sent, and nothing read."""
+    connection = socket.create_connection(("127.0.0.1", int(shop.url.rpartition(":")[2])))
+    signature = paid["PAYMENT-SIGNATURE"]
+    connection.sendall(
+        f"GET /x HTTP/1.1\r\nHost: shop\r\nPayment-Signature: {signature}\r\n\r\n".encode()
+    )
+    return connection
+
+
+def failing_after(*chunks):
+    yield from chunks
+    raise RuntimeError("the source broke")
+
+
 class Books:
     """What a shop's `buyer` has spent, and what its `pricing` has on record."""
 
@@ -123,6 +139,10 @@ class Books:
     @property
     def ledger(self):
         return list(self.pricing.payments())
+
+    @property
+    def outcomes(self):
+        return [(entry["state"], entry["attention"]) for entry in self.ledger]
 
     @property
     def states(self):

@@ -1,4 +1,3 @@
-import socket
 import threading
 import time
 from contextlib import suppress
@@ -12,7 +11,7 @@ from x402.http.middleware.fastapi import set_settlement_overrides
 from x402_pricing import metered, tab
 
 from ...support.servers import eventually
-from ...support.shops import APP_FAILED, NOT_DELIVERED, Answer
+from ...support.shops import APP_FAILED, NOT_DELIVERED, Answer, failing_after, half_a_request
 
 
 def test_a_stream_is_settled_before_its_first_byte_and_then_flows_unbuffered(sell):
@@ -29,11 +28,6 @@ def test_a_stream_is_settled_before_its_first_byte_and_then_flows_unbuffered(sel
         assert next(body) == b"first"
         arrived.set()
         assert b"".join(body) == b" second"
-
-
-def failing_after(*chunks):
-    yield from chunks
-    raise RuntimeError("the source broke")
 
 
 @pytest.mark.parametrize("price", ["$0.01", metered("$0.01")], ids=["fixed", "metered"])
@@ -115,16 +109,6 @@ def test_hanging_up_on_a_stream_is_charged_and_is_no_failure(sell, first_chunk_i
     assert (shop.spent, shop.ledger[0]["attention"]) == (Decimal("0.01"), None)
 
 
-def half_a_request(shop, paid):
-    """A connection on which a paid request has been sent, and nothing read."""
-    connection = socket.create_connection(("127.0.0.1", int(shop.url.rpartition(":")[2])))
-    signature = paid["PAYMENT-SIGNATURE"]
-    connection.sendall(
-        f"GET /x HTTP/1.1\r\nHost: shop\r\nPayment-Signature: {signature}\r\n\r\n".encode()
-    )
-    return connection
-
-
 def test_a_buyer_who_hangs_up_cannot_cancel_the_settlement(sell_anywhere):
     shop = sell_anywhere({"GET /x": "$0.01"}, lambda call: Answer(iter([b"goods"] * 3)))
     paid, gone = shop.sign(), threading.Event()
@@ -170,6 +154,12 @@ def test_head_is_priced_and_paid_as_get(sell):
     shop = sell({"GET /x": "$0.01"})
     response = shop.buy(method="HEAD")
     assert (response.status_code, response.content, shop.spent) == (200, b"", Decimal("0.01"))
+
+
+@pytest.mark.parametrize("status", [206, 304])
+def test_a_part_and_a_not_modified_each_cost_the_whole_price(sell, status):
+    shop = sell({"GET /x": "$0.01"}, lambda call: Answer(b"", status))
+    assert (shop.buy().status_code, shop.spent) == (status, Decimal("0.01"))
 
 
 def test_the_sdks_settlement_overrides_are_named_once_and_kept_from_the_buyer(
