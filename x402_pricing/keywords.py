@@ -38,7 +38,8 @@ class AcceptKeys(TypedDict, total=False):
     decimals: int | None
     """The decimals of an asset that the SDK does not know."""
     extra: Mapping[str, str] | None
-    """More for the payment requirements, such as that asset's EIP-712 `name` and `version`."""
+    """More for the payment requirements, such as that asset's EIP-712 `name` and `version`. With
+    `paymentFlow: upfront`, this way to pay is settled first, whatever `settle` says."""
     pay_to: str | None
     """The address that is paid in this asset."""
 

@@ -65,7 +65,9 @@ class Accept(Section):
         "The decimals of an asset that the SDK does not know"
     )
     extra: dict[str, Text] = _key(
-        "More for the payment requirements, such as that asset's EIP-712 `name` and `version`", {}
+        "More for the payment requirements, such as that asset's EIP-712 `name` and `version`. "
+        "With `paymentFlow: upfront`, this way to pay is settled first, whatever `settle` says.",
+        {},
     )
     pay_to: fields.Address | None = _key("The address that is paid in this asset")
 
