@@ -118,7 +118,7 @@ class PricingMiddleware:
         outcome = drive(shop.edge.enter(found[0], request, self._handlers.takes))
         if isinstance(outcome, Reply):
             body = self._answer(outcome, environ, start_response)
-            discard_upload = request.upload_discarder()
+            discard_upload = None if method == "GET" else request.upload_discarder()
             return ClosingChunks(body, discard_upload) if discard_upload else body
         outcome.mark()
         if outcome.is_free:

@@ -37,7 +37,7 @@ class AsgiRequest(Request):
         self.query_string = scope.get("query_string", b"").decode("utf-8", "replace")
         self.scheme = scope.get("scheme", "http")
         pairs = scope["headers"]
-        if not isinstance(pairs, list | tuple):  # it may be readable only once
+        if type(pairs) is not list:  # it may be readable only once
             pairs = scope["headers"] = list(pairs)
         self._headers: dict[bytes, bytes] = dict(pairs)
         if not b"".join(self._headers).islower():  # a server may keep their case
@@ -86,13 +86,9 @@ class AsgiRequest(Request):
         self.raw_body = b"".join(chunks)
         self.unread = deque([{"type": "http.request", "body": self.raw_body, "more_body": more}])
 
-    @property
-    def is_uploading(self) -> bool:
-        return self.unread_length() > _ALWAYS_BUFFERED
-
     async def discard_upload(self) -> None:
         """Before a reply, since some servers close the connection as soon as that is complete."""
-        size, more = 0, True
+        size, more = 0, self.unread_length() > _ALWAYS_BUFFERED
         give_up_at = time.monotonic() + UPLOAD_PATIENCE
         with suppress(TimeoutError):
             while more and size <= self.max_body and time.monotonic() < give_up_at:

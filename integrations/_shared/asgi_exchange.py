@@ -2,9 +2,10 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
+from typing import Any
 
 from starlette.types import Message, Receive, Scope, Send
 
@@ -50,16 +51,24 @@ class Exchange:
     refusal: Reply | None = None  # goes out in place of whatever the app answers
 
     before_body: Callable[["Exchange"], Awaitable[None]] | None = None
-    is_answered_outside: Callable[[Receive], bool] | None = None
     may_follow_detour = False
     detour: Detour | None = None  # at which the app must be called again
     has_received = False  # the app has begun to read the body
     has_broken_off = False  # its response has, though an inner middleware may make it look whole
+    _outer_answers: Sequence[Any] = ()  # events, set if an outer middleware answers in our place
     _has_hung_up = False
     _has_answered = False  # the response, or a refusal in its place, is on its way
     _on_answer: asyncio.Event | None = None
 
-    def __init__(self, shop: Shop, scope: Scope, receive: Receive, send: Send) -> None:
+    def __init__(
+        self,
+        shop: Shop,
+        scope: Scope,
+        receive: Receive,
+        send: Send,
+        find_outer_answers: Callable[[Receive], Sequence[Any]],
+    ) -> None:
+        self._find_outer_answers = find_outer_answers
         self.shop, self.scope, self._from_server, self._to_server = shop, scope, receive, send
         # Each may refuse a response that nobody has paid for.
         self.last_checks: set[Callable[[Exchange], Reply | None]] = set()
@@ -90,6 +99,7 @@ class Exchange:
             return
         self.delivery, self.scope[PAYMENT] = outcome, outcome.payment
         outcome.mark()
+        self._outer_answers = self._find_outer_answers(self._from_server)
         if outcome.needs_the_bytes and (offered := request.carrier.get("extensions")):
             usable = {name: offered[name] for name in offered if name not in FILES}
             request.carrier["extensions"] = usable
@@ -123,14 +133,16 @@ class Exchange:
         elif message["type"] in _HARMLESS and delivery.is_awaited and not self._held:
             await self._send_on(message)
         elif not self.detour:
-            await self._fail_if_answered_outside(delivery)
+            if self._outer_answers:
+                await self._fail_if_answered_outside(delivery)
             await self._translate(delivery, message)
-            await self._fail_if_answered_outside(delivery)  # as it may be, during a settlement
-            await self._send_what_may_leave(delivery)
+            if self._outer_answers:  # as one may have, during a settlement
+                await self._fail_if_answered_outside(delivery)
+            if delivery.state is not State.STARTED:
+                await self._send_what_may_leave(delivery)
 
     async def _fail_if_answered_outside(self, delivery: HttpDelivery) -> None:
-        is_answered = self.is_answered_outside
-        if is_answered and not self._has_answered and is_answered(self._from_server):
+        if not self._has_answered and any(event.is_set() for event in self._outer_answers):
             await drive_async(delivery.take(Event.RAISED, "an outer middleware answered first"))
 
     async def _translate(self, delivery: HttpDelivery, message: Message) -> None:
@@ -149,7 +161,7 @@ class Exchange:
             # A copy, if it is a buffer that the app may fill again.
             chunk = bytes(message.get("body") or b"") if kind == BODY else None
             self._held.append({**message} if chunk is None else {**message, "body": chunk})
-            await drive_async(delivery.add(chunk, _is_last(message)))
+            await drive_async(delivery.add(chunk, not message.get("more_body")))
 
     async def _send_what_may_leave(self, delivery: HttpDelivery) -> None:
         if delivery.was_stopped:
@@ -161,7 +173,7 @@ class Exchange:
             if message["type"] == START:
                 message = {**message, "headers": encoded(delivery.headers)}
                 self._note_answer()
-            elif _is_last(message):
+            elif message["type"] in CONTENT and not message.get("more_body"):
                 # A stream is settled before it ends, so that the receipt is there when the buyer looks.
                 if delivery.is_a_stream and message["type"] == BODY:
                     await self._send_on({**message, "more_body": True})
@@ -182,7 +194,7 @@ class Exchange:
         if not self._has_answered:
             self._note_answer()
             is_unread = self.refusal or not self.has_received
-            if is_unread and self.request and self.request.is_uploading:
+            if is_unread and self.request:
                 await self.request.discard_upload()
             await send_reply(self._to_server, refusal, self.scope["method"])
 
@@ -205,10 +217,10 @@ class Exchange:
     async def close(self, error: BaseException | None) -> None:
         """`error` is what the app raised, if anything."""
         delivery = self.delivery
-        refusal = self.refusal or (delivery.refusal if delivery else None)
-        if delivery and not delivery.is_free:
-            if self.has_broken_off:
-                error = ConnectionAbortedError()
+        refusal = self.refusal or (delivery.refusal if delivery and delivery.rejection else None)
+        if self.has_broken_off:
+            error = ConnectionAbortedError()
+        if delivery and (error or delivery.state is not State.SENT):
             ending = delivery.take(ending_of(error, self._has_hung_up))
             if delivery.is_acting:  # a cancellation is not kept waiting for a settlement
                 in_background(ending)
@@ -216,7 +228,3 @@ class Exchange:
                 await drive_async(ending)
         if refusal:
             await self._refuse(refusal)
-
-
-def _is_last(message: Message) -> bool:
-    return message["type"] in CONTENT and not message.get("more_body", False)

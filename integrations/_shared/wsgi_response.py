@@ -32,7 +32,7 @@ class SoldResponse:
 
     status = ""
     headers: Headers
-    body: Iterable[bytes]
+    _rest: Iterator[bytes] = iter(())
 
     def __init__(
         self,
@@ -48,19 +48,23 @@ class SoldResponse:
         self._error_around = sys.exception()  # that of an outer middleware which tries again
         try:
             self._original = respond(self._start_response)
-            self.body = self._hold(self._original)
+            self._body = self._hold(self._original)
         except FollowDetour:
             self._close_original()
             raise
         except BaseException:
             self.fail()
             raise
-        if refusal := delivery.refusal:
+        if delivery.rejection and (refusal := delivery.refusal):
             self.fail()
             self.status, self.headers = STATUS_LINES[refusal.status], refusal.headers
-            self.body = [refusal.body]
+            self._body = [refusal.body]
         else:
             self.headers = delivery.headers
+
+    @property
+    def body(self) -> Iterable[bytes]:
+        return self if self._body is None else self._body
 
     def _start_response(
         self, status: str, headers: Headers, exc_info: Any = None
@@ -73,15 +77,15 @@ class SoldResponse:
         self._held.clear()
         return self._written.append
 
-    def _hold(self, original: Iterable[bytes]) -> Iterable[bytes]:
-        """Gives the body for the server."""
+    def _hold(self, original: Iterable[bytes]) -> Iterable[bytes] | None:
+        """Gives the body for the server, unless that is to be drawn from this object."""
         delivery, is_a_list = self._delivery, type(original) in (list, tuple)
         is_whole = is_a_list or getattr(original, "streaming", None) is False
         self._start_if_new(is_whole)
         if self.status and _is_a_file(original) and not (self._written or delivery.needs_the_bytes):
             drive(delivery.add(None, is_last=True))
             return original
-        self._rest = self._with_writes(original)
+        self._rest = _with_writes(original, self._written)
         while delivery.is_awaited:
             chunk = next(self._rest, None)
             self._start_if_new(is_whole)
@@ -92,8 +96,8 @@ class SoldResponse:
                 self._held.append(data)
             drive(delivery.add(data, is_last=chunk is None))
         if is_a_list:
-            return ClosingChunks([*self._held, *filter(None, self._rest)], self.close)
-        return self
+            return ClosingChunks([*self._held, *self._rest], self.close)
+        return None
 
     def _start_if_new(self, is_whole: bool) -> None:
         headers, self._new_headers = self._new_headers, None
@@ -105,16 +109,6 @@ class SoldResponse:
             raise FollowDetour(detour)
         drive(self._delivery.start(status, headers, is_whole))
 
-    def _with_writes(self, original: Iterable[bytes]) -> Iterator[bytes]:
-        """What an app passes to `write` comes before what it yields next."""
-        written = self._written
-        while written:
-            yield written.popleft()
-        for chunk in chain(original, [b""]):
-            while written:
-                yield written.popleft()
-            yield chunk
-
     def send(self, start_response: StartResponse) -> Iterable[bytes]:
         try:
             start_response(self.status, self.headers)
@@ -124,25 +118,23 @@ class SoldResponse:
         return self.body
 
     def __iter__(self) -> Iterator[bytes]:
+        delivery, first = self._delivery, b"".join(self._held)
+        self._held.clear()
+        is_a_stream = delivery.is_a_stream
         try:
-            if self._held:
-                yield from self._let_leave(b"".join(self._held))
-                self._held.clear()
-            for chunk in self._rest:
-                if self._delivery.is_a_stream:
-                    drive(self._delivery.add(bytes(chunk), is_last=False))
-                yield from self._let_leave(chunk)
+            for chunk in chain([first] if first else [], self._rest):
+                if is_a_stream and not first:
+                    drive(delivery.add(bytes(chunk), is_last=False))
+                if not delivery.may_leave:
+                    raise ConnectionAbortedError("the rest of this response is not paid for")
+                yield chunk
+                first = b""
+                if is_a_stream and delivery.state is State.OPENED:
+                    drive(delivery.note_sent())
         except Exception:
-            drive(self._delivery.take(Event.RAISED))
+            drive(delivery.take(Event.RAISED))
             raise
-        drive(self._delivery.take(Event.FINISHED))
-
-    def _let_leave(self, chunk: bytes) -> Iterator[bytes]:
-        if not self._delivery.may_leave:
-            raise ConnectionAbortedError("the rest of this response is not paid for")
-        yield chunk
-        if self._delivery.state is State.OPENED:
-            drive(self._delivery.note_sent())
+        drive(delivery.take(Event.FINISHED))
 
     def close(self) -> None:
         error = sys.exception()  # a server calls this in a `finally`
@@ -167,6 +159,7 @@ class SoldResponse:
 
     def _close_original(self) -> None:
         original, self._original = self._original, ()
+        self._body, self._rest = (), iter(())  # they may refer back to this object
         if hasattr(original, "close"):
             original.close()
 
@@ -182,6 +175,17 @@ class ClosingChunks:
 
     def __len__(self) -> int:
         return len(self._chunks)
+
+
+def _with_writes(body: Iterable[bytes], written: deque[bytes]) -> Iterator[bytes]:
+    """What an app passes to `write` comes before what it yields next."""
+    while written:
+        yield written.popleft()
+    for chunk in body:
+        while written:
+            yield written.popleft()
+        yield chunk
+    yield from written
 
 
 def _is_a_file(body: object) -> bool:

@@ -68,17 +68,18 @@ class _Refused(BaseException):
 
 
 def _this_request() -> Request:
-    return cast(Request, cast(Any, request)._get_current_object())
+    return request._get_current_object()  # type: ignore[attr-defined, no-any-return]
 
 
 def _this_context() -> int:
-    return id(cast(Any, request_ctx)._get_current_object())
+    return id(request_ctx._get_current_object())  # type: ignore[attr-defined]
 
 
 def _progress_of(current: Request) -> _Progress:
-    if _PROGRESS not in vars(current):
-        vars(current)[_PROGRESS] = _Progress()
-    return cast(_Progress, vars(current)[_PROGRESS])
+    progress: _Progress | None = vars(current).get(_PROGRESS)
+    if progress is None:
+        progress = vars(current)[_PROGRESS] = _Progress()
+    return progress
 
 
 # 1. Starting

@@ -34,15 +34,16 @@ def has_middleware(outermost: object, kind: type) -> bool:
     return False
 
 
-def is_answered(receive: object) -> bool:
-    """Whether one that stands outside ours, and gave us this `receive`, has sent a response already."""
+def answers_outside(receive: object) -> list[Any]:
+    """For each one that stands outside ours, the event that it sets once it has sent a response."""
+    events = []
     while getattr(receive, "__name__", "") == "receive_or_disconnect":
         held = held_by(receive)
-        if "response_sent" in held and held["response_sent"].is_set():
-            return True
+        if "response_sent" in held:
+            events.append(held["response_sent"])
         request = getattr(held.get("wrapped_receive"), "__self__", None)
         receive = getattr(request, "receive", None)  # that of the next one out
-    return False
+    return events
 
 
 def watch_routes(outermost: object, app: Any) -> None:

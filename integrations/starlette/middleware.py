@@ -37,7 +37,7 @@ from .._shared.asgi_exchange import EXCHANGE, Exchange, current_exchange, give_u
 from .._shared.cors import cors_for_asgi, with_cors
 from .._shared.framework import Cors, Mounted, frameworks_in_use
 from .._shared.wrappers import layers, takes
-from .http_middleware import has_middleware, is_answered
+from .http_middleware import answers_outside, has_middleware
 
 _CORS_IS_INSIDE = (
     "CORSMiddleware is inside PricingMiddleware, so no browser can read a 402 and pay; "
@@ -125,28 +125,29 @@ class PricingMiddleware:
         )
         if scope["type"] != "http":
             return await self._guard_socket(scope, receive, send, root, path, escaped)
+        method = scope["method"].upper()
         try:
-            found = self._index.find(scope["method"].upper(), path, root, escaped)
+            found = self._index.find(method, path, root, escaped)
         except RequestError as error:
-            return await self._answer(scope, send, error_reply(error))
-        if path == OPENAPI_PATH and shop.openapi and is_free_look(scope["method"], found):
+            return await self._answer(scope, send, method, error_reply(error))
+        if path == OPENAPI_PATH and shop.openapi and is_free_look(method, found):
             if await self._serve_apps_openapi(shop, scope, receive, send):
                 return None
             found = shop.openapi, {}
         if found is None and self._before_body is None:
             return await self.app(scope, receive, send)
         if found is None:
-            return await self._serve(Exchange(shop, scope, receive, send))
+            return await self._serve(Exchange(shop, scope, receive, send, answers_outside))
         request = AsgiRequest(scope, receive, root, path, found[1])
         request.strict_body = self._strict_bodies
         outcome = await drive_async(
             shop.edge.enter(found[0], request, self._handlers.takes), orphaned=give_up
         )
         if isinstance(outcome, Reply):
-            if request.is_uploading:
+            if method != "GET":
                 await request.discard_upload()
-            return await self._answer(scope, send, outcome)
-        exchange = Exchange(shop, scope, receive, send)
+            return await self._answer(scope, send, method, outcome)
+        exchange = Exchange(shop, scope, receive, send, answers_outside)
         exchange.adopt(request, outcome)
         exchange.may_follow_detour = outcome.follows_detours
         return await self._serve(exchange)
@@ -159,7 +160,7 @@ class PricingMiddleware:
         # With no extensions, since a document sent as a file's path could not be read.
         asked = {**scope, "extensions": {}, PAYMENT: Payment()}
         try:
-            await self._serve(Exchange(shop, asked, receive, answer.hold))
+            await self._serve(Exchange(shop, asked, receive, answer.hold, answers_outside))
         except Exception:
             if answer.may_be_one or not answer.has_begun:
                 raise
@@ -167,16 +168,16 @@ class PricingMiddleware:
             await answer.pass_on(send)
         return answer.is_one
 
-    def _answer(self, scope: Scope, send: Send, reply: Reply) -> Awaitable[None]:
+    def _answer(self, scope: Scope, send: Send, method: str, reply: Reply) -> Awaitable[None]:
         if self._cors:
             reply = with_cors(reply, self._cors, scope)
-        return send_reply(send, reply, scope["method"].upper())
+        return send_reply(send, reply, method)
 
     async def _serve(self, exchange: Exchange) -> None:
         scope, error = exchange.scope, None
         outer, scope[EXCHANGE] = scope.get(EXCHANGE), exchange
         token = current_exchange.set(exchange)
-        exchange.before_body, exchange.is_answered_outside = self._before_body, is_answered
+        exchange.before_body = self._before_body
         untouched = dict(scope) if exchange.may_follow_detour else scope
         try:
             await self.app(scope, exchange.receive, exchange.send)

@@ -8,7 +8,8 @@ business of an edge.
 """
 
 from contextlib import suppress
-from functools import partial
+from decimal import Decimal
+from functools import lru_cache, partial
 from typing import TypeAlias
 
 from ..billing.applying import Due, Way
@@ -22,7 +23,7 @@ from ..prices.offer import Offer
 from ..protocol.extensions import identifier_in
 from ..protocol.payments import Authorization
 from ..protocol.receipts import Receipt
-from ..protocol.requirements import PAYMENT_NEEDED, QUOTE_KEY
+from ..protocol.requirements import PAYMENT_NEEDED, QUOTE_KEY, Accepts
 from ..values.money import ZERO
 from .dues import due_for, resolve
 from .opening import open_with_payment, open_without_payment
@@ -64,7 +65,12 @@ def constant_challenge(
     if accepts is None:
         return None
     route.quotes_given += 1
-    return Challenge(accepts, offer.amount, None, PAYMENT_NEEDED, "")
+    return _constant_challenge(accepts, offer.amount)
+
+
+@lru_cache(maxsize=1024)
+def _constant_challenge(accepts: Accepts, amount: Decimal) -> Challenge:
+    return Challenge(accepts, amount, None, PAYMENT_NEEDED, "")
 
 
 class Checkout:

@@ -36,9 +36,12 @@ def in_place_of(headers: Headers, refusal: Reply) -> Reply:
 
 def paid_headers(headers: Headers, added: Headers) -> Headers:
     """A shared cache must never hand one buyer's goods to the next caller."""
-    kept, caching = [], ["private"]
-    exposed = [EXPOSED, *(value for name, value in added if name == EXPOSE)]
-    added = [(name, value) for name, value in added if name != EXPOSE]
+    kept, caching, exposed, ours = [], ["private"], [EXPOSED], []
+    for header in added:
+        if header[0] == EXPOSE:
+            exposed.append(header[1])
+        else:
+            ours.append(header)
     for name, value in headers:
         lowered = name.lower()
         if lowered == "cache-control":
@@ -52,4 +55,4 @@ def paid_headers(headers: Headers, added: Headers) -> Headers:
             exposed.insert(0, value)
         elif not (lowered in _DROPPED or lowered.endswith(_FOR_ONE_CDN)):
             kept.append((name, value))
-    return [*kept, ("cache-control", ", ".join(caching)), (EXPOSE, ", ".join(exposed)), *added]
+    return [*kept, ("cache-control", ", ".join(caching)), (EXPOSE, ", ".join(exposed)), *ours]

@@ -238,3 +238,18 @@ def test_a_price_that_is_made_in_a_view_is_that_requests_own():
         assert amount(client.get(f"/items/{cents}{about}")) == cents * 10_000
     assert (app.buy("/items/7").text, received(app)) == ("the goods", Decimal("0.07"))
     assert len(app.extensions["x402_pricing"].main.routes.sellers) <= 16
+
+
+def test_an_app_that_dispatches_a_request_again_charges_it_once(market):
+    class Retrying(Flask):
+        def full_dispatch_request(self, *context):
+            try:
+                return super().full_dispatch_request(*context)
+            except ZeroDivisionError:
+                return super().full_dispatch_request(*context)
+
+    app, divisors = Retrying(__name__), [1, 0]
+    app.config.update(market.app_config)
+    app.get("/x")(paywall("$0.01")(lambda: str(1 // divisors.pop())))
+    response = market.buyer.request(app.test_client(), "GET", "/x")
+    assert (response.text, market.received()) == ("1", "0.01")

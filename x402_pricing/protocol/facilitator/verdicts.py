@@ -7,6 +7,7 @@ from typing import NamedTuple
 from .reason_table import MEANINGS, REVERTED_IF_HASHED, Meaning
 from .reasons import cleaned, fix_for, reason_code, without_secrets
 
+_ACCEPTED = Meaning.ACCEPTED  # an enum's members are slow to look up, and each payment asks often
 _MAY_HAVE_MOVED = (Meaning.PENDING, Meaning.SPENT, Meaning.UNCERTAIN)
 # Statuses with which a server turns a request away unread.
 _TURNED_AWAY = dict.fromkeys((401, 402, 403, 404, 405, 407), Meaning.SETUP)
@@ -36,7 +37,7 @@ class Verdict(NamedTuple):
 
     @property
     def accepted(self) -> bool:
-        return self.meaning is Meaning.ACCEPTED
+        return self.meaning is _ACCEPTED
 
     @property
     def may_have_moved(self) -> bool:

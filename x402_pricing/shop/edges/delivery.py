@@ -25,6 +25,8 @@ _REASONS = {
     Event.CANCELLED: "the request was cancelled",
 }
 _MARKED = (*AWAITED, State.REFUSED)  # so that a refused handler is kept from running
+_PASSING = (*GOODS_MAY_LEAVE, State.DECLINED)
+_STOPPED = (State.REFUSED, State.OVER)
 
 
 class Delivery:
@@ -44,6 +46,7 @@ class Delivery:
             self.state = State.ADMITTED
         else:  # a receipt is then for a tab's balance
             self.state = State.PREPAID if sale.receipt else State.FREE
+        self.is_free = self.state is State.FREE
 
     @classmethod
     def if_sold(cls, request: Request, route: Route) -> Self | None:
@@ -73,10 +76,6 @@ class Delivery:
             _in_context.set(self)
 
     @property
-    def is_free(self) -> bool:
-        return self.state is State.FREE
-
-    @property
     def is_awaited(self) -> bool:
         return self.state in AWAITED
 
@@ -87,13 +86,12 @@ class Delivery:
 
     @property
     def may_leave(self) -> bool:
-        is_passing = self.state in GOODS_MAY_LEAVE or self.state is State.DECLINED
-        return is_passing and not self.is_acting
+        return self.state in _PASSING and not self.is_acting
 
     @property
     def was_stopped(self) -> bool:
         """No more of its response will leave, so the app should give no more."""
-        return self.state in (State.REFUSED, State.OVER)
+        return self.state in _STOPPED
 
     @property
     def receipt(self) -> Receipt | None:

@@ -75,10 +75,14 @@ class HttpEdge:
             if outcome is None:
                 outcome = yield from Checkout(Visit(route, price, request, credentials)).run()
             if isinstance(outcome, Sale):
-                return (yield from _admit(HttpDelivery(outcome, request), will_call))
+                delivery = HttpDelivery(outcome, request)
+                # As late as can be, so that an app may still turn the request away.
+                if outcome.is_due_up_front and not (will_call and will_call(request)):
+                    yield from delivery.before_handler()
+                return rejection_reply(delivery.rejection) if delivery.rejection else delivery
             if isinstance(outcome, Rejection):
                 return rejection_reply(outcome)
-            if credentials.payment is None and _pays_in_version_1(request):
+            if credentials.payment is None and _pays_in_version_1(request, credentials):
                 message = "This server takes x402 version 2 payments; upgrade your client."
                 outcome = outcome._replace(reason="x402 version 2 is needed", message=message)
             url = self._proxies.url(request)
@@ -126,13 +130,6 @@ class HttpEdge:
         return Credentials(payment, tokens, keys)
 
 
-def _admit(delivery: HttpDelivery, will_call: WillCall | None) -> Flow[Reply | HttpDelivery]:
-    """What is due up front is taken as late as can be, so that an app may still turn the request away."""
-    if delivery.sale.is_due_up_front and not (will_call and will_call(delivery.request)):
-        yield from delivery.before_handler()
-    return delivery.refusal or delivery
-
-
 @cache  # once for each route
 def _warn_of_size(route_name: str) -> None:
     log.warning(
@@ -149,9 +146,11 @@ def _keys(request: Request) -> list[str]:
     return [key for key in keys if key]
 
 
-def _pays_in_version_1(request: Request) -> bool:
+def _pays_in_version_1(request: Request, credentials: Credentials) -> bool:
     """Given that it holds no payment of version 2."""
-    return request.header(X_PAYMENT) is not None or request.header("payment-signature") is not None
+    if request.header(X_PAYMENT) is not None:
+        return True
+    return credentials is not _NO_CREDENTIALS and request.header("payment-signature") is not None
 
 
 def _wants_a_page(request: Request) -> bool:

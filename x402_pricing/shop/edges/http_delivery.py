@@ -11,7 +11,7 @@ from ...rates.responses.usage_reader import MAX_DOCUMENT, MEDIA_TYPES, STREAM_TY
 from ...web.compression import Decompress, decompressor
 from ...web.redirects import Detour, detour_of
 from ...web.replies import Headers, Reply, error_reply
-from ...web.responses import SETTLEMENT_OVERRIDES, header_of, in_place_of, paid_headers
+from ...web.responses import SETTLEMENT_OVERRIDES, in_place_of, paid_headers
 from .delivery import Delivery
 from .states import PAID_UP, Event, State
 
@@ -63,16 +63,17 @@ class HttpDelivery(Delivery):
     def start(self, status: int, headers: Headers, is_whole: bool = False) -> Flow[None]:
         """`is_whole` says that the handler has made all of the body already."""
         self._headers, metering = headers, self.sale.metering
-        if header_of(headers, SETTLEMENT_OVERRIDES):
+        named = {name.lower(): value for name, value in headers}
+        if SETTLEMENT_OVERRIDES in named:
             _warn_of_overrides(self.sale.route.name)
-        if status >= 400 or detour_of(self.request, status, headers):
+        if status >= 400 or (status > 300 and detour_of(self.request, status, headers)):
             return self.take(Event.DECLINED, f"the handler answered {status}")
-        encoding = header_of(headers, "content-encoding").strip().lower()
-        self._decompress = decompressor(encoding)
+        encoding = named.get("content-encoding", "").strip().lower()
+        self._decompress = decompressor(encoding) if encoding else None
         if not (metering and self.is_awaited):
             return self.take(Event.STARTED)
-        self._media_type = header_of(headers, "content-type").partition(";")[0].strip().lower()
-        length = header_of(headers, "content-length").strip()
+        self._media_type = named.get("content-type", "").partition(";")[0].strip().lower()
+        length = named.get("content-length", "").strip()
         self._has_length = is_whole or bool(length)
         is_short = length.isdecimal() and len(length) < 18 and int(length) <= _MOST_HELD
         self._is_short = is_short and not is_whole
@@ -82,16 +83,18 @@ class HttpDelivery(Delivery):
 
     def add(self, chunk: bytes | None, is_last: bool) -> Flow[None]:
         """None stands for a file that the server is to read."""
-        if self.is_a_stream and not self.sale.is_open:
+        is_held = self.state is State.STARTED
+        if not (is_held or self.is_a_stream):
+            return
+        if not (is_held or self.sale.is_open):
             yield from self.take(Event.EXPIRED)
-        if not (self.is_a_stream or self.state is State.STARTED):
             return
         metering = self.sale.metering
         if metering and chunk:
             self._size += len(chunk)
             metering.feed(chunk)
         self._has_goods = self._has_goods or is_last or chunk is None or self._holds_goods(chunk)
-        if self._has_goods and not self.is_a_stream:
+        if self._has_goods and is_held:
             event = self._metered_event(metering) if metering and not is_last else Event.READY
             if event:
                 yield from self.take(event)
