@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from x402_pricing import access_pass, match, per_unit, schedule, surge, when, window
-from x402_pricing.checkout.outcomes import Credentials
-from x402_pricing.checkout.visit import Visit
+from x402_pricing.checkout.outcomes import Credentials, Visit
 from x402_pricing.documents.unquoted import Unquoted
 from x402_pricing.flow import drive
 from x402_pricing.prices.passes_on_sale import list_passes

@@ -19,10 +19,9 @@ from x402.schemas import PaymentPayload, PaymentRequired, SettleResponse, Verify
 
 from x402_pricing import Pricing, access_pass, metered, surge, tab
 from x402_pricing.checkout import dues
-from x402_pricing.checkout.outcomes import Challenge, Credentials
+from x402_pricing.checkout.outcomes import Challenge, Credentials, Visit
 from x402_pricing.checkout.sale import Sale
 from x402_pricing.checkout.sequence import Checkout
-from x402_pricing.checkout.visit import Visit
 from x402_pricing.flow import drive
 from x402_pricing.ledger import reconcile, unknown_outcomes
 from x402_pricing.ledger.entries import UNFINISHED

@@ -21,9 +21,9 @@ from ..values.durations import Duration
 from ..values.money import MAX_DOLLARS, ZERO
 from ..web.probes import is_probe
 from .held_passes import find_passes
+from .outcomes import Visit
 from .services import Services
 from .verifying import VerifiedPayment
-from .visit import Visit
 
 PATIENCE = 30.0  # seconds that a request waits for another of the same buyer's
 T = TypeVar("T")

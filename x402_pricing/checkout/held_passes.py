@@ -13,7 +13,7 @@ from ..prices.offer import Offer
 from ..prices.pass_scopes import Scope
 from ..store.base import Transaction
 from ..values.tills import Till
-from .visit import Visit
+from .outcomes import Visit
 
 MAX_TOKENS_TRIED = 16  # a buyer with passes to several routes may send them all
 

@@ -24,9 +24,9 @@ from ..store.drafts import commit
 from ..values.durations import iso_time
 from ..values.money import from_units, trimmed
 from .dues import concerns_the_buyer, customer_for, lifted, patiently
+from .outcomes import Visit
 from .sale import FreeTierSale, Sale
 from .verifying import VerifiedPayment
-from .visit import Visit
 
 _LONGEST_HOLD = 3600
 

@@ -1,4 +1,4 @@
-"""What goes into the sequence beside a request, and what comes out when it is not a sale.
+"""What goes into the sequence, and what comes out when it is not a sale.
 
 Nothing here says how they travel. Over HTTP, `shop/edges/http.py` reads and writes them.
 """
@@ -8,9 +8,14 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from ..errors import RequestError
+from ..prices.binding import BoundPrice
+from ..prices.context import PriceContext
 from ..protocol.payments import Authorization
 from ..protocol.receipts import Receipt
 from ..protocol.requirements import Accepts
+from ..web.reader import RequestReader
+from ..web.request import Request
+from .route import Route
 
 
 class Credentials(NamedTuple):
@@ -47,3 +52,19 @@ class Declined(Exception):
 
     def __init__(self, reason: str, message: str) -> None:
         self.reason, self.message = reason, message
+
+
+class Visit:
+    __slots__ = ("context", "credentials", "price", "route", "services")
+
+    def __init__(
+        self, route: Route, price: BoundPrice, request: Request, credentials: Credentials
+    ) -> None:
+        self.route = route
+        self.price = price
+        self.credentials = credentials
+        self.services = route.services
+        request.max_body = route.services.max_body
+        self.context = PriceContext(
+            RequestReader(request), price.inputs, route.services.price_inputs
+        )

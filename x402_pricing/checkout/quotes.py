@@ -5,8 +5,7 @@ from typing import NamedTuple
 from ..flow import Flow
 from ..prices.offer import Offer
 from ..web.fingerprints import digest_of, hashed, header_names
-from .outcomes import Declined
-from .visit import Visit
+from .outcomes import Declined, Visit
 
 
 class Quote(NamedTuple):

@@ -21,9 +21,8 @@ from ..store.base import Transaction
 from ..values.money import ZERO
 from .charging import Charging
 from .metering import Metering
-from .outcomes import Rejection
+from .outcomes import Rejection, Visit
 from .verifying import VerifiedPayment
-from .visit import Visit
 
 
 class Sale:

@@ -27,13 +27,12 @@ from ..protocol.requirements import PAYMENT_NEEDED, QUOTE_KEY, Accepts
 from ..values.money import ZERO
 from .dues import due_for, resolve
 from .opening import open_with_payment, open_without_payment
-from .outcomes import Challenge, Credentials, Declined, Rejection
+from .outcomes import Challenge, Credentials, Declined, Rejection, Visit
 from .quotes import Quote, issue_quote, read_quote
 from .route import Route
 from .sale import Sale
 from .unquoted import offer_paid_for
 from .verifying import verify_payment
-from .visit import Visit
 
 Outcome: TypeAlias = Challenge | Rejection | Sale
 

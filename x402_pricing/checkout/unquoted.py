@@ -20,7 +20,7 @@ from ..prices.demand.registry import Engine
 from ..prices.offer import Offer
 from ..values.money import from_units, to_units
 from .dues import due_for, resolve
-from .visit import Visit
+from .outcomes import Visit
 
 _HOUR, _WEEK = 3600, 7 * 86_400
 # Another worker's quote takes a round of its upkeep, and one of ours, to be known here.

@@ -1,14 +1,15 @@
 """Where settings come from: the environment, `app.config`, a file and arguments, merged by priority."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from ..documents.files import Document
 from ..documents.formats import read_config
 from ..documents.keys import fold, read_keys
-from ..documents.variables import substitute
-from ..errors import ConfigError
+from ..errors import ConfigError, under
 from .from_sdk import refuse_sdk_route, refuse_sdk_settings
 from .misplaced import refuse_misplaced_settings
 from .schema import Root
@@ -19,6 +20,9 @@ _STOOD_IN_FOR = (
     *("payto", "wallets"),
 )
 _SAME_SETTING = (("pay_to", "wallets"), ("network", "accepts"), ("facilitator", "settlement"))
+MAX_NESTING = 40
+# A dot keeps ${params.id} and ${query.x} for the gateway. $${...} is a literal ${...}.
+_VARIABLE = re.compile(r"\$\$(?=\{\w)|\$\{\s*(\w+)\s*(?::-([^}]*))?\}")
 
 
 class Sources:
@@ -132,3 +136,32 @@ def _document(config: object) -> Document:
             f"{document.name}: expected settings such as pay_to and routes at the top level"
         )
     return document
+
+
+def substitute(value: Any, used: set[str], depth: int = 0) -> Any:
+    """Fill in the variables, noting their values in `used`: those may be secrets."""
+    if depth > MAX_NESTING:
+        raise ConfigError(f"nested more than {MAX_NESTING} deep")
+    if isinstance(value, str) and "${" in value:
+        return _VARIABLE.sub(lambda found: _look_up(found, used), value)
+    if isinstance(value, Mapping) or type(value) is list:
+        filled = {}
+        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            with under(key):
+                filled[key] = substitute(item, used, depth + 1)
+        return filled if isinstance(value, Mapping) else list(filled.values())
+    return value
+
+
+def _look_up(found: re.Match[str], used: set[str]) -> str:
+    name, default = found.groups()
+    if name is None:
+        return "$"
+    if value := os.environ.get(name, "").strip():
+        used.add(value)
+        return value
+    if default is None:
+        raise ConfigError(
+            f"the environment variable {name} is not set; set it, or write ${{{name}:-default}}"
+        )
+    return str(default)

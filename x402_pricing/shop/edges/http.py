@@ -5,11 +5,10 @@ from functools import cache, partial
 from typing import TypeAlias
 
 from ...billing.records import Records
-from ...checkout.outcomes import Credentials, Rejection
+from ...checkout.outcomes import Credentials, Rejection, Visit
 from ...checkout.route import Route
 from ...checkout.sale import Sale
 from ...checkout.sequence import Checkout, Outcome, constant_challenge
-from ...checkout.visit import Visit
 from ...errors import RequestError, StoreError, log, price_failed, store_down
 from ...flow import Blocking, Flow
 from ...prices.binding import BoundPrice

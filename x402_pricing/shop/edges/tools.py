@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
-from ...checkout.outcomes import Credentials, Rejection
+from ...checkout.outcomes import Credentials, Rejection, Visit
 from ...checkout.route import Route
 from ...checkout.sale import Sale
 from ...checkout.sequence import Checkout, Outcome, constant_challenge
-from ...checkout.visit import Visit
 from ...errors import RequestError, log, price_failed
 from ...flow import Blocking, Flow
 from ...protocol.mcp import (

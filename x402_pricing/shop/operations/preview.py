@@ -6,8 +6,8 @@ from urllib.parse import unquote, urlsplit
 
 from ...billing.applying import Due, Way
 from ...checkout.dues import due_for, resolve
+from ...checkout.outcomes import Visit
 from ...checkout.route import Route
-from ...checkout.visit import Visit
 from ...documents.nesting import load_json
 from ...errors import RequestError, StoreError, excerpt, store_down
 from ...flow import drive
