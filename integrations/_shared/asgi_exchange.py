@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NoReturn
 
 from starlette.types import Message, Receive, Scope, Send
 
@@ -57,6 +57,7 @@ class Exchange:
     has_broken_off = False  # its response has, though an inner middleware may make it look whole
     _outer_answers: Sequence[Any] = ()  # events, set if an outer middleware answers in our place
     _has_hung_up = False
+    _has_raised_stopped = False
     _has_answered = False  # the response, or a refusal in its place, is on its way
     _on_answer: asyncio.Event | None = None
 
@@ -87,8 +88,8 @@ class Exchange:
     @property
     def has_stopped_the_app(self) -> bool:
         """If so, what the app raises is its answer to that."""
-        is_stopped = self.delivery is not None and self.delivery.was_stopped
-        return is_stopped or self.refusal is not None
+        is_refused = self.delivery is not None and self.delivery.rejection is not None
+        return self._has_raised_stopped or is_refused or self.refusal is not None
 
     def adopt(self, request: AsgiRequest, outcome: Reply | HttpDelivery) -> None:
         if self.request and self.request.unread:  # a free route's price has read the body
@@ -107,8 +108,10 @@ class Exchange:
     async def receive(self) -> Message:
         if not self.has_received and self.before_body:
             await self.before_body(self)
+        if self.refusal:
+            return {"type": "http.disconnect"}
         self.has_received = True
-        return {"type": "http.disconnect"} if self.refusal else await self.next_message()
+        return await self.next_message()
 
     async def next_message(self) -> Message:
         if self.request and self.request.unread:
@@ -151,7 +154,8 @@ class Exchange:
             status, headers = message["status"], headers_of(message)
             if self.may_follow_detour and not self.has_received:
                 self.detour = delivery.detour_to_follow(status, headers)
-            self._held.clear()  # what was given for an earlier start must not leave with this one
+            if self._held:  # what was given for an earlier start must not leave with this one
+                self._held = deque(m for m in self._held if m["type"] not in (START, *CONTENT))
             if not self.detour:
                 self._held.append(message)
                 await drive_async(delivery.start(status, headers))
@@ -167,7 +171,7 @@ class Exchange:
         if delivery.was_stopped:
             if refusal := delivery.refusal:
                 await self._refuse(refusal)
-            raise Stopped("this response is not paid for")
+            self._stop_the_app()
         while self._held and delivery.may_leave:
             message = self._held.popleft()
             if message["type"] == START:
@@ -183,6 +187,10 @@ class Exchange:
         if delivery.state is State.OPENED:
             await drive_async(delivery.note_sent())
 
+    def _stop_the_app(self) -> NoReturn:
+        self._has_raised_stopped = True
+        raise Stopped("this response is not paid for")
+
     async def _send_on(self, message: Message) -> None:
         try:
             await self._to_server(message)
@@ -193,8 +201,7 @@ class Exchange:
     async def _refuse(self, refusal: Reply) -> None:
         if not self._has_answered:
             self._note_answer()
-            is_unread = self.refusal or not self.has_received
-            if is_unread and self.request:
+            if self.request and not self.has_received:
                 await self.request.discard_upload()
             await send_reply(self._to_server, refusal, self.scope["method"])
 
@@ -212,7 +219,7 @@ class Exchange:
                 await asyncio.wait_for(self._on_answer.wait(), patience)
             await drive_async(self.delivery.wait_for_action())
         if self.delivery.was_stopped:
-            raise Stopped("this response is not paid for")
+            self._stop_the_app()
 
     async def close(self, error: BaseException | None) -> None:
         """`error` is what the app raised, if anything."""

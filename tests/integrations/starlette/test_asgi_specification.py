@@ -98,7 +98,7 @@ class TestAMessageThatIsNoContent:
 
 def test_before_the_start_only_what_is_known_to_be_harmless_passes(serve):
     seen = serve([DEBUG, HINT, UNKNOWN, START, body(b"goods")])
-    assert (seen.messages[:2], seen.paid_at[:3]) == ([DEBUG, HINT], ["0", "0", "0.01"])
+    assert (seen.messages[:3], seen.paid_at[:3]) == ([DEBUG, HINT, UNKNOWN], ["0", "0", "0.01"])
 
 
 def test_trailers_follow_the_body_of_a_stream(serve, market):
