@@ -1,7 +1,6 @@
 """The table of changes, and writing them on every store."""
 
 import itertools
-import re
 from contextlib import suppress
 from decimal import Decimal
 
@@ -15,7 +14,7 @@ from x402_pricing.ledger.stored import load_entry, load_with_open
 from x402_pricing.ledger.writes import write_changes, write_pending
 from x402_pricing.store import open_store
 
-from ..support.servers import ROOT
+from ..support.manual import arrows_under
 
 CENT = Decimal("0.01")
 PENDING = Entry("pay_1", "2027-01-31T12:00:00.000Z", "GET /x", CENT, ["$0.01"])
@@ -153,9 +152,7 @@ def test_every_event_is_used_and_every_unfinished_state_has_a_way_out():
 
 
 def test_the_manuals_diagram_shows_changes_that_exist_and_every_state():
-    drawn = set(
-        re.findall(r"^ +(\w+) --> (\w+)", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
-    )
+    drawn = arrows_under("The life of a payment")
     assert drawn <= {(state, transition.to) for (state, _), transition in TRANSITIONS.items()}
     assert set(itertools.chain(*drawn)) == set(STATES)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from random import Random
 
 import httpx
 import pytest
@@ -104,7 +105,7 @@ def test_a_commit_that_fails_after_yield_is_flagged_or_not_charged(app, open_sho
 
 def test_a_failure_in_a_background_task_or_in_mid_stream_is_flagged(app, open_shop):
     async def chunks():
-        yield b"a part"
+        yield Random(0).randbytes(200_000)  # more than an older compressor keeps back
         await asyncio.to_thread(
             eventually, lambda: len(outcomes()) == 2 and outcomes()[1][0] == "settled"
         )

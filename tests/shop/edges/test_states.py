@@ -25,6 +25,7 @@ from x402_pricing.shop.edges.states import (
 )
 from x402_pricing.testing import Buyer, Sandbox
 
+from ...support.manual import arrows_under
 from ...support.shops import SELLER
 
 CHARGES = (Action.CHARGE, Action.CHARGE_FOR_PART)
@@ -55,6 +56,11 @@ def test_every_ending_closes_a_sale_and_a_stream_that_has_left_is_charged(state)
     for ending in ENDINGS:
         to, action = TRANSITIONS[state, ending]
         assert (to, action in allowed) == (State.OVER, True)
+
+
+def test_the_manuals_diagram_shows_changes_that_exist():
+    rows = {(state.name.lower(), step.to.name.lower()) for (state, _), step in TRANSITIONS.items()}
+    assert set() < arrows_under("The life of a response") <= rows
 
 
 class Facilitator:
