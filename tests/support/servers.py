@@ -1,6 +1,8 @@
 """Real servers on loopback, and waiting for them."""
 
+import itertools
 import logging
+import os
 import socket
 import subprocess
 import sys
@@ -8,7 +10,7 @@ import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -22,6 +24,10 @@ ROOT = Path(__file__).parents[2]
 STORES = ("sqlite", "redis", "postgres")
 ASGI_SERVERS, WSGI_SERVERS = ("uvicorn", "granian_asgi"), ("werkzeug", "granian_wsgi")
 CLI = [sys.executable, "-m", "x402_pricing.integrations.cli"]
+# Each test process has its own. They are below those that the system hands out, which any socket
+# could take before a server has bound it.
+_FIRST_PORT = 20_000 + 1000 * int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + 1000))
 logging.getLogger("werkzeug").setLevel(logging.ERROR)
 
 
@@ -56,8 +62,11 @@ def client_for_threads(url, timeout, transport=None):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    for port in itertools.islice(_PORTS, 1000):
+        with suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise OSError("no port is free")
 
 
 def is_listening(port):

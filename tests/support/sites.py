@@ -69,7 +69,9 @@ def _flask(site, route, handle, inside, stack):
     def view():
         answer = handle(flask.request.environ[PAYMENT])
         if _is_a_file(answer):
-            return flask.send_file(answer.body, answer.media_type)
+            response = flask.send_file(answer.body, answer.media_type)
+            response.call_on_close(response.response.close)  # which Flask-Compress forgets
+            return response
         body = answer.body
         body = body if isinstance(body, bytes) else flask.stream_with_context(body)
         return flask.Response(body, answer.status, answer.headers, answer.media_type)
