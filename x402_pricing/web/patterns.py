@@ -196,7 +196,7 @@ def parse_pattern(key: str) -> Pattern:
         raise ConfigError(
             f'{excerpt(key)} is not a route; write "METHOD /path", such as "GET /data/:id" or "* /api/*"'
         )
-    segments = [_read_segment(text, key) for text in path.split("/") if text]
+    segments = [_read_segment(text, key) for text in segments_of(path)]
     _number_stars(segments)
     pattern = _with_rest(method, path, segments)
     if len(set(pattern.names)) != len(pattern.names):
@@ -204,10 +204,15 @@ def parse_pattern(key: str) -> Pattern:
     return pattern
 
 
+def segments_of(path: str) -> list[str]:
+    """Doubled and trailing slashes make no difference."""
+    return [segment for segment in path.split("/") if segment]
+
+
 def read_template(method: str, path: str) -> Pattern:
     """A framework's route, with `{name}` and `{name:path}`. What we cannot spell is widened."""
     segments: list[Segment] = []
-    for text in filter(None, path.split("/")):
+    for text in segments_of(path):
         found = list(_PLACEHOLDER.finditer(text))
         if not found:
             segments.append(text)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 from urllib.parse import SplitResult, quote, unquote, urljoin, urlsplit
 
+from .patterns import segments_of
 from .replies import Headers
 from .request import Request
 from .responses import header_of
@@ -63,13 +64,9 @@ def _port_of(url: SplitResult) -> int | None:
 
 
 def _has_same_target(target: SplitResult, request: Request) -> bool:
-    is_same_path = _segments(unquote(target.path)) == _segments(request.path)
+    is_same_path = segments_of(unquote(target.path)) == segments_of(request.path)
     is_same_query = unquote(target.query) == unquote(request.query_string)
     return is_same_path and is_same_query and not target.fragment
-
-
-def _segments(path: str) -> list[str]:
-    return [segment for segment in path.split("/") if segment]
 
 
 def _came_by_https(request: Request) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, MutableMapping
 from typing import Any
 
 from ..flow import Step
+from .patterns import segments_of
 
 DEFAULT_MAX_BODY = 10 * 1024 * 1024
 # A server closes a connection whose upload is left unread, and the buyer may then lose our reply.
@@ -88,7 +89,7 @@ class Request(Step):
 
 
 def _target(request: Request) -> tuple[str, list[str], str]:
-    return request.method, [part for part in request.path.split("/") if part], request.query_string
+    return request.method, segments_of(request.path), request.query_string
 
 
 class SampleRequest(Request):

@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 from urllib.parse import unquote
 
 from ..errors import RequestError
-from .patterns import ANY_METHOD, METHODS, Pattern, fits
+from .patterns import ANY_METHOD, METHODS, Pattern, fits, segments_of
 
 _DISGUISED = re.compile(r"[%\\\n]|/\.\.?(?:/|$)").search
 
@@ -79,7 +79,7 @@ class RouteIndex(Generic[T]):
     def _find_spelled(
         self, method: str, path: str, raw_path: str
     ) -> tuple[_Declared[T], list[str]] | None:
-        segments = [segment for segment in path.split("/") if segment]
+        segments = segments_of(path)
         declared = self._search(method, segments)
         found = (declared, segments) if declared else None
         if _DISGUISED(path) or "%" in raw_path:
@@ -131,9 +131,9 @@ def _vagueness(pattern: Pattern) -> tuple[bool, int]:
 def _other_readings(path: str, raw_path: str) -> Iterator[list[str]]:
     """How else a router, a file server or an upstream might understand an oddly spelled path."""
     if "%2f" in raw_path.lower():
-        yield [unquote(segment) for segment in raw_path.split("/") if segment]
+        yield [unquote(segment) for segment in segments_of(raw_path)]
     # A regular expression's $ matches before a final newline, so some routers take "/paid\n" for "/paid".
-    yield [segment for segment in path.removesuffix("\n").split("/") if segment]
+    yield segments_of(path.removesuffix("\n"))
     for text in (path, unquote(path).replace("\\", "/")):
         resolved: list[str] = []
         for segment in text.split("/"):

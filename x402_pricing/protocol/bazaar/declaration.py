@@ -10,7 +10,7 @@ from ...documents.validation import plain_data
 from ...errors import excerpt
 from ...values.json_codec import encode_bytes
 from ...web.json_schemas import Schema, object_at
-from ...web.patterns import ANY_METHOD
+from ...web.patterns import ANY_METHOD, segments_of
 from ...web.request import Request
 from ...web.route_schemas import BODY_METHODS, Described, Shapes, shapes_declared
 from ...web.tool_request import TOOL
@@ -81,8 +81,8 @@ class Declaration:
         values = {name: given.get(name, "") for name in self._names}
         filled = _PLACEHOLDER.sub(lambda found: values[found[1]], self._template)
         # The template may have some of the prefix in it already.
-        missing = len(_segments(request.path)) - len(_segments(filled))
-        prefix = "".join(f"/{part}" for part in _segments(request.root)[: max(0, missing)])
+        missing = len(segments_of(request.path)) - len(segments_of(filled))
+        prefix = "".join(f"/{part}" for part in segments_of(request.root)[: max(0, missing)])
         return prefix + _PLACEHOLDER.sub(r":\1", self._template), values
 
     def _for_method(self, method: str) -> _Prepared:
@@ -201,7 +201,3 @@ def _placed(declaration: dict[str, Any], template: str, values: dict[str, str]) 
     info = declaration["info"]
     placed = info | {"input": info["input"] | {"pathParams": values}}
     return declaration | {"info": placed, "routeTemplate": template}
-
-
-def _segments(path: str) -> list[str]:
-    return [part for part in path.split("/") if part]

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 
 from ...checkout.route import Route
-from ...web.patterns import ANY_METHOD, Pattern
+from ...web.patterns import ANY_METHOD, Pattern, segments_of
 from .app_routes import AppRoute, AppRoutes
 
 _USUAL_METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")
@@ -86,7 +86,7 @@ def _narrowest(patterns: list[Pattern]) -> list[Pattern]:
 
 
 def _without_root(pattern: Pattern, root: str) -> Iterator[Pattern]:
-    prefix = [part for part in root.split("/") if part]
+    prefix = segments_of(root)
     if not prefix:
         return
     start = Pattern(pattern.method, root, tuple(prefix), "rest")
