@@ -83,7 +83,7 @@ def parse_body(raw: bytes, content_type: str, strict: bool, faults: list[Request
     """JSON, else form fields, else `{}`. `strict` is for a body that another program's parser will read."""
     if not raw:
         return {}
-    kind, options = _media_type(content_type), _options(content_type)
+    kind, options = media_type_of(content_type), _options(content_type)
     document = _json(raw, _charset(options, _JSON_CHARSETS), strict)
     if document is not _NOT_JSON:
         if not (kind == _URLENCODED and b"&" in raw):
@@ -108,7 +108,7 @@ def body_content(raw: bytes, content_type: str, strict: bool) -> tuple[str, obje
 
     None if it is not plainly JSON or a form, so that the handler is given only its bytes.
     """
-    kind, options = _media_type(content_type), _options(content_type)
+    kind, options = media_type_of(content_type), _options(content_type)
     document = _json(raw, _charset(options, _JSON_CHARSETS), strict)
     if document is not _NOT_JSON:
         return None if kind in (_URLENCODED, _MULTIPART) else (kind, document)
@@ -127,7 +127,7 @@ def by_name(fields: Iterable[tuple[str, object]]) -> list[tuple[str, object]]:
     return sorted(fields, key=itemgetter(0))
 
 
-def _media_type(content_type: str) -> str:
+def media_type_of(content_type: str) -> str:
     return content_type.partition(";")[0].strip().lower()
 
 

@@ -8,6 +8,7 @@ from ...errors import log
 from ...flow import Flow
 from ...protocol.headers import receipt_headers
 from ...rates.responses.usage_reader import MAX_DOCUMENT, MEDIA_TYPES, STREAM_TYPES
+from ...web.body import media_type_of
 from ...web.compression import Decompress, decompressor
 from ...web.redirects import Detour, detour_of
 from ...web.replies import Headers, Reply, error_reply
@@ -72,7 +73,7 @@ class HttpDelivery(Delivery):
         self._decompress = decompressor(encoding) if encoding else None
         if not (metering and self.is_awaited):
             return self.take(Event.STARTED)
-        self._media_type = named.get("content-type", "").partition(";")[0].strip().lower()
+        self._media_type = media_type_of(named.get("content-type", ""))
         length = named.get("content-length", "").strip()
         self._has_length = is_whole or bool(length)
         is_short = length.isdecimal() and len(length) < 18 and int(length) <= _MOST_HELD
