@@ -48,6 +48,11 @@ def is_under(path: str, prefix: str) -> bool:
     return f"{path}/".startswith(f"{prefix}/")
 
 
+def innermost_mount(path: str, prefixes: Iterable[str]) -> str | None:
+    """The prefix of the app that gets the path, if any does."""
+    return max((prefix for prefix in prefixes if is_under(path, prefix)), key=len, default=None)
+
+
 def take_survey(outermost: object) -> Survey | None:
     """None for an app whose routes are hidden."""
     apps = list(mounted_apps(outermost))
@@ -72,8 +77,9 @@ def list_prices_in_code(find_apps: Callable[[], Iterable[Mounted]], shop: Shop) 
             each for each in find_apps() if each.framework and each.framework.has_prices_in_code
         )
         for pattern, _, price in survey_of(apps).routes:
-            is_listed = price and pattern.method != ANY_METHOD
-            if price and is_listed and not configured_route(shop, pattern.method, pattern.template):
+            if price is None or pattern.method == ANY_METHOD:
+                continue
+            if not configured_route(shop, pattern.method, pattern.template):
                 shop.routes.add_in_code(pattern.method, price)
 
     shop.routes.discoverers.append(discover)
@@ -108,10 +114,10 @@ class KnownHandlers:
 
     def takes(self, request: Request) -> bool:
         path = request.path.removeprefix(request.root)
-        prefixes = [prefix for prefix in self._by_prefix if is_under(path, prefix)]
-        if not prefixes:
+        prefix = innermost_mount(path, self._by_prefix)
+        if prefix is None:
             return False
         try:
-            return self._by_prefix[max(prefixes, key=len)].find(request.method, path) is not None
+            return self._by_prefix[prefix].find(request.method, path) is not None
         except RequestError:
             return False

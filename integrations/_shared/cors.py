@@ -8,7 +8,7 @@ from typing import Any
 from x402_pricing.errors import log
 from x402_pricing.shop.for_web import Reply
 
-from .apps import is_under, mounted_apps
+from .apps import innermost_mount, mounted_apps
 from .framework import Cors
 
 _TAKEN = ("access-control-allow-", "access-control-max-", "vary")
@@ -43,7 +43,7 @@ def _from_wsgi_apps(
     if "HTTP_ORIGIN" not in environ:
         return ()
     path = environ.get("PATH_INFO", "")
-    prefix = max((each for each in by_prefix if is_under(path, each)), key=len, default="")
+    prefix = innermost_mount(path, by_prefix) or ""
     inner = {
         **environ,
         "SCRIPT_NAME": environ.get("SCRIPT_NAME", "") + prefix,
