@@ -9,7 +9,6 @@ from ..config.from_sdk import refuse_server
 from ..config.routes import RouteSpec, read_inline, refuse_tools
 from ..flow import drive, drive_async, in_background
 from ..payment import Payment
-from ..prices.binding import BoundPrice
 from ..prices.spelling import PriceLike
 from ..web.patterns import ANY_METHOD, Pattern, in_braces, read_template, with_wildcards
 from ..web.reader import RequestReader
