@@ -125,6 +125,7 @@ class Route(RouteKeys, total=False):
     schedule: object
     surge: object
     tab: object
+    time_zone: object
     tokens: object
     volume: object
 

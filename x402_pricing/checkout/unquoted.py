@@ -1,6 +1,6 @@
 """A payment that comes with no quote may be for any amount that its request could have been quoted lately.
 
-The price is replayed for each hour that `quote_ttl` touches, since schedules change on the hour,
+The price is replayed for each quarter hour that `quote_ttl` touches, since some zone's hour then changes,
 at the lowest and the highest multiplier that surge then quoted. Functions keep today's answer,
 and the buyer's account is as it is now.
 """
@@ -22,7 +22,7 @@ from ..values.money import from_units, to_units
 from .dues import due_for, resolve
 from .outcomes import Visit
 
-_HOUR, _WEEK = 3600, 7 * 86_400
+_QUARTER, _WEEK = 900, 7 * 86_400
 # Another worker's quote takes a round of its upkeep, and one of ours, to be known here.
 _PAUSES = (0.35, 0.35, 0.5)
 _STEP = "quoted a moment ago"
@@ -72,7 +72,8 @@ class _Search:
         self._visit, self._accepted = visit, accepted
 
     def run(self, range_of: _Range) -> Flow[Offer | None]:
-        for start, end in _hours_back(self._visit.context.now(), self._visit.services.quote_ttl):
+        now = self._visit.context.now()
+        for start, end in _quarters_back(now, self._visit.services.quote_ttl):
             replay = partial(self._replay, range_of, start, end)
             try:
                 lowest, highest = (yield from replay(0)), (yield from replay(1))
@@ -117,10 +118,10 @@ class _Search:
         return due.offer.after(_STEP)
 
 
-def _hours_back(now: float, seconds: float) -> Iterator[tuple[float, float]]:
-    """That stretch of the past, newest first, cut on the hour. Schedules repeat after a week."""
+def _quarters_back(now: float, seconds: float) -> Iterator[tuple[float, float]]:
+    """That stretch of the past, newest first, cut on the quarter hour. Schedules repeat after a week."""
     earliest, end = now - min(seconds, _WEEK), now
     while end >= earliest:
-        start = max(earliest, end // _HOUR * _HOUR)
+        start = max(earliest, end // _QUARTER * _QUARTER)
         yield start, end
         end = start - 0.001

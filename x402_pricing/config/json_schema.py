@@ -278,7 +278,7 @@ def _by_arguments(builder: Callable[..., object]) -> Schema:
 
 
 def _choice(builder: Callable[..., object], items_key: str, items: Schema) -> dict[str, Schema]:
-    """Its fallback stands beside the list, or under the kind's name with it."""
-    fallback = _values(key for key in keys_of_builder(builder) if key.name == "fallback")
-    own = any_of(items, object_with({items_key: items} | fallback, [items_key]))
-    return {builder.__name__: own | {"description": summary_of(builder)}} | fallback
+    """Its other arguments stand beside the list, or under the kind's name with it."""
+    others = _values(keys_of_builder(builder)[1:])
+    own = any_of(items, object_with({items_key: items} | others, [items_key]))
+    return {builder.__name__: own | {"description": summary_of(builder)}} | others

@@ -8,7 +8,7 @@ from ..errors import ConfigError, excerpt, under
 
 _IGNORED = str.maketrans("", "", "_- \t\xa0")
 _ALIKE = 0.65  # difflib's own 0.6 takes pricing for per_client
-_NO_TIME_ZONE = "hours and days are in UTC, and there is no time zone to set; convert them"
+_NO_TIME_ZONE = "only a schedule has a time_zone, beside its windows; any other hours are in UTC"
 # Settings, most of them tollbooth's, that have no counterpart here. Dropping one in silence would change
 # what a seller relies on.
 _LACKING = {

@@ -10,7 +10,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from ..flow import Flow
-from ..values.hours import Hours, unpack_hours
+from ..values.hours import unpack_hours
 from ..values.tills import Till
 from ..web.fingerprints import RequestMark
 from .context import PriceContext
@@ -73,7 +73,7 @@ class Scope(NamedTuple):
         )
 
     def _was_bought_by(self, context: PriceContext) -> Flow[bool]:
-        in_time = self.hours is None or Hours("", unpack_hours(self.hours)).include(context.now())
+        in_time = all(hours.include(context.now()) for hours in unpack_hours(self.hours))
         if not (self.request and self.request.route == context.route.name and in_time):
             return False
         return (

@@ -109,7 +109,8 @@ def _rule_as_json(rule: Rule) -> str:
 
 
 def _hours_as_json(hours: Hours) -> str:
-    return json.dumps({"hours": sorted(hours.of_week)})
+    zone = {"zone": hours.zone} if hours.zone else {}
+    return json.dumps({"hours": sorted(hours.of_week), **zone})
 
 
 def _plain(expected: object) -> object:
@@ -137,7 +138,8 @@ def _expected(stored: Any) -> object:
 
 def _is_met(condition: Mapping[str, Any], context: PriceContext) -> Flow[bool]:
     if "hours" in condition:
-        return Hours("", frozenset(condition["hours"])).include(context.now())
+        hours = Hours("", frozenset(condition["hours"]), condition.get("zone", ""))
+        return hours.include(context.now())
     if "where" not in condition:
         return False
     where = {source: _expected(stored) for source, stored in condition["where"].items()}

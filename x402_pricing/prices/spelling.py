@@ -136,11 +136,12 @@ def read_choice(
 ) -> Price:
     """Either `{match: [...], fallback: ...}` or `{match: {rules: [...], fallback: ...}}`."""
     kind = builder.__name__
-    fields = read_keys(given, (kind, "fallback"))
+    _, *others = inspect.signature(builder).parameters
+    fields = read_keys(given, (kind, *others))
     items = fields.pop(kind)
     if isinstance(items, Mapping):
         with under(kind):
-            allowed = (items_key,) if fields else (items_key, "fallback")
+            allowed = (items_key, *(name for name in others if name not in fields))
             inner = read_keys(items, allowed, required=(items_key,))
             flattened = {kind: inner.pop(items_key), **fields, **inner}
             return read_choice(builder, items_key, read_items, flattened, folder)

@@ -113,7 +113,9 @@ def _alternatives(price: Choice | WithFallback, known: Known) -> str:
         each.append("another amount")
     if len(each) == 1:
         return each[0]
-    by = "the time" if isinstance(price, Schedule) else "the call"
+    by = "the call"
+    if isinstance(price, Schedule):
+        by = f"the time in {price.zone}" if price.zone else "the time"
     if len(each) > _MOST_ALTERNATIVES:
         each = [_per_call(price.bounds(known.engines))]
     return f"depending on {by}, {'; or '.join(each)}"

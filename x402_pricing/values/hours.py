@@ -1,7 +1,9 @@
-"""Hours of the week in UTC, for schedules and rate files."""
+"""Hours of the week, for schedules and rate files."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
 from typing import Annotated, NamedTuple, TypeAlias
+from zoneinfo import ZoneInfo
 
 from ..errors import ConfigError, excerpt, under
 from .money import parse_whole
@@ -17,22 +19,47 @@ _EPOCH_HOUR = 3 * 24  # 1 January 1970 was a Thursday
 class Hours(NamedTuple):
     text: str
     of_week: frozenset[int]
+    zone: str = ""  # by default UTC
 
     def include(self, timestamp: float) -> bool:
-        return (int(timestamp // 3600) + _EPOCH_HOUR) % (7 * 24) in self.of_week
+        if not self.zone:
+            return (int(timestamp // 3600) + _EPOCH_HOUR) % (7 * 24) in self.of_week
+        local = datetime.fromtimestamp(timestamp, ZoneInfo(self.zone))
+        return local.weekday() * 24 + local.hour in self.of_week
+
+    def in_zone(self, zone: str) -> "Hours":
+        return Hours(self.text.replace("UTC", zone or "UTC"), self.of_week, zone)
 
     def __str__(self) -> str:
         return self.text
 
 
-def pack_hours(of_week: Iterable[int]) -> str:
-    """Short enough for a quote."""
-    return f"{sum(1 << hour for hour in of_week):x}"
+def pack_hours(of_week: Iterable[int], zone: str, within: str | None) -> str:
+    """Short enough for a quote. It stands for those of these hours that are also in `within`."""
+    by_zone = {each.zone: each.of_week for each in unpack_hours(within)}
+    by_zone[zone] = by_zone.get(zone, frozenset(WHOLE_WEEK)).intersection(of_week)
+    parts = (f"{sum(1 << hour for hour in hours):x} {name}" for name, hours in by_zone.items())
+    return ",".join(map(str.strip, parts))
 
 
-def unpack_hours(packed: str) -> frozenset[int]:
-    bits = int(packed, 16)
-    return frozenset(hour for hour in WHOLE_WEEK if bits >> hour & 1)
+def unpack_hours(packed: str | None) -> Iterator[Hours]:
+    """A time is in `packed` if it is in all of these."""
+    for part in packed.split(",") if packed else ():
+        digits, _, zone = part.partition(" ")
+        bits = int(digits, 16)
+        yield Hours("", frozenset(hour for hour in WHOLE_WEEK if bits >> hour & 1), zone)
+
+
+def parse_zone(name: object) -> str:
+    text = str(name).strip()
+    if text.upper() == "UTC":
+        return ""
+    try:
+        return ZoneInfo(text).key
+    except (KeyError, ValueError, OSError):
+        raise ConfigError(
+            f"{excerpt(name)} is not a time zone; write its IANA name, such as Asia/Shanghai"
+        ) from None
 
 
 def parse_hours(start_hour: object, end_hour: object, days: object) -> Hours:

@@ -1,4 +1,4 @@
-"""Prices by UTC hour and weekday."""
+"""Prices by the hour and weekday."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
@@ -16,7 +16,7 @@ from ...values.hours import (
     hidden_windows,
     pack_hours,
     parse_hours,
-    unpack_hours,
+    parse_zone,
 )
 from ..base import Choice, Price
 from ..context import PriceContext
@@ -32,9 +32,10 @@ class Window(NamedTuple):
 
 
 class Schedule(Choice):
-    def __init__(self, windows: Sequence[Window], fallback: Price | None) -> None:
-        super().__init__(((price, f"during {hours}") for hours, price in windows), fallback)
-        self.windows = windows
+    def __init__(self, windows: Sequence[Window], fallback: Price | None, zone: str) -> None:
+        self.windows = [Window(hours.in_zone(zone), price) for hours, price in windows]
+        self.zone = zone
+        super().__init__(((price, f"during {hours}") for hours, price in self.windows), fallback)
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
         now = context.replay.moment if context.replay else context.now()
@@ -50,12 +51,13 @@ class Schedule(Choice):
         access = offer.access
         if access is None:
             return offer
-        hours = set(WHOLE_WEEK if access.hours is None else unpack_hours(access.hours))
+        hours = set(WHOLE_WEEK)
         for earlier in self.windows[:number]:
             hours -= earlier.hours.of_week
         if number < len(self.windows):
             hours &= self.windows[number].hours.of_week
-        return offer._replace(access=access._replace(hours=pack_hours(hours)))
+        packed = pack_hours(hours, self.zone, within=access.hours)
+        return offer._replace(access=access._replace(hours=packed))
 
     def amount_at(self, now: float) -> Decimal | None:
         in_force = (price for hours, price in self.windows if hours.include(now))
@@ -73,7 +75,7 @@ def window(
     end_hour: HourLike = 23,
     days: DaysLike | None = None,
 ) -> Window:
-    """A window for `schedule`, in UTC. It may run past midnight.
+    """A window for `schedule`, in its time zone. It may run past midnight.
 
     Args:
         price: The price during the window.
@@ -84,19 +86,22 @@ def window(
     return Window(parse_hours(start_hour, end_hour, days), price_at("price", price))
 
 
-def schedule(*windows: Window, fallback: PriceLike | None = None) -> Price:
+def schedule(*windows: Window, fallback: PriceLike | None = None, time_zone: str = "UTC") -> Price:
     """The price of the first window that holds now.
 
     Args:
         *windows: The windows, each made by `window`.
         fallback: The price if none does. By default it is the setting `defaults.price`.
+        time_zone: The IANA name of the zone that the windows are in, such as `"Asia/Shanghai"`.
     """
     with under("windows"):
         if not all(isinstance(item, Window) for item in windows):
             raise ConfigError(
                 'schedule takes windows, such as schedule(window("$0.02", start_hour=9, end_hour=17))'
             )
-    return Schedule(windows, None if fallback is None else price_at("fallback", fallback))
+    with under("time_zone"):
+        zone = parse_zone(time_zone)
+    return Schedule(windows, None if fallback is None else price_at("fallback", fallback), zone)
 
 
 @spelling("schedule")
