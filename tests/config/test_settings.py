@@ -94,7 +94,7 @@ def test_keys_and_words_in_any_style():
 @pytest.mark.parametrize(
     ("written", "hits", "misses"),
     [
-        ("no", ["no", "NO", False], [True, "false"]),
+        ("no", ["no", "NO", False], [True, "se"]),
         ("4.10", ["4.10", 4.1], ["4.1"]),
         ("08", ["08", 8], ["8"]),
         ("010", ["010", 10], [8]),

@@ -16,6 +16,7 @@ from .base import Price
 from .context import PriceContext
 from .kinds.access_pass import AccessPass
 from .kinds.fallback import WithFallback
+from .kinds.fits import Fit
 from .kinds.managed import Managed
 from .kinds.match import NO_RULE, Match, Rule
 from .kinds.schedule import NO_WINDOW, Schedule
@@ -136,17 +137,16 @@ def _expected(stored: Any) -> object:
     return {name: _expected(limit) for name, limit in stored.items()}
 
 
-def _is_met(condition: Mapping[str, Any], context: PriceContext) -> Flow[bool]:
+def _is_met(condition: Mapping[str, Any], context: PriceContext) -> Flow[bool | None]:
+    """None if that is in doubt."""
     if "hours" in condition:
         hours = Hours("", frozenset(condition["hours"]), condition.get("zone", ""))
         return hours.include(context.now())
     if "where" not in condition:
         return False
     where = {source: _expected(stored) for source, stored in condition["where"].items()}
-    rule = Rule(where, 0, None)
-    if any(source.root == "body" for source, _ in rule.tests):
-        yield from context.reader.fetch_body()
-    return rule.holds(context.reader)
+    fit, _ = yield from Rule(where, 0, None).fit(context.reader)
+    return {Fit.YES: True, Fit.NO: False}.get(fit)
 
 
 class Listing(NamedTuple):

@@ -80,6 +80,7 @@ class PriceRequest:
     @property
     def path(self) -> str:
         """The path, without its query."""
+        self._reader.params()  # they are in it
         return self._reader.request.path
 
     @property
@@ -105,7 +106,7 @@ class PriceRequest:
     @property
     def params(self) -> Mapping[str, str]:
         """The route's path parameters, as text."""
-        return self._reader.request.params
+        return self._reader.params()
 
     def __repr__(self) -> str:
         return f"<PriceRequest {self.method} {self.path!r}>"

@@ -1,11 +1,13 @@
 """Reading a request for a price, with a note of what was read."""
 
-from collections.abc import Callable, Iterable
+import json
+from collections.abc import Callable, Iterable, Mapping
 from typing import Literal, TypeAlias, TypeVar
 
 from ..errors import RequestError, excerpt
 from ..flow import Flow
 from .body import Fields, body_content, by_name, parse_body, parse_pairs, repeated
+from .inputs.sent import HeadersInput, Input, Kind
 from .request import Request
 
 EVERY_HEADER = "*"
@@ -24,7 +26,10 @@ class RequestReader:
 
     headers_read: frozenset[str] = frozenset()
     body_read: BodyRead = ""
+    has_read_the_path = False
+    items_read = 0
     _query: Fields | None = None
+    _inputs: Mapping[str, Input] = {}
     _body: tuple[object] | None = None  # in a tuple, since a JSON body may be null
 
     def __init__(self, request: Request) -> None:
@@ -33,6 +38,7 @@ class RequestReader:
 
     def forget(self) -> None:
         self.headers_read, self.body_read, self._body = frozenset(), "", None
+        self.has_read_the_path, self.items_read, self._inputs = False, 0, {}
         self.faults.clear()
 
     def all_that_was_read(self) -> tuple[frozenset[str], BodyRead]:
@@ -40,6 +46,29 @@ class RequestReader:
         if self.request.body_is_quoted and not self.body_read:
             return self.headers_read, "content"
         return self.headers_read, self.body_read
+
+    def input(self, root: str) -> Input:
+        """The body, the query, the headers or the params, as the handler will get them."""
+        if root not in self._inputs:
+            as_sent, schema = self._as_sent(root), self.request.schema
+            found = schema(self, root, as_sent) if schema else as_sent
+            self._inputs = {**self._inputs, root: found}
+        return self._inputs[root]
+
+    def _as_sent(self, root: str) -> Input:
+        if root == "headers":
+            return HeadersInput(self)
+        if root == "body":
+            body = self.body()
+            return Input(self, body, Kind.TEXT if isinstance(body, Fields) else Kind.JSON)
+        return Input(self, self.query() if root == "query" else dict(self.params()), Kind.TEXT)
+
+    def params(self) -> Mapping[str, str]:
+        self.has_read_the_path = True
+        return self.request.params
+
+    def note_headers(self, names: Iterable[str]) -> None:
+        self.headers_read |= {*names} - _RETRY_HEADERS
 
     def header(self, name: str) -> str | None:
         if name in _RETRY_HEADERS:
@@ -73,11 +102,12 @@ class RequestReader:
                 yield self.request
 
     def raw_body(self) -> bytes:
-        raw = self._fetched()
+        raw = self.fetched()
         self.body_read = "bytes"
         return raw
 
-    def _fetched(self) -> bytes:
+    def fetched(self) -> bytes:
+        """The body, without a note that it was read."""
         request = self.request
         if request.raw_body is None:
             raise BodyNeeded
@@ -97,7 +127,7 @@ class RequestReader:
     def body(self) -> object:
         if self._body is None:
             request = self.request
-            raw, content_type = self._fetched(), self._only_value("content-type") or ""
+            raw, content_type = self.fetched(), self._only_value("content-type") or ""
             self.body_read = self.body_read or "content"
             if request.form is not None:
                 self._body = (Fields(request.form, "field", self.faults),)
@@ -109,7 +139,7 @@ class RequestReader:
 
     def body_content(self) -> object:
         """Read afresh, since a price function may have changed what `body` gave it."""
-        request, raw = self.request, self._fetched()
+        request, raw = self.request, self.fetched()
         if request.form is not None:
             return by_name(request.form)
         return body_content(raw, self._only_value("content-type") or "", request.strict_body)
@@ -117,9 +147,8 @@ class RequestReader:
     @property
     def has_looked(self) -> bool:
         """Whether anything that the sender chose may have been read."""
-        return bool(
-            self.body_read or self.headers_read or self._query is not None or self.request.params
-        )
+        has_read_the_url = self._query is not None or self.has_read_the_path
+        return bool(self.body_read or self.headers_read or has_read_the_url)
 
     def refuse_lookalikes(self, fields: object, names: Iterable[str]) -> None:
         """Some upstreams, Go's among them, take "Model" for "model", which the price would not have seen."""
@@ -136,3 +165,33 @@ class RequestReader:
         except RequestError as fault:
             self.faults.append(fault)
             raise
+
+
+class ItemReader(RequestReader):
+    """The same request, with one item of a list as its body. What is read is noted for the whole."""
+
+    def __init__(self, whole: RequestReader, item: Input) -> None:
+        self.request, self.faults = whole.request, whole.faults
+        self._whole, self._item = whole, item
+
+    def input(self, root: str) -> Input:
+        return self._item if root == "body" else self._whole.input(root)
+
+    def body(self) -> object:
+        sent, default = self._item.sent, self._item.value
+        return sent if sent is not None else {} if default is None else default
+
+    def raw_body(self) -> bytes:
+        return json.dumps(self.body(), ensure_ascii=False, default=str).encode(errors="replace")
+
+    def params(self) -> Mapping[str, str]:
+        return self._whole.params()
+
+    def query(self) -> Fields:
+        return self._whole.query()
+
+    def header(self, name: str) -> str | None:
+        return self._whole.header(name)
+
+    def header_names(self) -> list[str]:
+        return self._whole.header_names()

@@ -1,16 +1,28 @@
 """A request as the core sees it, whichever framework it came through."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, MutableMapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, MutableMapping
+from typing import Any, TypeAlias
 
 from ..flow import Step
+from .inputs.sent import Input
 from .patterns import segments_of
 
 DEFAULT_MAX_BODY = 10 * 1024 * 1024
 # A server closes a connection whose upload is left unread, and the buyer may then lose our reply.
 # So an integration reads it, for at most this many seconds.
 UPLOAD_PATIENCE = 30.0
+
+# From a `RequestReader`, the name of a part such as "query", and that part as it was sent, to
+# that part as the handler will get it.
+AppSchema: TypeAlias = Callable[[Any, str, Input], Input]
+
+
+class BodyWasConsumed(RuntimeError):
+    def __init__(self) -> None:
+        super().__init__(
+            "the app has read the body as a stream, so no price can; charge before that"
+        )
 
 
 class Request(Step):
@@ -29,6 +41,7 @@ class Request(Step):
     max_body = DEFAULT_MAX_BODY
     raw_body: bytes | None = None
     form: list[tuple[str, object]] | None = None
+    schema: AppSchema | None = None
     joins_headers = False  # WSGI servers join a repeated header with commas
     strict_body = False
     body_is_quoted = False  # even if no price reads it

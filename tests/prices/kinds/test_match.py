@@ -4,12 +4,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from x402_pricing import ConfigError, match, schedule, when, window
+from x402_pricing import ConfigError, access_pass, free_tier, match, schedule, when, window
 from x402_pricing.errors import RequestError
 from x402_pricing.prices.kinds.conditions import glob
 
 from ...support.commands import price_of, tried
-from ...support.shops import OTHER_SELLER
+from ...support.shops import OTHER_SELLER, amount
 
 
 @given(st.text("ab*?[\n", max_size=8), st.text("ab*?[\n", max_size=10))
@@ -26,9 +26,9 @@ def test_a_glob_that_would_make_a_regular_expression_backtrack_for_ever():
     ("expected", "hits", "misses"),
     [
         ("*", ["", 0, False, [], {}], [None]),
-        (5, [5, 5.0, "5", "5.0"], [6, "five", [5], True]),
-        ("5", [5, "5", 5.0], ["05", 55]),
-        (True, [True, "true"], [1, "yes", False]),
+        (5, [5, 5.0, "5", "5.0"], [6, "five", [6], True]),
+        ("5", [5, "5", 5.0], ["5.0", 55]),
+        (True, [True, "true"], [0, False, "", None]),
         (["a", "b*", 3], ["a", "bc", 3], ["c", None]),
         ({"gt": 10, "lte": 20}, [10.5, "11", 20, " 1_5 "], [10, 21, "x", None, True]),
         ({"gte": 100}, [100, float("inf"), "1e400", "Infinity"], [99, float("-inf")]),
@@ -39,6 +39,70 @@ def test_conditions(pricing, expected, hits, misses):
     assert [price_of(shop, body={"v": v}) for v in hits + misses] == ["$2.00"] * len(hits) + [
         "$1.00"
     ] * len(misses)
+
+
+@pytest.mark.parametrize(
+    ("expected", "spellings"),
+    [
+        (True, [1, 2, "1", "yes", " On", "maybe", "false", [0], {"a": 1}]),
+        (False, [0, "no", "", "maybe", []]),
+        ("true", [1, "1", "yes", "True"]),
+        (1, [True, 1.5, "on"]),
+        ("1024", ["01024", "+1024", "1_024", " 1024"]),
+        ("large-*", [" large-1", ["small", "large-1"]]),
+        ({"gte": 1, "lte": 100}, [True, 100.5, [500, 50]]),
+    ],
+)
+def test_a_spelling_that_a_handler_may_take_for_a_dearer_value_is_refused(
+    pricing, expected, spellings
+):
+    dear, cheap = (match(when({"body.v": expected}, each), fallback="$1") for each in ("$2", "$0"))
+    shop = pricing({"routes": {"POST /x": dear, "POST /discount": cheap}})
+    for spelling in spellings:
+        with pytest.raises(RequestError) as refusal:
+            price_of(shop, body={"v": spelling})
+        assert (refusal.value.status, "body.v" in refusal.value.message) == (400, True)
+        assert price_of(shop, "/discount", {"v": spelling}) == "$1.00"
+
+
+def test_text_is_the_only_way_to_say_false_in_a_query_and_a_named_text_is_no_doubt(pricing):
+    price = match(
+        when({"query.hd": True}, "$2"), when({"query.hd": "auto"}, "$0.50"), fallback="$1"
+    )
+    shop = pricing({"routes": {"POST /x": price}})
+    prices = [price_of(shop, f"/x?hd={each}") for each in ("false", "0", "No", "", "auto")]
+    assert prices == ["$1.00"] * 4 + ["$0.50"]
+
+
+@pytest.mark.parametrize(
+    "fallback", [free_tier("$5", 10, "1d"), access_pass("$5", "1h")], ids=["free tier", "pass"]
+)
+def test_a_doubtful_spelling_does_not_ride_on_what_may_be_free(pricing, fallback):
+    shop = pricing(
+        {"routes": {"POST /x": match(when({"query.hd": True}, "$2"), fallback=fallback)}}
+    )
+    with pytest.raises(RequestError, match="two prices"):
+        price_of(shop, "/x?hd=1")
+
+
+def test_a_list_with_an_item_that_a_rule_would_match_is_refused(sell):
+    rules = when({"body.method": "trace"}, "$0.05"), when({"body.calls.hd": True}, "$0")
+    shop = sell({"POST /x": match(*rules, fallback="$0.01")})
+    trace = {"method": "trace"}
+    for body in ([{}, trace], [[trace]], [{"method": "trace "}], {"calls": [{"hd": True}]}):
+        response = shop.buy(method="POST", json=body)
+        assert (response.status_code, response.json()["error"]) == (400, "batch_not_priced")
+    assert amount(shop.post("/x", json=[{"method": "ping"}, 5])) == 10_000
+    assert shop.post("/x", json=[0] * 10_001).json()["error"] == "too_many_items"
+    assert not shop.calls
+
+
+def test_the_log_names_each_once(pricing, logged):
+    shop = pricing({"routes": {"POST /logged": match(when({"body.a": 1}, "$1"))}})
+    for _ in range(2):
+        with pytest.raises(RequestError):
+            price_of(shop, "/logged", [{"a": 1}])
+    assert ["each(...)" in text for text in logged()] == [True]
 
 
 def test_nan_does_not_slip_past_a_limit(pricing):

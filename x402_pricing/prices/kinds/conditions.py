@@ -110,4 +110,6 @@ def _text(value: object) -> str | None:
         return str(value).lower()
     if isinstance(value, float) and math.isfinite(value):
         return plain(Decimal(repr(value)))
+    if isinstance(value, Decimal) and value.is_finite() and abs(value.adjusted()) < 100:
+        return plain(value)
     return str(value) if isinstance(value, int) else None

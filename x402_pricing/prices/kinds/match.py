@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
-from ...errors import ConfigError, excerpt, under
+from ...errors import ConfigError, RequestError, excerpt, under
 from ...flow import Flow
 from ...values.addresses import AddressLike, parse_address
 from ...web.body import repeated
@@ -14,7 +14,8 @@ from ..context import PriceContext
 from ..offer import Offer
 from ..sources import Source
 from ..spelling import PriceLike, price_at, read_choice, read_each, spelling
-from .conditions import Test, compile_test, glob
+from .conditions import compile_test, glob
+from .fits import Condition, Fit
 
 NO_RULE = "no rule matched"
 # Headers in which a comma is at home, and so no sign of a repeat.
@@ -33,7 +34,7 @@ _LIST_HEADERS = (
 
 class Rule:
     def __init__(self, where: Mapping[str, object], price: PriceLike, pay_to: str | None) -> None:
-        self.tests: list[tuple[Source, Test]] = []
+        self.tests: list[tuple[Source, Condition]] = []
         self.where: dict[str, object] = {}
         with under("where"):
             if not isinstance(where, Mapping):
@@ -41,7 +42,7 @@ class Rule:
             for key, expected in where.items():
                 with under(key):
                     source = Source(key)
-                    self.tests.append((source, compile_test(expected)))
+                    self.tests.append((source, Condition(expected)))
                     self.where[str(source)] = expected
         self.price = price_at("price", price)
         with under("pay_to"):
@@ -51,9 +52,22 @@ class Rule:
             or "always"
         )
 
-    def holds(self, reader: RequestReader) -> bool:
-        """The body must have been fetched, if it tests that."""
-        return all(_holds(source, test, reader) for source, test in self.tests)
+    def fit(self, reader: RequestReader) -> Flow[tuple[Fit, Source | None]]:
+        """With the source that fits worst."""
+        worst: tuple[Fit, Source | None] = Fit.YES, None
+        for source, condition in self.tests:
+            if source.root == "body" and reader.request.raw_body is None:
+                yield from reader.fetch_body()
+            fit = _fit(source, condition, reader)
+            if fit is Fit.NO:
+                return fit, source
+            if fit < worst[0]:
+                worst = fit, source
+        return worst
+
+    def names(self, source: Source, value: object) -> bool:
+        """Whether it asks for that very text there, so that the seller has priced it knowingly."""
+        return any(str(own) == str(source) and value in each.texts for own, each in self.tests)
 
     def covers(self, later: "Rule") -> bool:
         """Whether this rule surely holds whenever `later` does."""
@@ -87,19 +101,25 @@ def _limit_implied(name: str, limit: object, theirs: Mapping[str, object]) -> bo
     )
 
 
-def _holds(source: Source, test: Test, reader: RequestReader) -> bool:
-    value = source.read(reader)
-    if test(value):
-        return True
-    joined = source.root == "headers" and reader.request.joins_headers and "," in (value or "")
-    if not joined or source.key.startswith(_LIST_HEADERS):
-        return False
-    values = {part.strip() for part in value.split(",")}
-    if not any(map(test, values)):
-        return False
+def _fit(source: Source, condition: Condition, reader: RequestReader) -> Fit:
+    found = source.read(reader)
+    fit = condition.fit(found)
+    if fit is Fit.YES or source.root != "headers" or not reader.request.joins_headers:
+        return fit
+    if "," not in (found.sent or "") or source.key.startswith(_LIST_HEADERS):
+        return fit
+    values = {part.strip() for part in found.sent.split(",")}
+    if not any(map(condition.test, values)):
+        return fit
     if len(values) > 1:
         raise repeated("header", source.key)
-    return True
+    return Fit.YES
+
+
+class _NearMiss(NamedTuple):
+    number: int
+    fit: Fit
+    source: Source
 
 
 class Match(Choice):
@@ -111,19 +131,52 @@ class Match(Choice):
         ]
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
-        reader = context.reader
-        for rule, step in zip(self.rules, self._steps, strict=True):
-            for source, test in rule.tests:
-                if source.root == "body" and reader.request.raw_body is None:
-                    yield from reader.fetch_body()
-                if not _holds(source, test, reader):
-                    break
-            else:
-                offer = yield from rule.price.resolve(context)
-                if rule.pay_to and not offer.pay_to:
-                    offer = offer._replace(pay_to=rule.pay_to)
-                return offer.after(step)
-        return (yield from self.otherwise(context, NO_RULE))
+        near_misses = []
+        for number, rule in enumerate(self.rules):
+            fit, source = yield from rule.fit(context.reader)
+            if source is None:
+                chosen: Rule | None = rule
+                offer = yield from self._offer_of(number, context)
+                break
+            if fit is Fit.IN_A_BATCH:
+                raise source.refuse_batch(context.route.name)
+            if fit is not Fit.NO:
+                near_misses.append(_NearMiss(number, fit, source))
+        else:
+            chosen = None
+            offer = yield from self.otherwise(context, NO_RULE)
+        for near_miss in near_misses:
+            offer = yield from self._unless_dearer(near_miss, offer, chosen, context)
+        return offer
+
+    def _offer_of(self, number: int, context: PriceContext) -> Flow[Offer]:
+        rule = self.rules[number]
+        offer = yield from rule.price.resolve(context)
+        if rule.pay_to and not offer.pay_to:
+            offer = offer._replace(pay_to=rule.pay_to)
+        return offer.after(self._steps[number])
+
+    def _unless_dearer(
+        self, near_miss: _NearMiss, offer: Offer, chosen: Rule | None, context: PriceContext
+    ) -> Flow[Offer]:
+        """The handler may do the work of a rule that was nearly met, which must not be had for less."""
+        number, fit, source = near_miss
+        value = source.read(context.reader).value
+        if chosen and chosen.names(source, value):
+            return offer
+        other = yield from self._offer_of(number, context)
+        may_cost_nothing = offer.access or offer.free_tiers
+        if other.amount <= (0 if may_cost_nothing else offer.amount):
+            return offer
+        if fit is Fit.AS_SENT:
+            return other
+        if isinstance(value, list):
+            raise source.refuse_batch(context.route.name)
+        message = (
+            f"{source} is {excerpt(value)}, which could be read at two prices; "
+            "write it plainly, such as true, 5 or large, with no space, and in JSON by its own type."
+        )
+        raise RequestError(400, "ambiguous_request", message)
 
     def sources(self) -> list[Source]:
         return [source for rule in self.rules for source, _ in rule.tests]
