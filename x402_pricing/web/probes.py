@@ -1,18 +1,34 @@
 """Telling a directory's probe from a buyer's request: it sends nothing, or the example that it was shown."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 from ..errors import RequestError
 from ..flow import Flow
-from .reader import RequestReader
+from .reader import EVERY_HEADER, RequestReader
 
 _LONGEST = 16 * 1024  # an example must fit in a header, however it is then spaced
+_PLACEHOLDER = re.compile(
+    r"\{\w+\}|:\w+|\*|"
+).fullmatch  # as a directory is shown a path's parameter
+# Any client sends these, or a proxy adds them, so they name nothing.
+_USUAL_HEADERS = (
+    "accept",
+    "connection",
+    "content-",
+    "host",
+    "user-agent",
+    "x-forwarded-",
+    EVERY_HEADER,
+)
 
 
 def is_probe(reader: RequestReader, example: Mapping[str, Any]) -> Flow[bool]:
     """`example` has the `queryParams` and the `body` that the route declares, if it declares any."""
     request = reader.request
+    if _names_something(reader):
+        return False
     reader = RequestReader(request)  # looking is no part of what a quote covers
     try:
         if request.query_string and _as_text(reader.query()) != _as_text(
@@ -31,6 +47,15 @@ def is_probe(reader: RequestReader, example: Mapping[str, Any]) -> Flow[bool]:
         return _is_hollow(body) or _as_text(body) == _as_text(example.get("body"))
     except RequestError:
         return False
+
+
+def _names_something(reader: RequestReader) -> bool:
+    """In the path or in a header, where the price has looked."""
+    request = reader.request
+    if reader.has_read_the_path and not all(map(_PLACEHOLDER, request.params.values())):
+        return True
+    own_headers = (name for name in reader.headers_read if not name.startswith(_USUAL_HEADERS))
+    return any(request.header(name) is not None for name in own_headers)
 
 
 def _is_hollow(body: object) -> bool:

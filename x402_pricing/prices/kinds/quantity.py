@@ -64,7 +64,7 @@ class Quantity:
         if isinstance(self.origin, Source):
             if self.origin.root == "body":
                 yield from reader.fetch_body()
-            return self.origin.read(reader).value
+            return self.origin.read(reader).value.value
         try:
             return (yield from self.origin.call(reader))
         except (LookupError, TypeError, ValueError):
