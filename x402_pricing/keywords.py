@@ -111,6 +111,8 @@ class Route(RouteKeys, total=False):
     price: PriceLike | None
     """The route's price. Default: `defaults.price`."""
     access_pass: object
+    count: object
+    default: object
     fee: object
     fn: object
     free_tier: object

@@ -243,13 +243,14 @@ def _named_objects() -> dict[str, Schema]:
 def price_keys() -> dict[str, dict[str, Schema]]:
     """For each kind of price, the keys of its mapping: the kind's own name, and any beside it."""
     managed = _values(keys_of_builder(Managed))
+    of_a_quantity = ("quantity", "default", "count")
     return {
         **{kind: {kind: _by_arguments(builder)} for kind, builder in BUILDERS.items()},
         "match": _choice(match, "rules", named("Rules")),
         "schedule": _choice(schedule, "windows", named("Windows")),
         "fn": _values(keys_of_builder(Function)),
-        "metric": {name: managed[name] for name in ("metric", "quantity")},
-        "fee": {name: managed[name] for name in ("fee", "quantity")},
+        "metric": {name: managed[name] for name in ("metric", *of_a_quantity)},
+        "fee": {name: managed[name] for name in ("fee", *of_a_quantity)},
     }
 
 

@@ -14,8 +14,8 @@ from ..prices.context import NO_ENGINES, EngineMap, PriceContext
 from ..prices.kinds.access_pass import access_pass
 from ..prices.kinds.fallback import WithFallback
 from ..prices.kinds.match import Match, Rule, read_rules, when
-from ..prices.kinds.quantity import counted_by
 from ..prices.offer import Offer
+from ..prices.quantities import counted_by
 from ..prices.spelling import as_price, kinds_named
 from ..web.patterns import METHODS
 from ..web.route_schemas import Described

@@ -15,11 +15,12 @@ from .kinds.fallback import WithFallback
 from .kinds.free_tier import FreeTier
 from .kinds.managed import Managed, tariff_of
 from .kinds.metered import Metered
-from .kinds.quantity import ByQuantity, Quantity
+from .kinds.quantity import ByQuantity
 from .kinds.schedule import Schedule
 from .kinds.surge import Surge
 from .kinds.tab import Tab
 from .kinds.tokens import Tokens
+from .quantities import Quantity
 from .sources import Source
 
 _MOST_ALTERNATIVES = 4
@@ -122,16 +123,19 @@ def _alternatives(price: Choice | WithFallback, known: Known) -> str:
 
 
 def _counted(quantity: Quantity | None) -> str:
+    name = "the quantity"
     if quantity and isinstance(quantity.origin, Source) and quantity.origin.key:
-        return f"`{quantity.origin.key}`"
-    return "the quantity"
+        name = f"`{quantity.origin.key}`"
+    if quantity and quantity.default is not None:
+        name += f" ({quantity.default:,f} by default)"
+    return name
 
 
 def _by_quantity(price: ByQuantity, engines: EngineMap) -> str:
     if price.kind == "percentage":
         return _percentage(price.bands[0][1].bounds().least, price.limits, price.quantity)
     rates = [(up_to, _amount(rate.bounds(engines))) for up_to, rate in price.bands]
-    return _bands(price.kind, rates, price.quantity)
+    return _bands(price.kind, rates, price.quantity, price.per)
 
 
 def _percentage(rate: Decimal, limits: Bounds, quantity: Quantity | None) -> str:
@@ -140,10 +144,12 @@ def _percentage(rate: Decimal, limits: Bounds, quantity: Quantity | None) -> str
 
 
 def _bands(
-    kind: str, rates: Sequence[tuple[Decimal | None, str]], quantity: Quantity | None
+    kind: str, rates: Sequence[tuple[Decimal | None, str]], quantity: Quantity | None, per: int = 1
 ) -> str:
     *bounded, (_, last) = rates
-    unit = f"for each unit of {_counted(quantity)}"
+    units = (quantity and quantity.count) or "units"
+    each = f"started {per:,} {units}" if per > 1 else units.removesuffix("s")
+    unit = f"for each {each} of {_counted(quantity)}"
     if not bounded:
         return f"{last} {unit}"
     steps = ", ".join(f"{rate} up to {plain(up_to)}" for up_to, rate in bounded if up_to)

@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from ..checkout.route import Route
-from ..prices.kinds.quantity import counted_by
+from ..prices.quantities import counted_by
 from ..values.money import format_rounded
 from ..web.json_schemas import Schema
 from ..web.patterns import ANY_METHOD

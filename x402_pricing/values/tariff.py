@@ -1,7 +1,7 @@
 """The arithmetic that turns a quantity into dollars."""
 
 from collections.abc import Sequence
-from decimal import Decimal
+from decimal import ROUND_CEILING, Decimal
 from itertools import dropwhile
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -27,6 +27,7 @@ class Tariff(NamedTuple):
     bands: Bands
     least: Decimal = ZERO
     most: Decimal | None = None
+    per: int = 1  # above 1, a rate is for each started block of so many units
 
     @property
     def cumulative(self) -> bool:
@@ -41,8 +42,12 @@ class Tariff(NamedTuple):
     def cost(self, quantity: Decimal) -> Decimal:
         if self.kind == "graduated":
             return graduated_cost(self.bands, quantity)
-        cost = max(EXACT.multiply(self.rate_at(quantity), quantity), self.least)
+        units = self.started(quantity) if self.per > 1 else quantity
+        cost = max(EXACT.multiply(self.rate_at(quantity), units), self.least)
         return cost if self.most is None else min(cost, self.most)
+
+    def started(self, quantity: Decimal) -> Decimal:
+        return EXACT.divide(quantity, self.per).to_integral_value(ROUND_CEILING, EXACT)
 
     def rate_at(self, quantity: Decimal) -> Decimal:
         return next(rate for up_to, rate in self.bands if up_to is None or quantity <= up_to)
@@ -57,17 +62,19 @@ class Tariff(NamedTuple):
     @exact
     def scaled(self, factor: Decimal) -> "Tariff":
         bands = [(up_to, rate * factor) for up_to, rate in self.bands]
-        return Tariff(self.kind, bands, self.least * factor, self.most and self.most * factor)
+        most = self.most and self.most * factor
+        return Tariff(self.kind, bands, self.least * factor, most, self.per)
 
     def dump(self) -> list[object]:
         bands = [[_text(up_to), str(rate)] for up_to, rate in self.bands]
-        return [self.kind, bands, str(self.least), _text(self.most)]
+        per = [self.per] if self.per > 1 else []  # so that earlier releases read the usual one
+        return [self.kind, bands, str(self.least), _text(self.most), *per]
 
     @classmethod
     def load(cls, data: list[Any]) -> "Tariff":
-        kind, bands, least, most = data
+        kind, bands, least, most, *per = data
         bands = [(up_to and Decimal(up_to), Decimal(rate)) for up_to, rate in bands]
-        return cls(kind, bands, Decimal(least), most and Decimal(most))
+        return cls(kind, bands, Decimal(least), most and Decimal(most), *per)
 
 
 def _text(number: Decimal | None) -> str | None:

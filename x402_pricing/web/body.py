@@ -95,12 +95,7 @@ def parse_body(raw: bytes, content_type: str, strict: bool, faults: list[Request
         return Fields(
             [*document.items(), *hidden, *((name, None) for name, _ in hidden)], "field", faults
         )
-    if kind == _URLENCODED:
-        return Fields(_urlencoded(raw, options), "field", faults)
-    if kind == _MULTIPART:
-        parts = _multipart(raw, options)
-        return Fields([(part.name, part.value) for part in parts], "field", faults)
-    return {}
+    return Fields(form_fields(raw, content_type), "field", faults) if is_form(content_type) else {}
 
 
 def body_content(raw: bytes, content_type: str, strict: bool) -> tuple[str, object] | None:
@@ -129,6 +124,23 @@ def by_name(fields: Iterable[tuple[str, object]]) -> list[tuple[str, object]]:
 
 def media_type_of(content_type: str) -> str:
     return content_type.partition(";")[0].strip().lower()
+
+
+def is_json(content_type: str) -> bool:
+    kind = media_type_of(content_type)
+    return kind.startswith("application/") and kind.endswith(("/json", "+json"))
+
+
+def is_form(content_type: str) -> bool:
+    return media_type_of(content_type) in (_URLENCODED, _MULTIPART)
+
+
+def form_fields(raw: bytes, content_type: str) -> list[tuple[str, object]]:
+    """As a handler that takes only a form reads the body, whatever else it could be."""
+    kind, options = media_type_of(content_type), _options(content_type)
+    if kind == _MULTIPART and raw:
+        return [(part.name, part.value) for part in _multipart(raw, options)]
+    return [*_urlencoded(raw, options)] if kind == _URLENCODED else []
 
 
 def _urlencoded(raw: bytes, options: dict[str, str]) -> list[tuple[str, str]]:

@@ -16,9 +16,10 @@ from ..base import Price
 from ..context import PriceContext
 from ..meter import Meter
 from ..offer import Feature, Offer, PassPolicy, TabPolicy
+from ..quantities import Count, DefaultLike, QuantityLike, quantity_in
 from ..spelling import read_arguments, spelling
 from .access_pass import pass_step
-from .quantity import Quantity, QuantityLike, quantity_offer
+from .quantity import quantity_offer
 
 METRIC_ID, FEE_ID = "^bm_[a-zA-Z0-9]{1,100}$", "^fee_[a-zA-Z0-9]{1,100}$"
 
@@ -36,6 +37,8 @@ class Managed(Price):
         metric: The id of the metric whose newest price object applies, such as `bm_pages`.
         fee: The id of the fee whose newest price object applies, such as `fee_plan`.
         quantity: Where the request states the metric's quantity. By default it is one.
+        default: The quantity of a request that gives none. Without it, that request gets a 400.
+        count: `"characters"` or `"bytes"`, if the quantity is the size of a text or a list of texts.
     """
 
     def __init__(
@@ -43,6 +46,8 @@ class Managed(Price):
         metric: str | None = None,
         fee: str | None = None,
         quantity: QuantityLike | None = None,
+        default: DefaultLike | None = None,
+        count: Count | None = None,
     ) -> None:
         if (metric is None) == (fee is None):
             raise ConfigError("name either a metric or a fee, not both")
@@ -53,7 +58,7 @@ class Managed(Price):
                 raise ConfigError(
                     f"{excerpt(self.subject)} is no id; write bm_ or fee_, then letters and digits"
                 )
-        self.quantity = None if quantity is None else Quantity(quantity)
+        self.quantity = quantity_in(quantity, default, count)
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
         shared = context.shared
@@ -61,8 +66,9 @@ class Managed(Price):
         if record is None:
             raise NoPriceYet(self.subject)
         quantity: Decimal | None = ONE
+        stated = "the quantity is 1"
         if self.quantity:
-            quantity = yield from self.quantity.read(context)
+            quantity, stated = yield from self.quantity.read(context)
         cadence = parse_duration(record["billingCadence"]) if record["billingCadence"] else None
         period = cadence if cadence and not cadence.endless else shared.tab_period
         limit, properties = shared.tab_limit, record["properties"]
@@ -80,8 +86,7 @@ class Managed(Price):
                 most, (step,), meter=Meter(context.now(), least), quantity=quantity, probe=is_probe
             )
         else:
-            name = self.quantity.name if self.quantity else "the quantity"
-            offer = quantity_offer(tariff_of(record), quantity, name)
+            offer = quantity_offer(tariff_of(record), quantity, stated)
         if record["paymentTerm"] == "in_arrears":
             offer = offer._replace(tab=TabPolicy(period, limit, record["invoiceDisplayName"]))
         for granted in record["features"]:
@@ -93,7 +98,7 @@ class Managed(Price):
 
     def describe(self) -> str:
         return f"the newest price of {self.subject}" + (
-            f" on {self.quantity.name}" if self.quantity else ""
+            f" on {self.quantity.describe()}" if self.quantity else ""
         )
 
 
@@ -122,5 +127,5 @@ def tariff_of(record: Mapping[str, Any]) -> Tariff:
 @spelling("metric")
 @spelling("fee")
 def _read(given: Mapping[str, object], folder: Path | None) -> Price:
-    fields = read_keys(given, ("metric", "fee", "quantity"))
+    fields = read_keys(given, ("metric", "fee", "quantity", "default", "count"))
     return Managed(**read_arguments(fields, folder))

@@ -1,11 +1,11 @@
 """Prices by a quantity that the request states."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Annotated, Any, TypeAlias
 
 from ...documents.keys import read_keys
-from ...errors import ConfigError, RequestError, excerpt, under
+from ...errors import ConfigError, under
 from ...flow import Flow
 from ...values.bare_numbers import money_in_doubt, rate_in_doubt
 from ...values.money import (
@@ -16,86 +16,39 @@ from ...values.money import (
     ShareLike,
     format_money,
     parse_fraction,
+    parse_whole,
     plain,
     to_number,
 )
 from ...values.tariff import Tariff, TariffKind
-from ...web.price_request import PriceRequest, RequestFunction
-from ...web.reader import RequestReader
 from ..base import Bounds, Price, parse_bounds, plain_offer
 from ..context import NO_ENGINES, EngineMap, PriceContext
 from ..fixed import Fixed
 from ..offer import Offer
-from ..sources import Source
+from ..quantities import Count, DefaultLike, Quantity, QuantityLike, quantity_in
 from ..spelling import PriceLike, price_at, spelled_by_arguments
 
-QuantityLike: TypeAlias = Annotated[str | Callable[[PriceRequest], object], "Quantity"]
 TiersLike: TypeAlias = Annotated[
     Iterable[tuple[int | Decimal | None, PriceLike] | Mapping[str, Any]], "Tiers"
 ]
-MAX_QUANTITY = Decimal(10) ** 15
 SMALLEST_PRICE = Decimal("0.000001")
 
 
-class Quantity:
-    def __init__(self, given: object) -> None:
-        with under("quantity"):
-            self.origin = RequestFunction(given) if callable(given) else Source(given)
-        self.name = str(self.origin) if isinstance(self.origin, Source) else "the quantity"
-
-    def read(self, context: PriceContext) -> Flow[Decimal | None]:
-        """The quantity, or None for a directory's probe that has none."""
-        value = yield from context.once(self, self._find(context.reader))
-        number = Decimal(len(value)) if isinstance(value, list | tuple) else to_number(value)
-        # A probe is told by its query and its body, so a zero elsewhere is a buyer's own.
-        is_elsewhere = isinstance(self.origin, Source) and self.origin.root in ("headers", "params")
-        if number is None or (number == 0 and not is_elsewhere):
-            is_probe = yield from context.is_probe()
-            if is_probe:
-                return None
-        if number is None or not 0 <= number <= MAX_QUANTITY:
-            found = "missing" if value is None else excerpt(value)
-            raise RequestError(
-                400, "bad_quantity", f"{self.name} is {found}; send a number from 0 to 1e15."
-            )
-        return number
-
-    def _find(self, reader: RequestReader) -> Flow[object]:
-        if isinstance(self.origin, Source):
-            if self.origin.root == "body":
-                yield from reader.fetch_body()
-            return self.origin.read(reader).value.value
-        try:
-            return (yield from self.origin.call(reader))
-        except (LookupError, TypeError, ValueError):
-            # It did not find in the request what it looked for.
-            return None
-
-
-def counted_by(price: Price) -> list[Source]:
-    """Where in a request it finds its quantity, if it names a place."""
-    quantity = getattr(price, "quantity", None)
-    return [quantity.origin] if quantity and isinstance(quantity.origin, Source) else []
-
-
-def probe_offer(least: Decimal, engines: tuple[str, ...] = ()) -> Offer:
+def probe_offer(least: Decimal) -> Offer:
     least = least or SMALLEST_PRICE
-    return Offer(
-        least,
-        (f"the least price, {format_money(least)}, for a request that only asks",),
-        engines,
-        probe=True,
-    )
+    step = f"the least price, {format_money(least)}, for a request that only asks"
+    return Offer(least, (step,), probe=True)
 
 
-def quantity_offer(
-    tariff: Tariff, quantity: Decimal | None, name: str, engines: tuple[str, ...] = ()
-) -> Offer:
+def quantity_offer(tariff: Tariff, quantity: Decimal | None, stated: str) -> Offer:
+    """`stated` says what the quantity is."""
     if quantity is None:
-        return probe_offer(tariff.cost(ZERO) or tariff.cost(ONE), engines)
+        return probe_offer(tariff.cost(ZERO) or tariff.cost(ONE))
     amount = tariff.cost(quantity)
-    step = f"{tariff.kind}: {name} is {plain(quantity)}, which costs {format_money(amount)}"
-    return Offer(amount, (step,), engines, quantity=quantity, tariff=tariff)
+    if tariff.per > 1:
+        stated += f", or {plain(tariff.started(quantity))} started {tariff.per:,}"
+    step = f"{tariff.kind}: {stated}, which costs {format_money(amount)}"
+    return Offer(amount, (step,), quantity=quantity, tariff=tariff)
 
 
 class ByQuantity(Price):
@@ -103,11 +56,12 @@ class ByQuantity(Price):
         self,
         kind: TariffKind,
         bands: Sequence[tuple[Decimal | None, Price]],
-        quantity: QuantityLike | None,
+        quantity: Quantity | None,
         limits: Bounds | None = None,
+        per: int = 1,
     ) -> None:
         self.kind, self.bands, self.limits = kind, bands, limits or Bounds()
-        self.quantity = None if quantity is None else Quantity(quantity)
+        self.quantity, self.per = quantity, per
 
     def tariff(self, context: PriceContext) -> Flow[tuple[Tariff, Offer]]:
         """The tariff as of now, and an offer that holds the steps and engines behind its rates."""
@@ -117,7 +71,7 @@ class ByQuantity(Price):
             bands.append((up_to, offer.amount))
             if not isinstance(price, Fixed):
                 behind = joined(behind, offer)._replace(rates_vary=True)
-        return Tariff(self.kind, bands, *self.limits), behind
+        return Tariff(self.kind, bands, *self.limits, self.per), behind
 
     def require_quantity(self) -> Quantity:
         """Only as the unit of a metered price may it go without."""
@@ -126,10 +80,9 @@ class ByQuantity(Price):
         return self.quantity
 
     def resolve(self, context: PriceContext) -> Flow[Offer]:
-        source = self.require_quantity()
-        quantity = yield from source.read(context)
+        quantity, stated = yield from self.require_quantity().read(context)
         tariff, behind = yield from self.tariff(context)
-        return joined(behind, quantity_offer(tariff, quantity, source.name))
+        return joined(behind, quantity_offer(tariff, quantity, stated))
 
     def parts(self) -> list[Price]:
         return [price for _, price in self.bands]
@@ -143,14 +96,15 @@ class ByQuantity(Price):
         return Bounds(min(map(Tariff(self.kind, rates).cost, firsts)))
 
     def describe(self) -> str:
-        what = self.quantity.name if self.quantity else "the quantity"
+        what = self.quantity.describe() if self.quantity else "the quantity"
         if self.kind == "percentage":
             return f"{plain(self.bands[0][1].bounds().least.scaleb(2, EXACT))}% of {what}"
         rates = [
             price.describe() + ("" if up_to is None else f" up to {plain(up_to)}")
             for up_to, price in self.bands
         ]
-        return f"{self.kind} on {what}: {', '.join(rates)}"
+        started = f" for each started {self.per:,}" if self.per > 1 else ""
+        return f"{self.kind} on {what}: {', '.join(rates)}{started}"
 
 
 def joined(earlier: Offer, offer: Offer) -> Offer:
@@ -191,19 +145,38 @@ def _parse_tiers(tiers: object) -> list[tuple[Decimal | None, Price]]:
 
 
 @spelled_by_arguments
-def per_unit(price: PriceLike, quantity: QuantityLike | None = None) -> Price:
+def per_unit(
+    price: PriceLike,
+    quantity: QuantityLike | None = None,
+    *,
+    default: DefaultLike | None = None,
+    count: Count | None = None,
+    per: int = 1,
+) -> Price:
     """A price for each unit of a quantity.
 
     Args:
         price: What one unit costs.
         quantity: Where the request states it, such as `"body.pages"` (a list counts its items),
             or a function of the `PriceRequest`. Leave it out for the `unit` of `metered`.
+        default: The quantity of a request that gives none. Without it, that request gets a 400.
+        count: `"characters"` or `"bytes"`, if the quantity is the size of a text or a list of texts.
+        per: With 1000, the price is for each started thousand units.
     """
-    return ByQuantity("per_unit", [(None, price_at("price", price))], quantity)
+    with under("per"):
+        size = parse_whole(per, "per", 1, 10**15)
+    counted = quantity_in(quantity, default, count)
+    return ByQuantity("per_unit", [(None, price_at("price", price))], counted, per=size)
 
 
 @spelled_by_arguments
-def volume(tiers: TiersLike, quantity: QuantityLike | None = None) -> Price:
+def volume(
+    tiers: TiersLike,
+    quantity: QuantityLike | None = None,
+    *,
+    default: DefaultLike | None = None,
+    count: Count | None = None,
+) -> Price:
     """The one tier that a quantity falls in prices all its units.
 
     Args:
@@ -211,12 +184,20 @@ def volume(tiers: TiersLike, quantity: QuantityLike | None = None) -> Price:
             last one's is `None`.
         quantity: Where the request states it, such as `"body.pages"` (a list counts its items),
             or a function of the `PriceRequest`. Leave it out for the `unit` of `metered`.
+        default: The quantity of a request that gives none. Without it, that request gets a 400.
+        count: `"characters"` or `"bytes"`, if the quantity is the size of a text or a list of texts.
     """
-    return ByQuantity("volume", _parse_tiers(tiers), quantity)
+    return ByQuantity("volume", _parse_tiers(tiers), quantity_in(quantity, default, count))
 
 
 @spelled_by_arguments
-def graduated(tiers: TiersLike, quantity: QuantityLike | None = None) -> Price:
+def graduated(
+    tiers: TiersLike,
+    quantity: QuantityLike | None = None,
+    *,
+    default: DefaultLike | None = None,
+    count: Count | None = None,
+) -> Price:
     """Each tier prices the units that fall in it.
 
     Args:
@@ -224,8 +205,10 @@ def graduated(tiers: TiersLike, quantity: QuantityLike | None = None) -> Price:
             last one's is `None`.
         quantity: Where the request states it, such as `"body.pages"` (a list counts its items),
             or a function of the `PriceRequest`. Leave it out for the `unit` of `metered`.
+        default: The quantity of a request that gives none. Without it, that request gets a 400.
+        count: `"characters"` or `"bytes"`, if the quantity is the size of a text or a list of texts.
     """
-    return ByQuantity("graduated", _parse_tiers(tiers), quantity)
+    return ByQuantity("graduated", _parse_tiers(tiers), quantity_in(quantity, default, count))
 
 
 @spelled_by_arguments
@@ -235,6 +218,8 @@ def percentage(
     *,
     min: Money = 0,
     max: Money | None = None,
+    default: DefaultLike | None = None,
+    count: Count | None = None,
 ) -> Price:
     """A share of a dollar value in the request.
 
@@ -244,6 +229,8 @@ def percentage(
             or a function of the `PriceRequest`. Leave it out for the `unit` of `metered`.
         min: The least that is charged.
         max: The most that is charged.
+        default: The quantity of a request that gives none. Without it, that request gets a 400.
+        count: `"characters"` or `"bytes"`, if the quantity is the size of a text or a list of texts.
     """
     with under("rate"):
         fraction = parse_fraction(rate, "rate")
@@ -251,7 +238,8 @@ def percentage(
             is_bare = to_number(rate) is not None
             fix = f'write "{plain(fraction)}%" if that was meant' if is_bare else "lower it"
             raise ConfigError(f"a rate of {str(rate).strip()} is over 100%; {fix}")
-    share = ByQuantity("percentage", [(None, Fixed(fraction))], quantity, parse_bounds(min, max))
+    counted = quantity_in(quantity, default, count)
+    share = ByQuantity("percentage", [(None, Fixed(fraction))], counted, parse_bounds(min, max))
     return share.doubting(
         rate_in_doubt(rate), money_in_doubt("min", min), money_in_doubt("max", max)
     )
