@@ -4,6 +4,7 @@ from .errors import ConfigError
 from .payment import Payment
 from .prices.demand.engine import SurgeEngine
 from .prices.kinds.access_pass import access_pass
+from .prices.kinds.each import each
 from .prices.kinds.free_tier import free_tier
 from .prices.kinds.match import match, when
 from .prices.kinds.metered import metered
@@ -26,6 +27,7 @@ __all__ = [
     "SurgeEngine",
     "Usage",
     "access_pass",
+    "each",
     "free_tier",
     "graduated",
     "match",

@@ -113,6 +113,7 @@ class Route(RouteKeys, total=False):
     access_pass: object
     count: object
     default: object
+    each: object
     fee: object
     fn: object
     free_tier: object

@@ -28,6 +28,7 @@ class Bounds(NamedTuple):
 
 class Price(ABC):
     metered = False  # needs the upto scheme
+    has_terms = False  # is a pass, a tab or a free tier
     may_refuse = False  # may raise Unpriceable
     doubts: tuple[str, ...] = ()  # of the units of its bare numbers
 

@@ -1,5 +1,6 @@
 """All that a price can see: the request, the time, the buyer, its route, engines, rate cards and price objects."""
 
+import copy
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
@@ -8,8 +9,9 @@ from ..flow import Flow
 from ..rates.cards.layers import Cards
 from ..rates.cards.overrides import OverrideIndex
 from ..values.durations import Duration
+from ..web.inputs.sent import Input
 from ..web.probes import is_probe
-from ..web.reader import BodyRead, RequestReader
+from ..web.reader import BodyRead, ItemReader, RequestReader
 from .demand.registry import Engine, Engines, Reading
 from .offer import Offer
 
@@ -88,6 +90,19 @@ class PriceContext:
         if self.answers is None:
             return asking
         return _remembered(self.answers, asker, asking)
+
+    def for_item(self, item: Input, place: object) -> "PriceContext":
+        """The same, with that item as the body. `place` tells it from the request's other items."""
+        other = copy.copy(self)
+        other.reader, other.readings = ItemReader(self.reader, item), ()
+        if self.answers is not None:
+            other.answers = self.answers.setdefault(place, {})
+        return other
+
+    def take_readings_of(self, item: "PriceContext") -> None:
+        """One for each engine is enough."""
+        known = {reading.engine for reading in self.readings}
+        self.readings += tuple(each for each in item.readings if each.engine not in known)
 
     def is_probe(self) -> Flow[bool]:
         """Whether this may be a directory, asking what the route costs."""

@@ -6,6 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from ..checkout.route import Route
+from ..prices.kinds.each import Each
 from ..prices.quantities import counted_by
 from ..values.money import format_rounded
 from ..web.json_schemas import Schema
@@ -78,7 +79,9 @@ def _declared(route: Route, method: str) -> Shapes:
 
 def _quantities(route: Route) -> Shapes:
     """The fields that its price counts. Those of its rules are left out, since one may be a private discount."""
-    sources = [source for part in route.bound.price.walk() for source in counted_by(part)]
+    parts = list(route.bound.price.walk())
+    of_items = {inner for part in parts if isinstance(part, Each) for inner in part.price.walk()}
+    sources = [source for part in parts if part not in of_items for source in counted_by(part)]
 
     def schema(root: str) -> Schema | None:
         names = [each.key.partition(".")[0] for each in sources if each.root == root and each.key]

@@ -5,6 +5,7 @@ Importing a kind registers its spelling, so every kind is listed here.
 
 from . import (  # noqa: F401
     access_pass,
+    each,
     free_tier,
     function,
     managed,

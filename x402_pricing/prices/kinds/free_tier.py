@@ -16,6 +16,8 @@ _MOST_REQUESTS = 10**12
 
 
 class FreeTier(Price):
+    has_terms = True
+
     def __init__(
         self, price: Price, requests: int, period: Duration, name: str | None, total: int | None
     ) -> None:

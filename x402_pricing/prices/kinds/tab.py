@@ -14,6 +14,8 @@ from ..spelling import PriceLike, price_at, spelled_by_arguments
 
 
 class Tab(Price):
+    has_terms = True
+
     def __init__(self, price: Price, period: Duration, limit: Decimal, line: str | None) -> None:
         self.price, self.period, self.limit, self.line = price, period, limit, line
 
