@@ -9,7 +9,7 @@ from ..billing.passes import Pass
 from ..errors import StoreError
 from ..flow import Flow
 from ..ledger.old_formats import till_that_paid
-from ..prices.offer import Offer
+from ..prices.offer import Offer, PassPolicy
 from ..prices.pass_scopes import Scope
 from ..store.base import Transaction
 from ..values.tills import Till
@@ -47,7 +47,7 @@ def find_passes(
     holders = [f"{kind}:{who}" for kind, who in parties if who]
     if not (tokens or holders):
         return [], None
-    load = partial(_load, tokens=tokens, holders=holders, now=visit.context.now())
+    load = partial(_load, tokens, holders, offer.access, visit.context.now())
     try:
         candidates: list[_Found] = yield visit.services.transaction(load, False)
     except StoreError:
@@ -75,7 +75,11 @@ def _open_tokens(visit: Visit) -> Iterator[tuple[Pass, bool]]:
 
 
 def _load(
-    txn: Transaction, tokens: Sequence[tuple[Pass, bool]], holders: Sequence[str], now: float
+    tokens: Sequence[tuple[Pass, bool]],
+    holders: Sequence[str],
+    on_sale: PassPolicy | None,
+    now: float,
+    txn: Transaction,
 ) -> list[_Found]:
     found = []
     for held, is_trusted in tokens:
@@ -84,6 +88,8 @@ def _load(
             found.append(_found(txn, held.key, held.name, record, held))
     for holder in holders:
         for indexed in passes_of(txn, holder):
+            if on_sale and on_sale.item and on_sale.is_for_another_item(indexed.name):
+                continue  # of which a buyer may hold thousands
             if indexed.is_open(now) and (record := txn.get(indexed.key)):
                 found.append(_found(txn, indexed.key, indexed.name, record))
     return found

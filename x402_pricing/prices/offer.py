@@ -1,6 +1,7 @@
 """What a price comes to for one request."""
 
 import re
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ from ..values.tariff import Tariff
 from ..values.tills import Till
 from .meter import Meter
 
+_FOR = " for item "
+
 
 class PassPolicy(NamedTuple):
     name: str
@@ -18,11 +21,24 @@ class PassPolicy(NamedTuple):
     rule: str | None = None  # by which its route sells it; None if a function gave it
     hours: str | None = None  # in which it is sold, packed, if a schedule chose it
     is_on_sale: bool = True  # if not, only those who hold it are served
+    item: Sequence[str] | None = None  # a source, and the mark of the one value that it is for
+
+    @property
+    def listed_name(self) -> str:
+        """The same for every item."""
+        return self.name.removesuffix(f"{_FOR}{self.item[1]}") if self.item else self.name
+
+    def for_item(self, source: str, mark: str) -> "PassPolicy":
+        return self._replace(name=f"{self.name}{_FOR}{mark}", item=(source, mark))
+
+    def is_for_another_item(self, name: str) -> bool:
+        """Whether the pass of that name is this one, but for another value."""
+        return name != self.name and name.startswith(f"{self.listed_name}{_FOR}")
 
 
 def pass_label(name: str) -> str:
-    """Without the digest that tells the unnamed passes of one route apart."""
-    return re.sub(" #[0-9a-f]{12}$", "", name)
+    """Without the digests that tell the passes of one route apart."""
+    return re.sub(f"( #[0-9a-f]{{12}})?({_FOR}[0-9a-f]{{24}})?$", "", name, count=1)
 
 
 class TabPolicy(NamedTuple):
@@ -173,7 +189,7 @@ class Offer(NamedTuple):
             self.pay_to,
             self.meter.dump() if self.meter else None,
             self.amendments,
-            self.access,
+            self.access and (self.access if self.access.item else self.access[:-1]),
             self.feature,
             "0",
             self.bill and self.bill[:2],

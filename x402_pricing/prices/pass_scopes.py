@@ -14,8 +14,10 @@ from ..values.hours import unpack_hours
 from ..values.tills import Till
 from ..web.fingerprints import RequestMark
 from .context import PriceContext
+from .kinds.access_pass import item_mark
 from .offer import Offer
 from .passes_on_sale import WHOLE_ROUTE, Listing, Place
+from .sources import Source
 
 
 class Scope(NamedTuple):
@@ -27,6 +29,7 @@ class Scope(NamedTuple):
     words: Sequence[str] = ()
     request: RequestMark | None = None  # that bought it
     hours: str | None = None  # in which that request was offered it, packed
+    item: Sequence[str] | None = None  # as its policy has it, if it is for one value of a source
 
     @property
     def routes(self) -> set[str]:
@@ -40,18 +43,21 @@ class Scope(NamedTuple):
     def load(cls, data: Mapping[str, Any]) -> "Scope":
         places, request = [Place(*place) for place in data["places"]], data.get("request")
         ways = places, data["peers"], data["route"], data["words"]
-        return cls(
-            Decimal(data["paid"]), *ways, request and RequestMark(*request), data.get("hours")
-        )
+        limits = data.get("hours"), data.get("item")
+        return cls(Decimal(data["paid"]), *ways, request and RequestMark(*request), *limits)
 
     def opens(self, offer: Offer, context: PriceContext, today: Sequence[Listing]) -> Flow[bool]:
         """`today` is what the request's route has on sale."""
         if context.route.name not in self.routes:
             return False
+        if self.item:
+            source, mark = self.item
+            if item_mark((yield from Source(source).fetch(context.reader))) != mark:
+                return False
         if (yield from self._was_bought_by(context)):
             return True
         offer = offer._replace(amount=offer.amount_for_strangers)
-        asked = [each for each in today if offer.access and each.name == offer.access.name]
+        asked = [each for each in today if offer.access and each.name == offer.access.listed_name]
         if self.route:
             return bool(offer.amount) and self._opens_by_words(offer, asked, today)
         places = [place for place in self.places if place.route == context.route.name]
@@ -113,13 +119,16 @@ class PassCatalogue:
         request = RequestMark.of(
             context.route.name, context.reader, *context.read, context.shared.disguise
         )
-        scope = Scope(offer.amount, request=request, hours=access.hours)
+        scope = Scope(offer.amount, request=request, hours=access.hours, item=access.item)
         others = (each for each, owners in self._by_route.values() if till.owner in owners)
         places: list[Place] = []
         peers: set[str] = set()
         for listings in (own, *(each for each in others if each is not own)):
             named = [
-                place for each in listings if each.name == access.name for place in each.places
+                place
+                for each in listings
+                if each.name == access.listed_name
+                for place in each.places
             ]
             if named:
                 places += named

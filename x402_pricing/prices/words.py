@@ -11,10 +11,12 @@ from .base import Bounds, Choice, Price
 from .context import EngineMap
 from .fixed import Fixed
 from .kinds.access_pass import AccessPass
+from .kinds.each import Each
 from .kinds.fallback import WithFallback
 from .kinds.free_tier import FreeTier
 from .kinds.managed import Managed, tariff_of
 from .kinds.metered import Metered
+from .kinds.paid_to import PaidTo
 from .kinds.quantity import ByQuantity
 from .kinds.schedule import Schedule
 from .kinds.surge import Surge
@@ -47,7 +49,13 @@ def price_in_words(price: Price, known: Known) -> str:
         case ByQuantity():
             return _by_quantity(price, known.engines)
         case AccessPass():
-            return _pass(_amount(bounds), price.duration)
+            return _pass(_amount(bounds), price.duration, price.for_each)
+        case Each():
+            words = price_in_words(price.price, known).replace(" per call", "")
+            items = f"`{price.over.key}`" if price.over.key else "the call"
+            return f"for each item of {items}, {words}"
+        case PaidTo():
+            return price_in_words(price.price, known)
         case Tab():
             has_free_units = any(map(_has_free_units, price.walk()))
             return _on_a_tab(price_in_words(price.price, known), has_free_units)
@@ -103,9 +111,10 @@ def _metered(bounds: Bounds) -> str:
     return f"{_per_call(bounds)}, by what is used"
 
 
-def _pass(amount: str, duration: Duration) -> str:
+def _pass(amount: str, duration: Duration, for_each: Source | None = None) -> str:
     lasting = "for good" if duration.endless else f"for {_length(duration)}"
-    return f"{amount} for a pass that covers your calls {lasting}"
+    calls = f"calls with the same `{for_each.key}`" if for_each else "calls"
+    return f"{amount} for a pass that covers your {calls} {lasting}"
 
 
 def _alternatives(price: Choice | WithFallback, known: Known) -> str:
