@@ -28,7 +28,7 @@ from x402_pricing.shop.for_web import (
 
 from ._shared.app_openapi import WsgiAnswer, is_free_look
 from ._shared.app_shops import AppShops, app_with_settings
-from ._shared.apps import KnownHandlers, take_survey
+from ._shared.apps import KnownHandlers, schema_of, take_survey
 from ._shared.cors import cors_for_wsgi, with_cors
 from ._shared.wrappers import takes
 from ._shared.wsgi import SHOPS, STATUS_LINES, WatchedInput, WsgiRequest, decoded
@@ -90,6 +90,7 @@ class PricingMiddleware:
                 audit.report(root)
                 self._index = shop.index_beside(audit.app_routes)
                 self._cors = cors_for_wsgi(self.app)
+                self._schema = schema_of(self.app)
                 self._handlers = KnownHandlers(shop, self.app, is_asgi=False)
                 self._reviewed = shop
             return shop
@@ -115,6 +116,7 @@ class PricingMiddleware:
         if found is None:
             return self.app(environ, start_response)
         request = WsgiRequest(environ, root, path, found[1])
+        request.schema = self._schema
         outcome = drive(shop.edge.enter(found[0], request, self._handlers.takes))
         if isinstance(outcome, Reply):
             body = self._answer(outcome, environ, start_response)

@@ -6,6 +6,7 @@ from functools import partial
 from x402_pricing.errors import RequestError
 from x402_pricing.shop.for_web import (
     ANY_METHOD,
+    AppSchema,
     Audit,
     Request,
     Route,
@@ -42,6 +43,11 @@ def mounted_apps(outermost: object, prefix: str = "", depth: int = 0) -> Iterato
     yield mounted
     for path, inner in mounted.framework.mounts(mounted.app) if mounted.framework else ():
         yield from mounted_apps(inner, prefix + path.rstrip("/"), depth + 1)
+
+
+def schema_of(outermost: object) -> AppSchema | None:
+    _, _, app, framework = next(mounted_apps(outermost))
+    return framework.schema_of(app) if framework else None
 
 
 def is_under(path: str, prefix: str) -> bool:

@@ -6,7 +6,8 @@ from functools import cache
 from importlib import import_module
 from typing import Any, NamedTuple, TypeAlias
 
-from x402_pricing.shop.for_web import ShopHandle, Survey
+from x402_pricing.errors import RequestError
+from x402_pricing.shop.for_web import AppSchema, ShopHandle, Survey
 
 from .. import _frameworks
 
@@ -47,6 +48,14 @@ class Framework:
     def call_before_handlers(self, app: Any) -> bool:
         """Have it drive `before_handler` once nothing else can turn a request away. Gives whether it will."""
         return False
+
+    def schema_of(self, app: Any) -> AppSchema | None:
+        """How its handlers, and those of the apps that it mounts, will read a request."""
+        return None
+
+    def refusal_in(self, error: Exception) -> RequestError | None:
+        """For an exception with which its handlers turn a caller away."""
+        return None
 
     def asgi_cors(self, app: Any) -> Cors | None:
         """Of an extension that can only stand inside our middleware."""

@@ -1,6 +1,7 @@
 """The `priced` dependency."""
 
 from collections.abc import Callable, Container, Coroutine, Iterator
+from functools import partial
 from typing import Any
 
 from fastapi import HTTPException, Request, WebSocketException, params, routing
@@ -13,6 +14,8 @@ from x402_pricing.shop.for_web import InCode, Payment, Route, RouteSpec, Shop, d
 
 from .._shared.asgi import AsgiRequest, split_path
 from .._shared.asgi_exchange import EXCHANGE, Exchange, give_up
+from .parameters import read_through
+from .routing import Routed
 from .validation import is_called_after_validation
 
 ON_THE_ROUTE = "write dependencies=[Depends(priced(...))] in the route's decorator"
@@ -112,6 +115,7 @@ async def _check_out(
     values = {name: str(value) for name, value in scope.get("path_params", {}).items()}
     request = _InCodeRequest(scope, exchange.next_message, root, path, values)
     request.parsed = parsed if exchange.has_received else None
+    request.schema = partial(read_through, Routed(operation, "", scope.get("path_params", {})))
     # One that a handler calls by itself comes after validation.
     will_call = declared is not None and is_called_after_validation()
     entering = exchange.shop.edge.enter(route, request, lambda _: will_call)

@@ -1,14 +1,17 @@
 """FastAPI, as the middleware sees it: Starlette, with dependencies."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
-from x402_pricing.shop.for_web import InCode, ShopHandle, Survey
+from x402_pricing.shop.for_web import AppSchema, InCode, ShopHandle, Survey
 
 from ..starlette.framework import StarletteFramework, original
-from .dependency import check_out_before_body, in_code_of, operations
+from .dependency import check_out_before_body, in_code_of
 from .misuse import review_operation
 from .openapi import show_prices
+from .parameters import read_through_app
+from .routing import operations
 from .validation import call_after_validation
 
 
@@ -31,6 +34,9 @@ class _FastApi(StarletteFramework):
             for route in getattr(original(group), "routes", ()):
                 path = getattr(group, "frontend_prefix", "") + route.path
                 survey.add(["GET"], prefix + path.rstrip("/") + "/{path:path}", id(route))
+
+    def schema_of(self, app: Any) -> AppSchema:
+        return partial(read_through_app, app)
 
     def attach(self, handle: ShopHandle, outermost: object, around: object) -> None:
         show_prices(handle, outermost, around)

@@ -8,7 +8,8 @@ from fastapi import FastAPI
 from x402_pricing.shop.for_web import Route, Shop, ShopHandle, annotate, shapes_in
 
 from .._shared.apps import configured_route, mounted_apps
-from .dependency import closest, in_code_of, operations
+from .dependency import closest, in_code_of
+from .routing import operations
 
 
 def show_prices(handle: ShopHandle, outermost: object, around: object) -> None:

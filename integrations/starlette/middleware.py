@@ -31,7 +31,14 @@ from x402_pricing.shop.for_web import (
 )
 
 from .._shared.app_openapi import AsgiAnswer, is_free_look
-from .._shared.apps import KnownHandlers, is_app, list_prices_in_code, mounted_apps, take_survey
+from .._shared.apps import (
+    KnownHandlers,
+    is_app,
+    list_prices_in_code,
+    mounted_apps,
+    schema_of,
+    take_survey,
+)
 from .._shared.asgi import AsgiRequest, send_reply, split_path
 from .._shared.asgi_exchange import EXCHANGE, Exchange, current_exchange, give_up
 from .._shared.cors import cors_for_asgi, with_cors
@@ -139,7 +146,7 @@ class PricingMiddleware:
         if found is None:
             return await self._serve(Exchange(shop, scope, receive, send, answers_outside))
         request = AsgiRequest(scope, receive, root, path, found[1])
-        request.strict_body = self._strict_bodies
+        request.strict_body, request.schema = self._strict_bodies, self._schema
         outcome = await drive_async(
             shop.edge.enter(found[0], request, self._handlers.takes), orphaned=give_up
         )
@@ -217,6 +224,8 @@ class PricingMiddleware:
         handle = self._handle or self._open()
         if not self._attached:
             handle.prepare_each(partial(list_prices_in_code, self._asgi_apps))
+            if schema := schema_of(self.app):
+                handle.prepare_each(lambda shop: shop.routes.schemas.append(schema))
             for framework in frameworks_in_use():
                 self._before_body = self._before_body or framework.before_body
                 framework.attach(handle, self.app, scope.get("app"))
@@ -245,6 +254,7 @@ class PricingMiddleware:
         shop.routes.discover()  # a server need not have sent a lifespan event
         self._index = shop.index_beside(audit.app_routes)
         self._cors = cors_for_asgi(self.app)
+        self._schema = schema_of(self.app)
         for mounted in mounted_apps(self.app):
             if mounted.framework:
                 mounted.framework.watch(mounted)

@@ -168,3 +168,10 @@ def read_inline(price: object, options: Mapping[str, object]) -> RouteSpec:
     with Document.in_memory("", None).located():
         refuse_sdk_route(price)
         return read_route({**options} if price is None else {"price": price, **options}, None)
+
+
+def read_required(price: object, options: Mapping[str, object]) -> RouteSpec:
+    """The arguments of `require_payment`. A row that lacks its price must not sell at the default one."""
+    if price is None:
+        raise ConfigError('require_payment got None; give it a price, such as "$0.01" or a Decimal')
+    return read_inline(price, options)

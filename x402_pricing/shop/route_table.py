@@ -11,12 +11,16 @@ from ..config.schema import RouteSection
 from ..config.settings import Settings
 from ..errors import under
 from ..prices.binding import BoundPrice
+from ..prices.fixed import Fixed
+from ..values.money import ZERO
 from ..web.patterns import Pattern
+from ..web.request import AppSchema
 from ..web.tool_request import TOOL
 from .audit.app_routes import InCode, Survey
 from .audit.report import Audit
 
 _MOST_ALIKE = 16  # routes that are kept for one path, should their settings differ by request
+_NO_PRICE = Fixed(ZERO)  # of such a route, whose every request brings its own
 
 
 class RouteTable:
@@ -29,6 +33,7 @@ class RouteTable:
         self._made_on_demand: dict[tuple[str, str], list[Route]] = {}
         # Integrations' ways to find routes priced in code.
         self.discoverers: list[Callable[[], object]] = []
+        self.schemas: list[AppSchema] = []  # of the apps that sell these routes, for previews
         self._audits: dict[Callable[[], Survey | None], Audit] = {}
         self.sellers: list[Route] = []  # every route but the one that collects tabs
 
@@ -43,6 +48,8 @@ class RouteTable:
                 self.configured.append(
                     (pattern, self._add(pattern.method, pattern.path, spec, pattern.template))
                 )
+        # The seller has named their paths, so these say how an app's route is meant to be sold.
+        self.exact = {route for pattern, route in self.configured if not pattern.wildcards}
         self.tools: dict[str, Route] = {}
         for name, spec in settings.tools.items():
             with under("tools", name):

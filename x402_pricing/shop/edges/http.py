@@ -36,6 +36,7 @@ Endpoint: TypeAlias = Callable[[Request], Flow[Reply]]
 WillCall: TypeAlias = Callable[[Request], bool]
 
 _NO_CREDENTIALS = Credentials()
+TOO_LATE = "the response has begun, so it cannot be charged for; ask for the payment before that"
 
 
 class HttpEdge:

@@ -1,6 +1,7 @@
 """Trying a request on the prices without selling anything or moving any of them."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import TypeAlias, TypedDict
 from urllib.parse import unquote, urlsplit
 
@@ -14,8 +15,9 @@ from ...flow import drive
 from ...prices.offer import Offer
 from ...protocol.schemes.route_accepts import scheme_for
 from ...values.money import ZERO, format_money, format_rounded, to_units
+from ...web.inputs.sent import Input
 from ...web.patterns import Pattern, read_template
-from ...web.request import Request, SampleRequest
+from ...web.request import AppSchema, Request, SampleRequest
 from ...web.route_index import RouteIndex
 from ...web.tool_request import TOOL, ToolRequest
 from ..edges.http import Endpoint
@@ -74,6 +76,7 @@ def find_route(
     root: str = "",
 ) -> Found | None:
     """`app_routes` are those of the app under `root`, in its own order, each with its price in code."""
+    request.root = root
     path, raw_path = request.path.removeprefix(root), request.raw_path.removeprefix(root)
     route, params = (configured and configured.find(request.method, path, root, raw_path)) or (
         None,
@@ -102,6 +105,7 @@ def preview_tool(shop: Shop, name: str, sample: SampleRequest, buyer: str | None
 
 
 def preview_route(shop: Shop, route: Route, request: Request, buyer: str | None) -> Preview:
+    request.schema = partial(_through_each, shop.routes.schemas)
     credentials = shop.edge.credentials_of(request)
     visit = Visit(route, route.bound, request, credentials)
     context = visit.context
@@ -130,6 +134,12 @@ def preview_route(shop: Shop, route: Route, request: Request, buyer: str | None)
             0, f"no key has the id {excerpt(buyer)}; it is priced as a new one"
         )
     return described
+
+
+def _through_each(schemas: Iterable[AppSchema], reader: object, root: str, sent: Input) -> Input:
+    """The first app that has a schema for the request."""
+    found = (schema(reader, root, sent) for schema in schemas)
+    return next((each for each in found if each is not sent), sent)
 
 
 def _describe(visit: Visit, due: Due) -> Preview:
