@@ -1,9 +1,11 @@
-"""What the middleware knows of Werkzeug's dispatcher. An app imports nothing from here."""
+"""What the middleware knows of Werkzeug's dispatcher and exceptions. An app imports nothing from here."""
 
 from collections.abc import Iterable
 from typing import Any
 
-from ._shared.framework import Framework
+from x402_pricing.errors import RequestError
+
+from ._shared.framework import Framework, refusal
 from ._shared.wrappers import is_a
 
 
@@ -18,6 +20,15 @@ class _Werkzeug(Framework):
 
     def mounts(self, app: Any) -> Iterable[tuple[str, object]]:
         return [("", app.app), *app.mounts.items()]
+
+    def refusal_in(self, error: Any) -> RequestError | None:
+        if not is_a(error, "werkzeug.exceptions", "HTTPException"):
+            return None
+        if error.response is None:
+            return refusal(error.code or 500, error.description, error.get_headers())
+        response = error.response
+        detail = response.get_json(silent=True) or response.get_data(as_text=True)
+        return refusal(response.status_code, detail, response.headers.to_wsgi_list())
 
 
 FRAMEWORK = _Werkzeug()

@@ -1,6 +1,6 @@
 """Prices for Python APIs that charge over x402. The integrations are in `x402_pricing.integrations`."""
 
-from .errors import ConfigError
+from .errors import ConfigError, Refuse
 from .payment import Payment
 from .prices.demand.engine import SurgeEngine
 from .prices.kinds.access_pass import access_pass
@@ -24,6 +24,7 @@ __all__ = [
     "PriceRequest",
     "Pricing",
     "Rates",
+    "Refuse",
     "SurgeEngine",
     "Usage",
     "access_pass",

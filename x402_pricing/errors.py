@@ -1,11 +1,12 @@
 """The errors that cross module borders."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
 
 log = logging.getLogger("x402_pricing")
+REFUSED = "refused"  # the code of an error that a seller's function asked for
 
 
 class ConfigError(ValueError):
@@ -27,20 +28,22 @@ def under(*keys: str | int) -> Iterator[None]:
 class RequestError(Exception):
     """A request that is turned away with an HTTP error other than a 402."""
 
+    headers: Sequence[tuple[str, str]] = ()
+
     def __init__(
         self,
         status: int,
         code: str,
         message: str,
         retry_after: int | None = None,
-        details: Mapping[str, str] | None = None,
+        details: Mapping[str, object] | None = None,
     ) -> None:
         """`details` are more fields for the answer."""
         super().__init__(message)
         self.details = details or {}
         self.status, self.code, self.message, self.retry_after = status, code, message, retry_after
 
-    def as_json(self) -> dict[str, str]:
+    def as_json(self) -> dict[str, object]:
         return {"error": self.code, "message": self.message, **self.details}
 
 
@@ -49,6 +52,34 @@ class Unpriceable(RequestError):
 
     def __init__(self, code: str, message: str) -> None:
         super().__init__(400, code, message)
+
+
+class Refuse(RequestError):
+    """Raise it in a price function to turn the request away. Nothing is charged, and the handler does not run.
+
+    Args:
+        status: The answer's HTTP status, from 400 to 599. It cannot be 402, which asks for a payment.
+        message: What the caller is told.
+
+    Raises:
+        ValueError: The status is not one of those.
+    """
+
+    def __init__(self, status: int, message: str) -> None:
+        if not isinstance(status, int) or not 400 <= status <= 599 or status == 402:
+            raise ValueError(
+                f"Refuse got {excerpt(status)}; give a status from 400 to 599, but not 402"
+            )
+        super().__init__(int(status), REFUSED, str(message))
+
+
+# Integrations add to these. Each reads its framework's own exceptions, and gives None for any other.
+REFUSAL_READERS: list[Callable[[Exception], RequestError | None]] = []
+
+
+def refusal_in(error: Exception) -> RequestError | None:
+    """What a seller's function meant by raising it, if that is to turn the caller away."""
+    return next(filter(None, (read(error) for read in REFUSAL_READERS)), None)
 
 
 class StoreError(Exception):

@@ -6,8 +6,8 @@ from functools import cache
 from importlib import import_module
 from typing import Any, NamedTuple, TypeAlias
 
-from x402_pricing.errors import RequestError
-from x402_pricing.shop.for_web import AppSchema, ShopHandle, Survey
+from x402_pricing.errors import REFUSAL_READERS, REFUSED, RequestError
+from x402_pricing.shop.for_web import AppSchema, Headers, ShopHandle, Survey
 
 from .. import _frameworks
 
@@ -78,6 +78,24 @@ class Mounted(NamedTuple):
     # Both are None if we cannot tell what answers here.
     app: Any
     framework: Framework | None
+
+
+def refusal(status: int, detail: object, headers: Headers) -> RequestError | None:
+    """A framework's exception, in the form of our own errors. Its `detail` is kept under that name."""
+    if not 300 <= status <= 599:
+        return None
+    message = detail if isinstance(detail, str) else "The request is refused."
+    error = RequestError(status, REFUSED, message, details={"detail": detail})
+    lowered = [(name.lower(), str(value)) for name, value in headers]
+    error.headers = [header for header in lowered if not header[0].startswith("content-")]
+    return error
+
+
+def _refusal_in(error: Exception) -> RequestError | None:
+    return next(filter(None, (each.refusal_in(error) for each in frameworks_in_use())), None)
+
+
+REFUSAL_READERS.append(_refusal_in)
 
 
 def frameworks_in_use() -> tuple[Framework, ...]:

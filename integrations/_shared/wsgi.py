@@ -13,7 +13,8 @@ from x402_pricing.errors import RequestError
 from x402_pricing.shop.for_web import UPLOAD_PATIENCE, Request
 
 SHOPS = "x402_pricing.shops"
-STATUS_LINES = {status.value: f"{status.value} {status.phrase}" for status in HTTPStatus}
+STATUS_LINES = {status: f"{status} Refused" for status in range(300, 600)}
+STATUS_LINES |= {status.value: f"{status.value} {status.phrase}" for status in HTTPStatus}
 # The environ's keys for the headers that every request is asked for; spelling them each time shows in a 402.
 _KEYS = {"content-type": "CONTENT_TYPE", "content-length": "CONTENT_LENGTH"}
 _KEYS |= {

@@ -5,13 +5,19 @@ from collections.abc import Iterable, Mapping
 from importlib import import_module
 from typing import Any
 
+from x402_pricing.errors import RequestError
 from x402_pricing.shop.for_web import SOLD, Event, Survey, before_handler, drive, drive_async
 
-from .._shared.framework import Cors, Framework, Mounted
+from .._shared.framework import Cors, Framework, Mounted, refusal
 from .._shared.wrappers import is_a
 from .urls import survey_urls
 
 _CORS = "corsheaders.middleware"
+_REFUSALS = (
+    ("django.http", "Http404", 404, "Not found."),
+    ("django.core.exceptions", "PermissionDenied", 403, "Permission denied."),
+    ("django.core.exceptions", "BadRequest", 400, "Bad request."),
+)
 
 
 class _Django(Framework):
@@ -35,6 +41,15 @@ class _Django(Framework):
         if hooks is not None and hook not in hooks:
             hooks.append(hook)
         return hooks is not None
+
+    def refusal_in(self, error: Any) -> RequestError | None:
+        """Django keeps its own exceptions' texts from the caller, and so do we."""
+        if is_a(error, "rest_framework.exceptions", "APIException"):
+            return refusal(error.status_code, error.detail, [])
+        for module, name, status, message in _REFUSALS:
+            if is_a(error, module, name):
+                return refusal(status, message, [])
+        return None
 
     def asgi_cors(self, app: Any) -> Cors | None:
         return _cors_of_scope if _has_cors() else None

@@ -6,10 +6,12 @@ from functools import partial
 from typing import Any
 
 from starlette.endpoints import HTTPEndpoint
+from starlette.exceptions import HTTPException
 from starlette.responses import Response
 from starlette.routing import Host, Mount, Route, WebSocketRoute
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from x402_pricing.errors import RequestError
 from x402_pricing.shop.for_web import (
     ANY_METHOD,
     InCode,
@@ -19,7 +21,7 @@ from x402_pricing.shop.for_web import (
     working_methods,
 )
 
-from .._shared.framework import Framework, Mounted
+from .._shared.framework import Framework, Mounted, refusal
 from .._shared.wrappers import identity_of, is_a
 from .http_middleware import has_routes, watch_routes
 
@@ -66,6 +68,11 @@ class StarletteFramework(Framework):
             return
         methods = working_methods(operation.methods or [ANY_METHOD])
         survey.add(methods, path, identity_of(endpoint), in_code)
+
+    def refusal_in(self, error: Exception) -> RequestError | None:
+        if not isinstance(error, HTTPException):
+            return None
+        return refusal(error.status_code, error.detail, list((error.headers or {}).items()))
 
     def watch(self, mounted: Mounted) -> None:
         watch_routes(mounted.outermost, mounted.app)

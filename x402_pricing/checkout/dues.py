@@ -10,8 +10,9 @@ from typing import TypeVar
 
 from ..billing.applying import Customer, Due, Way, apply, needs_the_store
 from ..billing.holds import Busy, HoldOwner
-from ..errors import RequestError, StoreError, Unpriceable, log
+from ..errors import REFUSED, RequestError, StoreError, Unpriceable, log
 from ..flow import Flow, Sleep
+from ..prices.kinds.access_pass import NOTHING_NAMED
 from ..prices.kinds.managed import NoPriceYet
 from ..prices.kinds.quantity import probe_offer
 from ..prices.meter import Meter
@@ -26,6 +27,8 @@ from .services import Services
 from .verifying import VerifiedPayment
 
 PATIENCE = 30.0  # seconds that a request waits for another of the same buyer's
+_MISSING_INPUT = ("bad_quantity", NOTHING_NAMED)
+_FOR_BAD_INPUT = (400, 404, 422)
 T = TypeVar("T")
 
 
@@ -50,7 +53,9 @@ def _for_a_probe(failure: Exception, visit: Visit) -> Flow[Offer]:
     """A directory lists only what answers its probe with a 402, so that gets the least price. Others get `failure`."""
     context = visit.context
     if isinstance(failure, RequestError):
-        is_for_want_of_input = isinstance(failure, Unpriceable) or failure.code == "bad_quantity"
+        is_for_want_of_input = isinstance(failure, Unpriceable) or failure.code in _MISSING_INPUT
+        if failure.code == REFUSED and failure.status in _FOR_BAD_INPUT:
+            is_for_want_of_input = context.reader.has_looked
     else:
         is_for_want_of_input = context.reader.has_looked and not isinstance(failure, StoreError)
     if not (is_for_want_of_input and (yield from context.is_probe())):

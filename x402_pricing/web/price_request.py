@@ -7,6 +7,7 @@ from inspect import isawaitable
 from typing import Any, cast
 from urllib.parse import urlencode
 
+from ..errors import refusal_in
 from ..flow import Await, Flow
 from .reader import BodyNeeded, RequestReader
 from .request import SampleRequest
@@ -137,7 +138,9 @@ class RequestFunction:
             except BodyNeeded:
                 self._reads_body = True
                 continue
-            except Exception:
+            except Exception as error:
+                if refusal := refusal_in(error):
+                    raise refusal from error
                 if not reader.faults:
                     raise
             # Even if the function caught the fault: its answer would rest on a request that it could not read.

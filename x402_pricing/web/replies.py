@@ -43,5 +43,7 @@ def json_reply(status: int, content: object, extra: Iterable[tuple[str, str]] = 
 
 def error_reply(error: RequestError) -> Reply:
     extra = [("retry-after", str(error.retry_after))] if error.retry_after else []
-    extra += [("www-authenticate", "Bearer")] if error.status == 401 else []
+    extra += error.headers
+    if error.status == 401 and "www-authenticate" not in dict(extra):
+        extra.append(("www-authenticate", "Bearer"))
     return json_reply(error.status, error.as_json(), extra)
