@@ -18,6 +18,7 @@ from x402_pricing.shop.for_web import (
     Survey,
     before_handler,
     drive_async,
+    read_template,
     working_methods,
 )
 
@@ -55,6 +56,8 @@ class StarletteFramework(Framework):
                 self._survey_route(survey, prefix, operation)
             elif isinstance(route, WebSocketRoute):
                 survey.add(["GET"], prefix + operation.path, None)
+                if not self.price_in_code(survey, prefix, operation):
+                    survey.sockets.append(read_template(ANY_METHOD, prefix + operation.path))
             elif not isinstance(route, Mount | Host):  # a kind of its own may match anything
                 survey.add([ANY_METHOD], prefix + "/{path:path}", None)
 

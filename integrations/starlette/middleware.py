@@ -13,6 +13,7 @@ from x402_pricing.errors import ConfigError, RequestError
 from x402_pricing.keywords import HttpSettingKeys
 from x402_pricing.pricing import Config, open_shop
 from x402_pricing.shop.for_web import (
+    METHODS,
     OPENAPI_PATH,
     PAYMENT,
     SOLD,
@@ -207,10 +208,17 @@ class PricingMiddleware:
     async def _guard_socket(
         self, scope: Scope, receive: Receive, send: Send, root: str, path: str, raw: str
     ) -> None:
-        """Only HTTP can pay, so nothing else may open on a priced path."""
+        """Only HTTP can pay, so nothing else may open on a path that has a price for any method."""
+        assert self._reviewed
+        exact = self._reviewed.routes.exact
         try:
-            found = self._index.find("GET", path, root, raw)
-            priced = found is not None and isinstance(found[0], Route) and not found[0].free
+            every = {method: self._index.find(method, path, root, raw) for method in METHODS}
+            routes = {
+                m: found[0] for m, found in every.items() if found and isinstance(found[0], Route)
+            }
+            # It opens with a GET, so a free route for that very path lets it in.
+            is_let_in = routes.get("GET") in exact and routes["GET"].free
+            priced = not is_let_in and any(not route.free for route in routes.values())
         except RequestError:
             priced = True
         if not priced:

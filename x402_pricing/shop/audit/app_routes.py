@@ -44,6 +44,7 @@ class Survey:
     # Prices attached so wrongly that their routes serve nothing.
     mistakes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    sockets: list[Pattern] = field(default_factory=list)  # WebSockets that no price in code refuses
 
     def add(
         self,

@@ -83,6 +83,21 @@ class Audit:
         if len(dead) > _MAX_DEAD_NAMED:
             yield f"{len(dead) - _MAX_DEAD_NAMED} more routes match no route of the app"
         yield from self._coverage(root or "").leaks()
+        yield from filter(None, map(self._socket_warning, self._survey.sockets))
+
+    def _socket_warning(self, socket: Pattern) -> str | None:
+        configured = [each for each in self._configured if each[0].overlaps(socket)]
+        opening = socket._replace(method="GET")
+        if any(route.free and pattern.is_same_route(opening) for pattern, route in configured):
+            return None
+        advice = f'if it is meant to be free, give "GET {socket.path}" the price "$0" under routes'
+        for _, route in configured:
+            if not route.free:
+                return f"the WebSocket at {socket.path} is refused, since {route.name} has a price; {advice}"
+        for in_app in self.app_routes.overlapping(socket):
+            if in_app.charges_in_code and in_app.pattern.is_same_route(socket):
+                return f"{in_app.name} has a price, but the WebSocket at its path is free; {advice}"
+        return None
 
     def report(self, root: str | None) -> None:
         """Log what has not been logged yet."""
