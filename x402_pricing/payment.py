@@ -48,6 +48,8 @@ class Payment:
     _costing: Costing | None = None
     _money: Decimal | None = None
     _quantity: Decimal | None = None
+    _waiver: str | None = None  # why nothing is to be charged
+    _is_final = False  # its response has been charged for
 
     def __init__(
         self,
@@ -87,7 +89,7 @@ class Payment:
             raise TypeError(
                 'charge takes one of: money ("$0.01"), quantity=3, or a Usage with model='
             )
-        if meter is None:
+        if meter is None or self._waiver:
             return
         if self.state != "pending":
             raise RuntimeError("this payment has ended; call charge before the response does")
@@ -112,6 +114,18 @@ class Payment:
                     'a quantity needs a unit price, as in metered(max="$1", unit="$0.01")'
                 )
             self._quantity = EXACT.add(self._quantity or ZERO, number)
+
+    def waive(self) -> None:
+        """Charge nothing for this request, and still send its response.
+
+        A payment that has been settled first cannot be undone, so it is flagged for a refund.
+
+        Raises:
+            RuntimeError: The response has already been charged for.
+        """
+        if self._is_final and not self._waiver:
+            raise RuntimeError("this payment has ended; call waive before the response begins")
+        self._waiver = "waived by the handler"
 
     def __repr__(self) -> str:
         return f"<Payment {self.id or self.route!r} {self.state} ${self.amount}>"

@@ -99,6 +99,8 @@ class Sale:
     def meet_deadline(self) -> Flow[None]:
         """Take the money now, or the work would go unpaid."""
         name = self.route.name
+        if self.payment._waiver:
+            return
         if self.is_streaming and self._money_turn:
             log.warning("%s outlasted its authorization and was cut short; raise its timeout", name)
             yield from self.collect()
@@ -125,6 +127,10 @@ class Sale:
     def collect(self, handler_failed: bool = False) -> Flow[Rejection | None]:
         """Take the money. If that fails, returns what the buyer gets in place of the goods."""
         charging = self._charging
+        if self.payment._waiver:
+            yield from self.release(self.payment._waiver)
+            return None
+        self.payment._is_final = not self.is_due_up_front
         if not self._end():
             return None
         if charging is None:
@@ -148,11 +154,12 @@ class Sale:
         return None
 
     def release(self, reason: str) -> Flow[None]:
-        """The handler failed: nothing is charged, and the same payment may be tried again."""
+        """The handler failed, or waived it: nothing is charged, and the same payment may be tried again."""
         if self._charging is None:
             return
         live, was_open = self._charging.live, self._end()
         is_uncharged = was_open and _take(self._money_turn)
+        is_waived = reason == self.payment._waiver
         if not (was_open or live.is_paid_up_front):
             return
         yield SHIELD
@@ -160,11 +167,12 @@ class Sale:
             live.note(Event.HANDLER_FAILED, live.entry._replace(reason=reason))
             yield from live.write()
         elif not (was_open and (yield from self._early_rejection())):
-            log.error("payment %s was settled, and then its handler failed", live.entry.id)
+            then = "was waived" if is_waived else "its handler failed"
+            log.error("payment %s was settled, and then %s", live.entry.id, then)
             live.note_failure(Event.FAILED_AFTER_SETTLING, reason, self._services.clock())
             self._make_receipt(self._charging.receipt)
             yield from live.write()
-        yield from self._announce(live.entry, "on_failed", count=was_open)
+        yield from self._announce(live.entry, None if is_waived else "on_failed", count=was_open)
 
     def flag_late_failure(self) -> Flow[None]:
         """The app failed after its response was charged for, so the work may not have been done."""
