@@ -67,13 +67,17 @@ class RouteKeys(TypedDict, total=False):
     models: Mapping[str, PriceLike] | None
     """Flat prices by the exact name of a model. A request for any other model gets a 400, unless the route
     has a fallback."""
-    pay_to: str | Mapping[str, str] | None
-    """Replaces the setting `pay_to`. The route does not accept networks on which it is not a valid
-    address."""
+    pay_to: str | Mapping[str, str] | Callable[[PriceRequest], object] | None
+    """Replaces the setting `pay_to`. It may be a function of the `PriceRequest`. The route does not accept
+    networks on which it is not a valid address."""
     accepts: Sequence[AcceptKeys] | None
     """Replaces the setting `accepts`."""
     settle: Literal["before", "after", "before-response", "after-response"] | None
     """Replaces the setting `settle`."""
+    charge_if: Callable[[Any], object] | str | None
+    """A function of the response. If it gives a false value, the response is sent free."""
+    quote: bool | None
+    """With `false`, a 402 has no quote, so the rules for a payment without one apply. Default: `true`."""
     timeout: float | str | timedelta | None
     """Replaces the setting `defaults.timeout`."""
     description: str | None

@@ -146,7 +146,7 @@ def _about(call: ApiCall) -> dict[str, object]:
     return {
         "networks": sorted(routes.networks()),
         "testNetworks": TEST_NETWORKS,
-        "routes": [route.name for route in routes.every()],
+        "routes": list(dict.fromkeys(route.name for route in routes.every())),
         "states": STATES,
         "scopes": SCOPES,
         "requestTypes": REQUEST_TYPES,
@@ -160,7 +160,7 @@ def _routes(call: ApiCall) -> dict[str, object]:
         "routes": [
             {
                 "route": route.name,
-                "price": route.bound.describe(),
+                "price": route.describe(),
                 "range": payment_info(route)["price"],
             }
             | {

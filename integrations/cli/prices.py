@@ -64,7 +64,7 @@ def check(
 def _list_routes(sellers: "list[Seller]") -> bool:
     routes = list(dict.fromkeys(route for seller in sellers for route in seller.routes()))
     if routes:
-        rows = ((route.name, "free" if route.free else route.bound.describe()) for route in routes)
+        rows = ((route.name, "free" if route.free else route.describe()) for route in routes)
         print_table(("ROUTE", "PRICE"), rows)
     payees = (payee for route in routes for payee in route.definition.payees)
     for network, address in dict.fromkeys((payee.asset.network, payee.address) for payee in payees):

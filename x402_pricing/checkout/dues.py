@@ -12,6 +12,7 @@ from ..billing.applying import Customer, Due, Way, apply, needs_the_store
 from ..billing.holds import Busy, HoldOwner
 from ..errors import REFUSED, RequestError, StoreError, Unpriceable, log
 from ..flow import Flow, Sleep
+from ..prices.context import Replay
 from ..prices.kinds.access_pass import NOTHING_NAMED
 from ..prices.kinds.managed import NoPriceYet
 from ..prices.kinds.quantity import probe_offer
@@ -45,8 +46,22 @@ def resolve(visit: Visit) -> Flow[Offer]:
     if offer.amount > MAX_DOLLARS:
         message = "This request would cost more than can be paid; ask for less."
         raise RequestError(400, "price_too_high", message)
+    if (
+        offer.access and visit.price.is_per_request
+    ):  # which must not open a request with another body
+        yield from context.reader.fetch_body()
+        context.reader.body()
     context.read = context.reader.all_that_was_read()
     return offer
+
+
+def resolve_at_calm(visit: Visit, moment: float) -> Flow[Offer]:
+    """The offer as schedules had it at that moment, and with no surge."""
+    visit.context.replay = Replay(moment, lambda engine: 1.0)
+    try:
+        return (yield from resolve(visit))
+    finally:
+        visit.context.replay = None
 
 
 def _for_a_probe(failure: Exception, visit: Visit) -> Flow[Offer]:

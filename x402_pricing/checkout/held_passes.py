@@ -111,7 +111,9 @@ def _opens(found: _Found, visit: Visit, offer: Offer, asked: Till) -> Flow[bool]
     if till and found.knows_its_owner and not till.has_the_owner_of(asked):
         # It paid someone else, unless this route has only changed its wallet since it sold it.
         was_sold_here = scope and route.name in scope.routes
-        if not was_sold_here or till.owner in route.owners_under(visit.price):
+        if not was_sold_here or visit.price.wallets_vary:
+            return False
+        if till.owner in route.owners_under(visit.price):
             return False
     if offer.access and offer.access.name == found.name:
         return True

@@ -1,10 +1,15 @@
 """Quotes: an offer sealed together with all of the request that its price rests on. Issuing one writes nothing."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
+from ..errors import RequestError
 from ..flow import Flow
 from ..prices.offer import Offer
 from ..web.fingerprints import digest_of, hashed, header_names
+from ..web.reader import RequestReader
+from ..web.request import BodyWasConsumed
+from .dues import resolve_at_calm
 from .outcomes import Declined, Visit
 
 
@@ -13,14 +18,35 @@ class Quote(NamedTuple):
     offer: Offer
 
 
-def issue_quote(visit: Visit, offer: Offer) -> str:
+def cover_the_body(visit: Visit) -> Flow[None]:
+    """A price that was made in the request may rest on a body that only the app has read."""
+    reader = RequestReader(visit.context.reader.request)
+    visit.context.answers = {}
+    with suppress(RequestError, BodyWasConsumed):  # such a one is left to the mark of the price
+        yield from reader.fetch_body()
+        reader.body_content()
+        reader.request.body_is_quoted = True
+
+
+def expiry_of_a_quote(visit: Visit) -> int:
+    """In milliseconds."""
+    return int((visit.services.clock() + visit.services.quote_ttl) * 1000)
+
+
+def mark_of_price(visit: Visit, expires: int) -> Flow[str]:
+    """For a price that was made in the request. It changes with all but a surge and the hour."""
+    calm = yield from resolve_at_calm(visit, expires / 1000 - visit.services.quote_ttl)
+    meter = calm.meter and calm.meter._replace(quoted_at=0.0)
+    return hashed(calm._replace(steps=(), meter=meter).dump(for_known_buyer=True), b"")
+
+
+def issue_quote(visit: Visit, offer: Offer, expires: int, price_mark: str | None) -> str:
     services, reader, buyer = visit.services, visit.context.reader, visit.context.buyer
     headers, body_read = reader.all_that_was_read()
     names = header_names(reader, headers) if headers else ()
     digest = digest_of(reader, visit.route.fingerprint, buyer, names, body_read)
-    expires = int((services.clock() + services.quote_ttl) * 1000)
     content = [expires, digest, sorted(headers), body_read, offer.dump(buyer is not None)]
-    return services.seals.quotes.close(content)
+    return services.seals.quotes.close([*content, price_mark] if price_mark else content)
 
 
 def read_quote(visit: Visit, token: object) -> Flow[Quote | Declined]:
@@ -29,7 +55,7 @@ def read_quote(visit: Visit, token: object) -> Flow[Quote | Declined]:
     opened = services.seals.quotes.open(token)
     if opened is None:
         return Declined("quote_invalid", "The quote is not one of this server's, or was altered.")
-    expires, digest, headers, body_read, dumped = opened.content
+    expires, digest, headers, body_read, dumped, *marks = opened.content
     offer = Offer.load(dumped)
     if offer is None or services.clock() * 1000 > expires:
         return Declined("quote_expired", "The quote has expired.")
@@ -47,6 +73,10 @@ def read_quote(visit: Visit, token: object) -> Flow[Quote | Declined]:
     if not matches:
         message = "The quote was given for another request, or to another buyer."
         return Declined("quote_mismatch", message)
+    if marks != (
+        [(yield from mark_of_price(visit, expires))] if visit.price.is_per_request else []
+    ):
+        return Declined("quote_mismatch", "The quote was given for another amount.")
     context.read = frozenset(headers), body_read
     return Quote(f"{expires}:{opened.id}", offer)
 

@@ -18,6 +18,7 @@ from ..protocol.requirements import Accepts
 from ..protocol.schemes.route_accepts import RouteAccepts
 from ..protocol.version_1 import Version1
 from ..values.tills import Till
+from ..web.price_request import RequestFunction
 from ..web.route_schemas import Described
 from .services import Services
 
@@ -38,6 +39,8 @@ class RouteDefinition(NamedTuple):
     provider_key: str | None
     upstream_path: str | None
     takes_version_1: bool
+    is_quoted: bool
+    charge_if: RequestFunction | None
 
 
 class Route:
@@ -86,12 +89,21 @@ class Route:
         self.services.passes_on_sale.put(self, bound.passes, self.owners_under(bound))
         self.bound = bound
 
-    def bind(self, price: Price) -> BoundPrice:
+    def bind(self, price: Price, is_per_request: bool = False) -> BoundPrice:
         services, definition = self.services, self.definition
         example = self.bazaar.example_for if self.bazaar else lambda method: {}
         inputs = RouteInputs(self.name, definition.provider_key, definition.upstream_path, example)
-        shared = services.price_inputs
-        return bind_price(price, inputs, shared, services.default_price, services.min_charge)
+        shared, default = services.price_inputs, services.default_price
+        return bind_price(price, inputs, shared, default, services.min_charge, is_per_request)
+
+    def conditions(self) -> list[str]:
+        """In words, what its other keys do to its price."""
+        definition, charge_if = self.definition, self.definition.charge_if
+        words = [f"charged only if {charge_if.name} holds for the response"] if charge_if else []
+        return words if definition.is_quoted else [*words, "with no quote"]
+
+    def describe(self) -> str:
+        return "; ".join([self.bound.describe(), *self.conditions()])
 
     @property
     def free(self) -> bool:

@@ -25,10 +25,10 @@ from ..protocol.payments import Authorization
 from ..protocol.receipts import Receipt
 from ..protocol.requirements import PAYMENT_NEEDED, QUOTE_KEY, Accepts
 from ..values.money import ZERO
-from .dues import due_for, resolve
+from .dues import due_for, resolve, resolve_at_calm
 from .opening import open_with_payment, open_without_payment
 from .outcomes import Challenge, Credentials, Declined, Rejection, Visit
-from .quotes import Quote, issue_quote, read_quote
+from .quotes import Quote, cover_the_body, expiry_of_a_quote, issue_quote, mark_of_price, read_quote
 from .route import Route
 from .sale import Sale
 from .unquoted import offer_paid_for
@@ -55,6 +55,7 @@ def constant_challenge(
     if (
         offer is None
         or price.free
+        or price.is_per_request
         or credentials.payment
         or route.services.callbacks.hear_of_unpaid
         or ((credentials.pass_tokens or credentials.keys) and route.may_have_passes)
@@ -70,6 +71,17 @@ def constant_challenge(
 @lru_cache(maxsize=1024)
 def _constant_challenge(accepts: Accepts, amount: Decimal) -> Challenge:
     return Challenge(accepts, amount, None, PAYMENT_NEEDED, "")
+
+
+def is_paid_for_by(earlier: Sale, visit: Visit) -> Flow[bool]:
+    """Whether a request's first sale is worth a second price that it has met, since it is charged only once."""
+    if visit.price.free or earlier.offer is _EXEMPT.offer:
+        return True
+    visit.context.buyer = earlier.payment.buyer
+    later = yield from resolve_at_calm(visit, visit.context.now())
+    payee = visit.route.till_for(later.pay_to)
+    is_same_payee = payee.has_the_owner_of(earlier.route.till_for(earlier.offer.pay_to))
+    return later.amount <= earlier.offer.amount and is_same_payee
 
 
 class Checkout:
@@ -101,6 +113,8 @@ class Checkout:
                 )
             if isinstance(payment, RequestError):
                 return Rejection(payment)
+            if visit.price.is_per_request and not visit.price.fixed:
+                yield from cover_the_body(visit)
             if payment:
                 return (yield from self._take_payment(payment))
             due = yield from self._due_now()
@@ -202,7 +216,13 @@ class Checkout:
     def _challenge(self, due: Due, why: Declined) -> Flow[Challenge]:
         visit, route, offer = self._visit, self._route, due.bill or due.offer
         accepts = route.known_accepts(offer) or (yield from route.accepts_for(offer))
-        quote = None if visit.price.fixed or offer.probe else issue_quote(visit, offer)
+        quote = None
+        if route.definition.is_quoted and not (visit.price.fixed or offer.probe):
+            expires = expiry_of_a_quote(visit)
+            mark = (
+                (yield from mark_of_price(visit, expires)) if visit.price.is_per_request else None
+            )
+            quote = issue_quote(visit, offer, expires, mark)
         route.quotes_given += 1
         if "on_quoted" in self._services.callbacks.by_name:
             yield from self._services.callbacks.notify("on_quoted", self._unsold(offer, "quoted"))

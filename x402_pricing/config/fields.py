@@ -168,6 +168,7 @@ _TextLike = Annotated[str, "Text"]
 _TextsLike = Sequence[_TextLike] | _TextLike
 _UrlLike = Annotated[str, "Url"]
 _NetworkLike = Annotated[str, "Network"]
+_OfARequest = Annotated[Callable[[PriceRequest], object] | str, "Function"]
 
 Text = Annotated[str, BeforeValidator(_text), Takes(_TextLike)]
 Texts = Annotated[list[Text], BeforeValidator(_listed), Takes(_TextsLike)]
@@ -218,6 +219,8 @@ Address = Annotated[str, BeforeValidator(parse_address), Takes(AddressLike)]
 PayTo = Annotated[
     dict[str, str], BeforeValidator(_pay_to), Takes(AddressLike | Mapping[str, AddressLike])
 ]
+# A function is taken out before the route's keys are read.
+RoutePayTo = Annotated[PayTo, Takes(AddressLike | Mapping[str, AddressLike] | _OfARequest)]
 Nodes = Annotated[dict[str, str], BeforeValidator(_rpc), Takes(_UrlLike | Mapping[str, _UrlLike])]
 Data = Annotated[dict[str, object], BeforeValidator(plain_data)]
 Settle = Annotated[
@@ -241,7 +244,6 @@ UnreadFacilitator = Annotated[
 ]
 UnreadDuration = Annotated[Any, Takes(DurationLike)]
 HeadersFunction = Annotated[object, Takes(Annotated[Callable[[], object] | str, "Function"])]
-RequestCallback = Annotated[
-    object, Takes(Annotated[Callable[[PriceRequest], object] | str, "Function"])
-]
+RequestCallback = Annotated[object, Takes(_OfARequest)]
+ResponseCallback = Annotated[object, Takes(Annotated[Callable[[Any], object] | str, "Function"])]
 PaymentCallback = Annotated[object, Takes(Annotated[Callable[[Payment], object] | str, "Function"])]

@@ -92,4 +92,5 @@ def _in_our_words(route: object) -> str:
     fields |= {name: _field(route, name) for name in _SHARED_KEYS}
     others = "".join(f", {name!r}: {value!r}" for name, value in fields.items() if value)
     extensions = ", 'extensions': ..." if _field(route, "extensions") else ""
-    return f"{{'price': {written}{others}{extensions}}}"
+    payee = ", 'pay_to': ..." if callable(_field(first, "pay_to")) else ""
+    return f"{{'price': {written}{payee}{others}{extensions}}}"

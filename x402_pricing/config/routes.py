@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from ..documents.files import Document
-from ..documents.keys import fold
+from ..documents.functions import read_function
+from ..documents.keys import as_mapping, fold
 from ..documents.validation import plain_data
 from ..errors import ConfigError, Unpriceable, under
 from ..flow import Flow
@@ -18,6 +19,7 @@ from ..prices.offer import Offer
 from ..prices.quantities import counted_by
 from ..prices.spelling import as_price, kinds_named
 from ..web.patterns import METHODS
+from ..web.price_request import RequestFunction
 from ..web.route_schemas import Described
 from .from_sdk import refuse_sdk_route
 from .misplaced import ROUTE_KEYS, refuse_misplaced_route_keys
@@ -30,6 +32,8 @@ class RouteSpec(NamedTuple):
     price: Price | None  # None stands for defaults.price
     options: RouteSection
     bazaar: Described | None
+    payee: RequestFunction | None = None
+    charge_if: RequestFunction | None = None
 
 
 class _UnlistedModel(Price):
@@ -56,6 +60,7 @@ def read_route(given: object, folder: Path | None, default: Price | None = None)
     refuse_sdk_route(given)
     fields = {"price": given} if _is_a_price(given) else given
     refuse_misplaced_route_keys(fields)
+    fields, payee = _without_payee_function(fields, folder)
     options = RouteSection.read(fields)
     if options.price is None and isinstance(fields, Mapping) and "price" in map(fold, fields):
         with under("price"):
@@ -72,8 +77,28 @@ def read_route(given: object, folder: Path | None, default: Price | None = None)
             raise ConfigError(
                 "this takes the SDK's declaration; or write bazaar: true on the route"
             )
+    charge_if = _read_key(options, "charge_if", read_function, folder)
     with under("bazaar"):
-        return RouteSpec(price, options, _read_bazaar(options.bazaar))
+        bazaar = _read_bazaar(options.bazaar)
+    return RouteSpec(price, options, bazaar, payee, charge_if and RequestFunction(charge_if))
+
+
+def _without_payee_function(
+    fields: object, folder: Path | None
+) -> tuple[object, RequestFunction | None]:
+    for key, given in fields.items() if isinstance(fields, Mapping) else ():
+        if fold(key) == "payto" and _is_a_function(given):
+            with under(key):
+                return {**as_mapping(fields), key: None}, RequestFunction(
+                    read_function(given, folder)
+                )
+    return fields, None
+
+
+def _is_a_function(given: object) -> bool:
+    if isinstance(given, Mapping):
+        return "fn" in map(fold, given)
+    return callable(given) or (isinstance(given, str) and ":" in given)
 
 
 def check_tool_name(name: str) -> None:

@@ -105,14 +105,23 @@ class RouteSection(Section):
         "Flat prices by the exact name of a model. A request for any other model gets a 400, "
         "unless the route has a fallback."
     )
-    pay_to: fields.PayTo | None = _key(
-        "Replaces the setting `pay_to`. The route does not accept networks on which it is not a "
-        "valid address."
+    pay_to: fields.RoutePayTo | None = _key(
+        "Replaces the setting `pay_to`. It may be [a function](prices.md#whom-a-route-pays) of the "
+        "`PriceRequest`. The route does not accept networks on which it is not a valid address."
     )
     accepts: Annotated[list[Accept], Field(min_length=1)] | None = _key(
         "Replaces the setting `accepts`"
     )
     settle: fields.Settle | None = _key("Replaces the setting `settle`")
+    charge_if: fields.ResponseCallback = _key(
+        "A function of the response. If it gives a false value, the response is "
+        "[sent free](prices.md#not-charging)."
+    )
+    quote: Flag = _key(
+        "With `false`, a 402 has no quote, so the "
+        "[rules for a payment without one](guarantees.md#without-a-quote) apply.",
+        True,
+    )
     timeout: fields.Timeout | None = _key("Replaces the setting `defaults.timeout`")
     description: Text | None = _key(
         "Describes the resource in the 402. One of over 500 characters, which CDP would refuse, "

@@ -11,10 +11,12 @@ from ..checkout.route import RouteDefinition
 from ..documents.functions import read_function
 from ..errors import ConfigError, log, under
 from ..prices.base import Choice
+from ..prices.fixed import Fixed
 from ..prices.kinds.access_pass import AccessPass
 from ..prices.kinds.free_tier import FreeTier
 from ..prices.kinds.match import Match
 from ..prices.kinds.metered import Metered
+from ..prices.kinds.paid_to import PaidTo
 from ..prices.kinds.quantity import ByQuantity
 from ..prices.spelling import as_price
 from ..protocol.descriptions import Resource
@@ -241,14 +243,17 @@ class Settings:
         upstream = root.upstreams.get(options.upstream or "")
         # A fixed ending of the upstream's path says best what kind of model call this is.
         has_fixed_ending = options.path and not options.path.endswith("}")
+        price = spec.price or self.default_price
+        if spec.payee and not (isinstance(price, Fixed) and not price.offer.amount):
+            price = PaidTo(price, spec.payee)
         return RouteDefinition(
             method=method,
             path=path,
             template=template or path,
-            price=spec.price or self.default_price,
+            price=price,
             payees=self._payees_of(spec),
             timeout=int(options.timeout or root.defaults.timeout),
-            upfront=(options.settle or root.settle) == "before",
+            upfront=(options.settle or root.settle) == "before" and not spec.charge_if,
             resource=Resource(
                 url=options.resource,
                 description=options.description,
@@ -262,6 +267,8 @@ class Settings:
             provider_key=options.provider_key or (upstream.provider_key if upstream else None),
             upstream_path=options.path if has_fixed_ending else None,
             takes_version_1=root.version_1 and method != TOOL,
+            is_quoted=options.quote,
+            charge_if=spec.charge_if,
         )
 
     def _payees_of(self, spec: RouteSpec) -> list[Payee]:
@@ -295,6 +302,11 @@ class Settings:
                 raise ConfigError(
                     "a free tier counts whole requests; put it around the other price"
                 )
+        flows = [payee.asset.extra.get("paymentFlow") for payee in payees]
+        if spec.charge_if and (options.settle == "before" or "upfront" in flows):
+            raise ConfigError(
+                "charge_if decides after the handler; remove settle: before, or paymentFlow: upfront"
+            )
         if any(part.metered for part in parts):
             if options.settle == "before":
                 raise ConfigError(

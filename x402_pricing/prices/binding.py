@@ -13,6 +13,7 @@ from .fixed import Fixed
 from .kinds.free_tier import FreeTier
 from .kinds.function import Function
 from .kinds.match import Match
+from .kinds.paid_to import PaidTo
 from .kinds.surge import Surge
 from .kinds.tokens import Tokens
 from .offer import Offer
@@ -31,6 +32,8 @@ class BoundPrice(NamedTuple):
     free: bool
     metered: bool
     has_function: bool
+    is_per_request: bool  # the app has made it for this request, from what only it knows
+    wallets_vary: bool  # a request may be paid to a wallet that the route does not name
 
     def lift(self, offer: Offer) -> Offer:
         return _lifted(offer, self.min_charge) if self.min_charge else offer
@@ -48,7 +51,12 @@ class BoundPrice(NamedTuple):
 
 
 def bind_price(
-    price: Price, route: RouteInputs, shared: SharedInputs, default: Price, min_charge: Decimal
+    price: Price,
+    route: RouteInputs,
+    shared: SharedInputs,
+    default: Price,
+    min_charge: Decimal,
+    is_per_request: bool,
 ) -> BoundPrice:
     """Gives its parts their engines, and names that every worker arrives at and that outlast a restart."""
     reached = walk_places(Reached(price, Place(route.name)), default)
@@ -56,7 +64,8 @@ def bind_price(
     if any(isinstance(part, Tokens) for part in parts):
         providers()  # takes a moment, which is better spent now than in a request
     surges = [part for part in parts if isinstance(part, Surge)]
-    passes = list_passes(price, route.name, default)
+    # Of a price for one request, these are named by what they cost, as those of a function are.
+    passes = [] if is_per_request else list_passes(price, route.name, default)
     inputs = route._replace(
         engines={
             part: part.engine_in(shared.engines, _numbered(route.name, number))
@@ -77,6 +86,8 @@ def bind_price(
         free=fixed is not None and not fixed.amount,
         metered=any(part.metered for part in price.walk()),
         has_function=any(isinstance(part, Function) for part in parts),
+        is_per_request=is_per_request,
+        wallets_vary=is_per_request or isinstance(price, PaidTo),
     )
 
 

@@ -23,6 +23,8 @@ def checksummed(address: str) -> str:
 def parse_address(value: object) -> str:
     if isinstance(value, list) and any(isinstance(item, Mapping) for item in value):
         raise ConfigError("payout splits are not supported; pay one address and split from there")
+    if callable(value):
+        raise ConfigError("only a route's own pay_to may be a function; write an address here")
     text = value.strip() if isinstance(value, str) else ""
     if EVM_ADDRESS.fullmatch(text):
         digits = text[2:]

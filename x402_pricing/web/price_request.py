@@ -113,10 +113,16 @@ class PriceRequest:
         return f"<PriceRequest {self.method} {self.path!r}>"
 
 
+def as_price_request(reader: RequestReader) -> PriceRequest:
+    request = PriceRequest.__new__(PriceRequest)
+    request._reader = reader
+    return request
+
+
 class RequestFunction:
     """A user's function of a `PriceRequest`, sync or async, which may or may not read the body."""
 
-    def __init__(self, function: Callable[[PriceRequest], object]) -> None:
+    def __init__(self, function: Callable[[Any], object]) -> None:
         self.function = function
         self.name: str = getattr(function, "__name__", type(function).__name__)
         # Under ASGI a sync function cannot wait for the body: it is stopped, and called again once
@@ -125,9 +131,9 @@ class RequestFunction:
         names = getattr(getattr(function, "__code__", None), "co_names", ())
         self._reads_body = "body" in names or "raw_body" in names
 
-    def call(self, reader: RequestReader) -> Flow[object]:
-        request = PriceRequest.__new__(PriceRequest)
-        request._reader = reader
+    def call(self, reader: RequestReader, view: object = None) -> Flow[object]:
+        """`view` is what it is given in place of a `PriceRequest`. It must read through `reader`."""
+        request = view or as_price_request(reader)
         while True:
             if self._reads_body:
                 yield from reader.fetch_body()

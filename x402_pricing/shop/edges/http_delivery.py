@@ -2,6 +2,7 @@
 
 from functools import cache
 
+from ...checkout.charge_if import ask_charge_if
 from ...checkout.metering import Metering
 from ...checkout.outcomes import Rejection
 from ...errors import log
@@ -30,6 +31,8 @@ class HttpDelivery(Delivery):
     _has_goods = False  # there has been a chunk with something in it
     _is_read_whole = False  # for the usage that it reports
     _size = 0
+    _status = 0
+    _for_charge_if: bytearray | None = None  # the body, while that waits for all of it
 
     @property
     def headers(self) -> Headers:
@@ -44,7 +47,8 @@ class HttpDelivery(Delivery):
     @property
     def needs_the_bytes(self) -> bool:
         """If so, a file must not be left for the server to read."""
-        return self.sale.metering is not None and not self.is_free
+        reads_them = self.sale.metering or self.sale.route.definition.charge_if
+        return bool(reads_them) and not self.is_free
 
     @property
     def follows_detours(self) -> bool:
@@ -71,16 +75,30 @@ class HttpDelivery(Delivery):
             return self.take(Event.DECLINED, f"the handler answered {status}")
         encoding = named.get("content-encoding", "").strip().lower()
         self._decompress = decompressor(encoding) if encoding else None
-        if not (metering and self.is_awaited):
+        charge_if = self.sale.route.definition.charge_if
+        if not ((metering or charge_if) and self.is_awaited):
             return self.take(Event.STARTED)
-        self._media_type = media_type_of(named.get("content-type", ""))
+        self._status, self._media_type = status, media_type_of(named.get("content-type", ""))
         length = named.get("content-length", "").strip()
         self._has_length = is_whole or bool(length)
         is_short = length.isdecimal() and len(length) < 18 and int(length) <= _MOST_HELD
         self._is_short = is_short and not is_whole
-        metering.watch(self._media_type, encoding)
+        if metering:
+            metering.watch(self._media_type, encoding)
+        return self._start_watched(encoding)
+
+    def _start_watched(self, encoding: str) -> Flow[None]:
         is_of_events = self._media_type in STREAM_TYPES and not self._has_length
-        return self.take(Event.STREAM_READY if is_of_events else Event.STARTED)
+        self._for_charge_if = None
+        if self.sale.route.definition.charge_if:
+            is_decided = yield from ask_charge_if(self.sale, self._status, self._headers, None)
+            # A part of a body, as for a Range request, would not read as the whole does.
+            if not (is_decided or is_of_events or self._status == 206) and decompressor(encoding):
+                self._for_charge_if = bytearray()
+            elif not is_decided:
+                _warn_of_unread_body(self.sale.route.name)
+        is_a_stream = is_of_events and self.sale.metering
+        yield from self.take(Event.STREAM_READY if is_a_stream else Event.STARTED)
 
     def add(self, chunk: bytes | None, is_last: bool) -> Flow[None]:
         """None stands for a file that the server is to read."""
@@ -94,6 +112,10 @@ class HttpDelivery(Delivery):
         if metering and chunk:
             self._size += len(chunk)
             metering.feed(chunk)
+        if self._for_charge_if is not None:
+            if (yield from self._hold_for_charge_if(self._for_charge_if, chunk or b"", is_last)):
+                return
+            self._for_charge_if, self._has_goods = None, True
         self._has_goods = self._has_goods or is_last or chunk is None or self._holds_goods(chunk)
         if self._has_goods and is_held:
             event = self._metered_event(metering) if metering and not is_last else Event.READY
@@ -103,6 +125,19 @@ class HttpDelivery(Delivery):
     def note_sent(self) -> Flow[None]:
         if self._has_goods:
             yield from self.take(Event.PART_SENT)
+
+    def _hold_for_charge_if(self, body: bytearray, chunk: bytes, is_last: bool) -> Flow[bool]:
+        """Gives whether it must go on waiting."""
+        try:
+            body += self._decompress(chunk) if self._decompress else chunk
+            is_readable = len(body) <= _MOST_HELD
+        except Exception:  # it is not encoded as it says
+            is_readable = False
+        if not is_readable:
+            _warn_of_unread_body(self.sale.route.name)
+        elif is_last:
+            yield from ask_charge_if(self.sale, self._status, self._headers, bytes(body))
+        return is_readable and not is_last
 
     def _holds_goods(self, chunk: bytes) -> bool:
         """A compressor may send a header of its own before the handler has given anything."""
@@ -127,6 +162,15 @@ def rejection_reply(rejection: Rejection) -> Reply:
     refusal = error_reply(rejection.error)
     refusal.headers.extend(receipt_headers(rejection.receipt))
     return refusal
+
+
+@cache  # once for each route
+def _warn_of_unread_body(route_name: str) -> None:
+    log.warning(
+        "%s was charged without its charge_if, which reads the body: that is not done for a stream of "
+        "events, a range, or a body over 8 MiB; decide by the status or a header, or call payment.waive()",
+        route_name,
+    )
 
 
 @cache  # once for each route

@@ -152,7 +152,7 @@ def _describe(visit: Visit, due: Due) -> Preview:
         route=route.name,
         price=format_money(cost) if due.way is Way.TAB else format_rounded(cost, decimals),
         scheme=scheme_for(metered) if cost else None,
-        steps=[*offer.steps, *_last_steps(visit, due)],
+        steps=[*offer.steps, *_last_steps(visit, due), *route.conditions()],
         accepts=_accepts(route, due.asked) if due.asked else [],
     )
 
