@@ -154,6 +154,13 @@ class DefaultsKeys(TypedDict, total=False):
     """Seconds for which a buyer's signed payment is valid; at least 10. Default: `300`."""
 
 
+class PaywallPageKeys(TypedDict, total=False):
+    app_name: str | None
+    """Your name, as the page and a wallet show it."""
+    app_logo: str | None
+    """The URL or the path of your logo."""
+
+
 class TabsKeys(TypedDict, total=False):
     period: str | int | timedelta | None
     """How long such a tab runs before it is due. Default: `P1M`."""
@@ -267,8 +274,8 @@ class HttpSettingKeys(TypedDict, total=False):
     """A path at which the middleware serves metrics, without asking for a token. Default: off."""
     discovery: bool | None
     """Whether to serve the list of priced URLs, and OpenAPI for an app that has none. Default: `true`."""
-    paywall_page: bool | None
-    """Whether browsers get a page with which to pay. Default: `true`."""
+    paywall_page: bool | PaywallPageKeys | None
+    """Whether browsers get a page with which to pay, or that page's brand. Default: `true`."""
     version_1: bool | None
     """Whether clients of x402 version 1 can pay. Default: `false`."""
     custom_pricing_file: str | PathLike[str] | None

@@ -50,7 +50,7 @@ def test_the_message_for_a_route_is_one_that_sells_the_same(pricing, route, sche
         (({"GET /x": ROUTE},), {}, "put it under routes"),
         ((ROUTE,), {}, "the SDK's form"),
         ((), {"routes": ROUTE}, r"write \{.\* /\*.: \{'price'"),
-        ((), {"paywall_config": object()}, "paywall_page=False"),
+        ((), {"paywall_config": object()}, "app_name"),
     ],
 )
 def test_the_sdks_arguments(middleware, arguments, keywords, message):

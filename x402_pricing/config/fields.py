@@ -105,6 +105,14 @@ def _resource_url(value: str) -> str:
     return value
 
 
+def _image_url(value: str) -> str:
+    if not re.fullmatch(r"(https?://|/|data:image/)\S+", value):
+        raise ConfigError(
+            f"{excerpt(value)} names no image; write https://host/logo.png or /logo.png"
+        )
+    return value
+
+
 def _label(value: str) -> str:
     if not re.fullmatch(f"[ -~]{{1,{MAX_LABEL}}}", value):
         raise ConfigError(
@@ -193,6 +201,7 @@ Size = Annotated[
 ]
 Url = Annotated[str, AfterValidator(_url), Takes(_UrlLike)]
 IconUrl = Annotated[str, Field(max_length=MAX_ICON_URL), AfterValidator(_url), Takes(_UrlLike)]
+ImageUrl = Annotated[str, AfterValidator(_image_url)]
 ResourceUrl = Annotated[str, AfterValidator(_resource_url)]
 StoreUrl = Annotated[str, AfterValidator(check_store_url), Takes(Annotated[str, "Store"])]
 Label = Annotated[Text, AfterValidator(_label)]

@@ -10,10 +10,11 @@ _NO_SERVER = (
     "there is no resource server to pass; remove it, and give its facilitator's URL or client as "
     "facilitator=, with pay_to= and network="
 )
+_BRAND = 'write paywall_page={"app_name": ..., "app_logo": ...}'
 _SETTINGS = {
     "server": _NO_SERVER,
-    "paywallconfig": "the paywall page has no settings; remove this, or set paywall_page=False",
-    "paywallprovider": "custom paywall pages are not supported; remove this",
+    "paywallconfig": _BRAND,
+    "paywallprovider": f"custom paywall pages are not supported; {_BRAND}",
     "syncfacilitatoronstart": "the facilitator is always asked at start; remove this",
 }
 _ROUTE_KEYS = {

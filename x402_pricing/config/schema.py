@@ -8,7 +8,15 @@ from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    model_validator,
+)
 
 from ..documents.keys import fold, read_keys
 from ..documents.unquoted import Unquoted
@@ -224,6 +232,17 @@ class Cors(Section):
     max_age: int = _key("Seconds for which a browser may keep a preflight's answer", 600)
 
 
+class PaywallPage(Section):
+    app_name: Text | None = _key("Your name, as the page and a wallet show it")
+    app_logo: fields.ImageUrl | None = _key("The URL or the path of your logo")
+
+
+def _paywall_page(value: object) -> object:
+    if isinstance(value, Mapping):
+        return value
+    return {} if TypeAdapter(Flag).validate_python(value) else None
+
+
 class Gateway(Section):
     hostname: str = _key("The address to listen on. `--host` takes priority.", "127.0.0.1")
     port: Annotated[int, Field(ge=0, le=65_535)] = _key(
@@ -347,8 +366,12 @@ class Root(Section):
         "has none",
         True,
     )
-    paywall_page: Flag = _key(
-        "Whether [browsers](buyers.md#browsers) get a page with which to pay", True
+    paywall_page: Annotated[
+        PaywallPage | None, BeforeValidator(_paywall_page), Takes(bool | PaywallPage)
+    ] = _key(
+        "Whether [browsers](buyers.md#browsers) get a page with which to pay, or that page's brand",
+        PaywallPage,
+        "`true`",
     )
     version_1: Flag = _key(
         "Whether clients of [x402 version 1](buyers.md#version-1) can pay", False

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Collection
 from functools import cache
+from html import escape
+from typing import NamedTuple
 
 from x402.schemas import PaymentRequired
 
@@ -14,9 +16,21 @@ from .requirements import Accepts, PaymentOption
 # A browser sends these alike when it opens the page and when the page's script pays.
 _STEADY_HEADERS = ("host", "cookie", "user-agent", "accept-language", "content-type")
 _DECIMALS = 6  # the page shows the price as if every token had so many
+_ROOT = '<div id="root">'
+_BRAND_STYLE = (
+    "display:flex;gap:.75rem;justify-content:center;align-items:center;"
+    "padding-top:2rem;font-size:1.5rem;font-weight:600"
+)
 
 
-def as_page(challenge: Reply, accepts: Accepts, url: str, headers_read: Collection[str]) -> Reply:
+class Brand(NamedTuple):
+    name: str | None
+    logo: str | None
+
+
+def as_page(
+    challenge: Reply, accepts: Accepts, url: str, headers_read: Collection[str], brand: Brand
+) -> Reply:
     """The same challenge as the SDK's paywall page, or as it is if that page could not pay it."""
     from x402.http import decode_payment_required_header
     from x402.http.paywall import create_paywall, evm_paywall, svm_paywall
@@ -31,9 +45,19 @@ def as_page(challenge: Reply, accepts: Accepts, url: str, headers_read: Collecti
     # It looks only at the first.
     required.accepts = [required.accepts[payable.index(True)]]
     builder = create_paywall().with_network(evm_paywall).with_network(svm_paywall)
-    builder.with_config(testnet=required.accepts[0].network in TEST_NETWORKS, current_url=url)
-    page = builder.build().generate_html(required).encode()
+    is_testnet = required.accepts[0].network in TEST_NETWORKS
+    builder.with_config(brand.name or "", brand.logo or "", is_testnet, current_url=url)
+    page = _with_brand(builder.build().generate_html(required), brand).encode()
     return reply(challenge.status, page, ((PAYMENT_REQUIRED, header),), "text/html; charset=utf-8")
+
+
+def _with_brand(page: str, brand: Brand) -> str:
+    """The SDK's script only tells a wallet of it."""
+    if not any(brand):
+        return page
+    logo = f'<img src="{escape(brand.logo)}" alt="" style="max-height:3rem">' if brand.logo else ""
+    header = f'<header style="{_BRAND_STYLE}">{logo}{escape(brand.name or "")}</header>'
+    return page.replace(_ROOT, header + _ROOT, 1)
 
 
 def _page_can_pay(option: PaymentOption) -> bool:

@@ -24,6 +24,7 @@ from ..prices.pass_scopes import PassCatalogue
 from ..protocol.chain.transfers import Chains
 from ..protocol.facilitator.calls import Facilitator
 from ..protocol.payees import KnownPayees
+from ..protocol.paywall import Brand
 from ..store import open_store
 from ..store.base import Transaction
 from ..values.durations import iso_time
@@ -115,7 +116,9 @@ class Shop:
         # Kept here, since the upkeep holds them only weakly.
         self._jobs = Jobs(self.connection, self.services, self.routes, stats, reconciling)
         self.upkeep = Upkeep(self._jobs)
-        self.edge = HttpEdge(self.upkeep, self.records, settings.proxies, root.paywall_page)
+        page = root.paywall_page
+        brand = Brand(page.app_name, page.app_logo) if page else None
+        self.edge = HttpEdge(self.upkeep, self.records, settings.proxies, brand, self.routes.exact)
         self.tool_edge = ToolEdge(self.upkeep, self.edge)
 
         endpoints = OwnEndpoints(self.services, self.routes, self.edge, self.metrics)

@@ -1,6 +1,6 @@
 """Where HTTP meets the sequence: credentials come out of headers, and an outcome goes into a reply."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import cache, partial
 from typing import TypeAlias
 
@@ -20,7 +20,7 @@ from ...protocol.headers import (
     receipt_headers,
     with_version_1_body,
 )
-from ...protocol.paywall import as_page
+from ...protocol.paywall import Brand, as_page
 from ...protocol.requirements import PAYMENT_NEEDED
 from ...protocol.version_1 import Version1
 from ...web.proxies import Proxies
@@ -41,12 +41,18 @@ TOO_LATE = "the response has begun, so it cannot be charged for; ask for the pay
 
 class HttpEdge:
     def __init__(
-        self, upkeep: Upkeep, records: Records, proxies: Proxies, paywall_page: bool
+        self,
+        upkeep: Upkeep,
+        records: Records,
+        proxies: Proxies,
+        paywall_page: Brand | None,
+        exact_routes: Container[Route],
     ) -> None:
         self._upkeep = upkeep
         self._records = records
         self._proxies = proxies
         self._paywall_page = paywall_page
+        self._exact_routes = exact_routes
 
     def enter(
         self, target: Route | Endpoint, request: Request, will_call: WillCall | None = None
@@ -93,9 +99,10 @@ class HttpEdge:
             if route.version_1:
                 payable = route.version_1.accepts(accepts, url, amount)
                 challenge = with_version_1_body(challenge, payable, reason)
-            may_be_a_page = self._paywall_page and reason == PAYMENT_NEEDED and not is_probe
-            if may_be_a_page and _wants_a_page(request):
-                challenge = yield Blocking(partial(as_page, challenge, accepts, url, headers_read))
+            brand, is_first_ask = self._paywall_page, reason == PAYMENT_NEEDED and not is_probe
+            if brand and is_first_ask and _wants_a_page(request):
+                page = partial(as_page, challenge, accepts, url, headers_read, brand)
+                challenge = yield Blocking(page)
             if receipt:
                 challenge.headers.extend(receipt_headers(receipt))
             return challenge
