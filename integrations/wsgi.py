@@ -15,6 +15,7 @@ from x402_pricing.shop.for_web import (
     SOLD,
     Audit,
     Detour,
+    Headers,
     HttpDelivery,
     Payment,
     Reply,
@@ -30,8 +31,9 @@ from ._shared.app_openapi import WsgiAnswer, is_free_look
 from ._shared.app_shops import AppShops, app_with_settings
 from ._shared.apps import KnownHandlers, schema_of, take_survey
 from ._shared.cors import cors_for_wsgi, with_cors
+from ._shared.own_cors import own_cors
 from ._shared.wrappers import takes
-from ._shared.wsgi import SHOPS, STATUS_LINES, WatchedInput, WsgiRequest, decoded
+from ._shared.wsgi import SHOPS, STATUS_LINES, WatchedInput, WsgiRequest, cors_headers_in, decoded
 from ._shared.wsgi_response import ClosingChunks, FollowDetour, SoldResponse
 
 __all__ = ["PricingMiddleware"]
@@ -90,6 +92,7 @@ class PricingMiddleware:
                 audit.report(root)
                 self._index = shop.index_beside(audit.app_routes)
                 self._cors = cors_for_wsgi(self.app)
+                self._own_cors = own_cors(shop)
                 self._schema = schema_of(self.app)
                 self._handlers = KnownHandlers(shop, self.app, is_asgi=False)
                 self._reviewed = shop
@@ -103,6 +106,11 @@ class PricingMiddleware:
         if shop is not self._reviewed:
             shop = self._review(root)
         method = environ["REQUEST_METHOD"].upper()
+        if self._own_cors and method == "OPTIONS":
+            asked = WsgiRequest(environ, root, path, {})
+            if preflight := self._own_cors.preflight(asked, self._index, self._audit_in(shop)):
+                start_response(STATUS_LINES[preflight.status], preflight.headers)
+                return [preflight.body]
         try:
             found = self._index.find(method, path, root)
         except RequestError as error:
@@ -125,15 +133,21 @@ class PricingMiddleware:
         outcome.mark()
         if outcome.is_free:
             return self.app(environ, start_response)
-        return self._serve(outcome, environ).send(start_response)
+        sold = self._serve(outcome, environ)
+        sold.headers = self._with_own_cors(sold.headers, environ)
+        return sold.send(start_response)
 
     def _answer(
         self, reply: Reply, environ: WSGIEnvironment, start_response: StartResponse
     ) -> list[bytes]:
         if self._cors:
             reply = with_cors(reply, self._cors, environ)
-        start_response(STATUS_LINES[reply.status], reply.headers)
+        start_response(STATUS_LINES[reply.status], self._with_own_cors(reply.headers, environ))
         return [b"" if environ["REQUEST_METHOD"] == "HEAD" else reply.body]
+
+    def _with_own_cors(self, headers: Headers, environ: WSGIEnvironment) -> Headers:
+        cors = self._own_cors
+        return cors.add_to(headers, cors_headers_in(environ)) if cors else headers
 
     def _serve(self, delivery: HttpDelivery, environ: WSGIEnvironment) -> SoldResponse:
         if not delivery.follows_detours:

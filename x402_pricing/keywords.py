@@ -161,6 +161,21 @@ class PaywallPageKeys(TypedDict, total=False):
     """The URL or the path of your logo."""
 
 
+class CorsKeys(TypedDict, total=False):
+    allowed_origins: Sequence[str] | str | None
+    """The origins whose pages may call."""
+    allowed_methods: Sequence[str] | str | None
+    """The methods that they may use. Default: `["*"]`."""
+    allowed_headers: Sequence[str] | str | None
+    """The headers that they may send, beside those of x402. Default: `["*"]`."""
+    exposed_headers: Sequence[str] | str | None
+    """The headers that they may read, beside those of x402."""
+    credentials: bool | None
+    """Whether they may send cookies. Default: `false`."""
+    max_age: int | None
+    """Seconds for which a browser may keep a preflight's answer. Default: `600`."""
+
+
 class TabsKeys(TypedDict, total=False):
     period: str | int | timedelta | None
     """How long such a tab runs before it is due. Default: `P1M`."""
@@ -193,21 +208,6 @@ class TrustProxyKeys(TypedDict, total=False):
     """Their addresses or networks. Default: `["*"]`."""
 
 
-class CorsKeys(TypedDict, total=False):
-    allowed_origins: Sequence[str] | str | None
-    """The origins whose pages may call the gateway."""
-    allowed_methods: Sequence[str] | str | None
-    """The methods that they may use. Default: `["*"]`."""
-    allowed_headers: Sequence[str] | str | None
-    """The headers that they may send, beside those of x402. Default: `["*"]`."""
-    exposed_headers: Sequence[str] | str | None
-    """The headers that they may read, beside those of x402."""
-    credentials: bool | None
-    """Whether they may send cookies. Default: `false`."""
-    max_age: int | None
-    """Seconds for which a browser may keep a preflight's answer. Default: `600`."""
-
-
 class GatewayKeys(TypedDict, total=False):
     hostname: str | None
     """The address to listen on. `--host` takes priority. Default: `127.0.0.1`."""
@@ -218,7 +218,7 @@ class GatewayKeys(TypedDict, total=False):
     trust_proxy: bool | int | TrustProxyKeys | None
     """Which proxies in front of the gateway to trust: `true` (one hop), a number of hops, or a mapping."""
     cors: CorsKeys | None
-    """CORS, for buyers in a browser."""
+    """The same as the top-level `cors`."""
 
 
 class HttpSettingKeys(TypedDict, total=False):
@@ -276,6 +276,8 @@ class HttpSettingKeys(TypedDict, total=False):
     """Whether to serve the list of priced URLs, and OpenAPI for an app that has none. Default: `true`."""
     paywall_page: bool | PaywallPageKeys | None
     """Whether browsers get a page with which to pay, or that page's brand. Default: `true`."""
+    cors: CorsKeys | None
+    """CORS for buyers in a browser."""
     version_1: bool | None
     """Whether clients of x402 version 1 can pay. Default: `false`."""
     custom_pricing_file: str | PathLike[str] | None

@@ -13,6 +13,7 @@ from x402_pricing.shop.for_web import (
     PAYMENT,
     Detour,
     Event,
+    Headers,
     HttpDelivery,
     Reply,
     Shop,
@@ -24,6 +25,7 @@ from x402_pricing.shop.for_web import (
 )
 
 from .asgi import BODY, CONTENT, FILES, START, AsgiRequest, encoded, headers_of, send_reply
+from .own_cors import OwnCors
 
 EXCHANGE = "x402_pricing.exchange"
 current_exchange: ContextVar["Exchange | None"] = ContextVar(EXCHANGE, default=None)
@@ -51,9 +53,11 @@ class Exchange:
     refusal: Reply | None = None  # goes out in place of whatever the app answers
 
     before_body: Callable[["Exchange"], Awaitable[None]] | None = None
+    own_cors: OwnCors | None = None
     may_follow_detour = False
     detour: Detour | None = None  # at which the app must be called again
     has_received = False  # the app has begun to read the body
+    has_begun = False  # its response has
     has_broken_off = False  # its response has, though an inner middleware may make it look whole
     _outer_answers: Sequence[Any] = ()  # events, set if an outer middleware answers in our place
     _has_hung_up = False
@@ -125,6 +129,7 @@ class Exchange:
 
     async def send(self, message: Message) -> None:
         is_start, delivery = message["type"] == START, self.delivery
+        self.has_begun = self.has_begun or is_start
         if is_start and self.last_checks and not self.is_decided:
             refusals = [check(self) for check in list(self.last_checks)]
             self.refusal = next(filter(None, refusals), None)
@@ -175,7 +180,7 @@ class Exchange:
         while self._held and delivery.may_leave:
             message = self._held.popleft()
             if message["type"] == START:
-                message = {**message, "headers": encoded(delivery.headers)}
+                message = {**message, "headers": encoded(self._with_cors(delivery.headers))}
                 self._note_answer()
             elif message["type"] in CONTENT and not message.get("more_body"):
                 # A stream is settled before it ends, so that the receipt is there when the buyer looks.
@@ -203,7 +208,12 @@ class Exchange:
             self._note_answer()
             if self.request and not self.has_received:
                 await self.request.discard_upload()
+            refusal = refusal._replace(headers=self._with_cors(refusal.headers))
             await send_reply(self._to_server, refusal, self.scope["method"])
+
+    def _with_cors(self, headers: Headers) -> Headers:
+        """A buyer must be able to read what they have paid for, too."""
+        return self.own_cors.add_to(headers, headers_of(self.scope)) if self.own_cors else headers
 
     def _note_answer(self) -> None:
         self._has_answered = True

@@ -32,6 +32,12 @@ class Readable(Protocol):
     def read(self, size: int, /) -> bytes: ...
 
 
+def cors_headers_in(environ: WSGIEnvironment) -> list[tuple[str, str]]:
+    """Those of a request that bear on its response's CORS headers."""
+    keys = (("origin", "HTTP_ORIGIN"), ("cookie", "HTTP_COOKIE"))
+    return [(name, environ[key]) for name, key in keys if key in environ]
+
+
 class WsgiRequest(Request):
     joins_headers = True
 

@@ -3,7 +3,6 @@
 import os
 import time
 
-from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from x402_pricing import Pricing
@@ -11,7 +10,6 @@ from x402_pricing.errors import ConfigError, RequestError, excerpt, under
 from x402_pricing.shop.for_operators import Settings
 from x402_pricing.shop.for_web import (
     ANY_METHOD,
-    EXPOSED,
     OPENAPI_PATH,
     Reply,
     error_reply,
@@ -21,6 +19,7 @@ from x402_pricing.shop.for_web import (
 
 from .._shared.asgi import send_reply
 from .._shared.asgi_exchange import EXCHANGE
+from .._shared.own_cors import cors_middleware
 from ..admin.app import PATHS as ADMIN_PATHS
 from ..admin.app import YIELDING_PATHS, AdminApp
 from ..starlette import PricingMiddleware
@@ -139,25 +138,9 @@ def _destination(settings: Settings, name: str) -> Destination:
 
 
 def gateway(pricing: Pricing) -> ASGIApp:
-    app, cors = _Gateway(pricing), pricing._shop.settings.root.gateway.cors
-    if cors is None:
-        return app
-    return CORSMiddleware(
-        app,
-        allow_origins=cors.allowed_origins,
-        allow_methods=[method.upper() for method in cors.allowed_methods],
-        # The official clients send the last one with a paid retry.
-        allow_headers=[
-            *cors.allowed_headers,
-            "payment-signature",
-            "payment-pass",
-            "x-payment",
-            "access-control-expose-headers",
-        ],
-        allow_credentials=cors.credentials,
-        expose_headers=[*cors.exposed_headers, EXPOSED],
-        max_age=cors.max_age,
-    )
+    app, root = _Gateway(pricing), pricing._shop.settings.root
+    cors = root.gateway.cors or root.cors
+    return cors_middleware(app, cors) if cors else app
 
 
 def for_worker() -> ASGIApp:

@@ -40,10 +40,11 @@ from .._shared.apps import (
     schema_of,
     take_survey,
 )
-from .._shared.asgi import AsgiRequest, send_reply, split_path
+from .._shared.asgi import AsgiRequest, headers_of, send_reply, split_path
 from .._shared.asgi_exchange import EXCHANGE, Exchange, current_exchange, give_up
 from .._shared.cors import cors_for_asgi, with_cors
 from .._shared.framework import Cors, Mounted, frameworks_in_use
+from .._shared.own_cors import own_cors
 from .._shared.wrappers import layers, takes
 from .http_middleware import answers_outside, has_middleware
 
@@ -134,6 +135,10 @@ class PricingMiddleware:
         if scope["type"] != "http":
             return await self._guard_socket(scope, receive, send, root, path, escaped)
         method = scope["method"].upper()
+        if self._own_cors and method == "OPTIONS":
+            asked = AsgiRequest(scope, receive, root, path, {})
+            if preflight := self._own_cors.preflight(asked, self._index, self._audit_in(shop)):
+                return await send_reply(send, preflight)
         try:
             found = self._index.find(method, path, root, escaped)
         except RequestError as error:
@@ -179,18 +184,20 @@ class PricingMiddleware:
     def _answer(self, scope: Scope, send: Send, method: str, reply: Reply) -> Awaitable[None]:
         if self._cors:
             reply = with_cors(reply, self._cors, scope)
+        if self._own_cors:
+            reply = reply._replace(headers=self._own_cors.add_to(reply.headers, headers_of(scope)))
         return send_reply(send, reply, method)
 
     async def _serve(self, exchange: Exchange) -> None:
         scope, error = exchange.scope, None
         outer, scope[EXCHANGE] = scope.get(EXCHANGE), exchange
         token = current_exchange.set(exchange)
-        exchange.before_body = self._before_body
+        exchange.before_body, exchange.own_cors = self._before_body, self._own_cors
         untouched = dict(scope) if exchange.may_follow_detour else scope
         try:
             await self.app(scope, exchange.receive, exchange.send)
             if detour := exchange.detour:
-                exchange.detour, exchange.may_follow_detour = None, False
+                exchange.detour, exchange.may_follow_detour, exchange.has_begun = None, False, False
                 await self.app(_at_detour(untouched, detour), exchange.receive, exchange.send)
         except BaseException as raised:
             error = raised
@@ -251,7 +258,9 @@ class PricingMiddleware:
     def _take_survey(self) -> Survey | None:
         assert self._handle
         survey = take_survey(self.app)
-        if survey and any(not route.free for _, route in self._handle.get().routes.configured):
+        shop = self._handle.get()
+        has_prices = any(not route.free for _, route in shop.routes.configured)
+        if survey and has_prices and not shop.settings.root.cors:
             survey.doubts += [_CORS_IS_INSIDE] if has_middleware(self.app, CORSMiddleware) else []
         return survey
 
@@ -262,6 +271,7 @@ class PricingMiddleware:
         shop.routes.discover()  # a server need not have sent a lifespan event
         self._index = shop.index_beside(audit.app_routes)
         self._cors = cors_for_asgi(self.app)
+        self._own_cors = own_cors(shop)
         self._schema = schema_of(self.app)
         for mounted in mounted_apps(self.app):
             if mounted.framework:

@@ -224,7 +224,7 @@ def _trust_proxy(value: object) -> object:
 
 
 class Cors(Section):
-    allowed_origins: Texts = _key("The origins whose pages may call the gateway", [])
+    allowed_origins: Texts = _key("The origins whose pages may call", [])
     allowed_methods: Texts = _key("The methods that they may use", ["*"])
     allowed_headers: Texts = _key("The headers that they may send, beside those of x402", ["*"])
     exposed_headers: Texts = _key("The headers that they may read, beside those of x402", [])
@@ -254,7 +254,7 @@ class Gateway(Section):
     ) = _key(
         "Which proxies in front of the gateway to trust: `true` (one hop), a number of hops, or a mapping"
     )
-    cors: Cors | None = _key("CORS, for buyers in a browser")
+    cors: Cors | None = _key("The same as the top-level `cors`")
 
 
 class Admin(Section):
@@ -373,6 +373,7 @@ class Root(Section):
         PaywallPage,
         "`true`",
     )
+    cors: Cors | None = _key("[CORS](integrations.md#cors) for buyers in a browser")
     version_1: Flag = _key(
         "Whether clients of [x402 version 1](buyers.md#version-1) can pay", False
     )
