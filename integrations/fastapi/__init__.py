@@ -1,17 +1,20 @@
-"""A FastAPI dependency that names a route's price."""
+"""A FastAPI dependency that names a route's price, and a way to charge from inside a handler."""
 
 import sys
-from collections.abc import Awaitable, Callable
-from typing import Unpack
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, Unpack
+
+from starlette.requests import Request
 
 from x402_pricing.keywords import RouteKeys
-from x402_pricing.shop.for_web import Payment, PriceLike, read_inline
+from x402_pricing.shop.for_web import Payment, PriceLike, read_inline, read_required
 
 from .._shared.frames import place_of, refuse_bare_decorator
-from .dependency import ON_THE_ROUTE, Priced
-from .misuse import watch_if_made_in_a_request
+from .dependency import ON_THE_ROUTE, Priced, sell_as_declared
+from .misuse import watch_if_made_in_a_request, watch_until_awaited
+from .sale import exchange_of, payment_of, sell_in_handler
 
-__all__ = ["priced"]
+__all__ = ["priced", "require_payment"]
 
 
 def priced(
@@ -35,3 +38,35 @@ def priced(
     dependency = Priced(read_inline(price, route), place_of(caller))
     watch_if_made_in_a_request(dependency, caller.f_code)
     return dependency
+
+
+def require_payment(
+    request: Request, price: PriceLike, **route: Unpack[RouteKeys]
+) -> Coroutine[Any, Any, Payment]:
+    """Charge from inside a handler or a dependency, as `await require_payment(...)`. Gives the `Payment`.
+
+    If the request is not paid for, it raises, and the buyer gets the 402 even if that is caught. The
+    code before it runs twice: for the 402, and for the paid retry. The app needs the ASGI
+    `PricingMiddleware`.
+
+    Args:
+        request: The request that is being served, under FastAPI or Starlette.
+        price: An amount, such as a `Decimal` from your database, or any other kind of price.
+        **route: Any route key, such as `description` or `pay_to`. The manual's Settings page lists them.
+
+    Raises:
+        ConfigError: The price or a key is wrong.
+        RuntimeError: The middleware is missing, or the response has begun.
+    """
+    # Not async itself, so that it can tell if it is never awaited.
+    exchange, request = exchange_of(request, "require_payment")
+    spec = read_required(price, route)
+    note_use = watch_until_awaited(exchange, place_of(sys._getframe(1)))
+
+    async def sell() -> Payment:
+        note_use()
+        await sell_as_declared(exchange, request.scope, request)  # in whichever order they run
+        await sell_in_handler(exchange, request, spec)
+        return payment_of(exchange)
+
+    return sell()

@@ -1,21 +1,18 @@
 """The `priced` dependency."""
 
-from collections.abc import Callable, Container, Coroutine, Iterator
-from functools import partial
+from collections.abc import Callable, Container, Coroutine
 from typing import Any
 
-from fastapi import HTTPException, Request, WebSocketException, params, routing
-from starlette.datastructures import UploadFile
+from fastapi import Request, params
 from starlette.requests import HTTPConnection
 from starlette.types import Scope
 
 from x402_pricing.errors import ConfigError
 from x402_pricing.shop.for_web import InCode, Payment, Route, RouteSpec, Shop, drive_async
 
-from .._shared.asgi import AsgiRequest, split_path
 from .._shared.asgi_exchange import EXCHANGE, Exchange, give_up
-from .parameters import read_through
-from .routing import Routed
+from .routing import operation_in
+from .sale import RoutedRequest, exchange_of, payment_of, sell_in_handler
 from .validation import is_called_after_validation
 
 ON_THE_ROUTE = "write dependencies=[Depends(priced(...))] in the route's decorator"
@@ -42,20 +39,11 @@ class Priced(params.Depends):
     async def _sell(self, connection: HTTPConnection) -> Payment:
         if self.note_use:
             self.note_use()
-        if not isinstance(connection, Request):
-            raise WebSocketException(1008, "payment required")
-        exchange: Exchange | None = connection.scope.get(EXCHANGE)
-        if exchange is None:
-            raise RuntimeError(
-                "priced(...) cannot settle payments on its own, so nothing was served; add this line: "
-                "app.add_middleware(PricingMiddleware)  # from x402_pricing.integrations.starlette"
-            )
-        await _check_out(exchange, connection.scope, self, connection)
-        if exchange.refusal or not exchange.delivery:
-            # The middleware sends the rest.
-            raise HTTPException(exchange.refusal.status if exchange.refusal else 500)
-        exchange.delivery.mark()  # the body may have been asked for in another task
-        return exchange.delivery.payment
+        exchange, request = exchange_of(connection, "priced(...)")
+        is_declared = await sell_as_declared(exchange, request.scope, request)
+        if not (is_declared or exchange.is_decided):  # a handler awaits it by itself
+            await sell_in_handler(exchange, request, self.spec)
+        return payment_of(exchange)
 
 
 class WithoutDepends:
@@ -72,54 +60,25 @@ class WithoutDepends:
         raise RuntimeError(self.mistake)
 
 
-class _InCodeRequest(AsgiRequest):
-    # Given if the body has gone to the app, because a middleware inside ours read it before the route was known.
-    parsed: Request | None = None
-
-    async def run_async(self) -> None:
-        if self.parsed is None:
-            await super().run_async()
-            return
-        try:
-            self.raw_body = await self.parsed.body()
-        except RuntimeError:  # FastAPI has consumed it as a form
-            form = await self.parsed.form()
-            self.use_form([(name, _describe(value)) for name, value in form.multi_items()])
-
-
-def _describe(value: UploadFile | str) -> object:
-    return (
-        {"filename": value.filename, "size": value.size} if isinstance(value, UploadFile) else value
-    )
-
-
 async def check_out_before_body(exchange: Exchange) -> None:
     """FastAPI parses the body before it runs dependencies. An unpaid call must get its 402 before that."""
-    if exchange.scope.get(EXCHANGE) is exchange and "route" in exchange.scope:
-        await _check_out(exchange, exchange.scope, None, None)
+    scope = exchange.scope
+    if scope.get(EXCHANGE) is exchange and "route" in scope:
+        await sell_as_declared(exchange, scope, None)
 
 
-async def _check_out(
-    exchange: Exchange, scope: Scope, asking: Priced | None, parsed: Request | None
-) -> None:
-    if exchange.is_decided or isinstance(exchange.request, _InCodeRequest):
-        return
-    # An included router's dependencies are on a per-inclusion copy of the route, in newer versions of FastAPI.
-    operation = scope.get("fastapi", {}).get("effective_route_context") or scope.get("route")
-    declared = closest(operation, getattr(scope.get("app"), "dependency_overrides", {}))
-    dependency = declared or asking
-    if dependency is None:
-        return
-    route = _route_of(exchange.shop, scope["method"], in_code_of(dependency.spec, operation, ""))
-    root, path = split_path(scope, scope.get("root_path", ""))
-    values = {name: str(value) for name, value in scope.get("path_params", {}).items()}
-    request = _InCodeRequest(scope, exchange.next_message, root, path, values)
-    request.parsed = parsed if exchange.has_received else None
-    request.schema = partial(read_through, Routed(operation, "", scope.get("path_params", {})))
-    # One that a handler calls by itself comes after validation.
-    will_call = declared is not None and is_called_after_validation()
-    entering = exchange.shop.edge.enter(route, request, lambda _: will_call)
-    exchange.adopt(request, await drive_async(entering, orphaned=give_up))
+async def sell_as_declared(exchange: Exchange, scope: Scope, parsed: Request | None) -> bool:
+    """Gives whether its route declares a price."""
+    operation = operation_in(scope)
+    dependency = closest(operation, getattr(scope.get("app"), "dependency_overrides", {}))
+    if dependency and not (exchange.is_decided or isinstance(exchange.request, RoutedRequest)):
+        price = in_code_of(dependency.spec, operation, "")
+        route = _route_of(exchange.shop, scope["method"], price)
+        request = RoutedRequest(exchange, scope, operation, parsed)
+        will_call = is_called_after_validation()
+        entering = exchange.shop.edge.enter(route, request, lambda _: will_call)
+        exchange.adopt(request, await drive_async(entering, orphaned=give_up))
+    return dependency is not None
 
 
 def _route_of(shop: Shop, method: str, price: InCode) -> Route:
@@ -132,13 +91,6 @@ def _route_of(shop: Shop, method: str, price: InCode) -> Route:
 def in_code_of(spec: RouteSpec, operation: object, prefix: str) -> InCode:
     path = getattr(operation, "path_format", "/")
     return InCode(spec, prefix + path, (id(spec), path, id(getattr(operation, "endpoint", None))))
-
-
-def operations(app: object) -> Iterator[Any]:
-    """Newer versions of FastAPI keep an included router whole, and give its routes with their context."""
-    with_contexts = getattr(routing, "iter_route_contexts", iter)
-    found: Iterator[Any] = with_contexts(getattr(app, "routes", ()))
-    return found
 
 
 def closest(operation: object, overridden: Container[object]) -> Priced | None:

@@ -1,8 +1,8 @@
-"""The ways to write `priced` so that FastAPI never runs it. Each would leave its route free."""
+"""The ways to write `priced` or `require_payment` so that it never runs. Each would leave its route free."""
 
 import inspect
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from types import CodeType
 from typing import Any, get_args
@@ -15,6 +15,8 @@ from x402_pricing.shop.for_web import Reply, RouteSpec, Survey, error_reply
 from .._shared.asgi_exchange import Exchange, current_exchange
 from ..starlette.framework import as_served
 from .dependency import ON_THE_ROUTE, Priced, WithoutDepends, closest
+
+_AWAIT_IT = "in a sync handler, write anyio.from_thread.run(require_payment, request, price)"
 
 
 def review_operation(survey: Survey, operation: Any) -> RouteSpec | None:
@@ -81,6 +83,19 @@ def watch_if_made_in_a_request(dependency: Priced, maker: CodeType) -> None:
     dependency.note_use = partial(exchange.last_checks.discard, check)
 
 
+def watch_until_awaited(exchange: Exchange, place: str) -> Callable[[], object]:
+    """For `require_payment`. Gives what to call once it is."""
+
+    def refuse(_: Exchange) -> Reply:
+        log.error(
+            "%s: require_payment(...) charges nothing unless it is awaited; %s", place, _AWAIT_IT
+        )
+        return _attached_wrongly()
+
+    exchange.last_checks.add(refuse)
+    return partial(exchange.last_checks.discard, refuse)
+
+
 def _refuse_if_unused(
     dependency: "weakref.ref[Priced]", place: str, maker: CodeType, exchange: Exchange
 ) -> Reply | None:
@@ -92,5 +107,9 @@ def _refuse_if_unused(
     log.error(
         "%s: priced(...) charges nothing when it is called in a request; %s", place, ON_THE_ROUTE
     )
+    return _attached_wrongly()
+
+
+def _attached_wrongly() -> Reply:
     message = "This route's price is attached wrongly; nothing was charged."
     return error_reply(RequestError(500, "price_failed", message))

@@ -5,6 +5,7 @@ from werkzeug.datastructures import FileStorage
 from werkzeug.exceptions import HTTPException
 
 from x402_pricing.errors import RequestError
+from x402_pricing.shop.for_web import BodyWasConsumed, is_form
 
 from .._shared.wsgi import Readable, WsgiRequest, read_up_to, rejoined
 
@@ -21,6 +22,9 @@ class FlaskRequest(WsgiRequest):
             if not self.raw_body and (request.form or request.files):
                 files = [(name, _describe(file)) for name, file in request.files.items(multi=True)]
                 self.use_form([*request.form.items(multi=True), *files])
+            elif not self.raw_body and request.content_length and not is_form(request.mimetype):
+                self.raw_body = None
+                raise BodyWasConsumed
         except HTTPException as error:
             raise RequestError(
                 error.code or 400, "unreadable_body", error.description or ""

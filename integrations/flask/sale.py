@@ -3,8 +3,8 @@
 1. It starts. At an app's first, `_watch` puts steps 2, 4 and 5 around the app's own methods.
 2. It is dispatched. The decorators above `@paywall` run first, so that a login or a rate limit comes
    before a payment. If one answers in the view's place, as a cache does, that answer is sold.
-3. It is checked out at `@paywall`. A refusal passes those decorators as an exception, so that none
-   can keep it.
+3. It is checked out at `@paywall` or `require_payment`. A refusal passes those decorators as an
+   exception, so that none can keep it.
 4. It is settled, after the app's `after_request` functions, which may still fail it or add to the goods.
 5. It is torn down, where an app may commit its work, and so still fail.
 """
@@ -25,27 +25,36 @@ from werkzeug.wsgi import ClosingIterator
 
 from x402_pricing.shop.for_web import (
     SOLD,
+    TOO_LATE,
     Audit,
     Event,
     HttpDelivery,
     Reply,
+    RouteIndex,
     RouteSpec,
+    Shop,
     before_handler,
     drive,
+    in_braces,
 )
 
 from .._shared.apps import take_survey
-from .._shared.wsgi import SHOPS, decoded
+from .._shared.own_cors import OwnCors, own_cors
+from .._shared.wsgi import SHOPS, cors_headers_in, decoded
 from .._shared.wsgi_response import ClosingChunks, SoldResponse
 from .body import FlaskRequest
 from .cors import add_cross_origin
-from .decorators import gives_nothing
+from .decorators import gives_nothing, is_cached
 from .shops import EXTENSION, shop_of, warn_of_unsold_routes
 from .views import Guarded, PricesOfViews, in_code_of
 
 _IS_WATCHED = "x402_pricing.is_watched"
 _PROGRESS = "_x402_pricing_progress"  # on the request, since an environ may be used again
 _DELIVERED = "_x402_pricing_delivered"  # on `g`, which outlasts the request's own teardown
+_BEHIND_A_CACHE = (
+    "this view is cached, so what one buyer pays for would be free to the next; "
+    "cache a function that it calls after require_payment, or use @paywall"
+)
 _watching = threading.Lock()
 
 
@@ -54,7 +63,11 @@ class _Progress:
 
     is_dispatching = False
     has_met_paywall = False
+    has_required = False  # a payment, from inside the app
+    is_answered = False
     delivery: HttpDelivery | None = None  # until it is settled
+    refusal: Response | None = None  # by `require_payment`
+    cors: OwnCors | None = None  # once it has met a price
 
     def __init__(self) -> None:
         self.context = _this_context()
@@ -93,7 +106,7 @@ def watch_requests() -> None:
 
 def _start(app: Flask, **_: object) -> None:
     g.pop(_DELIVERED, None)  # an app context may outlast its requests
-    _progress_of(_this_request())
+    _progress_of(_this_request()).is_answered = False  # an app may dispatch it again
     if _IS_WATCHED not in app.extensions:
         _watch(app)
 
@@ -122,6 +135,8 @@ def _dispatch(app: Flask, prices: PricesOfViews, dispatch: Callable[..., Any], *
     if view is None:
         return dispatch(*args)
     spec, progress = prices.of(view, current), _progress_of(current)
+    if current.method == "OPTIONS" and (preflight := _preflight(app, current)):
+        return Response(preflight.body, preflight.status, preflight.headers)
     if SOLD in current.environ and not drive(before_handler(current.environ)):
         return Response(status=402)  # the middleware sends the refusal in its place
     progress.is_dispatching = True
@@ -149,6 +164,18 @@ def _dispatch(app: Flask, prices: PricesOfViews, dispatch: Callable[..., Any], *
     return _with_cors(view, refusal)
 
 
+def _preflight(app: Flask, current: Request) -> Reply | None:
+    """For an app with `cors` and no middleware, which would have answered it."""
+    has_a_shop = (
+        EXTENSION in app.extensions or app.config.get("X402_CORS") or app.config.get("X402_CONFIG")
+    )
+    cors = own_cors(shop_of(app)) if has_a_shop and SHOPS not in current.environ else None
+    if cors is None:
+        return None
+    asked = FlaskRequest(current.environ, current.root_path, current.path, {})
+    return cors.preflight(asked, RouteIndex(), Audit(partial(take_survey, app)))
+
+
 def _with_cors(view: object, refusal: Response) -> Response:
     if "HTTP_ORIGIN" in request.environ:
         refusal = add_cross_origin(view, refusal)
@@ -158,22 +185,62 @@ def _with_cors(view: object, refusal: Response) -> Response:
 # 3. Checking out
 
 
-def check_out(spec: RouteSpec) -> Response | None:
+def check_out(spec: RouteSpec, is_per_request: bool = False) -> Response | None:
     """None if the view may run. A refusal is returned only outside a view, as in a `before_request` function."""
+    progress = _progress_of(_this_request())
+    progress.has_met_paywall = True
+    shop, priced, rule = _arrive(progress)
+    if is_per_request:
+        route, price = shop.routes.for_one_request(priced.method, in_braces(rule), spec)
+    else:
+        in_code = in_code_of(spec, rule)
+        known = shop.routes.known_in_code(priced.method, in_code.key)
+        route = known or shop.routes.add_in_code(priced.method, in_code)
+        price = route.bound
+    if progress.has_required:
+        selling = shop.edge.require(route, price, priced, progress.delivery)
+    else:
+        selling = shop.edge.sell(route, price, priced)
+    refusal = progress.refusal or _adopt(drive(selling), priced, progress)
+    if refusal is not None and progress.is_dispatching:
+        raise _Refused(refusal)
+    return refusal
+
+
+def require(spec: RouteSpec) -> None:
+    """From inside a view. Its refusal is sent whatever becomes of the exception."""
+    progress = _progress_of(_this_request())
+    if progress.is_answered:
+        raise RuntimeError(TOO_LATE)
+    if is_cached(current_app.view_functions.get(request.endpoint or "")):
+        raise RuntimeError(_BEHIND_A_CACHE)
+    progress.has_required = True
+    if progress.refusal is None:
+        shop, priced, rule = _arrive(progress)
+        route, price = shop.routes.for_one_request(priced.method, in_braces(rule), spec)
+        outcome = drive(shop.edge.require(route, price, priced, progress.delivery))
+        progress.refusal = _adopt(outcome, priced, progress)
+    if progress.refusal is not None:
+        raise HTTPException(response=progress.refusal)
+
+
+def _arrive(progress: _Progress) -> tuple[Shop, FlaskRequest, str]:
+    """With the rule that it was routed by."""
     current, app = _this_request(), cast(Any, current_app)._get_current_object()
     if _IS_WATCHED not in app.extensions:  # the first price was made in this very request
         _watch(app)
-    environ, progress = current.environ, _progress_of(current)
-    progress.has_met_paywall = True
+    environ = current.environ
     shop = environ[SHOPS].for_app(app) if SHOPS in environ else shop_of(app)
-    in_code = in_code_of(spec, current.url_rule.rule if current.url_rule else "/*")
-    if route := shop.routes.known_in_code(current.method, in_code.key):
-        price = route.bound
-    else:
-        route, price = shop.routes.for_one_request(current.method, in_code)
+    progress.cors = own_cors(shop)
     params = {name: str(value) for name, value in (current.view_args or {}).items()}
     priced = FlaskRequest(environ, current.root_path, decoded(environ.get("PATH_INFO", "")), params)
-    outcome = drive(shop.edge.sell(route, price, priced))
+    return shop, priced, current.url_rule.rule if current.url_rule else "/*"
+
+
+def _adopt(
+    outcome: Reply | HttpDelivery, priced: FlaskRequest, progress: _Progress
+) -> Response | None:
+    """Gives the refusal, if it is one."""
     if not isinstance(outcome, Reply):
         outcome.mark()
         if not outcome.is_free:
@@ -182,8 +249,6 @@ def check_out(spec: RouteSpec) -> Response | None:
     refusal = Response(outcome.body, outcome.status, outcome.headers)
     if discard_upload := priced.upload_discarder():
         refusal.call_on_close(discard_upload)
-    if progress.is_dispatching:
-        raise _Refused(refusal)
     return refusal
 
 
@@ -191,8 +256,17 @@ def check_out(spec: RouteSpec) -> Response | None:
 
 
 def _settle(finalize: Callable[..., Response], *args: Any, **kwargs: Any) -> Response:
-    response = finalize(*args, **kwargs)
     progress = _progress_of(_this_request())
+    progress.is_answered = True
+    if progress.refusal is not None:  # the answer is the last argument, after any context
+        view = current_app.view_functions.get(request.endpoint or "")
+        args = (*args[:-1], _with_cors(view, progress.refusal))
+    response = finalize(*args, **kwargs)
+    if progress.cors:
+        asked_with = cors_headers_in(request.environ)
+        response.headers = Headers(
+            progress.cors.add_to(response.headers.to_wsgi_list(), asked_with)
+        )
     if progress.delivery is None:
         return response
     body: Iterable[bytes] = cast(Iterable[bytes], response.response)

@@ -61,7 +61,6 @@ class Route:
 
         given = definition.bazaar or definition.extensions.get(BAZAAR)
         self.bazaar = Declaration(given, definition.method, definition.template) if given else None
-        services.payees.add(definition.payees)
         self._till = services.payees.till_of(definition.payees)
         self.set_price(definition.price)
 

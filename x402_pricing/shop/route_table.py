@@ -13,7 +13,7 @@ from ..errors import under
 from ..prices.binding import BoundPrice
 from ..prices.fixed import Fixed
 from ..values.money import ZERO
-from ..web.patterns import Pattern
+from ..web.patterns import ANY_METHOD, METHODS, Pattern
 from ..web.request import AppSchema
 from ..web.tool_request import TOOL
 from .audit.app_routes import InCode, Survey
@@ -35,7 +35,9 @@ class RouteTable:
         self.discoverers: list[Callable[[], object]] = []
         self.schemas: list[AppSchema] = []  # of the apps that sell these routes, for previews
         self._audits: dict[Callable[[], Survey | None], Audit] = {}
-        self.sellers: list[Route] = []  # every route but the one that collects tabs
+        self.sellers: list[
+            Route
+        ] = []  # every route with a price of its own, but the one that collects tabs
 
         options = RouteSection(description="The balance of your tab", settle="after")
         balance = RouteSpec(Balance(services.transaction, services.billing), options, None)
@@ -61,6 +63,7 @@ class RouteTable:
             self._services,
             self.tab_route,
         )
+        self._services.payees.add(route.definition.payees)
         self.sellers.append(route)
         return route
 
@@ -79,21 +82,20 @@ class RouteTable:
                 self._specs.append(price.spec)
             return self._in_code[method, price.key]
 
-    def for_one_request(self, method: str, price: InCode) -> tuple[Route, BoundPrice]:
-        """For a price that may have been made in the request. Only its other settings make a route."""
-        method = _as_priced(method)
-        definition = self._settings.define_route(method, price.path, price.spec)
-        alike = self._made_on_demand.setdefault((method, price.path), [])
-        for route in alike:
-            if definition._replace(price=route.definition.price) == route.definition:
-                is_its_own = definition.price is route.bound.price
-                return route, route.bound if is_its_own else route.bind(definition.price)
-        if len(alike) < _MOST_ALIKE:
-            route = self.add_in_code(method, price)
-            alike.append(route)
-        else:
+    def for_one_request(self, method: str, path: str, spec: RouteSpec) -> tuple[Route, BoundPrice]:
+        """For a price that was made in the request, which is not kept. Only its other settings make a route."""
+        method = _as_priced(method) if method in METHODS else ANY_METHOD
+        definition = self._settings.define_route(method, path, spec)
+        price, definition = definition.price, definition._replace(price=_NO_PRICE)
+        alike = self._made_on_demand.setdefault((method, path), [])
+        route = next((each for each in alike if each.definition == definition), None)
+        if route is None:
             route = Route(definition, self._services, self.tab_route)
-        return route, route.bound
+            if len(alike) < _MOST_ALIKE:
+                self._services.payees.add(definition.payees)
+                price.warn_of_doubts(route.name)
+                alike.append(route)
+        return route, route.bind(price, is_per_request=True)
 
     def discover(self) -> None:
         for find_routes in self.discoverers:
@@ -112,7 +114,11 @@ class RouteTable:
         return [route for route in self.on_sale() if route not in unlisted]
 
     def every(self) -> list[Route]:
-        return [self.tab_route, *self.sellers]
+        on_demand = (route for alike in list(self._made_on_demand.values()) for route in alike)
+        return [self.tab_route, *self.sellers, *on_demand]
+
+    def may_sell_new_passes(self) -> bool:
+        return bool(self._made_on_demand) or any(each.bound.has_function for each in self.sellers)
 
     def on_sale(self) -> list[Route]:
         return [route for route in self.sellers if not route.free]

@@ -8,7 +8,7 @@ from ...billing.records import Records
 from ...checkout.outcomes import Credentials, Rejection, Visit
 from ...checkout.route import Route
 from ...checkout.sale import Sale
-from ...checkout.sequence import Checkout, Outcome, constant_challenge
+from ...checkout.sequence import Checkout, Outcome, constant_challenge, is_paid_for_by
 from ...errors import RequestError, StoreError, log, price_failed, store_down
 from ...flow import Blocking, Flow
 from ...prices.binding import BoundPrice
@@ -109,6 +109,30 @@ class HttpEdge:
         except Exception:
             log.exception("%s could not be answered, so the request was not served", route.name)
             return error_reply(price_failed())
+
+    def require(
+        self, route: Route, price: BoundPrice, request: Request, earlier: HttpDelivery | None
+    ) -> Flow[Reply | HttpDelivery]:
+        """For a price that a handler asks for. `earlier` is given if its request has been sold already."""
+        sold = earlier or HttpDelivery.if_sold(request, route)
+        if sold is None:
+            return (yield from self.sell(route, price, request))
+        if sold.sale.route in self._exact_routes:  # of the settings, which win over a price in code
+            return sold
+        try:
+            if (
+                yield from is_paid_for_by(sold.sale, Visit(route, price, request, _NO_CREDENTIALS))
+            ):
+                return sold
+        except RequestError as error:
+            return error_reply(error)
+        log.error(
+            "%s asks for a payment when its request has been sold as %s, for less or to another "
+            "wallet; a request is charged once, so keep one price",
+            route.name,
+            sold.sale.route.name,
+        )
+        return error_reply(price_failed())
 
     def _answer(self, endpoint: Endpoint, request: Request) -> Flow[Reply]:
         try:

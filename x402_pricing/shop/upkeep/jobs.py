@@ -55,8 +55,8 @@ class Jobs:
             lambda: self._stats.flush(store, self._routes.every()),
             lambda: services.under_way.vouch(store),
         ]
-        if any(route.bound.has_function for route in self._routes.sellers):
-            jobs.append(connection.learn_routes_with_passes)  # one may sell a pass at any time
+        if self._routes.may_sell_new_passes():
+            jobs.append(connection.learn_routes_with_passes)
         if not self._is_tagged:
             jobs.append(self._tag_old_entries)
         if self._reconciling and self.is_serving:
