@@ -1,21 +1,28 @@
 """The protocol over MCP: a payment from a call's `_meta`, and a challenge and a receipt into its result."""
 
+import binascii
+import re
 from collections.abc import Mapping
 from decimal import Decimal
+from string import punctuation
 from typing import Any, NamedTuple
+from urllib import parse
 
 from ..errors import RequestError
-from ..values.json_codec import decode, encode_bytes
+from ..values.json_codec import decode, encode, encode_bytes
 from ..web.tool_request import ToolRequest
+from .headers import MAX_HEADER
 from .payments import Authorization, InvalidPayment, read_payment
 from .receipts import Receipt
 from .requirements import Accepts
 
 PAYMENT, PAYMENT_RESPONSE = "x402/payment", "x402/payment-response"
+CHALLENGE = "x402/error"  # not in the specification, but Cloudflare's client looks nowhere else
 # Ours. MCP asks for a prefix of one's own.
 PASS, KEY = "x402-pricing/pass", "x402-pricing/key"
 PAYMENT_ID, FREE_TIER = "x402-pricing/payment-id", "x402-pricing/free-tier"
-MAX_PAYMENT = 24 * 1024  # what fits in the longest header that is taken over HTTP
+MAX_PAYMENT = MAX_HEADER // 4 * 3  # what fits in the longest header that is taken over HTTP
+_BEYOND_LATIN_1 = re.compile(r"[^\x00-\xff]")
 _HOW_TO_PAY = f'Sign one of the accepted payments with an x402 client, and call again with it in _meta["{PAYMENT}"].'
 
 
@@ -36,15 +43,28 @@ def payment_in(meta: Mapping[str, object]) -> Authorization | RequestError | Non
 
 
 def _read(given: object) -> Authorization:
-    if not isinstance(given, dict):
-        raise InvalidPayment("is not an object; send the payment itself, and not its text")
-    text = encode_bytes(given)
+    if not isinstance(given, dict | str):
+        raise InvalidPayment("is neither an object nor base64 text")
+    text = _decoded(given) if isinstance(given, str) else encode_bytes(given)
     if len(text) > MAX_PAYMENT:
         raise InvalidPayment(f"is over the limit of {MAX_PAYMENT:,} bytes")
     authorization = read_payment(text)
     if authorization is None:
         raise InvalidPayment("is of x402 version 1; send version 2")
     return authorization
+
+
+def _decoded(given: str) -> bytes:
+    if len(given) > MAX_HEADER:
+        raise InvalidPayment(f"is over the limit of {MAX_HEADER:,} characters")
+    try:
+        text = binascii.a2b_base64(given.strip(), strict_mode=True)
+    except ValueError:
+        raise InvalidPayment("is text, but not base64; send the payment as an object") from None
+    try:
+        return text.decode().encode()
+    except UnicodeDecodeError:  # JavaScript's `btoa` encodes Latin-1
+        return text.decode("latin-1").encode()
 
 
 def texts_in(meta: Mapping[str, object], key: str) -> list[str]:
@@ -67,6 +87,19 @@ def challenge_document(
     why = why or f"This costs {'up to ' if accepts.metered else ''}{price}."
     required = decode(document.encode("utf-8", "replace"))
     return {"message": f"{why} {_HOW_TO_PAY}", "price": price, **required}
+
+
+def challenge_refusal(document: dict[str, Any], meta: dict[str, object]) -> Refusal:
+    """The copy in `_meta` is echoed through `btoa`, so it leaves out what that would throw on."""
+    copy = dict(document)
+    for part in {"resource", "extensions"} & document.keys():
+        copy[part] = {key: value for key, value in document[part].items() if _is_latin_1(value)}
+    copy["resource"].setdefault("url", parse.quote(document["resource"]["url"], safe=punctuation))
+    return Refusal(document, meta | {CHALLENGE: copy})
+
+
+def _is_latin_1(value: object) -> bool:
+    return not _BEYOND_LATIN_1.search(encode(value))
 
 
 def error_document(error: RequestError) -> dict[str, Any]:

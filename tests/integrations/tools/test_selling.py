@@ -1,6 +1,7 @@
 """What is particular to tools. The tests marked `tools_too` cover what they share with routes."""
 
 import asyncio
+import base64
 import json
 from decimal import Decimal
 
@@ -138,7 +139,12 @@ def test_a_tool_that_raises_after_settling_first_still_gives_the_receipt(sell_to
 @pytest.mark.parametrize(
     ("payment", "problem"),
     [
-        ("eyJ4NDAyVmVyc2lvbiI6Mn0=", "is not an object"),
+        (7, "is neither an object nor base64 text"),
+        ('{"x402Version": 2}', "is text, but not base64"),
+        ("café", "is text, but not base64"),
+        ("//79", "is not base64 of JSON"),
+        ("eyJ4NDAyVmVyc2lvbiI6Mn0=", "is not an x402 payment"),
+        pytest.param("A" * 32_772, "over the limit", id="long text"),
         ({"x402Version": 2}, "is not an x402 payment"),
         ({"x402Version": 1, "scheme": "exact", "network": "base", "payload": {}}, "send version 2"),
         ({"x402Version": 2, "padding": "x" * 30_000}, "over the limit"),
@@ -147,9 +153,32 @@ def test_a_tool_that_raises_after_settling_first_still_gives_the_receipt(sell_to
 def test_what_is_no_payment_is_named(sell_tools, payment, problem):
     shop = sell_tools(PER_PAGE)
     shop.tool(render)
-    refusal = document(shop.run(lambda: shop.call("render", {"pages": 1}, {PAYMENT: payment})))
-    assert (refusal["error"], "accepts" in refusal) == ("invalid_payment", False)
+    result = shop.run(lambda: shop.call("render", {"pages": 1}, {PAYMENT: payment}))
+    refusal = document(result)
+    assert (refusal["error"], "accepts" in result.model_dump_json()) == ("invalid_payment", False)
     assert problem in refusal["message"]
+
+
+@pytest.mark.parametrize(
+    ("words", "encoding"), [("café", "latin-1"), ("café", "utf-8"), ("天气", "latin-1")]
+)
+def test_a_client_that_reads_meta_and_pays_in_base64_can_buy(sell_tools, words, encoding):
+    """As Cloudflare's does. It echoes the resource and the extensions through `btoa`."""
+    listed = {"description": words, "resource": f"https://shop.example/{words}"}
+    shop = sell_tools({"render": {"price": "$0.01", "bazaar": {"output": {"a": words}}, **listed}})
+    shop.tool(render)
+
+    async def scenario():
+        challenge = await shop.call("render", {"pages": 1})
+        asked = challenge.meta["x402/error"]
+        assert asked["accepts"] == document(challenge)["accepts"]
+        payment = shop.buyer.sign(challenge)[PAYMENT]
+        payment |= {"resource": asked["resource"], "extensions": asked["extensions"]}
+        text = base64.b64encode(json.dumps(payment, ensure_ascii=False).encode(encoding)).decode()
+        return await shop.call("render", {"pages": 1}, {PAYMENT: text})
+
+    assert (shop.run(scenario).meta[RECEIPT]["success"], shop.spent) == (True, Decimal("0.01"))
+    assert shop.facilitator.last_request["paymentPayload"]["resource"]["description"] == words
 
 
 @pytest.mark.parametrize("is_async", [False, True])

@@ -15,6 +15,7 @@ from ...protocol.mcp import (
     PASS,
     Refusal,
     challenge_document,
+    challenge_refusal,
     error_document,
     payment_in,
     receipt_meta,
@@ -80,7 +81,7 @@ class ToolEdge:
                 return _refusal_for(outcome)
             accepts, amount, quote, reason, message, receipt, *_ = outcome
             document = challenge_document(accepts, request, amount, quote, reason, message)
-            return Refusal(document, receipt_meta(receipt))
+            return challenge_refusal(document, receipt_meta(receipt))
         except Exception:
             log.exception("%s could not be answered, so the tool was not run", route.name)
             return refusal_of(price_failed())
