@@ -29,7 +29,7 @@ from x402_pricing.shop.for_tools import (
     receipt_meta,
 )
 
-from .asgi import AsgiRequest
+from .asgi import AsgiRequest, split_path
 
 Result = TypeVar("Result")
 _REASONS = {Event.RAISED: "the tool raised", Event.CANCELLED: "the call was cancelled"}
@@ -165,4 +165,5 @@ def _give_up(outcome: Refusal | Delivery) -> None:
 def _carrier(http: object) -> AsgiRequest | None:
     if not isinstance(http, Request):
         return None
-    return AsgiRequest(http.scope, http.receive, "", http.scope["path"], {})
+    root, path = split_path(http.scope, http.scope.get("root_path", ""))
+    return AsgiRequest(http.scope, http.receive, root, path, {})

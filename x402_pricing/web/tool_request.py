@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from urllib.parse import quote
 
 from ..values.json_codec import encode_bytes
+from .proxies import Proxies
 from .request import Request
 
 TOOL = "TOOL"  # in place of a method
@@ -13,14 +14,11 @@ _NOT_OF_THE_CALL = frozenset(
 )
 
 
-def tool_url(name: str) -> str:
-    return f"mcp://tool/{quote(name, errors='replace')}"
-
-
 class ToolRequest(Request):
     method = TOOL
     query_string = ""
     body_is_quoted = True
+    address: str | None = None  # its server's, if the tool is to be listed there
 
     def __init__(
         self,
@@ -44,7 +42,13 @@ class ToolRequest(Request):
 
     @property
     def own_url(self) -> str:
-        return tool_url(self.path)
+        return self.address or f"mcp://tool/{quote(self.path, errors='replace')}"
+
+    def server_url(self, proxies: Proxies) -> str | None:
+        """Where others can connect. The old SSE transport posts its calls to another path."""
+        if self._http is None or "session_id=" in self._http.query_string:
+            return None
+        return proxies.url(self._http).partition("?")[0]  # a query may hold this caller's secret
 
     def header_values(self, name: str) -> list[str]:
         if name == "content-type":

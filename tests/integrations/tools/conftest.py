@@ -1,8 +1,12 @@
 import asyncio
 from contextlib import asynccontextmanager
 
+import httpx2
 import pytest
 from mcp import Client
+from mcp.client.streamable_http import streamable_http_client
+from starlette.applications import Starlette
+from starlette.routing import Mount
 
 from x402_pricing.integrations.cli.loopback import serving
 from x402_pricing.testing import Buyer
@@ -14,6 +18,9 @@ from ...support.tools import TOOL_SERVERS, document
 
 class ToolShop(Books):
     """A server on loopback, and a buyer who uses the official client. Add tools to `server` before `run`."""
+
+    mount = query = ""  # of the server's URL
+    headers = {}  # that the client sends
 
     def __init__(self, kind, pricing, facilitator, protocol):
         self.kind, self.pricing, self.facilitator, self._protocol = (
@@ -34,13 +41,21 @@ class ToolShop(Books):
             async with self.connect(url) as self.client:
                 return await scenario()
 
-        with serving(http_app(self.server)) as self.url:
+        app = inner = http_app(self.server)
+        if self.mount:
+            lifespan = inner.router.lifespan_context
+            app = Starlette(routes=[Mount(self.mount, inner)], lifespan=lambda _: lifespan(inner))
+        with serving(app) as self.url:
             return asyncio.run(connected(self.url))
 
     @asynccontextmanager
     async def connect(self, url, **options):
-        async with Client(f"{url}/mcp", mode=self._protocol, cache=None, **options) as client:
-            yield client
+        async with httpx2.AsyncClient(headers=self.headers, timeout=60) as http:
+            transport = streamable_http_client(
+                f"{url}{self.mount}/mcp{self.query}", http_client=http
+            )
+            async with Client(transport, mode=self._protocol, cache=None, **options) as client:
+                yield client
 
     async def call(self, name, arguments=None, meta=None):
         return await self.client.call_tool(name, arguments, meta=meta)

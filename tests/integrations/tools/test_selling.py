@@ -4,8 +4,11 @@ import asyncio
 import base64
 import json
 from decimal import Decimal
+from uuid import uuid4
 
+import fastmcp
 import pytest
+from mcp import Client
 from pydantic import BaseModel
 from x402.extensions.bazaar import validate_and_extract
 
@@ -276,6 +279,42 @@ def test_bazaar_lists_a_tool_with_its_own_schema(sell_tools):
         "render",
         ["pages"],
     )
+
+
+@pytest.mark.parametrize(
+    ("keys", "proxies", "listed_at"),
+    [
+        ({}, [], "{url}/shop/mcp"),
+        ({}, ["127.0.0.1"], "https://public.example/shop/mcp"),
+        ({"resource": "https://mine.example/mcp"}, ["127.0.0.1"], "https://mine.example/mcp"),
+    ],
+)
+@pytest.mark.parametrize("protocol", ["auto"])
+def test_bazaar_lists_a_tool_at_its_servers_url(sell_tools, keys, proxies, listed_at, caplog):
+    tools = {"render": {"price": "$0.01", "bazaar": True, **keys}}
+    shop = sell_tools(tools, trusted_proxies=proxies)
+    shop.tool(render)
+    shop.mount, shop.query = "/shop", "?token=secret"
+    shop.headers = {"x-forwarded-host": "public.example", "x-forwarded-proto": "https"}
+    shop.run(lambda: shop.buy("render", {"pages": 1}))
+    resource = shop.facilitator.last_request["paymentPayload"]["resource"]
+    assert resource["url"] == listed_at.format(url=shop.url)
+    assert "nobody can connect" not in caplog.text
+
+
+@pytest.mark.parametrize("protocol", ["auto"])
+def test_bazaar_asks_for_a_resource_where_a_tool_has_no_address(sell_tools, caplog):
+    name = f"local_{uuid4().hex}"  # since a process is warned once
+    shop = sell_tools({name: {"price": "$0.01", "bazaar": True}})
+    shop.tool(lambda: "the goods", name=name)
+
+    async def scenario():
+        async with (Client if shop.kind == "mcp" else fastmcp.Client)(shop.server) as client:
+            call = client.call_tool if shop.kind == "mcp" else client.call_tool_mcp
+            return [await call(name, {}) for _ in range(2)]
+
+    assert document(asyncio.run(scenario())[0])["resource"]["url"] == f"mcp://tool/{name}"
+    assert caplog.text.count("give it the server's URL as resource") == 1
 
 
 def test_the_dashboard_knows_tools_and_http_directories_do_not(sell_tools):

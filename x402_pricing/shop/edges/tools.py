@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from enum import Enum, auto
+from functools import cache
 from typing import NamedTuple
 
 from ...checkout.outcomes import Credentials, Rejection, Visit
@@ -69,6 +70,10 @@ class ToolEdge:
         try:
             if not (self._upkeep.serving or price.free):
                 yield Blocking(self._upkeep.start_serving)
+            if route.bazaar and not route.definition.resource.url:
+                request.address = request.server_url(route.services.proxies)
+                if request.address is None:
+                    _warn_of_no_address(route.name)
             credentials = self._credentials_of(request, meta)
             outcome: Outcome | None = constant_challenge(route, price, credentials)
             if outcome is None:
@@ -93,6 +98,15 @@ class ToolEdge:
             [*texts_in(meta, PASS), *in_headers.pass_tokens],
             [*texts_in(meta, KEY), *in_headers.keys],
         )
+
+
+@cache  # once for each route
+def _warn_of_no_address(route_name: str) -> None:
+    log.warning(
+        "%s was not called over streamable HTTP, so Bazaar would list it where nobody can connect; "
+        "give it the server's URL as resource, or remove bazaar",
+        route_name,
+    )
 
 
 def deliver(delivery: Delivery, answer: ToolAnswer) -> Flow[Refusal | None]:
