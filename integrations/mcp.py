@@ -12,14 +12,10 @@ from x402_pricing.errors import RequestError, excerpt
 from x402_pricing.keywords import SettingKeys
 from x402_pricing.pricing import Config
 from x402_pricing.shop.for_tools import (
-    Ending,
     ListedTool,
-    Refusal,
     Route,
     Schema,
     TooDeep,
-    ToolAnswer,
-    encode,
     inlined,
     load_json,
     object_at,
@@ -27,12 +23,12 @@ from x402_pricing.shop.for_tools import (
     tasks_not_sold,
 )
 
+from ._shared.tool_results import Wire, read, refusing, with_meta
 from ._shared.tools import Results, ToolCall, ToolSeller, get_payment
 
 __all__ = ["PricingMiddleware", "get_payment"]
 
 _Context: TypeAlias = ServerRequestContext[Any, Any]
-_Wire: TypeAlias = dict[str, Any]
 _MOST_PAGES = 1000
 _SCALARS = {"string", "integer", "number", "boolean", "null"}
 
@@ -51,7 +47,7 @@ class PricingMiddleware:
     """
 
     def __init__(self, config: Config = None, **settings: Unpack[SettingKeys]) -> None:
-        self._seller = ToolSeller(config, settings, Results(_read, _with_meta, _refusing))
+        self._seller = ToolSeller(config, settings, Results(read, dict, with_meta, refusing))
 
     async def __call__(self, ctx: _Context, call_next: CallNext) -> HandlerResult:
         if ctx.request_id is None or ctx.method not in ("tools/list", "tools/call"):
@@ -64,13 +60,13 @@ class PricingMiddleware:
         if route is None:
             return await call_next(ctx)
         try:
-            call = self._call_in(ctx, name, route)
+            call = self._call_in(ctx, call_next, name, route)
         except RequestError as error:
             return self._seller.refuse(name, refusal_of(error))
         as_priced = replace(ctx, params={**(ctx.params or {}), "arguments": call.arguments})
         return await self._seller.sell(route, call, partial(_result_of, as_priced, call_next))
 
-    def _call_in(self, ctx: _Context, name: str, route: Route) -> ToolCall:
+    def _call_in(self, ctx: _Context, call_next: CallNext, name: str, route: Route) -> ToolCall:
         """Nothing has checked the parameters yet."""
         params = dict(ctx.params or {})
         arguments = {} if params.get("arguments") is None else params["arguments"]
@@ -81,20 +77,21 @@ class PricingMiddleware:
         if not route.bound.fixed:
             tool = self._seller.catalogue.get(name)
             arguments = _as_the_tool_gets(arguments, tool.input_schema if tool else None)
-        return ToolCall(name, arguments, object_at(params, "_meta"), ctx.request)
+        meta, schema = object_at(params, "_meta"), partial(_output_schema, ctx, call_next, name)
+        return ToolCall(name, arguments, meta, ctx.request, ctx.protocol_version, schema)
 
-    async def _list_with_prices(self, ctx: _Context, call_next: CallNext) -> _Wire:
+    async def _list_with_prices(self, ctx: _Context, call_next: CallNext) -> Wire:
         page = await _result_of(ctx, call_next)
         await self._seller.learn(partial(_every_tool, ctx, call_next))
         self._seller.catalogue.note(map(_listed, page["tools"]))
         return page | {"tools": [self._with_price(tool) for tool in page["tools"]]}
 
-    def _with_price(self, tool: _Wire) -> _Wire:
+    def _with_price(self, tool: Wire) -> Wire:
         description = self._seller.describe(tool["name"], tool.get("description"))
         return tool | {"description": description} if description else tool
 
 
-async def _result_of(ctx: _Context, call_next: CallNext) -> _Wire:
+async def _result_of(ctx: _Context, call_next: CallNext) -> Wire:
     result = await call_next(ctx)
     if isinstance(result, BaseModel):  # from another middleware
         return result.model_dump(by_alias=True, mode="json", exclude_none=True)
@@ -104,7 +101,7 @@ async def _result_of(ctx: _Context, call_next: CallNext) -> _Wire:
 async def _every_tool(ctx: _Context, call_next: CallNext) -> list[ListedTool]:
     """A middleware is not given its server, so it asks as the client would."""
     tools: list[ListedTool] = []
-    params: _Wire = {"_meta": object_at(dict(ctx.params or {}), "_meta")}
+    params: Wire = {"_meta": object_at(dict(ctx.params or {}), "_meta")}
     for _ in range(_MOST_PAGES):
         page = await _result_of(replace(ctx, method="tools/list", params=params), call_next)
         tools += map(_listed, page["tools"])
@@ -114,32 +111,13 @@ async def _every_tool(ctx: _Context, call_next: CallNext) -> list[ListedTool]:
     return tools
 
 
-def _listed(tool: _Wire) -> ListedTool:
+async def _output_schema(ctx: _Context, call_next: CallNext, name: str) -> Schema | None:
+    tools = await _every_tool(ctx, call_next)
+    return next((tool.output_schema for tool in tools if tool.name == name), None)
+
+
+def _listed(tool: Wire) -> ListedTool:
     return ListedTool(tool["name"], object_at(tool, "inputSchema"), tool.get("outputSchema"))
-
-
-def _read(result: _Wire) -> ToolAnswer:
-    kind = result.get("resultType") or "complete"
-    if kind == "input_required":
-        return ToolAnswer(Ending.INPUT_REQUIRED)
-    if kind != "complete" or "task" in result:
-        return ToolAnswer(Ending.DEFERRED)
-    if result.get("isError"):
-        return ToolAnswer(Ending.FAILED)
-    texts = (block["text"] for block in result.get("content", ()) if block.get("type") == "text")
-    return ToolAnswer(Ending.DELIVERED, result.get("structuredContent"), next(texts, ""))
-
-
-def _with_meta(result: _Wire, meta: dict[str, object]) -> _Wire:
-    return result | {"_meta": object_at(result, "_meta") | meta}
-
-
-def _refusing(refusal: Refusal, structured: _Wire | None) -> _Wire:
-    text = {"type": "text", "text": encode(refusal.document)}
-    result: _Wire = {"content": [text], "isError": True, "resultType": "complete"}
-    if structured:
-        result["structuredContent"] = structured
-    return _with_meta(result, refusal.meta) if refusal.meta else result
 
 
 def _as_the_tool_gets(arguments: Mapping[str, Any], schema: Schema | None) -> dict[str, Any]:

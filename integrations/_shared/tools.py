@@ -1,6 +1,7 @@
 """Selling a call of a tool, whichever MCP server it came through."""
 
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -8,15 +9,17 @@ import anyio
 import anyio.lowlevel
 from starlette.requests import Request
 
-from x402_pricing.errors import log
+from x402_pricing.errors import excerpt, log
 from x402_pricing.pricing import Config, open_shop
 from x402_pricing.shop.for_tools import (
     Delivery,
+    Ending,
     Event,
     ListedTool,
     Payment,
     Refusal,
     Route,
+    Schema,
     Shop,
     ToolAnswer,
     ToolCatalogue,
@@ -30,6 +33,7 @@ from x402_pricing.shop.for_tools import (
 )
 
 from .asgi import AsgiRequest, split_path
+from .tool_results import Wire, as_received, misfit
 
 Result = TypeVar("Result")
 _REASONS = {Event.RAISED: "the tool raised", Event.CANCELLED: "the call was cancelled"}
@@ -40,6 +44,9 @@ class ToolCall(NamedTuple):
     arguments: Mapping[str, Any]
     meta: Mapping[str, Any]
     http: object  # the request that brought it, if any
+    protocol: str
+    # As the server would list it now. That takes a moment, so it is asked only in doubt.
+    output_schema: Callable[[], Awaitable[Schema | None]]
     server: object = None  # where servers can mount each other
 
 
@@ -47,6 +54,7 @@ class Results(NamedTuple, Generic[Result]):
     """How one kind of server has its results."""
 
     read: Callable[[Result], ToolAnswer]
+    as_wire: Callable[[Result], Wire]
     with_meta: Callable[[Result, dict[str, object]], Result]
     # With the refusal's structured content, if it is to have any.
     refusing: Callable[[Refusal, dict[str, Any] | None], Result]
@@ -125,7 +133,7 @@ class ToolSeller(Generic[Result]):
             delivery = await drive_async(entering, orphaned=_give_up)
         if isinstance(delivery, Refusal):
             return self.refuse(call.name, delivery)
-        result, answer = await self._run(delivery, run)
+        result, answer = await self._run(delivery, call, run)
         with anyio.CancelScope(shield=True):
             refusal = await drive_async(deliver(delivery, answer))
         if refusal:
@@ -134,14 +142,18 @@ class ToolSeller(Generic[Result]):
         return self._results.with_meta(result, meta) if meta else result
 
     async def _run(
-        self, delivery: Delivery, run: Callable[[], Awaitable[Result]]
+        self, delivery: Delivery, call: ToolCall, run: Callable[[], Awaitable[Result]]
     ) -> tuple[Result, ToolAnswer]:
         delivery.mark()
         token = _payment.set(delivery.payment)
         try:
             await anyio.lowlevel.checkpoint_if_cancelled()
             result = await run()
-            return result, self._results.read(result)
+            answer = self._results.read(result)
+            if answer.ending is Ending.DELIVERED and not delivery.is_free:
+                flaw = await self._flaw_in(result, call)
+                answer = ToolAnswer(Ending.INVALID, text=flaw) if flaw else answer
+            return result, answer
         except BaseException as error:
             ending = ending_of(error)
             with anyio.CancelScope(shield=True):
@@ -155,6 +167,18 @@ class ToolSeller(Generic[Result]):
             raise
         finally:
             _payment.reset(token)
+
+    async def _flaw_in(self, result: Result, call: ToolCall) -> str | None:
+        try:
+            received = as_received(self._results.as_wire(result), call.protocol)
+        except ValueError as error:
+            return f"it is no CallToolResult: {excerpt(str(error), 300)}"
+        known = self.catalogue.get(call.name)
+        flaw = misfit(received, known and known.output_schema)
+        if flaw:  # the tool may have changed, or a middleware may keep its schema from clients
+            with suppress(Exception):
+                return misfit(received, await call.output_schema())
+        return flaw
 
 
 def _give_up(outcome: Refusal | Delivery) -> None:

@@ -144,7 +144,7 @@ def tool_sellers_of(server: Any, name: str) -> list[Seller]:
 
 
 def _of_fastmcp(server: Any) -> Iterator[Seller]:
-    from ..fastmcp import PricingMiddleware, _every_tool
+    from ..fastmcp.middleware import PricingMiddleware, _every_tool
 
     for layer in server.middleware:
         if isinstance(layer, PricingMiddleware):

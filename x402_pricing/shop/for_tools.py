@@ -9,7 +9,7 @@ from ..documents.nesting import TooDeep, load_json
 from ..flow import drive_async, in_background
 from ..payment import Payment
 from ..protocol.mcp import Refusal, receipt_meta
-from ..values.json_codec import encode
+from ..values.json_codec import decode, encode
 from ..web.json_schemas import Schema, inlined, object_at
 from ..web.tool_request import TOOL, ToolRequest
 from .edges.delivery import Delivery

@@ -39,12 +39,14 @@ class Ending(Enum):
     FAILED = auto()
     INPUT_REQUIRED = auto()
     DEFERRED = auto()  # to a task, or in any other way that is not known here
+    INVALID = auto()  # a client would throw on it
 
 
 _REASONS = {
     Ending.FAILED: "the tool answered isError",
     Ending.INPUT_REQUIRED: "the tool asked for input",
     Ending.DEFERRED: "the tool put off its result",
+    Ending.INVALID: "the tool's result was not valid",
 }
 
 
@@ -53,7 +55,7 @@ class ToolAnswer(NamedTuple):
 
     ending: Ending
     structured: object = None
-    text: str = ""  # its first
+    text: str = ""  # its first; or why it is not valid
 
 
 class ToolEdge:
@@ -116,16 +118,25 @@ def deliver(delivery: Delivery, answer: ToolAnswer) -> Flow[Refusal | None]:
         return None
     if answer.ending is not Ending.DELIVERED:
         yield from delivery.take(Event.DECLINED, _REASONS[answer.ending])
-        if answer.ending is not Ending.DEFERRED:
-            return None
-        log.error("%s: %s", delivery.sale.route.name, TASKS_ARE_NOT_SOLD)
-        return _refusal_for(Rejection(tasks_not_sold(), delivery.receipt))
+        error = _why_withheld(delivery.sale.route, answer)
+        return _refusal_for(Rejection(error, delivery.receipt)) if error else None
     metering = delivery.sale.metering
     if metering and metering.reads_response:
         metering.watch("application/json", "")
         metering.feed(_as_response(answer))
     yield from delivery.take(Event.READY)
     return _refusal_for(delivery.rejection) if delivery.rejection else None
+
+
+def _why_withheld(route: Route, answer: ToolAnswer) -> RequestError | None:
+    """Of a result that is not charged for, and may still hold the goods or lead to them."""
+    if answer.ending is Ending.DEFERRED:
+        log.error("%s: %s", route.name, TASKS_ARE_NOT_SOLD)
+        return tasks_not_sold()
+    if answer.ending is Ending.INVALID:
+        log.error("%s gave a result that clients throw on: %s", route.name, answer.text)
+        return RequestError(500, "invalid_result", "The tool's result was not valid.")
+    return None
 
 
 def _as_response(answer: ToolAnswer) -> bytes:

@@ -1,4 +1,4 @@
-"""Middleware for FastMCP."""
+"""The middleware: listing prices, and selling a call."""
 
 import sys
 from collections.abc import Iterable, Sequence
@@ -7,10 +7,12 @@ from typing import Any, Unpack
 
 from fastmcp import FastMCP
 from fastmcp.exceptions import FastMCPError
+from fastmcp.server.dependencies import extract_version_spec
 from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
 from fastmcp.server.providers.addressing import parse_hashed_backend_name
-from fastmcp.tools.base import InputRequiredToolResult, Tool, ToolResult
-from mcp.types import CallToolRequestParams, ListToolsRequest, TextContent
+from fastmcp.tools.base import InputRequiredToolResult, RawStructuredToolResult, Tool, ToolResult
+from fastmcp.utilities.versions import VersionSpec
+from mcp.types import LATEST_PROTOCOL_VERSION, CallToolRequestParams, ListToolsRequest, TextContent
 
 from x402_pricing.errors import RequestError, log
 from x402_pricing.keywords import SettingKeys
@@ -19,15 +21,15 @@ from x402_pricing.shop.for_tools import (
     Ending,
     ListedTool,
     Refusal,
+    Schema,
     ToolAnswer,
     encode,
     refusal_of,
     tasks_not_sold,
 )
 
-from ._shared.tools import Results, ToolCall, ToolSeller, get_payment
-
-__all__ = ["PricingMiddleware", "get_payment"]
+from .._shared.tool_results import Wire
+from .._shared.tools import Results, ToolCall, ToolSeller
 
 _BEHIND_A_CACHE = (
     "ResponseCachingMiddleware comes before PricingMiddleware, so it would give paid results away; "
@@ -50,7 +52,7 @@ class PricingMiddleware(Middleware):
 
     def __init__(self, config: Config = None, **settings: Unpack[SettingKeys]) -> None:
         self._seller = ToolSeller(
-            config, settings, Results(_read, _with_meta, _refusing, _of_error)
+            config, settings, Results(_read, _as_wire, _with_meta, _refusing, _of_error)
         )
 
     async def on_list_tools(
@@ -98,7 +100,9 @@ class PricingMiddleware(Middleware):
         if obstacle:
             return self._seller.refuse(name, refusal_of(obstacle))
         meta, http = (request.meta, request.request) if request else (None, None)
-        call = ToolCall(name, context.message.arguments or {}, meta or {}, http, server)
+        schema = partial(_output_schema, server, name, _version_in(context.message))
+        arguments = context.message.arguments or {}
+        call = ToolCall(name, arguments, meta or {}, http, LATEST_PROTOCOL_VERSION, schema, server)
         return await self._seller.sell(route, call, partial(call_next, context))
 
     def _obstacle(self, server: FastMCP[Any], name: str) -> RequestError | None:
@@ -133,6 +137,19 @@ async def _every_tool(server: FastMCP[Any]) -> list[ListedTool]:
     return _listed(await server.list_tools(run_middleware=False))
 
 
+def _version_in(call: CallToolRequestParams) -> VersionSpec | None:
+    version = extract_version_spec(dict(call.meta or {}))
+    return VersionSpec(eq=version) if version else None
+
+
+async def _output_schema(
+    server: FastMCP[Any], name: str, version: VersionSpec | None
+) -> Schema | None:
+    called = await server.get_tool(name, version)
+    listed = (tool for tool in await server.list_tools() if called and tool.key == called.key)
+    return next((tool.output_schema for tool in listed), None)
+
+
 def _listed(tools: Iterable[Tool]) -> list[ListedTool]:
     """The versions of a tool count as one, which has a schema, or runs as a task, if any of them does."""
     by_name: dict[str, ListedTool] = {}
@@ -153,6 +170,15 @@ def _read(result: ToolResult) -> ToolAnswer:
         return ToolAnswer(Ending.FAILED)
     texts = (block.text for block in result.content if isinstance(block, TextContent))
     return ToolAnswer(Ending.DELIVERED, result.structured_content, next(texts, ""))
+
+
+def _as_wire(result: ToolResult) -> Wire:
+    """In the latest version of the protocol. FastMCP adapts it to a client of an earlier one."""
+    fields = result.model_dump(by_alias=True, exclude_none=True, warnings=False)
+    wire = {"resultType": "complete", "content": fields["content"], "_meta": fields.get("meta", {})}
+    if result.structured_content is not None or isinstance(result, RawStructuredToolResult):
+        wire["structuredContent"] = result.structured_content
+    return wire
 
 
 def _with_meta(result: ToolResult, meta: dict[str, object]) -> ToolResult:
