@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias, Unpack
+from typing import Any, Unpack
 
-from mcp.server.context import CallNext, HandlerResult, ServerRequestContext
+from mcp.server.context import CallNext, HandlerResult
 from pydantic import BaseModel
 
 from x402_pricing.errors import RequestError, excerpt
@@ -24,11 +24,11 @@ from x402_pricing.shop.for_tools import (
 )
 
 from ._shared.tool_results import Wire, read, refusing, with_meta
+from ._shared.tool_visit import Context, receive, visit_of
 from ._shared.tools import Results, ToolCall, ToolSeller, get_payment
 
 __all__ = ["PricingMiddleware", "get_payment"]
 
-_Context: TypeAlias = ServerRequestContext[Any, Any]
 _MOST_PAGES = 1000
 _SCALARS = {"string", "integer", "number", "boolean", "null"}
 
@@ -49,7 +49,10 @@ class PricingMiddleware:
     def __init__(self, config: Config = None, **settings: Unpack[SettingKeys]) -> None:
         self._seller = ToolSeller(config, settings, Results(read, dict, with_meta, refusing))
 
-    async def __call__(self, ctx: _Context, call_next: CallNext) -> HandlerResult:
+    async def __call__(self, ctx: Context, call_next: CallNext) -> HandlerResult:
+        return await receive(ctx, partial(self._answer, call_next=call_next))
+
+    async def _answer(self, ctx: Context, call_next: CallNext) -> HandlerResult:
         if ctx.request_id is None or ctx.method not in ("tools/list", "tools/call"):
             return await call_next(ctx)
         if ctx.method == "tools/list":
@@ -59,14 +62,18 @@ class PricingMiddleware:
         route = self._seller.priced.get(name)
         if route is None:
             return await call_next(ctx)
+        visit = visit_of(ctx.session)
+        assert visit
         try:
-            call = self._call_in(ctx, call_next, name, route)
+            arguments = self._arguments_in(ctx, name, route)
         except RequestError as error:
-            return self._seller.refuse(name, refusal_of(error))
-        as_priced = replace(ctx, params={**(ctx.params or {}), "arguments": call.arguments})
+            return self._seller.refuse(name, visit, refusal_of(error))
+        schema = partial(_output_schema, ctx, call_next, name)
+        call = ToolCall(name, arguments, visit, ctx.protocol_version, schema)
+        as_priced = replace(ctx, params={**(ctx.params or {}), "arguments": arguments})
         return await self._seller.sell(route, call, partial(_result_of, as_priced, call_next))
 
-    def _call_in(self, ctx: _Context, call_next: CallNext, name: str, route: Route) -> ToolCall:
+    def _arguments_in(self, ctx: Context, name: str, route: Route) -> dict[str, Any]:
         """Nothing has checked the parameters yet."""
         params = dict(ctx.params or {})
         arguments = {} if params.get("arguments") is None else params["arguments"]
@@ -77,10 +84,9 @@ class PricingMiddleware:
         if not route.bound.fixed:
             tool = self._seller.catalogue.get(name)
             arguments = _as_the_tool_gets(arguments, tool.input_schema if tool else None)
-        meta, schema = object_at(params, "_meta"), partial(_output_schema, ctx, call_next, name)
-        return ToolCall(name, arguments, meta, ctx.request, ctx.protocol_version, schema)
+        return arguments
 
-    async def _list_with_prices(self, ctx: _Context, call_next: CallNext) -> Wire:
+    async def _list_with_prices(self, ctx: Context, call_next: CallNext) -> Wire:
         page = await _result_of(ctx, call_next)
         await self._seller.learn(partial(_every_tool, ctx, call_next))
         self._seller.catalogue.note(map(_listed, page["tools"]))
@@ -91,14 +97,14 @@ class PricingMiddleware:
         return tool | {"description": description} if description else tool
 
 
-async def _result_of(ctx: _Context, call_next: CallNext) -> Wire:
+async def _result_of(ctx: Context, call_next: CallNext) -> Wire:
     result = await call_next(ctx)
     if isinstance(result, BaseModel):  # from another middleware
         return result.model_dump(by_alias=True, mode="json", exclude_none=True)
     return result or {}
 
 
-async def _every_tool(ctx: _Context, call_next: CallNext) -> list[ListedTool]:
+async def _every_tool(ctx: Context, call_next: CallNext) -> list[ListedTool]:
     """A middleware is not given its server, so it asks as the client would."""
     tools: list[ListedTool] = []
     params: Wire = {"_meta": object_at(dict(ctx.params or {}), "_meta")}
@@ -111,7 +117,7 @@ async def _every_tool(ctx: _Context, call_next: CallNext) -> list[ListedTool]:
     return tools
 
 
-async def _output_schema(ctx: _Context, call_next: CallNext, name: str) -> Schema | None:
+async def _output_schema(ctx: Context, call_next: CallNext, name: str) -> Schema | None:
     tools = await _every_tool(ctx, call_next)
     return next((tool.output_schema for tool in tools if tool.name == name), None)
 

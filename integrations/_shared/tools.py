@@ -34,6 +34,7 @@ from x402_pricing.shop.for_tools import (
 
 from .asgi import AsgiRequest, split_path
 from .tool_results import Wire, as_received, misfit
+from .tool_visit import Visit
 
 Result = TypeVar("Result")
 _REASONS = {Event.RAISED: "the tool raised", Event.CANCELLED: "the call was cancelled"}
@@ -42,12 +43,16 @@ _REASONS = {Event.RAISED: "the tool raised", Event.CANCELLED: "the call was canc
 class ToolCall(NamedTuple):
     name: str
     arguments: Mapping[str, Any]
-    meta: Mapping[str, Any]
-    http: object  # the request that brought it, if any
+    visit: Visit
     protocol: str
     # As the server would list it now. That takes a moment, so it is asked only in doubt.
     output_schema: Callable[[], Awaitable[Schema | None]]
     server: object = None  # where servers can mount each other
+    is_in_script: bool = False  # which the buyer wrote, and can make fail once it has the goods
+
+    @property
+    def may_pay(self) -> bool:
+        return not (self.is_in_script or self.visit.has_used_its_payment)
 
 
 class Results(NamedTuple, Generic[Result]):
@@ -117,7 +122,9 @@ class ToolSeller(Generic[Result]):
         route = self.priced.get(name)
         return description_with_price(description, route) if route else description
 
-    def refuse(self, name: str, refusal: Refusal) -> Result:
+    def refuse(self, name: str, visit: Visit, refusal: Refusal) -> Result:
+        visit.refusals.append(refusal)
+        visit.note_receipt(refusal.meta)
         # The TypeScript client checks structured content against the tool's schema, even in an error.
         tool = self.catalogue.get(name)
         has_no_schema = tool is not None and tool.output_schema is None
@@ -126,19 +133,21 @@ class ToolSeller(Generic[Result]):
     async def sell(
         self, route: Route, call: ToolCall, run: Callable[[], Awaitable[Result]]
     ) -> Result:
-        request = ToolRequest(call.name, call.arguments, _carrier(call.http), call.server)
-        entering = self.shop.tool_edge.enter(route, request, call.meta)
+        request = ToolRequest(call.name, call.arguments, _carrier(call.visit.http), call.server)
+        entering = self.shop.tool_edge.enter(route, request, call.visit.meta, call.may_pay)
         # The server waits for these scopes, so not even the end of a stdio process leaves money half moved.
         with anyio.CancelScope(shield=True):
             delivery = await drive_async(entering, orphaned=_give_up)
         if isinstance(delivery, Refusal):
-            return self.refuse(call.name, delivery)
+            return self.refuse(call.name, call.visit, delivery)
+        call.visit.deliveries.append(delivery)
         result, answer = await self._run(delivery, call, run)
         with anyio.CancelScope(shield=True):
             refusal = await drive_async(deliver(delivery, answer))
         if refusal:
-            return self.refuse(call.name, refusal)
+            return self.refuse(call.name, call.visit, refusal)
         meta = receipt_meta(delivery.receipt)
+        call.visit.note_receipt(meta)
         return self._results.with_meta(result, meta) if meta else result
 
     async def _run(

@@ -144,11 +144,11 @@ def tool_sellers_of(server: Any, name: str) -> list[Seller]:
 
 
 def _of_fastmcp(server: Any) -> Iterator[Seller]:
-    from ..fastmcp.middleware import PricingMiddleware, _every_tool
+    from ..fastmcp.middleware import PricingMiddleware
 
     for layer in server.middleware:
         if isinstance(layer, PricingMiddleware):
-            warnings = layer._seller.catalogue.warnings(asyncio.run(_every_tool(server)))
+            warnings = layer._seller.catalogue.warnings(asyncio.run(layer._every_tool(server)))
             findings = [("warning", text) for text in warnings]
             if mistake := layer._mistake_in(server):
                 findings.append(("error", mistake))

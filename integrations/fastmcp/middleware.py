@@ -1,27 +1,26 @@
 """The middleware: listing prices, and selling a call."""
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
+from itertools import dropwhile
 from typing import Any, Unpack
 
-from fastmcp import FastMCP
+from fastmcp import Context
 from fastmcp.exceptions import FastMCPError
 from fastmcp.server.dependencies import extract_version_spec
 from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
-from fastmcp.server.providers.addressing import parse_hashed_backend_name
 from fastmcp.tools.base import InputRequiredToolResult, RawStructuredToolResult, Tool, ToolResult
 from fastmcp.utilities.versions import VersionSpec
 from mcp.types import LATEST_PROTOCOL_VERSION, CallToolRequestParams, ListToolsRequest, TextContent
 
-from x402_pricing.errors import RequestError, log
+from x402_pricing.errors import RequestError, excerpt, log
 from x402_pricing.keywords import SettingKeys
 from x402_pricing.pricing import Config
 from x402_pricing.shop.for_tools import (
     Ending,
     ListedTool,
     Refusal,
-    Schema,
     ToolAnswer,
     encode,
     refusal_of,
@@ -29,11 +28,29 @@ from x402_pricing.shop.for_tools import (
 )
 
 from .._shared.tool_results import Wire
+from .._shared.tool_visit import Visit, visit_of
 from .._shared.tools import Results, ToolCall, ToolSeller
+from .lookup import (
+    SCRIPTS,
+    SEARCHED,
+    Server,
+    Stop,
+    every_tool,
+    follow,
+    listed,
+    output_schema,
+    own_name,
+    way_to_one_of,
+)
+from .wire import receive_for_servers_with
 
 _BEHIND_A_CACHE = (
     "ResponseCachingMiddleware comes before PricingMiddleware, so it would give paid results away; "
     "add PricingMiddleware first"
+)
+_IN_A_MOUNT = (
+    "{} calls the tools of a mounted server, so it would give {} away; "
+    "put the transform on the outer server, or price the tool on the mounted one"
 )
 
 
@@ -54,6 +71,7 @@ class PricingMiddleware(Middleware):
         self._seller = ToolSeller(
             config, settings, Results(_read, _as_wire, _with_meta, _refusing, _of_error)
         )
+        receive_for_servers_with(PricingMiddleware)
 
     async def on_list_tools(
         self,
@@ -68,8 +86,8 @@ class PricingMiddleware(Middleware):
         """
         tools = await call_next(context)
         if context.fastmcp_context:
-            await self._seller.learn(partial(_every_tool, context.fastmcp_context.fastmcp))
-        self._seller.catalogue.note(_listed(tools))
+            await self._seller.learn(partial(self._every_tool, context.fastmcp_context.fastmcp))
+        self._seller.catalogue.note(listed(tools))
         return [self._with_price(tool) for tool in tools]
 
     def _with_price(self, tool: Tool) -> Tool:
@@ -90,32 +108,46 @@ class PricingMiddleware(Middleware):
             call_next: The rest of the server.
         """
         assert context.fastmcp_context
-        server, request = context.fastmcp_context.fastmcp, context.fastmcp_context.request_context
-        name = await _own_name(server, context.message.name)
-        await self._seller.learn(partial(_every_tool, server), name)
+        server, visit = context.fastmcp_context.fastmcp, _visit_of(context.fastmcp_context)
+        name = await own_name(server, context.message.name)
+        await self._seller.learn(partial(self._every_tool, server), name)
         route = self._seller.priced.get(name)
+        obstacle = self._obstacle(server, name) if route and not route.free else None
+        obstacle = obstacle or await self._way_round_us(server, name)
+        if obstacle:
+            return self._seller.refuse(name, visit, refusal_of(obstacle))
         if route is None:
             return await call_next(context)
-        obstacle = None if route.free else self._obstacle(server, name)
-        if obstacle:
-            return self._seller.refuse(name, refusal_of(obstacle))
-        meta, http = (request.meta, request.request) if request else (None, None)
-        schema = partial(_output_schema, server, name, _version_in(context.message))
+        schema = partial(output_schema, server, name, _version_in(context.message))
         arguments = context.message.arguments or {}
-        call = ToolCall(name, arguments, meta or {}, http, LATEST_PROTOCOL_VERSION, schema, server)
+        in_script = await _is_in_script(visit, Stop(server, name))
+        call = ToolCall(name, arguments, visit, LATEST_PROTOCOL_VERSION, schema, server, in_script)
         return await self._seller.sell(route, call, partial(call_next, context))
 
-    def _obstacle(self, server: FastMCP[Any], name: str) -> RequestError | None:
+    async def _every_tool(self, server: Server) -> list[ListedTool]:
+        return await every_tool(server, self._seller.priced)
+
+    async def _way_round_us(self, server: Server, name: str) -> RequestError | None:
+        """A mounted server's own `call_tool` or `execute` reaches its tools without coming by here."""
+        is_parent = any(provider._served_servers() for provider in server.providers)
+        way = await way_to_one_of(server, name, SCRIPTS, SEARCHED) if is_parent else []
+        if len(way) < 2:
+            return None
+        for priced, route in self._seller.priced.items():
+            stops = [] if route.free or priced == name else (await follow(server, priced))[0]
+            within = list(dropwhile(lambda stop: stop.server is not way[-1].server, stops))
+            if within and not any(map(_has_a_price, within)):
+                return _misconfigured(_IN_A_MOUNT.format(excerpt(name), excerpt(priced)))
+        return None
+
+    def _obstacle(self, server: Server, name: str) -> RequestError | None:
         tool = self._seller.catalogue.get(name)
         if tool and tool.runs_as_task:
             return tasks_not_sold()
-        if mistake := self._mistake_in(server):
-            log.error("%s", mistake)
-            message = "This server is not set up to sell its tools; nothing was charged."
-            return RequestError(500, "misconfigured", message)
-        return None
+        mistake = self._mistake_in(server)
+        return _misconfigured(mistake) if mistake else None
 
-    def _mistake_in(self, server: FastMCP[Any]) -> str | None:
+    def _mistake_in(self, server: Server) -> str | None:
         caching = sys.modules.get("fastmcp.server.middleware.caching")
         if caching is None or self not in server.middleware:
             return None
@@ -124,41 +156,36 @@ class PricingMiddleware(Middleware):
         return _BEHIND_A_CACHE if is_cached else None
 
 
-async def _own_name(server: FastMCP[Any], called: str) -> str:
-    """The tool of an app also answers to a name with a hash in it."""
-    hashed = parse_hashed_backend_name(called)
-    if hashed is None or await server.get_tool(called):
-        return called
-    tool = await server.get_tool_by_hash(*hashed)
-    return tool.name if tool else hashed[1]
+def _misconfigured(mistake: str) -> RequestError:
+    log.error("%s", mistake)
+    message = "This server is not set up to sell its tools; nothing was charged."
+    return RequestError(500, "misconfigured", message)
 
 
-async def _every_tool(server: FastMCP[Any]) -> list[ListedTool]:
-    return _listed(await server.list_tools(run_middleware=False))
+def _has_a_price(stop: Stop) -> bool:
+    ours = (layer for layer in stop.server.middleware if isinstance(layer, PricingMiddleware))
+    routes = (layer._seller.priced.get(stop.name) for layer in ours)
+    return any(route and not route.free for route in routes)
+
+
+def _visit_of(context: Context) -> Visit:
+    """There is none if the server's own code made the call, or another middleware wraps ours."""
+    request = context.request_context
+    if request is None:
+        return Visit({}, None)
+    return visit_of(request.session) or Visit(request.meta or {}, request.request)
+
+
+async def _is_in_script(visit: Visit, stop: Stop) -> bool:
+    if visit.server is None or stop == (visit.server, visit.called):
+        return False
+    way = await way_to_one_of(visit.server, visit.called, SCRIPTS)
+    return bool(way) and stop not in way
 
 
 def _version_in(call: CallToolRequestParams) -> VersionSpec | None:
     version = extract_version_spec(dict(call.meta or {}))
     return VersionSpec(eq=version) if version else None
-
-
-async def _output_schema(
-    server: FastMCP[Any], name: str, version: VersionSpec | None
-) -> Schema | None:
-    called = await server.get_tool(name, version)
-    listed = (tool for tool in await server.list_tools() if called and tool.key == called.key)
-    return next((tool.output_schema for tool in listed), None)
-
-
-def _listed(tools: Iterable[Tool]) -> list[ListedTool]:
-    """The versions of a tool count as one, which has a schema, or runs as a task, if any of them does."""
-    by_name: dict[str, ListedTool] = {}
-    for tool in tools:
-        other = by_name.get(tool.name) or ListedTool(tool.name, {}, None)
-        runs_as_task = other.runs_as_task or tool.task_config.supports_tasks()
-        output_schema = tool.output_schema or other.output_schema
-        by_name[tool.name] = ListedTool(tool.name, tool.parameters, output_schema, runs_as_task)
-    return list(by_name.values())
 
 
 def _read(result: ToolResult) -> ToolAnswer:

@@ -8,10 +8,12 @@ from string import punctuation
 from typing import Any, NamedTuple
 from urllib import parse
 
+from ..billing.records import KEY_PREFIX
 from ..errors import RequestError
 from ..values.json_codec import decode, encode, encode_bytes
+from ..web.replies import PAYMENT_PASS
 from ..web.tool_request import ToolRequest
-from .headers import MAX_HEADER
+from .headers import MAX_HEADER, X_PAYMENT
 from .payments import Authorization, InvalidPayment, read_payment
 from .receipts import Receipt
 from .requirements import Accepts
@@ -22,6 +24,9 @@ CHALLENGE = "x402/error"  # not in the specification, but Cloudflare's client lo
 PASS, KEY = "x402-pricing/pass", "x402-pricing/key"
 PAYMENT_ID, FREE_TIER = "x402-pricing/payment-id", "x402-pricing/free-tier"
 MAX_PAYMENT = MAX_HEADER // 4 * 3  # what fits in the longest header that is taken over HTTP
+_PREFIXES = ("x402/", "x402.", "x402-pricing/")
+_PAYING_HEADERS = ("payment-signature", X_PAYMENT, PAYMENT_PASS)
+_KEY_HEADERS = ("x-api-key", "authorization")
 _BEYOND_LATIN_1 = re.compile(r"[^\x00-\xff]")
 _HOW_TO_PAY = f'Sign one of the accepted payments with an x402 client, and call again with it in _meta["{PAYMENT}"].'
 
@@ -31,6 +36,16 @@ class Refusal(NamedTuple):
 
     document: dict[str, Any]
     meta: dict[str, object]
+
+
+def without_x402(meta: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in meta.items() if not key.startswith(_PREFIXES)}
+
+
+def holds_credentials(header: bytes, value: bytes) -> bool:
+    """Whether a request's header has something that could be spent here."""
+    name = header.decode("latin-1").lower()
+    return name in _PAYING_HEADERS or (name in _KEY_HEADERS and KEY_PREFIX.encode() in value)
 
 
 def payment_in(meta: Mapping[str, object]) -> Authorization | RequestError | None:

@@ -8,12 +8,19 @@ from ..checkout.route import Route
 from ..documents.nesting import TooDeep, load_json
 from ..flow import drive_async, in_background
 from ..payment import Payment
-from ..protocol.mcp import Refusal, receipt_meta
+from ..protocol.mcp import CHALLENGE, Refusal, holds_credentials, receipt_meta, without_x402
 from ..values.json_codec import decode, encode
 from ..web.json_schemas import Schema, inlined, object_at
 from ..web.tool_request import TOOL, ToolRequest
 from .edges.delivery import Delivery
-from .edges.states import Event, ending_of
+from .edges.states import Event, State, ending_of
 from .edges.tool_catalogue import ListedTool, ToolCatalogue, description_with_price
-from .edges.tools import Ending, ToolAnswer, deliver, refusal_of, tasks_not_sold
+from .edges.tools import (
+    Ending,
+    ToolAnswer,
+    deliver,
+    inner_call_not_sold,
+    refusal_of,
+    tasks_not_sold,
+)
 from .shop import Shop

@@ -64,8 +64,9 @@ class ToolEdge:
         self._http = http
 
     def enter(
-        self, route: Route, request: ToolRequest, meta: Mapping[str, object]
+        self, route: Route, request: ToolRequest, meta: Mapping[str, object], may_pay: bool
     ) -> Flow[Refusal | Delivery]:
+        """Unless it `may_pay`, only a pass, a key or a free tier can open the tool."""
         if sold := Delivery.if_sold(request, route):
             return sold
         price = route.bound
@@ -76,7 +77,7 @@ class ToolEdge:
                 request.address = request.server_url(route.services.proxies)
                 if request.address is None:
                     _warn_of_no_address(route.name)
-            credentials = self._credentials_of(request, meta)
+            credentials = self._credentials_of(request, meta, may_pay)
             outcome: Outcome | None = constant_challenge(route, price, credentials)
             if outcome is None:
                 outcome = yield from Checkout(Visit(route, price, request, credentials)).run()
@@ -86,6 +87,8 @@ class ToolEdge:
                 return _refusal_for(delivery.rejection) if delivery.rejection else delivery
             if isinstance(outcome, Rejection):
                 return _refusal_for(outcome)
+            if not may_pay:
+                return refusal_of(inner_call_not_sold())
             accepts, amount, quote, reason, message, receipt, *_ = outcome
             document = challenge_document(accepts, request, amount, quote, reason, message)
             return challenge_refusal(document, receipt_meta(receipt))
@@ -93,10 +96,12 @@ class ToolEdge:
             log.exception("%s could not be answered, so the tool was not run", route.name)
             return refusal_of(price_failed())
 
-    def _credentials_of(self, request: ToolRequest, meta: Mapping[str, object]) -> Credentials:
+    def _credentials_of(
+        self, request: ToolRequest, meta: Mapping[str, object], may_pay: bool
+    ) -> Credentials:
         in_headers = self._http.credentials_of(request)
         return Credentials(
-            payment_in(meta),
+            payment_in(meta) if may_pay else None,
             [*texts_in(meta, PASS), *in_headers.pass_tokens],
             [*texts_in(meta, KEY), *in_headers.keys],
         )
@@ -148,6 +153,13 @@ def _as_response(answer: ToolAnswer) -> bytes:
 
 def tasks_not_sold() -> RequestError:
     return RequestError(400, "task_not_sold", "This tool is paid for, so it cannot run as a task.")
+
+
+def inner_call_not_sold() -> RequestError:
+    message = (
+        "A paid tool was called from inside another, where it cannot be paid for; call it directly."
+    )
+    return RequestError(400, "inner_call_not_sold", message)
 
 
 def refusal_of(error: RequestError) -> Refusal:
