@@ -48,6 +48,7 @@ class PricingMiddleware:
 
     def __init__(self, config: Config = None, **settings: Unpack[SettingKeys]) -> None:
         self._seller = ToolSeller(config, settings, Results(read, dict, with_meta, refusing))
+        self._seller.warn_if_all_is_free()
 
     async def __call__(self, ctx: Context, call_next: CallNext) -> HandlerResult:
         return await receive(ctx, partial(self._answer, call_next=call_next))

@@ -140,6 +140,12 @@ def _without_credentials(ctx: Context, meta: Mapping[str, Any]) -> Context:
 
 
 def _says(result: Wire, refusal: Refusal) -> bool:
+    """A middleware may have changed its text, and a tool may have kept only that."""
+    if (
+        CHALLENGE in refusal.meta
+        and object_at(result, "_meta", CHALLENGE) == refusal.meta[CHALLENGE]
+    ):
+        return True
     return next(texts_of(result), None) == encode(refusal.document)
 
 

@@ -14,6 +14,7 @@ from x402_pricing.pricing import Config, open_shop
 from x402_pricing.shop.for_tools import (
     Delivery,
     Ending,
+    Errand,
     Event,
     ListedTool,
     Payment,
@@ -30,6 +31,8 @@ from x402_pricing.shop.for_tools import (
     ending_of,
     in_background,
     receipt_meta,
+    refusal_at_route,
+    send_on,
 )
 
 from .asgi import AsgiRequest, split_path
@@ -49,6 +52,10 @@ class ToolCall(NamedTuple):
     output_schema: Callable[[], Awaitable[Schema | None]]
     server: object = None  # where servers can mount each other
     is_in_script: bool = False  # which the buyer wrote, and can make fail once it has the goods
+    errand: Errand | None = None  # if the tool is made from a route
+
+    def request(self) -> ToolRequest:
+        return ToolRequest(self.name, self.arguments, _carrier(self.visit.http), self.server)
 
     @property
     def may_pay(self) -> bool:
@@ -89,9 +96,11 @@ class ToolSeller(Generic[Result]):
         self._handle = open_shop(config, settings)
         self._catalogue = ToolCatalogue(self.priced)
         self._results = results
+        self.shop.start()
+
+    def warn_if_all_is_free(self) -> None:
         if not self.priced:
             log.warning('no tool has a price; give the middleware tools={"name": "$0.01"}')
-        self.shop.start()
 
     @property
     def shop(self) -> Shop:
@@ -133,57 +142,83 @@ class ToolSeller(Generic[Result]):
     async def sell(
         self, route: Route, call: ToolCall, run: Callable[[], Awaitable[Result]]
     ) -> Result:
-        request = ToolRequest(call.name, call.arguments, _carrier(call.visit.http), call.server)
-        entering = self.shop.tool_edge.enter(route, request, call.visit.meta, call.may_pay)
+        entering = self.shop.tool_edge.enter(route, call.request(), call.visit.meta, call.may_pay)
         # The server waits for these scopes, so not even the end of a stdio process leaves money half moved.
         with anyio.CancelScope(shield=True):
             delivery = await drive_async(entering, orphaned=_give_up)
         if isinstance(delivery, Refusal):
             return self.refuse(call.name, call.visit, delivery)
         call.visit.deliveries.append(delivery)
-        result, answer = await self._run(delivery, call, run)
+        if call.errand and delivery.is_awaited:
+            call.errand.sold = delivery
+        delivery.mark()
+        token = _payment.set(delivery.payment)
+        try:
+            return await self._serve(call, run, lambda: delivery)
+        finally:
+            _payment.reset(token)
+
+    async def sell_at_route(
+        self, errand: Errand, call: ToolCall, run: Callable[[], Awaitable[Result]]
+    ) -> Result:
+        """For a tool that is made from a route, which sells it unless it has been sold already."""
+        brought = errand, call.request(), call.visit.meta, call.may_pay
+        send_on(*brought)
+        try:
+            result = await self._serve(call, run, lambda: errand.taken_over)
+        except Exception:
+            if refusal := refusal_at_route(*brought):
+                return self.refuse(call.name, call.visit, refusal)
+            raise
+        if errand.taken_over:
+            call.visit.deliveries.append(errand.taken_over)
+        refusal = refusal_at_route(*brought)
+        return self.refuse(call.name, call.visit, refusal) if refusal else result
+
+    async def _serve(
+        self,
+        call: ToolCall,
+        run: Callable[[], Awaitable[Result]],
+        find_delivery: Callable[[], Delivery | None],
+    ) -> Result:
+        """The sale may be made only while the tool runs, or never."""
+        try:
+            await anyio.lowlevel.checkpoint_if_cancelled()
+            result = await run()
+            if (delivery := find_delivery()) is None:
+                return result
+            answer = self._results.read(result)
+            if answer.ending is Ending.DELIVERED and not delivery.is_free:
+                flaw = await self._flaw_in(result, call)
+                answer = ToolAnswer(Ending.INVALID, text=flaw) if flaw else answer
+        except BaseException as error:
+            delivery = find_delivery()
+            if delivery is None or (failure := await self._fail(delivery, error)) is None:
+                raise
+            result, answer = failure, ToolAnswer(Ending.FAILED)
         with anyio.CancelScope(shield=True):
-            refusal = await drive_async(deliver(delivery, answer))
+            refusal = await drive_async(deliver(delivery, answer, call.errand))
         if refusal:
             return self.refuse(call.name, call.visit, refusal)
         meta = receipt_meta(delivery.receipt)
         call.visit.note_receipt(meta)
         return self._results.with_meta(result, meta) if meta else result
 
-    async def _run(
-        self, delivery: Delivery, call: ToolCall, run: Callable[[], Awaitable[Result]]
-    ) -> tuple[Result, ToolAnswer]:
-        delivery.mark()
-        token = _payment.set(delivery.payment)
-        try:
-            await anyio.lowlevel.checkpoint_if_cancelled()
-            result = await run()
-            answer = self._results.read(result)
-            if answer.ending is Ending.DELIVERED and not delivery.is_free:
-                flaw = await self._flaw_in(result, call)
-                answer = ToolAnswer(Ending.INVALID, text=flaw) if flaw else answer
-            return result, answer
-        except BaseException as error:
-            ending = ending_of(error)
-            with anyio.CancelScope(shield=True):
-                await drive_async(delivery.take(ending, _REASONS[ending]))
-            # Money that has moved already must have its receipt, which an exception cannot carry.
-            receipt = delivery.receipt
-            if isinstance(error, Exception) and receipt and receipt.settlement:
-                failure = self._results.of_error(error)
-                if failure is not None:
-                    return failure, self._results.read(failure)
-            raise
-        finally:
-            _payment.reset(token)
+    async def _fail(self, delivery: Delivery, error: BaseException) -> Result | None:
+        """Gives a result if there is a settlement to tell of, which an exception cannot carry."""
+        ending = ending_of(error)
+        with anyio.CancelScope(shield=True):
+            await drive_async(delivery.take(ending, _REASONS[ending]))
+        has_news = delivery.rejection or (delivery.receipt and delivery.receipt.settlement)
+        return self._results.of_error(error) if has_news and isinstance(error, Exception) else None
 
     async def _flaw_in(self, result: Result, call: ToolCall) -> str | None:
         try:
             received = as_received(self._results.as_wire(result), call.protocol)
         except ValueError as error:
             return f"it is no CallToolResult: {excerpt(str(error), 300)}"
-        known = self.catalogue.get(call.name)
-        flaw = misfit(received, known and known.output_schema)
+        known = self.catalogue.get(call.name) or call.errand
+        flaw = misfit(received, known.output_schema if known else None)
         if flaw:  # the tool may have changed, or a middleware may keep its schema from clients
             with suppress(Exception):
                 return misfit(received, await call.output_schema())

@@ -33,6 +33,11 @@ def servers_in(server: Server) -> Iterator[Server]:
             yield from servers_in(mounted)
 
 
+def is_a_cache(middleware: object) -> bool:
+    caching = sys.modules.get("fastmcp.server.middleware.caching")
+    return caching is not None and isinstance(middleware, caching.ResponseCachingMiddleware)
+
+
 async def follow(
     server: Server, name: str, version: VersionSpec | None = None
 ) -> tuple[list[Stop], Tool | None]:

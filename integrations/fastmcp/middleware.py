@@ -1,7 +1,6 @@
 """The middleware: listing prices, and selling a call."""
 
-import sys
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from itertools import dropwhile
 from typing import Any, Unpack
@@ -14,7 +13,7 @@ from fastmcp.tools.base import InputRequiredToolResult, RawStructuredToolResult,
 from fastmcp.utilities.versions import VersionSpec
 from mcp.types import LATEST_PROTOCOL_VERSION, CallToolRequestParams, ListToolsRequest, TextContent
 
-from x402_pricing.errors import RequestError, excerpt, log
+from x402_pricing.errors import RequestError, excerpt
 from x402_pricing.keywords import SettingKeys
 from x402_pricing.pricing import Config
 from x402_pricing.shop.for_tools import (
@@ -23,6 +22,7 @@ from x402_pricing.shop.for_tools import (
     Refusal,
     ToolAnswer,
     encode,
+    misconfigured,
     refusal_of,
     tasks_not_sold,
 )
@@ -37,11 +37,13 @@ from .lookup import (
     Stop,
     every_tool,
     follow,
+    is_a_cache,
     listed,
     output_schema,
     own_name,
     way_to_one_of,
 )
+from .routes import may_have_route_tools, route_call
 from .wire import receive_for_servers_with
 
 _BEHIND_A_CACHE = (
@@ -71,6 +73,8 @@ class PricingMiddleware(Middleware):
         self._seller = ToolSeller(
             config, settings, Results(_read, _as_wire, _with_meta, _refusing, _of_error)
         )
+        if not may_have_route_tools():
+            self._seller.warn_if_all_is_free()
         receive_for_servers_with(PricingMiddleware)
 
     async def on_list_tools(
@@ -116,13 +120,26 @@ class PricingMiddleware(Middleware):
         obstacle = obstacle or await self._way_round_us(server, name)
         if obstacle:
             return self._seller.refuse(name, visit, refusal_of(obstacle))
-        if route is None:
-            return await call_next(context)
-        schema = partial(output_schema, server, name, _version_in(context.message))
-        arguments = context.message.arguments or {}
-        in_script = await _is_in_script(visit, Stop(server, name))
-        call = ToolCall(name, arguments, visit, LATEST_PROTOCOL_VERSION, schema, server, in_script)
-        return await self._seller.sell(route, call, partial(call_next, context))
+        version = _version_in(context.message)
+        run: Callable[[], Awaitable[ToolResult]] = partial(call_next, context)
+        at_route = await route_call(server, name, version, visit)
+        if route is None and at_route is None:
+            return await run()
+        call = ToolCall(
+            name,
+            context.message.arguments or {},
+            visit,
+            LATEST_PROTOCOL_VERSION,
+            partial(output_schema, server, name, version),
+            server,
+            await _is_in_script(visit, Stop(server, name)),
+            at_route.errand if at_route else None,
+        )
+        if at_route and not at_route.is_under_way:
+            run = partial(
+                self._seller.sell_at_route, at_route.errand, call, partial(at_route.run, run)
+            )
+        return await (self._seller.sell(route, call, run) if route else run())
 
     async def _every_tool(self, server: Server) -> list[ListedTool]:
         return await every_tool(server, self._seller.priced)
@@ -137,7 +154,7 @@ class PricingMiddleware(Middleware):
             stops = [] if route.free or priced == name else (await follow(server, priced))[0]
             within = list(dropwhile(lambda stop: stop.server is not way[-1].server, stops))
             if within and not any(map(_has_a_price, within)):
-                return _misconfigured(_IN_A_MOUNT.format(excerpt(name), excerpt(priced)))
+                return misconfigured(_IN_A_MOUNT.format(excerpt(name), excerpt(priced)))
         return None
 
     def _obstacle(self, server: Server, name: str) -> RequestError | None:
@@ -145,21 +162,13 @@ class PricingMiddleware(Middleware):
         if tool and tool.runs_as_task:
             return tasks_not_sold()
         mistake = self._mistake_in(server)
-        return _misconfigured(mistake) if mistake else None
+        return misconfigured(mistake) if mistake else None
 
     def _mistake_in(self, server: Server) -> str | None:
-        caching = sys.modules.get("fastmcp.server.middleware.caching")
-        if caching is None or self not in server.middleware:
+        if self not in server.middleware:
             return None
         before = server.middleware[: server.middleware.index(self)]
-        is_cached = any(isinstance(each, caching.ResponseCachingMiddleware) for each in before)
-        return _BEHIND_A_CACHE if is_cached else None
-
-
-def _misconfigured(mistake: str) -> RequestError:
-    log.error("%s", mistake)
-    message = "This server is not set up to sell its tools; nothing was charged."
-    return RequestError(500, "misconfigured", message)
+        return _BEHIND_A_CACHE if any(map(is_a_cache, before)) else None
 
 
 def _has_a_price(stop: Stop) -> bool:

@@ -18,6 +18,7 @@ from ..protocol.payments import Authorization
 from ..protocol.requirements import QUOTE_KEY, Accepts, PaymentOption
 from ..values.money import format_money, to_units
 from ..web.request import Request
+from ..web.tool_request import FOR_TOOL
 from .outcomes import Declined
 from .route import Route
 
@@ -87,7 +88,8 @@ def verify_payment(
     requirements = option.requirements(units, payload.accepted)
     if authorization.version == 1:
         payload = payload.model_copy(update={"accepted": requirements})
-    if accepts.bazaar or payload.resource is None:
+    # A route that is bought as a tool was not reached at any address that could be listed.
+    if (accepts.bazaar or payload.resource is None) and FOR_TOOL not in request.carrier:
         url = request.own_url or route.services.proxies.url(request)
         payload = accepts.with_listing(payload, request, url, offer.amount)
         authorization = authorization._replace(payload=payload)

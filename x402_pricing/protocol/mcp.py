@@ -1,7 +1,7 @@
 """The protocol over MCP: a payment from a call's `_meta`, and a challenge and a receipt into its result."""
 
-import binascii
 import re
+from base64 import b64decode, b64encode
 from collections.abc import Mapping
 from decimal import Decimal
 from string import punctuation
@@ -11,8 +11,13 @@ from urllib import parse
 from ..billing.records import KEY_PREFIX
 from ..errors import RequestError
 from ..values.json_codec import decode, encode, encode_bytes
-from ..web.replies import PAYMENT_PASS
+from ..web.json_schemas import object_at
+from ..web.replies import PAYMENT_ID as ID_HEADER
+from ..web.replies import PAYMENT_PASS, PAYMENT_REQUIRED, Reply
+from ..web.replies import PAYMENT_RESPONSE as RESPONSE_HEADER
+from ..web.request import Request
 from ..web.tool_request import ToolRequest
+from .bazaar.declaration import BAZAAR
 from .headers import MAX_HEADER, X_PAYMENT
 from .payments import Authorization, InvalidPayment, read_payment
 from .receipts import Receipt
@@ -26,7 +31,7 @@ PAYMENT_ID, FREE_TIER = "x402-pricing/payment-id", "x402-pricing/free-tier"
 MAX_PAYMENT = MAX_HEADER // 4 * 3  # what fits in the longest header that is taken over HTTP
 _PREFIXES = ("x402/", "x402.", "x402-pricing/")
 _PAYING_HEADERS = ("payment-signature", X_PAYMENT, PAYMENT_PASS)
-_KEY_HEADERS = ("x-api-key", "authorization")
+_KEY_HEADERS = ("authorization", "x-api-key")
 _BEYOND_LATIN_1 = re.compile(r"[^\x00-\xff]")
 _HOW_TO_PAY = f'Sign one of the accepted payments with an x402 client, and call again with it in _meta["{PAYMENT}"].'
 
@@ -73,7 +78,7 @@ def _decoded(given: str) -> bytes:
     if len(given) > MAX_HEADER:
         raise InvalidPayment(f"is over the limit of {MAX_HEADER:,} characters")
     try:
-        text = binascii.a2b_base64(given.strip(), strict_mode=True)
+        text = b64decode(given.strip(), validate=True)
     except ValueError:
         raise InvalidPayment("is text, but not base64; send the payment as an object") from None
     try:
@@ -89,6 +94,38 @@ def texts_in(meta: Mapping[str, object], key: str) -> list[str]:
     return [text.strip() for text in listed if isinstance(text, str)]
 
 
+def credential_headers(meta: Mapping[str, object], http: Request | None) -> dict[str, str]:
+    """A call's credentials as a route reads them."""
+    given = http.header_values if http else lambda name: []
+    headers = {PAYMENT_PASS: ",".join(texts_in(meta, PASS) + given(PAYMENT_PASS))}
+    if isinstance(payment := payment_in(meta), Authorization):
+        text = payment.payload.model_dump_json(by_alias=True, exclude_none=True)
+        headers["payment-signature"] = b64encode(text.encode()).decode()
+    texts = [*texts_in(meta, KEY), *given("authorization"), *given("x-api-key")]
+    if keys := [word for text in texts for word in text.split() if word.startswith(KEY_PREFIX)]:
+        headers |= {"x-api-key": keys[0], "authorization": f"Bearer {keys[-1]}"}
+    return {name: value for name, value in headers.items() if value}
+
+
+def refusal_in(reply: Reply, url: str) -> Refusal:
+    """A route's challenge or fault, as that of the tool at `url`. Raises `ValueError` if it is neither."""
+    headers, body = dict(reply.headers), object_at(decode(reply.body))
+    settlement, remaining = headers.get(RESPONSE_HEADER), headers.get("payment-free-remaining")
+    meta = receipt_meta(Receipt(payment_id=headers.get(ID_HEADER)))
+    if settlement:
+        meta[PAYMENT_RESPONSE] = decode(b64decode(settlement))
+    if remaining:
+        meta[FREE_TIER] = {"remaining": int(remaining), "reset": int(headers["payment-free-reset"])}
+    if PAYMENT_REQUIRED not in headers:
+        wait = {"retryAfter": int(headers["retry-after"])} if "retry-after" in headers else {}
+        return Refusal(body | {"status": reply.status} | wait, meta)
+    required = decode(b64decode(headers[PAYMENT_REQUIRED]))
+    required["resource"]["url"] = url
+    object_at(required, "extensions").pop(BAZAAR, None)  # which describes the route
+    is_metered = required["accepts"][0]["scheme"] == "upto"
+    return challenge_refusal(_for_a_model(required, body.get("price", ""), is_metered, ""), meta)
+
+
 def challenge_document(
     accepts: Accepts,
     request: ToolRequest,
@@ -97,10 +134,13 @@ def challenge_document(
     error: str,
     why: str,
 ) -> dict[str, Any]:
-    """The protocol's `PaymentRequired`, after two fields for the model that reads it."""
     document, price = accepts.payment_required(request, request.own_url, dollars, quote, error)
-    why = why or f"This costs {'up to ' if accepts.metered else ''}{price}."
-    required = decode(document.encode("utf-8", "replace"))
+    return _for_a_model(decode(document.encode("utf-8", "replace")), price, accepts.metered, why)
+
+
+def _for_a_model(required: dict[str, Any], price: str, metered: bool, why: str) -> dict[str, Any]:
+    """The protocol's `PaymentRequired`, after two fields for the model that reads it."""
+    why = why or f"This costs {'up to ' if metered else ''}{price}."
     return {"message": f"{why} {_HOW_TO_PAY}", "price": price, **required}
 
 

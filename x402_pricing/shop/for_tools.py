@@ -8,11 +8,18 @@ from ..checkout.route import Route
 from ..documents.nesting import TooDeep, load_json
 from ..flow import drive_async, in_background
 from ..payment import Payment
-from ..protocol.mcp import CHALLENGE, Refusal, holds_credentials, receipt_meta, without_x402
+from ..protocol.mcp import (
+    CHALLENGE,
+    Refusal,
+    holds_credentials,
+    receipt_meta,
+    without_x402,
+)
 from ..values.json_codec import decode, encode
 from ..web.json_schemas import Schema, inlined, object_at
-from ..web.tool_request import TOOL, ToolRequest
-from .edges.delivery import Delivery
+from ..web.replies import Reply
+from ..web.tool_request import FOR_TOOL, TOOL, ToolRequest
+from .edges.delivery import Delivery, Errand
 from .edges.states import Event, State, ending_of
 from .edges.tool_catalogue import ListedTool, ToolCatalogue, description_with_price
 from .edges.tools import (
@@ -20,7 +27,10 @@ from .edges.tools import (
     ToolAnswer,
     deliver,
     inner_call_not_sold,
+    misconfigured,
+    refusal_at_route,
     refusal_of,
+    send_on,
     tasks_not_sold,
 )
 from .shop import Shop

@@ -8,6 +8,7 @@ from .proxies import Proxies
 from .request import Request
 
 TOOL = "TOOL"  # in place of a method
+FOR_TOOL = "x402_pricing.for_tool"  # in the scope of a request that a tool makes to its own route
 # They describe the JSON-RPC message and not the arguments, or carry a payment meant for HTTP.
 _NOT_OF_THE_CALL = frozenset(
     {"content-length", "content-encoding", "transfer-encoding", "payment-signature", "x-payment"}
@@ -31,7 +32,7 @@ class ToolRequest(Request):
         self.path = name
         self.raw_body = encode_bytes(arguments)
         self.carrier = {}
-        self._arguments, self._http, self._server = arguments, http, server
+        self._arguments, self.http, self._server = arguments, http, server
 
     def is_same_as(self, inner: Request) -> bool:
         """It may be on its way through a second middleware, or into a mounted server."""
@@ -46,23 +47,23 @@ class ToolRequest(Request):
 
     def server_url(self, proxies: Proxies) -> str | None:
         """Where others can connect. The old SSE transport posts its calls to another path."""
-        if self._http is None or "session_id=" in self._http.query_string:
+        if self.http is None or "session_id=" in self.http.query_string:
             return None
-        return proxies.url(self._http).partition("?")[0]  # a query may hold this caller's secret
+        return proxies.url(self.http).partition("?")[0]  # a query may hold this caller's secret
 
     def header_values(self, name: str) -> list[str]:
         if name == "content-type":
             return ["application/json"]
-        if self._http is None or name in _NOT_OF_THE_CALL:
+        if self.http is None or name in _NOT_OF_THE_CALL:
             return []
-        return self._http.header_values(name)
+        return self.http.header_values(name)
 
     def header_names(self) -> set[str]:
-        carried = self._http.header_names() if self._http else ()
+        carried = self.http.header_names() if self.http else ()
         return {"content-type", *carried} - _NOT_OF_THE_CALL
 
     def peer(self) -> str:
-        return self._http.peer() if self._http else ""
+        return self.http.peer() if self.http else ""
 
     def host(self) -> str:
-        return self._http.host() if self._http else "localhost"
+        return self.http.host() if self.http else "localhost"

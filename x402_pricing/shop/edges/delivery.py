@@ -1,15 +1,21 @@
 """A sale, from the moment that it is made until its response has gone, by the table in `states.py`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any, Self
 
 from ...checkout.outcomes import Rejection
 from ...checkout.route import Route
 from ...checkout.sale import Sale
+from ...errors import ConfigError
 from ...flow import SHIELD, Flow, Sleep
 from ...protocol.receipts import Receipt
+from ...web.json_schemas import Schema
+from ...web.patterns import parse_pattern, read_template
+from ...web.replies import Reply
 from ...web.request import Request
+from ...web.tool_request import FOR_TOOL
 from .states import AWAITED, GOODS_MAY_LEAVE, PAID_UP, STREAMS, TRANSITIONS, Action, Event, State
 
 PAYMENT = "x402_pricing.payment"
@@ -54,6 +60,11 @@ class Delivery:
 
         It has nothing to do if an outer integration has sold this very request and awaits its response.
         """
+        errand: Errand | None = request.carrier.get(FOR_TOOL)
+        if errand:
+            errand.meet_price(request)
+            if errand.sold and errand.sold.is_awaited and errand.leads_to(route):
+                return cls(errand.sold.sale, request, State.FREE)
         in_context = _in_context.get()
         earlier: Delivery | None = request.carrier.get(SOLD)
         if earlier is None:
@@ -70,6 +81,13 @@ class Delivery:
 
     def mark(self) -> None:
         """Give the handler its payment, and mark the request as sold. Call it where the handler will run."""
+        errand: Errand | None = self.request.carrier.get(FOR_TOOL)
+        if errand:
+            errand.is_at_a_price = False
+            if self.is_awaited and not errand.sold:  # the tool's result is to end it
+                errand.sold = errand.taken_over = Delivery(self.sale, self.request, self.state)
+                self.state, self.is_free = State.FREE, True
+                errand.sold.mark()
         self.request.carrier[PAYMENT] = self.payment
         if self.is_awaited:
             self.request.carrier[SOLD] = self
@@ -152,6 +170,47 @@ class Delivery:
                 return self.sale.flag_late_failure()
             case Action.UNFLAG:
                 return self.sale.note_served_after_all()
+
+
+class Errand:
+    """The request that a tool makes to the route that it was made from, in the same process.
+
+    If the tool has been sold, that pays for the route. If not, the route makes the sale, and the
+    tool takes its delivery over.
+    """
+
+    sold: Delivery | None = None  # by either
+    taken_over: Delivery | None = None
+    # Gives the call's credentials, as headers.
+    credentials: Callable[[], dict[str, str]] = dict
+    http: Request | None = None  # which brought the call
+    is_cached = False  # the tool's results may be, and would then be given away
+    is_at_a_price = False  # and has not passed it, so that its reply is one of ours
+    reply: Reply | None = None
+
+    def __init__(self, method: str, prefix: str, path: str, output_schema: Schema | None) -> None:
+        self._method, self._prefix, self._path = method.upper(), prefix, path
+        self.output_schema = output_schema
+
+    def meet_price(self, request: Request) -> None:
+        """Let the sequence see the buyer behind the request. The app's own view of it has no credentials."""
+        self.is_at_a_price = True
+        own, given = request.header, {} if self.sold or self.is_cached else self.credentials()
+        vars(request)["header"] = lambda name: own(name) or given.get(name)
+        if self.http:  # or all would count as one local caller, which may be a trusted proxy
+            vars(request)["peer"] = self.http.peer
+
+    def leads_to(self, route: Route) -> bool:
+        """An argument can make a path another route's, as "all" does `/items/{id}`."""
+        if route.free:  # there may be a price in code behind it
+            return False
+        if route.definition.template.endswith(self._path):
+            return True
+        paths = self._path, self._prefix + self._path
+        with suppress(ConfigError):  # it is priced in code, in a way that settings cannot spell
+            priced = parse_pattern(route.name)
+            return any(priced.covers(read_template(self._method, path)) for path in paths)
+        return False
 
 
 def before_handler(carrier: Mapping[str, Any]) -> Flow[bool]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from enum import Enum, auto
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 from ...checkout.outcomes import Credentials, Rejection, Visit
@@ -12,25 +12,36 @@ from ...checkout.sequence import Checkout, Outcome, constant_challenge
 from ...errors import RequestError, log, price_failed
 from ...flow import Blocking, Flow
 from ...protocol.mcp import (
+    CHALLENGE,
     KEY,
     PASS,
+    PAYMENT,
     Refusal,
     challenge_document,
     challenge_refusal,
+    credential_headers,
     error_document,
     payment_in,
     receipt_meta,
+    refusal_in,
     texts_in,
 )
 from ...values.json_codec import encode_bytes
+from ...web.body import media_type_of
+from ...web.replies import reply
+from ...web.responses import header_of
 from ...web.tool_request import ToolRequest
 from ..upkeep.thread import Upkeep
-from .delivery import Delivery
+from .delivery import Delivery, Errand
 from .http import HttpEdge
 from .states import Event
 
 TASKS_ARE_NOT_SOLD = (
     "a task's result is fetched unpaid, so the tool must answer in the call; turn its task off"
+)
+_ROUTE_IS_CACHED = (
+    "TOOL {} has a price only on its route, which a cached result never reaches; "
+    "give the tool a price under tools"
 )
 
 
@@ -116,8 +127,10 @@ def _warn_of_no_address(route_name: str) -> None:
     )
 
 
-def deliver(delivery: Delivery, answer: ToolAnswer) -> Flow[Refusal | None]:
+def deliver(delivery: Delivery, answer: ToolAnswer, errand: Errand | None) -> Flow[Refusal | None]:
     """Translate a tool's result into an event. Gives what must go out in its place, if anything."""
+    if delivery.rejection:  # it was due up front, and its route could not take it
+        return _refusal_for(delivery.rejection)
     if delivery.is_free or delivery.payment.state == "free":
         yield from delivery.take(Event.READY)
         return None
@@ -127,10 +140,38 @@ def deliver(delivery: Delivery, answer: ToolAnswer) -> Flow[Refusal | None]:
         return _refusal_for(Rejection(error, delivery.receipt)) if error else None
     metering = delivery.sale.metering
     if metering and metering.reads_response:
-        metering.watch("application/json", "")
-        metering.feed(_as_response(answer))
+        response = (errand and errand.reply) or reply(200, _as_response(answer))
+        metering.watch(media_type_of(header_of(response.headers, "content-type")), "")
+        metering.feed(response.body)
     yield from delivery.take(Event.READY)
     return _refusal_for(delivery.rejection) if delivery.rejection else None
+
+
+def send_on(
+    errand: Errand, request: ToolRequest, meta: Mapping[str, object], may_pay: bool
+) -> None:
+    """Give an errand what the buyer has brought."""
+    brought = meta if may_pay else {**meta, PAYMENT: None}
+    errand.http = request.http
+    errand.credentials = partial(credential_headers, brought, request.http)
+
+
+def refusal_at_route(
+    errand: Errand, request: ToolRequest, meta: Mapping[str, object], may_pay: bool
+) -> Refusal | None:
+    """What the route of a tool with no price of its own has said, if it turned the tool away."""
+    if errand.sold or not (errand.is_at_a_price and errand.reply):
+        return None
+    if errand.is_cached:
+        return refusal_of(misconfigured(_ROUTE_IS_CACHED.format(request.path)))
+    try:
+        refusal = refusal_in(errand.reply, request.own_url)
+    except ValueError:  # a middleware of the app has answered in its place
+        return None
+    if CHALLENGE not in refusal.meta:
+        return refusal
+    problem = payment_in(meta) if may_pay else inner_call_not_sold()
+    return refusal_of(problem) if isinstance(problem, RequestError) else refusal
 
 
 def _why_withheld(route: Route, answer: ToolAnswer) -> RequestError | None:
@@ -153,6 +194,12 @@ def _as_response(answer: ToolAnswer) -> bytes:
 
 def tasks_not_sold() -> RequestError:
     return RequestError(400, "task_not_sold", "This tool is paid for, so it cannot run as a task.")
+
+
+def misconfigured(mistake: str) -> RequestError:
+    log.error("%s", mistake)
+    message = "This server is not set up to sell its tools; nothing was charged."
+    return RequestError(500, "misconfigured", message)
 
 
 def inner_call_not_sold() -> RequestError:
