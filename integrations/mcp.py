@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial, wraps
 from typing import Any, Unpack
 
 from mcp.server.context import CallNext, HandlerResult
+from mcp.server.mcpserver import MCPServer
+from mcp.server.mcpserver.exceptions import ToolError
 from pydantic import BaseModel
 
 from x402_pricing.errors import RequestError, excerpt
@@ -16,7 +18,9 @@ from x402_pricing.shop.for_tools import (
     Route,
     Schema,
     TooDeep,
+    encode,
     inlined,
+    inner_call_not_sold,
     load_json,
     object_at,
     refusal_of,
@@ -24,7 +28,7 @@ from x402_pricing.shop.for_tools import (
 )
 
 from ._shared.tool_results import Wire, read, refusing, with_meta
-from ._shared.tool_visit import Context, receive, visit_of
+from ._shared.tool_visit import Context, current_visit, receive, visit_of
 from ._shared.tools import Results, ToolCall, ToolSeller, get_payment
 
 __all__ = ["PricingMiddleware", "get_payment"]
@@ -49,6 +53,7 @@ class PricingMiddleware:
     def __init__(self, config: Config = None, **settings: Unpack[SettingKeys]) -> None:
         self._seller = ToolSeller(config, settings, Results(read, dict, with_meta, refusing))
         self._seller.warn_if_all_is_free()
+        _refuse_inner_calls()
 
     async def __call__(self, ctx: Context, call_next: CallNext) -> HandlerResult:
         return await receive(ctx, partial(self._answer, call_next=call_next))
@@ -96,6 +101,23 @@ class PricingMiddleware:
     def _with_price(self, tool: Wire) -> Wire:
         description = self._seller.describe(tool["name"], tool.get("description"))
         return tool | {"description": description} if description else tool
+
+
+@cache
+def _refuse_inner_calls() -> None:
+    """`MCPServer.call_tool` passes no middleware, so a tool could reach a priced one through it."""
+    call_tool: Any = MCPServer.call_tool
+
+    @wraps(call_tool)
+    async def call_if_sold(server: MCPServer, name: str, *args: Any, **kwargs: Any) -> Any:
+        visit = current_visit()
+        if visit and all(each.request.path != name for each in visit.deliveries):
+            ours = (layer for layer in server.middleware if isinstance(layer, PricingMiddleware))
+            if any(layer._seller.charges_for(name) for layer in ours):
+                raise ToolError(encode(refusal_of(inner_call_not_sold()).document))
+        return await call_tool(server, name, *args, **kwargs)
+
+    MCPServer.call_tool = call_if_sold  # type: ignore[assignment, method-assign]
 
 
 async def _result_of(ctx: Context, call_next: CallNext) -> Wire:

@@ -92,6 +92,10 @@ class Visit:
         return RequestError(502, "upstream_payment_required", _NOT_OURS)
 
 
+def current_visit() -> Visit | None:
+    return _current.get()
+
+
 def visit_of(session: object) -> Visit | None:
     """A client in the same process leaves its caller's in the context, which is another request's."""
     visit = _current.get()

@@ -127,6 +127,9 @@ class ToolSeller(Generic[Result]):
             except Exception as error:  # this caller may not be allowed to list them
                 log.debug("the server did not list its tools: %r", error)
 
+    def charges_for(self, name: str) -> bool:
+        return name in self.priced and not self.priced[name].free
+
     def describe(self, name: str, description: str | None) -> str | None:
         route = self.priced.get(name)
         return description_with_price(description, route) if route else description

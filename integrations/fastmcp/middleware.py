@@ -173,8 +173,7 @@ class PricingMiddleware(Middleware):
 
 def _has_a_price(stop: Stop) -> bool:
     ours = (layer for layer in stop.server.middleware if isinstance(layer, PricingMiddleware))
-    routes = (layer._seller.priced.get(stop.name) for layer in ours)
-    return any(route and not route.free for route in routes)
+    return any(layer._seller.charges_for(stop.name) for layer in ours)
 
 
 def _visit_of(context: Context) -> Visit:

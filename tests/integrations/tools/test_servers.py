@@ -99,15 +99,16 @@ def test_the_hashed_name_of_an_apps_tool_has_its_price(sell_tools_on, namespace)
     assert (result.content[0].text, shop.spent) == ("saved", Decimal("0.01"))
 
 
-def test_a_cheap_tool_does_not_open_a_dear_one_that_it_calls(sell_tools_on):
-    shop = sell_tools_on("fastmcp", {"proxy": "$0.01", "dear": "$1"})
+def test_a_cheap_tool_does_not_open_a_dear_one_that_it_calls(sell_tools):
+    shop = sell_tools({"proxy": "$0.01", "dear": "$1"})
     shop.tool(lambda: "the goods", name="dear")
 
     @shop.tool
     async def proxy(name: str):
-        return await shop.server.call_tool(name)
+        return await shop.server.call_tool(name, {})
 
     result = shop.run(lambda: shop.buy("proxy", {"name": "dear"}))
+    assert "inner_call_not_sold" in result.content[0].text
     assert (result.is_error, shop.spent) == (True, 0)
 
 
