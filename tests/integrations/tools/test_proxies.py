@@ -111,7 +111,8 @@ def test_a_tool_from_openapi_passes_on_only_others_keys(sell_tools_on, stack, ke
     def x(request: Request):
         return dict(request.headers)
 
-    client = httpx2.AsyncClient(base_url=stack.enter_context(serving(api)))
+    url = stack.enter_context(serving(api))
+    client = httpx2.AsyncClient(base_url=url, headers={"connection": "close"})
     shop.server = FastMCP.from_openapi(api.openapi(), client, middleware=shop.server.middleware)
     shop.headers = IN_HEADERS | {"x-api-key": key}
     seen = shop.run(lambda: shop.buy("x")).structured_content
