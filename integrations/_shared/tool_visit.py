@@ -43,10 +43,10 @@ from .tool_results import Wire, read, refusing, texts_of
 Context: TypeAlias = ServerRequestContext[Any, Any]
 _CHALLENGE_KEYS = (re.compile(r'"accepts\\*"'), re.compile(r"x402(Version|_version)"))
 _NOT_OURS = "Something that this server called asked for a payment of its own; do not pay it."
-_current: ContextVar["Visit | None"] = ContextVar("x402_pricing.tool_visit", default=None)
+_current: ContextVar["ToolVisit | None"] = ContextVar("x402_pricing.tool_visit", default=None)
 
 
-class Visit:
+class ToolVisit:
     """What the buyer sent, and what the sellers have made of it."""
 
     session: object = None  # the SDK makes one for each request
@@ -92,11 +92,11 @@ class Visit:
         return RequestError(502, "upstream_payment_required", _NOT_OURS)
 
 
-def current_visit() -> Visit | None:
+def current_visit() -> ToolVisit | None:
     return _current.get()
 
 
-def visit_of(session: object) -> Visit | None:
+def visit_of(session: object) -> ToolVisit | None:
     """A client in the same process leaves its caller's in the context, which is another request's."""
     visit = _current.get()
     return visit if visit and visit.session is session else None
@@ -106,7 +106,7 @@ async def receive(ctx: Context, call_next: CallNext, server: object = None) -> H
     if visit_of(ctx.session):  # through an earlier middleware of ours
         return await call_next(ctx)
     params = dict(ctx.params or {})
-    visit = Visit(object_at(params, "_meta"), ctx.request)
+    visit = ToolVisit(object_at(params, "_meta"), ctx.request)
     visit.session, visit.server, visit.called = ctx.session, server, str(params.get("name"))
     token = _current.set(visit)
     try:

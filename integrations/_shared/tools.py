@@ -37,7 +37,7 @@ from x402_pricing.shop.for_tools import (
 
 from .asgi import AsgiRequest, split_path
 from .tool_results import Wire, as_received, misfit
-from .tool_visit import Visit
+from .tool_visit import ToolVisit
 
 Result = TypeVar("Result")
 _REASONS = {Event.RAISED: "the tool raised", Event.CANCELLED: "the call was cancelled"}
@@ -46,7 +46,7 @@ _REASONS = {Event.RAISED: "the tool raised", Event.CANCELLED: "the call was canc
 class ToolCall(NamedTuple):
     name: str
     arguments: Mapping[str, Any]
-    visit: Visit
+    visit: ToolVisit
     protocol: str
     # As the server would list it now. That takes a moment, so it is asked only in doubt.
     output_schema: Callable[[], Awaitable[Schema | None]]
@@ -134,7 +134,7 @@ class ToolSeller(Generic[Result]):
         route = self.priced.get(name)
         return description_with_price(description, route) if route else description
 
-    def refuse(self, name: str, visit: Visit, refusal: Refusal) -> Result:
+    def refuse(self, name: str, visit: ToolVisit, refusal: Refusal) -> Result:
         visit.refusals.append(refusal)
         visit.note_receipt(refusal.meta)
         # The TypeScript client checks structured content against the tool's schema, even in an error.

@@ -28,7 +28,7 @@ from x402_pricing.shop.for_tools import (
 )
 
 from .._shared.tool_results import Wire
-from .._shared.tool_visit import Visit, visit_of
+from .._shared.tool_visit import ToolVisit, visit_of
 from .._shared.tools import Results, ToolCall, ToolSeller
 from .lookup import (
     SCRIPTS,
@@ -176,15 +176,15 @@ def _has_a_price(stop: Stop) -> bool:
     return any(layer._seller.charges_for(stop.name) for layer in ours)
 
 
-def _visit_of(context: Context) -> Visit:
+def _visit_of(context: Context) -> ToolVisit:
     """There is none if the server's own code made the call, or another middleware wraps ours."""
     request = context.request_context
     if request is None:
-        return Visit({}, None)
-    return visit_of(request.session) or Visit(request.meta or {}, request.request)
+        return ToolVisit({}, None)
+    return visit_of(request.session) or ToolVisit(request.meta or {}, request.request)
 
 
-async def _is_in_script(visit: Visit, stop: Stop) -> bool:
+async def _is_in_script(visit: ToolVisit, stop: Stop) -> bool:
     if visit.server is None or stop == (visit.server, visit.called):
         return False
     way = await way_to_one_of(visit.server, visit.called, SCRIPTS)

@@ -14,7 +14,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from x402_pricing.shop.for_tools import FOR_TOOL, Errand, Reply
 
 from .._shared.asgi import BODY, START, headers_of
-from .._shared.tool_visit import Visit
+from .._shared.tool_visit import ToolVisit
 from .lookup import Server, follow, is_a_cache, servers_in
 
 Result = TypeVar("Result")
@@ -25,7 +25,7 @@ class RouteCall(NamedTuple):
     errand: Errand
     operation: Any  # FastMCP's description of the route
     transport: Any
-    visit: Visit
+    visit: ToolVisit
 
     @property
     def is_under_way(self) -> bool:
@@ -48,7 +48,7 @@ def may_have_route_tools() -> bool:
 
 
 async def route_call(
-    server: Server, name: str, version: VersionSpec | None, visit: Visit
+    server: Server, name: str, version: VersionSpec | None, visit: ToolVisit
 ) -> RouteCall | None:
     """None for any other tool. One that a subclass or a transform's function runs may call anything."""
     if not may_have_route_tools():
