@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache, partial, wraps
+from functools import cache, lru_cache, partial, wraps
 from typing import Any, Unpack
 
 from mcp.server.context import CallNext, HandlerResult
@@ -10,13 +10,15 @@ from mcp.server.mcpserver import MCPServer
 from mcp.server.mcpserver.exceptions import ToolError
 from pydantic import BaseModel
 
-from x402_pricing.errors import RequestError, excerpt
+from x402_pricing.errors import REFUSAL_READERS, Refuse, RequestError, excerpt
 from x402_pricing.keywords import SettingKeys
 from x402_pricing.pricing import Config
 from x402_pricing.shop.for_tools import (
+    Declared,
     ListedTool,
     Route,
     Schema,
+    Shape,
     TooDeep,
     encode,
     inlined,
@@ -29,7 +31,15 @@ from x402_pricing.shop.for_tools import (
 
 from ._shared.tool_results import Wire, read, refusing, with_meta
 from ._shared.tool_visit import Context, current_visit, receive, visit_of
-from ._shared.tools import Results, ToolCall, ToolSeller, get_payment
+from ._shared.tools import (
+    ReadArguments,
+    Results,
+    ToolCall,
+    ToolSeller,
+    get_payment,
+    with_defaults_of,
+)
+from ._shared.wrappers import held_by
 
 __all__ = ["PricingMiddleware", "get_payment"]
 
@@ -75,7 +85,8 @@ class PricingMiddleware:
         except RequestError as error:
             return self._seller.refuse(name, visit, refusal_of(error))
         schema = partial(_output_schema, ctx, call_next, name)
-        call = ToolCall(name, arguments, visit, ctx.protocol_version, schema)
+        reader = None if route.bound.fixed else self._reader_for(_server_behind(call_next), name)
+        call = ToolCall(name, arguments, visit, ctx.protocol_version, schema, read_arguments=reader)
         as_priced = replace(ctx, params={**(ctx.params or {}), "arguments": arguments})
         return await self._seller.sell(route, call, partial(_result_of, as_priced, call_next))
 
@@ -91,6 +102,14 @@ class PricingMiddleware:
             tool = self._seller.catalogue.get(name)
             arguments = _as_the_tool_gets(arguments, tool.input_schema if tool else None)
         return arguments
+
+    def _reader_for(self, server: MCPServer | None, name: str) -> ReadArguments | None:
+        tool = server._tool_manager.get_tool(name) if server else None
+        if tool is None:  # as on the low-level server
+            listed = self._seller.catalogue.get(name)
+            return with_defaults_of(listed.input_schema) if listed else None
+        shape, parse = _shape_of(tool.fn_metadata.arg_model), tool.fn_metadata.pre_parse_json
+        return lambda as_sent, given: Declared(as_sent, parse(given), shape)
 
     async def _list_with_prices(self, ctx: Context, call_next: CallNext) -> Wire:
         page = await _result_of(ctx, call_next)
@@ -118,6 +137,27 @@ def _refuse_inner_calls() -> None:
         return await call_tool(server, name, *args, **kwargs)
 
     MCPServer.call_tool = call_if_sold  # type: ignore[assignment, method-assign]
+
+
+def _server_behind(call_next: Any) -> MCPServer | None:
+    """A middleware is not given it, but the chain of those after it ends in the server's runner."""
+    while isinstance(call_next, partial) and call_next.args:
+        call_next = call_next.args[-1]
+    low_level = getattr(held_by(call_next).get("self"), "server", None)
+    server = getattr(getattr(low_level, "get_tool_input_schema", None), "__self__", None)
+    return server if isinstance(server, MCPServer) else None
+
+
+@lru_cache(maxsize=1024)
+def _shape_of(model: type[BaseModel]) -> Shape:
+    return Shape(model.__pydantic_core_schema__)
+
+
+def _refusal_in(error: Exception) -> RequestError | None:
+    return Refuse(400, str(error)) if isinstance(error, ToolError) else None
+
+
+REFUSAL_READERS.append(_refusal_in)
 
 
 async def _result_of(ctx: Context, call_next: CallNext) -> Wire:

@@ -3,7 +3,8 @@
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from contextvars import ContextVar
-from typing import Any, Generic, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import anyio
 import anyio.lowlevel
@@ -16,20 +17,24 @@ from x402_pricing.shop.for_tools import (
     Ending,
     Errand,
     Event,
+    Input,
     ListedTool,
     Payment,
     Refusal,
+    RequestReader,
     Route,
     Schema,
     Shop,
     ToolAnswer,
     ToolCatalogue,
     ToolRequest,
+    WithDefaults,
     deliver,
     description_with_price,
     drive_async,
     ending_of,
     in_background,
+    inlined,
     receipt_meta,
     refusal_at_route,
     send_on,
@@ -40,6 +45,8 @@ from .tool_results import Wire, as_received, misfit
 from .tool_visit import ToolVisit
 
 Result = TypeVar("Result")
+# From the arguments as they were sent, and as the server passes them on, to what the tool gets.
+ReadArguments: TypeAlias = Callable[[Input, dict[str, Any]], Input]
 _REASONS = {Event.RAISED: "the tool raised", Event.CANCELLED: "the call was cancelled"}
 
 
@@ -53,13 +60,28 @@ class ToolCall(NamedTuple):
     server: object = None  # where servers can mount each other
     is_in_script: bool = False  # which the buyer wrote, and can make fail once it has the goods
     errand: Errand | None = None  # if the tool is made from a route
+    read_arguments: ReadArguments | None = None
 
     def request(self) -> ToolRequest:
-        return ToolRequest(self.name, self.arguments, _carrier(self.visit.http), self.server)
+        request = ToolRequest(self.name, self.arguments, _carrier(self.visit.http), self.server)
+        request.schema = partial(_read_through, {self.name: self.read_arguments})
+        return request
 
     @property
     def may_pay(self) -> bool:
         return not (self.is_in_script or self.visit.has_used_its_payment)
+
+
+def _read_through(
+    by_name: Mapping[str, ReadArguments | None], reader: RequestReader, root: str, as_sent: Input
+) -> Input:
+    read = by_name.get(reader.request.path) if root == "body" else None
+    return read(as_sent, as_sent.sent) if read else as_sent
+
+
+def with_defaults_of(input_schema: Schema) -> ReadArguments:
+    """For a tool whose code is elsewhere, or is no plain function."""
+    return lambda as_sent, given: WithDefaults(as_sent, given, inlined(input_schema, input_schema))
 
 
 class Results(NamedTuple, Generic[Result]):
@@ -96,6 +118,9 @@ class ToolSeller(Generic[Result]):
         self._handle = open_shop(config, settings)
         self._catalogue = ToolCatalogue(self.priced)
         self._results = results
+        self.readers: dict[str, ReadArguments | None] = {}  # of each tool's last call, for previews
+        schema = partial(_read_through, self.readers)
+        self._handle.prepare_each(lambda shop: shop.routes.schemas.append(schema))
         self.shop.start()
 
     def warn_if_all_is_free(self) -> None:
@@ -145,6 +170,7 @@ class ToolSeller(Generic[Result]):
     async def sell(
         self, route: Route, call: ToolCall, run: Callable[[], Awaitable[Result]]
     ) -> Result:
+        self.readers[call.name] = call.read_arguments
         entering = self.shop.tool_edge.enter(route, call.request(), call.visit.meta, call.may_pay)
         # The server waits for these scopes, so not even the end of a stdio process leaves money half moved.
         with anyio.CancelScope(shield=True):

@@ -144,12 +144,16 @@ def tool_sellers_of(server: Any, name: str) -> list[Seller]:
 
 
 def _of_fastmcp(server: Any) -> Iterator[Seller]:
+    from ..fastmcp.arguments import reader_for
     from ..fastmcp.middleware import PricingMiddleware
 
     for layer in server.middleware:
         if isinstance(layer, PricingMiddleware):
             warnings = layer._seller.catalogue.warnings(asyncio.run(layer._every_tool(server)))
             findings = [("warning", text) for text in warnings]
+            for name in layer._seller.priced:
+                tool = asyncio.run(server.get_tool(name))
+                layer._seller.readers[name] = asyncio.run(reader_for(tool))
             if mistake := layer._mistake_in(server):
                 findings.append(("error", mistake))
             yield Seller("", layer._seller.shop, has_middleware=False, tool_findings=findings)
@@ -167,4 +171,6 @@ def _of_official(server: Any) -> Iterator[Seller]:
                     for tool in asyncio.run(server.list_tools())
                 ]
                 findings = [("warning", text) for text in layer._seller.catalogue.warnings(tools)]
+                for name in layer._seller.priced:
+                    layer._seller.readers[name] = layer._reader_for(server, name)
             yield Seller("", layer._seller.shop, has_middleware=False, tool_findings=findings)

@@ -63,12 +63,19 @@ async def way_to_one_of(server: Server, name: str, *kinds: tuple[str, str]) -> l
     return stops if kind in kinds else []
 
 
-async def own_name(server: Server, called: str) -> str:
+async def tool_called(
+    server: Server, called: str, version: VersionSpec | None = None
+) -> Tool | None:
     """The tool of an app also answers to a name with a hash in it."""
+    tool, hashed = await server.get_tool(called, version), parse_hashed_backend_name(called)
+    return await server.get_tool_by_hash(*hashed) if hashed and not tool else tool
+
+
+async def own_name(server: Server, called: str) -> str:
     hashed = parse_hashed_backend_name(called)
-    if hashed is None or await server.get_tool(called):
+    if hashed is None:
         return called
-    tool = await server.get_tool_by_hash(*hashed)
+    tool = await tool_called(server, called)
     return tool.name if tool else hashed[1]
 
 

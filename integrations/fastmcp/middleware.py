@@ -6,14 +6,14 @@ from itertools import dropwhile
 from typing import Any, Unpack
 
 from fastmcp import Context
-from fastmcp.exceptions import FastMCPError
+from fastmcp.exceptions import FastMCPError, ToolError
 from fastmcp.server.dependencies import extract_version_spec
 from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
 from fastmcp.tools.base import InputRequiredToolResult, RawStructuredToolResult, Tool, ToolResult
 from fastmcp.utilities.versions import VersionSpec
 from mcp.types import LATEST_PROTOCOL_VERSION, CallToolRequestParams, ListToolsRequest, TextContent
 
-from x402_pricing.errors import RequestError, excerpt
+from x402_pricing.errors import REFUSAL_READERS, Refuse, RequestError, excerpt
 from x402_pricing.keywords import SettingKeys
 from x402_pricing.pricing import Config
 from x402_pricing.shop.for_tools import (
@@ -30,6 +30,7 @@ from x402_pricing.shop.for_tools import (
 from .._shared.tool_results import Wire
 from .._shared.tool_visit import ToolVisit, visit_of
 from .._shared.tools import Results, ToolCall, ToolSeller
+from .arguments import reader_for
 from .lookup import (
     SCRIPTS,
     SEARCHED,
@@ -41,6 +42,7 @@ from .lookup import (
     listed,
     output_schema,
     own_name,
+    tool_called,
     way_to_one_of,
 )
 from .routes import may_have_route_tools, route_call
@@ -125,6 +127,7 @@ class PricingMiddleware(Middleware):
         at_route = await route_call(server, name, version, visit)
         if route is None and at_route is None:
             return await run()
+        is_read = route and not route.bound.fixed
         call = ToolCall(
             name,
             context.message.arguments or {},
@@ -134,6 +137,9 @@ class PricingMiddleware(Middleware):
             server,
             await _is_in_script(visit, Stop(server, name)),
             at_route.errand if at_route else None,
+            await reader_for(await tool_called(server, context.message.name, version))
+            if is_read
+            else None,
         )
         if at_route and not at_route.is_under_way:
             run = partial(
@@ -169,6 +175,13 @@ class PricingMiddleware(Middleware):
             return None
         before = server.middleware[: server.middleware.index(self)]
         return _BEHIND_A_CACHE if any(map(is_a_cache, before)) else None
+
+
+def _refusal_in(error: Exception) -> RequestError | None:
+    return Refuse(400, str(error)) if isinstance(error, ToolError) else None
+
+
+REFUSAL_READERS.append(_refusal_in)
 
 
 def _has_a_price(stop: Stop) -> bool:

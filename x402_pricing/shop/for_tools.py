@@ -16,7 +16,12 @@ from ..protocol.mcp import (
     without_x402,
 )
 from ..values.json_codec import decode, encode
+from ..web.inputs.described import WithDefaults
+from ..web.inputs.sent import Input
+from ..web.inputs.shapes import Shape
+from ..web.inputs.typed import Declared
 from ..web.json_schemas import Schema, inlined, object_at
+from ..web.reader import RequestReader
 from ..web.replies import Reply
 from ..web.tool_request import FOR_TOOL, TOOL, ToolRequest
 from .edges.delivery import Delivery, Errand

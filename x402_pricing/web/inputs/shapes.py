@@ -69,7 +69,9 @@ class Shape:
     @cached_property
     def parts_are_independent(self) -> bool:
         """If not, the seller's code may change one of its fields or items by another."""
-        *wrappers, _ = self._layers
+        *wrappers, core = self._layers
+        if core["type"] == "arguments":
+            return True
         for wrapper in wrappers:
             has_hooks = any(map(wrapper.get, ("custom_init", "post_init", "on_error")))
             if has_hooks or wrapper["type"] not in _PLAIN_WRAPPERS:
