@@ -126,6 +126,10 @@ class Delivery:
         if self.is_acting:  # on an event whose caller has been cancelled
             yield SHIELD
             yield from self.wait_for_action()
+        if self.state in PAID_UP and event in (Event.STARTED, Event.READY):
+            self.payment._is_final = True
+            if self.payment._waiver:  # too late to leave it uncharged, so it is owed back
+                event, reason = Event.DECLINED, self.payment._waiver
         transition = TRANSITIONS.get((self.state, event))
         if transition is None:
             return

@@ -13,7 +13,7 @@ The table keeps the three rules:
    afterwards, it is flagged.
 2. Nothing is given away. Goods may leave only in `GOODS_MAY_LEAVE`, which is reached only by
    charging, or by opening a stream that is charged for however it ends. Hanging up frees nobody from
-   paying for work that has begun.
+   paying for work that has begun. Only the seller does, by a waiver, which turns a charge into a release.
 3. Every payment is on record. Each ending leads out of every state in which the sale is open, and
    charges or releases it.
 """
