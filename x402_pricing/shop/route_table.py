@@ -91,6 +91,7 @@ class RouteTable:
         route = next((each for each in alike if each.definition == definition), None)
         if route is None:
             route = Route(definition, self._services, self.tab_route)
+            route.bound = route.bound._replace(free=False)
             if len(alike) < _MOST_ALIKE:
                 self._services.payees.add(definition.payees)
                 price.warn_of_doubts(route.name)

@@ -79,5 +79,9 @@ def description_with_price(description: str | None, route: Route) -> str:
         words = f"{format_money(bound.fixed.amount)} per call"
     elif least > bound.bounds().least:
         words += f"; the least charge is {format_money(least)}"
+    if route.definition.charge_if:
+        words += "; some results are not charged for"
+    if not (route.definition.is_quoted or bound.fixed):
+        words += "; the challenge has no quote, so the price may change before you pay"
     price = "Price: free." if bound.free else f"Price: {words}. Paid over x402."
     return f"{description.rstrip()}\n\n{price}" if description else price

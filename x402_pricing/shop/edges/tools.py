@@ -5,6 +5,7 @@ from enum import Enum, auto
 from functools import cache, partial
 from typing import NamedTuple
 
+from ...checkout.charge_if import ask_charge_if
 from ...checkout.outcomes import Credentials, Rejection, Visit
 from ...checkout.route import Route
 from ...checkout.sale import Sale
@@ -138,11 +139,13 @@ def deliver(delivery: Delivery, answer: ToolAnswer, errand: Errand | None) -> Fl
         yield from delivery.take(Event.DECLINED, _REASONS[answer.ending])
         error = _why_withheld(delivery.sale.route, answer)
         return _refusal_for(Rejection(error, delivery.receipt)) if error else None
-    metering = delivery.sale.metering
-    if metering and metering.reads_response:
-        response = (errand and errand.reply) or reply(200, _as_response(answer))
-        metering.watch(media_type_of(header_of(response.headers, "content-type")), "")
-        metering.feed(response.body)
+    sale, of_route = delivery.sale, errand and errand.reply
+    if sale.metering and sale.metering.reads_response:
+        response = of_route or reply(200, _as_response(answer))
+        sale.metering.watch(media_type_of(header_of(response.headers, "content-type")), "")
+        sale.metering.feed(response.body)
+    if sale.route.definition.charge_if and delivery.is_awaited:
+        yield from ask_charge_if(sale, *(of_route or reply(200, _as_response(answer))))
     yield from delivery.take(Event.READY)
     return _refusal_for(delivery.rejection) if delivery.rejection else None
 
@@ -186,10 +189,13 @@ def _why_withheld(route: Route, answer: ToolAnswer) -> RequestError | None:
 
 
 def _as_response(answer: ToolAnswer) -> bytes:
-    """In which a model's usage is looked for. Servers wrap whatever is not an object under "result"."""
-    if isinstance(answer.structured, dict) and answer.structured.keys() != {"result"}:
-        return encode_bytes(answer.structured)
-    return answer.text.encode("utf-8", "replace")
+    """For a model's usage, and for `charge_if`. Servers wrap whatever is not an object under "result"."""
+    value = answer.structured
+    if isinstance(value, dict) and value.keys() == {"result"}:
+        value = value["result"]
+    if value is None or isinstance(value, str):
+        return answer.text.encode("utf-8", "replace")
+    return encode_bytes(value)
 
 
 def tasks_not_sold() -> RequestError:
