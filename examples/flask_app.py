@@ -7,7 +7,7 @@ from decimal import Decimal
 
 from flask import Flask, request
 
-from x402_pricing import PriceRequest, match, surge, when
+from x402_pricing import PriceRequest, Refuse, match, surge, when
 from x402_pricing.integrations.flask import current_payment, paywall
 from x402_pricing.integrations.wsgi import PricingMiddleware
 
@@ -22,7 +22,10 @@ BY_MODEL = match(
 
 
 def by_length(priced: PriceRequest) -> Decimal:
-    return Decimal("0.001") + Decimal("0.0001") * len(priced.body.get("text", ""))
+    text = priced.body.get("text") if isinstance(priced.body, dict) else None
+    if not isinstance(text, str):
+        raise Refuse(400, 'Send a JSON object with a "text".')
+    return Decimal("0.001") + Decimal("0.0001") * len(text)
 
 
 @app.post("/ai")

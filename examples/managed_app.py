@@ -4,6 +4,7 @@ uvicorn managed_app:app --port 8000
 """
 
 from fastapi import Depends, FastAPI
+from pydantic import BaseModel
 
 from x402_pricing import Payment, Pricing
 from x402_pricing.integrations.admin import AdminApp
@@ -16,13 +17,17 @@ app.add_middleware(PricingMiddleware, config=pricing)
 app.mount("/admin", AdminApp(pricing))
 
 
+class Job(BaseModel):
+    pages: int
+
+
 @app.post("/ocr")
 async def ocr(
-    job: dict[str, int],
+    job: Job,
     payment: Payment = Depends(priced({"metric": "bm_pages", "quantity": "body.pages"})),
 ) -> dict[str, int]:
     return {
-        "pages": job["pages"],
+        "pages": job.pages,
         "included_left": int(payment.features.get("pages", {}).get("remaining", 0)),
     }
 

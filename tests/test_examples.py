@@ -1,5 +1,6 @@
 """Each example, started as its docstring says, and bought from."""
 
+import json
 import runpy
 import shlex
 import subprocess
@@ -87,6 +88,19 @@ def test_directories_list_every_route(start, name, routes):
             method.upper(),
             shop.url + path.replace("{id}", ":id"),
         )
+
+
+@pytest.mark.parametrize(
+    ("name", "path"), [("flask_app", "/ai"), ("flask_app", "/translate"), ("fastapi_app", "/ocr")]
+)
+def test_odd_json_gets_no_500(start, name, path):
+    shop, values = start(name), [None, 5, True, "text", [1], [[{}]], {"a": 1}, "\ud800"]
+    bodies = [*values, *({key: value} for key in ("text", "model", "pages") for value in values)]
+    sent = {"headers": {"content-type": "application/json"}}
+    statuses = [
+        shop.buy(path, "POST", content=json.dumps(each), **sent).status_code for each in bodies
+    ]
+    assert [body for body, status in zip(bodies, statuses, strict=True) if status >= 500] == []
 
 
 def test_the_operators_script_against_the_managed_app(start):

@@ -13,6 +13,7 @@ from starlette.types import ASGIApp
 from x402_pricing import (
     PriceRequest,
     Pricing,
+    Refuse,
     access_pass,
     free_tier,
     graduated,
@@ -37,7 +38,10 @@ LLM_ROUTE = {"POST /v1/chat/completions": {"price": tokens("openai", markup="20%
 
 
 def by_length(request: PriceRequest) -> Decimal:
-    return Decimal("0.001") + Decimal("0.0001") * len(request.body.get("text", ""))
+    text = request.body.get("text", "") if isinstance(request.body, dict) else None
+    if not isinstance(text, str):
+        raise Refuse(400, 'Send a JSON object with a "text".')
+    return Decimal("0.001") + Decimal("0.0001") * len(text)
 
 
 ROUTES = {
