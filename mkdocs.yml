@@ -19,6 +19,7 @@ nav:
       - What they share: integrations.md
   - Prices:
       - prices.md
+      - in-a-handler.md
       - free-tier.md
       - surge.md
       - tokens.md
@@ -32,6 +33,10 @@ nav:
       - discovery.md
   - Recipes:
       - recipes/subscribers-do-not-pay.md
+      - recipes/price-from-a-row.md
+      - recipes/a-file-bought-once.md
+      - recipes/price-by-the-character.md
+      - recipes/json-rpc-or-graphql.md
       - recipes/resell-a-model.md
   - Reference:
       - api.md

@@ -30,7 +30,7 @@ def sandbox():
 def recipe(request, stack, sandbox, monkeypatch):
     """Saves the files of the test's recipe and serves the first, with these variables. Gives a client of it.
 
-    A Python file has an ASGI app named `app`, and a YAML file is a gateway's.
+    A Python file has an ASGI or a Flask app named `app`, and a YAML file is a gateway's.
     """
 
     def serve(**variables):
@@ -43,7 +43,9 @@ def recipe(request, stack, sandbox, monkeypatch):
         for name, value in variables.items():
             monkeypatch.setenv(name, value)
         app, port = Path(files[0][1]), free_port()
-        if app.suffix == ".py":
+        if "Flask(" in files[0][0]:
+            command = [sys.executable, "-m", "flask", "--app", app.stem, "run"]
+        elif app.suffix == ".py":
             command = [sys.executable, "-m", "uvicorn", f"{app.stem}:app"]
         else:
             command = [*CLI, "serve", app]
@@ -104,3 +106,47 @@ def test_resell_a_model(recipe, sandbox, stack):
 
     assert (chat("Fail").status_code, chat(model="no-such-model").status_code) == (502, 400)
     assert (len(calls), sandbox.balance(buyer.address)) == (3, 100 - 2 * charge)
+
+
+def test_price_from_a_row(recipe, sandbox):
+    client, buyer = recipe(), Buyer(sandbox)
+
+    def buy(report, token):
+        return buyer.request(client, "GET", f"/reports/{report}", {"x-token": token}).status_code
+
+    assert [buy("rain", "a stranger's"), buy("snow", "token-of-a-guest")] == [401, 404]
+    assert [buy("rain", "token-of-a-guest"), buy("rain", "token-of-a-member")] == [200, 200]
+    assert sandbox.balance(SELLER) == Decimal("0.90")
+
+
+def test_a_file_bought_once(recipe, sandbox):
+    client, buyer = recipe(), Buyer(sandbox)
+
+    def buy(name, part="0-"):
+        return buyer.request(client, "GET", f"/files/{name}", {"range": f"bytes={part}"})
+
+    assert buy("digits.txt", "0-3").text + buy("digits.txt", "4-").text == "0123456789"
+    assert sandbox.balance(SELLER) == Decimal("0.10")
+    assert [buy(name).status_code for name in ("letters.txt", "downloads.py")] == [206, 404]
+    assert sandbox.balance(SELLER) == Decimal("0.60")
+
+
+def test_price_by_the_character(recipe, sandbox):
+    client, buyer = recipe(), Buyer(sandbox)
+    bodies = [{"q": ["é" * 1000, "a"]}, {"q": 5}, {"q": [["a"]]}, [{"q": "a"}], "a", {}]
+    responses = [buyer.request(client, "POST", "/translate", json=body) for body in bodies]
+    assert [each.status_code for each in responses] == [200] + [400] * 5
+    assert sandbox.balance(SELLER) == Decimal("0.04")
+
+
+def test_json_rpc_or_graphql(recipe, sandbox):
+    client, buyer = recipe(), Buyer(sandbox)
+
+    def cost_of(body):
+        before = sandbox.balance(SELLER)
+        assert buyer.request(client, "POST", "/rpc", json=body).status_code == 200
+        return sandbox.balance(SELLER) - before
+
+    trace, unknown = {"method": "trace"}, {"method": "nothing"}
+    costs = [cost_of(body) for body in (trace, [trace] * 100, [trace, unknown], [unknown] * 2)]
+    assert costs == [Decimal("0.05"), 5, Decimal("0.051"), 0]
