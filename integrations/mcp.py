@@ -85,7 +85,9 @@ class PricingMiddleware:
         except RequestError as error:
             return self._seller.refuse(name, visit, refusal_of(error))
         schema = partial(_output_schema, ctx, call_next, name)
-        reader = None if route.bound.fixed else self._reader_for(_server_behind(call_next), name)
+        reader = (
+            self._reader_for(_server_behind(call_next), name) if route.needs_the_schema else None
+        )
         call = ToolCall(name, arguments, visit, ctx.protocol_version, schema, read_arguments=reader)
         as_priced = replace(ctx, params={**(ctx.params or {}), "arguments": arguments})
         return await self._seller.sell(route, call, partial(_result_of, as_priced, call_next))

@@ -127,7 +127,9 @@ class PricingMiddleware(Middleware):
         at_route = await route_call(server, name, version, visit)
         if route is None and at_route is None:
             return await run()
-        is_read = route and not route.bound.fixed
+        tool = None
+        if route and route.needs_the_schema:
+            tool = await tool_called(server, context.message.name, version)
         call = ToolCall(
             name,
             context.message.arguments or {},
@@ -137,9 +139,7 @@ class PricingMiddleware(Middleware):
             server,
             await _is_in_script(visit, Stop(server, name)),
             at_route.errand if at_route else None,
-            await reader_for(await tool_called(server, context.message.name, version))
-            if is_read
-            else None,
+            await reader_for(tool),
         )
         if at_route and not at_route.is_under_way:
             run = partial(

@@ -115,6 +115,11 @@ class Route:
         return self.definition.upfront or "upfront" in flows
 
     @property
+    def needs_the_schema(self) -> bool:
+        """To price a request, or to tell that it is not worth settling first."""
+        return not self.bound.fixed or self.may_be_due_up_front
+
+    @property
     def may_have_passes(self) -> bool:
         """Whether one that was sold may open it, even where today's price is not a pass."""
         return self.name in self.services.routes_with_passes

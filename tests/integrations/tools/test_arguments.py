@@ -58,6 +58,21 @@ def test_defaults_aliases_and_coercions(sell_tools):
     assert shop.run(scenario) == ["$0.50", "$0.50", "$0.20", "$0.20", "$0.01", "$0.10", "$0.01"]
 
 
+def test_settling_first_does_not_charge_for_arguments_that_are_refused(sell_tools):
+    shop = sell_tools({"draw": {"price": "$1", "settle": "before"}})
+    shop.tool(draw)
+
+    async def scenario():
+        return [
+            (await shop.buy("draw", {"text": "a", "hd": hd})).is_error for hd in ("maybe", "on")
+        ]
+
+    assert (shop.run(scenario), shop.outcomes) == (
+        [True, False],
+        [("released", None), ("settled", None)],
+    )
+
+
 def prices_at(server, *calls):
     async def ask():
         async with Client(server) as client:

@@ -29,6 +29,8 @@ from ...protocol.mcp import (
 )
 from ...values.json_codec import encode_bytes
 from ...web.body import media_type_of
+from ...web.inputs.sent import Kind
+from ...web.reader import RequestReader
 from ...web.replies import reply
 from ...web.responses import header_of
 from ...web.tool_request import ToolRequest
@@ -95,7 +97,8 @@ class ToolEdge:
                 outcome = yield from Checkout(Visit(route, price, request, credentials)).run()
             if isinstance(outcome, Sale):
                 delivery = Delivery(outcome, request)
-                yield from delivery.before_handler()
+                if outcome.is_due_up_front and not _will_be_refused(request):
+                    yield from delivery.before_handler()
                 return _refusal_for(delivery.rejection) if delivery.rejection else delivery
             if isinstance(outcome, Rejection):
                 return _refusal_for(outcome)
@@ -117,6 +120,14 @@ class ToolEdge:
             [*texts_in(meta, PASS), *in_headers.pass_tokens],
             [*texts_in(meta, KEY), *in_headers.keys],
         )
+
+
+def _will_be_refused(request: ToolRequest) -> bool:
+    """By its server, for its arguments. Should the tool run after all, it is charged for afterwards."""
+    try:
+        return RequestReader(request).input("body").kind is Kind.INVALID
+    except RequestError:
+        return False
 
 
 @cache  # once for each route
