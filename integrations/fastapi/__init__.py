@@ -10,6 +10,7 @@ from x402_pricing.keywords import RouteKeys
 from x402_pricing.shop.for_web import Payment, PriceLike, read_inline, read_required
 
 from .._shared.frames import place_of, refuse_bare_decorator
+from .._shared.wrappers import decorators_of, refuse_cached
 from .dependency import ON_THE_ROUTE, Priced, sell_as_declared
 from .misuse import watch_if_made_in_a_request, watch_until_awaited
 from .sale import exchange_of, payment_of, sell_in_handler
@@ -56,12 +57,16 @@ def require_payment(
 
     Raises:
         ConfigError: The price or a key is wrong.
-        RuntimeError: The middleware is missing, or the response has begun.
+        RuntimeError: The middleware is missing, the response has begun, or the handler is cached.
     """
     # Not async itself, so that it can tell if it is never awaited.
     exchange, request = exchange_of(request, "require_payment")
     spec = read_required(price, route)
-    note_use = watch_until_awaited(exchange, place_of(sys._getframe(1)))
+    caller = sys._getframe(1)
+    endpoint = request.scope.get("endpoint")
+    if any(getattr(layer, "__code__", None) is caller.f_code for layer in decorators_of(endpoint)):
+        refuse_cached(endpoint)  # a dependency would run before the cache
+    note_use = watch_until_awaited(exchange, place_of(caller))
 
     async def sell() -> Payment:
         note_use()

@@ -4,13 +4,6 @@ from urllib.parse import parse_qsl, urlsplit
 
 from flask import Flask, Response, request
 
-from .._shared.wrappers import decorators_of
-
-
-def is_cached(view: object) -> bool:
-    """By Flask-Caching."""
-    return any(hasattr(layer, "make_cache_key") for layer in decorators_of(view))
-
 
 def gives_nothing(app: Flask, response: Response) -> bool:
     """Whether an answer in the view's place is of a kind that cannot be the goods."""

@@ -40,21 +40,18 @@ from x402_pricing.shop.for_web import (
 
 from .._shared.apps import take_survey
 from .._shared.own_cors import OwnCors, own_cors
+from .._shared.wrappers import refuse_cached
 from .._shared.wsgi import SHOPS, cors_headers_in, decoded
 from .._shared.wsgi_response import ClosingChunks, SoldResponse
 from .body import FlaskRequest
 from .cors import add_cross_origin
-from .decorators import gives_nothing, is_cached
+from .decorators import gives_nothing
 from .shops import EXTENSION, shop_of, warn_of_unsold_routes
 from .views import Guarded, PricesOfViews, in_code_of
 
 _IS_WATCHED = "x402_pricing.is_watched"
 _PROGRESS = "_x402_pricing_progress"  # on the request, since an environ may be used again
 _DELIVERED = "_x402_pricing_delivered"  # on `g`, which outlasts the request's own teardown
-_BEHIND_A_CACHE = (
-    "this view is cached, so what one buyer pays for would be free to the next; "
-    "cache a function that it calls after require_payment, or use @paywall"
-)
 _watching = threading.Lock()
 
 
@@ -212,8 +209,7 @@ def require(spec: RouteSpec) -> None:
     progress = _progress_of(_this_request())
     if progress.is_answered:
         raise RuntimeError(TOO_LATE)
-    if is_cached(current_app.view_functions.get(request.endpoint or "")):
-        raise RuntimeError(_BEHIND_A_CACHE)
+    refuse_cached(current_app.view_functions.get(request.endpoint or ""))
     progress.has_required = True
     if progress.refusal is None:
         shop, priced, rule = _arrive(progress)

@@ -5,6 +5,7 @@ import json
 import logging
 from contextlib import suppress
 from decimal import Decimal
+from functools import wraps
 from types import SimpleNamespace
 
 import anyio.from_thread
@@ -302,6 +303,24 @@ def test_what_could_never_be_charged_for_is_not_served(api, market, logged):
     ] == [500, 500]
     assert "unless it is awaited" in logged(logging.ERROR)[0]
     assert client.get("/late").text == ""
+
+
+def test_a_cached_handler_cannot_charge_but_its_dependency_can(api, market):
+    async def paid(request: fastapi.Request):
+        await for_fastapi.require_payment(request, "$1")
+
+    async def free(): ...
+
+    library = {"__name__": "fastapi_cache.decorator", "wraps": wraps}
+    exec(
+        "def cache(f):\n @wraps(f)\n async def inner(**k): return await f(**k)\n return inner",
+        library,
+    )
+    api.get("/inside")(library["cache"](paid))
+    api.get("/before", dependencies=[fastapi.Depends(paid)])(library["cache"](free))
+    assert market.buyer.request(TestClient(api), "GET", "/before").status_code == 200
+    with pytest.raises(RuntimeError, match="fastapi_cache caches this handler"):
+        TestClient(api).get("/inside")
 
 
 def test_in_flask_before_a_request_in_an_async_view_and_where_it_cannot_be(market):
