@@ -1,10 +1,33 @@
-"""The headers that flask-cors would add to a reply of ours, which does not pass through it."""
+"""CORS for our replies in a Flask app: what flask-cors would have added, and the `cors` setting."""
 
+import os
 import sys
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
+from flask import Flask, Request
+
+from x402_pricing.shop.for_web import Audit, Reply, RouteIndex
+
+from .._shared.apps import take_survey
+from .._shared.own_cors import own_cors
 from .._shared.wrappers import decorators_of, held_by
+from .._shared.wsgi import SHOPS
+from .body import FlaskRequest
+from .shops import EXTENSION, shop_of
+
+
+def own_preflight(app: Flask, request: Request) -> Reply | None:
+    """For an app with the `cors` setting and no middleware, which would have answered it."""
+    may_have_it = EXTENSION in app.extensions or any(
+        map(app.config.get, ("X402_CORS", "X402_CONFIG"))
+    )
+    if SHOPS in request.environ or not (may_have_it or os.environ.get("X402_CONFIG")):
+        return None
+    cors = own_cors(shop_of(app))
+    asked = FlaskRequest(request.environ, request.root_path, request.path, {})
+    return cors and cors.preflight(asked, RouteIndex(), Audit(partial(take_survey, app)))
 
 
 def cors_headers(app: Any, environ: Mapping[str, Any]) -> Iterable[tuple[str, str]]:

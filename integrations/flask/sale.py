@@ -30,7 +30,6 @@ from x402_pricing.shop.for_web import (
     Event,
     HttpDelivery,
     Reply,
-    RouteIndex,
     RouteSpec,
     Shop,
     before_handler,
@@ -44,7 +43,7 @@ from .._shared.wrappers import refuse_cached
 from .._shared.wsgi import SHOPS, cors_headers_in, decoded
 from .._shared.wsgi_response import ClosingChunks, SoldResponse
 from .body import FlaskRequest
-from .cors import add_cross_origin
+from .cors import add_cross_origin, own_preflight
 from .decorators import gives_nothing
 from .shops import EXTENSION, shop_of, warn_of_unsold_routes
 from .views import Guarded, PricesOfViews, in_code_of
@@ -132,7 +131,7 @@ def _dispatch(app: Flask, prices: PricesOfViews, dispatch: Callable[..., Any], *
     if view is None:
         return dispatch(*args)
     spec, progress = prices.of(view, current), _progress_of(current)
-    if current.method == "OPTIONS" and (preflight := _preflight(app, current)):
+    if current.method == "OPTIONS" and (preflight := own_preflight(app, current)):
         return Response(preflight.body, preflight.status, preflight.headers)
     if SOLD in current.environ and not drive(before_handler(current.environ)):
         return Response(status=402)  # the middleware sends the refusal in its place
@@ -159,18 +158,6 @@ def _dispatch(app: Flask, prices: PricesOfViews, dispatch: Callable[..., Any], *
         return response
     response.close()
     return _with_cors(view, refusal)
-
-
-def _preflight(app: Flask, current: Request) -> Reply | None:
-    """For an app with `cors` and no middleware, which would have answered it."""
-    has_a_shop = (
-        EXTENSION in app.extensions or app.config.get("X402_CORS") or app.config.get("X402_CONFIG")
-    )
-    cors = own_cors(shop_of(app)) if has_a_shop and SHOPS not in current.environ else None
-    if cors is None:
-        return None
-    asked = FlaskRequest(current.environ, current.root_path, current.path, {})
-    return cors.preflight(asked, RouteIndex(), Audit(partial(take_survey, app)))
 
 
 def _with_cors(view: object, refusal: Response) -> Response:
