@@ -204,11 +204,21 @@ def _parameters_of(operation: Any) -> dict[str, list[_Parameter]]:
     if _KEPT not in kept:
         dependants = list(_with_dependencies(getattr(operation, "dependant", None)))
         kept[_KEPT] = {
-            root: [_Parameter(field) for each in dependants for field in getattr(each, name)]
+            root: [
+                _Parameter(field)
+                for each in dependants
+                for field in getattr(each, name)
+                if _is_pydantic_2(field)
+            ]
             for root, name in _LISTS.items()
         }
     parameters: dict[str, list[_Parameter]] = kept[_KEPT]
     return parameters
+
+
+def _is_pydantic_2(field: object) -> bool:
+    """Some versions of FastAPI take the models of `pydantic.v1` too."""
+    return hasattr(field, "_type_adapter")
 
 
 def _with_dependencies(dependant: Any) -> Iterator[Any]:

@@ -1,5 +1,6 @@
 """A price sees what the handler gets. Each handler answers with that, so FastAPI itself is the judge."""
 
+import json
 from dataclasses import dataclass
 from datetime import date
 from enum import Enum
@@ -15,6 +16,7 @@ from pydantic import (
     BaseModel,
     ConfigDict,
     Field,
+    Json,
     StringConstraints,
     field_validator,
     model_validator,
@@ -269,6 +271,29 @@ def test_fields_that_depend_on_each_other(serve):
     assert [check(client, json={"kind": kind}) for kind in ("text", "image")] == [False, True]
     client = serve(price, plain)
     assert [check(client, json=body) for body in ({"hd": "no"}, {})] == [False, True]
+
+
+def test_models_that_are_deferred_recursive_or_sent_as_text(serve):
+    class Tree(BaseModel):
+        model_config = ConfigDict(defer_build=True, str_to_lower=True)
+        kind: str = "large"
+        inner: "Tree | None" = None
+
+    def tree(tree: Tree):
+        return bool(tree.inner) and tree.inner.kind == "large"
+
+    def as_text(inner: Annotated[Json[Tree], Form()]):
+        return inner.kind == "large"
+
+    price, inners = dear_if("body.inner.kind", "large"), ({}, {"kind": "LARGE"}, {"kind": "a"})
+    client = serve(price, tree)
+    assert [check(client, json={"inner": each}) for each in inners] == [True, True, False]
+    client = serve(price, as_text)
+    assert [check(client, data={"inner": json.dumps(each)}) for each in inners] == [
+        True,
+        True,
+        False,
+    ]
 
 
 def test_the_402_comes_before_validation_and_runs_no_other_validator(serve, market):

@@ -25,7 +25,7 @@ class Shape:
     def __init__(
         self, schema: _Schema, config: Any = None, definitions: Sequence[_Schema] = ()
     ) -> None:
-        self._schema, self._config = schema, config
+        self._schema, self._config = dict(schema), config  # which builds one that was deferred
         self._definitions = schema.get("definitions", definitions)
 
     def validate(self, given: object) -> object:
