@@ -154,3 +154,11 @@ def test_metrics_add_up_across_workers_and_buyers_cannot_add_labels(sell_on, sto
     for scrape in (first.get, second.get, admin_of(first.pricing).get):
         eventually(lambda scrape=scrape: samples(scrape("/metrics")).items() >= expected.items())
     assert "from-a-buyer" not in first.get("/metrics").text
+
+
+def test_the_page_carries_the_sellers_brand_as_text(sell_on):
+    brand = {"appName": "</script><b>Acme & Co", "app_logo": '/logo.png?"'}
+    page = sell_on("asgi", {"GET /x": "$1"}, paywall_page=brand).get("/x", headers=BROWSER).text
+    assert '<img src="/logo.png?&quot;"' in page
+    assert "&lt;/script&gt;&lt;b&gt;Acme &amp; Co</header>" in page
+    assert ("<b>Acme" in page, '"appLogo": "/logo.png' in page) == (False, True)
