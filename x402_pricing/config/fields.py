@@ -11,6 +11,7 @@ from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple
 from urllib.parse import urlsplit
 
+from annotated_types import Gt, Interval
 from pydantic import (
     AfterValidator,
     BeforeValidator,
@@ -188,7 +189,8 @@ Seconds = Annotated[
     _doubted(seconds_in_doubt),
     Takes(SecondsLike),
 ]
-Timeout = Annotated[Seconds, Field(ge=10, le=86_400)]
+# Not `Field`, for which pydantic 2.10 drops the validators before it.
+Timeout = Annotated[Seconds, Interval(ge=10, le=86_400)]
 Period = Annotated[
     Duration, BeforeValidator(parse_period), _doubted(duration_in_doubt), Takes(DurationLike)
 ]
@@ -196,7 +198,7 @@ Size = Annotated[
     int,
     BeforeValidator(_size),
     _doubted(size_in_doubt),
-    Field(gt=0),
+    Gt(0),
     Takes(Annotated[int | str, "Size"]),
 ]
 Url = Annotated[str, AfterValidator(_url), Takes(_UrlLike)]
