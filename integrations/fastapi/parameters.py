@@ -57,7 +57,8 @@ class _Parameter:
         self.models = list(_models_in(field.field_info.annotation))
         self.shape = Shape(field._type_adapter.core_schema)
         self._stand_in = copy.copy(field)
-        self._stand_in.validate = lambda value, *_, **__: (_Given(value), [])
+        # Older versions take any list for errors, even an empty one.
+        self._stand_in.validate = lambda value, *_, **__: (_Given(value), ())
 
     def pick(self, pick: _Pick) -> object:
         """A `_Given`, or the default."""

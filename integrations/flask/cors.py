@@ -27,7 +27,7 @@ def own_preflight(app: Flask, request: Request) -> Reply | None:
         return None
     cors = own_cors(shop_of(app))
     asked = FlaskRequest(request.environ, request.root_path, request.path, {})
-    return cors and cors.preflight(asked, RouteIndex(), Audit(partial(take_survey, app)))
+    return cors.preflight(asked, RouteIndex(), Audit(partial(take_survey, app))) if cors else None
 
 
 def cors_headers(app: Any, environ: Mapping[str, Any]) -> Iterable[tuple[str, str]]:

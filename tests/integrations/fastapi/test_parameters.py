@@ -7,7 +7,7 @@ from enum import Enum
 from typing import Annotated, Any, Literal
 
 import pytest
-from fastapi import APIRouter, Body, Depends, FastAPI, Form, Header, Query, UploadFile
+from fastapi import APIRouter, Body, Depends, FastAPI, Form, Header, Path, Query, UploadFile
 from fastapi.testclient import TestClient
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -220,7 +220,7 @@ def test_a_quote_covers_the_header_under_every_name_that_the_handler_takes(serve
 
 
 def test_a_path_parameter_under_another_name(serve):
-    def handler(model: Lowered):
+    def handler(model: Annotated[Lowered, Path()]):
         return model == "large"
 
     name = "model" if serve("$1", handler, "/x/{model}").is_in_code else "id"
@@ -282,7 +282,7 @@ def test_models_that_are_deferred_recursive_or_sent_as_text(serve):
     def tree(tree: Tree):
         return bool(tree.inner) and tree.inner.kind == "large"
 
-    def as_text(inner: Annotated[Json[Tree], Form()]):
+    def as_text(inner: Annotated[Json[Tree], Form()], note: Annotated[str, Form()] = ""):
         return inner.kind == "large"
 
     price, inners = dear_if("body.inner.kind", "large"), ({}, {"kind": "LARGE"}, {"kind": "a"})

@@ -81,7 +81,7 @@ class Shape:
     @cached_property
     def _layers(self) -> list[_Schema]:
         """From this schema to the first one inside it that is no wrapper."""
-        layers = [self._schema]
+        layers: list[_Schema] = [self._schema]
         while (kind := layers[-1]["type"]) in (*_PLAIN_WRAPPERS, *_FUNCTIONS):
             if kind == "definition-ref":
                 name = layers[-1]["schema_ref"]
