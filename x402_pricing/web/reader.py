@@ -76,6 +76,12 @@ class RequestReader:
         self.headers_read |= {name}
         return self._only_value(name)
 
+    def header_field(self, name: str) -> Fields:
+        """With all its values."""
+        self.note_headers([name])
+        values = () if name in _RETRY_HEADERS else self.request.header_values(name)
+        return Fields(((name, value) for value in values), "header", self.faults)
+
     def _only_value(self, name: str) -> str | None:
         values = self.request.header_values(name)
         if len(set(values)) > 1:

@@ -109,3 +109,13 @@ def test_in_a_file_and_as_a_ceiling(pricing):
     price = {"metered": {"max": {"each": {"price": "$0.02", "over": "body.items"}}}}
     priced = tried(pricing({"routes": {"POST /x": price}}), body={"items": [1, 2, 3]})
     assert (priced["price"], priced["scheme"]) == ("$0.06", "upto")
+
+
+def test_a_repeated_key_is_a_list(sell):
+    by_size = each(per_unit("$0.01", "body.size"), over="body.f")
+    shop = sell({"POST /x": each("$0.01", over="query.id"), "POST /files": by_size})
+    assert [amount(shop.post(f"/x?{query}")) for query in ("id=1", "id=1&id=1&id=2")] == [
+        10_000,
+        30_000,
+    ]
+    assert amount(shop.post("/files", files=[("f", b"ab"), ("f", b"cde")])) == 50_000

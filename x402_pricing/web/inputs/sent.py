@@ -20,7 +20,7 @@ class Kind(Enum):
 class Reader(Protocol):
     items_read: int
 
-    def header(self, name: str) -> str | None: ...
+    def header_field(self, name: str) -> Fields: ...
 
     def note_headers(self, names: Iterable[str]) -> None: ...
 
@@ -116,11 +116,11 @@ class Batch(Input):
 
 
 class _Repeated(Input):
-    """Reading one value of it is a 400, if they differ."""
+    """A list to what takes items. Reading one value of it is a 400, if they differ."""
 
     def __init__(self, reader: Reader, fields: Fields, key: str) -> None:
         super().__init__(reader, None, Kind.TEXT)
-        self._fields, self._key = fields, key
+        self._fields, self._key, self._values = fields, key, fields.getlist(key)
 
     @property
     def sent(self) -> Any:
@@ -128,10 +128,13 @@ class _Repeated(Input):
 
     @property
     def whole_value(self) -> Any:
-        return self._fields.getlist(self._key)
+        return self._values
 
-    def member(self, key: str) -> Input:
-        return Input(self.reader, self.sent, Kind.TEXT).child(key)
+    def length(self) -> int:
+        return len(self._values)
+
+    def item(self, index: int) -> Input:
+        return Input(self.reader, self._values[index], Kind.TEXT)
 
 
 class HeadersInput(Input):
@@ -142,10 +145,9 @@ class HeadersInput(Input):
         return as_header(key) == as_header(name)
 
     def member(self, key: str) -> Input:
-        value = self.reader.header(key.lower())
-        if value is None:  # a schema may know it by its name in Python
-            value = self.reader.header(as_header(key))
-        return Input(self.reader, value, Kind.TEXT)
+        # A schema may know it by its name in Python.
+        fields = self.reader.header_field(key.lower()) or self.reader.header_field(as_header(key))
+        return Input(self.reader, fields, Kind.TEXT).member(next(iter(fields), key))
 
 
 def as_header(name: str) -> str:

@@ -28,9 +28,6 @@ class _Typed(Input):
         return self._as_sent.sent
 
     def _sent_item(self, index: int) -> Input:
-        values = self._as_sent.whole_value
-        if self._as_sent.length() is None and isinstance(values, list):  # a repeated field
-            return Input(self.reader, values, Kind.TEXT).child(str(index))
         return self._as_sent.child(str(index))
 
 
