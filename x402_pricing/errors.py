@@ -102,6 +102,10 @@ def price_failed() -> RequestError:
     )
 
 
+def attached_wrongly() -> RequestError:
+    return RequestError(500, "price_failed", "This route's price is attached wrongly.")
+
+
 def excerpt(value: object, limit: int = 60) -> str:
     """Quote somebody's text for a message or a log: short, and with control characters escaped."""
     shown = value[: limit + 1] if isinstance(value, str) else value

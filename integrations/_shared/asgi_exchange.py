@@ -130,7 +130,7 @@ class Exchange:
     async def send(self, message: Message) -> None:
         is_start, delivery = message["type"] == START, self.delivery
         self.has_begun = self.has_begun or is_start
-        if is_start and self.last_checks and not self.is_decided:
+        if is_start and self.last_checks and not self.refusal:
             refusals = [check(self) for check in list(self.last_checks)]
             self.refusal = next(filter(None, refusals), None)
         if self.refusal:

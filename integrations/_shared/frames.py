@@ -8,6 +8,7 @@ from x402_pricing.errors import ConfigError
 from .wrappers import decorators_of
 
 _HELPER_DEPTH = 4  # a user's own decorator may stand between the definition and ours
+_CACHES = ("flask_caching", "fastapi_cache", "aiocache", "cachetools", "cashews", "diskcache")
 
 
 def place_of(frame: FrameType) -> str:
@@ -34,6 +35,18 @@ def refuse_bare_decorator(price: object, frame: FrameType, advice: str) -> None:
     is_that_class = inspect.isclass(price) and price.__name__ == code.co_name
     if is_that_class or any(getattr(f, "__code__", None) is code for f in decorators_of(price)):
         raise ConfigError(f"{place_of(frame)}: {code.co_name} has no price; {advice}")
+
+
+def refuse_inside_a_cache(frame: FrameType | None) -> None:
+    """Its next caller would get what was paid for, and not come by the price."""
+    while frame:
+        package = str(frame.f_globals.get("__name__")).partition(".")[0]
+        if package in _CACHES:
+            raise RuntimeError(
+                f"{package} caches the function that calls require_payment, so the next caller would "
+                "not pay; call require_payment first, and then the cached function"
+            )
+        frame = frame.f_back
 
 
 def _being_defined(frame: FrameType) -> CodeType | None:

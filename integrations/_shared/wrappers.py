@@ -13,7 +13,6 @@ from .framework import frameworks_in_use
 
 _MAX_LAYERS = 500
 _USUAL_NAMES = ("app", "wsgi_app", "asgi_app", "application", "wsgi_application", "_app")
-_CACHES = ("flask_caching", "fastapi_cache", "aiocache", "cachetools", "cashews", "diskcache")
 
 
 def layers(outermost: object, is_last: Callable[[object], bool]) -> Iterator[object]:
@@ -111,14 +110,3 @@ def takes(app: Any, count: int) -> bool:
     except TypeError:
         return False
     return True
-
-
-def refuse_cached(handler: object) -> None:
-    """For one that charges inside itself, which a cache around it would skip."""
-    for layer in decorators_of(handler):
-        package = str(getattr(layer, "__globals__", {}).get("__name__")).partition(".")[0]
-        if package in _CACHES:
-            raise RuntimeError(
-                f"{package} caches this handler, so what one buyer pays for would be free to the next; "
-                "cache a function that it calls after require_payment"
-            )

@@ -1,5 +1,6 @@
 """A FastAPI dependency that names a route's price, and a way to charge from inside a handler."""
 
+import asyncio
 import sys
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, Unpack
@@ -9,13 +10,14 @@ from starlette.requests import Request
 from x402_pricing.keywords import RouteKeys
 from x402_pricing.shop.for_web import Payment, PriceLike, read_inline, read_required
 
-from .._shared.frames import place_of, refuse_bare_decorator
-from .._shared.wrappers import decorators_of, refuse_cached
+from .._shared.frames import place_of, refuse_bare_decorator, refuse_inside_a_cache
 from .dependency import ON_THE_ROUTE, Priced, sell_as_declared
-from .misuse import watch_if_made_in_a_request, watch_until_awaited
+from .misuse import watch_if_made_in_a_request, watch_until_done
 from .sale import exchange_of, payment_of, sell_in_handler
 
 __all__ = ["priced", "require_payment"]
+
+_TURN = "x402_pricing.turn"
 
 
 def priced(
@@ -57,21 +59,20 @@ def require_payment(
 
     Raises:
         ConfigError: The price or a key is wrong.
-        RuntimeError: The middleware is missing, the response has begun, or the handler is cached.
+        RuntimeError: The middleware is missing, the response has begun, or it is called inside a cache.
     """
     # Not async itself, so that it can tell if it is never awaited.
     exchange, request = exchange_of(request, "require_payment")
-    spec = read_required(price, route)
     caller = sys._getframe(1)
-    endpoint = request.scope.get("endpoint")
-    if any(getattr(layer, "__code__", None) is caller.f_code for layer in decorators_of(endpoint)):
-        refuse_cached(endpoint)  # a dependency would run before the cache
-    note_use = watch_until_awaited(exchange, place_of(caller))
+    note_end = watch_until_done(exchange, place_of(caller))
+    refuse_inside_a_cache(caller)
+    spec = read_required(price, route)
 
     async def sell() -> Payment:
-        note_use()
-        await sell_as_declared(exchange, request.scope, request)  # in whichever order they run
-        await sell_in_handler(exchange, request, spec)
+        async with exchange.scope.setdefault(_TURN, asyncio.Lock()):  # for calls made at once
+            await sell_as_declared(exchange, request.scope, request)  # in whichever order they run
+            await sell_in_handler(exchange, request, spec)
+        note_end()
         return payment_of(exchange)
 
     return sell()

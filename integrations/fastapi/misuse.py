@@ -9,14 +9,17 @@ from typing import Any, get_args
 
 from starlette.types import Receive, Scope, Send
 
-from x402_pricing.errors import RequestError, log
+from x402_pricing.errors import attached_wrongly, log
 from x402_pricing.shop.for_web import Reply, RouteSpec, Survey, error_reply
 
 from .._shared.asgi_exchange import Exchange, current_exchange
 from ..starlette.framework import as_served
 from .dependency import ON_THE_ROUTE, Priced, WithoutDepends, closest
 
-_AWAIT_IT = "in a sync handler, write anyio.from_thread.run(require_payment, request, price)"
+_UNFINISHED = (
+    "require_payment(...) failed, was cancelled or was not awaited, so nothing was served; "
+    "in a sync handler, write anyio.from_thread.run(require_payment, request, price)"
+)
 
 
 def review_operation(survey: Survey, operation: Any) -> RouteSpec | None:
@@ -83,14 +86,12 @@ def watch_if_made_in_a_request(dependency: Priced, maker: CodeType) -> None:
     dependency.note_use = partial(exchange.last_checks.discard, check)
 
 
-def watch_until_awaited(exchange: Exchange, place: str) -> Callable[[], object]:
-    """For `require_payment`. Gives what to call once it is."""
+def watch_until_done(exchange: Exchange, place: str) -> Callable[[], object]:
+    """For `require_payment`. Gives what to call once it has come to its end."""
 
     def refuse(_: Exchange) -> Reply:
-        log.error(
-            "%s: require_payment(...) charges nothing unless it is awaited; %s", place, _AWAIT_IT
-        )
-        return _attached_wrongly()
+        log.error("%s: %s", place, _UNFINISHED)
+        return error_reply(attached_wrongly())
 
     exchange.last_checks.add(refuse)
     return partial(exchange.last_checks.discard, refuse)
@@ -102,14 +103,9 @@ def _refuse_if_unused(
     """One that is kept may be for a route that is added later, unless a dependency made it."""
     dependant = getattr(exchange.scope.get("route"), "dependant", None)
     makers = [getattr(call, "__code__", None) for call in _dependencies_of(dependant)]
-    if dependency() is not None and maker not in makers:
+    if exchange.is_decided or (dependency() is not None and maker not in makers):
         return None
     log.error(
         "%s: priced(...) charges nothing when it is called in a request; %s", place, ON_THE_ROUTE
     )
-    return _attached_wrongly()
-
-
-def _attached_wrongly() -> Reply:
-    message = "This route's price is attached wrongly; nothing was charged."
-    return error_reply(RequestError(500, "price_failed", message))
+    return error_reply(attached_wrongly())

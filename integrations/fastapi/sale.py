@@ -78,6 +78,9 @@ async def sell_in_handler(exchange: Exchange, parsed: Request, spec: RouteSpec) 
     route, price = exchange.shop.routes.for_one_request(request.method, path, spec)
     earlier = exchange.delivery if exchange.is_decided else None
     outcome = await drive_async(edge.require(route, price, request, earlier), orphaned=give_up)
+    if exchange.has_begun:  # meanwhile, in a task that did not wait for this
+        give_up(outcome)
+        raise RuntimeError(TOO_LATE)
     exchange.adopt(request, outcome)
 
 

@@ -9,9 +9,16 @@ from flask import Response, has_request_context, request
 from werkzeug.local import LocalProxy
 
 from x402_pricing.keywords import RouteKeys
-from x402_pricing.shop.for_web import PAYMENT, Payment, PriceLike, read_inline, read_required
+from x402_pricing.shop.for_web import (
+    PAYMENT,
+    Payment,
+    PriceLike,
+    RouteSpec,
+    read_inline,
+    read_required,
+)
 
-from .._shared.frames import refuse_bare_decorator
+from .._shared.frames import refuse_bare_decorator, refuse_inside_a_cache
 from .sale import check_out, require, watch_requests
 from .views import Paywall
 
@@ -72,9 +79,14 @@ def require_payment(price: PriceLike, **route: Unpack[RouteKeys]) -> Payment:
 
     Raises:
         ConfigError: The price or a key is wrong.
-        RuntimeError: The response has begun, or the view is cached.
+        RuntimeError: The response has begun, or it is called inside a cache.
     """
-    require(read_required(price, route))
+
+    def read_spec() -> RouteSpec:
+        refuse_inside_a_cache(sys._getframe())
+        return read_required(price, route)
+
+    require(read_spec)
     return _payment()
 
 

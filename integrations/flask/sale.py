@@ -23,6 +23,7 @@ from werkzeug.datastructures import Headers
 from werkzeug.exceptions import HTTPException
 from werkzeug.wsgi import ClosingIterator
 
+from x402_pricing.errors import attached_wrongly, log
 from x402_pricing.shop.for_web import (
     SOLD,
     TOO_LATE,
@@ -34,12 +35,12 @@ from x402_pricing.shop.for_web import (
     Shop,
     before_handler,
     drive,
+    error_reply,
     in_braces,
 )
 
 from .._shared.apps import take_survey
 from .._shared.own_cors import OwnCors, own_cors
-from .._shared.wrappers import refuse_cached
 from .._shared.wsgi import SHOPS, cors_headers_in, decoded
 from .._shared.wsgi_response import ClosingChunks, SoldResponse
 from .body import FlaskRequest
@@ -191,18 +192,26 @@ def check_out(spec: RouteSpec, is_per_request: bool = False) -> Response | None:
     return refusal
 
 
-def require(spec: RouteSpec) -> None:
-    """From inside a view. Its refusal is sent whatever becomes of the exception."""
-    progress = _progress_of(_this_request())
+def require(read_spec: Callable[[], RouteSpec]) -> None:
+    """From inside a view. A refusal or a failure is sent whatever becomes of its exception."""
+    app, progress = cast(Any, current_app)._get_current_object(), _progress_of(_this_request())
     if progress.is_answered:
         raise RuntimeError(TOO_LATE)
-    refuse_cached(current_app.view_functions.get(request.endpoint or ""))
+    if _IS_WATCHED not in app.extensions:
+        _watch(app)
     progress.has_required = True
-    if progress.refusal is None:
-        shop, priced, rule = _arrive(progress)
-        route, price = shop.routes.for_one_request(priced.method, in_braces(rule), spec)
-        outcome = drive(shop.edge.require(route, price, priced, progress.delivery))
-        progress.refusal = _adopt(outcome, priced, progress)
+    try:
+        if progress.refusal is None:
+            spec = read_spec()
+            shop, priced, rule = _arrive(progress)
+            route, price = shop.routes.for_one_request(priced.method, in_braces(rule), spec)
+            outcome = drive(shop.edge.require(route, price, priced, progress.delivery))
+            progress.refusal = _adopt(outcome, priced, progress)
+    except BaseException as error:
+        log.error("require_payment failed, so nothing was served: %s", error)
+        status, headers, body = error_reply(attached_wrongly())
+        progress.refusal = Response(body, status, headers)
+        raise
     if progress.refusal is not None:
         raise HTTPException(response=progress.refusal)
 

@@ -1,5 +1,6 @@
 """Charging from inside a handler, under FastAPI, Starlette and Flask."""
 
+import asyncio
 import gc
 import json
 import logging
@@ -228,8 +229,14 @@ def test_a_body_too_large_for_a_price_can_still_be_sold(sell_carts):
     assert shop.buy("/carts/a", "POST", content=b"x" * 5000).text == "5000"
 
 
-def test_a_row_with_no_price_sells_nothing(sell_carts):
-    assert sell_carts(requiring(lambda call: None)).buy("/carts/a", "POST").status_code == 500
+@pytest.mark.parametrize("price", [None, "12,50", Decimal(-1)])
+def test_a_row_with_a_bad_price_sells_nothing_even_if_that_is_caught(sell_carts, price, logged):
+    def handle(call):
+        with suppress(Exception):
+            call.require(price)
+
+    assert sell_carts(handle).buy("/carts/a", "POST").status_code == 500
+    assert len(logged(logging.ERROR)) == 1
 
 
 @pytest.mark.parametrize("how", ["require_payment", "priced"])
@@ -301,8 +308,27 @@ def test_what_could_never_be_charged_for_is_not_served(api, market, logged):
         client.get("/forgotten").status_code,
         client.post("/consumed", json={"n": 9}).status_code,
     ] == [500, 500]
-    assert "unless it is awaited" in logged(logging.ERROR)[0]
+    assert "was not awaited" in logged(logging.ERROR)[0]
     assert client.get("/late").text == ""
+
+
+def test_calls_at_once_are_one_and_one_that_is_given_up_serves_nothing(api, market):
+    @api.get("/twice")
+    async def twice(request: fastapi.Request):
+        await asyncio.gather(*(for_fastapi.require_payment(request, "$1") for _ in "ab"))
+
+    @api.get("/given-up")
+    async def given_up(request: fastapi.Request):
+        with suppress(TimeoutError):
+            await asyncio.wait_for(
+                for_fastapi.require_payment(request, lambda _: asyncio.sleep(9)), 0.01
+            )
+
+    client = TestClient(api)
+    statuses = [
+        market.buyer.request(client, "GET", path).status_code for path in ("/twice", "/given-up")
+    ]
+    assert (statuses, market.received()) == ([200, 500], "1")
 
 
 def test_a_cached_handler_cannot_charge_but_its_dependency_can(api, market):
@@ -319,7 +345,7 @@ def test_a_cached_handler_cannot_charge_but_its_dependency_can(api, market):
     api.get("/inside")(library["cache"](paid))
     api.get("/before", dependencies=[fastapi.Depends(paid)])(library["cache"](free))
     assert market.buyer.request(TestClient(api), "GET", "/before").status_code == 200
-    with pytest.raises(RuntimeError, match="fastapi_cache caches this handler"):
+    with pytest.raises(RuntimeError, match="fastapi_cache caches the function"):
         TestClient(api).get("/inside")
 
 
@@ -345,11 +371,14 @@ def test_in_flask_before_a_request_in_an_async_view_and_where_it_cannot_be(marke
     app.get("/both", endpoint="both")(for_flask.paywall("$5")(lambda: "the goods"))
     app.get("/cached", endpoint="cached")(Cache(app).cached(60)(lambda: require("$1").state))
 
+    helper = Cache(app).memoize(60)(lambda: require("$1").state)
+    app.get("/memoized", endpoint="memoized")(lambda: helper())
+
     def buy(path):
         return market.buyer.request(app.test_client(), "GET", path)
 
     assert [buy(path).text for path in ("/early", "/async")] == ["pending"] * 2
-    assert [buy(path).status_code for path in ("/both", "/cached")] == [500, 500]
+    assert [buy(path).status_code for path in ("/both", "/cached", "/memoized")] == [500] * 3
     with pytest.raises(RuntimeError, match="has begun"):
         buy("/late")
     assert market.received() == "3"

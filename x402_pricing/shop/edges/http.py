@@ -9,7 +9,7 @@ from ...checkout.outcomes import Credentials, Rejection, Visit
 from ...checkout.route import Route
 from ...checkout.sale import Sale
 from ...checkout.sequence import Checkout, Outcome, constant_challenge, is_paid_for_by
-from ...errors import RequestError, StoreError, log, price_failed, store_down
+from ...errors import RequestError, StoreError, attached_wrongly, log, price_failed, store_down
 from ...flow import Blocking, Flow
 from ...prices.binding import BoundPrice
 from ...protocol.descriptions import HEADER_BUDGET
@@ -132,7 +132,7 @@ class HttpEdge:
             route.name,
             sold.sale.route.name,
         )
-        return error_reply(price_failed())
+        return error_reply(attached_wrongly())
 
     def _answer(self, endpoint: Endpoint, request: Request) -> Flow[Reply]:
         try:
