@@ -208,6 +208,20 @@ def test_a_pass_opens_neither_a_dearer_row_nor_another_sellers(sell_carts):
     ]
 
 
+@pytest.mark.parametrize(("keys", "status"), [({}, 402), ({"for_each": "params.id"}, 200)])
+def test_a_pass_outlasts_a_rise_only_if_it_is_for_an_item(sell_carts, keys, status):
+    prices = ["$1"]
+    shop = sell_carts(requiring(lambda call: access_pass(prices[-1], "1h", **keys)))
+    token = {"payment-pass": shop.buy("/carts/a", "POST").headers["payment-pass"]}
+    prices.append("$3")
+    assert shop.post("/carts/a", headers=token).status_code == status
+
+
+def test_a_ceiling_does_not_pay_for_a_second_price(sell_carts):
+    shop = sell_carts(lambda call: call.require(metered("$2")) and call.require("$1") and None)
+    assert (shop.buy("/carts/a", "POST").status_code, shop.spent) == (500, 0)
+
+
 def test_a_second_price_is_not_charged_and_not_given_away(sell_carts, logged):
     shop = sell_carts(lambda call: call.require("$2") and call.require(Decimal(call.id)) and None)
     assert [shop.buy(f"/carts/{each}", "POST").status_code for each in (1, 2, 3)] == [200, 200, 500]

@@ -118,6 +118,10 @@ def _opens(found: _Found, visit: Visit, offer: Offer, asked: Till) -> Flow[bool]
     if offer.access and offer.access.name == found.name:
         return True
     if scope:
+        # The same request may now stand for more, as a cart does.
+        is_for_an_amount = visit.price.is_per_request and not (scope.item or scope.places)
+        if is_for_an_amount and offer.amount > scope.paid:
+            return False
         return (yield from scope.opens(offer, visit.context, visit.price.passes))
     # The store has lost its purchase, so its name is all that there is to go by.
     names = [each.name for each in visit.price.passes if each.name_by_position == found.name]

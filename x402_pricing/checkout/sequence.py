@@ -81,7 +81,9 @@ def is_paid_for_by(earlier: Sale, visit: Visit) -> Flow[bool]:
     later = yield from resolve_at_calm(visit, visit.context.now())
     payee = visit.route.till_for(later.pay_to)
     is_same_payee = payee.has_the_owner_of(earlier.route.till_for(earlier.offer.pay_to))
-    return later.amount <= earlier.offer.amount and is_same_payee
+    meter = earlier.offer.meter
+    assured = meter.least if meter and not later.meter else earlier.offer.amount
+    return later.amount <= assured and is_same_payee
 
 
 class Checkout:
