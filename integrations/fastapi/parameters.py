@@ -51,7 +51,9 @@ class _Given(NamedTuple):
 
 
 class _Parameter:
-    def __init__(self, field: Any) -> None:
+    def __init__(self, field: Any, owner: Shape | None) -> None:
+        """`owner` is of a model that is itself a dependency, so that this is one of its fields."""
+        self.owner = owner
         self.name: str = field.name
         self.paths = paths_of(field.name, alias_of(field.field_info) or field.alias, {})
         self.models = list(_models_in(field.field_info.annotation))
@@ -123,11 +125,22 @@ class _ByName(Input):
         if self._is_flat and parameter.models and not is_json_text:
             model = parameter.read(picked, as_sent)
             found = model.child(key) if model.declares(key) else None
+        if is_named and parameter.owner:
+            found = self._read_owner(parameter.owner).child(parameter.name)
         if found is None and is_named:
             found = parameter.read(picked, sent)
         if found and self._root == "headers":
             self.reader.note_headers(parameter.header_names)
         return found
+
+    def _read_owner(self, owner: Shape) -> Input:
+        given = {}
+        for parameter in self._parameters:
+            if parameter.owner is owner:
+                picked = parameter.pick(self._pick)
+                given[parameter.name] = picked.value if isinstance(picked, _Given) else picked
+        found = {name: value for name, value in given.items() if value is not MISSING}
+        return Declared(self._as_sent, found, owner)
 
 
 def _files_in(sent: Input) -> list[object]:
@@ -205,21 +218,19 @@ def _parameters_of(operation: Any) -> dict[str, list[_Parameter]]:
     if _KEPT not in kept:
         dependants = list(_with_dependencies(getattr(operation, "dependant", None)))
         kept[_KEPT] = {
-            root: [
-                _Parameter(field)
-                for each in dependants
-                for field in getattr(each, name)
-                if _is_pydantic_2(field)
-            ]
+            root: [each for dependant in dependants for each in _declared(dependant, name)]
             for root, name in _LISTS.items()
         }
     parameters: dict[str, list[_Parameter]] = kept[_KEPT]
     return parameters
 
 
-def _is_pydantic_2(field: object) -> bool:
-    """Some versions of FastAPI take the models of `pydantic.v1` too."""
-    return hasattr(field, "_type_adapter")
+def _declared(dependant: Any, list_name: str) -> list[_Parameter]:
+    # Some versions of FastAPI take the models of `pydantic.v1` too, which have no adapter.
+    fields = [each for each in getattr(dependant, list_name) if hasattr(each, "_type_adapter")]
+    model = next(_models_in(dependant.call), None)
+    owner = Shape(model.__pydantic_core_schema__) if model and fields else None
+    return [_Parameter(field, owner) for field in fields]
 
 
 def _with_dependencies(dependant: Any) -> Iterator[Any]:

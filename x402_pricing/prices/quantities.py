@@ -8,7 +8,7 @@ from ..errors import ConfigError, RequestError, excerpt, under
 from ..flow import Flow
 from ..values.money import plain, to_number
 from ..web.body import is_json
-from ..web.inputs.sent import Batch
+from ..web.inputs.sent import Batch, Kind
 from ..web.price_request import PriceRequest, RequestFunction
 from ..web.reader import ItemReader, RequestReader
 from .base import Price
@@ -19,6 +19,7 @@ QuantityLike: TypeAlias = Annotated[str | Callable[[PriceRequest], object], "Qua
 DefaultLike: TypeAlias = Annotated[int | Decimal, "Number"]
 Count: TypeAlias = Literal["characters", "bytes"]
 MAX_QUANTITY = Decimal(10) ** 15
+_UNREADABLE = object()
 
 
 class Quantity:
@@ -50,7 +51,11 @@ class Quantity:
         if not number and (yield from context.is_probe()):
             return None, ""
         if number is None or not _is_a_quantity(number):
-            found = "missing" if value is None else excerpt(value)
+            # Any other value may hold the handler's own defaults.
+            found = (
+                excerpt(value) if isinstance(value, str | int | float | Decimal) else "not readable"
+            )
+            found = "missing" if value is None else found
             wanted = "a text, or a list of texts" if self.count else "a number from 0 to 1e15"
             raise RequestError(400, "bad_quantity", f"{self._place} is {found}; send {wanted}.")
         return number, f"{self.name} is {plain(number)}"
@@ -73,18 +78,13 @@ class Quantity:
             except LookupError:  # it did not find in the request what it looked for
                 return None
             except (AttributeError, TypeError, ValueError):
-                return _Unreadable()
+                return _UNREADABLE
         if self.count and not self.origin.key and not isinstance(reader, ItemReader):
             return (yield from _text_of_body(reader))
         found = yield from self.origin.fetch(reader)
         if isinstance(found, Batch) and found.parts:
             raise self.origin.refuse_batch(context.route.name)
-        return found.whole_value if self.count else found.value
-
-
-class _Unreadable:
-    def __repr__(self) -> str:
-        return "not readable"
+        return found.whole_value if self.count or found.kind is Kind.TYPED else found.value
 
 
 def _text_of_body(reader: RequestReader) -> Flow[object]:

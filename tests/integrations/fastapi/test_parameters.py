@@ -4,6 +4,7 @@ import json
 from dataclasses import dataclass
 from datetime import date
 from enum import Enum
+from pathlib import PurePosixPath
 from typing import Annotated, Any, Literal
 
 import pytest
@@ -16,8 +17,10 @@ from pydantic import (
     BaseModel,
     ConfigDict,
     Field,
+    HttpUrl,
     Json,
     StringConstraints,
+    computed_field,
     field_validator,
     model_validator,
 )
@@ -294,6 +297,41 @@ def test_models_that_are_deferred_recursive_or_sent_as_text(serve):
         True,
         False,
     ]
+
+
+def test_a_model_that_is_a_dependency_passes_its_validators(serve):
+    def handler(job: Annotated[Linked, Depends()]):
+        return job.hd
+
+    client = serve(dear_if("query.hd", True), handler)
+    queries = ({"prompt": "", **more} for more in ({}, {"size": 10}, {"hd": "on"}))
+    assert [check(client, params=query) for query in queries] == [False, True, True]
+
+
+def test_urls_paths_computed_fields_and_a_text_in_place_of_a_list(serve):
+    class Fetch(BaseModel):
+        url: HttpUrl = HttpUrl("https://a.example")
+        file: PurePosixPath = PurePosixPath()
+        texts: str | list[str] = []
+        mode: str = "auto"
+
+        @computed_field
+        def work(self) -> int:
+            return 25
+
+    def handler(fetch: Fetch, x_id: Annotated[list[str], Header()] = []): ...  # noqa: B006
+
+    def cents(price, body, **more):
+        return amount(serve(price, handler).post("/v1/x", json=body, **more)) // 10_000
+
+    assert (
+        cents(dear_if("body.url", "https://b.example/*"), {"url": "https://B.example:443/a"}) == 50
+    )
+    assert cents(dear_if("body.file", "dear/*"), {"file": "./dear/a"}) == 50
+    assert cents(dear_if("body.mode", True), {}) == 1
+    assert cents(per_unit("$0.01", "body.work"), {"work": 1}) == 25
+    assert cents(per_unit("$0.01", "body.texts"), {"texts": "0"}) == 1
+    assert cents(each("$0.01", "headers.x-id"), {}, headers=[("x-id", "a"), ("x-id", "b")]) == 2
 
 
 def test_the_402_comes_before_validation_and_runs_no_other_validator(serve, market):

@@ -19,7 +19,7 @@ class Fit(IntEnum):
     NO = auto()
     IN_A_BATCH = auto()  # an item of a list would meet it
     PERHAPS = auto()  # some handlers would read it so
-    AS_SENT = auto()  # its text did, before the app's schema changed that
+    PRESUMED = auto()  # its text did before a schema changed that, or its default nearly does
     YES = auto()
 
 
@@ -49,10 +49,12 @@ class Condition:
         if kind is Kind.TYPED and not isinstance(value, str) and self._typed_test(value):
             return Fit.YES
         if isinstance(sent, str) and sent != value and self._text_test(sent):
-            return Fit.AS_SENT
-        if kind is not Kind.INVALID and self._may_be_read_so(value, kind):
+            return Fit.PRESUMED
+        if kind is Kind.INVALID or not self._may_be_read_so(value, kind):
+            return Fit.NO
+        if sent is not None:
             return Fit.PERHAPS
-        return Fit.NO
+        return Fit.NO if isinstance(value, str) else Fit.PRESUMED  # a default is no buyer's trick
 
     def _may_be_read_so(self, value: object, kind: Kind) -> bool:
         if value is None:

@@ -168,12 +168,12 @@ class Match(Choice):
         may_cost_nothing = offer.access or offer.free_tiers
         if other.amount <= (0 if may_cost_nothing else offer.amount):
             return offer
-        if fit is Fit.AS_SENT:
+        if fit is Fit.PRESUMED:
             return other
         if isinstance(value, list):
             raise source.refuse_batch(context.route.name)
         message = (
-            f"{source} is {excerpt(value)}, which could be read at two prices; "
+            f"{source} is {excerpt(source.read(context.reader).sent)}, which could be read at two prices; "
             "write it plainly, such as true, 5 or large, with no space, and in JSON by its own type."
         )
         raise RequestError(400, "ambiguous_request", message)

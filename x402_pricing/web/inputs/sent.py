@@ -51,7 +51,7 @@ class Input:
 
     @property
     def whole_value(self) -> Any:
-        """The same, but a repeated field is a list and no error."""
+        """The same, but a list for a repeated field, and for one text where a list is taken too."""
         return self.value
 
     def child(self, key: str) -> "Input":

@@ -40,6 +40,16 @@ class Shape:
         return bool(self._layers[-1]["type"] == "any")
 
     @cached_property
+    def may_be_a_list(self) -> bool:
+        choices = self._layers[-1].get("choices", ())
+        return any(part.get("type") == "list" for part in _parts_of(choices))
+
+    @cached_property
+    def computed(self) -> set[str]:
+        """The names of a model's fields that follow from its others."""
+        return {each["property_name"] for each in self._layers[-1].get("computed_fields", ())}
+
+    @cached_property
     def fields(self) -> list[Field] | None:
         """Of a model, or of a function's arguments."""
         core, config = self._layers[-1], self._inner_config

@@ -6,16 +6,19 @@ from datetime import date, time
 from decimal import Decimal
 from enum import Enum
 from functools import cached_property
+from ipaddress import IPv4Address, IPv6Address
+from pathlib import PurePath
 from typing import Any
 from uuid import UUID
 
-from pydantic import BaseModel, RootModel, ValidationError
+from pydantic import AnyUrl, BaseModel, RootModel, ValidationError
 from pydantic_core import to_jsonable_python
 
 from .sent import Input, Kind
 from .shapes import MISSING, Path, Shape, paths_of
 
 _SEQUENCES = (list, tuple, set, frozenset)
+_WRITTEN_AS_TEXT = (date, time, UUID, AnyUrl, PurePath, IPv4Address, IPv6Address)
 
 
 class _Typed(Input):
@@ -47,6 +50,11 @@ class Declared(_Typed):
     def kind(self) -> Kind:
         return self._whole.kind
 
+    @property
+    def whole_value(self) -> Any:
+        value = self.value
+        return [value] if isinstance(value, str) and self._shape.may_be_a_list else value
+
     def declares(self, key: str) -> bool:
         if self._shape.fields is None:
             return isinstance(self._whole, Made) and self._whole.declares(key)
@@ -66,7 +74,11 @@ class Declared(_Typed):
         return self._whole.item(index)
 
     def member(self, key: str) -> Input:
-        if self._shape.fields is None or not self._is_read_in_parts(dict):
+        if (
+            self._shape.fields is None
+            or key in self._shape.computed
+            or not self._is_read_in_parts(dict)
+        ):
             return self._whole.child(key)
         field = _field_named(self._as_sent, key, self._shape.fields)
         if field is None:
@@ -130,7 +142,8 @@ class Made(_Typed):
             return self._as_sent.child(key)
         name, paths, annotation = field
         value = getattr(made, name, None)
-        return Made(sent_at(self._as_sent, paths), value, is_typed=annotation is not Any)
+        is_a_table = hasattr(made, "__table__")  # SQLModel does not validate one
+        return Made(sent_at(self._as_sent, paths), value, not (annotation is Any or is_a_table))
 
 
 def _plain(made: object, otherwise: object) -> object:
@@ -139,7 +152,7 @@ def _plain(made: object, otherwise: object) -> object:
         made = made.value
     if made is None or isinstance(made, str | int | float | Decimal | dict):
         return made
-    return to_jsonable_python(made) if isinstance(made, date | time | UUID) else otherwise
+    return to_jsonable_python(made) if isinstance(made, _WRITTEN_AS_TEXT) else otherwise
 
 
 def _fields_of(made: object) -> list[tuple[str, list[Path], object]]:
@@ -148,6 +161,8 @@ def _fields_of(made: object) -> list[tuple[str, list[Path], object]]:
     fields: list[tuple[str, list[Path], object]] = []
     for name, info in getattr(type(made), "__pydantic_fields__", {}).items():
         fields.append((name, paths_of(name, alias_of(info), config), info.annotation))
+    for name in getattr(type(made), "__pydantic_computed_fields__", ()):
+        fields.append((name, [], None))
     if is_dataclass(made) and not fields:
         return [(name, [[name]], each.type) for name, each in made.__dataclass_fields__.items()]
     return fields
