@@ -80,3 +80,9 @@ def test_on_a_tab_they_share_one_limit(sell_on):
     key = shop.new_key().headers
     assert [shop.get(f"/files/{each}", headers=key).status_code for each in "aab"] == [200] * 3
     assert amount(shop.get("/files/c", headers=key)) == 2_000_000
+
+
+@pytest.mark.parametrize(("source", "warnings"), [("params.id", 0), ("query.size", 1)])
+def test_check_warns_if_its_price_depends_on_more_than_the_item(source, warnings):
+    price = match(when({source: "big*"}, "$9"), fallback="$1")
+    assert len(list(access_pass(price, "1h", for_each="params.id").warnings())) == warnings

@@ -129,3 +129,9 @@ def test_it_settles_after_the_handler(pricing, sell_on):
         pricing({"routes": {"GET /x": route | {"settle": "before"}}})
     shop = sell_on("asgi", {"GET /x": route}, lambda _: Answer(BAD), settle="before")
     assert (shop.buy().content, shop.spent) == (BAD, 0)
+
+
+def test_one_that_returns_nothing_is_warned_of(sell_on, logged):
+    shop = sell_on("asgi", {"GET /none": {"price": "$1", "charge_if": lambda response: None}})
+    assert ([shop.buy("/none").status_code for _ in "ab"], shop.spent) == ([200, 200], 0)
+    assert ["gave None" in text for text in logged()] == [True]

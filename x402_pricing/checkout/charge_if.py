@@ -1,6 +1,7 @@
 """Asking a route's `charge_if` whether a response is to be charged for."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 from ..errors import log
@@ -53,10 +54,20 @@ def ask_charge_if(sale: Sale, status: int, headers: Headers, body: bytes | None)
     message.raw_body = body
     reader = RequestReader(message)
     try:
-        if not (yield from function.call(reader, SeenResponse(status, reader))):
+        answer = yield from function.call(reader, SeenResponse(status, reader))
+        if answer is None:
+            _warn_of_none(sale.route.name)
+        if not answer:
             sale.payment._waiver = "waived by charge_if"
     except _BodyIsToCome:
         return False
     except Exception:
         log.exception("the charge_if of %s failed, so the response is charged for", sale.route.name)
     return True
+
+
+@cache  # once for each route
+def _warn_of_none(route_name: str) -> None:
+    log.warning(
+        "the charge_if of %s gave None, so nothing was charged; return True or False", route_name
+    )

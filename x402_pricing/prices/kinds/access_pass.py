@@ -13,8 +13,10 @@ from ...web.inputs.sent import Input
 from ..base import Price, parse_name, plain_offer
 from ..context import PriceContext
 from ..offer import Offer, PassPolicy
+from ..quantities import counted_by
 from ..sources import Source
 from ..spelling import PriceLike, price_at, spelled_by_arguments
+from .each import Each
 from .function import Function
 from .match import Match
 from .quantity import ByQuantity
@@ -27,9 +29,13 @@ def pass_step(duration: Duration) -> str:
     return "a pass for good" if duration.endless else f"a pass for {duration}"
 
 
-def _varies_by_request(price: Price) -> bool:
+def _varies_by_request(price: Price, for_each: Source | None) -> bool:
+    """Beyond what `for_each` tells apart. A function is taken to read just that."""
+    read = {str(source) for source in (*price.sources(), *counted_by(price))}
+    if for_each and read <= {str(for_each)}:
+        return False
     least, most = price.bounds()
-    return isinstance(price, Match | ByQuantity | Function) and least != most
+    return isinstance(price, Match | ByQuantity | Each | Function) and least != most
 
 
 def item_mark(found: Input) -> str | None:
@@ -80,10 +86,10 @@ class AccessPass(Price):
         return [self.for_each] if self.for_each else []
 
     def warnings(self) -> Iterator[str]:
-        if not self.for_each and any(map(_varies_by_request, self.price.walk())):
+        if any(_varies_by_request(part, self.for_each) for part in self.price.walk()):
             yield (
                 "the price of its pass depends on the request, so the cheapest request buys a pass "
-                "that opens them all; put an access_pass inside each rule, or give it for_each"
+                "that opens them all; put an access_pass inside each rule"
             )
 
     def describe(self) -> str:
