@@ -26,6 +26,7 @@ from x402_pricing.shop.for_tools import (
     load_json,
     object_at,
     refusal_of,
+    takes_text_as_it_is,
     tasks_not_sold,
 )
 
@@ -44,7 +45,6 @@ from ._shared.wrappers import held_by
 __all__ = ["PricingMiddleware", "get_payment"]
 
 _MOST_PAGES = 1000
-_SCALARS = {"string", "integer", "number", "boolean", "null"}
 
 
 class PricingMiddleware:
@@ -208,16 +208,7 @@ def _as_the_tool_gets(arguments: Mapping[str, Any], schema: Schema | None) -> di
 def _is_parsed(name: str, schema: Schema) -> bool:
     if name not in object_at(schema, "properties"):
         return False
-    types = _types(inlined(object_at(schema, "properties", name), schema))
-    return not ("string" in types and types <= _SCALARS)
-
-
-def _types(schema: Schema) -> set[str]:
-    choices = schema.get("anyOf") or schema.get("oneOf")
-    if choices:
-        return {name for choice in choices for name in _types(object_at(choice))}
-    given = schema.get("type", "any")
-    return {given} if isinstance(given, str) else set(given)
+    return not takes_text_as_it_is(inlined(object_at(schema, "properties", name), schema))
 
 
 def _parse(name: str, text: str) -> object:

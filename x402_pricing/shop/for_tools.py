@@ -20,7 +20,7 @@ from ..web.inputs.described import WithDefaults
 from ..web.inputs.sent import Input
 from ..web.inputs.shapes import Shape
 from ..web.inputs.typed import Declared
-from ..web.json_schemas import Schema, inlined, object_at
+from ..web.json_schemas import Schema, inlined, object_at, takes_text_as_it_is
 from ..web.reader import RequestReader
 from ..web.replies import Reply
 from ..web.tool_request import FOR_TOOL, TOOL, ToolRequest

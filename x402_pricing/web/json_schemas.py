@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 Schema: TypeAlias = dict[str, Any]
 
+SCALARS = {"string", "integer", "number", "boolean", "null"}
 _MAX_REFERENCES = 6  # within one another
 _ONE = ("items", "additionalProperties", "propertyNames", "contains", "not", "if", "then", "else")
 _LISTS = ("anyOf", "oneOf", "allOf", "prefixItems")
@@ -50,6 +51,21 @@ def inlined(schema: Schema, document: Mapping[str, Any], within: tuple[str, ...]
     return (
         inlined(target, document, (*within, reference)) | own if isinstance(target, dict) else own
     )
+
+
+def types_of(schema: Schema) -> set[str]:
+    """With "any" for a choice that names none."""
+    choices = schema.get("anyOf") or schema.get("oneOf")
+    if choices:
+        return {name for choice in choices for name in types_of(object_at(choice))}
+    given = schema.get("type", "any")
+    return {given} if isinstance(given, str) else set(given)
+
+
+def takes_text_as_it_is(schema: Schema) -> bool:
+    """If not, the official MCP server parses a text that is JSON."""
+    types = types_of(schema)
+    return "string" in types and types <= SCALARS
 
 
 def schema_of(example: object) -> Schema:

@@ -176,3 +176,38 @@ def test_a_tool_made_from_a_route_that_requires_its_payment(market, tools, spent
             return await client.call_tool_mcp("cart", {}, meta=paid)
 
     assert (asyncio.run(buy()).is_error, market.received()) == (spent == "0", spent)
+
+
+def test_an_argument_that_would_change_on_its_way_to_a_route_or_an_upstream(market):
+    api = FastAPI()
+
+    @api.get("/render", operation_id="render")
+    def render(pages: int = 50): ...
+
+    def scan(urls: list[str]): ...
+
+    tools = {
+        "render": per_unit("$0.01", "body.pages", default=1),
+        "scan": each("$0.01", "body.urls"),
+    }
+    server = FastMCP.from_fastapi(
+        api, middleware=[fastmcp.PricingMiddleware(market.pricing(tools=tools))]
+    )
+    server.mount(create_proxy(FastMCP("far", tools=[scan])))
+    calls = [("render", {"pages": each}) for each in (7, None, [], [500])]
+    calls += [("scan", {"urls": each}) for each in (["a", "b"], '["a", "b"]')]
+    assert prices_at(server, *calls) == [
+        "$0.07",
+        "$0.50",
+        "$0.50",
+        "ambiguous_request",
+        "$0.02",
+        "ambiguous_request",
+    ]
+
+
+def test_a_resold_tool_shows_only_our_price(market):
+    selling = fastmcp.PricingMiddleware(market.pricing(tools={"draw": "$0.05"}))
+    tool = Tool.from_function(draw, description="Draws.\n\nPrice: $0.01 per call. Paid over x402.")
+    [listed] = asyncio.run(FastMCP("shop", tools=[tool], middleware=[selling]).list_tools())
+    assert listed.description == "Draws.\n\nPrice: $0.05 per call. Paid over x402."

@@ -1,5 +1,6 @@
 """What an MCP server says of its tools, beside the prices that are set for them."""
 
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from typing import NamedTuple
@@ -11,6 +12,10 @@ from ...values.money import format_money
 from ...web.json_schemas import Schema, inlined
 from ...web.route_schemas import Shapes
 from .tools import TASKS_ARE_NOT_SOLD
+
+_EARLIER_PRICE = re.compile(
+    r"(?m)^Price: .* Paid over x402\.\Z"
+)  # an upstream's, or a mounted server's
 
 
 class ListedTool(NamedTuple):
@@ -84,4 +89,6 @@ def description_with_price(description: str | None, route: Route) -> str:
     if not (route.definition.is_quoted or bound.fixed):
         words += "; the challenge has no quote, so the price may change before you pay"
     price = "Price: free." if bound.free else f"Price: {words}. Paid over x402."
+    if description and not bound.free:
+        description = _EARLIER_PRICE.sub("", description)
     return f"{description.rstrip()}\n\n{price}" if description else price

@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from ..json_schemas import Schema, object_at
+from ...documents.nesting import load_json
+from ...errors import RequestError, excerpt
+from ..json_schemas import SCALARS, Schema, object_at, takes_text_as_it_is, types_of
 from .sent import Input, Kind
 
 
@@ -32,5 +34,22 @@ class WithDefaults(Input):
         if not isinstance(self.value, dict):
             return self.absent()
         schema = object_at(self._schema, "properties", key)
-        value = self.value.get(key, schema.get("default"))
+        value = self.value.get(key)
+        if value in (None, "", []):  # which a tool that is made from a route leaves out
+            value = schema.get("default", value)
+        elif _may_become_another(value, schema):
+            message = f"The argument {excerpt(key)} could be read at two prices; send it as its schema says."
+            raise RequestError(400, "ambiguous_request", message)
         return WithDefaults(self._as_sent.child(key), value, schema)
+
+
+def _may_become_another(value: object, schema: Schema) -> bool:
+    """On its way, a list may be spread over a query, and a text may be parsed."""
+    if isinstance(value, list | dict):
+        return types_of(schema) <= SCALARS
+    if not (schema and isinstance(value, str)) or takes_text_as_it_is(schema):
+        return False
+    try:
+        return value.lstrip().startswith(("[", "{", "null")) and load_json(value) != value
+    except ValueError:
+        return False
