@@ -223,3 +223,14 @@ def test_an_example_fits_its_schema(field):
     schema = {"type": "object", "properties": {"a": field}, "required": ["a"]}
     example = example_of(schema)
     assert (example.lacking, fits(example.value, schema)) == ([], True)
+
+
+def test_a_declaration_that_requires_its_path_parameters(sell_on, logged):
+    schema = {"properties": {"city": {"type": "string"}}, "required": ["city"]}
+    route = {"price": "$0.01", "extensions": declare_discovery_extension(path_params_schema=schema)}
+    bazaar = sell_on("asgi", {"GET /x/{city}": route}).get("/x/Oslo").json()["extensions"]["bazaar"]
+    assert (bazaar["info"]["input"]["pathParams"], logged()) == ({"city": "Oslo"}, [])
+    assert bazaar["schema"]["properties"]["input"]["properties"]["pathParams"]["required"] == [
+        "city"
+    ]
+    assert validate_and_extract(bazaar).valid

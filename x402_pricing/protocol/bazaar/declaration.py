@@ -189,6 +189,9 @@ def _with_example(schema: Schema, problems: list[str]) -> tuple[Schema, Any]:
 def _fault_in(declaration: dict[str, Any]) -> str | None:
     from x402.extensions.bazaar import validate_and_extract, validate_discovery_extension_spec
 
+    # A request fills in the path's parameters, so there are none to judge yet.
+    declaration = copy.deepcopy(declaration)
+    object_at(declaration, "info", "input").pop("pathParams", None)
     errors = validate_discovery_extension_spec(declaration).errors
     try:
         errors = errors or validate_and_extract(declaration).errors
