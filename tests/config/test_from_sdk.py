@@ -63,3 +63,13 @@ def test_the_sdks_keys_in_code():
         priced(ROUTE)
     with pytest.raises(ConfigError, match="custom paywall pages"):
         priced("$0.01", custom_paywall_html="<p>")
+
+
+def test_the_message_loses_no_extra_and_picks_no_price(pricing):
+    upfront = PaymentOption(**OPTION, extra={"paymentFlow": "upfront"})
+    with pytest.raises(ConfigError, match="'extra': {'paymentFlow': 'upfront'}"):
+        pricing(routes={"POST /x": RouteConfig(upfront)})
+    with pytest.raises(ConfigError, match=r"'price': \.\.\."):
+        pricing(
+            routes={"POST /x": RouteConfig([upfront, PaymentOption(**OPTION | {"price": "$1"})])}
+        )

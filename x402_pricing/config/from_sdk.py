@@ -21,6 +21,7 @@ _ROUTE_KEYS = {
     "custompaywallhtml": "custom paywall pages are not supported; remove this",
     "unpaidresponsebody": "a 402's body cannot be changed; remove this, or write a description",
     "settlementfailedresponsebody": "an error's body cannot be changed; remove this",
+    "maxtimeoutseconds": "this is called timeout here; rename it",
     "hooktimeoutseconds": "there are no hooks to time out; remove this",
 }
 _SHARED_KEYS = ("description", "mime_type", "resource", "service_name", "tags", "icon_url")
@@ -37,6 +38,8 @@ def refuse_sdk_settings(given: Mapping[object, object]) -> None:
         with under(str(key)):
             if fold(key) in _SETTINGS:
                 raise ConfigError(_SETTINGS[fold(key)])
+            if fold(key) == "paywallpage" and type(value).__module__.startswith("x402."):
+                raise ConfigError(_BRAND)
             if re.match(r"(\S+\s+)?/", str(key)):
                 raise ConfigError(
                     f"this is a route; put it under routes, as in routes={{{excerpt(key)}: ...}}"
@@ -78,14 +81,15 @@ def _in_our_words(route: object) -> str:
     options = _payment_options(route)
     first = options[0] if options else None
     price = _field(first, "price")
-    written = repr(price) if isinstance(price, str | int | float) else "..."
+    is_one_price = all(_field(option, "price") == price for option in options)
+    written = repr(price) if is_one_price and isinstance(price, str | int | float) else "..."
     if _field(first, "scheme") == "upto":
         written = f"metered(max={written})"
     accepts = [
         {
             name: value
-            for name in ("network", "pay_to")
-            if isinstance(value := _field(option, name), str)
+            for name in ("network", "pay_to", "extra")
+            if isinstance(value := _field(option, name), str | dict)
         }
         for option in options
     ]
