@@ -38,7 +38,11 @@ def cors_middleware(app: ASGIApp, cors: CorsSettings) -> ASGIApp:
         # The official clients send the last one with a paid retry.
         allow_headers=[*cors.allowed_headers, *_OF_A_PAYMENT, _EXPOSE],
         allow_credentials=cors.credentials,
-        expose_headers=[*cors.exposed_headers, EXPOSED],
+        expose_headers=[
+            *cors.exposed_headers,
+            EXPOSED,
+            "PAYMENT-FREE-REMAINING, PAYMENT-FREE-RESET",
+        ],
         max_age=cors.max_age,
     )
 

@@ -18,7 +18,8 @@ def test_a_browser_can_read_all_that_a_purchase_takes(sell):
     responses.append(shop.get("/pricing/status", headers=ORIGIN))
     assert [each.status_code for each in responses] == [200, 402, 200, 500, 200]
     assert {each.headers[ALLOWED] for each in responses} == {ORIGIN["origin"]}
-    assert "x-own" in responses[2].headers["access-control-expose-headers"]
+    exposed = responses[2].headers["access-control-expose-headers"].split(", ")
+    assert {"x-own", "PAYMENT-RESPONSE", "PAYMENT-FREE-REMAINING"} <= set(exposed)
     assert len(shop.calls) == 1
 
 
