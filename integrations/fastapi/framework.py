@@ -1,7 +1,6 @@
 """FastAPI, as the middleware sees it: Starlette, with dependencies."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 from x402_pricing.shop.for_web import AppSchema, InCode, ShopHandle, Survey
@@ -10,7 +9,7 @@ from ..starlette.framework import StarletteFramework, original
 from .dependency import check_out_before_body, in_code_of
 from .misuse import review_operation
 from .openapi import show_prices
-from .parameters import read_through_app
+from .parameters import AppParameters
 from .routing import operations
 from .validation import call_after_validation
 
@@ -36,7 +35,7 @@ class _FastApi(StarletteFramework):
                 survey.add(["GET"], prefix + path.rstrip("/") + "/{path:path}", id(route))
 
     def schema_of(self, app: Any) -> AppSchema:
-        return partial(read_through_app, app)
+        return AppParameters(app)
 
     def attach(self, handle: ShopHandle, outermost: object, around: object) -> None:
         show_prices(handle, outermost, around)

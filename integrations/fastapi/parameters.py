@@ -36,6 +36,7 @@ from ..starlette.framework import as_served
 from .routing import Routed, find_operation
 
 _KEPT = "_x402_pricing_parameters"
+_MOST_KNOWN = 256
 _LISTS = {
     "body": "body_params",
     "query": "query_params",
@@ -240,8 +241,19 @@ def _with_dependencies(dependant: Any) -> Iterator[Any]:
             yield from _with_dependencies(inner)
 
 
-def read_through_app(app: object, reader: RequestReader, root: str, as_sent: Input) -> Input:
-    """An `AppSchema`, for a request that has not been routed yet."""
-    request = reader.request
-    routed = find_operation(app, request.method, request.host(), request.path, request.root)
-    return read_through(routed, reader, root, as_sent) if routed else as_sent
+class AppParameters:
+    """An `AppSchema`, for requests that have not been routed yet."""
+
+    def __init__(self, app: object) -> None:
+        self._app = app
+        self._known: dict[tuple[str, str, str, str], Routed] = {}  # routing again shows in a 402
+
+    def __call__(self, reader: RequestReader, root: str, as_sent: Input) -> Input:
+        request = reader.request
+        target = request.method, request.host(), request.path, request.root
+        routed = self._known.get(target) or find_operation(self._app, *target)
+        if routed is None:
+            return as_sent
+        if not routed.path_params and len(self._known) < _MOST_KNOWN:
+            self._known[target] = routed
+        return read_through(routed, reader, root, as_sent)
