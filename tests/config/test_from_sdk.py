@@ -67,7 +67,7 @@ def test_the_sdks_keys_in_code():
 
 def test_the_message_loses_no_extra_and_picks_no_price(pricing):
     upfront = PaymentOption(**OPTION, extra={"paymentFlow": "upfront"})
-    with pytest.raises(ConfigError, match="'extra': {'paymentFlow': 'upfront'}"):
+    with pytest.raises(ConfigError, match="'paymentFlow': 'upfront'"):
         pricing(routes={"POST /x": RouteConfig(upfront)})
     with pytest.raises(ConfigError, match=r"'price': \.\.\."):
         pricing(

@@ -18,7 +18,7 @@ from .sent import Input, Kind
 from .shapes import MISSING, Path, Shape, paths_of
 
 _SEQUENCES = (list, tuple, set, frozenset)
-_WRITTEN_AS_TEXT = (date, time, UUID, AnyUrl, PurePath, IPv4Address, IPv6Address)
+_WRITTEN_AS_TEXT = (UUID, AnyUrl, PurePath, IPv4Address, IPv6Address)
 
 
 class _Typed(Input):
@@ -152,7 +152,9 @@ def _plain(made: object, otherwise: object) -> object:
         made = made.value
     if made is None or isinstance(made, str | int | float | Decimal | dict):
         return made
-    return to_jsonable_python(made) if isinstance(made, _WRITTEN_AS_TEXT) else otherwise
+    if isinstance(made, date | time):
+        return to_jsonable_python(made)
+    return str(made) if isinstance(made, _WRITTEN_AS_TEXT) else otherwise
 
 
 def _fields_of(made: object) -> list[tuple[str, list[Path], object]]:
