@@ -93,7 +93,7 @@ def test_a_list_with_an_item_that_a_rule_would_match_is_refused(sell):
         response = shop.buy(method="POST", json=body)
         assert (response.status_code, response.json()["error"]) == (400, "batch_not_priced")
     assert amount(shop.post("/x", json=[{"method": "ping"}, 5])) == 10_000
-    assert shop.post("/x", json=[0] * 10_001).json()["error"] == "too_many_items"
+    assert shop.post("/x", json=[0] * 1001).json()["error"] == "too_many_items"
     assert not shop.calls
 
 

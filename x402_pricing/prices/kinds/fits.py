@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from enum import IntEnum, auto
 
 from ...values.money import to_number
-from ...web.inputs.sent import MAX_ITEMS, Batch, Input, Kind
+from ...web.inputs.sent import Batch, Input, Kind
 from .conditions import Test, compile_test
 
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "on", "1"), True)
 _TRUTHS |= dict.fromkeys(("false", "f", "no", "n", "off", "0"), False)
-_LONGEST_NUMBER = 100
+_LONGEST_NUMBER, _LONGEST_LIST = 100, 10_000
 
 
 class Fit(IntEnum):
@@ -62,7 +62,7 @@ class Condition:
         if self._truths & _truths_of(value, kind) or _truth_spelled(value) in self._words:
             return True
         if isinstance(value, list):
-            return len(value) > MAX_ITEMS or any(map(self._value_test, value))
+            return len(value) > _LONGEST_LIST or any(map(self._value_test, value))
         if kind is Kind.TYPED:
             return False
         if isinstance(value, str):

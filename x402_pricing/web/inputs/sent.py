@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from ...errors import RequestError
 from ..body import Fields
 
-MAX_ITEMS = 10_000  # of the lists that are looked through for one request
+MAX_ITEMS = 1000  # that are priced for one request, which may be unpaid
 
 
 class Kind(Enum):
