@@ -34,14 +34,21 @@ class Condition:
         self._words = {_truth_spelled(each) for each in options if str(each) != "0"} - {None}
         self._value_test = _any_of([each for each in options if each != "*"])
         self._text_test = _any_of(self.texts)
+        self._names_a_number = any(text.strip("-*").isdigit() for text in self.texts)
         self._number_test = _any_of([each for each in options if not isinstance(each, str | bool)])
         self._typed_test = _any_of([same for each in options for same in _in_other_types(each)])
+        is_all_text = len(self.texts) == len(options)
+        self._has_one_reading = is_all_text and not (self._words or self._names_a_number)
 
     def fit(self, found: Input) -> Fit:
         if isinstance(found, Batch):
             is_met = any(self.fit(part) is not Fit.NO for part in found.parts)
             return Fit.IN_A_BATCH if is_met else Fit.NO
-        sent, value, kind = found.sent, found.value, found.kind
+        sent, value = found.sent, found.value
+        # A name against a name, as in a long table of models, which shows in the benchmark.
+        if self._has_one_reading and type(value) is str and sent == value.strip() == value:
+            return Fit.YES if self._text_test(value) else Fit.NO
+        kind = found.kind
         if kind is Kind.TYPED and isinstance(value, list) and len(value) == 1:
             [value] = value  # as a key of the query gives it, where the handler takes a list
         if (self.asks_if_sent and sent is not None) or self._value_test(value):
@@ -59,14 +66,19 @@ class Condition:
     def _may_be_read_so(self, value: object, kind: Kind) -> bool:
         if value is None:
             return False
-        if self._truths & _truths_of(value, kind) or _truth_spelled(value) in self._words:
+        if self._truths and self._truths & _truths_of(value, kind):
+            return True
+        if self._words and _truth_spelled(value) in self._words:
             return True
         if isinstance(value, list):
             return len(value) > _LONGEST_LIST or any(map(self._value_test, value))
         if kind is Kind.TYPED:
             return False
         if isinstance(value, str):
-            return self._text_test(value.strip()) or self._text_test(_as_int(value))
+            stripped = value.strip()
+            if stripped != value and self._text_test(stripped):
+                return True
+            return self._names_a_number and self._text_test(_as_int(value))
         is_cut_by_int = value is True or (isinstance(value, float) and math.isfinite(value))
         return is_cut_by_int and self._number_test(int(value))  # type: ignore[call-overload]
 
@@ -80,7 +92,9 @@ def _options(expected: object) -> Iterator[object]:
 
 
 def _any_of(options: list[object] | list[str]) -> Test:
-    return compile_test(options) if options else lambda value: False
+    if not options:
+        return lambda value: False
+    return compile_test(options[0] if len(options) == 1 else options)
 
 
 def _in_other_types(option: object) -> Iterator[object]:
