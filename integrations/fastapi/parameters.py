@@ -130,14 +130,19 @@ class _ByName(Input):
             found = self._read_owner(parameter.owner).child(parameter.name)
         if found is None and is_named:
             found = parameter.read(picked, sent)
-        if found and self._root == "headers":
-            self.reader.note_headers(parameter.header_names)
+        if found:
+            self._note_headers_of(parameter)
         return found
+
+    def _note_headers_of(self, parameter: _Parameter) -> None:
+        if self._root == "headers":
+            self.reader.note_headers(parameter.header_names)
 
     def _read_owner(self, owner: Shape) -> Input:
         given = {}
         for parameter in self._parameters:
             if parameter.owner is owner:
+                self._note_headers_of(parameter)
                 picked = parameter.pick(self._pick)
                 given[parameter.name] = picked.value if isinstance(picked, _Given) else picked
         found = {name: value for name, value in given.items() if value is not MISSING}
