@@ -132,7 +132,12 @@ def _dispatch(app: Flask, prices: PricesOfViews, dispatch: Callable[..., Any], *
     if view is None:
         return dispatch(*args)
     spec, progress = prices.of(view, current), _progress_of(current)
-    if current.method == "OPTIONS" and (preflight := own_preflight(app, current)):
+    is_a_preflight = "HTTP_ACCESS_CONTROL_REQUEST_METHOD" in current.environ
+    if (
+        is_a_preflight
+        and current.method == "OPTIONS"
+        and (preflight := own_preflight(app, current))
+    ):
         return Response(preflight.body, preflight.status, preflight.headers)
     if SOLD in current.environ and not drive(before_handler(current.environ)):
         return Response(status=402)  # the middleware sends the refusal in its place
