@@ -10,6 +10,7 @@ from x402_pricing import access_pass, match, per_unit, schedule, surge, when, wi
 from x402_pricing.checkout.outcomes import Credentials, Visit
 from x402_pricing.documents.unquoted import Unquoted
 from x402_pricing.flow import drive
+from x402_pricing.prices.kinds.fits import Fit
 from x402_pricing.prices.passes_on_sale import list_passes
 from x402_pricing.shop.operations.preview import sample_request
 from x402_pricing.shop.operations.warnings import route_warnings
@@ -263,7 +264,11 @@ def test_a_stored_place_holds_for_exactly_the_requests_that_reach_it(pricing):
         context = Visit(route, route.bound, request, Credentials()).context
         listings = list_passes(price, route.name, price)
         holding = [each.name for each in listings if drive(each.places[0].holds(context))]
-        assert holding == [drive(price.resolve(context)).access.name]
+        fits = [drive(rule.fit(context.reader))[0] for rule in rules]
+        if next((fit for fit in fits if fit is not Fit.NO), None) is Fit.PERHAPS:
+            assert holding == []  # a doubtful spelling is in no place
+        else:
+            assert holding == [drive(price.resolve(context)).access.name]
 
     check()
 
