@@ -35,7 +35,7 @@ class WithDefaults(Input):
             return self.absent()
         schema = object_at(self._schema, "properties", key)
         value = self.value.get(key)
-        if value in (None, "", []):  # which a tool that is made from a route leaves out
+        if value in (None, []):  # which a tool that is made from a route leaves out
             value = schema.get("default", value)
         elif _may_become_another(value, schema):
             message = f"The argument {excerpt(key)} could be read at two prices; send it as its schema says."
