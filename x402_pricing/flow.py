@@ -76,7 +76,7 @@ class Later(Step):
         self.seconds, self.make_flow = min(seconds, _LONGEST_WAIT), make_flow
 
     def run(self) -> Callable[[], None]:
-        return alarms.set(self._drive, self.seconds)
+        return alarms.get().set(self._drive, self.seconds)
 
     async def run_async(self) -> Callable[[], None]:
         return asyncio.get_running_loop().call_later(self.seconds, self._start).cancel

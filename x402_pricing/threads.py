@@ -6,7 +6,6 @@ None of them crosses a fork, so each process makes its own when it first needs t
 import _thread
 import asyncio
 import contextvars
-import os
 import sys
 import threading
 import time
@@ -14,6 +13,8 @@ from collections.abc import Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar, TypeVarTuple
+
+from .processes import PerProcess
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
@@ -23,28 +24,19 @@ class Threads:
     """A pool for one kind of waiting, so that it holds up neither another kind nor the app's own `to_thread`."""
 
     def __init__(self, name: str, most: int) -> None:
-        self._name, self._most = f"x402-pricing-{name}", most
-        self._by_process: dict[int, ThreadPoolExecutor] = {}
+        self._pool = PerProcess(partial(ThreadPoolExecutor, most, f"x402-pricing-{name}"))
+
+    def start(self, call: Callable[[], T]) -> Future[T]:
+        return self._pool.get().submit(contextvars.copy_context().run, call)
 
     async def run(self, call: Callable[[], T]) -> T:
-        pool = self._by_process.get(os.getpid())
-        if pool is None:
-            # A pool starts its threads on demand, so one that loses this race costs nothing.
-            fresh = ThreadPoolExecutor(self._most, self._name)
-            pool = self._by_process.setdefault(os.getpid(), fresh)
-        context = contextvars.copy_context()
-        return await asyncio.get_running_loop().run_in_executor(pool, context.run, call)
+        return await asyncio.wrap_future(self.start(call))
 
 
 class Alarms:
     """Calls that are due later and are nearly always cancelled first. One thread watches them, while there are any."""
 
     def __init__(self) -> None:
-        self._forget()
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._forget)
-
-    def _forget(self) -> None:
         self._lock = threading.Lock()
         self._due: dict[Callable[[], object], float] = {}
         self._is_watched = False
@@ -77,25 +69,12 @@ class Alarms:
                 threading.Thread(target=call, daemon=True).start()
 
 
-alarms = Alarms()
-
-_helper_loops: dict[int, asyncio.AbstractEventLoop] = {}
-_starting: dict[int, threading.Lock] = {}
-
-
-def helper_loop() -> asyncio.AbstractEventLoop:
-    """A loop that lasts as long as the process, for async code whose pooled connections belong to a loop."""
-    pid = os.getpid()
-    if pid not in _helper_loops:
-        with _starting.setdefault(pid, threading.Lock()):
-            if pid not in _helper_loops:
-                _helper_loops[pid] = _start_loop()
-    return _helper_loops[pid]
+alarms = PerProcess(Alarms)
 
 
 def wait_on_helper_loop(work: Coroutine[object, object, T]) -> T:
     """From sync code."""
-    outcome = asyncio.run_coroutine_threadsafe(work, helper_loop())
+    outcome = asyncio.run_coroutine_threadsafe(work, helper_loop.get())
     if is_under_gevent():
         _wait_as_greenlet(outcome)
     return outcome.result()
@@ -149,6 +128,10 @@ def _start_loop() -> asyncio.AbstractEventLoop:
     if isinstance(made[0], OSError):
         raise made[0]
     return made[0]
+
+
+# It lasts as long as the process, for async code whose pooled connections belong to a loop.
+helper_loop = PerProcess(_start_loop)
 
 
 def is_under_gevent() -> bool:

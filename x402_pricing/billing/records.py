@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from hashlib import sha256
 from typing import Any, TypeAlias
 
+from ..processes import PerProcess
 from ..rates.cards.overrides import OverrideIndex
 from ..store.base import Store, Transaction
 from ..values.durations import iso_time
@@ -32,7 +33,7 @@ class Records:
         self, store: Store, clock: Callable[[], float], declared: Sequence[Mapping[str, object]]
     ) -> None:
         self._store, self._clock, self.declared = store, clock, declared
-        self._lock = threading.Lock()
+        self._lock = PerProcess(threading.Lock, self._after_fork)
         self._version: int | None = None
         self._all: dict[str, dict[str, Record]] = {kind: {} for kind in _ID_PREFIXES}
         self.overrides = OverrideIndex(declared)
@@ -41,7 +42,7 @@ class Records:
 
     def refresh(self) -> None:
         """Catch up with the store. The audit trail doubles as the feed of changes."""
-        with self._lock:
+        with self._lock.get():
             version = self._store.transact(lambda txn: txn.get(_VERSION), write=False) or 0
             if version == self._version:
                 return
@@ -53,6 +54,10 @@ class Records:
                 stale = {change["kind"] for change in changes if not self._follow(change)}
             for kind in stale:
                 self._index(kind)
+
+    def _after_fork(self, parents_lock: threading.Lock) -> None:
+        if parents_lock.locked():  # it was in the middle of a change
+            self._version = None
 
     def _follow(self, change: Record) -> bool:
         """Apply one change. Returns whether the look-up tables are up to date with it."""
@@ -93,7 +98,7 @@ class Records:
     def listed(self, kind: str) -> list[Record]:
         """Oldest first."""
         self.refresh()
-        with self._lock:
+        with self._lock.get():
             return list(self._all[kind].values())
 
     def create(self, kind: str, fields: Record, actor: str) -> Record:

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from ..errors import CommitUnknown, StoreError
+from ..processes import PerProcess
 
 T = TypeVar("T")
 
@@ -27,17 +28,17 @@ class Mark(NamedTuple):
 
 class Marks:
     def __init__(self) -> None:
-        self._free: dict[int, list[Mark]] = {}  # by process, since a fork copies them
+        self._free = PerProcess(list[Mark])
 
     def take(self) -> Mark:
         try:
-            last = self._free[os.getpid()].pop()
-        except LookupError:
+            last = self._free.get().pop()
+        except IndexError:
             return Mark(os.urandom(12).hex(), 1)
         return Mark(last.slot, last.number + 1)
 
     def give_back(self, mark: Mark) -> None:
-        self._free.setdefault(os.getpid(), []).append(mark)
+        self._free.get().append(mark)
 
 
 def look_up(read_mark: Callable[[], T], lost: StoreError) -> T:

@@ -1,8 +1,6 @@
 """Connections to PostgreSQL: a pool for each process, in which no call waits for ever."""
 
-import os
 import re
-import threading
 import time
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
@@ -14,6 +12,7 @@ from psycopg.conninfo import conninfo_to_dict
 from psycopg_pool import ConnectionPool, PoolTimeout
 
 from ..errors import ConfigError, StoreError
+from ..processes import PerProcess
 from ..values.money import parse_whole
 
 TIMEOUT = 5.0  # seconds for an answer
@@ -78,14 +77,13 @@ class Pool:
                 "the store's PostgreSQL URL cannot be read; write postgresql://user:password@host:5432/database, "
                 "with any of @ / ? % in the password percent-encoded"
             )
-        self._by_process: dict[int, ConnectionPool[Connection]] = {}
-        self._lock = threading.Lock()
+        self._pool = PerProcess(self._new_pool)
         self._trouble: str | None = None  # why the last attempt to connect failed
 
     @contextmanager
     def connection(self) -> Iterator[Connection]:
         """One that fails is closed, and so is replaced: after a failover it may be to the old primary."""
-        pool = self._pool()
+        pool = self._pool.get()
         connection = self._take(pool)
         try:
             with _translated(connection):
@@ -111,7 +109,7 @@ class Pool:
             connection.close()
 
     def close(self) -> None:
-        if pool := self._by_process.pop(os.getpid(), None):
+        if pool := self._pool.take():
             pool.close()
 
     def _take(self, pool: ConnectionPool[Connection]) -> Connection:
@@ -126,15 +124,6 @@ class Pool:
                     raise StoreError(f"PostgreSQL: {why}") from None
             except psycopg.Error as error:
                 raise StoreError(f"PostgreSQL: {_cause(error)}") from None
-
-    def _pool(self) -> ConnectionPool[Connection]:
-        """A child of a fork leaves its parent's alone: closing those connections would end the parent's sessions."""
-        pid = os.getpid()
-        if pid not in self._by_process:
-            with self._lock:
-                if pid not in self._by_process:
-                    self._by_process[pid] = self._new_pool()
-        return self._by_process[pid]
 
     def _new_pool(self) -> ConnectionPool[Connection]:
         owner = self

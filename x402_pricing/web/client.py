@@ -4,7 +4,6 @@ httpx would serve both, but its pool scans every connection for each request, wh
 takes more time than all the rest of a payment.
 """
 
-import os
 import socket
 import ssl
 from base64 import b64encode
@@ -19,6 +18,7 @@ import httpx
 import urllib3
 
 from ..flow import Step
+from ..processes import PerProcess
 from ..threads import Threads
 from .sessions import with_session
 
@@ -55,8 +55,8 @@ class HttpClient:
             self._headers["authorization"] = _basic(parts)
         self._parts = parts._replace(netloc=parts.netloc.rpartition("@")[2], fragment="")
         self.proxy = _proxy_for(self._parts)
-        self._pools: dict[int, urllib3.PoolManager] = {}
-        self._socks_clients: dict[int, httpx.Client] = {}
+        self.pool = PerProcess(self._new_pool)
+        self.socks_client = PerProcess(self._new_socks_client)
 
     @property
     def host(self) -> str:
@@ -80,11 +80,6 @@ class HttpClient:
     def uses_socks(self) -> bool:
         return self.proxy is not None and self.proxy.startswith("socks")
 
-    def pool(self) -> urllib3.PoolManager:
-        if os.getpid() not in self._pools:
-            self._pools[os.getpid()] = self._new_pool()
-        return self._pools[os.getpid()]
-
     def _new_pool(self) -> urllib3.PoolManager:
         manager = urllib3.PoolManager()
         if self.proxy:
@@ -96,13 +91,9 @@ class HttpClient:
         )
         return manager
 
-    def socks_client(self) -> httpx.Client:
+    def _new_socks_client(self) -> httpx.Client:
         """Of the three libraries, httpx is the one that users of a SOCKS proxy have set up for it."""
-        if os.getpid() not in self._socks_clients:
-            self._socks_clients[os.getpid()] = httpx.Client(
-                proxy=self.proxy, verify=self.tls, follow_redirects=True
-            )
-        return self._socks_clients[os.getpid()]
+        return httpx.Client(proxy=self.proxy, verify=self.tls, follow_redirects=True)
 
 
 class _Call(Step):
@@ -151,7 +142,7 @@ class _Call(Step):
 
     def _through_urllib3(self) -> HttpAnswer:
         try:
-            response = self._client.pool().urlopen(
+            response = self._client.pool.get().urlopen(
                 self._method,
                 self._url,
                 headers=self._headers,
@@ -170,7 +161,7 @@ class _Call(Step):
 
     def _through_socks(self) -> HttpAnswer:
         try:
-            response = self._client.socks_client().request(
+            response = self._client.socks_client.get().request(
                 self._method,
                 self._url,
                 headers=self._headers,

@@ -7,7 +7,6 @@ costs two hand-overs between threads, but keeps connections alive from one such 
 
 import asyncio
 import atexit
-import os
 import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
@@ -15,6 +14,7 @@ from typing import NamedTuple, TypeVar
 
 import aiohttp
 
+from ..processes import PerProcess
 from ..threads import helper_loop
 
 T = TypeVar("T")
@@ -27,26 +27,25 @@ _KEEP_ALIVE = 4.0
 class _Kept(NamedTuple):
     session: aiohttp.ClientSession
     closer: AsyncIterator[None]  # held here, since the loop holds it only weakly
-    pid: int
 
 
-_kept: dict[asyncio.AbstractEventLoop, _Kept] = {}
+_by_loop = PerProcess(dict[asyncio.AbstractEventLoop, _Kept])
 _calls: weakref.WeakKeyDictionary[asyncio.AbstractEventLoop, int] = weakref.WeakKeyDictionary()
 
 
 async def session_of_this_loop() -> aiohttp.ClientSession:
     """It keeps no cookies, reads no proxy variables, and never makes a request wait for a connection."""
-    loop = asyncio.get_running_loop()
-    if loop not in _kept:
-        for closed in [other for other in list(_kept) if other.is_closed()]:
-            _kept.pop(closed, None)  # it was closed without being shut down
+    loop, kept = asyncio.get_running_loop(), _by_loop.get()
+    if loop not in kept:
+        for closed in [other for other in list(kept) if other.is_closed()]:
+            kept.pop(closed, None)  # it was closed without being shut down
         session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=_KEEP_ALIVE),
             cookie_jar=aiohttp.DummyCookieJar(),
         )
-        _kept[loop] = _Kept(session, _close_with_loop(loop, session), os.getpid())
-        await anext(_kept[loop].closer)
-    return _kept[loop].session
+        kept[loop] = _Kept(session, _close_with_loop(loop, session))
+        await anext(kept[loop].closer)
+    return kept[loop].session
 
 
 async def with_session(use: Callable[[aiohttp.ClientSession], Awaitable[T]]) -> T:
@@ -56,11 +55,11 @@ async def with_session(use: Callable[[aiohttp.ClientSession], Awaitable[T]]) -> 
         return await use(await session_of_this_loop())
 
     loop = asyncio.get_running_loop()
-    if loop not in _kept:
+    if loop not in _by_loop.get():
         _calls[loop] = _calls.get(loop, 0) + 1
         if _calls[loop] < _CALLS_OF_A_LASTING_LOOP:
             return await asyncio.wrap_future(
-                asyncio.run_coroutine_threadsafe(here(), helper_loop())
+                asyncio.run_coroutine_threadsafe(here(), helper_loop.get())
             )
     return await here()
 
@@ -72,15 +71,15 @@ async def _close_with_loop(
     try:
         yield
     finally:
-        _kept.pop(loop, None)
+        _by_loop.get().pop(loop, None)
         await session.close()
 
 
 @atexit.register
 def _close_the_rest() -> None:
     """Or aiohttp would complain of them as the process ends."""
-    for loop, kept in list(_kept.items()):
-        if kept.pid != os.getpid() or loop.is_closed():
+    for loop, kept in list(_by_loop.get().items()):
+        if loop.is_closed():
             continue
         with suppress(RuntimeError, TimeoutError):
             if loop.is_running():

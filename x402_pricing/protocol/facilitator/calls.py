@@ -9,6 +9,7 @@ from x402.schemas import PaymentPayload, PaymentRequirements
 
 from ...errors import RequestError, log
 from ...flow import Blocking, Flow, Sleep, drive
+from ...processes import PerProcess
 from ...web.client import NoAnswer, NotSent
 from ..descriptions import with_short_description
 from .client_interface import FacilitatorClient
@@ -37,13 +38,13 @@ class Facilitator:
         self.name = self._client.name
         self.lockout = Lockout()
         self._observe = observe
-        self._lock = threading.Lock()
+        self._lock = PerProcess(threading.Lock)
         self._tried_at = -_RETRY_PAUSE
         self._connected = False
 
     def connect(self) -> bool:
         """Learn what the facilitator supports. One thread asks at a time, and at most once a second."""
-        with self._lock:
+        with self._lock.get():
             if time.monotonic() - self._tried_at >= _RETRY_PAUSE:
                 if problem := self.ask_what_it_supports():
                     log.warning("the facilitator did not say what it supports: %s", problem)
