@@ -9,7 +9,7 @@ from decimal import Decimal
 import pytest
 
 from x402_pricing import metered, surge
-from x402_pricing.store import sqlite
+from x402_pricing.store import sqlite_connections
 
 from ..support.facilitator import TRANSACTION, refusal
 from ..support.servers import eventually, free_port, redis_server
@@ -174,7 +174,7 @@ def assert_only_paid_requests_stop(shop):
 @pytest.mark.parametrize("fault", ["query_only = 1", "max_page_count = 1", "locked"])
 @pytest.mark.tools_too
 def test_a_failing_sqlite_store(sell, monkeypatch, stack, fault):
-    monkeypatch.setattr(sqlite, "PATIENCE", 0.2)
+    monkeypatch.setattr(sqlite_connections, "PATIENCE", 0.2)
     shop = sell({"GET /x": surge("$0.01", name="n" * 200)})
     other = sqlite3.connect(".x402-pricing/store.db", isolation_level=None)
     stack.callback(other.close)

@@ -155,6 +155,7 @@ class Shop:
                 log.error(
                     "the store is failing, so paid requests get 503 until it is back: %s", error
                 )
+        self.store.prepare_for_forks()
 
     def start(self) -> None:
         """Check the routes against the facilitator, if it answers. If not, they recover when it does."""

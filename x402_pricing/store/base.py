@@ -74,6 +74,8 @@ class Store(ABC):
     Nothing has then been written, unless the error is a `CommitUnknown`.
     """
 
+    is_remote = False  # so its host may bill each command, or let it sleep while it gets none
+
     @abstractmethod
     def stored_format(self) -> int:
         """0 if it has never been prepared."""
@@ -127,6 +129,9 @@ class Store(ABC):
 
     def tidy(self, sweep: bool) -> None:  # noqa: B027 - a store that expires its own data has nothing to do
         """Upkeep, called every second or so; with `sweep`, clear what has expired."""
+
+    def prepare_for_forks(self) -> None:  # noqa: B027 - most connections may be left to the parent
+        """Called once an app has loaded, when its server may be about to fork workers."""
 
     def risks(self) -> list[str]:
         """How its server is set up to lose data, each with the fix."""

@@ -48,6 +48,8 @@ class Commit(NamedTuple):
 
 
 class RemoteStore(Store):
+    is_remote = True
+
     def __init__(self) -> None:
         self.batches = Batches[Commit, Texts | None](
             lambda commits: _THREADS.run(partial(self.commit, commits))

@@ -3,7 +3,6 @@
 import asyncio
 import os
 import sqlite3
-import threading
 import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -11,10 +10,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..errors import ConfigError, StoreError
-from ..values.json_codec import decode, encode
+from ..errors import ConfigError
+from ..values.json_codec import decode
 from .base import PAGE, Counts, Store, Tally, Transaction, Value, grouped_counts, pending_migrations
 from .batches import Batches
+from .sqlite_connections import Connection, Locked, SqliteTransaction
 
 T = TypeVar("T")
 
@@ -31,160 +31,37 @@ MIGRATIONS: list[tuple[str, ...]] = [
 ]
 _LAST = "\U0010ffff"  # sorts after every key
 _LEAST_VERSION = (3, 24)  # the first with ON CONFLICT ... DO UPDATE
-PATIENCE = 5.0  # seconds to wait for other workers' locks
 # Gathering a batch takes turns of the loop. After one that nobody joined, so many writes go without.
 _ALONE_FOR = 16
 # Pages in the write-ahead log at which writers are paused so that it can start over.
 _LONG_LOG = 8_000
-_BUSY = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
 # Seconds between tries on the event loop, before a locked transaction is left to a thread.
 _PAUSES_ON_LOOP = (0.001, 0.001, 0.002, 0.004, 0.008, 0.016, 0.032)
-
-
-class _Locked(Exception):
-    """Another thread or process holds the lock."""
-
-
-class _Transaction(Transaction):
-    __slots__ = ("execute",)
-
-    def __init__(self, connection: sqlite3.Connection) -> None:
-        self.execute = connection.cursor().execute
-
-    def get(self, key: str) -> object:
-        rows = self.execute("SELECT value, expires FROM vals WHERE key = ?", (key,)).fetchall()
-        return (
-            decode(rows[0][0])
-            if rows and (rows[0][1] is None or rows[0][1] > time.time())
-            else None
-        )
-
-    def set(self, key: str, value: object, expires: float | None = None) -> None:
-        if value is None:
-            self.execute("DELETE FROM vals WHERE key = ?", (key,))
-        else:
-            self.execute(
-                "INSERT OR REPLACE INTO vals VALUES (?, ?, ?)", (key, encode(value), expires)
-            )
-
-    def load(self, collection: str, document_id: str) -> object:
-        query = "SELECT body FROM documents WHERE collection = ? AND id = ?"
-        rows = self.execute(query, (collection, document_id)).fetchall()
-        return decode(rows[0][0]) if rows else None
-
-    def save(self, collection: str, document_id: str, document: object) -> None:
-        if document is None:
-            self.execute(
-                "DELETE FROM documents WHERE collection = ? AND id = ?", (collection, document_id)
-            )
-        else:
-            query = (
-                "INSERT INTO documents VALUES (?, ?, ?)"
-                " ON CONFLICT (collection, id) DO UPDATE SET body = excluded.body"
-            )
-            self.execute(query, (collection, document_id, encode(document)))
-
-    def tag(self, tag: str, document_id: str) -> None:
-        self.execute("INSERT OR IGNORE INTO tags VALUES (?, ?)", (tag, document_id))
-
-
-class _Connection:
-    """Opened when needed, used by one thread at a time, and never waiting inside SQLite."""
-
-    def __init__(self, path: Path | None) -> None:
-        self.path, self.lock = path, threading.Lock()
-        self.open: _Transaction | None = None
-        self._connection: sqlite3.Connection | None = None
-
-    def connect(self) -> _Transaction:
-        connection = sqlite3.connect(
-            self.path or ":memory:", timeout=0, isolation_level=None, check_same_thread=False
-        )
-        try:
-            # Commits reach the operating system but do not wait for the disk; `tidy` does that, off the event loop.
-            for pragma in ("journal_mode = WAL", "synchronous = NORMAL", "wal_autocheckpoint = 0"):
-                connection.execute(f"PRAGMA {pragma}").fetchall()
-        except sqlite3.Error:
-            connection.close()
-            raise
-        self._connection, self.open = connection, _Transaction(connection)
-        return self.open
-
-    def attempt(self, work: Callable[[_Transaction], T], begin: str | None) -> T:
-        """The caller holds the lock."""
-        try:
-            transaction = self.open or self.connect()
-            if begin is None:
-                return work(transaction)
-            transaction.execute(begin)
-            try:
-                result = work(transaction)
-                transaction.execute("COMMIT")
-            except BaseException:
-                if self._connection and self._connection.in_transaction:
-                    transaction.execute("ROLLBACK")
-                raise
-            return result
-        except sqlite3.Error as error:
-            if getattr(error, "sqlite_errorcode", 0) & 0xFF in _BUSY:
-                raise _Locked from None
-            if self.path:
-                self.close()  # a new connection sees a file that has been mended
-            raise StoreError(f"SQLite: {error}") from error
-
-    def attempt_now(self, work: Callable[[_Transaction], T], begin: str) -> T:
-        if not self.lock.acquire(blocking=False):
-            raise _Locked
-        try:
-            return self.attempt(work, begin)
-        finally:
-            self.lock.release()
-
-    def wait_for(self, work: Callable[[_Transaction], T], begin: str | None) -> T:
-        deadline, pause = None, 0.0002
-        while True:
-            try:
-                with self.lock:
-                    return self.attempt(work, begin)
-            except _Locked:
-                deadline = deadline or time.monotonic() + PATIENCE
-                if time.monotonic() > deadline:
-                    raise StoreError(
-                        f"SQLite: the database stayed locked for {PATIENCE:g} s"
-                    ) from None
-                time.sleep(pause)
-                pause = min(pause * 2, 0.01)
-
-    def close(self) -> None:
-        connection, self._connection, self.open = self._connection, None, None
-        if connection:
-            connection.close()
 
 
 class SqliteStore(Store):
     def __init__(self, path: Path | None) -> None:
         _check_version()
         self._path = path and path.absolute()
-        self._payments = _Connection(self._path)
+        self._payments = Connection(self._path)
         # Upkeep and long reads have a connection of their own, so that payments do not queue behind them.
-        self._upkeep = _Connection(self._path) if self._path else self._payments
+        self._upkeep = Connection(self._path) if self._path else self._payments
         self._batches = Batches(self._write_together)
         self._alone_for = 0
         for connection in (self._payments, self._upkeep):
             # For an app that is dropped and never closed. At exit, the upkeep has still to write.
-            weakref.finalize(self, connection.close).atexit = False
+            weakref.finalize(self, connection.let_go).atexit = False
         if self._path:
             _create(self._path)
-            _on_disk.update((self._payments, self._upkeep))
 
     def stored_format(self) -> int:
         return self._payments.wait_for(_format_of, None)
 
     def prepare(self) -> None:
-        def due(transaction: _Transaction) -> Sequence[tuple[str, ...]]:
+        def due(transaction: SqliteTransaction) -> Sequence[tuple[str, ...]]:
             return pending_migrations(_format_of(transaction), MIGRATIONS)
 
-        def migrate(transaction: _Transaction) -> None:
+        def migrate(transaction: SqliteTransaction) -> None:
             for statements in due(transaction):
                 for statement in statements:
                     transaction.execute(statement)
@@ -218,7 +95,7 @@ class SqliteStore(Store):
                 break
             try:
                 return self._payments.attempt_now(work, _begin(write))
-            except _Locked:
+            except Locked:
                 await asyncio.sleep(pause)
         return await super().transact_async(work, write)
 
@@ -267,7 +144,7 @@ class SqliteStore(Store):
         return self._upkeep.wait_for(lambda reader: list(reader.execute(query, arguments)), None)
 
     def tally(self, tallies: Sequence[Tally]) -> list[dict[str, int]]:
-        def work(transaction: _Transaction) -> list[dict[str, int]]:
+        def work(transaction: SqliteTransaction) -> list[dict[str, int]]:
             now, results = time.time(), []
             add = (
                 "INSERT INTO counts VALUES (?, ?, ?, ?)"
@@ -292,11 +169,11 @@ class SqliteStore(Store):
         return self._upkeep.wait_for(work, _begin(writes))
 
     def tidy(self, sweep: bool) -> None:
-        def clear(transaction: _Transaction) -> None:
+        def clear(transaction: SqliteTransaction) -> None:
             for table in ("vals", "counts"):
                 transaction.execute(f"DELETE FROM {table} WHERE expires < ?", (time.time(),))
 
-        def checkpoint(transaction: _Transaction) -> None:
+        def checkpoint(transaction: SqliteTransaction) -> None:
             if transaction.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()[0][1] > _LONG_LOG:
                 transaction.execute("PRAGMA busy_timeout = 200").fetchall()
                 transaction.execute("PRAGMA wal_checkpoint(RESTART)").fetchall()
@@ -307,13 +184,16 @@ class SqliteStore(Store):
         if self._path:
             self._upkeep.wait_for(checkpoint, None)
 
+    def prepare_for_forks(self) -> None:
+        if self._path:
+            self.close()
+
     def close(self) -> None:
-        for connection in (self._payments, self._upkeep):
-            with connection.lock:
-                connection.close()
+        self._payments.let_go()
+        self._upkeep.let_go()
 
 
-def _format_of(transaction: _Transaction) -> int:
+def _format_of(transaction: SqliteTransaction) -> int:
     return int(transaction.execute("PRAGMA user_version").fetchall()[0][0])
 
 
@@ -360,24 +240,3 @@ def _create(path: Path) -> None:
             f"cannot create the store at {path} ({error.strerror}); "
             "set store (or X402_STORE) to a place that can be written, such as sqlite:////var/lib/shop/store.db"
         ) from None
-
-
-# A connection that crosses a fork corrupts SQLite's locks, so all are closed first and reopened on demand.
-_on_disk: "weakref.WeakSet[_Connection]" = weakref.WeakSet()
-_paused: list[_Connection] = []
-
-
-def _pause() -> None:
-    for connection in sorted(_on_disk, key=id):
-        connection.lock.acquire()
-        _paused.append(connection)
-        connection.close()
-
-
-def _resume() -> None:
-    while _paused:
-        _paused.pop().lock.release()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_pause, after_in_parent=_resume, after_in_child=_resume)
