@@ -95,9 +95,6 @@ def test_a_dropped_shop_lets_go_of_its_file_and_its_thread():
     [thread] = [each for each in set(threading.enumerate()) - before if "upkeep" in each.name]
     pricing._shop.slow = SlowToDie()
     pricing._shop.slow.shop = pricing._shop
-    ticked = pricing._shop.upkeep._ticked
-    ticked.clear()
-    ticked.wait()  # between ticks, the thread does not hold the shop
     del pricing
     while not alive:
         gc.collect()

@@ -8,12 +8,14 @@ import asyncio
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Generator
+from concurrent.futures import wait
 from typing import Any, TypeAlias, TypeVar
 
 from .threads import Threads, alarms, wait_on_helper_loop
 
 T = TypeVar("T")
 _ODD_JOBS = Threads("odd-jobs", 16)
+_SLOW_JOBS = Threads("slow-jobs", 16)
 _LONGEST_WAIT = 7 * 86_400
 
 
@@ -43,6 +45,21 @@ class Blocking(Step):
 
     async def run_async(self) -> object:
         return await _ODD_JOBS.run(self.call)
+
+
+class Within(Step):
+    """A call that may wait for longer than its caller will. It gives whether the call has ended."""
+
+    def __init__(self, seconds: float, call: Callable[[], object]) -> None:
+        self.seconds, self.call = seconds, call
+
+    def run(self) -> bool:
+        return bool(wait([_SLOW_JOBS.start(self.call)], self.seconds).done)
+
+    async def run_async(self) -> bool:
+        call = asyncio.wrap_future(_SLOW_JOBS.start(self.call))
+        done, _ = await asyncio.wait([call], timeout=self.seconds)
+        return bool(done)
 
 
 class Await(Step):

@@ -49,7 +49,9 @@ class PerProcess(Generic[T]):
 
 
 def around_forks(
-    before: Callable[[], object], in_parent: Callable[[], object], in_child: Callable[[], object]
+    before: Callable[[], object],
+    in_child: Callable[[], object],
+    in_parent: Callable[[], object] = lambda: None,
 ) -> None:
     """For the forks that run Python's hooks. Windows has none."""
     if hasattr(os, "register_at_fork"):

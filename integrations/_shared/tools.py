@@ -145,6 +145,8 @@ class ToolSeller(Generic[Result]):
         self, list_tools: Callable[[], Awaitable[list[ListedTool]]], name: str | None = None
     ) -> None:
         """Ask the server for its tools at first, and again for a priced one that it had not listed."""
+        if name is None and not all(route.bound.fixed for route in self.priced.values()):
+            await drive_async(self.shop.upkeep.get_ready())  # the list has prices in words
         is_unknown = name is not None and name in self.priced and not self.catalogue.get(name)
         if is_unknown or not self.catalogue.was_reviewed:
             try:

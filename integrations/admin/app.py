@@ -19,7 +19,7 @@ from starlette.types import Receive, Scope, Send
 from x402_pricing.errors import CommitUnknown, ConfigError, StoreError, log
 from x402_pricing.keywords import SettingKeys
 from x402_pricing.pricing import Config, open_shop
-from x402_pricing.shop.for_operators import check_admin_token, load_json
+from x402_pricing.shop.for_operators import check_admin_token, drive, load_json
 
 from .._shared.asgi import split_path
 from . import buyers, dashboard, payments, records
@@ -135,8 +135,7 @@ class AdminApp:
         return endpoint
 
     def _run(self, operation: Operation, call: ApiCall) -> Response:
-        if not call.shop.upkeep.running:
-            call.shop.upkeep.start()
+        drive(call.shop.upkeep.get_ready(insist=True))
         if not call.shop.connection.ready:
             raise StoreError("it has not been opened yet")
         result = operation.run(call)

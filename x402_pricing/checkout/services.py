@@ -11,6 +11,7 @@ from ..ledger.live import LateWrites
 from ..ledger.under_way import UnderWay
 from ..prices.base import Price
 from ..prices.context import SharedInputs
+from ..prices.demand.registry import Engine
 from ..prices.pass_scopes import PassCatalogue
 from ..protocol.chain.transfers import Chains
 from ..protocol.facilitator.calls import Facilitator
@@ -40,6 +41,7 @@ class Services(NamedTuple):
     routes_with_passes: set[str]
     proxies: Proxies
     count_payment: Callable[[str, str, Decimal], None]  # by route and outcome, with the charge
+    learn_recent_quotes: Callable[[set[Engine], float], None]  # those of other workers, up to then
     quote_ttl: float
     min_charge: Decimal
     max_body: int

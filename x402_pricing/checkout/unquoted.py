@@ -14,7 +14,7 @@ from x402.schemas import PaymentRequirements
 
 from ..billing.applying import Way
 from ..errors import ConfigError, RequestError
-from ..flow import Flow, Sleep
+from ..flow import Blocking, Flow, Sleep
 from ..prices.context import Replay
 from ..prices.demand.registry import Engine
 from ..prices.offer import Offer
@@ -23,8 +23,8 @@ from .dues import due_for, resolve
 from .outcomes import Visit
 
 _QUARTER, _WEEK = 900, 7 * 86_400
-# Another worker's quote takes a round of its upkeep, and one of ours, to be known here.
-_PAUSES = (0.35, 0.35, 0.5)
+# Another worker's quote takes a round of its upkeep to reach the store.
+_PAUSES = (0, 0.35, 0.35, 0.5)
 _STEP = "quoted a moment ago"
 
 # An engine's lowest and highest multiplier between two times, if it had any.
@@ -45,10 +45,12 @@ def offer_paid_for(visit: Visit, due: Offer, accepted: PaymentRequirements) -> F
         if (yield from search.paid_between(due, due)):
             return due
         found = yield from search.run(_as_quoted)
-        if found or not (yield from search.run(partial(_on_the_curve, context.now()))):
+        engines: set[Engine] = set()
+        if found or not (yield from search.run(partial(_on_the_curve, engines))):
             return found or due
         for pause in _PAUSES:
             yield Sleep(pause)
+            yield Blocking(partial(visit.services.learn_recent_quotes, engines, context.now()))
             if found := (yield from search.run(_as_quoted)):
                 break
         return found or due
@@ -60,9 +62,11 @@ def _as_quoted(engine: Engine, start: float, end: float) -> tuple[float, float] 
     return engine.recent.between(start, end)
 
 
-def _on_the_curve(now: float, engine: Engine, start: float, end: float) -> tuple[float, float]:
-    """All that another worker may have quoted. It also asks upkeep to find out."""
-    engine.recent.wanted_at = now
+def _on_the_curve(
+    asked: set[Engine], engine: Engine, start: float, end: float
+) -> tuple[float, float]:
+    """All that another worker may have quoted. It adds the engine to `asked`."""
+    asked.add(engine)
     multipliers = engine.demand.curve.multipliers
     return min(multipliers), max(multipliers)
 

@@ -23,6 +23,9 @@ class LateWrites:
     def __init__(self) -> None:
         self._waiting: deque[Callable[[Transaction], object]] = deque()
 
+    def __len__(self) -> int:
+        return len(self._waiting)
+
     def add(self, write: Callable[[Transaction], object]) -> None:
         self._waiting.append(write)
 

@@ -152,14 +152,11 @@ def load_with_open(txn: Transaction, payment_id: str) -> tuple[Entry, OpenPaymen
     return None if entry is None or open_payment is None else (entry, open_payment)
 
 
-def unfinished_ids(store: Store, began_by: float) -> Iterator[str]:
-    """Oldest first. It stops short of the payments of the last moments, which under load are most."""
+def unfinished(store: Store) -> Iterator[tuple[str, float]]:
+    """The id of each, oldest first, and when it began."""
     for payment_id, stored in store.items(OPEN_PAYMENTS):
-        if "began" not in stored:  # it is finished, and kept for its flag
-            continue
-        if stored["began"] > began_by:
-            return
-        yield payment_id
+        if "began" in stored:  # otherwise it is finished, and kept for its flag
+            yield payment_id, stored["began"]
 
 
 def _open_as_json(open_payment: OpenPayment, state: State) -> Row:

@@ -28,6 +28,9 @@ class UnderWay:
         self._places: weakref.WeakValueDictionary[int, Place] = weakref.WeakValueDictionary()
         self._vouched_at = self._warned_at = -_VOUCH_EVERY
 
+    def __len__(self) -> int:
+        return len(self._places)
+
     def enter(self) -> Place:
         """Raises a 503 if there are too many."""
         if len(self._places) >= MAX_UNDER_WAY:

@@ -13,6 +13,7 @@ from ..values.sealing import Seals
 from .dry_run import is_dry_run
 
 COPYING = "copying"  # set in the target of a copy, until that has been checked
+_OPEN_EVERY = 60.0
 
 
 class StoreConnection:
@@ -25,6 +26,7 @@ class StoreConnection:
     ) -> None:
         self.store = store
         self.ready = False
+        self._opened_at = 0.0
         self._has_own_secret = bool(configured_secrets)
         self._quote_ttl, self._clock = quote_ttl, clock
         self._is_dry_run = is_dry_run()
@@ -32,8 +34,12 @@ class StoreConnection:
         self.seals = Seals(configured_secrets or [secrets.token_hex(32)])
         self.routes_with_passes: set[str] = set()
 
+    def keep_open(self) -> None:
+        """Before using the store, since another release may have changed its format."""
+        if not self.ready or abs(time.time() - self._opened_at) > _OPEN_EVERY:
+            self.open()
+
     def open(self) -> None:
-        """At the start, and then every minute."""
         try:
             if self._is_dry_run:
                 self.store.prepare_to_read()
@@ -52,7 +58,7 @@ class StoreConnection:
             note_whether_tagged(self.store)
             index_old_passes(self.store, self._clock())
         self.routes_with_passes &= self.learn_routes_with_passes()
-        self.ready = True
+        self.ready, self._opened_at = True, time.time()
 
     def learn_routes_with_passes(self) -> set[str]:
         routes = self.store.transact(partial(routes_with_passes, now=self._clock()), write=False)

@@ -10,6 +10,7 @@ from ..config.settings import Settings, check_admin_token
 from ..documents.functions import read_named
 from ..documents.nesting import load_json
 from ..documents.validation import config_error
+from ..flow import drive
 from ..ledger.entries import STATES
 from ..ledger.export import as_csv
 from ..ledger.resolving import NotWaiting, WrongWord, can_be_corrected

@@ -1,6 +1,7 @@
 """Everything that one `Pricing` is made of, put together."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from ..billing.accounts import Billing
 from ..billing.records import Records, add_to_audit
@@ -20,6 +21,7 @@ from ..ledger.stored import PAYMENTS, Row, as_row
 from ..ledger.under_way import UnderWay
 from ..prices.context import SharedInputs
 from ..prices.demand.registry import Engines
+from ..prices.demand.sharing import learn_recent_quotes
 from ..prices.pass_scopes import PassCatalogue
 from ..protocol.chain.transfers import Chains
 from ..protocol.facilitator.calls import Facilitator
@@ -46,6 +48,8 @@ from .upkeep.thread import Upkeep
 
 
 class Shop:
+    _has_started = False
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         try:
@@ -93,6 +97,7 @@ class Shop:
             routes_with_passes=self.connection.routes_with_passes,
             proxies=settings.proxies,
             count_payment=stats.count_payment,
+            learn_recent_quotes=partial(learn_recent_quotes, self.store),
             quote_ttl=root.quote_ttl,
             min_charge=root.min_charge,
             max_body=root.max_body,
@@ -110,7 +115,7 @@ class Shop:
         reconciling = None
         if root.reconcile:
             reconciling = BackgroundReconciler(
-                self.store, self.reconciler, facilitator.name, self.routes.networks
+                self.connection, self.reconciler, facilitator.name, self.routes.networks
             )
         self._connect_store()
         # Kept here, since the upkeep holds them only weakly.
@@ -158,8 +163,11 @@ class Shop:
         self.store.prepare_for_forks()
 
     def start(self) -> None:
-        """Check the routes against the facilitator, if it answers. If not, they recover when it does."""
-        if is_dry_run():
+        """Check the routes against the facilitator, if it answers. If not, they recover when it does.
+
+        Only once, since a serverless host may run the lifespan around each request.
+        """
+        if self._has_started or is_dry_run():
             return
         self.routes.discover()
         on_sale = self.routes.on_sale()
@@ -169,6 +177,7 @@ class Shop:
                     route.accepts.build(route.bound.metered, None)
                 except ConfigError as error:
                     raise ConfigError(f"{route.name}: {error}") from None
+        self._has_started = True
         if self.settings.root.reconcile:
             self.upkeep.start_soon()  # a worker that gets no requests still has payments to finish
 

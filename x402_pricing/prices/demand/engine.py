@@ -177,6 +177,14 @@ class Demand:
         with self._lock:
             self._average, self._moved_at = average, self._now
 
+    @property
+    def has_unshared(self) -> bool:
+        return bool(self._unshared)
+
+    def leave_to_parent(self) -> None:
+        """After a fork: those counts are the parent's to share."""
+        self._lock, self._unshared = threading.Lock(), {}
+
     def take_unshared(self) -> dict[int, int]:
         with self._lock:
             taken, self._unshared = self._unshared, {}

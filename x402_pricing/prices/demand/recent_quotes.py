@@ -25,7 +25,7 @@ class RecentMultipliers:
         self._own: dict[int, Quoted] = {}
         self._unshared: dict[int, Quoted] = {}
         self._shared: list[Quoted] = []  # every worker's, as last read
-        self.wanted_at: float | None = None  # when a payment last needed the other workers'
+        self.read_at = 0.0
         self.stored_as: dict[int, str] = {}  # by tick: our field in the store
 
     def tick_at(self, moment: float) -> int:
@@ -56,6 +56,10 @@ class RecentMultipliers:
         with self._lock:
             taken, self._unshared = self._unshared, {}
         return list(taken.values())
+
+    def leave_to_parent(self) -> None:
+        """After a fork: the parent's fields are its own to write and replace."""
+        self._lock, self._unshared, self.stored_as = threading.Lock(), {}, {}
 
     def learn(self, shared: Iterable[Quoted]) -> None:
         self._shared = list(shared)

@@ -1,18 +1,24 @@
 """Sharing surge demand with the other workers, and the multipliers that this one has quoted.
 
 The multipliers are the fields of counters in the store, in a group for each `quote_ttl`. A worker reads
-them only while payments come to it without a quote.
+them only for a payment that comes without a quote.
 """
 
 import secrets
+import time
+from collections.abc import Iterable
 
 from ...store.base import Store, Tally
 from .recent_quotes import TICKS, Quoted
 from .registry import Engine, Engines
 
+_READ_QUOTES_EVERY = 0.3  # seconds: an unverified payment is enough to ask for it
 
-def share_demand(engines: Engines, store: Store) -> None:
-    sharing = list(engines.by_name.values())
+
+def share_demand(engines: Engines, store: Store, only_new: bool = False) -> None:
+    """With `only_new`, it leaves out the engines that have had no request since the last time."""
+    every = list(engines.by_name.values())
+    sharing = [engine for engine in every if engine.demand.has_unshared or not only_new]
     if not sharing:
         return
     totals = store.tally([_tally(engine) for engine in sharing])
@@ -29,34 +35,24 @@ def _tally(engine: Engine) -> Tally:
     return Tally(name, counts, engine.expired_buckets, curve.window + curve.bucket + 60, read=True)
 
 
-def forget_unshared_demand(engines: Engines) -> None:
-    """After a fork: those counts are the parent's to share."""
+def leave_to_parent(engines: Engines) -> None:
+    """After a fork."""
     for engine in engines.by_name.values():
-        engine.demand.take_unshared()
+        engine.demand.leave_to_parent()
+        engine.recent.leave_to_parent()
 
 
 def share_recent_quotes(engines: Engines, store: Store) -> None:
-    now, every = engines.clock(), list(engines.by_name.values())
-    writes = [tally for engine in every for tally in _writes(engine)]
-    wanted = [engine for engine in every if _is_wanted(engine, now)]
-    reads = [tally for engine in wanted for tally in _reads(engine, now)]
-    if not (writes or reads):
-        return
-    groups = iter(store.tally([*writes, *reads])[len(writes) :])
-    for engine in wanted:
-        engine.recent.learn(map(_read_field, [*next(groups), *next(groups)]))
+    if writes := [tally for engine in list(engines.by_name.values()) for tally in _writes(engine)]:
+        store.tally(writes)
 
 
-def forget_unshared_quotes(engines: Engines) -> None:
-    """After a fork: the parent's fields are its own to write and replace."""
-    for engine in engines.by_name.values():
-        engine.recent.take_unshared()
-        engine.recent.stored_as = {}
-
-
-def _is_wanted(engine: Engine, now: float) -> bool:
-    wanted_at = engine.recent.wanted_at
-    return wanted_at is not None and abs(now - wanted_at) <= engine.recent.quote_ttl
+def learn_recent_quotes(store: Store, engines: Iterable[Engine], now: float) -> None:
+    for engine in engines:
+        if abs(time.time() - engine.recent.read_at) >= _READ_QUOTES_EVERY:
+            engine.recent.read_at = time.time()
+            earlier, later = store.tally(_reads(engine, now))
+            engine.recent.learn(map(_read_field, [*earlier, *later]))
 
 
 def _group(engine: Engine, tick: int) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Container
 from functools import cache, partial
 from typing import TypeAlias
 
-from ...billing.records import Records
+from ...billing.records import KEY_PREFIX, Records
 from ...checkout.outcomes import Credentials, Rejection, Visit
 from ...checkout.route import Route
 from ...checkout.sale import Sale
@@ -36,6 +36,7 @@ Endpoint: TypeAlias = Callable[[Request], Flow[Reply]]
 WillCall: TypeAlias = Callable[[Request], bool]
 
 _NO_CREDENTIALS = Credentials()
+_CREDENTIALS = ("payment-signature", X_PAYMENT, PAYMENT_PASS)
 TOO_LATE = "the response has begun, so it cannot be charged for; ask for the payment before that"
 
 
@@ -72,8 +73,8 @@ class HttpEdge:
         if sold := HttpDelivery.if_sold(request, route):
             return sold
         try:
-            if not (self._upkeep.serving or price.free):
-                yield Blocking(self._upkeep.start_serving)
+            if not (price.free or self._upkeep.is_ready_to_sell()):
+                yield from self.get_ready(route, price, request)
             credentials = (
                 _NO_CREDENTIALS if price.free else self.credentials_of(request, route.version_1)
             )
@@ -136,13 +137,22 @@ class HttpEdge:
 
     def _answer(self, endpoint: Endpoint, request: Request) -> Flow[Reply]:
         try:
-            if not self._upkeep.running:
-                yield Blocking(self._upkeep.start)
+            yield from self._upkeep.get_ready(insist=_has_a_virtual_key(_keys(request)))
             return (yield from endpoint(request))
         except RequestError as error:
             return error_reply(error)
         except StoreError:
             return error_reply(store_down())
+
+    def get_ready(
+        self, route: Route, price: BoundPrice, request: Request, more: Credentials = _NO_CREDENTIALS
+    ) -> Flow[None]:
+        """Before its credentials are read. `more` are those that it has beside its headers."""
+        insist = _has_a_virtual_key([*_keys(request), *more.keys])
+        has_credentials = insist or any(more) or any(map(request.header, _CREDENTIALS))
+        is_the_same_for_all = price.fixed and not route.services.callbacks.identify
+        needs_copy = has_credentials or not is_the_same_for_all
+        return self._upkeep.get_ready(sells=True, needs_copy=needs_copy, insist=insist)
 
     def credentials_of(self, request: Request, version_1: Version1 | None = None) -> Credentials:
         name = "payment-signature"
@@ -175,6 +185,11 @@ def _keys(request: Request) -> list[str]:
     scheme, _, bearer = (request.header("authorization") or "").partition(" ")
     keys = (bearer.strip() if scheme.lower() == "bearer" else None, request.header("x-api-key"))
     return [key for key in keys if key]
+
+
+def _has_a_virtual_key(keys: list[str]) -> bool:
+    """It may have been revoked, so it is not judged by an old copy."""
+    return any(key.startswith(KEY_PREFIX) for key in keys)
 
 
 def _pays_in_version_1(request: Request, credentials: Credentials) -> bool:

@@ -11,7 +11,7 @@ from ...checkout.route import Route
 from ...checkout.sale import Sale
 from ...checkout.sequence import Checkout, Outcome, constant_challenge
 from ...errors import RequestError, log, price_failed
-from ...flow import Blocking, Flow
+from ...flow import Flow
 from ...protocol.mcp import (
     CHALLENGE,
     KEY,
@@ -85,13 +85,16 @@ class ToolEdge:
             return sold
         price = route.bound
         try:
-            if not (self._upkeep.serving or price.free):
-                yield Blocking(self._upkeep.start_serving)
+            in_meta = Credentials(
+                payment_in(meta) if may_pay else None, texts_in(meta, PASS), texts_in(meta, KEY)
+            )
+            if not (price.free or self._upkeep.is_ready_to_sell()):
+                yield from self._http.get_ready(route, price, request, in_meta)
             if route.bazaar and not route.definition.resource.url:
                 request.address = request.server_url(route.services.proxies)
                 if request.address is None:
                     _warn_of_no_address(route.name)
-            credentials = self._credentials_of(request, meta, may_pay)
+            credentials = self._with_headers(in_meta, request)
             outcome: Outcome | None = constant_challenge(route, price, credentials)
             if outcome is None:
                 outcome = yield from Checkout(Visit(route, price, request, credentials)).run()
@@ -111,14 +114,12 @@ class ToolEdge:
             log.exception("%s could not be answered, so the tool was not run", route.name)
             return refusal_of(price_failed())
 
-    def _credentials_of(
-        self, request: ToolRequest, meta: Mapping[str, object], may_pay: bool
-    ) -> Credentials:
+    def _with_headers(self, in_meta: Credentials, request: ToolRequest) -> Credentials:
         in_headers = self._http.credentials_of(request)
         return Credentials(
-            payment_in(meta) if may_pay else None,
-            [*texts_in(meta, PASS), *in_headers.pass_tokens],
-            [*texts_in(meta, KEY), *in_headers.keys],
+            in_meta.payment,
+            [*in_meta.pass_tokens, *in_headers.pass_tokens],
+            [*in_meta.keys, *in_headers.keys],
         )
 
 

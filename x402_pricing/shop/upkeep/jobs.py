@@ -1,4 +1,4 @@
-"""The store work that no request should wait for."""
+"""A shop's work with its store, apart from sales. A job with nothing to do sends the store nothing."""
 
 import time
 from collections.abc import Callable
@@ -6,18 +6,13 @@ from collections.abc import Callable
 from ...checkout.services import Services
 from ...errors import ConfigError, StoreError, log
 from ...ledger.old_formats import tag_more
-from ...prices.demand.sharing import (
-    forget_unshared_demand,
-    forget_unshared_quotes,
-    share_demand,
-    share_recent_quotes,
-)
+from ...prices.demand.sharing import leave_to_parent, share_demand, share_recent_quotes
 from ..connection import StoreConnection
 from ..route_table import RouteTable
 from .reconciling import BackgroundReconciler
 from .stats import Stats
 
-_TIDY_EVERY, _SWEEP_EVERY = 0.8, 60.0
+_TIDY_EVERY, _SWEEP_EVERY, _COMPLAIN_EVERY = 0.8, 60.0, 60.0
 
 
 class Jobs:
@@ -29,77 +24,97 @@ class Jobs:
         stats: Stats,
         reconciling: BackgroundReconciler | None,
     ) -> None:
-        self._connection = connection
-        self._services = services
+        self._connection, self._store = connection, connection.store
+        self._services, self._engines = services, services.price_inputs.engines
         self._routes = routes
         self._stats = stats
         self._reconciling = reconciling
-        # Whether this process sells, and does not only run a command or the admin app.
-        self.is_serving = False
         self._is_tagged = False
-        self._tidied_at, self._swept_at = 0.0, -_SWEEP_EVERY
-        self._complaint = ""
+        self._tidied_at = self._swept_at = self._complained_at = 0.0
+        self._complaints: set[str] = set()
 
-    def do(self) -> None:
-        """One round. A job that fails does not stop the others."""
-        connection, services, store = self._connection, self._services, self._connection.store
-        now = time.monotonic()
-        sweep = now - self._swept_at > _SWEEP_EVERY
+    @property
+    def has_payments_under_way(self) -> bool:
+        is_reconciling = self._reconciling is not None and self._reconciling.is_busy
+        return is_reconciling or len(self._services.under_way) > 0
+
+    @property
+    def ledger_updates_waiting(self) -> int:
+        return len(self._services.late_writes)
+
+    def read(self) -> bool:
+        """Renew this worker's copy of what the others can change. Gives whether the store answered."""
+        if not self._attempt(self._refresh_records):
+            return False
+        self._attempt(lambda: share_demand(self._engines, self._store))
+        if self._routes.may_sell_new_passes():
+            self._attempt(self._connection.learn_routes_with_passes)
+        return True
+
+    def write(self) -> bool:
+        """Write out all that waits. A job that fails does not stop the others."""
+        services, store = self._services, self._store
+        jobs: list[Callable[[], object]] = [
+            lambda: services.late_writes.flush(store),
+            lambda: services.under_way.vouch(store),
+            lambda: share_demand(self._engines, store, only_new=True),
+            lambda: share_recent_quotes(self._engines, store),
+            lambda: self._stats.flush(store, self._routes.every()),
+        ]
+        return self._connection.ready and all(list(map(self._attempt, jobs)))
+
+    def do_chores(self, asked_at: float, is_serving: bool) -> None:
+        """`asked_at` is when the last request came."""
+        now, reconciling = time.time(), self._reconciling
+        if reconciling and is_serving:
+            sold_at = now if len(self._services.under_way) else asked_at
+            self._attempt(lambda: reconciling.tick(sold_at))
+        if not self._connection.ready:
+            return
+        if not self._is_tagged:
+            self._attempt(self._tag_old_entries)
+        sweep = asked_at > self._swept_at and abs(now - self._swept_at) > _SWEEP_EVERY
         if sweep:
             self._swept_at = now
-        jobs: list[Callable[[], object]] = [
-            services.records.refresh,
-            lambda: share_demand(services.price_inputs.engines, store),
-            lambda: share_recent_quotes(services.price_inputs.engines, store),
-            lambda: services.late_writes.flush(store),
-            lambda: self._stats.flush(store, self._routes.every()),
-            lambda: services.under_way.vouch(store),
-        ]
-        if self._routes.may_sell_new_passes():
-            jobs.append(connection.learn_routes_with_passes)
-        if not self._is_tagged:
-            jobs.append(self._tag_old_entries)
-        if self._reconciling and self.is_serving:
-            jobs.append(self._reconciling.tick)
-        if sweep or now - self._tidied_at > _TIDY_EVERY:
+        if sweep or abs(now - self._tidied_at) > _TIDY_EVERY:
             self._tidied_at = now
-            jobs.append(lambda: store.tidy(sweep))
+            self._attempt(lambda: self._store.tidy(sweep))
 
-        complaint = _attempt(connection.open) if sweep or not connection.ready else ""
-        if connection.ready:
-            for job in jobs:
-                complaint = _attempt(job) or complaint
-        if complaint and complaint != self._complaint:
-            log.error("the store is failing: %s", complaint)
-        self._complaint = complaint
+    def _refresh_records(self) -> None:
+        self._connection.keep_open()
+        self._services.records.refresh()
 
     def _tag_old_entries(self) -> None:
-        self._is_tagged = tag_more(self._connection.store) is None
+        self._is_tagged = tag_more(self._store) is None
+
+    def _attempt(self, job: Callable[[], object]) -> bool:
+        try:
+            job()
+        except (StoreError, ConfigError) as error:
+            self._complain(str(error))
+        except Exception as error:
+            self._complain(f"{type(error).__name__}: {error}")
+        else:
+            return True
+        return False
+
+    def _complain(self, cause: str) -> None:
+        if abs(time.time() - self._complained_at) > _COMPLAIN_EVERY:
+            self._complained_at, self._complaints = time.time(), set()
+        if cause not in self._complaints:
+            self._complaints.add(cause)
+            log.error("the store is failing: %s", cause)
 
     def close(self) -> None:
         if self._reconciling:
             self._reconciling.stop()
-        self._connection.store.close()
+        self._store.close()
 
     def leave_to_parent(self) -> None:
         """In the child of a fork: what was waiting to be written is the parent's to write."""
-        self._tidied_at, self._swept_at = 0.0, -_SWEEP_EVERY
-        self._complaint = ""
         self._services.late_writes.clear()
         self._services.under_way.clear()
         if self._reconciling:
             self._reconciling.reset()
-        forget_unshared_demand(self._services.price_inputs.engines)
-        forget_unshared_quotes(self._services.price_inputs.engines)
-        self._stats.take(self._routes.every())
-
-
-def _attempt(job: Callable[[], object]) -> str:
-    """What went wrong, if anything did."""
-    try:
-        job()
-    except (StoreError, ConfigError) as error:
-        return str(error)
-    except Exception as error:
-        return f"{type(error).__name__}: {error}"
-    return ""
+        leave_to_parent(self._engines)
+        self._stats.leave_to_parent(self._routes.every())

@@ -3,6 +3,9 @@
 Every worker looks at the open payments now and then. One that finds work takes a lease in the
 store, and the others leave the work to it. The lease only saves calls: if two should overlap, the
 table of states and the chain's nonces still let nothing happen twice.
+
+A worker with no requests and nothing to finish looks at a remote store ever less often, so that
+the store can sleep.
 """
 
 import secrets
@@ -15,10 +18,11 @@ from functools import partial
 from ...errors import StoreError, log
 from ...ledger.entries import UNFINISHED, Entry, OpenPayment
 from ...ledger.reconcile import Reconciler
-from ...ledger.stored import load_with_open, unfinished_ids
+from ...ledger.stored import load_with_open, unfinished
 from ...ledger.under_way import may_be_served
 from ...ledger.unknown_outcomes import was_never_sent
-from ...store.base import Store, Transaction
+from ...store.base import Transaction
+from ..connection import StoreConnection
 
 ROUND_EVERY = 5.0
 LEAST_AGE = 20.0  # seconds: time for a transaction that went out to land
@@ -33,13 +37,13 @@ _AT_ONCE, _MOST_IN_HAND = 8, 1000
 class BackgroundReconciler:
     def __init__(
         self,
-        store: Store,
+        connection: StoreConnection,
         reconciler: Reconciler,
         facilitator_name: str,
         networks: Callable[[], set[str]],
     ) -> None:
         """Apps may share a store. Each takes only payments on its own `networks` to its facilitator."""
-        self._store = store
+        self._connection, self._store = connection, connection.store
         self._reconciler = reconciler
         self._facilitator_name = facilitator_name
         self._networks = networks
@@ -47,24 +51,37 @@ class BackgroundReconciler:
 
     def reset(self) -> None:
         self._holder = secrets.token_hex(8)
-        self._ticked_at = time.monotonic()
+        self._looked_at = self._found_at = time.time()
+        self._wake_at = 0.0
         self._threads: list[threading.Thread] = []
         self._waiting: deque[tuple[Entry, OpenPayment]] = deque()
         self._next_look: dict[str, float] = {}
         self._in_hand: set[str] = set()
         self._silent_since: dict[str, float] = {}
 
-    def tick(self) -> None:
-        """Called often. It reads the store, and leaves the calls that may be slow to other threads."""
-        if time.monotonic() - self._ticked_at < ROUND_EVERY:
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._in_hand)
+
+    def tick(self, sold_at: float) -> None:
+        """Called often, with when this worker last had a request. It leaves slow calls to other threads."""
+        now = time.time()
+        may_rest = self._store.is_remote and sold_at < self._looked_at
+        if self._looked_at <= now < max(self._looked_at + ROUND_EVERY, may_rest and self._wake_at):
             return
-        self._ticked_at = time.monotonic()
+        self._looked_at, self._wake_at = now, _end_of_a_rest(now, now - self._found_at)
+        if not self._connection.ready:
+            self._connection.open()
+        payment_ids = self._find_unfinished(now)
+        if not payment_ids:
+            return
+        self._connection.keep_open()
         networks = self._networks()
         lease = f"reconciler:{self._facilitator_name}:{','.join(sorted(networks))}"
         if not self._store.transact(partial(self._may_lease, key=lease), write=False):
             self.stop()
             return
-        due = self._find_due(networks)
+        due = self._find_due(payment_ids, networks)
         if not (due or self._in_hand):
             return
         if not self._store.transact(partial(self._take_lease, key=lease)):
@@ -82,11 +99,23 @@ class BackgroundReconciler:
         while found := self._take_next():
             self._in_hand.discard(found[0].id)
 
-    def _find_due(self, networks: set[str]) -> list[tuple[Entry, OpenPayment]]:
-        now, in_hand = time.time(), set(self._in_hand)
-        payment_ids = list(unfinished_ids(self._store, now - LEAST_AGE))
+    def _find_unfinished(self, now: float) -> list[str]:
+        """Those that are old enough to look into. It rests no longer than until one is due."""
+        payment_ids = []
+        for payment_id, began in unfinished(self._store):
+            self._found_at = max(self._found_at, min(began, now))
+            self._wake_at = min(self._wake_at, self._next_look.get(payment_id, now))
+            if began > now - LEAST_AGE:
+                break  # the rest are younger, and under load they are most
+            payment_ids.append(payment_id)
         for payment_id in set(self._next_look).difference(payment_ids):
             del self._next_look[payment_id]
+        return payment_ids
+
+    def _find_due(
+        self, payment_ids: list[str], networks: set[str]
+    ) -> list[tuple[Entry, OpenPayment]]:
+        now, in_hand = time.time(), set(self._in_hand)
         due: list[tuple[Entry, OpenPayment]] = []
         silent_before, self._silent_since = self._silent_since, {}
         for payment_id in payment_ids:
@@ -95,7 +124,10 @@ class BackgroundReconciler:
             if payment_id in in_hand or self._next_look.get(payment_id, 0) > now:
                 continue
             found = self._store.transact(partial(_load_if_left, payment_id=payment_id), write=False)
-            if not (found and found[0].network in (None, *networks)):
+            if found is None:
+                continue
+            if found[0].network not in (None, *networks):  # it is another app's
+                self._next_look[payment_id] = _next_look(found[1])
                 continue
             if was_never_sent(*found):
                 self._silent_since[payment_id] = silent_before.get(payment_id, now)
@@ -143,6 +175,13 @@ def _load_if_left(txn: Transaction, payment_id: str) -> tuple[Entry, OpenPayment
     if is_running and may_be_served(txn, payment_id, open_payment.began):
         return None
     return found if entry.state in UNFINISHED else None
+
+
+def _end_of_a_rest(now: float, quiet_for: float) -> float:
+    """The longest end on the hour, so that all workers wake the store together."""
+    if quiet_for / 2 < _LONGEST_PAUSE:
+        return now + quiet_for / 2
+    return (now // _LONGEST_PAUSE + 1) * _LONGEST_PAUSE
 
 
 def _next_look(open_payment: OpenPayment) -> float:

@@ -48,7 +48,12 @@ class Stats:
             self._counts["latency", action, bucket] += 1
             self._counts["latency_sum", action] += int(seconds * 1e9)
 
-    def take(self, routes: Iterable[Route]) -> Counter[tuple[str, ...]]:
+    def leave_to_parent(self, routes: Iterable[Route]) -> None:
+        """After a fork."""
+        self._lock = threading.Lock()
+        self._take(routes)
+
+    def _take(self, routes: Iterable[Route]) -> Counter[tuple[str, ...]]:
         with self._lock:
             counts = Counter(self._counts)
             self._counts.clear()
@@ -60,7 +65,7 @@ class Stats:
         return +counts
 
     def flush(self, store: Store, routes: Iterable[Route]) -> None:
-        counts = self.take(routes)
+        counts = self._take(routes)
         if not counts:
             return
         tallies = [Tally("totals", {json.dumps(key): n for key, n in counts.items()})]

@@ -1,16 +1,29 @@
-"""One background thread for each process, which does a shop's jobs."""
+"""One background thread for each process, which does a shop's rounds."""
 
 import atexit
-import os
 import threading
 import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
+from ...flow import Flow
+from ...processes import PerProcess, around_forks, in_each_uwsgi_worker, is_uwsgi_master
 from ...threads import is_under_gevent
 from .jobs import Jobs
+from .rounds import Rounds
 
-TICK = 0.3  # a change takes one tick to reach the store and one to leave it
-_FIRST_TICK_WAIT = 0.5
+TICK = 0.3
 IDLE_START = 10.0  # seconds: long enough for a server that forks its workers to have done so
+
+
+class _Worker:
+    thread: threading.Thread | None = None
+    timer: threading.Timer | None = None
+
+    def __init__(self, jobs: "weakref.ref[Jobs]") -> None:
+        self.rounds = Rounds(jobs)
+        self.lock, self.stopped = threading.Lock(), threading.Event()
 
 
 class Upkeep:
@@ -19,124 +32,118 @@ class Upkeep:
         # leave this reference alive while it closes the shop's store, and a tick then crashes.
         self._jobs = weakref.ref(jobs, lambda _: None)
         self._wanted = False  # it is to start even if no request comes
-        self._reset()
-        _every.add(self)
+        self._worker = PerProcess[_Worker](
+            partial(_Worker, self._jobs), partial(_after_fork, self._jobs)
+        )
+        self._worker.get()
+        _every[id(self)] = self
 
-    def _reset(self) -> None:
-        self.running = self.serving = False
-        self._thread: threading.Thread | None = None
-        self._timer: threading.Timer | None = None
-        self._lock, self._ticking = threading.Lock(), threading.Lock()
-        self._stop, self._ticked = threading.Event(), threading.Event()
+    def is_ready_to_sell(self) -> bool:
+        """For each request that has a price. If not, it must `get_ready`."""
+        worker = self._worker.get()
+        rounds = worker.rounds
+        return rounds.note_request() and rounds.is_serving and worker.thread is not None
+
+    def get_ready(
+        self, sells: bool = False, needs_copy: bool = True, insist: bool = False
+    ) -> Flow[None]:
+        """Only a process that `sells` is sure to know the right facilitator, and so reconciles."""
+        rounds = self._worker.get().rounds
+        if sells:
+            rounds.is_serving, self._wanted = True, False
+        if not rounds.note_request() and needs_copy:
+            yield from rounds.catch_up(insist)
+        self.start()
 
     def start(self) -> None:
         """On first use rather than on load, since a thread does not survive the fork of `gunicorn --preload`."""
-        with self._lock:
-            if self._thread is None:
-                self._stop.clear()
-                self._thread = threading.Thread(
-                    target=self._run, name="x402-pricing-upkeep", daemon=True
+        worker = self._worker.get()
+        with worker.lock:
+            if worker.thread is None:
+                worker.stopped = threading.Event()
+                run = partial(_run, worker.rounds, worker.stopped)
+                worker.thread = threading.Thread(
+                    target=run, name="x402-pricing-upkeep", daemon=True
                 )
-                self._thread.start()
-        self._ticked.wait(_FIRST_TICK_WAIT)
-        self.running = True
-
-    def start_serving(self) -> None:
-        """In a process that sells. Only such a one is sure to know the right facilitator, and so reconciles."""
-        if jobs := self._jobs():
-            jobs.is_serving = True
-        self._wanted = False
-        self.start()
-        self.serving = True
+                with suppress(RuntimeError):  # the host allows no more, so requests do its rounds
+                    worker.thread.start()
 
     def start_soon(self) -> None:
         """Unless this process forks first. Then it is the children that start."""
-        if self._timer is None and not self.serving:
-            self._wanted = True
-            self._timer = threading.Timer(IDLE_START, self._start_idle, [is_under_gevent()])
-            self._timer.daemon = True
-            self._timer.start()
+        worker, was_wanted = self._worker.get(), self._wanted
+        if worker.timer or worker.rounds.is_serving:
+            return
+        self._wanted = True
+        if not is_uwsgi_master():
+            worker.timer = threading.Timer(IDLE_START, self._start_idle, [is_under_gevent()])
+            worker.timer.daemon = True
+            worker.timer.start()
+        elif not was_wanted:
+            in_each_uwsgi_worker(self.start_if_wanted)
+
+    def start_if_wanted(self) -> None:
+        if self._wanted:
+            self.start_soon()
 
     def _start_idle(self, was_under_gevent: bool) -> None:
         # If gevent has patched threads since, ours would be a greenlet that ends with this timer.
         if self._wanted and is_under_gevent() == was_under_gevent:
-            self.start_serving()
+            self._worker.get().rounds.is_serving, self._wanted = True, False
+            self.start()
 
     def cancel_timer(self) -> None:
-        timer, self._timer = self._timer, None
+        worker = self._worker.get()
+        timer, worker.timer = worker.timer, None
         if timer:
             timer.cancel()
 
+    def tick(self) -> None:
+        """Do a whole round now."""
+        self._worker.get().rounds.do_one(always_read=True)
+
+    def finish(self, is_responding: Callable[[], bool] = bool) -> Flow[None]:
+        """Let the payments under way end, and write out all that waits, each within a set time."""
+        return self._worker.get().rounds.finish(is_responding)
+
     def stop(self) -> None:
-        self._wanted = False
+        worker, self._wanted = self._worker.get(), False
         self.cancel_timer()
-        with self._lock:
-            thread, self._thread = self._thread, None
-            self.running = self.serving = False
-            self._stop.set()
+        with worker.lock:
+            thread, worker.thread = worker.thread, None
+            worker.rounds.is_serving = False
+            worker.stopped.set()
         if thread:
-            thread.join(10)
-            self.tick()
+            if thread.is_alive():
+                thread.join(10)
+            worker.rounds.write_out()
 
     def close(self) -> None:
         self.stop()
         if jobs := self._jobs():
             jobs.close()
 
-    def _run(self) -> None:
-        while self.tick():
-            self._ticked.set()
-            if self._stop.wait(TICK):
-                return
 
-    def tick(self) -> bool:
-        """Do one round now. Returns whether there is still a shop to do it for."""
-        jobs = self._jobs()
-        if jobs is None:
-            return False
-        with self._ticking:
-            jobs.do()
-        return True
-
-    def after_fork(self) -> None:
-        self._reset()
-        if jobs := self._jobs():
-            jobs.leave_to_parent()
-            if self._wanted:
-                self.start_soon()
+def _run(rounds: Rounds, stopped: threading.Event) -> None:
+    while rounds.do_one() and not stopped.wait(TICK):
+        pass
 
 
-_every: "weakref.WeakSet[Upkeep]" = weakref.WeakSet()
-_held: list[Upkeep] = []
+def _after_fork(reference: "weakref.ref[Jobs]", parents: _Worker) -> None:
+    if jobs := reference():
+        jobs.leave_to_parent()
 
 
-def _before_fork() -> None:
-    """Between ticks the thread holds no lock that the child would inherit."""
-    for upkeep in sorted(_every, key=id):
-        upkeep.cancel_timer()
-        upkeep._ticking.acquire()
-        _held.append(upkeep)
+_every: weakref.WeakValueDictionary[int, Upkeep] = weakref.WeakValueDictionary()
 
 
-def _after_fork(in_child: bool) -> None:
-    while _held:
-        upkeep = _held.pop()
-        upkeep._ticking.release()
-        if in_child:
-            upkeep.after_fork()
+def _for_each(action: Callable[[Upkeep], object]) -> None:
+    for reference in _every.valuerefs():
+        if upkeep := reference():
+            action(upkeep)
 
 
-@atexit.register
-def _close_all() -> None:
-    for upkeep in list(_every):
-        upkeep.close()
-
-
-if hasattr(os, "register_at_fork"):
-    # Ours must run before the store's, since a tick takes the store's locks. It does: hooks run in
-    # reverse before a fork, and the imports above have registered the store's.
-    os.register_at_fork(
-        before=_before_fork,
-        after_in_parent=lambda: _after_fork(False),
-        after_in_child=lambda: _after_fork(True),
-    )
+atexit.register(_for_each, Upkeep.close)
+around_forks(
+    before=partial(_for_each, Upkeep.cancel_timer),
+    in_child=partial(_for_each, Upkeep.start_if_wanted),
+)
