@@ -7,9 +7,12 @@ from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any, NoReturn
 
+import anyio
+import anyio.lowlevel
 from starlette.types import Message, Receive, Scope, Send
 
 from x402_pricing.shop.for_web import (
+    CUT_SHORT,
     PAYMENT,
     Detour,
     Event,
@@ -32,6 +35,8 @@ current_exchange: ContextVar["Exchange | None"] = ContextVar(EXCHANGE, default=N
 
 # They cannot hold the goods. Any other message waits for the response to be paid for.
 _HARMLESS = ("http.response.debug", "http.response.early_hint", "http.response.push")
+_PART_SENT = (State.SENDING, State.STREAMING)
+_TIME_TO_HEAR = 0.02  # seconds in which a server tells of a hang-up that it knows of
 
 
 class Stopped(OSError):
@@ -59,9 +64,11 @@ class Exchange:
     has_received = False  # the app has begun to read the body
     has_begun = False  # its response has
     has_broken_off = False  # its response has, though an inner middleware may make it look whole
+    is_server_stopping = False
     _outer_answers: Sequence[Any] = ()  # events, set if an outer middleware answers in our place
     _has_hung_up = False
     _has_raised_stopped = False
+    _is_sending_the_end = False  # of a response that has been paid for in full
     _has_answered = False  # the response, or a refusal in its place, is on its way
     _on_answer: asyncio.Event | None = None
 
@@ -187,8 +194,10 @@ class Exchange:
                 if delivery.is_a_stream and message["type"] == BODY:
                     await self._send_on({**message, "more_body": True})
                     message = {"type": BODY, "body": b""}
+                self._is_sending_the_end = delivery.state is State.SENDING
                 await drive_async(delivery.take(Event.FINISHED))
             await self._send_on(message)
+            self._is_sending_the_end = False
         if delivery.state is State.OPENED:
             await drive_async(delivery.note_sent())
 
@@ -238,10 +247,29 @@ class Exchange:
         if self.has_broken_off:
             error = ConnectionAbortedError()
         if delivery and (error or delivery.state is not State.SENT):
-            ending = delivery.take(ending_of(error, self._has_hung_up))
-            if delivery.is_acting:  # a cancellation is not kept waiting for a settlement
-                in_background(ending)
-            else:
-                await drive_async(ending)
+            is_part_sent = self._is_sending_the_end or delivery.state in _PART_SENT
+            is_cancelled = ending_of(error, self._has_hung_up) is Event.CANCELLED
+            try:
+                if is_cancelled and is_part_sent and not delivery.is_acting:
+                    await self._listen_for_hang_up()
+            finally:
+                await self._end(delivery, error)
         if refusal:
             await self._refuse(refusal)
+
+    async def _listen_for_hang_up(self) -> None:
+        """Some servers cancel a request when its buyer has gone, which is no reason for a refund."""
+        with anyio.move_on_after(_TIME_TO_HEAR, shield=True), suppress(Exception):
+            while not self._has_hung_up:
+                self._has_hung_up = (await self._from_server())["type"] == "http.disconnect"
+                await anyio.lowlevel.checkpoint()
+
+    async def _end(self, delivery: HttpDelivery, error: BaseException | None) -> None:
+        event, reason = ending_of(error, self._has_hung_up), None
+        is_stopped_in_a_stream = self.is_server_stopping and delivery.is_a_stream
+        if event is Event.CANCELLED and (self._is_sending_the_end or is_stopped_in_a_stream):
+            event, reason = Event.RAISED, CUT_SHORT
+        if delivery.is_acting:  # a cancellation is not kept waiting for a settlement
+            in_background(delivery.take(event, reason))
+        else:
+            await drive_async(delivery.take(event, reason))

@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 import anyio
+import anyio.lowlevel
 from mcp import MCPError
 from mcp.server.context import CallNext, HandlerResult, ServerRequestContext
 from mcp_types import INTERNAL_ERROR
@@ -111,7 +112,8 @@ async def receive(ctx: Context, call_next: CallNext, server: object = None) -> H
     token = _current.set(visit)
     try:
         result = await call_next(_without_credentials(ctx, visit.meta))
-    except Exception as error:
+        await anyio.lowlevel.checkpoint_if_cancelled()  # which a settlement has held off
+    except BaseException as error:
         await visit.flag_charges()
         if isinstance(error, MCPError) and _asks_for_payment(error.error.data, error.error.message):
             raise MCPError(INTERNAL_ERROR, _NOT_OURS) from error

@@ -131,7 +131,9 @@ class SoldResponse:
                 first = b""
                 if is_a_stream and delivery.state is State.OPENED:
                     drive(delivery.note_sent())
-        except Exception:
+        except GeneratorExit:
+            raise
+        except BaseException:
             drive(delivery.take(Event.RAISED))
             raise
         drive(delivery.take(Event.FINISHED))
@@ -139,7 +141,10 @@ class SoldResponse:
     def close(self) -> None:
         error = sys.exception()  # a server calls this in a `finally`
         is_unsendable = isinstance(error, _CANNOT_BE_SENT) and error is not self._error_around
-        ending = Event.RAISED if is_unsendable else Event.HUNG_UP
+        # As when a worker is told to quit at once, or has passed its timeout.
+        is_stopped = not isinstance(error, Exception | GeneratorExit | None)
+        is_cut_short = is_stopped and self._delivery.state is not State.SENT
+        ending = Event.RAISED if is_unsendable or is_cut_short else Event.HUNG_UP
         try:
             # First, since a generator may call payment.charge as it is closed.
             self._close_original()

@@ -174,7 +174,7 @@ class Sale:
             yield from live.write()
         yield from self._announce(live.entry, None if is_waived else "on_failed", count=was_open)
 
-    def flag_late_failure(self) -> Flow[None]:
+    def flag_late_failure(self, reason: str) -> Flow[None]:
         """The app failed after its response was charged for, so the work may not have been done."""
         if self._charging is None:
             return
@@ -182,7 +182,7 @@ class Sale:
         entry = live.entry
         if live.has_failed or entry.state not in ("settled", "tab") or not entry.charged:
             return
-        live.note_failure(Event.FAILED_LATE, "the app raised", self._services.clock())
+        live.note_failure(Event.FAILED_LATE, reason, self._services.clock())
         flagged = "; it is flagged for a refund" if live.entry.attention else ""
         log.error("payment %s was charged, and then %s failed%s", entry.id, entry.route, flagged)
         yield SHIELD

@@ -26,7 +26,7 @@ from ..web.route_schemas import shapes_in
 from .audit.app_routes import InCode, Survey, working_methods
 from .audit.report import Audit
 from .discovery import OPENAPI_PATH, annotate, openapi_document
-from .edges.delivery import PAYMENT, SOLD, before_handler
+from .edges.delivery import CUT_SHORT, PAYMENT, SOLD, before_handler
 from .edges.http import TOO_LATE
 from .edges.http_delivery import HttpDelivery
 from .edges.states import Event, State, ending_of

@@ -25,10 +25,12 @@ PAYMENT = "x402_pricing.payment"
 SOLD = "x402_pricing.sold"
 _in_context: ContextVar["Delivery | None"] = ContextVar(SOLD, default=None)
 
+CUT_SHORT = "the request was cancelled"
+_NO_RESPONSE = "the handler did not respond"
 _REASONS = {
     Event.RAISED: "the handler raised",
     Event.RAISED_AFTER_HANG_UP: "the handler raised",
-    Event.CANCELLED: "the request was cancelled",
+    Event.CANCELLED: CUT_SHORT,
 }
 _MARKED = (*AWAITED, State.REFUSED)  # so that a refused handler is kept from running
 _PASSING = (*GOODS_MAY_LEAVE, State.DECLINED)
@@ -140,8 +142,7 @@ class Delivery:
             return
         self.is_acting = True
         try:
-            reason = reason or _REASONS.get(event, "the handler did not respond")
-            rejection = yield from self._act(transition.action, reason)
+            rejection = yield from self._act(transition.action, event, reason)
         except BaseException:
             self._move_to(State.OVER)
             raise
@@ -160,7 +161,7 @@ class Delivery:
         if not (state in _MARKED or self._is_owed) and carrier.get(SOLD) is self:
             del carrier[SOLD]
 
-    def _act(self, action: Action, reason: str) -> Flow[Rejection | None]:
+    def _act(self, action: Action, event: Event, reason: str | None) -> Flow[Rejection | None]:
         match action:
             case Action.CHARGE:
                 return self.sale.collect()
@@ -169,9 +170,10 @@ class Delivery:
             case Action.OPEN_STREAM:
                 return self.sale.begin_stream()
             case Action.RELEASE:
-                return self.sale.release(reason)
+                return self.sale.release(reason or _REASONS.get(event, _NO_RESPONSE))
             case Action.FLAG:
-                return self.sale.flag_late_failure()
+                is_cut_short = event is Event.CANCELLED or reason == CUT_SHORT
+                return self.sale.flag_late_failure(CUT_SHORT if is_cut_short else "the app raised")
             case Action.UNFLAG:
                 return self.sale.note_served_after_all()
 

@@ -54,9 +54,9 @@ class Event(IntEnum):
     CHARGE_FAILED = auto()
     EXPIRED = auto()  # a stream outlasted its authorization, and has been charged for
     # Endings.
-    RAISED = auto()  # the app did, or the server would not take its response
+    RAISED = auto()  # the app did, or the server would not take its response, or is stopping
     RETURNED = auto()
-    CANCELLED = auto()
+    CANCELLED = auto()  # by a timeout, for instance, and not by a buyer who is known to have gone
     HUNG_UP = auto()  # the buyer did, and the app stopped
     RAISED_AFTER_HANG_UP = auto()  # which may be why it raised
 
@@ -115,7 +115,7 @@ _ROWS: list[tuple[tuple[State, ...], tuple[Event, ...], State, Action | None]] =
 
     (_NOTHING_LEFT,            _FAILURES,                      State.OVER,      Action.RELEASE),
     ((State.STREAMING,),       _FAILURES,                      State.OVER,      Action.CHARGE_FOR_PART),
-    ((State.SENDING,),         _FAILURES,                      State.OVER,      Action.FLAG),
+    ((State.SENDING,),         (*_FAILURES, Event.CANCELLED),  State.OVER,      Action.FLAG),
     ((State.SENT,),            (Event.RAISED,),                State.SENT,      Action.FLAG),
 
     (_NOTHING_LEFT,            (Event.CANCELLED,),             State.OVER,      Action.RELEASE),
@@ -126,7 +126,7 @@ _ROWS: list[tuple[tuple[State, ...], tuple[Event, ...], State, Action | None]] =
     ((State.STARTED,),         (Event.HUNG_UP,),               State.OVER,      Action.CHARGE),
     ((State.OPENED,),          _HANG_UPS,                      State.OVER,      Action.CHARGE),
     ((State.STREAMING,),       _INTERRUPTIONS,                 State.OVER,      Action.CHARGE),
-    ((State.SENDING,),         _INTERRUPTIONS,                 State.OVER,      None),
+    ((State.SENDING,),         _HANG_UPS,                      State.OVER,      None),
     ((State.REFUSED,),         ENDINGS,                        State.OVER,      None),
 ]
 # fmt: on
