@@ -169,6 +169,12 @@ async def _shielded(task: "asyncio.Task[T]", orphaned: Callable[[T], object] | N
         raise
 
 
+def has_background_flows() -> bool:
+    """On the running loop."""
+    loop = asyncio.get_running_loop()
+    return any(task.get_loop() is loop for task in list(_running))
+
+
 def in_background(flow: Flow[T], step: Step | None = None) -> "asyncio.Task[T]":
     task = asyncio.get_running_loop().create_task(drive_async(flow, step))
     _running.add(task)

@@ -42,6 +42,7 @@ from x402_pricing.shop.for_tools import (
 
 from .asgi import AsgiRequest, split_path
 from .tool_results import Wire, as_received, misfit
+from .tool_shutdown import finish_at_shutdown
 from .tool_visit import ToolVisit
 
 Result = TypeVar("Result")
@@ -121,6 +122,7 @@ class ToolSeller(Generic[Result]):
         self.readers: dict[str, ReadArguments | None] = {}  # of each tool's last call, for previews
         schema = partial(_read_through, self.readers)
         self._handle.prepare_each(lambda shop: shop.routes.schemas.append(schema))
+        self._handle.prepare_each(finish_at_shutdown)
         self.shop.start()
 
     def warn_if_all_is_free(self) -> None:

@@ -7,7 +7,7 @@ from typing import Never, Unpack
 
 from starlette.middleware.cors import CORSMiddleware
 from starlette.middleware.exceptions import ExceptionMiddleware
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from x402_pricing.errors import ConfigError, RequestError
 from x402_pricing.keywords import HttpSettingKeys
@@ -47,6 +47,7 @@ from .._shared.framework import Cors, Mounted, frameworks_in_use
 from .._shared.own_cors import own_cors
 from .._shared.wrappers import layers, takes
 from .http_middleware import answers_outside, has_middleware
+from .lifespan import run_lifespan
 
 _CORS_IS_INSIDE = (
     "CORSMiddleware is inside PricingMiddleware, so no browser can read a 402 and pay; "
@@ -84,6 +85,7 @@ class PricingMiddleware:
         self._given = config, settings, _server
         self._handle: ShopHandle | None = None
         self._attached = False
+        self._exchanges: set[Exchange] = set()
         self._reviewed: Shop | None = None
         self._cors: Cors | None = None
         self._before_body: Callable[[Exchange], Awaitable[None]] | None = None
@@ -194,6 +196,7 @@ class PricingMiddleware:
         token = current_exchange.set(exchange)
         exchange.before_body, exchange.own_cors = self._before_body, self._own_cors
         untouched = dict(scope) if exchange.may_follow_detour else scope
+        self._exchanges.add(exchange)
         try:
             await self.app(scope, exchange.receive, exchange.send)
             if detour := exchange.detour:
@@ -209,8 +212,11 @@ class PricingMiddleware:
             if outer is None:
                 del scope[EXCHANGE]
             current_exchange.reset(token)
-            if exchange.request or exchange.refusal:
-                await exchange.close(error)
+            try:
+                if exchange.request or exchange.refusal:
+                    await exchange.close(error)
+            finally:
+                self._exchanges.discard(exchange)
 
     async def _guard_socket(
         self, scope: Scope, receive: Receive, send: Send, root: str, path: str, raw: str
@@ -292,13 +298,18 @@ class PricingMiddleware:
                 }
             )
             raise
-        await self.app(scope, receive, partial(self._report_once_started, shop, send))
+        # Only once it has started, since an app may add routes as it does.
+        report = partial(self._audit_in(shop).report, self._root or None)
+        await run_lifespan(self.app, scope, receive, send, report, partial(self._finish, shop))
 
-    async def _report_once_started(self, shop: Shop, send: Send, message: Message) -> None:
-        """An app may add routes as it starts."""
-        if message["type"] == "lifespan.startup.complete":
-            self._audit_in(shop).report(self._root or None)
-        await send(message)
+    async def _finish(self, shop: Shop) -> None:
+        """A server that has run out of patience has just cancelled its requests."""
+        for exchange in list(self._exchanges):
+            exchange.is_server_stopping = True
+        await shop.upkeep.finish(self._is_selling)
+
+    def _is_selling(self) -> bool:
+        return any(exchange.is_selling for exchange in list(self._exchanges))
 
 
 def _at_detour(scope: Scope, detour: Detour) -> Scope:

@@ -5,6 +5,7 @@ run, as in a process that was idle, frozen or forked, the request that needs the
 Times are the wall clock's, which goes on while a machine is frozen.
 """
 
+import asyncio
 import threading
 import time
 import weakref
@@ -12,7 +13,7 @@ from collections.abc import Callable
 from functools import partial
 
 from ...errors import log
-from ...flow import Blocking, Flow, Sleep, Within
+from ...flow import Blocking, Flow, Within, has_background_flows
 from .jobs import Jobs
 
 FRESH_FOR = 0.9  # seconds, so that every worker sees a change within one
@@ -68,17 +69,19 @@ class Rounds:
             self._work(jobs)
         return True
 
-    def finish(self, is_responding: Callable[[], bool]) -> Flow[None]:
+    async def finish(self, is_responding: Callable[[], bool]) -> None:
         """As a server stops. One that runs its lifespan around each request goes on afterwards."""
         jobs = self._jobs()
         if jobs is None or self.asked_at < self._finished_at:
             return
         give_up_at = time.monotonic() + SETTLING_TIME
-        while (jobs.has_payments_under_way or is_responding()) and time.monotonic() < give_up_at:
-            yield Sleep(0.01)
+        while jobs.has_payments_under_way or has_background_flows() or is_responding():
+            if time.monotonic() > give_up_at:
+                break
+            await asyncio.sleep(0.01)
         is_urgent = jobs.ledger_updates_waiting or not self._gave_up_at
         patience = WRITING_TIME if is_urgent else _FOR_A_FAILING_STORE
-        if not (yield Within(patience, partial(self.write_out, patience))):
+        if not await Within(patience, partial(self.write_out, patience)).run_async():
             self._gave_up_at = time.time()
         if jobs.has_payments_under_way or jobs.ledger_updates_waiting:
             log.error("the server is stopping with payments unfinished; reconciling will end them")

@@ -101,9 +101,9 @@ class Upkeep:
         """Do a whole round now."""
         self._worker.get().rounds.do_one(always_read=True)
 
-    def finish(self, is_responding: Callable[[], bool] = bool) -> Flow[None]:
+    async def finish(self, is_responding: Callable[[], bool] = lambda: False) -> None:
         """Let the payments under way end, and write out all that waits, each within a set time."""
-        return self._worker.get().rounds.finish(is_responding)
+        await self._worker.get().rounds.finish(is_responding)
 
     def stop(self) -> None:
         worker, self._wanted = self._worker.get(), False
