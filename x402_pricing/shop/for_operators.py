@@ -12,7 +12,6 @@ from ..documents.nesting import load_json
 from ..documents.validation import config_error
 from ..flow import drive
 from ..ledger.entries import STATES
-from ..ledger.export import as_csv
 from ..ledger.resolving import NotWaiting, WrongWord, can_be_corrected
 from ..ledger.search import Filter, read_filter, trouble_with
 from ..ledger.stored import as_row
@@ -33,6 +32,7 @@ from ..web.sessions import session_of_this_loop
 from .discovery import payment_info
 from .dry_run import dry_run, store_exists
 from .operations.copying import copy_store
+from .operations.export import as_csv
 from .operations.live_check import check_live
 from .operations.preview import (
     NOT_PRICED,

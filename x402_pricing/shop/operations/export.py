@@ -5,10 +5,10 @@ import io
 import json
 from collections.abc import Iterable, Iterator
 
-from ..errors import printable
-from ..store.base import in_pages
-from ..values.money import to_number
-from .stored import FIELDS, Row
+from ...errors import printable
+from ...ledger.stored import FIELDS, Row
+from ...store.base import in_pages
+from ...values.money import to_number
 
 
 def as_csv(rows: Iterable[Row]) -> Iterator[str]:
