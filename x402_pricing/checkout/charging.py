@@ -1,10 +1,13 @@
 """Taking a sale's money: measuring the charge, putting it on record, and settling it."""
 
+from decimal import Decimal
+
 from ..flow import Flow
 from ..ledger.entries import Concern, Entry
 from ..ledger.live import LiveEntry
 from ..ledger.settling import settle
 from ..ledger.states import Event
+from ..ledger.streams import SoFar
 from ..protocol.receipts import Receipt, describe_settlement
 from ..protocol.schemes.settlement import Transfer
 from ..values.money import EXACT, ZERO, from_units, plain, to_units, trimmed
@@ -12,6 +15,8 @@ from .metering import Metering
 from .outcomes import Rejection
 from .services import Services
 from .verifying import VerifiedPayment
+
+_UNREPORTED = "a part was delivered, and it was cut short before any payment.charge"
 
 
 class Charging:
@@ -52,20 +57,34 @@ class Charging:
         live.note(Event.SETTLED, used._replace(charged=live.entry.charged))
         return live.write()
 
+    def so_far(self) -> SoFar:
+        """Of a stream."""
+        assert self.metering
+        charge = self.metering.charge_so_far(self.most, self._least)
+        problem = charge.problem if self.metering.is_reported else _UNREPORTED
+        return SoFar(self._payable(charge.amount), charge.estimated, charge.usage or None, problem)
+
+    @property
+    def _least(self) -> Decimal:
+        return self._services.min_charge if self.verified else ZERO
+
+    def _payable(self, amount: Decimal) -> Decimal:
+        if self.verified:
+            decimals = self.verified.option.decimals
+            amount = from_units(min(to_units(amount, decimals), self.verified.units), decimals)
+        return trimmed(amount)
+
     def _measured(self, handler_failed: bool) -> Entry:
         """The entry with its charge."""
         if not self.metering:
             return self.live.entry._replace(charged=self.most)
-        least = self._services.min_charge if self.verified else ZERO
-        charge = self.metering.charge(self.most, least, handler_failed)
-        amount = charge.amount
-        if self.verified:
-            decimals = self.verified.option.decimals
-            amount = from_units(min(to_units(amount, decimals), self.verified.units), decimals)
+        charge = self.metering.charge(self.most, self._least, handler_failed)
         if charge.problem:
             self.live.note_concern(Concern.USAGE, charge.problem)
+        elif handler_failed and self.live.open_payment.delivered and not self.metering.is_reported:
+            self.live.note_concern(Concern.USAGE, _UNREPORTED)
         return self.live.entry._replace(
-            charged=trimmed(amount),
+            charged=self._payable(charge.amount),
             shortfall=charge.shortfall or None,
             estimated=charge.estimated,
             usage=charge.usage or None,

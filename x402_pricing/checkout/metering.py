@@ -1,10 +1,10 @@
 """From what a handler or its response reported to a charge that never passes the ceiling."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from ..errors import excerpt, log
 from ..payment import Payment
@@ -18,6 +18,8 @@ from ..rates.responses.reports import Report
 from ..rates.responses.usage_reader import UsageReader
 from ..rates.usage import Usage
 from ..values.money import ZERO, exact
+
+_ReadUsage: TypeAlias = Callable[[UsageReader, Usage, bool, Usage | None], Report]
 
 
 class Charge(NamedTuple):
@@ -75,11 +77,27 @@ class Metering:
             # It had rates when it was quoted, so its provider was inferred from its own name.
             return self._find_card(model, None)
 
-    @exact
     def charge(self, ceiling: Decimal, least: Decimal, handler_failed: bool) -> Charge:
         """`least` is the smallest charge above zero."""
+        self._payment.state = "settling"  # from here on, the handler can add nothing
+        if not self.is_reported:
+            log.warning("%s ended without payment.charge(...)", self._payment.route)
+        return self._measure(ceiling, least, handler_failed, UsageReader.report)
+
+    def charge_so_far(self, ceiling: Decimal, least: Decimal) -> Charge:
+        """What it would be if the handler failed now. Any thread may ask."""
+        return self._measure(ceiling, least, True, UsageReader.report_so_far)
+
+    @property
+    def is_reported(self) -> bool:
+        is_by_the_handler = self._payment._money is not None or self._payment._quantity is not None
+        return is_by_the_handler or self._reader is not None
+
+    @exact
+    def _measure(
+        self, ceiling: Decimal, least: Decimal, handler_failed: bool, read: _ReadUsage
+    ) -> Charge:
         meter, payment = self._meter, self._payment
-        payment.state = "settling"  # from here on, the handler can add nothing
         estimated, usage, problem = False, None, None
         if payment._money is not None or payment._quantity is not None:
             by_quantity = (
@@ -90,7 +108,11 @@ class Metering:
             cost = ((payment._money or ZERO) + by_quantity) * meter.factor
         elif self._reader and meter.card:
             try:
-                report = self._report(self._reader, meter.card, handler_failed)
+                # If the handler failed, it was not the buyer who kept the usage from being reported.
+                if_unreported = None if handler_failed else meter.if_unreported
+                with self._lock:
+                    expected, writes_text = meter.expected or Usage(), meter.card.has(OUTPUT)
+                    report = read(self._reader, expected, writes_text, if_unreported)
                 estimated, usage = report.estimated, report.dump()
                 find_card = partial(self._other_card, meter.card)
                 cost, unpriced_tiers = cost_of(report, meter.card, meter.substitutes, find_card)
@@ -100,17 +122,9 @@ class Metering:
                 cost, estimated, problem = ceiling, True, f"charged the ceiling: {error}"
         else:
             cost, estimated = ZERO if handler_failed else ceiling, True
-            log.warning("%s ended without payment.charge(...)", payment.route)
         cost = max(cost, meter.least)
         amount = min(max(cost, least) if cost else cost, ceiling)
         return Charge(amount, max(cost - ceiling, ZERO), estimated, usage, problem)
-
-    def _report(self, reader: UsageReader, card: Card, handler_failed: bool) -> Report:
-        """If the handler failed, it was not the buyer who kept the usage from being reported."""
-        meter = self._meter
-        if_unreported = None if handler_failed else meter.if_unreported
-        with self._lock:
-            return reader.report(meter.expected or Usage(), card.has(OUTPUT), if_unreported)
 
 
 def _not_billed(counts: Sequence[str], tiers: Sequence[str]) -> str | None:

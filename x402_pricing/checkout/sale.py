@@ -14,6 +14,7 @@ from ..ledger.entries import Entry
 from ..ledger.live import LiveEntry
 from ..ledger.settling import settlement_unknown
 from ..ledger.states import Event
+from ..ledger.streams import SoFar
 from ..ledger.under_way import Place
 from ..payment import Payment
 from ..protocol.receipts import Receipt
@@ -123,6 +124,14 @@ class Sale:
                 return (yield from self.collect())
         self.is_streaming = True
         return None
+
+    def note_part_sent(self) -> None:
+        """From now on, what it has delivered is kept in the store."""
+        if self._place and self._money_turn:
+            self._place.stream = weakref.ref(self)
+
+    def so_far(self) -> SoFar | None:
+        return self._charging.so_far() if self._charging and not self.payment._waiver else None
 
     def collect(self, handler_failed: bool = False) -> Flow[Rejection | None]:
         """Take the money. If that fails, returns what the buyer gets in place of the goods."""

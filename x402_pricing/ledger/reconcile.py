@@ -15,8 +15,16 @@ from .entries import UNFINISHED, Entry, OpenPayment, State
 from .flags import with_lost_pass
 from .states import Event, advance
 from .stored import load_entry, scan_open
+from .streams import charge_for_noted_part, has_fallen_silent
 from .under_way import may_be_served
-from .unknown_outcomes import Finding, NoFacilitator, amount_due, investigate
+from .unknown_outcomes import (
+    Finding,
+    NoFacilitator,
+    amount_due,
+    has_lapsed,
+    investigate,
+    was_never_sent,
+)
 from .writes import write_changes
 
 _PAID_AS_DUE = (Event.FOUND_SPENT, Event.MARKED_CHARGED)
@@ -55,22 +63,37 @@ class Reconciler:
                 yield Reconciled(entry.state, entry)
 
     def _is_left(self, entry: Entry, open_payment: OpenPayment, older_than: float) -> bool:
-        """On credit, the operator's word is enough: a worker that lives on after all still records its charge."""
-        if not (older_than or open_payment.signed):
-            return True
+        """On credit, the operator's word is enough: a worker that lives on after all still records its charge.
+
+        Not so for a stream, the rest of which would then be free.
+        """
+        if not older_than:
+            is_silent = partial(has_fallen_silent, payment_id=entry.id)
+            if (as_a_stream := self._store.transact(is_silent, write=False)) is not None:
+                return as_a_stream
+            if not open_payment.signed:
+                return True
         is_served = partial(may_be_served, payment_id=entry.id, began=open_payment.began)
         return not self._store.transact(is_served, write=False)
 
     def look_into(
         self, entry: Entry, open_payment: OpenPayment, worker_is_gone: bool
     ) -> Reconciled:
+        before = entry.state
+        is_over = worker_is_gone or has_lapsed(open_payment)
+        if is_over and was_never_sent(entry, open_payment):
+            streamed = self._store.transact(partial(charge_for_noted_part, payment_id=entry.id))
+            entry, open_payment = streamed or (entry, open_payment)
+        if entry.state == "tab":
+            self._count_payment(entry.route, entry.state, entry.charged)
+            return Reconciled(before, entry)
         inquiry = investigate(entry, open_payment, self._chains, self._facilitator, worker_is_gone)
         try:
             finding = drive(inquiry)
         except NoFacilitator:
-            return Reconciled(entry.state, entry, needs_facilitator=True)
+            return Reconciled(before, entry, needs_facilitator=True)
         after = self._record(entry, open_payment, finding) if finding else entry
-        return Reconciled(entry.state, after)
+        return Reconciled(before, after)
 
     def _record(self, entry: Entry, open_payment: OpenPayment, finding: Finding) -> Entry:
         def write(txn: Transaction) -> tuple[Entry, bool]:

@@ -3,9 +3,11 @@
 import time
 import weakref
 from functools import partial
+from typing import Protocol
 
 from ..errors import RequestError, log
 from ..store.base import Store, Transaction
+from .streams import SoFar, StreamNotes
 
 # Each holds the buyer's connection and one to the facilitator, and about 100 KB.
 MAX_UNDER_WAY = 4000
@@ -13,20 +15,29 @@ VOUCHED_FOR = 30.0  # seconds for which a worker's word that it is alive holds
 _VOUCH_EVERY = 10.0
 
 
+class Stream(Protocol):
+    @property
+    def is_open(self) -> bool: ...
+
+    def so_far(self) -> SoFar | None: ...
+
+
 class Place:
     """One payment's. It is given up by `UnderWay.leave`, or when nothing refers to it any more."""
 
-    __slots__ = ("__weakref__", "payment_id", "since")
+    __slots__ = ("__weakref__", "payment_id", "since", "stream")
 
     def __init__(self) -> None:
         self.payment_id: str | None = None
         self.since = time.monotonic()
+        self.stream: weakref.ref[Stream] | None = None  # once some of it has left
 
 
 class UnderWay:
     def __init__(self) -> None:
         self._places: weakref.WeakValueDictionary[int, Place] = weakref.WeakValueDictionary()
         self._vouched_at = self._warned_at = -_VOUCH_EVERY
+        self._stream_notes = StreamNotes()
 
     def __len__(self) -> int:
         return len(self._places)
@@ -49,18 +60,29 @@ class UnderWay:
         now = time.monotonic()
         if now - self._vouched_at < _VOUCH_EVERY:
             return
-        places = [reference() for reference in self._places.valuerefs()]
-        slow = [
-            place.payment_id
-            for place in places
-            if place and place.payment_id and now - place.since > _VOUCH_EVERY
-        ]
+        places = self._by_payment().items()
+        slow = [payment_id for payment_id, place in places if now - place.since > _VOUCH_EVERY]
         if slow:
             store.transact(partial(_vouch_for, payment_ids=slow))
         self._vouched_at = now
 
+    def note_streams(self, store: Store) -> None:
+        if not self._stream_notes.is_due:
+            return
+        places, streams = self._by_payment(), {}
+        for payment_id, place in places.items():
+            stream = place.stream and place.stream()
+            if stream and stream.is_open:
+                streams[payment_id] = stream.so_far()
+        self._stream_notes.write(store, streams, set(places))
+
+    def _by_payment(self) -> dict[str, Place]:
+        places = (reference() for reference in self._places.valuerefs())
+        return {place.payment_id: place for place in places if place and place.payment_id}
+
     def clear(self) -> None:
         self._places.clear()
+        self._stream_notes = StreamNotes()
 
     def _warn(self) -> None:
         if time.monotonic() - self._warned_at > _VOUCH_EVERY:

@@ -45,12 +45,18 @@ def investigate(
     signed = open_payment.signed
     if signed and not was_never_sent(entry, open_payment):
         return (yield from _Inquiry(entry, open_payment, signed, chains, facilitator).run())
-    expires = signed.expires if signed else (open_payment.began or 0) + _ABANDONED_AFTER
-    if time.time() > expires:
+    if has_lapsed(open_payment):
         return Finding(Event.ABANDONED, "its worker stopped")
     if worker_is_gone and (open_payment.holds or not signed):
         return Finding(Event.WORKER_GONE, "its worker stopped")
     return None
+
+
+def has_lapsed(open_payment: OpenPayment) -> bool:
+    signed = open_payment.signed
+    return time.time() > (
+        signed.expires if signed else (open_payment.began or 0) + _ABANDONED_AFTER
+    )
 
 
 def was_never_sent(entry: Entry, open_payment: OpenPayment) -> bool:

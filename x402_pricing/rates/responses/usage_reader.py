@@ -113,6 +113,12 @@ class UsageReader:
         elif self._document:
             self._read(bytes(self._document))
         self._document.clear()
+        return self.report_so_far(expected, writes_text, if_unreported)
+
+    def report_so_far(
+        self, expected: Usage, writes_text: bool, if_unreported: Usage | None = None
+    ) -> Report:
+        """Of the whole events that have passed. It changes nothing."""
         reported = self._reported
         # A 200 that held nothing but an error.
         if self._failed and not (reported.has_usage or self._text_bytes):

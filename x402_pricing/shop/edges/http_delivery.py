@@ -125,6 +125,7 @@ class HttpDelivery(Delivery):
     def note_sent(self) -> Flow[None]:
         if self._has_goods:
             yield from self.take(Event.PART_SENT)
+            self.sale.note_part_sent()
 
     def _hold_for_charge_if(self, body: bytearray, chunk: bytes, is_last: bool) -> Flow[bool]:
         """Gives whether it must go on waiting."""

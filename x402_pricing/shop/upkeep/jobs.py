@@ -57,6 +57,7 @@ class Jobs:
         jobs: list[Callable[[], object]] = [
             lambda: services.late_writes.flush(store),
             lambda: services.under_way.vouch(store),
+            lambda: services.under_way.note_streams(store),
             lambda: share_demand(self._engines, store, only_new=True),
             lambda: share_recent_quotes(self._engines, store),
             lambda: self._stats.flush(store, self._routes.every()),
