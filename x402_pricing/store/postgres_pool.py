@@ -1,23 +1,19 @@
 """Connections to PostgreSQL: a pool for each process, in which no call waits for ever."""
 
-import re
 import time
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from typing import Any, Self
-from urllib.parse import parse_qsl, quote, urlencode
 
 import psycopg
-from psycopg.conninfo import conninfo_to_dict
 from psycopg_pool import ConnectionPool, PoolTimeout
 
-from ..errors import ConfigError, StoreError
+from ..errors import StoreError
 from ..processes import PerProcess
-from ..values.money import parse_whole
+from .postgres_url import read_postgres_url
 
 TIMEOUT = 5.0  # seconds for an answer
 _PATIENCE = 5.0  # and for a connection, so that payments wait out a restart
-_DEFAULTS = {"connect_timeout": "2", "application_name": "x402-pricing"}
 
 
 class Disconnected(StoreError):
@@ -61,22 +57,7 @@ def _within(seconds: float, steps: Generator[Any, Any, Any]) -> Generator[Any, A
 
 class Pool:
     def __init__(self, url: str) -> None:
-        address, _, query = url.partition("?")
-        options = _DEFAULTS | dict(parse_qsl(query))
-        self.schema = options.pop("schema", "x402_pricing")
-        if not re.fullmatch("[a-z_][a-z0-9_]{0,62}", self.schema):
-            raise ConfigError("the store's schema is a name in small letters, digits and _")
-        self._size = parse_whole(options.pop("pool_size", 8), "the store's pool_size", 1, 100)
-        self._url = f"postgresql:{address.partition(':')[2]}?{urlencode(options, quote_via=quote)}"
-        try:
-            ports = str(conninfo_to_dict(self._url).get("port", ""))
-        except psycopg.Error:  # its message may quote the password
-            ports = None
-        if ports is None or not re.fullmatch("[0-9,]*", ports):
-            raise ConfigError(
-                "the store's PostgreSQL URL cannot be read; write postgresql://user:password@host:5432/database, "
-                "with any of @ / ? % in the password percent-encoded"
-            )
+        self._url, self.schema, self._size = read_postgres_url(url)
         self._pool = PerProcess(self._new_pool)
         self._trouble: str | None = None  # why the last attempt to connect failed
 

@@ -6,23 +6,19 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
-from urllib.parse import parse_qsl, urlencode
 
 import redis
-from redis.backoff import NoBackoff
 from redis.exceptions import NoScriptError
-from redis.retry import Retry
 
-from ..errors import CommitUnknown, ConfigError, StoreError
+from ..errors import CommitUnknown, StoreError
+from ..processes import PerProcess
 from ..values.json_codec import decode
 from .base import FORMAT, PAGE, Counts, Value, pending_migrations
 from .lost_answers import LOOK_UP_FOR, MARK_LASTS, Mark, Marks, look_up
 from .redis_commits import CLOSED, COMMIT, COMMIT_SHA, reads_and_writes
+from .redis_url import read_redis_url
 from .remote import Answer, Commit, RemoteStore
 
-# One for each thread or greenlet. Past its own default of 100, redis-py raises rather than waits.
-_MAX_CONNECTIONS = 10_000
-_TIMEOUT = 2.0
 _FOR_GOOD, _GONE = -1, -2  # as PTTL answers
 
 
@@ -33,14 +29,16 @@ class _NotMade(StoreError):
 class RedisStore(RemoteStore):
     def __init__(self, url: str) -> None:
         super().__init__()
-        address, _, query = url.partition("?")
-        options = dict(parse_qsl(query))
-        self._prefix = options.pop("prefix", "x402-pricing").removesuffix(":") + ":"
-        url = f"{address}?{urlencode(options)}"
-        self._client = _client_for(url, _TIMEOUT)
+        url_read = read_redis_url(url)
+        self._prefix = url_read.prefix
+        self._clients = PerProcess(url_read.client)
         # A server that was too slow for the commit may be as slow for the look-up.
-        self._patient_client = _client_for(url, LOOK_UP_FOR)
+        self._patient_clients = PerProcess(partial(url_read.client, LOOK_UP_FOR))
         self._marks = Marks()
+
+    @property
+    def _client(self) -> Any:
+        return self._clients.get()
 
     def stored_format(self) -> int:
         with self._translated():
@@ -104,7 +102,7 @@ class RedisStore(RemoteStore):
 
     def _close_slot(self, mark: Mark) -> dict[str, str]:
         slot = self._slot(mark)
-        with self._translated(), self._patient_client.pipeline() as pipeline:
+        with self._translated(), self._patient_clients.get().pipeline() as pipeline:
             pipeline.hset(slot, CLOSED, "").expire(slot, MARK_LASTS).hgetall(slot)
             marked: dict[str, str] = pipeline.execute()[-1]
         return marked
@@ -203,8 +201,11 @@ class RedisStore(RemoteStore):
         return risks
 
     def close(self) -> None:
-        self._client.close()
-        self._patient_client.close()
+        for client in self._clients_made():
+            client.close()
+
+    def _clients_made(self) -> list[Any]:
+        return list(filter(None, (self._clients.if_made(), self._patient_clients.if_made())))
 
     @contextmanager
     def _translated(self) -> Iterator[None]:
@@ -217,28 +218,10 @@ class RedisStore(RemoteStore):
     def _failure(self, error: Exception) -> StoreError:
         # After a failover, the pool still holds connections to the old primary. New ones look
         # the name up again. Those in use are dropped when they fail in their turn.
-        for client in (self._client, self._patient_client):
+        for client in self._clients_made():
             client.connection_pool.disconnect(inuse_connections=False)
-        return StoreError(f"Redis: {error}")
-
-
-def _client_for(url: str, timeout: float) -> Any:
-    try:
-        # No retries: a commit whose answer was lost must not be run again.
-        client = redis.Redis.from_url(
-            url,
-            decode_responses=True,
-            socket_timeout=timeout,
-            socket_connect_timeout=_TIMEOUT,
-            retry=Retry(NoBackoff(), 0),
-            max_connections=_MAX_CONNECTIONS,
-        )
-        client.connection_pool.connection_class(**client.connection_pool.connection_kwargs)
-    except (TypeError, ValueError) as error:
-        raise ConfigError(
-            f"the store's Redis URL cannot be read ({error}); write redis://host:6379/0"
-        ) from None
-    return client
+        # An unknown command is quoted with its arguments, and that may be the one that logs in.
+        return StoreError(f"Redis: {str(error).partition(', with args beginning')[0]}")
 
 
 def _answer(commit: Commit, reply: list[str] | Exception) -> Answer:
