@@ -15,11 +15,19 @@ from ..processes import PerProcess
 from ..values.json_codec import decode
 from .base import FORMAT, PAGE, Counts, Value, pending_migrations
 from .lost_answers import LOOK_UP_FOR, MARK_LASTS, Mark, Marks, look_up
-from .redis_commits import CLOSED, COMMIT, COMMIT_SHA, reads_and_writes
+from .redis_commits import CLOSED, COMMIT, COMMIT_SHA, script_arguments
 from .redis_url import read_redis_url
 from .remote import Answer, Commit, RemoteStore
 
 _FOR_GOOD, _GONE = -1, -2  # as PTTL answers
+# As the server says it, or as redis-py names its error.
+_FROM_A_CLUSTER = re.compile(
+    r"(moved|ask|(cluster)?crossslot|clusterdown)(error)?\b", re.IGNORECASE
+)
+_IS_A_CLUSTER = (
+    "the server is a cluster, where a payment's keys must all be on one node; use a single primary, "
+    "or for a cluster with one shard or one endpoint, add prefix={shop} to the URL, with its braces"
+)
 
 
 class _NotMade(StoreError):
@@ -77,8 +85,8 @@ class RedisStore(RemoteStore):
         mark = self._marks.take()
         with self._client.pipeline(transaction=False) as pipeline:
             for position, commit in enumerate(commits):
-                arguments = reads_and_writes(commit, self._prefix)
-                pipeline.evalsha(COMMIT_SHA, 0, *arguments, self._slot(mark), position, mark.number)
+                arguments = script_arguments(commit, self._prefix, self._slot(mark))
+                pipeline.evalsha(COMMIT_SHA, *arguments, position, mark.number)
             with self._translated():  # a failure to connect leaves no doubt
                 pipeline.connection = self._client.connection_pool.get_connection()
             try:
@@ -220,6 +228,8 @@ class RedisStore(RemoteStore):
         # the name up again. Those in use are dropped when they fail in their turn.
         for client in self._clients_made():
             client.connection_pool.disconnect(inuse_connections=False)
+        if _FROM_A_CLUSTER.match(type(error).__name__) or _FROM_A_CLUSTER.match(str(error)):
+            return StoreError(f"Redis: {_IS_A_CLUSTER}")
         # An unknown command is quoted with its arguments, and that may be the one that logs in.
         return StoreError(f"Redis: {str(error).partition(', with args beginning')[0]}")
 

@@ -11,13 +11,16 @@ from .remote import Address, Commit, Write
 Command: TypeAlias = tuple[str, ...]
 
 CLOSED = "closed"  # set in a slot that has been looked up, so that a late commit is not made
-# Each read is its expected value, and then its command. An empty answer means that all were right.
+# A command has the place of its key among those declared. A read has its expected value too, and
+# an empty answer means that all were right. The last key of one that writes is its mark's slot.
 COMMIT = f"""
+local spread = table.unpack or unpack
 local reads, writes = cjson.decode(ARGV[1]), cjson.decode(ARGV[2])
-local slot, position, number = ARGV[3], ARGV[4], ARGV[5]
+local slot, position, number = KEYS[#KEYS], ARGV[3], ARGV[4]
+local function run(command) return redis.call(command[1], KEYS[command[2]], spread(command, 3)) end
 local values, right = {{}}, true
 for place, read in ipairs(reads) do
-    values[place] = redis.call(unpack(read, 2)) or ''
+    values[place] = run(read[2]) or ''
     right = right and values[place] == read[1]
 end
 if not right then return values end
@@ -25,14 +28,27 @@ if #writes == 0 then return {{}} end
 if redis.call('HEXISTS', slot, '{CLOSED}') == 1 then return redis.error_reply('too late') end
 redis.call('HSET', slot, position, number)
 redis.call('EXPIRE', slot, {MARK_LASTS})
-for _, write in ipairs(writes) do redis.call(unpack(write)) end
+for _, write in ipairs(writes) do run(write) end
 return {{}}
 """
 COMMIT_SHA = sha1(COMMIT.encode()).hexdigest()
 
 
-def reads_and_writes(commit: Commit, prefix: str) -> tuple[str, str]:
-    reads = [(text, *_read(address, prefix)) for address, text in commit.reads.items()]
+def script_arguments(commit: Commit, prefix: str, slot: str) -> list[object]:
+    """From the number of keys to the writes. Some servers let a script touch only the keys that it declares."""
+    places: dict[str, int] = {}
+
+    def placed(command: Command) -> list[object]:
+        name, key, *arguments = command
+        return [name, places.setdefault(key, len(places) + 1), *arguments]
+
+    reads = [(text, placed(_read(address, prefix))) for address, text in commit.reads.items()]
+    writes = [placed(command) for command in _writes(commit, prefix)]
+    keys = [*places, slot] if writes else [*places]
+    return [len(keys), *keys, encode(reads), encode(writes)]
+
+
+def _writes(commit: Commit, prefix: str) -> list[Command]:
     writes: list[Command] = []
     for address, write in commit.writes.items():
         writes += _write(address, write, prefix)
@@ -43,7 +59,7 @@ def reads_and_writes(commit: Commit, prefix: str) -> tuple[str, str]:
         if tally.add and tally.keep_for:
             writes.append(("EXPIRE", name, str(int(tally.keep_for) + 1)))
         writes += [("HDEL", name, field) for field in tally.drop]
-    return encode(reads), encode(writes)
+    return writes
 
 
 def _read(address: Address, prefix: str) -> Command:
