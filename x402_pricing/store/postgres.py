@@ -45,6 +45,8 @@ class PostgresStore(RemoteStore):
                 connection.run(f"CREATE SCHEMA {self._schema}")
             for migration in pending_migrations(self._format(connection), MIGRATIONS):
                 connection.run(migration.format(s=self._schema))
+            # It has no primary key, and a table that is published cannot be updated without one.
+            connection.run(f"ALTER TABLE {self._schema}.store_format REPLICA IDENTITY FULL")
             connection.run(
                 f"UPDATE {self._schema}.store_format SET version = {len(MIGRATIONS)}; COMMIT"
             )
