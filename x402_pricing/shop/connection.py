@@ -6,11 +6,10 @@ from collections.abc import Callable
 from functools import partial
 
 from ..billing.pass_index import routes_with_passes
-from ..errors import ConfigError, StoreError
+from ..errors import ConfigError, StoreError, log
 from ..ledger.old_formats import index_old_passes, note_whether_tagged
 from ..store.base import Store, Transact, Transaction
 from ..values.sealing import Seals
-from .dry_run import is_dry_run
 
 COPYING = "copying"  # set in the target of a copy, until that has been checked
 _OPEN_EVERY = 60.0
@@ -23,21 +22,27 @@ class StoreConnection:
         configured_secrets: list[str],
         quote_ttl: float,
         clock: Callable[[], float],
+        is_dry_run: bool,
     ) -> None:
         self.store = store
         self.ready = False
         self._opened_at = 0.0
         self._has_own_secret = bool(configured_secrets)
         self._quote_ttl, self._clock = quote_ttl, clock
-        self._is_dry_run = is_dry_run()
+        self._is_dry_run = is_dry_run
         # Until the store yields the shared secret, this worker's quotes are good only with this worker.
         self.seals = Seals(configured_secrets or [secrets.token_hex(32)])
         self.routes_with_passes: set[str] = set()
 
     def keep_open(self) -> None:
         """Before using the store, since another release may have changed its format."""
-        if not self.ready or abs(time.time() - self._opened_at) > _OPEN_EVERY:
-            self.open()
+        if self.ready and abs(time.time() - self._opened_at) < _OPEN_EVERY:
+            return
+        is_first = not self._opened_at
+        self.open()
+        if is_first and not self._is_dry_run:
+            for risk in self.store.risks(only_grave=True):
+                log.warning("%s", risk)
 
     def open(self) -> None:
         try:

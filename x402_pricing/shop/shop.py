@@ -64,7 +64,9 @@ class Shop:
                 from .upkeep import metrics  # noqa: F401 - so that a missing extra shows now
         with under("store"):
             self.store = open_store(store_to_open(root.store))
-        self.connection = StoreConnection(self.store, root.secret, root.quote_ttl, clock)
+        self.connection = StoreConnection(
+            self.store, root.secret, root.quote_ttl, clock, is_dry_run()
+        )
         self.records = Records(self.store, clock, settings.overrides)
         self.engines = Engines(clock, root.per_client, root.quote_ttl)
         stats = Stats(clock)
@@ -154,7 +156,7 @@ class Shop:
     def _connect_store(self) -> None:
         with under("store"):
             try:
-                self.connection.open()
+                self.connection.keep_open()
                 self.records.refresh()
             except StoreError as error:
                 log.error(

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -133,9 +134,16 @@ class Store(ABC):
     def prepare_for_forks(self) -> None:  # noqa: B027 - most connections may be left to the parent
         """Called once an app has loaded, when its server may be about to fork workers."""
 
-    def risks(self) -> list[str]:
-        """How its server is set up to lose data, each with the fix."""
+    def risks(self, only_grave: bool = False) -> list[str]:
+        """How its server is set up to lose data, each with the fix, and what it would not tell.
+
+        A grave one needs no crash to do harm.
+        """
         return []
+
+    @abstractmethod
+    def rehearsal(self) -> AbstractContextManager[None]:
+        """Meanwhile its transactions are made and undone. A later one may not see what an earlier wrote."""
 
     @abstractmethod
     def close(self) -> None: ...

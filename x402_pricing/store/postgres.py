@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -20,6 +21,10 @@ _LAST = "\U0010ffff"  # sorts after every key
 _SLOW = 60.0  # seconds for a migration, or for counting a table
 _MIGRATION_LOCK = -1  # those of commits count from 0
 _IN_FORCE = "(expires IS NULL OR expires > %s)"
+# A URL that was written for Prisma often says schema=public, which Supabase serves to anyone.
+_OPEN_TO_ANON = """SELECT 1 FROM pg_roles, pg_class WHERE rolname = 'anon' AND pg_class.oid = to_regclass(%s)
+    AND has_table_privilege(pg_roles.oid, pg_class.oid, 'SELECT') AND NOT relrowsecurity
+    AND has_schema_privilege(pg_roles.oid, relnamespace, 'USAGE')"""
 
 
 class PostgresStore(RemoteStore):
@@ -28,6 +33,7 @@ class PostgresStore(RemoteStore):
         self._pool = Pool(url)
         self._schema = f'"{self._pool.schema}"'
         self._marks = Marks()
+        self._ending = "COMMIT"
 
     def stored_format(self) -> int:
         with self._pool.own_connection() as connection:
@@ -81,7 +87,7 @@ class PostgresStore(RemoteStore):
         try:
             with self._pool.connection() as connection:
                 answers = batch.check(connection)
-                batch.finish(connection)
+                batch.finish(connection, self._ending)
         except BadData:
             raise
         except StoreError as lost:
@@ -162,12 +168,25 @@ class PostgresStore(RemoteStore):
                 time.time(),
             )
 
-    def risks(self) -> list[str]:
+    def risks(self, only_grave: bool = False) -> list[str]:
+        risks = []
+        if self._select(_OPEN_TO_ANON, f"{self._schema}.vals"):
+            risks.append(
+                "PostgreSQL's role anon can read our tables, so Supabase may publish the secret and "
+                "the ledger; move them to a schema of their own"
+            )
         query = "SELECT name FROM pg_settings WHERE name IN ('fsync', 'synchronous_commit') AND setting = 'off'"
-        return [
-            f"PostgreSQL has {name} off, so a crash can lose payments; set it to on"
-            for (name,) in self._select(query)
-        ]
+        for (name,) in () if only_grave else self._select(query):
+            risks.append(f"PostgreSQL has {name} off, so a crash can lose payments; set it to on")
+        return risks
+
+    @contextmanager
+    def rehearsal(self) -> Iterator[None]:
+        self._ending = "ROLLBACK"
+        try:
+            yield
+        finally:
+            self._ending = "COMMIT"
 
     def close(self) -> None:
         self._pool.close()

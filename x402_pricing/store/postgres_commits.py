@@ -91,10 +91,10 @@ class Batch:
                 texts.update((address, write.text) for address, write in commit.writes.items())
         return answers
 
-    def finish(self, connection: Connection) -> None:
+    def finish(self, connection: Connection, ending: str) -> None:
         if self.has_writes:
             rows = {kind: encode(each) for kind, each in _rows(self._right).items() if each}
-            statements = ";".join([*(_WRITES[kind] for kind in rows), _MARK, "COMMIT"])
+            statements = ";".join([*(_WRITES[kind] for kind in rows), _MARK, ending])
             mark = self._mark._asdict() | {"until": time.time() + MARK_LASTS}
             self._run(connection, statements, rows | mark)
         elif self._changing:

@@ -1,9 +1,10 @@
 """A store for many machines."""
 
 import re
+import secrets
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,7 @@ from .redis_url import read_redis_url
 from .remote import Answer, Commit, RemoteStore
 
 _FOR_GOOD, _GONE = -1, -2  # as PTTL answers
+_NEEDED = {"maxmemory_policy": "maxmemory-policy noeviction", "aof_enabled": "appendonly yes"}
 # As the server says it, or as redis-py names its error.
 _FROM_A_CLUSTER = re.compile(
     r"(moved|ask|(cluster)?crossslot|clusterdown)(error)?\b", re.IGNORECASE
@@ -195,18 +197,38 @@ class RedisStore(RemoteStore):
                 pipeline.hgetall(f"{self._prefix}counts:{name}")
             return [{field: int(n) for field, n in found.items()} for found in pipeline.execute()]
 
-    def risks(self) -> list[str]:
-        with self._translated():
-            try:
-                server = self._client.info()  # hosted servers commonly forbid CONFIG
-            except redis.ResponseError:
-                return []
+    def risks(self, only_grave: bool = False) -> list[str]:
+        server = {}
+        with self._translated(), suppress(redis.ResponseError):  # it is not allowed
+            server = self._client.info()  # hosted servers commonly forbid CONFIG
         risks = []
+        if server.get("maxmemory_policy", "noeviction") != "noeviction":
+            risks.append("Redis may evict claims and payments; set maxmemory-policy noeviction")
+        if only_grave:
+            return risks
         if server.get("aof_enabled") == 0:
             risks.append("Redis loses recent payments when it stops; set appendonly yes")
-        if server.get("maxmemory_policy", "noeviction") != "noeviction":
-            risks.append("Redis may evict claims; set maxmemory-policy noeviction")
+        if server.get("cluster_enabled"):
+            risks.append("Redis is a cluster, so sales stop if their keys move to another node")
+        for field, wanted in _NEEDED.items():
+            if field not in server:
+                risks.append(
+                    f"Redis's INFO is not allowed or does not say, so {wanted} could not be checked"
+                )
         return risks
+
+    @contextmanager
+    def rehearsal(self) -> Iterator[None]:
+        """Redis cannot undo, so they are made under a longer prefix, which is then cleared."""
+        prefix = self._prefix
+        self._prefix += f"check:{secrets.token_hex(8)}:"
+        try:
+            yield
+        finally:
+            with suppress(StoreError), self._translated():
+                for name in self._names(""):
+                    self._client.delete(self._prefix + name)
+            self._prefix = prefix
 
     def close(self) -> None:
         for client in self._clients_made():

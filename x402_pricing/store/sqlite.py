@@ -6,6 +6,7 @@ import sqlite3
 import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -183,6 +184,14 @@ class SqliteStore(Store):
             self._upkeep.wait_for(clear, "BEGIN IMMEDIATE")
         if self._path:
             self._upkeep.wait_for(checkpoint, None)
+
+    @contextmanager
+    def rehearsal(self) -> Iterator[None]:
+        self._payments.ending = self._upkeep.ending = "ROLLBACK"
+        try:
+            yield
+        finally:
+            self._payments.ending = self._upkeep.ending = "COMMIT"
 
     def prepare_for_forks(self) -> None:
         if self._path:

@@ -82,7 +82,7 @@ class Connection:
     """Opened when needed, used by one thread at a time, and never waiting inside SQLite."""
 
     def __init__(self, path: Path | None) -> None:
-        self.path = path
+        self.path, self.ending = path, "COMMIT"
         self.lock = PerProcess(threading.Lock, self._after_fork)
         self.open: SqliteTransaction | None = None
         self._connection: sqlite3.Connection | None = None
@@ -125,7 +125,7 @@ class Connection:
             transaction.execute(begin)
             try:
                 result = work(transaction)
-                transaction.execute("COMMIT")
+                transaction.execute(self.ending)
             except BaseException:
                 if self._connection and self._connection.in_transaction:
                     transaction.execute("ROLLBACK")

@@ -22,9 +22,11 @@ from ...protocol.schemes.signing import can_sign, sign_transfer
 from ...store import is_in_memory, open_store, sqlite_path
 from ...values.money import format_money, to_units
 from ..shop import Shop
+from .trial_sale import try_a_sale
 
 _TRIAL_PRICE = Decimal("0.01")
 _CLOCK_TOLERANCE = 60  # seconds
+_OLDER_FORMAT = "the store has an older format, so no sale could be tried; the app will migrate it"
 
 
 class Result(NamedTuple):
@@ -72,7 +74,9 @@ def _check_facilitator(
     for payee, price in prices:
         network = payee.asset.network
         if is_evm(network) and ("exact", network) in facilitator.supported.kinds:
-            yield from _try_a_payment(facilitator, payee, price)
+            yield _try_a_payment(facilitator, payee, price)
+        elif not unserved:
+            yield _not_tried(payee)
     if all(payee.asset.network in TEST_NETWORKS for payee, _ in prices):
         yield Result("warning", "only test networks are accepted; for real money, set network")
 
@@ -85,7 +89,7 @@ def _why_not_served(route: Route) -> str | None:
     return None
 
 
-def _try_a_payment(facilitator: Facilitator, payee: Payee, price: Decimal) -> Iterator[Result]:
+def _try_a_payment(facilitator: Facilitator, payee: Payee, price: Decimal) -> Result:
     """From a new and empty wallet, and only verified. All is well if the wallet is what it objects to."""
     from eth_account import Account
 
@@ -93,20 +97,26 @@ def _try_a_payment(facilitator: Facilitator, payee: Payee, price: Decimal) -> It
     units = to_units(price, payee.asset.decimals)
     requirements = PaymentRequirements.model_validate(wire | {"amount": str(units)})
     if not can_sign(requirements):
-        return
+        return _not_tried(payee)
     nonce, expires = f"0x{secrets.token_hex(32)}", int(time.time()) + 60
     payload = sign_transfer(Account.create(), requirements, nonce, expires)
     verdict = drive(facilitator.ask_to_verify(payload, requirements))
     trial = f"a trial payment of {format_money(price)} on {payee.asset.network}"
     if verdict.accepted or "insufficient" in verdict.reason:
-        yield Result("ok", f"the facilitator verifies {trial}")
-    elif "signature" in verdict.reason:
+        return Result("ok", f"the facilitator verifies {trial}")
+    if "signature" in verdict.reason:
         fix = "check the asset's name and version in extra"
-        yield Result("problem", f"the facilitator refuses {trial}: {verdict.explain()}; {fix}")
-    elif is_about_the_payment(verdict):
-        yield Result("warning", f"{trial}, from an empty wallet, got {verdict.explain()}")
-    else:
-        yield Result("problem", f"the facilitator does not verify {trial}: {verdict.explain()}")
+        return Result("problem", f"the facilitator refuses {trial}: {verdict.explain()}; {fix}")
+    if is_about_the_payment(verdict):
+        return Result("warning", f"{trial}, from an empty wallet, got {verdict.explain()}")
+    return Result("problem", f"the facilitator does not verify {trial}: {verdict.explain()}")
+
+
+def _not_tried(payee: Payee) -> Result:
+    asset = payee.asset
+    return Result(
+        "warning", f"no trial payment can be made of {asset.address} on {asset.network}; buy once"
+    )
 
 
 def _check_store(url: str | None) -> Iterator[Result]:
@@ -118,15 +128,19 @@ def _check_store(url: str | None) -> Iterator[Result]:
     else:
         try:
             with closing(open_store(url)) as store:
-                store.prepare_to_read()
-                store.transact(lambda txn: txn.set("check", True, time.time() + 60))
-                yield Result("ok", "the store can be written")
+                if store.prepare_to_read():
+                    yield Result("warning", _OLDER_FORMAT)
+                else:
+                    try_a_sale(store)
+                    yield Result("ok", "the store takes a sale's transactions")
                 yield from (Result("warning", risk) for risk in store.risks())
         except ConfigError as error:
             yield Result("problem", str(error))
         except StoreError as error:
-            fix = "check the store setting, and that its server is up and takes writes"
-            yield Result("problem", f"the store cannot be written ({error}); {fix}")
+            fix = (
+                "check the store setting, and that its server is up and takes writes from this user"
+            )
+            yield Result("problem", f"the store cannot record a sale ({error}); {fix}")
 
 
 def _check_new_file(path: Path) -> Result:

@@ -71,7 +71,7 @@ class BackgroundReconciler:
             return
         self._looked_at, self._wake_at = now, _end_of_a_rest(now, now - self._found_at)
         if not self._connection.ready:
-            self._connection.open()
+            self._connection.keep_open()
         payment_ids = self._find_unfinished(now)
         if not payment_ids:
             return
