@@ -19,7 +19,10 @@ STATUS_LINES |= {status.value: f"{status.value} {status.phrase}" for status in H
 _KEYS = {"content-type": "CONTENT_TYPE", "content-length": "CONTENT_LENGTH"}
 _KEYS |= {
     name: "HTTP_" + name.upper().replace("-", "_")
-    for name in ("payment-signature", "payment-pass", "x-payment", "accept", "transfer-encoding")
+    for name in (
+        *("payment-signature", "payment-pass", "x-payment", "accept", "transfer-encoding"),
+        *("x-forwarded-for", "forwarded"),
+    )
 }
 
 

@@ -343,7 +343,8 @@ class Root(Section):
         in_words="no cap",
     )
     trusted_proxies: Texts = _key(
-        "The IP addresses or networks of [your proxies](production.md#proxies)", []
+        "The IP addresses or networks of [your proxies](deploying.md#proxies); `unix` for one on a Unix socket",
+        [],
     )
     status_path: OwnPath = _key(
         "Where the middleware serves surge prices, one of "
