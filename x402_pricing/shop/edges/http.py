@@ -1,7 +1,7 @@
 """Where HTTP meets the sequence: credentials come out of headers, and an outcome goes into a reply."""
 
 from collections.abc import Callable, Container
-from functools import cache, partial
+from functools import partial
 from typing import TypeAlias
 
 from ...billing.records import KEY_PREFIX, Records
@@ -12,7 +12,6 @@ from ...checkout.sequence import Checkout, Outcome, constant_challenge, is_paid_
 from ...errors import RequestError, StoreError, attached_wrongly, log, price_failed, store_down
 from ...flow import Blocking, Flow
 from ...prices.binding import BoundPrice
-from ...protocol.descriptions import HEADER_BUDGET
 from ...protocol.headers import (
     X_PAYMENT,
     challenge_reply,
@@ -27,6 +26,7 @@ from ...web.proxies import Proxies
 from ...web.replies import PAYMENT_PASS, Reply, error_reply
 from ...web.request import Request
 from ..upkeep.thread import Upkeep
+from .host_limits import largest_safe_challenge, warn_of_size
 from .http_delivery import HttpDelivery, rejection_reply
 
 # A path that we answer ourselves.
@@ -54,6 +54,7 @@ class HttpEdge:
         self._proxies = proxies
         self._paywall_page = paywall_page
         self._exact_routes = exact_routes
+        self._largest_safe_challenge = largest_safe_challenge()
 
     def enter(
         self, target: Route | Endpoint, request: Request, will_call: WillCall | None = None
@@ -95,8 +96,8 @@ class HttpEdge:
             url = self._proxies.url(request)
             accepts, amount, quote, reason, message, receipt, is_probe, headers_read = outcome
             challenge = challenge_reply(accepts, request, url, amount, quote, reason, message)
-            if len(challenge.headers[-1][1]) > HEADER_BUDGET:
-                _warn_of_size(route.name)
+            if (size := len(challenge.headers[-1][1])) > self._largest_safe_challenge:
+                warn_of_size(route.name, size)
             if route.version_1:
                 payable = route.version_1.accepts(accepts, url, amount)
                 challenge = with_version_1_body(challenge, payable, reason)
@@ -169,16 +170,6 @@ class HttpEdge:
         except RequestError as error:
             return Credentials(error, tokens, keys)
         return Credentials(payment, tokens, keys)
-
-
-@cache  # once for each route
-def _warn_of_size(route_name: str) -> None:
-    log.warning(
-        "%s sent a 402 whose header cannot fit in %d bytes, which a proxy may refuse; "
-        "accept fewer networks, declare fewer extensions, or raise nginx's proxy_buffer_size",
-        route_name,
-        HEADER_BUDGET,
-    )
 
 
 def _keys(request: Request) -> list[str]:

@@ -15,6 +15,7 @@ from ...web.redirects import Detour, detour_of
 from ...web.replies import Headers, Reply, error_reply
 from ...web.responses import SETTLEMENT_OVERRIDES, in_place_of, paid_headers
 from .delivery import Delivery
+from .host_limits import warn_of_accel_redirect
 from .states import PAID_UP, Event, State
 
 _MOST_HELD = 8 * 1024 * 1024
@@ -73,6 +74,8 @@ class HttpDelivery(Delivery):
             _warn_of_overrides(self.sale.route.name)
         if status >= 400 or (status > 300 and detour_of(self.request, status, headers)):
             return self.take(Event.DECLINED, f"the handler answered {status}")
+        if "x-accel-redirect" in named:
+            warn_of_accel_redirect(self.sale.route.name)
         encoding = named.get("content-encoding", "").strip().lower()
         self._decompress = decompressor(encoding) if encoding else None
         charge_if = self.sale.route.definition.charge_if
