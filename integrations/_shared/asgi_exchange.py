@@ -35,6 +35,7 @@ current_exchange: ContextVar["Exchange | None"] = ContextVar(EXCHANGE, default=N
 
 # They cannot hold the goods. Any other message waits for the response to be paid for.
 _HARMLESS = ("http.response.debug", "http.response.early_hint", "http.response.push")
+_ON_LAMBDA = "aws.event"  # from Mangum, which sends nothing of a stream until it has ended
 _PART_SENT = (State.SENDING, State.STREAMING)
 _TIME_TO_HEAR = 0.02  # seconds in which a server tells of a hang-up that it knows of
 
@@ -198,7 +199,7 @@ class Exchange:
                 await drive_async(delivery.take(Event.FINISHED))
             await self._send_on(message)
             self._is_sending_the_end = False
-        if delivery.state is State.OPENED:
+        if delivery.state is State.OPENED and _ON_LAMBDA not in self.scope:
             await drive_async(delivery.note_sent())
 
     def _stop_the_app(self) -> NoReturn:
