@@ -4,17 +4,34 @@ A middleware sees nothing of the lifespan, so the SDK's session manager, which b
 theirs, is wrapped. Over stdio the same is done as the process exits.
 """
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from functools import cache, wraps
 from weakref import WeakSet
 
 import anyio
 from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
+from sse_starlette.sse import AppStatus
 
 from x402_pricing.shop.for_tools import Shop
 
+_TIME_TO_HEAR = 0.02  # seconds from a server's cancelling its requests to its saying that it stops
 _shops: WeakSet[Shop] = WeakSet()
+_stopping: WeakSet[StreamableHTTPSessionManager] = WeakSet()
+_cancelled: set[object] = set()
+
+
+async def on_cancelled(flag_charges: Callable[[], Awaitable[None]]) -> None:
+    """A call that was charged for is flagged if the server is stopping. Otherwise it was its buyer who left."""
+    _cancelled.add(flag_charges)
+    try:
+        with anyio.CancelScope(shield=True):
+            await anyio.sleep(_TIME_TO_HEAR)
+            # That library ends every stream of events as soon as uvicorn gets the signal.
+            if _stopping or AppStatus.should_exit:
+                await flag_charges()
+    finally:
+        _cancelled.discard(flag_charges)
 
 
 def finish_at_shutdown(shop: Shop) -> None:
@@ -31,10 +48,14 @@ def _wrap_session_manager() -> None:
     async def run_and_finish(manager: StreamableHTTPSessionManager) -> AsyncIterator[None]:
         try:
             async with run(manager):
-                yield
+                try:
+                    yield
+                finally:
+                    _stopping.add(manager)
         finally:
             with anyio.CancelScope(shield=True):
                 for shop in list(_shops):
-                    await shop.upkeep.finish()
+                    await shop.upkeep.finish(lambda: bool(_cancelled))
+            _stopping.discard(manager)
 
     StreamableHTTPSessionManager.run = run_and_finish  # type: ignore[assignment, method-assign]

@@ -40,6 +40,7 @@ from x402_pricing.shop.for_tools import (
 )
 
 from .tool_results import Wire, read, refusing, texts_of
+from .tool_shutdown import on_cancelled
 
 Context: TypeAlias = ServerRequestContext[Any, Any]
 _CHALLENGE_KEYS = (re.compile(r'"accepts\\*"'), re.compile(r"x402(Version|_version)"))
@@ -113,7 +114,11 @@ async def receive(ctx: Context, call_next: CallNext, server: object = None) -> H
     try:
         result = await call_next(_without_credentials(ctx, visit.meta))
         await anyio.lowlevel.checkpoint_if_cancelled()  # which a settlement has held off
-    except BaseException as error:
+    except anyio.get_cancelled_exc_class():
+        if any(each.state is State.SENDING for each in visit.deliveries):
+            await on_cancelled(visit.flag_charges)
+        raise
+    except Exception as error:
         await visit.flag_charges()
         if isinstance(error, MCPError) and _asks_for_payment(error.error.data, error.error.message):
             raise MCPError(INTERNAL_ERROR, _NOT_OURS) from error
