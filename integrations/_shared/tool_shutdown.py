@@ -4,7 +4,7 @@ A middleware sees nothing of the lifespan, so the SDK's session manager, which b
 theirs, is wrapped. Over stdio the same is done as the process exits.
 """
 
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import cache, wraps
 from weakref import WeakSet
@@ -13,30 +13,29 @@ import anyio
 from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
 from sse_starlette.sse import AppStatus
 
-from x402_pricing.shop.for_tools import Shop
+from x402_pricing.shop.for_tools import Delivery, Shop
 
 _TIME_TO_HEAR = 0.02  # seconds from a server's cancelling its requests to its saying that it stops
 _shops: WeakSet[Shop] = WeakSet()
 _stopping: WeakSet[StreamableHTTPSessionManager] = WeakSet()
-_cancelled: set[object] = set()
+# Those of each request, by its id. They may still have to be flagged.
+sales_in_hand: dict[int, list[Delivery]] = {}
 
 
-async def on_cancelled(flag_charges: Callable[[], Awaitable[None]]) -> None:
-    """A call that was charged for is flagged if the server is stopping. Otherwise it was its buyer who left."""
-    _cancelled.add(flag_charges)
-    try:
-        with anyio.CancelScope(shield=True):
-            await anyio.sleep(_TIME_TO_HEAR)
-            # That library ends every stream of events as soon as uvicorn gets the signal.
-            if _stopping or AppStatus.should_exit:
-                await flag_charges()
-    finally:
-        _cancelled.discard(flag_charges)
+async def is_server_stopping() -> bool:
+    """For a request that has been cancelled. If not, it was its buyer who left."""
+    await anyio.sleep(_TIME_TO_HEAR)
+    # That library ends every stream of events as soon as uvicorn gets the signal.
+    return bool(_stopping) or AppStatus.should_exit
 
 
 def finish_at_shutdown(shop: Shop) -> None:
     _wrap_session_manager()
     _shops.add(shop)
+
+
+def _is_selling() -> bool:
+    return any(list(sales_in_hand.values()))
 
 
 @cache  # once
@@ -55,7 +54,7 @@ def _wrap_session_manager() -> None:
         finally:
             with anyio.CancelScope(shield=True):
                 for shop in list(_shops):
-                    await shop.upkeep.finish(lambda: bool(_cancelled))
+                    await shop.upkeep.finish(_is_selling)
             _stopping.discard(manager)
 
     StreamableHTTPSessionManager.run = run_and_finish  # type: ignore[assignment, method-assign]

@@ -40,7 +40,7 @@ from x402_pricing.shop.for_tools import (
 )
 
 from .tool_results import Wire, read, refusing, texts_of
-from .tool_shutdown import on_cancelled
+from .tool_shutdown import is_server_stopping, sales_in_hand
 
 Context: TypeAlias = ServerRequestContext[Any, Any]
 _CHALLENGE_KEYS = (re.compile(r'"accepts\\*"'), re.compile(r"x402(Version|_version)"))
@@ -111,12 +111,14 @@ async def receive(ctx: Context, call_next: CallNext, server: object = None) -> H
     visit = ToolVisit(object_at(params, "_meta"), ctx.request)
     visit.session, visit.server, visit.called = ctx.session, server, str(params.get("name"))
     token = _current.set(visit)
+    sales_in_hand[id(visit)] = visit.deliveries
     try:
         result = await call_next(_without_credentials(ctx, visit.meta))
         await anyio.lowlevel.checkpoint_if_cancelled()  # which a settlement has held off
     except anyio.get_cancelled_exc_class():
-        if any(each.state is State.SENDING for each in visit.deliveries):
-            await on_cancelled(visit.flag_charges)
+        with anyio.CancelScope(shield=True):
+            if visit.deliveries and await is_server_stopping():
+                await visit.flag_charges()
         raise
     except Exception as error:
         await visit.flag_charges()
@@ -124,6 +126,7 @@ async def receive(ctx: Context, call_next: CallNext, server: object = None) -> H
             raise MCPError(INTERNAL_ERROR, _NOT_OURS) from error
         raise
     finally:
+        del sales_in_hand[id(visit)]
         _current.reset(token)
     if isinstance(result, BaseModel):  # from another middleware
         result = result.model_dump(by_alias=True, mode="json", exclude_none=True)
