@@ -20,10 +20,10 @@ test-least: .venv-least/ready tools
 	.venv-least/bin/pytest -n 2 tests/integrations tests/shop -k 'not schemathesis and not mcp and not granian' \
 		--ignore tests/integrations/admin/test_dashboard.py --ignore tests/integrations/tools
 
-# The demo and the tests again, on the newest Python that conda-forge has.
+# The demo and the tests again, on the newest Python that conda-forge has. uWSGI does not build on it.
 test-newest: .venv-newest/ready tools
 	.venv-newest/bin/x402-pricing demo
-	.venv-newest/bin/pytest -n 2 --fail-on-our-warnings -k 'not granian'
+	.venv-newest/bin/pytest -n 2 --fail-on-our-warnings -k 'not granian and not uwsgi'
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -46,7 +46,7 @@ soak: .venv/dev tools
 	SOAK_PAYMENTS=2000 $(BIN)/pytest -rP --show-capture=stdout tests/checkout/test_workers.py
 
 tools:
-	sh .ci/install-tools git curl openssl redis-server postgres node npm chromium
+	sh .ci/install-tools git curl openssl redis-server postgres nginx node npm chromium
 
 .venv/demo: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -54,7 +54,7 @@ tools:
 	touch $@
 
 .venv/dev: .venv/demo
-	$(BIN)/pip install -q -e '.[dev]'
+	$(BIN)/pip install -q -e '.[dev]' uwsgi
 	touch $@
 
 .venv-least/ready: pyproject.toml

@@ -1,0 +1,123 @@
+"""Apps for servers that are stopped, killed, forked or frozen. They take their settings from the environment."""
+
+import asyncio
+import itertools
+import json
+import os
+import sys
+import time
+
+import fastapi
+from fastapi.responses import StreamingResponse
+
+from x402_pricing import metered, surge, tab, tokens
+from x402_pricing.integrations import starlette, wsgi
+
+EVENTS, PAUSE = "text/event-stream", 0.1
+FIELDS = {
+    f"field_{number}": {
+        "type": "string",
+        "description": "What this field is to hold, in plain words",
+    }
+    for number in range(12)
+}
+ROUTES = {
+    "GET /x": surge("$0.001", window=600),
+    "GET /tab": tab("$0.01", "P1M", "$1"),
+    "GET /stream": metered("$0.90"),
+    "GET /stream/on-tab": tab(metered("$0.90"), "P1M", "$1"),
+    "POST /chat": tokens(),
+    "POST /report": {
+        "price": surge("$0.01"),
+        "bazaar": {"input": {"field_0": "x"}, "input_schema": {"properties": FIELDS}},
+    },
+}
+
+
+def events(payment, path, count):
+    """Each costs a cent, or has one token of a model's text."""
+    for number in itertools.islice(itertools.count(), count):
+        if path == "/chat":
+            yield f"data: {json.dumps({'choices': [{'delta': {'content': 'word'}}]})}\n\n".encode()
+        else:
+            payment.charge("$0.01")
+            yield f"data: {number}\n\n".encode()
+
+
+def for_asgi():
+    app = fastapi.FastAPI()
+    app.add_middleware(starlette.PricingMiddleware, routes=ROUTES)
+
+    @app.api_route("/{rest:path}", methods=["GET", "POST"])
+    async def anything(request: fastapi.Request, count: int = fastapi.Header(80)):
+        path = request.url.path
+        if not path.startswith(("/stream", "/chat")):
+            return os.getpid()
+
+        async def slowly():
+            for event in events(request.scope["x402_pricing.payment"], path, count):
+                yield event
+                await asyncio.sleep(PAUSE)
+            if "fail" in request.headers:
+                raise RuntimeError("the source broke")
+
+        return StreamingResponse(slowly(), media_type=EVENTS)
+
+    return app
+
+
+def with_no_lifespan():
+    """As Django's is."""
+
+    async def app(scope, receive, send):
+        assert scope["type"] == "http"
+        await send({"type": "http.response.start", "status": 200, "headers": []})
+        for event in events(scope["x402_pricing.payment"], scope["path"], 80):
+            await send({"type": "http.response.body", "body": event, "more_body": True})
+            await asyncio.sleep(PAUSE)
+
+    return starlette.PricingMiddleware(app, routes=ROUTES)
+
+
+def for_wsgi():
+    def app(environ, start_response):
+        path = environ["PATH_INFO"]
+        if not path.startswith(("/stream", "/chat")):
+            start_response("200 OK", [("Content-Type", "text/plain")])
+            yield str(os.getpid()).encode()
+            return
+        start_response("200 OK", [("Content-Type", EVENTS)])
+        for event in events(
+            environ["x402_pricing.payment"], path, int(environ.get("HTTP_COUNT", 80))
+        ):
+            yield event
+            time.sleep(PAUSE)
+
+    return wsgi.PricingMiddleware(app, routes=ROUTES)
+
+
+def for_tools():
+    from x402_pricing import Pricing
+
+    from .tool_servers import http_app, new_server
+
+    server = new_server(os.environ["KIND"], Pricing(tools={"quick": "$0.01"}))
+
+    @server.tool()
+    async def quick() -> str:
+        return "done"
+
+    return http_app(server)
+
+
+def as_a_function(handler):
+    """Lambda's loop, with an event on each line of the input and its result on a line of the output."""
+    for line in sys.stdin:
+        print(json.dumps(handler(json.loads(line), None)), flush=True)
+
+
+if __name__ == "__main__":
+    from mangum import Mangum
+
+    asyncio.set_event_loop(asyncio.new_event_loop())
+    as_a_function(Mangum(for_asgi(), lifespan=sys.argv[1]))
