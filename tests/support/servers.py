@@ -86,7 +86,7 @@ def process_on(port, command, **options):
 
 
 @contextmanager
-def redis_server(port=None):
+def redis_server(port=None, *options):
     port = port or free_port()
     with tempfile.TemporaryDirectory() as folder:
         command = [
@@ -99,6 +99,7 @@ def redis_server(port=None):
             "",
             "--dir",
             folder,
+            *options,
         ]
         with (
             process_on(port, command, stdout=subprocess.DEVNULL) as process,
