@@ -1,4 +1,4 @@
-"""Four real workers, concurrent copies, a faulty facilitator and workers killed mid-payment.
+"""Four real workers, concurrent copies, a faulty facilitator, workers killed mid-payment, and rolling restarts.
 
 SOAK_PAYMENTS=2000 gives the long form, which `make soak` runs.
 """
@@ -10,6 +10,7 @@ import subprocess
 import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 from typing import NamedTuple
@@ -18,11 +19,13 @@ import httpx
 import pytest
 
 from x402_pricing import Pricing
+from x402_pricing.shop.upkeep.stats import NANO, totals
 from x402_pricing.testing import Buyer
 
 from ..support.chain import local_chain
 from ..support.commands import cli
 from ..support.facilitator import TRANSACTION, DoAndSay, FaultyFacilitator, refusal
+from ..support.hosts import host
 from ..support.servers import ROOT, at_once, client_for_threads, eventually, free_port, process_on
 from ..support.shops import SELLER
 
@@ -180,3 +183,73 @@ def test_with_rpc_the_ledger_comes_to_equal_the_chain_by_itself(start_workers, s
     )
     on_record = {entry["transaction"] for entry in settled.values()}
     assert on_record == {transfer["transaction"] for transfer in facilitator.transfers}
+
+
+@pytest.mark.parametrize("server", ["uvicorn", "gunicorn"])
+def test_after_rolling_restarts_the_ledger_the_totals_and_the_chain_agree(
+    server, store, stack, monkeypatch
+):
+    chain = stack.enter_context(local_chain())
+    facilitator = stack.enter_context(FaultyFacilitator(chain.facilitator))
+    settings = {"X402_PAY_TO": SELLER, "X402_STORE": store, "PYTHONPATH": str(ROOT)}
+    settings |= {"X402_FACILITATOR_URL": facilitator.url, "X402_RPC_URL": chain.rpc_url}
+    for name, value in settings.items():
+        monkeypatch.setenv(name, value)
+    buyers = [chain.buyer(100_000_000) for _ in range(4)]
+    responses, workers, restarts = {}, set(), 1 + PAYMENTS // 500
+    is_over = False
+
+    def keep_buying(buyer, path):
+        while not is_over:
+            with suppress(httpx.TransportError):
+                paid = buyer.sign(http.get(path)) | {"count": "25"}
+                with http.stream("GET", path, headers=paid) as response:
+                    lines = responses[response.headers.get("payment-id")] = []
+                    lines.extend(filter(None, response.iter_lines()))
+                workers.update(lines if path == "/x" and response.is_success else ())
+
+    options = ["--workers", "2"]
+    options += ["--timeout-worker-healthcheck", "60"] if server == "uvicorn" else ["--threads", "4"]
+    with host(server, *options) as (process, http), ThreadPoolExecutor(len(buyers)) as pool:
+        buying = [
+            pool.submit(keep_buying, *each)
+            for each in zip(buyers, ["/x", "/stream"] * 2, strict=True)
+        ]
+        try:
+            eventually(lambda: len(responses) > len(buyers), 120)
+            for _ in range(restarts):
+                old = children_of(process)
+                process.send_signal(signal.SIGHUP)
+                eventually(lambda old=old: len(old & children_of(process)) <= len(old) - 2, 120)
+                eventually(lambda old=old: workers - old & children_of(process), 120)
+            process.terminate()
+            process.wait(60)
+        finally:
+            is_over = True
+        assert [each.result() for each in buying] == [None] * len(buyers)
+
+    pricing = Pricing()
+    stack.callback(pricing.close)
+
+    def has_ended():
+        cli("payments", "reconcile", "--older-than", 0)
+        return not UNFINISHED & {entry["state"] for entry in pricing.payments()}
+
+    eventually(has_ended, 60)
+    ledger = list(pricing.payments())
+    settled = [entry for entry in ledger if entry["state"] == "settled"]
+    charged = sum(Decimal(entry["charged"]) for entry in settled)
+    revenue = sum(count for key, count in totals(pricing._shop.store) if key[0] == "revenue")
+    assert charged == Decimal(revenue) / 10**NANO == Decimal(chain.balance(SELLER)) / 10**6
+    for entry in ledger:
+        got = responses.get(entry["id"], [])
+        assert entry["state"] == "settled" or not got, entry
+        assert got or entry["attention"] or not Decimal(entry["charged"]), entry
+        if entry["route"] == "GET /stream" and server == "uvicorn":
+            assert Decimal(entry["charged"]) == len(got) * Decimal("0.01"), entry
+    flagged = sum(bool(entry["attention"]) for entry in ledger)
+    print(f"{restarts} rolling restarts, {len(settled)} payments, {flagged} flagged: ${charged}")
+
+
+def children_of(process):
+    return set(Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split())
