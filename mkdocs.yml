@@ -27,6 +27,7 @@ nav:
   - Running it:
       - checking.md
       - production.md
+      - deploying.md
       - ledger.md
       - admin.md
       - buyers.md

@@ -262,7 +262,7 @@ class HttpSettingKeys(TypedDict, total=False):
     per_client: int | None
     """The default `per_client` of surge prices. Default: no cap."""
     trusted_proxies: Sequence[str] | str | None
-    """The IP addresses or networks of your proxies."""
+    """The IP addresses or networks of your proxies; `unix` for one on a Unix socket."""
     status_path: str | Literal[False] | None
     """Where the middleware serves surge prices, one of its own paths; `false` for nowhere. Default:
     `/pricing/status`."""
