@@ -84,7 +84,7 @@ def test_the_check_leaves_a_store_as_it_was(sell_on, store, check):
     shop.buy()
     shop.pricing.close()
     before = contents(store)
-    assert "ok: the store takes a sale's transactions" in check(store).out
+    assert "ok: the store can be written, and takes a sale's transactions" in check(store).out
     assert contents(store) == before
 
 

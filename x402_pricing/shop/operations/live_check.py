@@ -22,11 +22,11 @@ from ...protocol.schemes.signing import can_sign, sign_transfer
 from ...store import is_in_memory, open_store, sqlite_path
 from ...values.money import format_money, to_units
 from ..shop import Shop
-from .trial_sale import try_a_sale
+from .trial_sale import try_a_commit, try_a_sale
 
 _TRIAL_PRICE = Decimal("0.01")
 _CLOCK_TOLERANCE = 60  # seconds
-_OLDER_FORMAT = "the store has an older format, so no sale could be tried; the app will migrate it"
+_OLDER_FORMAT = "the store can be written, but no sale could be tried until the app has migrated its older format"
 
 
 class Result(NamedTuple):
@@ -128,11 +128,13 @@ def _check_store(url: str | None) -> Iterator[Result]:
     else:
         try:
             with closing(open_store(url)) as store:
-                if store.prepare_to_read():
+                is_older = store.prepare_to_read()
+                try_a_commit(store)
+                if is_older:
                     yield Result("warning", _OLDER_FORMAT)
                 else:
                     try_a_sale(store)
-                    yield Result("ok", "the store takes a sale's transactions")
+                    yield Result("ok", "the store can be written, and takes a sale's transactions")
                 yield from (Result("warning", risk) for risk in store.risks())
         except ConfigError as error:
             yield Result("problem", str(error))

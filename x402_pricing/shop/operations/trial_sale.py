@@ -18,12 +18,15 @@ from ..upkeep.stats import Stats, totals
 _ROUTE, _PRICE = "check", Decimal("0.01")
 
 
+def try_a_commit(store: Store) -> None:
+    """A rehearsal may commit nothing, and a commit can fail by itself."""
+    store.transact(lambda txn: txn.set("check", True, time.time() + 60))
+    store.transact(lambda txn: txn.set("check", None))
+
+
 def try_a_sale(store: Store) -> None:
     """In a store of today's format. Raises `StoreError` or `ConfigError`."""
     _open(store, is_dry_run=True)
-    # A rehearsal may commit nothing, and a commit can fail by itself.
-    store.transact(lambda txn: txn.set("check", True, time.time() + 60))
-    store.transact(lambda txn: txn.set("check", None))
     with store.rehearsal():
         _open(store, is_dry_run=False)
         Records(store, time.time, ()).refresh()
