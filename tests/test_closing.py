@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,7 @@ import pytest
 from x402_pricing import Pricing
 from x402_pricing.testing import Sandbox
 
-from .support.servers import ROOT
+from .support.servers import ROOT, eventually
 from .support.shops import SELLER
 from .support.warnings import our_warnings
 
@@ -95,6 +96,10 @@ def test_a_dropped_shop_lets_go_of_its_file_and_its_thread():
     [thread] = [each for each in set(threading.enumerate()) - before if "upkeep" in each.name]
     pricing._shop.slow = SlowToDie()
     pricing._shop.slow.shop = pricing._shop
+    rounds = pricing._shop.upkeep._worker.get().rounds
+    worked_at = rounds._worked_at
+    eventually(lambda: rounds._worked_at != worked_at and not rounds._working.locked())
+    time.sleep(0.05)  # between rounds, the thread does not hold the shop
     del pricing
     while not alive:
         gc.collect()
