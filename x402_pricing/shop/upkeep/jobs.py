@@ -35,8 +35,11 @@ class Jobs:
 
     @property
     def has_payments_under_way(self) -> bool:
-        is_reconciling = self._reconciling is not None and self._reconciling.is_busy
-        return is_reconciling or len(self._services.under_way) > 0
+        return len(self._services.under_way) > 0
+
+    @property
+    def is_reconciling(self) -> bool:
+        return self._reconciling is not None and self._reconciling.is_busy
 
     @property
     def ledger_updates_waiting(self) -> int:
@@ -68,7 +71,7 @@ class Jobs:
         """`asked_at` is when the last request came."""
         now, reconciling = time.time(), self._reconciling
         if reconciling and is_serving:
-            sold_at = now if len(self._services.under_way) else asked_at
+            sold_at = now if self.has_payments_under_way else asked_at
             self._attempt(lambda: reconciling.tick(sold_at))
         if not self._connection.ready:
             return

@@ -21,7 +21,8 @@ FRESH_FOR = 0.9  # seconds, so that every worker sees a change within one
 _FOR_A_SLEEPING_STORE, _FOR_A_FAILING_STORE = 3.0, 0.5
 _ASK_AGAIN_AFTER = 3.0
 # At a shutdown.
-SETTLING_TIME, WRITING_TIME = 15.0, 5.0
+SETTLING_TIME, WRITING_TIME = 14.0, 5.0
+_RECONCILING_TIME = 1.0  # short, since any worker can do that again
 
 
 class Rounds:
@@ -74,11 +75,11 @@ class Rounds:
         jobs = self._jobs()
         if jobs is None or self.asked_at < self._finished_at:
             return
-        give_up_at = time.monotonic() + SETTLING_TIME
-        while jobs.has_payments_under_way or has_background_flows() or is_responding():
-            if time.monotonic() > give_up_at:
-                break
-            await asyncio.sleep(0.01)
+        await _wait_while(
+            lambda: jobs.has_payments_under_way or has_background_flows() or is_responding(),
+            SETTLING_TIME,
+        )
+        await _wait_while(lambda: jobs.is_reconciling, _RECONCILING_TIME)
         is_urgent = jobs.ledger_updates_waiting or not self._gave_up_at
         patience = WRITING_TIME if is_urgent else _FOR_A_FAILING_STORE
         if not await Within(patience, partial(self.write_out, patience)).run_async():
@@ -109,7 +110,8 @@ class Rounds:
             while not arrived_at - FRESH_FOR < self._read_at <= time.time():
                 if self._failures >= most_failures:
                     return
-                self._read(jobs)
+                if self._read(jobs):
+                    break
         has_no_thread = abs(time.time() - self._worked_at) > FRESH_FOR
         if has_no_thread and self._working.acquire(blocking=False):
             try:
@@ -117,14 +119,21 @@ class Rounds:
             finally:
                 self._working.release()
 
-    def _read(self, jobs: Jobs) -> None:
-        began = time.time()
-        if jobs.read():
+    def _read(self, jobs: Jobs) -> bool:
+        began, has_answered = time.time(), jobs.read()
+        if has_answered:
             self._read_at, self._gave_up_at = began, 0.0
         else:
             self._failures, self._gave_up_at = self._failures + 1, time.time()
+        return has_answered
 
     def _work(self, jobs: Jobs) -> None:
         self._worked_at = time.time()
         jobs.write()
         jobs.do_chores(self.asked_at, self.is_serving)
+
+
+async def _wait_while(is_busy: Callable[[], bool], seconds: float) -> None:
+    give_up_at = time.monotonic() + seconds
+    while is_busy() and time.monotonic() < give_up_at:
+        await asyncio.sleep(0.01)
