@@ -34,7 +34,7 @@ class Proxies:
     """`networks` are the proxies' addresses, `*` standing for any. `hops` is how many there are, if known."""
 
     def __init__(self, networks: Iterable[str] = (), hops: int | None = None) -> None:
-        named = {text.strip() for text in networks}
+        named = {text.strip().lower() for text in networks}
         self._anyone, self._unix = "*" in named, _UNIX in named
         self._networks = [_network(text) for text in sorted(named - {"*", _UNIX})]
         # With no addresses to tell proxies by, only the last entry is not the client's own to write.
