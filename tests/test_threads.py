@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import httpx
+import pytest
 from starlette.responses import PlainTextResponse
 
 from x402_pricing.integrations.cli.loopback import serving
@@ -45,14 +46,17 @@ def test_slow_settlements_starve_neither_the_store_nor_the_apps_threads(pricing,
     assert [purchase.result().status_code for purchase in bought] == [200] * 50
 
 
+@pytest.mark.parametrize("preload", ["", "--preload"])
 def test_under_gevent_async_callbacks_leave_no_loop_for_django_to_see(
-    facilitator, stack, monkeypatch
+    facilitator, stack, monkeypatch, preload
 ):
     monkeypatch.setenv("X402_PAY_TO", SELLER)
     monkeypatch.setenv("X402_FACILITATOR_URL", facilitator.url)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     port = free_port()
-    command = f"gunicorn tests.support.worker_apps:for_gevent() -k gevent -b 127.0.0.1:{port}"
+    command = (
+        f"gunicorn tests.support.worker_apps:for_gevent() -k gevent -b 127.0.0.1:{port} {preload}"
+    )
     stack.enter_context(process_on(port, [sys.executable, "-m", *command.split()]))
     http = stack.enter_context(httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=90))
 

@@ -5,10 +5,10 @@ A flow is a generator that yields steps. `drive` performs them in the calling th
 """
 
 import asyncio
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Generator
-from concurrent.futures import wait
 from typing import Any, TypeAlias, TypeVar
 
 from .threads import Threads, alarms, wait_on_helper_loop
@@ -54,7 +54,11 @@ class Within(Step):
         self.seconds, self.call = seconds, call
 
     def run(self) -> bool:
-        return bool(wait([_SLOW_JOBS.start(self.call)], self.seconds).done)
+        # No pool: they share a lock that may have been made before gevent patched this process.
+        thread = threading.Thread(target=self.call, daemon=True)
+        thread.start()
+        thread.join(self.seconds)
+        return not thread.is_alive()
 
     async def run_async(self) -> bool:
         call = asyncio.wrap_future(_SLOW_JOBS.start(self.call))

@@ -1,5 +1,6 @@
 """One background thread for each process, which does a shop's rounds."""
 
+import _thread
 import atexit
 import threading
 import weakref
@@ -19,7 +20,6 @@ IDLE_START = 10.0  # seconds: long enough for a server that forks its workers to
 
 class _Worker:
     thread: threading.Thread | None = None
-    timer: threading.Timer | None = None
 
     def __init__(self, jobs: "weakref.ref[Jobs]") -> None:
         self.rounds = Rounds(jobs)
@@ -36,6 +36,8 @@ class Upkeep:
             partial(_Worker, self._jobs), partial(_after_fork, self._jobs)
         )
         self._worker.get()
+        # Apart from the worker, whose locks must not be made before gevent has patched a child.
+        self._timer = PerProcess(_held_lock)
         _every[id(self)] = self
 
     def is_ready_to_sell(self) -> bool:
@@ -70,14 +72,13 @@ class Upkeep:
 
     def start_soon(self) -> None:
         """Unless this process forks first. Then it is the children that start."""
-        worker, was_wanted = self._worker.get(), self._wanted
-        if worker.timer or worker.rounds.is_serving:
+        worker, was_wanted = self._worker.if_made(), self._wanted
+        if self._timer.if_made() or (worker and worker.rounds.is_serving):
             return
         self._wanted = True
         if not is_uwsgi_master():
-            worker.timer = threading.Timer(IDLE_START, self._start_idle, [is_under_gevent()])
-            worker.timer.daemon = True
-            worker.timer.start()
+            # Not a threading.Timer, which fails as it ends if gevent has patched threads since.
+            _thread.start_new_thread(self._start_idle, (self._timer.get(), is_under_gevent()))
         elif not was_wanted:
             in_each_uwsgi_worker(self.start_if_wanted)
 
@@ -85,17 +86,17 @@ class Upkeep:
         if self._wanted:
             self.start_soon()
 
-    def _start_idle(self, was_under_gevent: bool) -> None:
+    def _start_idle(self, cancelled: _thread.LockType, was_under_gevent: bool) -> None:
+        if cancelled.acquire(timeout=IDLE_START):
+            return
         # If gevent has patched threads since, ours would be a greenlet that ends with this timer.
         if self._wanted and is_under_gevent() == was_under_gevent:
             self._worker.get().rounds.is_serving, self._wanted = True, False
             self.start()
 
     def cancel_timer(self) -> None:
-        worker = self._worker.get()
-        timer, worker.timer = worker.timer, None
-        if timer:
-            timer.cancel()
+        if cancelled := self._timer.take():
+            cancelled.release()
 
     def tick(self) -> None:
         """Do a whole round now."""
@@ -121,6 +122,12 @@ class Upkeep:
         self.stop()
         if jobs := self._jobs():
             jobs.close()
+
+
+def _held_lock() -> _thread.LockType:
+    lock = _thread.allocate_lock()
+    lock.acquire()
+    return lock
 
 
 def _run(rounds: Rounds, stopped: threading.Event) -> None:
