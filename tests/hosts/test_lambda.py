@@ -5,6 +5,8 @@ from decimal import Decimal
 
 import pytest
 
+from x402_pricing.ledger.notes import UNSENT
+
 from ..support.hosts import APPS, lambda_function
 from ..support.servers import redis_server
 
@@ -51,3 +53,9 @@ def test_a_stream_that_fails_has_delivered_nothing(seller):
         assert (seller.states, seller.spent) == (["released"], 0)
         assert http.get("/stream", headers=paid).text.count("data:") == 3
     assert seller.spent == Decimal("0.03")
+
+
+def test_a_slow_response_leaves_no_note_in_a_frozen_process(seller):
+    with lambda_function("-m", APPS, "off") as http:
+        assert seller.buyer.request(http, "GET", "/slow", headers={"count": "15"}).is_success
+        assert seller.pricing._shop.store.count(UNSENT) == 0

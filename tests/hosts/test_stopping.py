@@ -15,6 +15,10 @@ import pytest
 from mcp import Client
 from mcp.client.streamable_http import streamable_http_client
 
+from x402_pricing.ledger import under_way
+from x402_pricing.ledger.notes import UNSENT
+from x402_pricing.shop.upkeep import reconciling
+
 from ..support.commands import cli
 from ..support.hosts import host
 from ..support.servers import eventually
@@ -87,10 +91,10 @@ def test_a_settlement_under_way_is_finished_and_its_lost_response_is_flagged(sel
     assert seller.spent == seller.revenue > 0
 
 
-@pytest.mark.parametrize("era", ["legacy", "auto"])
+@pytest.mark.parametrize(("era", "grace"), [("legacy", "1"), ("legacy", "4"), ("auto", "1")])
 @pytest.mark.parametrize("kind", TOOL_SERVERS)
 def test_a_tools_settlement_is_finished_and_its_lost_result_is_flagged(
-    seller, monkeypatch, kind, era
+    seller, monkeypatch, kind, era, grace
 ):
     monkeypatch.setenv("KIND", kind)
     settling, may_end = hold_up_settlement(seller.facilitator)
@@ -103,11 +107,13 @@ def test_a_tools_settlement_is_finished_and_its_lost_result_is_flagged(
             paying = seller.buyer.sign(await client.call_tool("quick"))
             return await client.call_tool("quick", meta=paying, read_timeout_seconds=8)
 
-    with host("tools") as (process, http), ThreadPoolExecutor() as pool:
+    server = host("tools", "--timeout-graceful-shutdown", grace)
+    with server as (process, http), ThreadPoolExecutor() as pool:
+        pool.submit(http.get, "/wait")  # so that it uses all of its timeout
         buying = pool.submit(asyncio.run, buy(f"{http.base_url}/mcp"))
         assert settling.wait(30)
         process.terminate()
-        time.sleep(2)  # longer than the server waits
+        time.sleep(2)
         may_end.set()
         process.wait(30)
         assert buying.exception()
@@ -185,3 +191,40 @@ def test_a_killed_workers_stream_that_cannot_be_settled_is_flagged(seller):
         events_until(kill(process), 30, http, "GET", "/stream", paid)
     seller.facilitator.sandbox._add(seller.buyer.address, -START)
     assert reconciled(seller)["attention"]
+
+
+def unsent(seller):
+    return seller.pricing._shop.store.count(UNSENT)
+
+
+@pytest.mark.parametrize("path", ["/slow", "/stream/fixed"])
+@pytest.mark.parametrize("server", ["uvicorn", "gunicorn"])
+def test_a_paid_response_is_flagged_if_its_worker_is_killed_and_only_then(
+    open_books, store, server, path
+):
+    seller = open_books(store)
+    with host(server) as (process, http), ThreadPoolExecutor() as pool:
+        served = pool.submit(seller.buyer.request, http, "GET", path, headers={"count": "25"})
+        eventually(lambda: unsent(seller))
+        assert cli("payments", "reconcile", "--older-than", 0).code == 0
+        assert served.result().status_code == 200
+        eventually(lambda: not unsent(seller))
+        pool.submit(seller.buyer.request, http, "GET", path)
+        eventually(lambda: unsent(seller))
+        kill(process)()
+    eventually(lambda: cli("payments", "reconcile", "--older-than", 0).code == 1)
+    assert (seller.outcomes, unsent(seller)) == ([("settled", None), ("settled", APP_FAILED)], 0)
+
+
+def test_another_worker_does_all_that_by_itself(seller, sell_on, monkeypatch):
+    for name, seconds in {"ROUND_EVERY": 0.1, "LEAST_AGE": 0, "SILENT_FOR": 0.3}.items():
+        monkeypatch.setattr(reconciling, name, seconds)
+    monkeypatch.setattr(under_way, "VOUCHED_FOR", 0)
+    with host("uvicorn") as (process, http), ThreadPoolExecutor() as pool:
+        pool.submit(seller.buyer.request, http, "GET", "/slow")
+        eventually(lambda: unsent(seller))
+        events_until(
+            kill(process), 30, http, "GET", "/stream", seller.buyer.sign(http.get("/stream"))
+        )
+    sell_on("asgi", {"GET /x": "$0.01"}).get("/x")
+    eventually(lambda: seller.outcomes == [("settled", APP_FAILED), ("settled", None)])

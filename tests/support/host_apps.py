@@ -26,6 +26,8 @@ ROUTES = {
     "GET /tab": tab("$0.01", "P1M", "$1"),
     "GET /stream": metered("$0.90"),
     "GET /stream/on-tab": tab(metered("$0.90"), "P1M", "$1"),
+    "GET /stream/fixed": "$0.30",
+    "GET /slow": {"price": "$0.30", "settle": "before"},
     "POST /chat": tokens(),
     "POST /report": {
         "price": surge("$0.01"),
@@ -40,7 +42,8 @@ def events(payment, path, count):
         if path == "/chat":
             yield f"data: {json.dumps({'choices': [{'delta': {'content': 'word'}}]})}\n\n".encode()
         else:
-            payment.charge("$0.01")
+            if path != "/stream/fixed":
+                payment.charge("$0.01")
             yield f"data: {number}\n\n".encode()
 
 
@@ -51,6 +54,8 @@ def for_asgi():
     @app.api_route("/{rest:path}", methods=["GET", "POST"])
     async def anything(request: fastapi.Request, count: int = fastapi.Header(80)):
         path = request.url.path
+        if path == "/slow":
+            await asyncio.sleep(count * PAUSE)
         if not path.startswith(("/stream", "/chat")):
             return os.getpid()
 
@@ -81,15 +86,15 @@ def with_no_lifespan():
 
 def for_wsgi():
     def app(environ, start_response):
-        path = environ["PATH_INFO"]
+        path, count = environ["PATH_INFO"], int(environ.get("HTTP_COUNT", 80))
+        if path == "/slow":
+            time.sleep(count * PAUSE)
         if not path.startswith(("/stream", "/chat")):
             start_response("200 OK", [("Content-Type", "text/plain")])
             yield str(os.getpid()).encode()
             return
         start_response("200 OK", [("Content-Type", EVENTS)])
-        for event in events(
-            environ["x402_pricing.payment"], path, int(environ.get("HTTP_COUNT", 80))
-        ):
+        for event in events(environ["x402_pricing.payment"], path, count):
             yield event
             time.sleep(PAUSE)
 
@@ -106,6 +111,10 @@ def for_tools():
     @server.tool()
     async def quick() -> str:
         return "done"
+
+    @server.custom_route("/wait", ["GET"])
+    async def wait(request):
+        await asyncio.sleep(60)
 
     return http_app(server)
 

@@ -19,7 +19,7 @@ APPS = "tests.support.host_apps"
 SERVERS = {
     "uvicorn": f"uvicorn --factory {APPS}:for_asgi --port PORT --timeout-graceful-shutdown 1",
     "no lifespan": f"uvicorn --factory {APPS}:with_no_lifespan --port PORT --timeout-graceful-shutdown 1",
-    "tools": f"uvicorn --factory {APPS}:for_tools --port PORT --timeout-graceful-shutdown 1",
+    "tools": f"uvicorn --factory {APPS}:for_tools --port PORT",
     "gunicorn": f"gunicorn {APPS}:for_wsgi() -b 127.0.0.1:PORT --graceful-timeout 1",
     "uwsgi": f"uwsgi --http-socket 127.0.0.1:PORT -H {sys.prefix} -w {APPS}:for_wsgi() --master --need-app",
 }

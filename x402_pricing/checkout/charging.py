@@ -5,9 +5,9 @@ from decimal import Decimal
 from ..flow import Flow
 from ..ledger.entries import Concern, Entry
 from ..ledger.live import LiveEntry
+from ..ledger.notes import SoFar
 from ..ledger.settling import settle
 from ..ledger.states import Event
-from ..ledger.streams import SoFar
 from ..protocol.receipts import Receipt, describe_settlement
 from ..protocol.schemes.settlement import Transfer
 from ..values.money import EXACT, ZERO, from_units, plain, to_units, trimmed

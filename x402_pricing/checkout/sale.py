@@ -4,6 +4,7 @@ import math
 import time
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 from ..billing.applying import Due, Way
@@ -11,10 +12,11 @@ from ..billing.quotas import give_back
 from ..errors import CommitUnknown, StoreError, log
 from ..flow import SHIELD, Flow, Later, Sleep
 from ..ledger.entries import Entry
+from ..ledger.flags import holds_a_pass
 from ..ledger.live import LiveEntry
+from ..ledger.notes import SoFar, save_unsent
 from ..ledger.settling import settlement_unknown
 from ..ledger.states import Event
-from ..ledger.streams import SoFar
 from ..ledger.under_way import Place
 from ..payment import Payment
 from ..protocol.receipts import Receipt
@@ -36,6 +38,7 @@ class Sale:
     receipt: Receipt | None = None  # for the response, whatever its status
     is_streaming = False  # its goods are leaving, and are charged for at their end
     is_due_up_front = False  # it is to be collected just before its handler runs
+    is_watched = False  # by `watch_response`
     _charging: Charging | None = None
     _deadline = math.inf
     _stop_watching: Callable[[], object] | None = None
@@ -129,6 +132,23 @@ class Sale:
         """From now on, what it has delivered is kept in the store."""
         if self._place and self._money_turn:
             self._place.stream = weakref.ref(self)
+
+    def watch_response(self) -> None:
+        """It has been charged for, and is to be flagged should this worker die before its response has gone."""
+        live = self._charging and self._charging.live
+        if live and live.entry.charged and not holds_a_pass(live.open_payment):
+            self.is_watched = True
+            self._services.under_way.unsent.add(live.entry.id, self)
+
+    def stop_watching_response(self) -> Flow[None]:
+        """At once, since a process may be frozen as soon as it has answered."""
+        payment_id, self.is_watched = self.payment.id, False
+        if payment_id and self._services.under_way.unsent.remove(payment_id):
+            yield SHIELD
+            with suppress(StoreError):  # the upkeep tries again
+                yield self._services.transaction(
+                    partial(save_unsent, notes={payment_id: None}), True
+                )
 
     def so_far(self) -> SoFar | None:
         return self._charging.so_far() if self._charging and not self.payment._waiver else None

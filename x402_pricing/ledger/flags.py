@@ -49,7 +49,7 @@ def concerns_of(entry: Entry, open_payment: OpenPayment) -> set[Concern]:
     concerns = set(facts.notes)
     if moved is not Answer.UNKNOWN:
         concerns.discard(Concern.CANNOT_TELL)
-    if moved is not Answer.YES or _holds_a_pass(open_payment):
+    if moved is not Answer.YES or holds_a_pass(open_payment):
         concerns.discard(Concern.APP_FAILED)
     elif not open_payment.delivered and facts.served in _WITHOUT_VALUE:
         concerns.add(_WITHOUT_VALUE[facts.served])
@@ -65,7 +65,7 @@ def _money_moved(entry: Entry) -> Answer:
     return Answer.YES if entry.state in ("settled", "tab") and entry.charged else Answer.NO
 
 
-def _holds_a_pass(open_payment: OpenPayment) -> bool:
+def holds_a_pass(open_payment: OpenPayment) -> bool:
     """A pass is value, whatever became of the request that bought it."""
     facts = open_payment.facts
     if facts.pass_is_lost or Concern.OTHER_AMOUNT in facts.notes:

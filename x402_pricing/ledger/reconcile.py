@@ -13,9 +13,9 @@ from ..protocol.facilitator.calls import Facilitator
 from ..store.base import Store, Transaction
 from .entries import UNFINISHED, Entry, OpenPayment, State
 from .flags import with_lost_pass
+from .notes import charge_for_noted_part, flag_unsent, has_fallen_silent, unsent_responses
 from .states import Event, advance
 from .stored import load_entry, scan_open
-from .streams import charge_for_noted_part, has_fallen_silent
 from .under_way import may_be_served
 from .unknown_outcomes import (
     Finding,
@@ -53,6 +53,11 @@ class Reconciler:
 
     def reconcile(self, older_than: float) -> Iterator[Reconciled]:
         """Every open payment. `older_than` leaves running requests alone."""
+        for payment_id, renewed_by in unsent_responses(self._store):
+            if time.time() > renewed_by + older_than:
+                self._store.transact(
+                    partial(flag_unsent, payment_id=payment_id, renewed_by=renewed_by)
+                )
         for entry, open_payment in scan_open(self._store):
             age = time.time() - (open_payment.began or 0)
             running = entry.state in ("pending", "settling") and age < older_than

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from ..errors import RequestError, log
 from ..store.base import Store, Transaction
-from .streams import SoFar, StreamNotes
+from .notes import SoFar, StreamNotes, UnsentResponses
 
 # Each holds the buyer's connection and one to the facilitator, and about 100 KB.
 MAX_UNDER_WAY = 4000
@@ -37,7 +37,8 @@ class UnderWay:
     def __init__(self) -> None:
         self._places: weakref.WeakValueDictionary[int, Place] = weakref.WeakValueDictionary()
         self._vouched_at = self._warned_at = -_VOUCH_EVERY
-        self._stream_notes = StreamNotes()
+        self._stream_notes, self.unsent = StreamNotes(), UnsentResponses()
+        self.entered = 0
 
     def __len__(self) -> int:
         return len(self._places)
@@ -48,6 +49,7 @@ class UnderWay:
             self._warn()
             message = "Too many payments are under way; nothing was charged. Try again shortly."
             raise RequestError(503, "too_busy", message, 2)
+        self.entered += 1
         place = Place()
         self._places[id(place)] = place
         return place
@@ -82,7 +84,7 @@ class UnderWay:
 
     def clear(self) -> None:
         self._places.clear()
-        self._stream_notes = StreamNotes()
+        self._stream_notes, self.unsent = StreamNotes(), UnsentResponses()
 
     def _warn(self) -> None:
         if time.monotonic() - self._warned_at > _VOUCH_EVERY:

@@ -166,7 +166,7 @@ def test_its_looks_end_up_on_the_hour_and_still_find_what_is_left(idle_for, new_
     assert [int(moment % 3600) for moment in run(3 * 3600)] == [0] * 3
     shop.facilitator.faults["settle"].append("do and drop")
     assert shop.buy().status_code == 504
-    run(3600)
+    run(3700)
     assert shop.states == ["settled"]
 
 

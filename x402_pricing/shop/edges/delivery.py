@@ -42,6 +42,7 @@ class Delivery:
 
     rejection: Rejection | None = None  # once it has been refused
     is_acting = False
+    _sees_the_end = False  # of its response, once that has begun to leave
     _is_owed = False  # it was paid for and not served, so a second call with its scope may serve it
 
     def __init__(self, sale: Sale, request: Request, state: State | None = None) -> None:
@@ -121,6 +122,8 @@ class Delivery:
         """Takes a payment that is due up front. Gives whether the handler may run."""
         if self.sale.is_due_up_front:
             yield from self.take(Event.DUE_UP_FRONT)
+            if self.state is State.PREPAID:
+                self.sale.watch_response()
         return self.rejection is None
 
     def take(self, event: Event, reason: str | None = None) -> Flow[None]:
@@ -138,11 +141,15 @@ class Delivery:
         if self.state in PAID_UP and self.sale.is_due_up_front:
             self._is_owed = transition.action is Action.RELEASE
         self._move_to(transition.to)
-        if transition.action is None:
-            return
+        if transition.action:
+            yield from self._carry_out(transition.action, event, reason)
+        if self.sale.is_watched and not (self.state is State.SENDING and self._sees_the_end):
+            yield from self.sale.stop_watching_response()
+
+    def _carry_out(self, action: Action, event: Event, reason: str | None) -> Flow[None]:
         self.is_acting = True
         try:
-            rejection = yield from self._act(transition.action, event, reason)
+            rejection = yield from self._act(action, event, reason)
         except BaseException:
             self._move_to(State.OVER)
             raise

@@ -69,6 +69,7 @@ class HttpDelivery(Delivery):
     def start(self, status: int, headers: Headers, is_whole: bool = False) -> Flow[None]:
         """`is_whole` says that the handler has made all of the body already."""
         self._headers, metering = headers, self.sale.metering
+        self._sees_the_end = not is_whole
         named = {name.lower(): value for name, value in headers}
         if SETTLEMENT_OVERRIDES in named:
             _warn_of_overrides(self.sale.route.name)
@@ -105,6 +106,8 @@ class HttpDelivery(Delivery):
 
     def add(self, chunk: bytes | None, is_last: bool) -> Flow[None]:
         """None stands for a file that the server is to read."""
+        if chunk is None and self.sale.is_watched:
+            yield from self.sale.stop_watching_response()
         is_held = self.state is State.STARTED
         if not (is_held or self.is_a_stream):
             return
@@ -124,6 +127,8 @@ class HttpDelivery(Delivery):
             event = self._metered_event(metering) if metering and not is_last else Event.READY
             if event:
                 yield from self.take(event)
+            if self.state is State.SENDING and self._sees_the_end and not is_last:
+                self.sale.watch_response()
 
     def note_sent(self) -> Flow[None]:
         if self._has_goods:

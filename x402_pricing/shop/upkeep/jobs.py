@@ -38,6 +38,10 @@ class Jobs:
         return len(self._services.under_way) > 0
 
     @property
+    def payments_begun(self) -> int:
+        return self._services.under_way.entered
+
+    @property
     def is_reconciling(self) -> bool:
         return self._reconciling is not None and self._reconciling.is_busy
 
@@ -61,6 +65,7 @@ class Jobs:
             lambda: services.late_writes.flush(store),
             lambda: services.under_way.vouch(store),
             lambda: services.under_way.note_streams(store),
+            lambda: services.under_way.unsent.write(store),
             lambda: share_demand(self._engines, store, only_new=True),
             lambda: share_recent_quotes(self._engines, store),
             lambda: self._stats.flush(store, self._routes.every()),

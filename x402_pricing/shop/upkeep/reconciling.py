@@ -17,6 +17,7 @@ from functools import partial
 
 from ...errors import StoreError, log
 from ...ledger.entries import UNFINISHED, Entry, OpenPayment
+from ...ledger.notes import flag_unsent, unsent_responses
 from ...ledger.reconcile import Reconciler
 from ...ledger.stored import load_with_open, unfinished
 from ...ledger.under_way import may_be_served
@@ -58,6 +59,7 @@ class BackgroundReconciler:
         self._next_look: dict[str, float] = {}
         self._in_hand: set[str] = set()
         self._silent_since: dict[str, float] = {}
+        self._overdue_since: dict[tuple[str, float], float] = {}
 
     @property
     def is_busy(self) -> bool:
@@ -72,6 +74,7 @@ class BackgroundReconciler:
         self._looked_at, self._wake_at = now, _end_of_a_rest(now, now - self._found_at)
         if not self._connection.ready:
             self._connection.keep_open()
+        self._flag_unsent_responses(now)
         payment_ids = self._find_unfinished(now)
         if not payment_ids:
             return
@@ -98,6 +101,21 @@ class BackgroundReconciler:
         """Calls that are out run to their end."""
         while found := self._take_next():
             self._in_hand.discard(found[0].id)
+
+    def _flag_unsent_responses(self, now: float) -> None:
+        """Those whose note has stayed overdue for so long that its worker must be dead."""
+        overdue_before, self._overdue_since = self._overdue_since, {}
+        for note in unsent_responses(self._store):
+            payment_id, renewed_by = note
+            self._found_at = self._wake_at = now
+            if now < renewed_by + LEAST_AGE:
+                continue
+            self._overdue_since[note] = overdue_before.get(note, now)
+            if now - self._overdue_since[note] >= SILENT_FOR:
+                self._connection.keep_open()
+                flag = partial(flag_unsent, payment_id=payment_id, renewed_by=renewed_by)
+                if (entry := self._store.transact(flag)) and entry.attention:
+                    log.error("payment %s needs a person: %s", entry.id, entry.attention)
 
     def _find_unfinished(self, now: float) -> list[str]:
         """Those that are old enough to look into. It rests no longer than until one is due."""
@@ -179,8 +197,8 @@ def _load_if_left(txn: Transaction, payment_id: str) -> tuple[Entry, OpenPayment
 
 def _end_of_a_rest(now: float, quiet_for: float) -> float:
     """The longest end on the hour, so that all workers wake the store together."""
-    if quiet_for / 2 < _LONGEST_PAUSE:
-        return now + quiet_for / 2
+    if quiet_for < _LONGEST_PAUSE:
+        return now + quiet_for
     return (now // _LONGEST_PAUSE + 1) * _LONGEST_PAUSE
 
 

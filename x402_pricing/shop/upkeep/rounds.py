@@ -32,7 +32,7 @@ class Rounds:
     asked_at = 0.0  # by the last request
     _read_at = 0.0  # when the last reading began that the store answered
     _gave_up_at = 0.0  # 0 while the store answers
-    _failures = 0
+    _failures = _payments_seen = 0
     _finished_at = -1.0
 
     def __init__(self, jobs: "weakref.ref[Jobs]") -> None:
@@ -80,10 +80,13 @@ class Rounds:
             SETTLING_TIME,
         )
         await _wait_while(lambda: jobs.is_reconciling, _RECONCILING_TIME)
-        is_urgent = jobs.ledger_updates_waiting or not self._gave_up_at
+        has_sold, self._payments_seen = (
+            jobs.payments_begun > self._payments_seen,
+            jobs.payments_begun,
+        )
+        is_urgent = jobs.ledger_updates_waiting or has_sold
         patience = WRITING_TIME if is_urgent else _FOR_A_FAILING_STORE
-        if not await Within(patience, partial(self.write_out, patience)).run_async():
-            self._gave_up_at = time.time()
+        await Within(patience, partial(self.write_out, patience)).run_async()
         if jobs.has_payments_under_way or jobs.ledger_updates_waiting:
             log.error("the server is stopping with payments unfinished; reconciling will end them")
         self._finished_at = time.time()
