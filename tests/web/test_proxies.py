@@ -36,7 +36,7 @@ def test_nor_is_a_peer_that_a_server_took_from_such_a_header_a_caller_of_its_own
     assert len({Proxies().client(request_from(peer)) for peer in ("_a", "_b", "unknown")}) == 1
 
 
-@pytest.mark.parametrize("peer", ["", "unix:", "<local>", "localhost"])
+@pytest.mark.parametrize("peer", ["", "unix:", "<local>", "localhost", "0.0.0.0"])
 def test_unix_trusts_a_peer_with_no_address(peer):
     assert caller("192.0.2.9, 192.0.2.1, unix:", peer, ["unix"]) == "192.0.2.1"
     assert caller("192.0.2.1", peer, ["127.0.0.1"]) == ""
@@ -54,3 +54,18 @@ def test_forwarded_headers_from_an_untrusted_peer_are_reported_once(logged, ask,
         ask(proxies, request_from(peer, forwarded="for=192.0.2.1"))
     [warning] = logged()
     assert (named in warning, "trusted_proxies" in warning) == (True, True)
+
+
+@pytest.mark.parametrize(
+    ("header", "client"),
+    [
+        ('for=192.0.2.9, For="[::ffff:192.0.2.1]:4711";proto=https', "192.0.2.1"),
+        ('for=192.0.2.1;host="shop;for=192.0.2.9"', "192.0.2.1"),
+        ('for=192.0.2.1;host="shop\\",for=192.0.2.9"', "192.0.2.1"),
+        ("for=192.0.2.1;host=shop;for=192.0.2.9", "10.0.0.1"),
+        ("for=192.0.2.9, proto=http", "10.0.0.1"),
+        ('for=192.0.2.9;by=", for=192.0.2.1', "10.0.0.1"),
+    ],
+)
+def test_only_the_proxys_own_element_of_forwarded_names_the_client(header, client):
+    assert Proxies(["10.0.0.1"]).client(request_from("10.0.0.1", forwarded=header)) == client

@@ -1,7 +1,7 @@
 """Who sent a request and at what public address, believing forwarded headers only from trusted proxies."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
@@ -12,10 +12,11 @@ from .request import Request
 
 _PLAIN_PATH = re.compile(r"[\w/.~:@,=+-]*", re.ASCII).fullmatch
 _HOST = re.compile(r"[\w.:\[\]-]{1,260}", re.ASCII).fullmatch
+_QUOTED = re.compile(r'"((?:[^"\\]|\\.)*+)"')
 _LONGEST = 64  # of an address with its port
 _UNIX = "unix"
 # What servers give as the address of a peer on a Unix socket. nginx forwards it as "unix:".
-_ON_A_UNIX_SOCKET = ("", "unix:", "<local>", "localhost")
+_ON_A_UNIX_SOCKET = ("", "unix:", "<local>", "localhost", "0.0.0.0")
 
 
 @lru_cache(maxsize=1024)
@@ -65,8 +66,8 @@ class Proxies:
             return
         self._has_warned = True
         log.warning(
-            "forwarded headers came from %s, which is not trusted, so all its clients are one caller; "
-            "if it is your proxy, add that to trusted_proxies",
+            "forwarded headers came from %s, and were ignored; if that is a proxy of yours, "
+            "add it to trusted_proxies, or all its clients are one caller",
             excerpt(_UNIX if peer in _ON_A_UNIX_SOCKET else peer),
         )
 
@@ -116,5 +117,17 @@ def _forwarded(request: Request, part: str) -> list[str]:
     value = request.header(f"x-forwarded-{part}")
     if value is not None:
         return [item.strip() for item in value.split(",")]
-    pairs = (pair.partition("=") for pair in re.split("[;,]", request.header("forwarded") or ""))
-    return [value.strip().strip('"') for name, _, value in pairs if name.strip().lower() == part]
+    return list(_in_forwarded(request.header("forwarded") or "", part))
+
+
+def _in_forwarded(header: str, part: str) -> Iterator[str]:
+    """An element that names no client, or two, gives an empty one."""
+    # A quoted value may be a client's own text, such as its Host, and hold separators.
+    header = _QUOTED.sub(lambda found: re.sub('[;,"]', "?", found[1]), header)
+    for element in filter(str.strip, header.split(",")) if '"' not in header else ():
+        pairs = (pair.partition("=") for pair in element.split(";"))
+        values = [value.strip() for name, _, value in pairs if name.strip().lower() == part]
+        if len(values) == 1:
+            yield values[0]
+        elif part == "for":
+            yield ""
