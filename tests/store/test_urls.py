@@ -53,6 +53,8 @@ def test_a_postgres_url_is_read_as_libpq_reads_it(url):
     [
         ("postgresql+psycopg2://shop@db/shop", {}),
         ("db+postgresql://shop@db/shop", {}),
+        ("postgresql+psycopg://shop:a b@db/shop", {"password": "a b"}),
+        ("postgresql+psycopg://shop@/shop?host=a:1&host=b:2", {"host": "a,b", "port": "1,2"}),
         (
             "postgresql+asyncpg://shop@db/shop?ssl=verify-full&prepared_statement_cache_size=0",
             {"sslmode": "verify-full"},
@@ -131,7 +133,8 @@ SHAPES = [
     *("postgresql://shop:{}@127.0.0.1:1/shop", "postgres://shop:{}@127.0.0.1:1?sslmode=require"),
     *("postgresql://127.0.0.1:1/shop?password={}", "host=127.0.0.1 port=1 password={}"),
     *("mysql://shop:{}@127.0.0.1:1", "shop:{}@127.0.0.1:1", "127.0.0.1:1,password={}"),
-    *("redis:/:{}@127.0.0.1:1",),
+    *("redis:/:{}@127.0.0.1:1", "redis://127.0.0.1,password={}", "host=127.0.0.1;Password={}"),
+    "postgresql://127.0.0.1:1/shop?sslmode=disable?password={}",
 ]
 PARTS = ("Qzalpha", "qzbeta", "7713", "qzgamma")
 

@@ -9,7 +9,7 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from ..errors import ConfigError
 from ..values.money import parse_whole
-from .urls import bad_key, is_libpq_keywords, split_url, unreadable
+from .urls import bad_key, hides_a_password, is_libpq_keywords, split_url, unreadable
 
 _DEFAULTS = {"connect_timeout": "2", "application_name": "x402-pricing"}
 _OURS = {"schema": "x402_pricing", "pool_size": "8"}
@@ -23,6 +23,8 @@ _SSL_MODES = {
     "false": "disable",
 }  # asyncpg's key, which also takes libpq's modes
 
+_HOST_AND_PORT = re.compile(r"([\w.-]+):(\d+)")  # as SQLAlchemy takes one or more
+
 
 class PostgresUrl(NamedTuple):
     conninfo: str
@@ -32,7 +34,8 @@ class PostgresUrl(NamedTuple):
 
 def read_postgres_url(url: str) -> PostgresUrl:
     options = _read_as_libpq(url) if is_libpq_keywords(url) else _read_url(url)
-    if not re.fullmatch("[0-9,]*", options.get("port", "")):
+    shown = (value for key, value in options.items() if "password" not in key)
+    if any(map(hides_a_password, shown)) or not re.fullmatch("[0-9,]*", options.get("port", "")):
         raise _unreadable()
     options = _DEFAULTS | _OURS | options
     schema = options.pop("schema")
@@ -50,7 +53,8 @@ def _read_url(url: str) -> dict[str, str]:
     credentials = address.rpartition("@")[0]
     if ":" in credentials and ("@" in credentials or "/" in credentials):
         raise _unreadable()
-    options = _read_as_libpq(f"postgresql://{address}")
+    options = _read_as_libpq(f"postgresql://{address.replace(' ', '%20')}")
+    hosts = []
     for position, pair in enumerate(pairs):
         key, _, value = map(unquote, pair.partition("="))
         if key not in known:
@@ -59,8 +63,12 @@ def _read_url(url: str) -> dict[str, str]:
             key, value = "sslmode", _SSL_MODES.get(value.lower(), value)
         elif key == "options" and re.search(r"-c\+|\+--", pair):  # as SQLAlchemy writes spaces
             value = unquote(pair.partition("=")[2].replace("+", " "))
-        if value and key not in _OF_NO_CONCERN:
+        if key == "host" and (with_port := _HOST_AND_PORT.fullmatch(value)):
+            hosts.append(with_port.groups())
+        elif value and key not in _OF_NO_CONCERN:
             options[key] = value
+    if hosts:
+        options["host"], options["port"] = map(",".join, zip(*hosts, strict=True))
     return options
 
 

@@ -8,7 +8,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from .urls import bad_key, split_url, unreadable
+from .urls import bad_key, hides_a_password, split_url, unreadable
 
 TIMEOUT = 2.0
 # One for each thread or greenlet. Past its own default of 100, redis-py raises rather than waits.
@@ -43,10 +43,12 @@ def read_redis_url(url: str) -> RedisUrl:
     credentials = address.rpartition("@")[0]
     is_cut_short = ":" in credentials and re.search("[/?#]", credentials)
     base, prefix, options = f"{_SCHEMES.get(scheme, scheme)}://{address}", "x402-pricing", []
-    if is_cut_short or not _is_usable(base):
+    if is_cut_short or hides_a_password(address.rpartition("@")[2]) or not _is_usable(base):
         raise unreadable("Redis", "redis://:password@host:6379/0")
     for position, pair in enumerate(pairs):
         key, _, value = pair.partition("=")
+        if key != "password" and hides_a_password(value):
+            raise bad_key("Redis", pairs, position)
         if key == "prefix":
             prefix = unquote_plus(value) or prefix
             continue

@@ -71,6 +71,11 @@ def split_url(url: str, is_key: Callable[[str], bool]) -> tuple[str, str, list[s
     return scheme.lower(), rest, []
 
 
+def hides_a_password(value: str) -> bool:
+    """As a host or an option does after the wrong separator. A library's error would quote it."""
+    return bool(re.search(r"(password|pwd)\s*=", value, re.IGNORECASE))
+
+
 def unreadable(kind: str, example: str) -> ConfigError:
     return ConfigError(
         f"the store's {kind} URL cannot be read; write {example}, "
