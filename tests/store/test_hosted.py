@@ -106,7 +106,7 @@ def test_it_says_what_redis_did_not_let_it_see(stack, check):
     redis.client.execute_command("ACL", "SETUSER", "shop", *rights)
     result = check(redis.url.replace("//", "//shop:pw@"))
     assert (result.code, result.out.count("could not be checked")) == (0, 2)
-    assert redis.client.keys("*check*") == []
+    assert redis.client.keys() == []
 
 
 def test_an_evicting_redis_is_reported_once_at_the_start(stack, logged):
@@ -138,7 +138,7 @@ def test_a_database_that_publishes_all_its_tables_sells(postgres, sell_on, check
 def test_the_check_fails_for_a_postgres_user_who_lacks_a_right(postgres, check, right):
     schema = "".join(filter(str.isalpha, right.lower()))
     url = f"{postgres.url}?schema={schema}"
-    assert check(url).code == 0
+    Pricing(pay_to=SELLER, store=url).close()
     sql(
         url,
         f"GRANT USAGE ON SCHEMA {schema} TO app; GRANT ALL ON ALL TABLES IN SCHEMA {schema} TO app",
@@ -155,3 +155,24 @@ def test_tables_that_supabase_would_publish_are_reported(postgres, logged):
     for schema in ("own", "public"):
         Pricing(pay_to=SELLER, store=f"{postgres.url}?schema={schema}").close()
     assert sum("anon can read" in line for line in logged()) == 1
+
+
+def test_the_check_makes_no_tables(postgres, check):
+    assert check(f"{postgres.url}?schema=untouched").code == 0
+    assert sql(postgres.url, "SELECT 1 FROM pg_namespace WHERE nspname = 'untouched'") == []
+    assert check(f"{postgres.url}?schema=untouched".replace("shop@", "app@")).code == 1
+
+
+def test_it_names_a_table_that_is_in_the_way_and_row_level_security(postgres, check):
+    sql(postgres.url, "CREATE SCHEMA taken; CREATE TABLE taken.tags ()")
+    assert "a schema of its own" in check(f"{postgres.url}?schema=taken").out
+    url = f"{postgres.url}?schema=guarded"
+    Pricing(pay_to=SELLER, store=url).close()
+    sql(url, "GRANT USAGE ON SCHEMA guarded TO app; GRANT ALL ON guarded.store_format TO app")
+    sql(url, "ALTER TABLE guarded.store_format ENABLE ROW LEVEL SECURITY")
+    assert "row-level security" in check(url.replace("shop@", "app@")).out
+
+
+def test_it_warns_of_a_replica_that_takes_writes(stack, check):
+    options = ("--replicaof", "127.0.0.1", free_port(), "--replica-read-only", "no")
+    assert "Redis is a replica" in check(stack.enter_context(redis_server(None, *options)).url).out

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -54,14 +54,20 @@ class PostgresStore(RemoteStore):
             # It has no primary key, and a table that is published cannot be updated without one.
             connection.run(f"ALTER TABLE {self._schema}.store_format REPLICA IDENTITY FULL")
             connection.run(
-                f"UPDATE {self._schema}.store_format SET version = {len(MIGRATIONS)}; COMMIT"
+                f"UPDATE {self._schema}.store_format SET version = {len(MIGRATIONS)}; {self._ending}"
             )
 
     def _format(self, connection: Connection) -> int:
         find_table = "SELECT 1 FROM pg_tables WHERE schemaname = %s AND tablename = 'store_format'"
         if not connection.run(find_table, [self._pool.schema])[0]:
             return 0
-        return int(connection.run(f"SELECT version FROM {self._schema}.store_format")[0][0][0])
+        rows = connection.run(f"SELECT version FROM {self._schema}.store_format")[0]
+        if not rows:
+            raise StoreError(
+                "PostgreSQL: row-level security hides our tables from this user; "
+                "connect as their owner, or give this user a policy on each"
+            )
+        return int(rows[0][0])
 
     def commit(self, commits: Sequence[Commit]) -> Sequence[Answer]:
         try:
@@ -182,11 +188,15 @@ class PostgresStore(RemoteStore):
 
     @contextmanager
     def rehearsal(self) -> Iterator[None]:
-        self._ending = "ROLLBACK"
-        try:
+        with ExitStack() as undoing:
+            undoing.callback(setattr, self, "_ending", self._ending)
+            self._ending = "ROLLBACK"
+            if (
+                not self.stored_format()
+            ):  # its tables must last from one step to the next, and no longer
+                undoing.enter_context(self._pool.one_transaction(_SLOW))
+                self._ending = "SELECT"
             yield
-        finally:
-            self._ending = "COMMIT"
 
     def close(self) -> None:
         self._pool.close()

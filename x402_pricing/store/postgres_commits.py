@@ -98,7 +98,7 @@ class Batch:
             mark = self._mark._asdict() | {"until": time.time() + MARK_LASTS}
             self._run(connection, statements, rows | mark)
         elif self._changing:
-            connection.run("ROLLBACK")
+            connection.run(ending)
 
     def was_made(self, connection: Connection) -> bool:
         """The batch held its slot's lock, so this first waits for it to end one way or the other."""

@@ -58,12 +58,17 @@ def _within(seconds: float, steps: Generator[Any, Any, Any]) -> Generator[Any, A
 class Pool:
     def __init__(self, url: str) -> None:
         self._url, self.schema, self._size = read_postgres_url(url)
+        self._only: Connection | None = None
         self._pool = PerProcess(self._new_pool)
         self._trouble: str | None = None  # why the last attempt to connect failed
 
     @contextmanager
     def connection(self) -> Iterator[Connection]:
         """One that fails is closed, and so is replaced: after a failover it may be to the old primary."""
+        if self._only:
+            with self.own_connection() as connection:
+                yield connection
+            return
         pool = self._pool.get()
         connection = self._take(pool)
         try:
@@ -78,6 +83,10 @@ class Pool:
     @contextmanager
     def own_connection(self, timeout: float = TIMEOUT) -> Iterator[Connection]:
         """Outside the pool. It fails at once if the server is down."""
+        if self._only:
+            with _translated(self._only):
+                yield self._only
+            return
         try:
             connection = Connection.connect(self._url, **_SETTINGS)
         except psycopg.Error as error:
@@ -88,6 +97,16 @@ class Pool:
                 yield connection
         finally:
             connection.close()
+
+    @contextmanager
+    def one_transaction(self, timeout: float) -> Iterator[None]:
+        """Meanwhile every statement is part of it. It is never committed."""
+        with self.own_connection(timeout) as self._only:
+            try:
+                self._only.run("BEGIN ISOLATION LEVEL READ COMMITTED")
+                yield
+            finally:
+                self._only = None
 
     def close(self) -> None:
         if pool := self._pool.take():
@@ -146,6 +165,9 @@ def _translated(connection: Connection) -> Iterator[None]:
         yield
     except (psycopg.DataError, psycopg.errors.ProgramLimitExceeded) as error:
         raise BadData(f"PostgreSQL: {_cause(error)}") from None
+    except psycopg.errors.DuplicateTable as error:
+        fix = "give the store a schema of its own, as it has with no schema key in its URL"
+        raise StoreError(f"PostgreSQL: {_cause(error)}, so {fix}") from None
     except (psycopg.Error, OSError) as error:
         kind = Disconnected if connection.broken else StoreError
         raise kind(f"PostgreSQL: {_cause(error)}") from None

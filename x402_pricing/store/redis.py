@@ -208,6 +208,8 @@ class RedisStore(RemoteStore):
             return risks
         if server.get("aof_enabled") == 0:
             risks.append("Redis loses recent payments when it stops; set appendonly yes")
+        if server.get("role") == "slave":
+            risks.append("Redis is a replica, whose next resync erases the ledger; use its primary")
         if server.get("cluster_enabled"):
             risks.append("Redis is a cluster, so sales stop if their keys move to another node")
         for field, wanted in _NEEDED.items():

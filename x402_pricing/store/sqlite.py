@@ -187,6 +187,7 @@ class SqliteStore(Store):
 
     @contextmanager
     def rehearsal(self) -> Iterator[None]:
+        self.prepare()
         self._payments.ending = self._upkeep.ending = "ROLLBACK"
         try:
             yield

@@ -20,6 +20,7 @@ from ...protocol.facilitator.calls import Facilitator, is_about_the_payment
 from ...protocol.networks import TEST_NETWORKS, Payee, is_evm
 from ...protocol.schemes.signing import can_sign, sign_transfer
 from ...store import is_in_memory, open_store, sqlite_path
+from ...store.base import FORMAT, Store
 from ...values.money import format_money, to_units
 from ..shop import Shop
 from .trial_sale import try_a_commit, try_a_sale
@@ -128,14 +129,7 @@ def _check_store(url: str | None) -> Iterator[Result]:
     else:
         try:
             with closing(open_store(url)) as store:
-                is_older = store.prepare_to_read()
-                try_a_commit(store)
-                if is_older:
-                    yield Result("warning", _OLDER_FORMAT)
-                else:
-                    try_a_sale(store)
-                    yield Result("ok", "the store can be written, and takes a sale's transactions")
-                yield from (Result("warning", risk) for risk in store.risks())
+                yield from _try_the_store(store)
         except ConfigError as error:
             yield Result("problem", str(error))
         except StoreError as error:
@@ -143,6 +137,18 @@ def _check_store(url: str | None) -> Iterator[Result]:
                 "check the store setting, and that its server is up and takes writes from this user"
             )
             yield Result("problem", f"the store cannot record a sale ({error}); {fix}")
+
+
+def _try_the_store(store: Store) -> Iterator[Result]:
+    stored_format = store.stored_format()
+    if stored_format:
+        try_a_commit(store)
+    if 0 < stored_format < FORMAT:
+        risks = [_OLDER_FORMAT, *store.risks()]
+    else:
+        risks = try_a_sale(store)
+        yield Result("ok", "the store can be written, and takes a sale's transactions")
+    yield from (Result("warning", risk) for risk in risks)
 
 
 def _check_new_file(path: Path) -> Result:

@@ -19,19 +19,20 @@ _ROUTE, _PRICE = "check", Decimal("0.01")
 
 
 def try_a_commit(store: Store) -> None:
-    """A rehearsal may commit nothing, and a commit can fail by itself."""
+    """In a store that is in use. A rehearsal may commit nothing, and a commit can fail by itself."""
+    _open(store, is_dry_run=True)
     store.transact(lambda txn: txn.set("check", True, time.time() + 60))
     store.transact(lambda txn: txn.set("check", None))
 
 
-def try_a_sale(store: Store) -> None:
-    """In a store of today's format. Raises `StoreError` or `ConfigError`."""
-    _open(store, is_dry_run=True)
+def try_a_sale(store: Store) -> list[str]:
+    """In a store that is new, or of today's format. Gives its risks."""
     with store.rehearsal():
         _open(store, is_dry_run=False)
         Records(store, time.time, ()).refresh()
         _sell(store)
         _keep_up(store)
+        return store.risks()
 
 
 def _open(store: Store, is_dry_run: bool) -> None:
