@@ -52,9 +52,11 @@ class OwnEndpoints:
                 yield f"{method} {path}", endpoint
 
     def _status(self, request: Request) -> Flow[Reply]:
-        yield from ()  # a flow with no steps
         self._routes.discover()
-        return json_reply(200, {"engines": self._services.price_inputs.engines.status()})
+        engines = self._services.price_inputs.engines
+        if engines.by_name:
+            yield from self._edge.catch_up(request)
+        return json_reply(200, {"engines": engines.status()})
 
     def _discovery(self, request: Request) -> Flow[Reply]:
         yield from ()  # a flow with no steps
@@ -75,6 +77,7 @@ class OwnEndpoints:
     def _receipt(self, request: Request) -> Flow[Reply]:
         payment_id, entry = request.params["id"], None
         if re.fullmatch(PAYMENT_ID, payment_id):
+            yield from self._edge.catch_up(request)
             entry = yield self._services.transaction(
                 partial(load_entry, payment_id=payment_id), False
             )
@@ -90,6 +93,7 @@ class OwnEndpoints:
     def _statement(self, request: Request, headers: Headers | None = None) -> Flow[Reply]:
         services = self._services
         request.max_body = services.max_body
+        yield from self._edge.catch_up(request)
         keys = self._edge.credentials_of(request).keys
         buyer = yield from services.identify(RequestReader(request), keys, even_revoked=True)
         account = yield from load_account(services.transaction, buyer, services.billing)

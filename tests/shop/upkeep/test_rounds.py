@@ -126,8 +126,8 @@ def test_an_idle_worker_sends_its_store_nothing_but_its_looks(sell_on, stack, mo
 
     def is_quiet():
         commands_to(redis)
+        assert {shop.get(path).status_code for path in ("/free", "/.well-known/x402")} == {200}
         time.sleep(5 * TICK)
-        assert shop.get("/free").status_code == 200
         return commands_to(redis) == 0
 
     eventually(is_quiet)

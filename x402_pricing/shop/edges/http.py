@@ -138,12 +138,15 @@ class HttpEdge:
 
     def _answer(self, endpoint: Endpoint, request: Request) -> Flow[Reply]:
         try:
-            yield from self._upkeep.get_ready(insist=_has_a_virtual_key(_keys(request)))
             return (yield from endpoint(request))
         except RequestError as error:
             return error_reply(error)
         except StoreError:
             return error_reply(store_down())
+
+    def catch_up(self, request: Request) -> Flow[None]:
+        """For a path of ours that needs the store. The others must not wake it."""
+        return self._upkeep.get_ready(insist=_has_a_virtual_key(_keys(request)))
 
     def get_ready(
         self, route: Route, price: BoundPrice, request: Request, more: Credentials = _NO_CREDENTIALS
