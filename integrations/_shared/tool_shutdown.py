@@ -4,6 +4,7 @@ A middleware sees nothing of the lifespan, so the SDK's session manager, which b
 theirs, is wrapped. Over stdio the same is done as the process exits.
 """
 
+import signal
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import cache, wraps
@@ -11,7 +12,7 @@ from weakref import WeakSet
 
 import anyio
 from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
-from sse_starlette.sse import AppStatus
+from starlette.requests import Request
 
 from x402_pricing.shop.for_tools import Delivery, Shop
 
@@ -25,8 +26,18 @@ sales_in_hand: dict[int, list[Delivery]] = {}
 async def is_server_stopping() -> bool:
     """For a request that has been cancelled. If not, it was its buyer who left."""
     await anyio.sleep(_TIME_TO_HEAR)
-    # That library ends every stream of events as soon as uvicorn gets the signal.
-    return bool(_stopping) or AppStatus.should_exit
+    return bool(_stopping) or _has_been_signalled()
+
+
+async def has_lost_its_stream(http: object) -> bool:
+    """A tool may run on through a graceful timeout, when the stream for its result has been ended."""
+    return _has_been_signalled() and isinstance(http, Request) and await http.is_disconnected()
+
+
+def _has_been_signalled() -> bool:
+    """Whether uvicorn has. The SDK then ends every stream of events, before the lifespan ends."""
+    server = getattr(signal.getsignal(signal.SIGTERM), "__self__", None)
+    return getattr(server, "should_exit", False) is True
 
 
 def finish_at_shutdown(shop: Shop) -> None:

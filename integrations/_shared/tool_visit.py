@@ -40,7 +40,7 @@ from x402_pricing.shop.for_tools import (
 )
 
 from .tool_results import Wire, read, refusing, texts_of
-from .tool_shutdown import is_server_stopping, sales_in_hand
+from .tool_shutdown import has_lost_its_stream, is_server_stopping, sales_in_hand
 
 Context: TypeAlias = ServerRequestContext[Any, Any]
 _CHALLENGE_KEYS = (re.compile(r'"accepts\\*"'), re.compile(r"x402(Version|_version)"))
@@ -115,6 +115,8 @@ async def receive(ctx: Context, call_next: CallNext, server: object = None) -> H
     try:
         result = await call_next(_without_credentials(ctx, visit.meta))
         await anyio.lowlevel.checkpoint_if_cancelled()  # which a settlement has held off
+        if visit.deliveries and await has_lost_its_stream(visit.http):
+            await visit.flag_charges()
     except anyio.get_cancelled_exc_class():
         with anyio.CancelScope(shield=True):
             if visit.deliveries and await is_server_stopping():
