@@ -43,7 +43,7 @@ def read_redis_url(url: str) -> RedisUrl:
     credentials = address.rpartition("@")[0]
     is_cut_short = ":" in credentials and re.search("[/?#]", credentials)
     base, prefix, options = f"{_SCHEMES.get(scheme, scheme)}://{address}", "x402-pricing", []
-    if is_cut_short or hides_a_password(address.rpartition("@")[2]) or not _is_usable(base):
+    if is_cut_short or hides_a_password(address) or not _is_usable(base):
         raise unreadable("Redis", "redis://:password@host:6379/0")
     for position, pair in enumerate(pairs):
         key, _, value = pair.partition("=")

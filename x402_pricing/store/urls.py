@@ -73,7 +73,7 @@ def split_url(url: str, is_key: Callable[[str], bool]) -> tuple[str, str, list[s
 
 def hides_a_password(value: str) -> bool:
     """As a host or an option does after the wrong separator. A library's error would quote it."""
-    return bool(re.search(r"(password|pwd)\s*=", value, re.IGNORECASE))
+    return bool(re.search(r"[,;?&\s](password|pwd)\s*=", value, re.IGNORECASE))
 
 
 def unreadable(kind: str, example: str) -> ConfigError:
@@ -85,7 +85,7 @@ def unreadable(kind: str, example: str) -> ConfigError:
 
 def bad_key(kind: str, pairs: Sequence[str], position: int) -> ConfigError:
     key = pairs[position].partition("=")[0]
-    follows_a_password = any("password" in pair.partition("=")[0] for pair in pairs[:position])
+    follows_a_password = any("password" in pair.lower() for pair in pairs[:position])
     if follows_a_password or "@" in "".join(pairs[position:]):
         return ConfigError(
             f"key {position + 1} of the store's {kind} URL cannot be used; remove or correct it, "
