@@ -15,6 +15,7 @@ from x402_pricing.shop.for_web import (
     SOLD,
     Audit,
     Detour,
+    Event,
     Headers,
     HttpDelivery,
     Payment,
@@ -133,6 +134,11 @@ class PricingMiddleware:
         outcome.mark()
         if outcome.is_free:
             return self.app(environ, start_response)
+        try:
+            request.read_ahead()
+        except BaseException:
+            drive(outcome.take(Event.RAISED))
+            raise
         sold = self._serve(outcome, environ)
         sold.headers = self._with_own_cors(sold.headers, environ)
         return sold.send(start_response)

@@ -95,6 +95,14 @@ class WsgiRequest(Request):
             if declared is None:  # Django reads nothing of a body without a length
                 environ["CONTENT_LENGTH"] = str(len(self.raw_body))
 
+    def read_ahead(self) -> None:
+        """uWSGI resets a connection whose body a handler left unread, and the paid response is lost."""
+        environ = self.environ
+        if "uwsgi.version" not in environ or not environ.get("CONTENT_LENGTH"):
+            return
+        if length := self.unread_length():
+            environ["wsgi.input"] = io.BytesIO(read_up_to(environ["wsgi.input"], length))
+
     def upload_discarder(self) -> Callable[[], None] | None:
         """What to call once a reply of ours has been sent, if the buyer may still be sending."""
         length = self.unread_length()

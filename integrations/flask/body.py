@@ -30,6 +30,10 @@ class FlaskRequest(WsgiRequest):
                 error.code or 400, "unreadable_body", error.description or ""
             ) from None
 
+    def read_ahead(self) -> None:
+        if "stream" not in vars(request):  # otherwise the app has begun to read it
+            super().read_ahead()
+
     def _unread_stream(self) -> Readable | None:
         try:
             return request.stream

@@ -242,6 +242,7 @@ def _adopt(
         outcome.mark()
         if not outcome.is_free:
             progress.delivery = outcome
+            priced.read_ahead()
         return None
     refusal = Response(outcome.body, outcome.status, outcome.headers)
     if discard_upload := priced.upload_discarder():

@@ -8,9 +8,11 @@ import sys
 import time
 
 import fastapi
+import flask
 from fastapi.responses import StreamingResponse
 
 from x402_pricing import metered, surge, tab, tokens
+from x402_pricing.integrations import flask as flask_pricing
 from x402_pricing.integrations import starlette, wsgi
 
 EVENTS, PAUSE = "text/event-stream", 0.1
@@ -99,6 +101,23 @@ def for_wsgi():
             time.sleep(PAUSE)
 
     return wsgi.PricingMiddleware(app, routes=ROUTES)
+
+
+def for_uploads():
+    app, kind = flask.Flask(__name__), os.environ["KIND"]
+    price = flask_pricing.paywall("$0.01") if kind == "decorator" else lambda view: view
+
+    @app.post("/<action>")
+    @price
+    def upload(action):
+        if action == "file":
+            return flask.send_file(os.path.abspath("goods"))
+        # With no length, a response ends only when its connection does.
+        return iter([str(len(flask.request.data)) if action == "read" else "ignored"])
+
+    if kind == "middleware":
+        app.wsgi_app = wsgi.PricingMiddleware(app.wsgi_app, routes={"POST /*": "$0.01"})
+    return app
 
 
 def for_tools():
