@@ -51,16 +51,20 @@ def for_gunicorn():
 
 
 def for_gevent():
-    """Django, whose database layer refuses to work in a thread that has a running event loop."""
+    """Django, whose database layer refuses to work in a thread that has a running event loop.
+
+    The view has that layer's guard and no connection: after `--preload`, Django's greenlets would
+    share one, and fail with or without prices.
+    """
     from django.conf import settings
     from django.core.wsgi import get_wsgi_application
-    from django.db import connection
     from django.http import JsonResponse
     from django.urls import path
+    from django.utils.asyncio import async_unsafe
 
+    @async_unsafe
     def view(request):
-        with connection.cursor() as cursor:
-            return JsonResponse({"rows": cursor.execute("SELECT 1").fetchall()})
+        return JsonResponse({})
 
     async def price(request):
         await asyncio.sleep(0.01)
@@ -74,8 +78,7 @@ def for_gevent():
     class Urls:
         urlpatterns = (path("x", view), path("free", view))
 
-    database = {"ENGINE": "django.db.backends.sqlite3", "NAME": ":memory:"}
-    settings.configure(ALLOWED_HOSTS=["*"], ROOT_URLCONF=Urls, DATABASES={"default": database})
+    settings.configure(ALLOWED_HOSTS=["*"], ROOT_URLCONF=Urls)
     return wsgi.PricingMiddleware(
         get_wsgi_application(), routes={"GET /x": price}, on_settled=on_settled
     )
