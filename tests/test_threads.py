@@ -54,10 +54,9 @@ def test_under_gevent_async_callbacks_leave_no_loop_for_django_to_see(
     monkeypatch.setenv("X402_FACILITATOR_URL", facilitator.url)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     port = free_port()
-    command = (
-        f"gunicorn tests.support.worker_apps:for_gevent() -k gevent -b 127.0.0.1:{port} {preload}"
-    )
-    stack.enter_context(process_on(port, [sys.executable, "-m", *command.split()]))
+    command = f"gunicorn tests.support.worker_apps:for_gevent() -k gevent -b 127.0.0.1:{port}"
+    command += f" --graceful-timeout 45 {preload}"
+    server = stack.enter_context(process_on(port, [sys.executable, "-m", *command.split()]))
     http = stack.enter_context(httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=90))
 
     def buy_and_browse(_):
@@ -65,4 +64,7 @@ def test_under_gevent_async_callbacks_leave_no_loop_for_django_to_see(
         return bought.status_code, http.get("/free").status_code
 
     assert at_once(30, buy_and_browse) == [(200, 200)] * 30
+    http.close()
+    server.terminate()
+    assert server.wait(30) == 0  # before it would kill a worker that hangs as it exits
     assert len(Path("handled.log").read_text().splitlines()) == 30

@@ -80,11 +80,33 @@ def wait_on_helper_loop(work: Coroutine[object, object, T]) -> T:
     return outcome.result()
 
 
+class _GreenletPerCall(ThreadPoolExecutor):
+    """Keeps none idle: Python joins a pool at exit, and cannot wake another thread's greenlets."""
+
+    def submit(self, call: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+        outcome: Future[T] = Future()
+
+        def run() -> None:
+            if not outcome.set_running_or_notify_cancel():
+                return
+            try:
+                outcome.set_result(call(*args, **kwargs))
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        sys.modules["gevent"].spawn(run)
+        return outcome
+
+
 class _LoopAmongGreenlets(asyncio.SelectorEventLoop):
     """Under gevent an executor's threads are greenlets in the loop's own thread.
 
     Newer Pythons then take the loop to be awake when such work ends, and it would sleep for good.
     """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.set_default_executor(_GreenletPerCall())
 
     def call_soon(
         self,
