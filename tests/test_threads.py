@@ -4,6 +4,8 @@ import asyncio
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
 
 import httpx
@@ -14,7 +16,7 @@ from x402_pricing.integrations.cli.loopback import serving
 from x402_pricing.integrations.starlette import PricingMiddleware
 from x402_pricing.testing import Buyer, Sandbox
 
-from .support.servers import ROOT, at_once, eventually, free_port, process_on
+from .support.servers import ROOT, at_once, eventually, free_port, process_on, redis_server
 from .support.shops import SELLER
 
 
@@ -53,11 +55,23 @@ def test_under_gevent_async_callbacks_leave_no_loop_for_django_to_see(
     monkeypatch.setenv("X402_PAY_TO", SELLER)
     monkeypatch.setenv("X402_FACILITATOR_URL", facilitator.url)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    # A store over the network, so that greenlets switch while one of them reads it.
+    monkeypatch.setenv("X402_STORE", stack.enter_context(redis_server()).url)
     port = free_port()
     command = f"gunicorn tests.support.worker_apps:for_gevent() -k gevent -b 127.0.0.1:{port}"
     command += f" --graceful-timeout 45 {preload}"
     server = stack.enter_context(process_on(port, [sys.executable, "-m", *command.split()]))
     http = stack.enter_context(httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=90))
+
+    # First requests that come together would meet at any lock made before gevent's patch.
+    first = [stack.enter_context(closing(HTTPConnection("127.0.0.1", port, 20))) for _ in range(10)]
+    for connection in first:
+        connection.connect()
+    for connection in first:
+        connection.request("GET", "/x", headers={"Connection": "close"})
+    for connection in first:
+        with connection.getresponse() as response:
+            assert response.status == 402
 
     def buy_and_browse(_):
         bought = Buyer(facilitator.sandbox).request(http, "GET", "/x")
