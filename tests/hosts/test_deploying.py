@@ -92,7 +92,7 @@ def test_the_containers_command(open_books, here, stack):
 def test_lambda(open_books, new_store, here):
     seller = open_books(new_store("postgres"))
     script = "import asyncio; asyncio.set_event_loop(asyncio.new_event_loop()); import function\n"
-    script += "from tests.support.host_apps import as_a_function; as_a_function(function.handler)"
+    script += "from tests.hosts.apps import as_a_function; as_a_function(function.handler)"
     with lambda_function("-c", script) as http:
         assert http.get("/weather").status_code == 200
         assert seller.buyer.request(http, "GET", "/weather").json() == {"forecast": "rain"}

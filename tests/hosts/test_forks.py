@@ -23,7 +23,7 @@ each_fork = pytest.mark.parametrize("hooks", ["hooks", "none"])
 
 
 def run(scenario, hooks):
-    command = [sys.executable, "-m", "tests.support.forking", scenario, hooks]
+    command = [sys.executable, "-m", "tests.hosts.forking", scenario, hooks]
     settings = os.environ | {"X402_FACILITATOR_URL": "sandbox"}
     done = subprocess.run(command, env=settings, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr

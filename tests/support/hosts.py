@@ -15,7 +15,7 @@ import httpx
 from .servers import client_for_threads, eventually, free_port, process_on
 
 BIN = Path(sys.executable).parent
-APPS = "tests.support.host_apps"
+APPS = "tests.hosts.apps"
 SERVERS = {
     "uvicorn": f"uvicorn --factory {APPS}:for_asgi --port PORT --timeout-graceful-shutdown 1",
     "no lifespan": f"uvicorn --factory {APPS}:with_no_lifespan --port PORT --timeout-graceful-shutdown 1",

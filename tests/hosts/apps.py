@@ -123,7 +123,7 @@ def for_uploads():
 def for_tools():
     from x402_pricing import Pricing
 
-    from .tool_servers import http_app, new_server
+    from ..support.tool_servers import http_app, new_server
 
     server = new_server(os.environ["KIND"], Pricing(tools={"quick": "$0.01"}))
 
