@@ -21,7 +21,7 @@ FIELDS = {
         "type": "string",
         "description": "What this field is to hold, in plain words",
     }
-    for number in range(12)
+    for number in range(16)
 }
 ROUTES = {
     "GET /x": surge("$0.001", window=600),
