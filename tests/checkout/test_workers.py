@@ -12,6 +12,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ import httpx
 import pytest
 
 from x402_pricing import Pricing
+from x402_pricing.ledger.notes import has_fallen_silent
 from x402_pricing.shop.upkeep.stats import NANO, totals
 from x402_pricing.testing import Buyer
 
@@ -231,9 +233,17 @@ def test_after_rolling_restarts_the_ledger_the_totals_and_the_chain_agree(
     pricing = Pricing()
     stack.callback(pricing.close)
 
+    def was_killed_unnoted(entry):
+        """Within about its first second. It stays pending until its signature expires."""
+        if server != "gunicorn" or entry["state"] != "pending":
+            return False
+        is_silent = partial(has_fallen_silent, payment_id=entry["id"])
+        return pricing._shop.store.transact(is_silent, write=False) is None
+
     def has_ended():
         cli("payments", "reconcile", "--older-than", 0)
-        return not UNFINISHED & {entry["state"] for entry in pricing.payments()}
+        unfinished = [entry for entry in pricing.payments() if entry["state"] in UNFINISHED]
+        return all(map(was_killed_unnoted, unfinished))
 
     eventually(has_ended, 60)
     ledger = list(pricing.payments())
@@ -243,7 +253,10 @@ def test_after_rolling_restarts_the_ledger_the_totals_and_the_chain_agree(
     assert charged == Decimal(revenue) / 10**NANO == Decimal(chain.balance(SELLER)) / 10**6
     for entry in ledger:
         got = responses.get(entry["id"], [])
-        assert entry["state"] == "settled" or not got, entry
+        if entry["route"] == "GET /stream" and was_killed_unnoted(entry):
+            assert len(got) < 20, entry  # two seconds of it
+        else:
+            assert entry["state"] == "settled" or not got, entry
         assert got or entry["attention"] or not Decimal(entry["charged"]), entry
         if entry["route"] == "GET /stream" and server == "uvicorn":
             assert Decimal(entry["charged"]) == len(got) * Decimal("0.01"), entry
