@@ -15,9 +15,10 @@ test-quick: .venv/dev
 		tests/prices tests/config tests/checkout/test_selling.py tests/test_testing.py
 
 # The integrations again, on the least version of each dependency that pyproject.toml allows.
-# The MCP servers are left out, since they need newer ones.
+# The MCP servers and the Anthropic buyer are left out, since they need newer ones.
 test-least: .venv-least/ready tools
-	.venv-least/bin/pytest -n 2 tests/integrations tests/shop -k 'not schemathesis and not mcp and not granian' \
+	.venv-least/bin/pytest -n 2 tests/integrations tests/shop \
+		-k 'not schemathesis and not mcp and not granian and not anthropic_client_buys' \
 		--ignore tests/integrations/admin/test_dashboard.py --ignore tests/integrations/tools
 
 # The demo and the tests again, on the newest Python that conda-forge has. uWSGI does not build on it.

@@ -7,7 +7,7 @@ import sys
 import httpx2
 
 # The Anthropic client takes only httpx2, and x402's transport is written for httpx. This must come before both.
-httpx2.alias_httpx()
+httpx2.alias_httpx()  # needs httpx2 2.9 or later
 
 from anthropic import AsyncAnthropic  # noqa: E402
 from eth_account import Account  # noqa: E402
