@@ -76,7 +76,8 @@ def namespace(page, monkeypatch, tmp_path):
 
 def run_python(text, page, namespace):
     # A process has one set of Django settings, so that page's app runs only in its server.
-    if "settings.configure(" not in text:
+    # Mangum leaves an event loop open, so `hosts/test_deploying.py` runs it in a process of its own.
+    if "settings.configure(" not in text and "Mangum(" not in text:
         exec(compile(text, str(page), "exec"), namespace)
 
 
