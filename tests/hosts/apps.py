@@ -49,9 +49,18 @@ def events(payment, path, count):
             yield f"data: {number}\n\n".encode()
 
 
+async def slow_callback(payment):
+    await asyncio.sleep(25 * PAUSE)
+
+
+SETTINGS = {"routes": ROUTES}
+if "SLOW_CALLBACK" in os.environ:
+    SETTINGS["on_settled"] = slow_callback
+
+
 def for_asgi():
     app = fastapi.FastAPI()
-    app.add_middleware(starlette.PricingMiddleware, routes=ROUTES)
+    app.add_middleware(starlette.PricingMiddleware, **SETTINGS)
 
     @app.api_route("/{rest:path}", methods=["GET", "POST"])
     async def anything(request: fastapi.Request, count: int = fastapi.Header(80)):
@@ -100,7 +109,7 @@ def for_wsgi():
             yield event
             time.sleep(PAUSE)
 
-    return wsgi.PricingMiddleware(app, routes=ROUTES)
+    return wsgi.PricingMiddleware(app, **SETTINGS)
 
 
 def for_uploads():

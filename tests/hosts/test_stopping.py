@@ -8,6 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from decimal import Decimal
+from functools import partial
 
 import httpx
 import httpx2
@@ -214,6 +215,23 @@ def test_a_paid_response_is_flagged_if_its_worker_is_killed_and_only_then(
         kill(process)()
     eventually(lambda: cli("payments", "reconcile", "--older-than", 0).code == 1)
     assert (seller.outcomes, unsent(seller)) == ([("settled", None), ("settled", APP_FAILED)], 0)
+
+
+@pytest.mark.parametrize("path", ["/x", "/slow"])
+@pytest.mark.parametrize("server", ["uvicorn", "gunicorn"])
+def test_a_response_that_waits_for_on_settled_is_flagged_if_its_worker_is_killed_and_only_then(
+    seller, monkeypatch, server, path
+):
+    monkeypatch.setenv("SLOW_CALLBACK", "1")
+    with host(server) as (process, http), ThreadPoolExecutor() as pool:
+        buy = partial(seller.buyer.request, http, "GET", path, headers={"count": "0"})
+        assert buy().status_code == 200
+        eventually(lambda: not unsent(seller))
+        pool.submit(buy)
+        eventually(lambda: unsent(seller))
+        kill(process)()
+    eventually(lambda: cli("payments", "reconcile", "--older-than", 0).code == 1)
+    assert seller.outcomes == [("settled", None), ("settled", APP_FAILED)]
 
 
 def test_another_worker_does_all_that_by_itself(seller, sell_on, monkeypatch):

@@ -179,7 +179,12 @@ class Sale:
             yield from self._announce(entry, "on_failed")
             return rejection
         self._make_receipt(charging.receipt)
+        owes_a_response = not (self.is_streaming or self.offer.bill)
+        if owes_a_response and "on_settled" in self._services.callbacks.by_name:
+            self.watch_response()  # which waits for that callback, however long it takes
         yield from self._announce(entry, "on_settled" if entry.state == "settled" else None)
+        if self.is_watched:
+            yield from self.stop_watching_response()
         return None
 
     def release(self, reason: str) -> Flow[None]:
