@@ -22,15 +22,21 @@ from x402_pricing.pricing import Config, open_shop
 from x402_pricing.shop.for_operators import check_admin_token, drive, load_json
 
 from .._shared.asgi import split_path
-from . import buyers, dashboard, payments, records
+from . import buyers, dashboard, payments, records, sales
 from .operations import ApiCall, ApiError, Operation, checked, openapi
 
 MAX_BODY = 256 * 1024
 # Where the admin answers when it shares a server's root with a gateway.
 PATHS = ("/api/governance/", "/v0/prices/", "/dashboard/", "/metrics/")
 # And here, unless the request is for one of the gateway's routes and lacks the token.
-YIELDING_PATHS = ("/api/payments/", "/api/buyers/")
-_API = (*records.OPERATIONS, *buyers.OPERATIONS, *payments.OPERATIONS, *dashboard.OPERATIONS)
+YIELDING_PATHS = ("/api/payments/", "/api/buyers/", "/api/report/", "/api/route-prices/")
+_API = (
+    *records.OPERATIONS,
+    *buyers.OPERATIONS,
+    *payments.OPERATIONS,
+    *sales.OPERATIONS,
+    *dashboard.OPERATIONS,
+)
 _HEADERS = {"cache-control": "no-store", "x-content-type-options": "nosniff"}
 _STORE_DOWN = "The store cannot be reached; try again."
 _MAY_BE_SAVED = "The store went away, and may have saved this; look before you try again."

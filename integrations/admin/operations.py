@@ -1,11 +1,14 @@
 """One table describes the admin API. Its routes and its OpenAPI document both come from it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Annotated, Any, NamedTuple, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.json_schema import models_json_schema
+from starlette.responses import Response, StreamingResponse
 
+from x402_pricing.errors import ConfigError
 from x402_pricing.shop.for_operators import Record, Shop, config_error
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -85,6 +88,20 @@ def checked(model: type[Model], given: object) -> Model:
         error = config_error(problem)
         param = ".".join(map(str, error._keys)) or None
         raise ApiError(400, f"{param}: {error}" if param else str(error), param) from None
+
+
+@contextmanager
+def refusing() -> Iterator[None]:
+    """For reading a query, where a `ConfigError` is about one of its keys."""
+    try:
+        yield
+    except ConfigError as error:
+        raise ApiError(400, str(error), str(error._keys[0])) from None
+
+
+def csv_file(name: str, lines: Iterable[str]) -> Response:
+    headers = {"content-disposition": f'attachment; filename="{name}"'}
+    return StreamingResponse(lines, headers=headers, media_type="text/csv")
 
 
 def _content(

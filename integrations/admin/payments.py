@@ -4,23 +4,28 @@ from itertools import islice
 from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints
+from starlette.responses import Response
 
-from x402_pricing.errors import ConfigError
 from x402_pricing.shop.for_operators import (
     Filter,
     NotWaiting,
     Record,
+    Shop,
     Strict,
     WrongWord,
+    payments_as_csv,
     read_filter,
+    read_zone,
 )
 
-from .operations import MAX_PAGE, ApiCall, ApiError, Operation, checked
+from .operations import MAX_PAGE, ApiCall, ApiError, Operation, checked, csv_file, refusing
 
 _PAYMENTS = "/api/payments"
 
 
-class PaymentFilter(BaseModel):
+class ExportFilter(BaseModel):
+    """For every match, so it has no limit."""
+
     model_config = ConfigDict(defer_build=True)
     state: str = ""
     route: str = ""
@@ -28,15 +33,20 @@ class PaymentFilter(BaseModel):
     buyer: str = ""
     transaction: str = ""
     attention: bool | None = None
+    money: str = ""
     since: str = ""
+    until: str = ""
+    time_zone: str = ""
     before: str = ""
-    limit: Annotated[int, Field(ge=1, le=10 * MAX_PAGE)] = MAX_PAGE
 
-    def read(self) -> Filter:
-        try:
-            return read_filter(**self.model_dump(exclude={"limit"}))
-        except ConfigError as error:
-            raise ApiError(400, str(error), str(error._keys[0])) from None
+    def read(self, shop: Shop) -> tuple[Filter, list[str]]:
+        """With warnings."""
+        with refusing():
+            return read_filter(shop, **self.model_dump(exclude={"limit"}))
+
+
+class PaymentFilter(ExportFilter):
+    limit: Annotated[int, Field(ge=1, le=10 * MAX_PAGE)] = MAX_PAGE
 
 
 class Resolution(Strict):
@@ -48,14 +58,27 @@ class Resolution(Strict):
 
 def find_payments(call: ApiCall) -> tuple[list[Record], bool]:
     """A page, and whether there are more."""
+    return _page_of(call, call.query.read(call.shop)[0])
+
+
+def _page_of(call: ApiCall, wanted: Filter) -> tuple[list[Record], bool]:
     limit = call.query.limit
-    rows = list(islice(call.shop.search().rows(call.query.read()), limit + 1))
+    rows = list(islice(call.shop.search().rows(wanted), limit + 1))
     return rows[:limit], len(rows) > limit
 
 
 def _list_payments(call: ApiCall) -> dict[str, object]:
-    rows, has_more = find_payments(call)
-    return {"payments": rows, "has_more": has_more}
+    wanted, warnings = call.query.read(call.shop)
+    rows, has_more = _page_of(call, wanted)
+    answer: dict[str, object] = {"payments": rows, "has_more": has_more}
+    return answer | {"warnings": warnings} if warnings else answer
+
+
+def export_payments(call: ApiCall) -> Response:
+    wanted, _ = call.query.read(call.shop)
+    rows = call.shop.search(newest_first=False).rows(wanted)
+    zone = read_zone(call.query.time_zone) if call.query.time_zone else None
+    return csv_file("payments.csv", payments_as_csv(rows, zone, is_a_file=True))
 
 
 def get_payment(call: ApiCall) -> Record:

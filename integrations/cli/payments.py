@@ -1,11 +1,9 @@
 """`payments`: the ledger."""
 
 import json
-import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
-from enum import StrEnum
 from itertools import islice
 from typing import Annotated, Any, TypeAlias
 
@@ -23,19 +21,27 @@ from .common import (
     shop_of,
     shop_of_subcommand,
 )
+from .listing import (
+    Format,
+    FormatOption,
+    ListingGroup,
+    MoneyOption,
+    OutputOption,
+    SinceOption,
+    UntilOption,
+    ZoneOption,
+    check_output,
+    naming_options,
+    warn,
+    write_out,
+)
 from .progress import ProgressLine
 from .refunds import refund
 
-app = typer.Typer(rich_markup_mode=None)
+app = typer.Typer(cls=ListingGroup, rich_markup_mode=None)
 _SHOWN = 50
 
 Row: TypeAlias = dict[str, Any]
-
-
-class Format(StrEnum):
-    table = "table"
-    csv = "csv"
-    json = "json"
 
 
 @app.callback(invoke_without_command=True)
@@ -43,9 +49,8 @@ def payments(
     context: typer.Context,
     config: ConfigOption = None,
     store: StoreOption = None,
-    output: Annotated[
-        Format, typer.Option("--format", help="csv and json export every field.")
-    ] = Format.table,
+    form: FormatOption = Format.table,
+    output: OutputOption = None,
     state: str | None = None,
     route: Annotated[str | None, typer.Option(help='Such as "GET /weather".')] = None,
     payer: Annotated[str | None, typer.Option(help="A wallet's address, or a buyer's id.")] = None,
@@ -56,7 +61,10 @@ def payments(
     attention: Annotated[
         bool, typer.Option("--attention", help="Only those that need a person.")
     ] = False,
-    since: Annotated[str | None, typer.Option(help="An ISO 8601 date or time, in UTC.")] = None,
+    money: MoneyOption = None,
+    since: SinceOption = None,
+    until: UntilOption = None,
+    time_zone: ZoneOption = None,
     before: Annotated[
         str | None, typer.Option(metavar="ID", help="Only those older than this payment.")
     ] = None,
@@ -68,25 +76,50 @@ def payments(
     context.obj = config, store
     if context.invoked_subcommand:
         return
-    from x402_pricing.shop.for_operators import as_csv, read_filter, trouble_with
+    from x402_pricing.shop.for_operators import (
+        local_time,
+        payments_as_csv,
+        read_filter,
+        read_zone,
+        trouble_with,
+    )
 
-    wanted = read_filter(state, route, payer, buyer, transaction, attention or None, since, before)
-    newest_first = output is Format.table or limit is not None
+    check_output(form, output)
     shop, progress = context.with_resource(shop_of(config, store)), ProgressLine()
+    with naming_options():
+        wanted, warnings = read_filter(
+            shop,
+            state=state,
+            route=route,
+            payer=payer,
+            buyer=buyer,
+            transaction=transaction,
+            attention=attention or None,
+            money=money,
+            since=since,
+            until=until,
+            time_zone=time_zone,
+            before=before,
+        )
+    for warning in warnings:
+        warn(warning)
+    zone = read_zone(time_zone) if time_zone else None
+    newest_first = form is Format.table or limit is not None
     entries: Iterable[Row] = shop.search(newest_first, progress).rows(wanted)
-    if output is Format.table:
+    if form is Format.table:
         if attention:
             now = shop.settings.clock()
             entries = (row | {"attention": trouble_with(row, now)} for row in entries)
+        if zone:
+            entries = (row | {"time": local_time(row["time"], zone)} for row in entries)
         last_column = "attention" if attention else "transaction"
         _print_totals(entries, _SHOWN if limit is None else limit, last_column, progress)
         return
     entries = entries if limit is None else reversed(list(islice(entries, limit)))
-    for text in as_csv(entries) if output is Format.csv else _as_json(entries):
-        if sys.stdout.isatty():
-            progress.clear()
-        sys.stdout.write(text)
-    progress.clear()
+    if form is Format.csv:
+        write_out(payments_as_csv(entries, zone, output is not None), output, progress)
+    else:
+        write_out(_as_json(entries), output, progress)
 
 
 def _as_json(entries: Iterable[Row]) -> Iterator[str]:

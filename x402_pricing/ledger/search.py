@@ -1,18 +1,15 @@
 """Reading the ledger, by the narrowest way that a filter allows."""
 
 import heapq
-import re
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import datetime
 from functools import partial
 from itertools import groupby, takewhile
 from typing import NamedTuple
 
-from ..errors import ConfigError, excerpt, under
-from ..rates.cards.layers import timestamp
+from ..protocol.networks import TEST_NETWORKS
 from ..store.base import Store, Transaction, in_pages
 from ..values.durations import iso_time
-from .entries import PAYMENT_ID, STATES, UNFINISHED, id_at
+from .entries import UNFINISHED, id_at
 from .old_formats import Progress, catch_up, no_progress
 from .refunds import REFUNDS, Refund, load_refunds, unfinished_refunds
 from .stored import OPEN_PAYMENTS, PAYMENTS, Row, complete_row
@@ -30,6 +27,14 @@ class Filter(NamedTuple):
     attention: bool | None = None
     since: float | None = None
     before: str | None = None  # an id
+    until: float | None = None  # which is not included
+    is_test: bool | None = None  # test money, or all else
+
+    @property
+    def end(self) -> str | None:
+        """Every id that it keeps sorts before this."""
+        ends = (self.before, None if self.until is None else id_at(self.until))
+        return min(filter(None, ends), default=None)
 
     def matches(self, row: Row, now: float) -> bool:
         if self.payer is not None:
@@ -44,6 +49,7 @@ class Filter(NamedTuple):
             self.state in (None, row["state"])
             and self.route in (None, row["route"])
             and self.buyer in (None, row["buyer"])
+            and self.is_test in (None, row["network"] in TEST_NETWORKS)
             and (self.attention is None or self.attention == bool(trouble_with(row, now)))
         )
 
@@ -70,12 +76,12 @@ class Search:
 
     def rows(self, wanted: Filter) -> Iterator[Row]:
         first = "" if wanted.since is None else id_at(wanted.since)
-        start = wanted.before if self._newest_first else first or None
-        candidates = self._candidates(wanted, start)
+        end = wanted.end
+        candidates = self._candidates(wanted, end if self._newest_first else first or None)
         if self._newest_first:
             candidates = takewhile(lambda stored: stored["id"] >= first, candidates)
-        elif wanted.before is not None:
-            candidates = takewhile(lambda stored: stored["id"] < wanted.before, candidates)
+        elif end is not None:
+            candidates = takewhile(lambda stored: stored["id"] < end, candidates)
         has_refunds = bool(self._store.page(REFUNDS, None, False, 1))
         for batch in in_pages(candidates):
             self._progress("reading payments", len(batch))
@@ -99,7 +105,7 @@ class Search:
                 possible.append(payment_id)
             else:  # it is finished, and kept for its flag
                 certain.add(payment_id)
-        unfinished = (complete_row(stored, ()) for stored in self._load(possible))
+        unfinished = (complete_row(stored, ()) for stored in load_entries(self._store, possible))
         return len(certain.union(row["id"] for row in unfinished if trouble_with(row, self._now)))
 
     def _candidates(self, wanted: Filter, start: str | None) -> Iterator[Row]:
@@ -134,12 +140,14 @@ class Search:
             ]
         open_ids = map(_id_of, self._store.items(OPEN_PAYMENTS, start, self._newest_first))
         merged = heapq.merge(open_ids, refunded, reverse=self._newest_first)
-        return self._load(payment_id for payment_id, _ in groupby(merged))
+        return load_entries(self._store, (payment_id for payment_id, _ in groupby(merged)))
 
-    def _load(self, payment_ids: Iterable[str]) -> Iterator[Row]:
-        for batch in in_pages(payment_ids):
-            found = self._store.transact(partial(_entries_of, payment_ids=batch), write=False)
-            yield from filter(None, found)
+
+def load_entries(store: Store, payment_ids: Iterable[str]) -> Iterator[Row]:
+    """As they are stored."""
+    for batch in in_pages(payment_ids):
+        found = store.transact(partial(_entries_of, payment_ids=batch), write=False)
+        yield from filter(None, found)
 
 
 def _id_of(item: tuple[str, object]) -> str:
@@ -152,42 +160,3 @@ def _entries_of(txn: Transaction, payment_ids: Sequence[str]) -> list[Row | None
 
 def _refunds_of(txn: Transaction, entries: Sequence[Row]) -> list[list[Refund]]:
     return [load_refunds(txn, entry["id"]) for entry in entries]
-
-
-def read_filter(
-    state: str | None,
-    route: str | None,
-    payer: str | None,
-    buyer: str | None,
-    transaction: str | None,
-    attention: bool | None,
-    since: str | None,
-    before: str | None,
-) -> Filter:
-    """Empty text, as a form sends it, is no filter."""
-    with under("state"):
-        if state and state not in STATES:
-            raise ConfigError(f"{excerpt(state)} is not a state; use one of {', '.join(STATES)}")
-    with under("before"):
-        if before and not re.fullmatch(PAYMENT_ID, before):
-            raise ConfigError(f"{excerpt(before)} is not a payment's id; for a time, use since")
-    return Filter(
-        state=state or None,
-        route=route or None,
-        payer=payer or None,
-        buyer=buyer or None,
-        transaction=(transaction or "").strip() or None,
-        attention=attention,
-        since=_read_time(since) if since else None,
-        before=before or None,
-    )
-
-
-def _read_time(text: str) -> float:
-    with under("since"):
-        try:
-            return timestamp(datetime.fromisoformat(text))
-        except (ValueError, OverflowError):
-            raise ConfigError(
-                f"{excerpt(text)} is not a time; write 2026-01-31 or 2026-01-31T09:00"
-            ) from None

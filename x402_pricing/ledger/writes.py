@@ -23,6 +23,7 @@ from .stored import (
     save_entry,
     save_open,
 )
+from .sums.marks import mark_if_late
 from .tags import add_tags, outcome_tags, party_tags
 from .wallets import Wallet
 
@@ -79,6 +80,7 @@ def write_changes(txn: Transaction, changes: Sequence[Change]) -> Entry:
         free_lasting_claims(txn, open_payment.claims, payment_id)
         forget(txn, payment_id)
         return written
+    mark_if_late(txn, stored_state, written)
     save_entry(txn, written)
     # If the store has lost the entry, the payment still goes on record.
     lacks_tags = is_kept and (open_payment.is_spare or stored_state is None)

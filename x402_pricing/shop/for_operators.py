@@ -14,8 +14,10 @@ from ..documents.validation import config_error
 from ..flow import drive
 from ..ledger.entries import STATES
 from ..ledger.resolving import NotWaiting, WrongWord, can_be_corrected
-from ..ledger.search import Filter, read_filter, trouble_with
+from ..ledger.search import Filter, trouble_with
 from ..ledger.stored import as_row
+from ..ledger.sums.cells import add_up
+from ..ledger.sums.reading import rebuild_sums
 from ..prices.demand.engine import DEFAULT_TIERS
 from ..prices.demand.sharing import catch_up_on_all, learn_all_demand
 from ..prices.demand.simulation import simulate
@@ -36,7 +38,15 @@ from ..web.sessions import session_of_this_loop
 from .discovery import payment_info
 from .dry_run import dry_run, store_exists
 from .operations.copying import copy_store
-from .operations.export import as_csv
+from .operations.export import as_csv, local_time, payments_as_csv, report_as_csv
+from .operations.filters import (
+    Times,
+    read_filter,
+    read_money,
+    read_times,
+    read_zone,
+    routes_on_record,
+)
 from .operations.live_check import check_live
 from .operations.preview import (
     NOT_PRICED,
@@ -48,6 +58,7 @@ from .operations.preview import (
     preview_tool,
     sample_request,
 )
+from .operations.reports import Report, make_report, steps_and_routes, total_matching
 from .operations.warnings import route_warnings
 from .shop import Shop
 from .upkeep.stats import SPANS, series

@@ -9,6 +9,8 @@ from typing import Any
 
 from ...errors import ConfigError, excerpt
 from ...ledger.old_formats import TAGGED, Progress, tag_everything
+from ...ledger.sums.blocks import AXES
+from ...ledger.sums.reading import rebuild_sums
 from ...store import check_store_url, is_in_memory, open_store
 from ...store.base import (
     FORMAT,
@@ -43,7 +45,7 @@ def copy_store(source_url: str, target_url: str, progress: Progress) -> dict[str
                 _refuse_unless_equal(source, target, progress)
             else:
                 _fill(source, target, progress)
-            counts = {name: target.count(name) for name in target.collections()}
+            counts = {name: target.count(name) for name in _collections(target)}
             return counts | {"other values": sum(1 for _ in _values(target))}
 
 
@@ -67,7 +69,7 @@ def _holds_records(store: Store) -> bool:
     if not store.stored_format() or _is_being_filled(store):
         return False
     keys = (value.key for value in store.values())
-    return bool(store.collections()) or any(not key.startswith(_OF_NO_WORTH) for key in keys)
+    return bool(_collections(store)) or any(not key.startswith(_OF_NO_WORTH) for key in keys)
 
 
 def _refuse_unless_equal(source: Store, target: Store, progress: Progress) -> None:
@@ -84,7 +86,7 @@ def _fill(source: Store, target: Store, progress: Progress) -> None:
         target.transact(lambda txn: txn.set(COPYING, None))
         raise ConfigError("FROM and TO are the same store; give another as TO")
     _clear(target)
-    for collection in source.collections():
+    for collection in _collections(source):
         for number, page in enumerate(in_pages(source.items(collection)), 1):
             target.transact(partial(_save, collection=collection, documents=page))
             if number % _TIDY_EVERY == 0:
@@ -100,6 +102,7 @@ def _fill(source: Store, target: Store, progress: Progress) -> None:
             f"the stores differ in {difference}; stop every app that uses either, and run this again"
         )
     tag_everything(target, progress)
+    rebuild_sums(target, progress)
     target.transact(lambda txn: txn.set(COPYING, None))
 
 
@@ -123,12 +126,17 @@ def _set(txn: Transaction, values: Sequence[Value]) -> None:
         txn.set(key, content, expires)
 
 
+def _collections(store: Store) -> list[str]:
+    """The sums are made afresh, and any report may change them."""
+    return [name for name in store.collections() if name not in AXES]
+
+
 def _values(store: Store) -> Iterator[Value]:
     return (value for value in store.values() if value.key not in (COPYING, TAGGED))
 
 
 def _differences(source: Store, target: Store, progress: Progress) -> Iterator[str]:
-    for collection in sorted({*source.collections(), *target.collections()}):
+    for collection in sorted({*_collections(source), *_collections(target)}):
         for page in in_pages(zip_longest(source.items(collection), target.items(collection))):
             for original, copy in page:
                 if original != copy:

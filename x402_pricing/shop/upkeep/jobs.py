@@ -6,6 +6,8 @@ from collections.abc import Callable
 from ...checkout.services import Services
 from ...errors import ConfigError, StoreError, log
 from ...ledger.old_formats import tag_more
+from ...ledger.sums.blocks import SIZE
+from ...ledger.sums.reading import sum_more
 from ...prices.demand.registry import StoreJob
 from ...prices.demand.sharing import leave_to_parent, share_demand
 from ..connection import StoreConnection
@@ -32,6 +34,7 @@ class Jobs:
         self._stats = stats
         self._reconciling = reconciling
         self._is_tagged = False
+        self._summed_at = 0  # the count of payments begun, when it last found nothing to add up
         self._tidied_at = self._swept_at = self._complained_at = 0.0
         self._complaints: set[str] = set()
 
@@ -86,6 +89,8 @@ class Jobs:
             return
         if not self._is_tagged:
             self._attempt(self._tag_old_entries)
+        if self.payments_begun >= self._summed_at + SIZE:
+            self._attempt(self._sum_entries)
         sweep = asked_at > self._swept_at and abs(now - self._swept_at) > _SWEEP_EVERY
         if sweep:
             self._swept_at = now
@@ -99,6 +104,12 @@ class Jobs:
 
     def _tag_old_entries(self) -> None:
         self._is_tagged = tag_more(self._store) is None
+
+    def _sum_entries(self) -> None:
+        """One block in a round, until none is left to make. It only saves a report from waiting."""
+        due_at, self._summed_at = self._summed_at, self.payments_begun
+        if sum_more(self._store):
+            self._summed_at = due_at
 
     def _attempt(self, job: Callable[[], object]) -> bool:
         try:
