@@ -23,7 +23,8 @@ from x402_pricing.shop.for_operators import check_admin_token, drive, load_json
 
 from .._shared.asgi import split_path
 from . import buyers, dashboard, payments, records, sales
-from .operations import ApiCall, ApiError, Operation, checked, openapi
+from .operations import ApiCall, ApiError, Operation, openapi
+from .queries import read_query
 
 MAX_BODY = 256 * 1024
 # Where the admin answers when it shares a server's root with a gateway.
@@ -122,7 +123,7 @@ class AdminApp:
         async def endpoint(request: Request) -> Response:
             operation = methods.get(request.method) or methods["GET"]
             try:
-                query = operation.query and checked(operation.query, dict(request.query_params))
+                query = read_query(operation, request.query_params.multi_items())
                 body = await _read_json(request, operation) if operation.body else None
                 actor = f"admin API, from {request.client.host}" if request.client else "admin API"
                 call = ApiCall(

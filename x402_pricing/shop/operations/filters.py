@@ -89,9 +89,9 @@ def read_filter(
     wanted = Filter(
         state=state or None,
         route=name,
-        payer=payer.strip() if payer else None,
-        buyer=buyer.strip() if buyer else None,
-        transaction=transaction.strip() if transaction else None,
+        payer=(payer or "").strip() or None,
+        buyer=(buyer or "").strip() or None,
+        transaction=(transaction or "").strip() or None,
         attention=attention,
         since=times.since,
         before=before or None,
