@@ -1,6 +1,7 @@
 """Prints the tables of docs/benchmark.md.
 
-python benchmarks/run.py [under_load] [crowds] [in_process] [tools] [over_loopback] [growth] [catalogue] [look_ups]
+python benchmarks/run.py [under_load] [crowds] [in_process] [tools] [over_loopback] [growth] [catalogue]
+                         [look_ups] [reports]
 """
 
 import contextlib
@@ -20,6 +21,7 @@ PARTS = (
     "growth",
     "catalogue",
     "look_ups",
+    "reports",
 )
 
 if __name__ == "__main__":

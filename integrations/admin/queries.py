@@ -40,7 +40,7 @@ def read_query(operation: Operation, pairs: Iterable[tuple[str, str]]) -> BaseMo
                 raise ApiError(400, f"{key} is given twice; give it once", key)
         elif value and key not in _HARMLESS and (key, value) != ("offset", "0"):
             raise ApiError(400, f"{excerpt(key)} is not a key here; {_hint(key, known)}", key)
-    return operation.query and checked(operation.query, given)
+    return checked(operation.query, given) if operation.query else None
 
 
 def _hint(key: str, known: Collection[str]) -> str:

@@ -60,14 +60,20 @@ def test_the_api_and_the_command_have_the_same_filters(shop, store):
         ({"transaction": rows[4]["transaction"]}, [4]),
         ({"transaction": TRANSACTION}, []),
         ({"attention": "true"}, [2]),
+        ({"until": "2027-02-02T12:00"}, [1, 0]),
+        ({"since": "2027-02-02", "until": "2027-02-04", "time_zone": "Pacific/Auckland"}, [2, 1]),
+        ({"state": "unknown", "until": "2027-02-02"}, []),
+        ({"state": "settled", "money": "real"}, []),
     ):
         wanted = [rows[number] for number in expected]
         assert shop.admin.get(PAYMENTS, params=filters).json()["payments"] == wanted
         flags = [
-            f"--{name}" + f"={value}" * (name != "attention") for name, value in filters.items()
+            f"--{name.replace('_', '-')}" + f"={value}" * (name != "attention")
+            for name, value in filters.items()
         ]
         printed = cli("payments", "--store", store, "--format", "json", *flags).out
         assert json.loads(printed) == wanted[::-1]
+    assert len(shop.admin.get(f"{PAYMENTS}?attention=false").json()["payments"]) == 4
     assert [shop.admin.get(f"{PAYMENTS}?limit={n}").json()["has_more"] for n in (4, 5)] == [
         True,
         False,
@@ -157,7 +163,8 @@ def test_every_way_of_searching_gives_what_a_full_scan_gives(pricing, store, clo
     shop.store.transact(fill)
     every = list(shop.payments())
     choices = Filter(
-        STATES, "xy", "ab", "aA", "ar", [True, False], times, [row["id"] for row in every]
+        *(STATES, "xy", "ab", "aA", "ar", [True, False]),
+        *(times, [row["id"] for row in every], times, [False]),
     )
     for _ in range(150):
         wanted = Filter(
@@ -168,6 +175,7 @@ def test_every_way_of_searching_gives_what_a_full_scan_gives(pricing, store, clo
             for row in every
             if wanted.matches(row, clock.now)
             and row["time"] >= iso_time(wanted.since or 0)
+            and row["time"] < iso_time(wanted.until or clock.now + 1)
             and row["id"] < (wanted.before or "~")
         ]
         assert list(shop.search(newest_first=False).rows(wanted)) == expected

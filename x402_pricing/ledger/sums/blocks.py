@@ -7,15 +7,17 @@ from decimal import Decimal
 from itertools import takewhile
 from typing import Any, NamedTuple
 
+from pydantic_core import SchemaValidator, ValidationError, core_schema
+
 from ...store.base import Store, Transaction
-from ...values.json_codec import decode
+from ...values.json_codec import decode, encode
 from ..entries import UNFINISHED
 from ..refunds import REFUNDS
 from ..stored import PAYMENTS, Row
-from .cells import Axis, Cells, cells_of, milliseconds_of
+from .cells import Axis, cells_of, milliseconds_of
 from .marks import LATE_CHANGES
 
-SIZE = 2000  # entries
+SIZE = 4000  # entries
 END = "~"  # sorts after every id
 SUMS, PRICE_SUMS = "sums", "price_sums"
 # Prices are kept apart, since nearly every payment may have its own.
@@ -37,6 +39,12 @@ _GIVEN_UP = frozenset(
     )
 )
 _WORKERS_REPORT_WITHIN = 86_400  # seconds
+# Reading only these fields of an entry takes less than half the time.
+_FIELDS = ("id", "state", "route", "charged", "network", "reason")
+_ANYTHING = core_schema.typed_dict_field(core_schema.any_schema(), required=False)
+_read_fields = SchemaValidator(
+    core_schema.typed_dict_schema(dict.fromkeys(_FIELDS, _ANYTHING))
+).validate_json
 
 
 class Block(NamedTuple):
@@ -47,7 +55,7 @@ class Block(NamedTuple):
     late_changes: int
     summed: int  # how many entries
     watched: list[str]
-    cells: Cells
+    cells: dict[Axis, str]  # as JSON, so that only the axis that is wanted is parsed
 
 
 class LateChanges:
@@ -76,8 +84,11 @@ def batches_in(store: Store, after: str, last: str) -> Iterator[list[Row]]:
     batch: list[Row] = []
     limit = min(_FIRST_PAGE, SIZE)  # most runs are short
     while after < last and (page := store.page(PAYMENTS, after, False, limit)):
-        texts = ",".join([text for payment_id, text in page if payment_id <= last])
-        batch += decode(f"[{texts}]")
+        texts = [text for payment_id, text in page if payment_id <= last]
+        try:
+            batch += list(map(_read_fields, texts))
+        except ValidationError:  # half a surrogate pair
+            batch += map(decode, texts)
         if len(batch) == SIZE:
             yield batch
             batch = []
@@ -112,19 +123,23 @@ def blocks_of(after: str, last: str, batch: Sequence[Row], late: LateChanges) ->
     lasts = milliseconds_of(batch[-1]["id"]) - milliseconds_of(batch[0]["id"])
     grain = FINE if lasts <= 1000 * QUARTER else QUARTER
     block = Block(after, last, now, grain, late.count(after, last), len(ended), sorted(watched), {})
-    return {
-        collection: block._replace(cells=cells_of(ended, late.refunded, axes, grain))
-        for collection, axes in AXES.items()
-    }
+
+    def as_json(axes: Sequence[Axis]) -> dict[Axis, str]:
+        return {axis: encode(cells_of(ended, late.refunded, axis, grain)) for axis in axes}
+
+    return {collection: block._replace(cells=as_json(axes)) for collection, axes in AXES.items()}
 
 
 def with_entries(block: Block, ended: Sequence[Row], late: LateChanges) -> Block:
     """For those of its watched entries that can no longer change."""
-    more = cells_of(ended, late.refunded, block.cells, block.grain)
+    cells = {
+        axis: encode(decode(text) + cells_of(ended, late.refunded, axis, block.grain))
+        for axis, text in block.cells.items()
+    }
     return block._replace(
         summed=block.summed + len(ended),
         watched=sorted(set(block.watched).difference(entry["id"] for entry in ended)),
-        cells={axis: cells + more[axis] for axis, cells in block.cells.items()},
+        cells=cells,
     )
 
 

@@ -1,8 +1,9 @@
 """Adding up entries, by time, route or price."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from ...protocol.networks import TEST_NETWORKS
@@ -15,9 +16,8 @@ Refunded: TypeAlias = Mapping[str, Sequence[Decimal]]
 # As it is stored: a key, whether it is test money, and then the entries in any state, the settled
 # ones, their revenue, their refunds, and what those come to. Several may have the same key.
 Cell: TypeAlias = tuple[Any, bool, int, int, str, int, str]
-Cells: TypeAlias = dict[Axis, list[Cell]]
 
-_TEST_NETWORKS = frozenset(TEST_NETWORKS)
+_amount = lru_cache(maxsize=1024)(Decimal)  # most shops charge the same few
 
 
 class Figures(NamedTuple):
@@ -39,25 +39,38 @@ class Figures(NamedTuple):
         }
 
 
-def is_test_money(entry: Row) -> bool:
-    return entry.get("network") in _TEST_NETWORKS
-
-
 def milliseconds_of(payment_id: str) -> int:
     return int(payment_id[4:16], 16)
 
 
-@exact
-def cells_of(entries: Sequence[Row], refunded: Refunded, axes: Iterable[Axis], grain: int) -> Cells:
+def cells_of(entries: Sequence[Row], refunded: Refunded, axis: Axis, grain: int) -> list[Cell]:
     """The key of a time is the start of its slot of `grain` seconds."""
-    are_tests = [is_test_money(entry) for entry in entries]
-    cells: Cells = {}
-    for axis in axes:
-        groups: defaultdict[tuple[object, bool], list[Row]] = defaultdict(list)
-        keys = zip(_keys(entries, axis, grain), are_tests, strict=True)
-        for key, entry in zip(keys, entries, strict=True):
-            groups[key].append(entry)
-        cells[axis] = [_cell(*key, group, refunded) for key, group in groups.items()]
+    by_network: defaultdict[str | None, list[Row]] = defaultdict(list)
+    for entry in entries:
+        by_network[entry.get("network")].append(entry)
+    return [
+        cell
+        for network, group in by_network.items()
+        for cell in _cells(group, _keys(group, axis, grain), network in TEST_NETWORKS, refunded)
+    ]
+
+
+@exact
+def _cells(
+    entries: Sequence[Row], keys: list[Any], is_test: bool, refunded: Refunded
+) -> list[Cell]:
+    charges: defaultdict[object, list[str]] = defaultdict(list)
+    refunds: defaultdict[object, list[Decimal]] = defaultdict(list)
+    for key, entry in zip(keys, entries, strict=True):
+        if entry["state"] == "settled":
+            charges[key].append(entry["charged"])
+        if entry["id"] in refunded:
+            refunds[key] += refunded[entry["id"]]
+    cells: list[Cell] = []
+    for key, count in Counter(keys).items():
+        paid, sent = charges[key], refunds[key]
+        revenue = sum(map(_amount, paid))
+        cells.append((key, is_test, count, len(paid), str(revenue), len(sent), str(sum(sent))))
     return cells
 
 
@@ -68,44 +81,36 @@ def _keys(entries: Sequence[Row], axis: Axis, grain: int) -> list[Any]:
     return [entry[field] for entry in entries]
 
 
-def _cell(key: object, is_test: bool, entries: Sequence[Row], refunded: Refunded) -> Cell:
-    charges = [entry["charged"] for entry in entries if entry["state"] == "settled"]
-    revenue = sum(map(Decimal, charges))
-    refunds: list[Decimal] = []
-    if refunded:
-        refunds = [amount for entry in entries for amount in refunded.get(entry["id"], ())]
-    return key, is_test, len(entries), len(charges), str(revenue), len(refunds), str(sum(refunds))
+class Sums:
+    """Cells, added up as they come."""
 
+    def __init__(self) -> None:
+        self._totals: dict[tuple[Any, bool], list[Any]] = {}
 
-@exact
-def figures_of(cells: Sequence[Cell]) -> Figures:
-    if not cells:
-        return Figures()
-    _, are_tests, entries, payments, revenues, refunds, refunded = zip(*cells, strict=True)
-    amounts = list(map(Decimal, revenues))
-    of_tests = (amount for amount, is_test in zip(amounts, are_tests, strict=True) if is_test)
-    return Figures(
-        entries=sum(entries),
-        payments=sum(payments),
-        revenue=sum(amounts, ZERO),
-        refunds=sum(refunds),
-        refunded=sum((Decimal(amount) for amount in refunded if amount != "0"), ZERO),
-        test_revenue=sum(of_tests, ZERO),
-    )
+    @exact
+    def add(self, cells: Iterable[Cell]) -> None:
+        totals = self._totals
+        for key, is_test, entries, payments, revenue, refunds, refunded in cells:
+            total = totals.get((key, is_test))
+            if total is None:
+                total = totals[key, is_test] = [0, 0, ZERO, 0, ZERO]
+            total[0] += entries
+            total[1] += payments
+            total[2] += Decimal(revenue)
+            if refunds:
+                total[3] += refunds
+                total[4] += Decimal(refunded)
+
+    def by(self, name_of: Callable[[Any], Any], is_test: bool | None = None) -> dict[Any, Figures]:
+        """Of test money, of real money, or of both. The keys that have one name are added up."""
+        groups: defaultdict[object, list[Figures]] = defaultdict(list)
+        for (key, of_tests), total in self._totals.items():
+            if is_test in (None, of_tests):
+                figures = Figures._make([*total, total[2] if of_tests else ZERO])
+                groups[name_of(key)].append(figures)
+        return {name: add_up(group) for name, group in groups.items()}
 
 
 @exact
 def add_up(figures: Iterable[Figures]) -> Figures:
-    totals: list[Any] = [sum(column) for column in zip(Figures(), *figures, strict=True)]
-    return Figures(*totals)
-
-
-def figures_by(cells: Iterable[Cell], name_of: Callable[[Any], Any]) -> dict[Any, Figures]:
-    """The cells whose keys have the same name are added up."""
-    by_key: defaultdict[object, list[Cell]] = defaultdict(list)
-    for cell in cells:
-        by_key[cell[0]].append(cell)
-    by_name: defaultdict[object, list[Cell]] = defaultdict(list)
-    for key, group in by_key.items():
-        by_name[name_of(key)] += group
-    return {name: figures_of(group) for name, group in by_name.items()}
+    return Figures._make(map(sum, zip(Figures(), *figures, strict=True)))

@@ -1,14 +1,16 @@
 """The sums of any stretch of time: from the blocks that pass their check, and from the ledger for the rest."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import chain
+from weakref import WeakKeyDictionary
 
 from ...errors import StoreError
 from ...processes import PerProcess
 from ...store.base import Store, Transaction, in_pages
+from ...values.json_codec import decode
 from ..entries import id_at
 from ..old_formats import Progress, no_progress
 from ..search import load_entries
@@ -31,30 +33,31 @@ from .blocks import (
     stored_blocks,
     with_entries,
 )
-from .cells import Axis, Cells, cells_of
+from .cells import Axis, Sums, cells_of
 
 _COUNTED_TOGETHER = 25  # blocks
 # A second reader would do the same work again, and take the interpreter from sales.
 _one_at_a_time = PerProcess(threading.Lock)
+# Counting takes the store a time in proportion to the entries. So a reader that polls counts only
+# the newest runs each time, and the others when so many seconds have passed.
+_ALWAYS_COUNTED, _RECOUNT_AFTER = 2, 10.0
+_counted_at = WeakKeyDictionary[Store, dict[str, float]]()  # by a block's id
 
 
-def read_cells(
+def read_sums(
     store: Store,
     axes: Sequence[Axis],
     since: float | None,
     until: float | None,
     grain: int = QUARTER,
     progress: Progress = no_progress,
-) -> Cells:
-    """The `axes` are of one collection. No cell of time is longer than `grain`."""
+    polls: bool = False,
+) -> list[Sums]:
+    """For each of the `axes`, which are of one collection. No slot of time is longer than `grain`."""
     after = "" if since is None else id_at(since)
     last = END if until is None else id_at(until)
-    cells: Cells = {axis: [] for axis in axes}
     with _one_at_a_time.get():
-        for part in _Reading(store, axes, after, last, grain, progress).parts():
-            for axis in axes:
-                cells[axis] += part[axis]
-    return cells
+        return _Reading(store, axes, after, last, grain, progress).run(polls)
 
 
 class _Reading:
@@ -67,7 +70,8 @@ class _Reading:
         grain: int,
         progress: Progress,
     ) -> None:
-        self._store, self._axes, self._grain, self._progress = store, axes, grain, progress
+        self._store, self._grain, self._progress = store, grain, progress
+        self._sums = {axis: Sums() for axis in axes}
         self._after, self._last = after, last
         self._collection = next(name for name in AXES if axes[0] in AXES[name])
         self._can_write = True
@@ -80,20 +84,22 @@ class _Reading:
         watched = sorted({each for block in self._blocks for each in block.watched})
         self._watched = {entry["id"]: entry for entry in load_entries(store, watched)}
 
-    def parts(self) -> Iterator[Cells]:
+    def run(self, polls: bool) -> list[Sums]:
         reached = self._after
-        for block in self._sound_blocks():
-            yield from self._of_a_gap(reached, block.after, ends_at_a_block=True)
+        for block in self._sound_blocks(polls):
+            self._add_gap(reached, block.after, ends_at_a_block=True)
             is_inside = self._after <= block.after and block.last <= self._last
             if is_inside and block.grain <= self._grain:
-                yield from self._of_a_block(block)
+                self._add_block(block, self._watched_by(block))
             else:
                 run = max(block.after, self._after), min(block.last, self._last)
-                yield from map(self._cells_of, batches_in(self._store, *run))
+                for batch in batches_in(self._store, *run):
+                    self._add_entries(batch)
             reached = block.last
-        yield from self._of_a_gap(reached, self._last, ends_at_a_block=False)
+        self._add_gap(reached, self._last, ends_at_a_block=False)
+        return list(self._sums.values())
 
-    def _sound_blocks(self) -> list[Block]:
+    def _sound_blocks(self, polls: bool) -> list[Block]:
         """The others are deleted, which leaves gaps."""
         runs: list[list[Block]] = []
         reached = ""
@@ -104,53 +110,60 @@ class _Reading:
                     runs.append([])
                 runs[-1].append(block)
                 reached = block.last
-        sound = list(chain.from_iterable(map(self._complete_among, runs)))
+        sound: list[Block] = []
+        for place, run in enumerate(runs, 1):
+            is_old = place <= len(runs) - _ALWAYS_COUNTED
+            sound += run if polls and is_old and self._was_counted(run) else self._complete(run)
         if unsound := {block.last for block in self._blocks} - {block.last for block in sound}:
             self._write(partial(delete_blocks, collection=self._collection, ids=unsound))
         return sound
 
-    def _complete_among(self, run: list[Block]) -> list[Block]:
+    def _was_counted(self, run: list[Block]) -> bool:
+        counted_at, now = _counted_at.get(self._store, {}), time.time()
+        return all(0 <= now - counted_at.get(block.last, 0) < _RECOUNT_AFTER for block in run)
+
+    def _complete(self, run: list[Block]) -> list[Block]:
         """Those that know of every entry of theirs."""
         known = sum(block.summed + len(self._watched_by(block)) for block in run)
         if count_in(self._store, run[0].after, run[-1].last) == known:
+            counted_at = _counted_at.setdefault(self._store, {})
+            counted_at.update((block.last, time.time()) for block in run)
             return run
         half = len(run) // 2
-        return self._complete_among(run[:half]) + self._complete_among(run[half:]) if half else []
+        return self._complete(run[:half]) + self._complete(run[half:]) if half else []
 
     def _watched_by(self, block: Block) -> list[Row]:
         """A try that came to nothing may have lost its entry."""
         return [self._watched[each] for each in block.watched if each in self._watched]
 
-    def _of_a_block(self, block: Block) -> Iterator[Cells]:
-        yield block.cells
-        if not block.watched:
-            return
-        watched = self._watched_by(block)
-        yield self._cells_of(watched)
+    def _add_block(self, block: Block, watched: Sequence[Row]) -> None:
+        for axis, sums in self._sums.items():
+            sums.add(decode(block.cells[axis]))
+        self._add_entries(watched)
         if ended := [entry for entry in watched if not may_change(entry, block.made)]:
             grown = with_entries(block, ended, self._late)
             self._write(partial(save_blocks, blocks={self._collection: grown}))
 
-    def _of_a_gap(self, after: str, last: str, ends_at_a_block: bool) -> Iterator[Cells]:
+    def _add_gap(self, after: str, last: str, ends_at_a_block: bool) -> None:
+        """And make blocks of it, for the next reader."""
         for batch in batches_in(self._store, after, last):
             self._progress("adding up payments", len(batch))
-            if not (fills_a_block(batch) or ends_at_a_block):
-                yield self._cells_of(batch)
-                after = batch[-1]["id"]
-                continue
             end = batch[-1]["id"] if len(batch) == SIZE else last
-            blocks = blocks_of(after, end, batch, self._late)
-            self._write(partial(save_blocks, blocks=blocks))
-            block, after = blocks[self._collection], end
-            if block.grain > self._grain:
-                yield self._cells_of(batch)
-                continue
-            yield block.cells
-            if watched := set(block.watched):
-                yield self._cells_of([entry for entry in batch if entry["id"] in watched])
+            block = None
+            if ends_at_a_block or fills_a_block(batch):
+                blocks = blocks_of(after, end, batch, self._late)
+                self._write(partial(save_blocks, blocks=blocks))
+                block = blocks[self._collection]
+            if block and block.grain <= self._grain:
+                watched = set(block.watched)
+                self._add_block(block, [entry for entry in batch if entry["id"] in watched])
+            else:
+                self._add_entries(batch)
+            after = end
 
-    def _cells_of(self, entries: Sequence[Row]) -> Cells:
-        return cells_of(entries, self._late.refunded, self._axes, self._grain)
+    def _add_entries(self, entries: Sequence[Row]) -> None:
+        for axis, sums in self._sums.items():
+            sums.add(cells_of(entries, self._late.refunded, axis, self._grain))
 
     def _write(self, work: Callable[[Transaction], None]) -> None:
         """A store that is full or read-only still gives its report."""
@@ -176,4 +189,4 @@ def rebuild_sums(store: Store, progress: Progress) -> None:
     for collection in AXES:
         for ids in in_pages(block_id for block_id, _ in store.items(collection)):
             store.transact(partial(delete_blocks, collection=collection, ids=ids))
-    read_cells(store, ["route"], None, None, progress=progress)
+    read_sums(store, ["route"], None, None, progress=progress)

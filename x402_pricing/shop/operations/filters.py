@@ -11,7 +11,7 @@ from ...errors import ConfigError, excerpt, under
 from ...ledger.entries import PAYMENT_ID, STATES
 from ...ledger.search import Filter
 from ...ledger.stored import PAYMENTS
-from ...ledger.sums.reading import read_cells
+from ...ledger.sums.reading import read_sums
 from ...ledger.tags import tag_for
 from ...values.hours import parse_zone
 from ...web.patterns import ANY_METHOD
@@ -103,7 +103,8 @@ def read_filter(
 
 def routes_on_record(shop: Shop) -> list[str]:
     """Every route that has an entry, in any state."""
-    return sorted({cell[0] for cell in read_cells(shop.store, ["route"], None, None)["route"]})
+    [sums] = read_sums(shop.store, ["route"], None, None)
+    return sorted(sums.by(str))
 
 
 def _read_route(shop: Shop, text: str) -> tuple[str, list[str]]:

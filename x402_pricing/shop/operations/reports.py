@@ -11,16 +11,8 @@ from ...errors import ConfigError, excerpt, under
 from ...ledger.old_formats import Progress, no_progress
 from ...ledger.search import Filter
 from ...ledger.sums.blocks import FINE, QUARTER
-from ...ledger.sums.cells import (
-    Axis,
-    Cell,
-    Figures,
-    add_up,
-    cells_of,
-    figures_by,
-    figures_of,
-)
-from ...ledger.sums.reading import read_cells
+from ...ledger.sums.cells import Axis, Figures, Sums, add_up, cells_of
+from ...ledger.sums.reading import read_sums
 from ...store.base import Store, in_pages
 from ...values.money import plain
 from ..shop import Shop
@@ -45,9 +37,8 @@ def make_report(
     with under("by"):
         if by not in _AXES:
             raise ConfigError(f"a report is not by {excerpt(by)}; use one of {', '.join(_AXES)}")
-    axis = _AXES[by]
-    cells = read_cells(store, [axis], times.since, times.until, progress=progress)[axis]
-    earned = _earning(figures_by(_of_one_kind(cells, is_test), _naming(by, times.zone)))
+    [sums] = read_sums(store, [_AXES[by]], times.since, times.until, progress=progress)
+    earned = _earning(sums.by(_naming(by, times.zone), is_test))
     keys = _ranked(earned) if by == "route" else sorted(earned)
     rows = [{"key": plain(key) if by == "price" else key} | earned[key].shown() for key in keys]
     return Report(rows, add_up(earned.values()))
@@ -58,10 +49,6 @@ def _naming(by: str, zone: tzinfo) -> Callable[[Any], object]:
         return Decimal if by == "price" else str
     length = len("2026-01-31" if by == "day" else "2026-01")
     return lambda slot: datetime.fromtimestamp(slot, zone).date().isoformat()[:length]
-
-
-def _of_one_kind(cells: list[Cell], is_test: bool | None) -> list[Cell]:
-    return cells if is_test is None else [cell for cell in cells if cell[1] == is_test]
 
 
 def _earning(figures: Mapping[Any, Figures]) -> dict[Any, Figures]:
@@ -77,11 +64,9 @@ def steps_and_routes(
 ) -> tuple[list[Figures], dict[str, Figures]]:
     """The figures between each two `edges`, and those of each route, highest revenue first."""
     grain = FINE if any(edge % QUARTER for edge in edges) else QUARTER
-    cells = read_cells(store, ["time", "route"], edges[0], edges[-1], grain)
-    steps = figures_by(
-        _of_one_kind(cells["time"], is_test), lambda slot: bisect_right(edges, slot) - 1
-    )
-    routes = _earning(figures_by(_of_one_kind(cells["route"], is_test), str))
+    by_time, by_route = read_sums(store, ["time", "route"], edges[0], edges[-1], grain, polls=True)
+    steps = by_time.by(lambda slot: bisect_right(edges, slot) - 1, is_test)
+    routes = _earning(by_route.by(str, is_test))
     every_step = [steps.get(step, Figures()) for step in range(len(edges) - 1)]
     return every_step, {route: routes[route] for route in _ranked(routes)}
 
@@ -91,9 +76,9 @@ def total_matching(shop: Shop, wanted: Filter) -> Figures | None:
     parties = (wanted.payer, wanted.buyer, wanted.transaction, wanted.attention, wanted.before)
     if wanted.state not in (None, "settled") or any(each is not None for each in parties):
         return _total_of_a_search(shop, wanted)
-    cells = read_cells(shop.store, ["route"], wanted.since, wanted.until)["route"]
-    on_the_route = [cell for cell in cells if wanted.route in (None, cell[0])]
-    total = figures_of(_of_one_kind(on_the_route, wanted.is_test))
+    [sums] = read_sums(shop.store, ["route"], wanted.since, wanted.until)
+    by_route = sums.by(str, wanted.is_test)
+    total = by_route.get(wanted.route, Figures()) if wanted.route else add_up(by_route.values())
     return total._replace(entries=total.payments) if wanted.state else total
 
 
@@ -104,7 +89,7 @@ def _total_of_a_search(shop: Shop, wanted: Filter) -> Figures | None:
         if time.monotonic() > give_up_at:
             raise TimeoutError
 
-    cells: list[Cell] = []
+    sums = Sums()
     try:
         for rows in in_pages(shop.search(progress=check_the_time).rows(wanted)):
             refunded = {
@@ -116,7 +101,7 @@ def _total_of_a_search(shop: Shop, wanted: Filter) -> Figures | None:
                 for row in rows
                 if row["refunds"]
             }
-            cells += cells_of(rows, refunded, ["route"], QUARTER)["route"]
+            sums.add(cells_of(rows, refunded, "route", QUARTER))
     except TimeoutError:
         return None
-    return figures_of(cells)
+    return add_up(sums.by(str).values())

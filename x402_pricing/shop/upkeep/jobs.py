@@ -89,7 +89,7 @@ class Jobs:
             return
         if not self._is_tagged:
             self._attempt(self._tag_old_entries)
-        if self.payments_begun >= self._summed_at + SIZE:
+        if self.payments_begun >= self._summed_at + 2 * SIZE:
             self._attempt(self._sum_entries)
         sweep = asked_at > self._swept_at and abs(now - self._swept_at) > _SWEEP_EVERY
         if sweep:
