@@ -60,6 +60,7 @@ class Operation(NamedTuple):
     partial: bool = False  # the body may leave any field out
     needs_body: bool = True  # if not, no body means {}
     media_type: str = "application/json"
+    may_be_csv: bool = False
     example: Mapping[str, object] | None = None
     new_id: str | None = None  # where the answer holds the id of what was created
 
@@ -143,6 +144,9 @@ def openapi(operations: Sequence[Operation]) -> dict[str, object]:
         success: dict[str, object] = {"description": operation.summary} | (
             {} if operation.status == 204 else _content(result, operation.media_type)
         )
+        if operation.may_be_csv:
+            csv = {"schema": {"type": "string"}}
+            success["content"] = {operation.media_type: {"schema": result}, "text/csv": csv}
         if operation.new_id:
             link = {"parameters": {"id": f"$response.body#{operation.new_id}"}}
             following = (

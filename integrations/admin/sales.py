@@ -139,5 +139,7 @@ def total_of(call: ApiCall) -> dict[str, object] | None:
 
 
 OPERATIONS = (
-    Operation("GET", "/api/report", "Report what was earned", _report, query=ReportQuery),
+    Operation(
+        "GET", "/api/report", "Report what was earned", _report, query=ReportQuery, may_be_csv=True
+    ),
 )

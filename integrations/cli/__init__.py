@@ -8,8 +8,8 @@ import typer
 
 from x402_pricing.errors import ConfigError, RequestError, StoreError, printable
 
-from . import buy, costs, keys, payments, prices, report, servers, store
-from .listing import ListingCommand
+from . import buy, costs, keys, payments, prices, servers, store
+from .common import ListingCommand
 
 _app = typer.Typer(
     help="Prices for APIs that charge over x402.",
@@ -30,7 +30,7 @@ for _command in (
     servers.simulate,
 ):
     _app.command()(_command)
-_app.command(cls=ListingCommand)(report.report)
+_app.command(cls=ListingCommand)(payments.report)
 _app.add_typer(payments.app, name="payments")
 _app.add_typer(keys.app, name="keys")
 _app.add_typer(store.app, name="store")
