@@ -304,6 +304,8 @@ class HttpSettingKeys(TypedDict, total=False):
     """A callback that gets a `Payment` once it is settled."""
     on_failed: Callable[[Payment], object] | str | None
     """A callback that gets a `Payment` that has failed."""
+    on_flagged: Callable[[Payment], object] | str | None
+    """A callback that gets a `Payment` each time that it is newly flagged."""
     clock: Callable[[], float] | None
     """For tests: the function that tells prices, quotes, passes and tabs the time. Default: `time.time`."""
     upstreams: Mapping[str, UpstreamKeys] | None

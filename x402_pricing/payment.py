@@ -3,11 +3,13 @@
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
-from .errors import ConfigError, excerpt
+from .errors import ConfigError, excerpt, log
 from .prices.meter import Meter
 from .rates.usage import Usage
 from .values.money import EXACT, ZERO, Money, parse_money, to_number
+from .values.notes import Note, read_note
 
 Costing = Callable[[Usage, str | None, str | None], Decimal]
 
@@ -32,6 +34,7 @@ class Payment:
         charged: What was charged, once that is known.
         transaction: The hash of the transfer.
         reason: Why the payment failed, if it did.
+        attention: Why the payment is flagged for a person, if it is.
         features: The features that the route's price object grants to the buyer, by their ids.
     """
 
@@ -42,6 +45,7 @@ class Payment:
     charged: Decimal | None = None
     transaction: str | None = None
     reason: str | None = None
+    attention: str | None = None
     features: Mapping[str, Mapping[str, Any]] = {}
 
     _meter: Meter | None = None
@@ -50,6 +54,8 @@ class Payment:
     _quantity: Decimal | None = None
     _waiver: str | None = None  # why nothing is to be charged
     _is_final = False  # its response has been charged for
+    _is_streaming = False
+    _keep_notes: Callable[[], None] | None = None
 
     def __init__(
         self,
@@ -62,6 +68,7 @@ class Payment:
         self.amount = amount
         self.steps = steps
         self.state = state
+        self._notes: dict[str, Note] = {}
 
     def charge(
         self,
@@ -126,6 +133,38 @@ class Payment:
         if self._is_final and not self._waiver:
             raise RuntimeError("this payment has ended; call waive before the response begins")
         self._waiver = "waived by the handler"
+
+    def note(self, /, **values: Note | Decimal | UUID) -> None:
+        """Keep a few short values with the payment's entry in the ledger, such as an order's id.
+
+        It may be called at any time, also from a stream, a background task or a callback. The buyer is
+        never shown them. A request that has no entry, such as a free one, keeps none.
+
+        A wrong value raises only before the payment is charged and its response has begun, when that costs
+        nobody anything. Later it is left out, and logged as an error.
+
+        Args:
+            **values: Text, numbers, booleans or `None`. A payment keeps 10, with names of up to 40
+                characters. Text is cut to 200 characters, and a name that is given again gets the new value.
+
+        Raises:
+            TypeError: A value is of another type, such as a list.
+            ValueError: There are too many, or a name is too long.
+        """
+        notes, before = self._notes, self._notes.copy()
+        for name, value in values.items():
+            try:
+                notes[name] = read_note(name, value, notes)
+            except (TypeError, ValueError) as error:
+                if self._may_fail:
+                    raise
+                log.error("payment %s has left a note out: %s", self.id, error)
+        if self._keep_notes and notes != before:
+            self._keep_notes()
+
+    @property
+    def _may_fail(self) -> bool:
+        return self.state in ("free", "pending") and not (self._is_streaming or self._is_final)
 
     def __repr__(self) -> str:
         return f"<Payment {self.id or self.route!r} {self.state} ${self.amount}>"

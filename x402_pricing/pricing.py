@@ -20,7 +20,7 @@ class Pricing:
     Args:
         config: The path of a settings file, a mapping of settings, or a `Pricing` to share. By
             default it is the file that `X402_CONFIG` names, if any.
-        **settings: Unpack[SettingKeys] setting, such as `pay_to`, `network`, `facilitator`, `store` or `routes`.
+        **settings: Any setting, such as `pay_to`, `network`, `facilitator`, `store` or `routes`.
             These win over `config` and the environment. The manual's Settings page lists them.
 
     Raises:
@@ -37,6 +37,26 @@ class Pricing:
     def payments(self) -> Iterator[dict[str, Any]]:
         """The ledger, oldest first, as `x402-pricing payments --format json` gives it."""
         return self._shop.payments()
+
+    def payment(self, id: str) -> dict[str, Any] | None:
+        """One entry of the ledger, as `payments` gives it, or `None` if there is none with that id."""
+        return self._shop.payment(id)
+
+    def flag(self, id: str, reason: str) -> None:
+        """Mark a payment for a person to look at. It moves no money, and goes in the audit trail.
+
+        The payment may be in any state, and its request may still be running. The flag stays until it is
+        resolved, or the payment is refunded in full. Giving a reason that it has already does nothing.
+
+        Args:
+            id: The payment's id, such as a handler's `payment.id`.
+            reason: What is wrong, for the entry's `attention`. It is cut to 200 characters.
+
+        Raises:
+            LookupError: There is no payment with this id.
+            ValueError: The reason is empty, or no text.
+        """
+        self._shop.flags.add(id, reason)
 
     def close(self) -> None:
         """Write out what is waiting, and let go of the store. This also happens when the process exits."""

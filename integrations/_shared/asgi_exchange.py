@@ -28,6 +28,7 @@ from x402_pricing.shop.for_web import (
 )
 
 from .asgi import BODY, CONTENT, FILES, START, AsgiRequest, encoded, headers_of, send_reply
+from .asgi_listener import Listener
 from .own_cors import OwnCors
 
 EXCHANGE = "x402_pricing.exchange"
@@ -83,6 +84,7 @@ class Exchange:
     ) -> None:
         self._find_outer_answers = find_outer_answers
         self.shop, self.scope, self._from_server, self._to_server = shop, scope, receive, send
+        self._listener = Listener(receive)
         # Each may refuse a response that nobody has paid for.
         self.last_checks: set[Callable[[Exchange], Reply | None]] = set()
         self._held: deque[Message] = deque()
@@ -112,6 +114,8 @@ class Exchange:
             return
         self.delivery, self.scope[PAYMENT] = outcome, outcome.payment
         outcome.mark()
+        if outcome.payment.id and not outcome.is_free:
+            self._listener.start_soon()
         self._outer_answers = self._find_outer_answers(self._from_server)
         if outcome.needs_the_bytes and (offered := request.carrier.get("extensions")):
             usable = {name: offered[name] for name in offered if name not in FILES}
@@ -128,7 +132,7 @@ class Exchange:
     async def next_message(self) -> Message:
         if self.request and self.request.unread:
             return self.request.unread.popleft()
-        message = await self._from_server()
+        message = await self._listener.receive()
         # A server also says so once the response is complete.
         is_complete = self.delivery is not None and self.delivery.state is State.SENT
         if message["type"] == "http.disconnect" and not is_complete:
@@ -207,15 +211,28 @@ class Exchange:
         raise Stopped("this response is not paid for")
 
     async def _send_on(self, message: Message) -> None:
+        assert self.delivery
+        outflow, kind = self.delivery.outflow, message["type"]
+        size, has_more = len(message.get("body", b"")), message.get("more_body")
+        if self._listener.has_heard_disconnect and (size or kind != BODY):
+            outflow.end()
         try:
             await self._to_server(message)
         except OSError:
             self._has_hung_up = True
+            outflow.end()
             raise
+        if kind == START or kind in CONTENT:
+            outflow.add(size, is_last=kind != START and not has_more)
+        if has_more:
+            self._listener.listen()
 
     async def _refuse(self, refusal: Reply) -> None:
         if not self._has_answered:
             self._note_answer()
+            self._listener.stop()
+            if self.delivery and not self.delivery.is_free:
+                self.delivery.note_refusal(refusal.status)
             if self.request and not self.has_received:
                 await self.request.discard_upload()
             refusal = refusal._replace(headers=self._with_cors(refusal.headers))
@@ -243,6 +260,12 @@ class Exchange:
 
     async def close(self, error: BaseException | None) -> None:
         """`error` is what the app raised, if anything."""
+        try:
+            await self._close(error)
+        finally:
+            self._listener.stop()
+
+    async def _close(self, error: BaseException | None) -> None:
         delivery = self.delivery
         refusal = self.refusal or (delivery.refusal if delivery and delivery.rejection else None)
         if self.has_broken_off:
@@ -262,7 +285,7 @@ class Exchange:
         """Some servers cancel a request when its buyer has gone, which is no reason for a refund."""
         with anyio.move_on_after(_TIME_TO_HEAR, shield=True), suppress(Exception):
             while not self._has_hung_up:
-                self._has_hung_up = (await self._from_server())["type"] == "http.disconnect"
+                self._has_hung_up = (await self._listener.receive())["type"] == "http.disconnect"
                 await anyio.lowlevel.checkpoint()
 
     async def _end(self, delivery: HttpDelivery, error: BaseException | None) -> None:
@@ -270,6 +293,8 @@ class Exchange:
         is_stopped_in_a_stream = self.is_server_stopping and delivery.is_a_stream
         if event is Event.CANCELLED and (self._is_sending_the_end or is_stopped_in_a_stream):
             event, reason = Event.RAISED, CUT_SHORT
+        if self._listener.has_heard_disconnect and not delivery.is_free:
+            delivery.outflow.end()
         if delivery.is_acting:  # a cancellation is not kept waiting for a settlement
             in_background(delivery.take(event, reason))
         else:

@@ -33,6 +33,7 @@ class SoldResponse:
     status = ""
     headers: Headers
     _rest: Iterator[bytes] = iter(())
+    _unconfirmed = 0  # bytes that the server has, and has not come back from sending
 
     def __init__(
         self,
@@ -61,6 +62,9 @@ class SoldResponse:
             self._body = [refusal.body]
         else:
             self.headers = delivery.headers
+            # A server's first write to a closed connection still succeeds.
+            if delivery.payment.id and drive(delivery.request.has_hung_up()):
+                delivery.outflow.end()
 
     @property
     def body(self) -> Iterable[bytes]:
@@ -96,8 +100,20 @@ class SoldResponse:
                 self._held.append(data)
             drive(delivery.add(data, is_last=chunk is None))
         if is_a_list:
-            return ClosingChunks([*self._held, *self._rest], self.close)
+            chunks = [*self._held, *self._rest]
+            self._unconfirmed = delivery.outflow.length = sum(map(len, chunks))
+            return ClosingChunks(chunks, self.close, self._counted)
         return None
+
+    def _counted(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
+        """A server asks for the next chunk once it has sent the last."""
+        outflow = self._delivery.outflow
+        for chunk in chunks:
+            self._unconfirmed = len(chunk)
+            yield chunk
+            outflow.add(self._unconfirmed)
+            self._unconfirmed = 0
+        outflow.add(0, is_last=True)
 
     def _start_if_new(self, is_whole: bool) -> None:
         headers, self._new_headers = self._new_headers, None
@@ -118,6 +134,9 @@ class SoldResponse:
         return self.body
 
     def __iter__(self) -> Iterator[bytes]:
+        return self._counted(self._chunks())
+
+    def _chunks(self) -> Iterator[bytes]:
         delivery, first = self._delivery, b"".join(self._held)
         self._held.clear()
         is_a_stream = delivery.is_a_stream
@@ -145,6 +164,8 @@ class SoldResponse:
         is_stopped = not isinstance(error, Exception | GeneratorExit | None)
         is_cut_short = is_stopped and self._delivery.state is not State.SENT
         ending = Event.RAISED if is_unsendable or is_cut_short else Event.HUNG_UP
+        if not (is_unsendable or is_stopped or isinstance(error, OSError)):
+            self._delivery.outflow.add_if_last(self._unconfirmed)
         try:
             # First, since a generator may call payment.charge as it is closed.
             self._close_original()
@@ -172,11 +193,16 @@ class SoldResponse:
 class ClosingChunks:
     """A list of chunks, from which a server can tell their length, with something to do once they have gone."""
 
-    def __init__(self, chunks: list[bytes], close: Callable[[], None]) -> None:
-        self._chunks, self.close = chunks, close
+    def __init__(
+        self,
+        chunks: list[bytes],
+        close: Callable[[], None],
+        iterate: Callable[[list[bytes]], Iterator[bytes]] = iter,
+    ) -> None:
+        self._chunks, self.close, self._iterate = chunks, close, iterate
 
     def __iter__(self) -> Iterator[bytes]:
-        return iter(self._chunks)
+        return self._iterate(self._chunks)
 
     def __len__(self) -> int:
         return len(self._chunks)

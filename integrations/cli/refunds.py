@@ -8,6 +8,7 @@ from x402_pricing.errors import ConfigError
 from x402_pricing.values.money import format_money
 
 from .common import (
+    ACTOR,
     NO_FACILITATOR,
     ConfigOption,
     StoreOption,
@@ -32,7 +33,7 @@ def refund(
     shop = shop_of_subcommand(context, config, store)
     if not shop.settings.names_a_facilitator:
         raise ConfigError(NO_FACILITATOR)
-    refunding = shop.refunding(payment_id)
+    refunding = shop.refunding(payment_id, ACTOR)
     sent = refunding.send(account, dollars)
     where = f", in {sent.transaction}" if sent.transaction else ""
     print(f"{payment_id}: refunded {format_money(sent.amount)} to {refunding.entry.payer}{where}")

@@ -236,7 +236,7 @@ def test_nothing_is_resolved_without_its_audit_entry(shop, monkeypatch):
 
     payment_id = leave_unknown(shop, "drop")
     with monkeypatch.context() as briefly:
-        briefly.setattr("x402_pricing.shop.shop.add_to_audit", fail)
+        briefly.setattr("x402_pricing.ledger.additions.audit.add_to_audit", fail)
         assert (say(shop, payment_id, charged=False).status_code, shop.states) == (503, ["unknown"])
     say(shop, payment_id, charged=False)
     [change] = shop.pricing._shop.store.scan("audit")

@@ -119,7 +119,7 @@ def test_refunds_at_once_pay_once(shop, chain):
 
     def send(_):
         try:
-            return shop.pricing._shop.refunding(shop.id).send(account, None).sent
+            return shop.pricing._shop.refunding(shop.id, "test").send(account, None).sent
         except ValueError:
             return False
 

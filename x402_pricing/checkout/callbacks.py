@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from inspect import isawaitable
 
-from ..errors import log
+from ..errors import log, printable
 from ..flow import Await, Flow
 from ..payment import Payment
 from ..web.price_request import RequestFunction
@@ -26,6 +26,14 @@ class Callbacks:
         if answer is None or answer == "" or isinstance(answer, bool):
             return None
         return str(answer)
+
+    def announce_flag(self, payment: Payment) -> Flow[None]:
+        """Every new flag comes here once, after it has been written, whoever raised it."""
+        why = f" ({payment.reason})" if payment.reason else ""
+        log.error(
+            "payment %s needs a person: %s", payment.id, printable(f"{payment.attention}{why}")
+        )
+        return self.notify("on_flagged", payment)
 
     def notify(self, name: str, payment: Payment) -> Flow[None]:
         if name not in self.by_name:

@@ -23,6 +23,7 @@ class Charging:
     """Of a sale that is in the ledger. Where it fails, it gives what the buyer gets in place of the goods."""
 
     metering: Metering | None = None
+    has_a_status = True  # a tool's call has none
 
     def __init__(
         self, services: Services, live: LiveEntry, verified: VerifiedPayment | None, covered: bool
@@ -62,7 +63,12 @@ class Charging:
         assert self.metering
         charge = self.metering.charge_so_far(self.most, self._least)
         problem = charge.problem if self.metering.is_reported else _UNREPORTED
-        return SoFar(self._payable(charge.amount), charge.estimated, charge.usage or None, problem)
+        amount, usage = self._payable(charge.amount), charge.usage or None
+        return SoFar(amount, charge.estimated, usage, problem, self.live.details)
+
+    def note_status(self, status: int) -> None:
+        if self.has_a_status:
+            self.live.note_status(status)
 
     @property
     def _least(self) -> Decimal:
@@ -97,7 +103,10 @@ class Charging:
             yield from self.live.write()
             return None
         refusal = yield from self.live.write_before_charging(event, entry)
-        return Rejection(refusal) if refusal else None
+        if refusal is None:
+            return None
+        self.note_status(refusal.status)
+        return Rejection(refusal)
 
     def _settle(
         self, verified: VerifiedPayment, entry: Entry, goods_have_left: bool, is_early: bool = False
@@ -133,7 +142,9 @@ class Charging:
             yield from live.write()
             return None
         settlement.report(entry.id, live.entry.state)
-        yield from live.write()
         error = settlement.error()
         error.details = {"paymentId": entry.id}
+        if not goods_have_left:
+            self.note_status(error.status)
+        yield from live.write()
         return Rejection(error, Receipt(entry.id) if verdict.may_have_moved else receipt)

@@ -14,7 +14,7 @@ from ..billing.passes import share_with_buyer
 from ..errors import CommitUnknown, StoreError
 from ..flow import SHIELD, Flow
 from ..ledger.claims import check_identifier, check_unclaimed, claims_for, is_quote_claimed
-from ..ledger.entries import Entry, OpenPayment, new_id
+from ..ledger.entries import Details, Entry, OpenPayment, new_id
 from ..ledger.live import LiveEntry
 from ..ledger.wallets import Wallet, check_refusals
 from ..ledger.writes import write_pending
@@ -23,6 +23,7 @@ from ..store.base import Transaction
 from ..store.drafts import commit
 from ..values.durations import iso_time
 from ..values.money import from_units, trimmed
+from ..values.notes import shortened
 from .dues import concerns_the_buyer, customer_for, lifted, patiently
 from .outcomes import Visit
 from .sale import FreeTierSale, Sale
@@ -60,6 +61,7 @@ def open_with_payment(
         asset=option.asset,
         pay_to=option.pay_to,
         scheme=option.scheme,
+        details=_details_of(visit),
     )
 
     def claim(txn: Transaction) -> _Opened:
@@ -115,7 +117,8 @@ def open_without_payment(
         if due.way is Way.FREE_TIER:  # no money moves
             return due, None
         amount, steps = trimmed(due.offer.amount), due.offer.steps
-        entry = Entry(payment_id, iso_time(now), visit.route.name, amount, steps, buyer=buyer)
+        name, details = visit.route.name, _details_of(visit)
+        entry = Entry(payment_id, iso_time(now), name, amount, steps, buyer=buyer, details=details)
         open_payment = OpenPayment(holds=due.holds, began=int(time.time()))
         return due, _pending(txn, visit, entry, open_payment, had_refusals=False)
 
@@ -131,6 +134,10 @@ def open_without_payment(
     if due.way is Way.FREE_TIER:
         return FreeTierSale(visit, due)
     return Sale(visit, due, live, place=place) if live else lifted(visit, due)
+
+
+def _details_of(visit: Visit) -> Details:
+    return Details(shortened(visit.context.reader.request.path))
 
 
 def _pending(

@@ -5,6 +5,7 @@ import time
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
 from functools import partial
 
 from ..billing.applying import Due, Way
@@ -22,6 +23,7 @@ from ..payment import Payment
 from ..protocol.receipts import Receipt
 from ..store.base import Transaction
 from ..values.money import ZERO
+from ..web.tool_request import FOR_TOOL, TOOL
 from .charging import Charging
 from .metering import Metering
 from .outcomes import Rejection, Visit
@@ -40,6 +42,7 @@ class Sale:
     is_due_up_front = False  # it is to be collected just before its handler runs
     is_watched = False  # by `watch_response`
     _charging: Charging | None = None
+    _bill_id: str | None = None  # of the balance that its request has paid
     _deadline = math.inf
     _stop_watching: Callable[[], object] | None = None
     _early: tuple[Rejection | None] | None = None  # what came of settling it at its deadline
@@ -79,6 +82,9 @@ class Sale:
             charging = self._charging = Charging(self._services, live, verified, self.covered)
             payment.id = place.payment_id = live.entry.id
             payment.amount, self.receipt = charging.most, charging.receipt
+            payment._notes, payment._keep_notes = live.notes, live.keep_details
+            request = visit.context.reader.request
+            charging.has_a_status = request.method != TOOL and FOR_TOOL not in request.carrier
             if self.offer.meter and not self.covered:
                 metering = Metering(self.offer.meter, payment, visit.context)
                 self.metering = charging.metering = metering
@@ -87,7 +93,21 @@ class Sale:
         """That of the bill which its request has paid, in place of its own."""
         self.receipt = receipt
         if self._charging and receipt:
-            self._charging.receipt = receipt
+            self._charging.receipt, self._bill_id = receipt, receipt.payment_id
+
+    def note_status(self, status: int) -> None:
+        if self._charging and not (self._early and self._early[0]):  # or a refusal takes its place
+            self._charging.note_status(status)
+            self._share_with_bill(self._charging.live)
+
+    def note_cut_off(self, bytes_sent: int) -> None:
+        if self._charging:
+            self._charging.live.note_cut_off(bytes_sent)
+            self._share_with_bill(self._charging.live)
+
+    def _share_with_bill(self, live: LiveEntry) -> None:
+        if self._bill_id:
+            self._services.late_writes.details.add(self._bill_id, live.details._replace(notes=None))
 
     @property
     def is_open(self) -> bool:
@@ -116,6 +136,8 @@ class Sale:
                 rejection = yield from self._charging.charge_early()
             finally:  # its request waits for this
                 self._early = (rejection,)
+            # A copy, since the handler may still add to its own.
+            yield from self._announce_flag(copy(self.payment))
 
     def begin_stream(self) -> Flow[Rejection | None]:
         """Gives what the buyer gets in its place, if it can no longer be paid for."""
@@ -125,7 +147,7 @@ class Sale:
             yield SHIELD
             if (yield from self._early_rejection()):
                 return (yield from self.collect())
-        self.is_streaming = True
+        self.is_streaming = self.payment._is_streaming = True
         return None
 
     def note_part_sent(self) -> None:
@@ -180,8 +202,11 @@ class Sale:
             return rejection
         self._make_receipt(charging.receipt)
         owes_a_response = not (self.is_streaming or self.offer.bill)
-        if owes_a_response and "on_settled" in self._services.callbacks.by_name:
-            self.watch_response()  # which waits for that callback, however long it takes
+        calls_back = (
+            charging.live.is_newly_flagged or "on_settled" in self._services.callbacks.by_name
+        )
+        if owes_a_response and calls_back:
+            self.watch_response()  # which waits for a callback, however long it takes
         yield from self._announce(entry, "on_settled" if entry.state == "settled" else None)
         if self.is_watched:
             yield from self.stop_watching_response()
@@ -201,8 +226,6 @@ class Sale:
             live.note(Event.HANDLER_FAILED, live.entry._replace(reason=reason))
             yield from live.write()
         elif not (was_open and (yield from self._early_rejection())):
-            then = "was waived" if is_waived else "its handler failed"
-            log.error("payment %s was settled, and then %s", live.entry.id, then)
             live.note_failure(Event.FAILED_AFTER_SETTLING, reason, self._services.clock())
             self._make_receipt(self._charging.receipt)
             yield from live.write()
@@ -217,8 +240,6 @@ class Sale:
         if live.has_failed or entry.state not in ("settled", "tab") or not entry.charged:
             return
         live.note_failure(Event.FAILED_LATE, reason, self._services.clock())
-        flagged = "; it is flagged for a refund" if live.entry.attention else ""
-        log.error("payment %s was charged, and then %s failed%s", entry.id, entry.route, flagged)
         yield SHIELD
         yield from live.write()
         yield from self._announce(live.entry, "on_failed", count=False)
@@ -252,13 +273,19 @@ class Sale:
     def _announce(self, entry: Entry, callback: str | None, count: bool = True) -> Flow[None]:
         if self._place:
             self._services.under_way.leave(self._place)
-        payment = self.payment
-        payment.state, payment.charged = entry.state, entry.charged
-        payment.transaction, payment.reason = entry.transaction, entry.reason
+        tell_of_entry(self.payment, entry)
         if count:
             self._services.count_payment(entry.route, entry.state, entry.charged)
+        yield from self._announce_flag(self.payment)
         if callback and callback in self._services.callbacks.by_name:
-            yield from self._services.callbacks.notify(callback, payment)
+            yield from self._services.callbacks.notify(callback, self.payment)
+
+    def _announce_flag(self, payment: Payment) -> Flow[None]:
+        live = self._charging and self._charging.live
+        if live and live.is_newly_flagged:
+            live.is_newly_flagged = False
+            tell_of_entry(payment, live.entry)
+            yield from self._services.callbacks.announce_flag(payment)
 
 
 class FreeTierSale(Sale):
@@ -286,6 +313,12 @@ class FreeTierSale(Sale):
         for hold in self._due.holds:
             assert hold["kind"] == "allowance"
             give_back(txn, hold)
+
+
+def tell_of_entry(payment: Payment, entry: Entry) -> None:
+    payment.state, payment.charged = entry.state, entry.charged
+    payment.transaction, payment.reason = entry.transaction, entry.reason
+    payment.attention = entry.attention
 
 
 def _at_the_deadline(reference: "weakref.ref[Sale]") -> Flow[None]:

@@ -410,6 +410,10 @@ class Root(Section):
     )
     on_settled: fields.PaymentCallback = _key("A callback that gets a `Payment` once it is settled")
     on_failed: fields.PaymentCallback = _key("A callback that gets a `Payment` that has failed")
+    on_flagged: fields.PaymentCallback = _key(
+        "A callback that gets a `Payment` each time that it is newly "
+        "[flagged](ledger.md#what-needs-a-person)"
+    )
     clock: Callable[[], float] | None = _key(
         "For tests: the function that tells prices, quotes, passes and tabs the time",
         in_words="`time.time`",

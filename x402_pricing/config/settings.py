@@ -104,7 +104,7 @@ class Settings:
             root.min_charge = parse_money(cdp.MIN_CHARGE)
         self.proxies = self._read_proxies()
         self.callbacks: dict[str, Callable[..., object]] = {}
-        for name in ("exempt", "identify", "on_quoted", "on_settled", "on_failed"):
+        for name in ("exempt", "identify", "on_quoted", "on_settled", "on_failed", "on_flagged"):
             with under(name):
                 if getattr(root, name) is not None:
                     self.callbacks[name] = read_function(getattr(root, name), self.folder)

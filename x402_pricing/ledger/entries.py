@@ -8,14 +8,33 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 
 from ..billing.holds import Hold
 from ..values.money import ZERO
+from ..values.notes import Note
 
 State: TypeAlias = Literal[
     "pending", "settling", "unknown", "settled", "covered", "tab", "released", "refused", "unspent"
 ]
 STATES: tuple[State, ...] = get_args(State)
 PAYMENT_ID = "pay_[0-9a-f]{32}"
-UNDER_WAY: tuple[State, ...] = ("pending", "settling", "unknown")
+RUNNING: tuple[State, ...] = ("pending", "settling")  # its worker has still to write its end
+UNDER_WAY: tuple[State, ...] = (*RUNNING, "unknown")
 UNFINISHED: tuple[State, ...] = (*UNDER_WAY, "unspent")
+
+
+class Details(NamedTuple):
+    """What was asked for, and what became of the response. No rule about money reads them."""
+
+    path: str | None = None  # with no query; or a tool's name
+    status: int | None = None  # that the buyer was answered with
+    notes: Mapping[str, Note] | None = None  # the seller's
+    cut_off: int | None = None  # the bytes of the body that had been sent when the connection broke
+
+    def added_to(self, earlier: "Details") -> "Details":
+        return Details(
+            self.path or earlier.path,
+            self.status or earlier.status,
+            {**earlier.notes, **(self.notes or {})} if earlier.notes else self.notes,
+            earlier.cut_off if self.cut_off is None else self.cut_off,
+        )
 
 
 class Entry(NamedTuple):
@@ -40,6 +59,7 @@ class Entry(NamedTuple):
     reason: str | None = None
     attention: str | None = None  # the flag, as `flags.py` renders it
     usage: dict[str, object] | None = None
+    details: Details = Details()
 
 
 class Signed(NamedTuple):
@@ -70,6 +90,7 @@ class Concern(StrEnum):
     OVERCHARGED = "overcharged"  # its detail is the dollars that were not used
     NOT_PAID = "not_paid"
     USAGE = "usage"  # its detail says what could not be billed
+    FLAGGED = "flagged"  # by the seller's own code; its detail has a line for each reason
 
 
 class Facts(NamedTuple):

@@ -1,4 +1,4 @@
-"""Why a payment needs a person. Nobody sets a flag: it follows from the facts, whoever reported them.
+"""Why a payment needs a person. No event sets a flag: it follows from the facts, whoever reported them.
 
 The facts are whether money moved, whether the buyer got value, and notes. Each gives its
 *concerns*, which stand until an operator has dealt with them.
@@ -20,9 +20,15 @@ WORDS = {
     Concern.OVERCHARGED: "charged its ceiling before its handler ended; refund the {} not used",
     Concern.NOT_PAID: "delivered, but its settlement was refused",
     Concern.USAGE: "{}",
+    Concern.FLAGGED: "{}",
 }
 _WITHOUT_VALUE = {Answer.NO: Concern.NOT_DELIVERED, Answer.UNKNOWN: Concern.NO_RESPONSE}
-_MENDED_BY_A_FULL_REFUND = (*_WITHOUT_VALUE.values(), Concern.APP_FAILED, Concern.OTHER_AMOUNT)
+_MENDED_BY_A_FULL_REFUND = (
+    *_WITHOUT_VALUE.values(),
+    Concern.APP_FAILED,
+    Concern.OTHER_AMOUNT,
+    Concern.FLAGGED,
+)
 
 
 def with_flag(entry: Entry, open_payment: OpenPayment) -> Entry:
@@ -40,7 +46,7 @@ def _in_words(concern: Concern, facts: Facts) -> str:
     detail = facts.notes.get(concern, "")
     if concern is Concern.OVERCHARGED:
         detail = format_money(Decimal(detail))
-    return WORDS[concern].format(detail)
+    return WORDS[concern].format(detail.replace("\n", "; "))
 
 
 def concerns_of(entry: Entry, open_payment: OpenPayment) -> set[Concern]:
@@ -87,9 +93,23 @@ def mended_by_refunds(entry: Entry, facts: Facts, refunded: Decimal) -> set[Conc
 
 
 def dealing_with(concerns: Iterable[Concern], open_payment: OpenPayment) -> OpenPayment:
+    """A seller's own flag is forgotten instead, so that it can be raised again."""
     facts = open_payment.facts
-    dealt_with = facts.dealt_with.union(concerns)
-    return open_payment._replace(facts=facts._replace(dealt_with=dealt_with))
+    dealt_with, notes = facts.dealt_with.union(concerns), dict(facts.notes)
+    if Concern.FLAGGED in dealt_with:
+        notes.pop(Concern.FLAGGED, None)
+    facts = facts._replace(notes=notes, dealt_with=dealt_with - {Concern.FLAGGED})
+    return open_payment._replace(facts=facts)
+
+
+def as_earlier_releases_read(facts: Facts) -> Facts:
+    """They know no flag of a seller's, but keep a note about usage, whatever it says."""
+    notes = dict(facts.notes)
+    reasons = notes.pop(Concern.FLAGGED).splitlines()
+    if Concern.USAGE in notes.keys() - facts.dealt_with:
+        reasons.insert(0, notes[Concern.USAGE])
+    notes[Concern.USAGE] = "; ".join(reasons)
+    return facts._replace(notes=notes, dealt_with=facts.dealt_with - {Concern.USAGE})
 
 
 def with_lost_pass(open_payment: OpenPayment) -> OpenPayment:

@@ -9,39 +9,50 @@ from ..errors import CommitUnknown, RequestError, StoreError, log, store_down
 from ..flow import Flow
 from ..store.base import Store, Transacting, Transaction
 from ..values.money import plain
-from .entries import Answer, Concern, Entry, OpenPayment
-from .flags import with_lost_pass
+from ..values.notes import Note
+from .additions.flagging import Written, sellers_reasons, watching_flag
+from .additions.late_details import LateDetails
+from .entries import RUNNING, Answer, Concern, Details, Entry, OpenPayment
+from .flags import with_flag, with_lost_pass
 from .states import Change, Event, IllegalChange, advance
-from .stored import load_state
+from .stored import load_entry, load_state
 from .wallets import clear_refusals, note_refusal
 from .writes import write_changes
 
 
 class LateWrites:
-    """Writes that wait for the store to come back. They live in this process only."""
+    """Writes that wait for the store to come back, or for a round of upkeep. They live in this process only."""
 
-    def __init__(self) -> None:
-        self._waiting: deque[Callable[[Transaction], object]] = deque()
+    def __init__(self, announce_flag: Callable[[Entry], None]) -> None:
+        self._announce_flag = announce_flag
+        self._waiting: deque[Callable[[Transaction], Written | None]] = deque()
+        self.details = LateDetails()
 
     def __len__(self) -> int:
-        return len(self._waiting)
+        return len(self._waiting) + len(self.details)
 
-    def add(self, write: Callable[[Transaction], object]) -> None:
+    def add(self, write: Callable[[Transaction], Written | None]) -> None:
         self._waiting.append(write)
 
     def flush(self, store: Store) -> None:
         while self._waiting:
-            store.transact(self._waiting[0])
+            written = store.transact(self._waiting[0])
             self._waiting.popleft()
+            if written and written.is_newly_flagged:
+                self._announce_flag(written.entry)
+        self.details.write(store)
 
     def clear(self) -> None:
         self._waiting.clear()
+        self.details.clear()
 
 
 class LiveEntry:
     """`note` takes an event in memory, and `write` stores all that has been noted since the last time."""
 
     wallets_fault = False  # its settlement failed, and that counts against the payer
+    is_newly_flagged = False  # by a write, and that has not been announced yet
+    _flag_in_doubt = False  # its last write raised one, if the store took that write
 
     def __init__(
         self,
@@ -53,6 +64,10 @@ class LiveEntry:
     ) -> None:
         self.entry = entry
         self.open_payment = open_payment
+        # Apart from the entry, and each changed in one step, since any thread may add to them.
+        self.notes: dict[str, Note] = {}
+        self._status: int | None = None
+        self._cut_off: int | None = None
         self._transaction = transaction
         self._late_writes = late_writes
         self._had_refusals = had_refusals
@@ -82,6 +97,26 @@ class LiveEntry:
         facts = self.open_payment.facts.noting(concern, detail)
         self.open_payment = self.open_payment._replace(facts=facts)
 
+    @property
+    def details(self) -> Details:
+        return Details(
+            self.entry.details.path, self._status, self.notes.copy() or None, self._cut_off
+        )
+
+    def note_status(self, status: int) -> None:
+        if status != self._status:
+            self._status = status
+            self.keep_details()
+
+    def note_cut_off(self, bytes_sent: int) -> None:
+        self._cut_off = bytes_sent
+        self.keep_details()
+
+    def keep_details(self) -> None:
+        """They go with the next write. If none is to come, the upkeep makes one."""
+        if self.entry.state not in RUNNING:
+            self._late_writes.details.add(self.entry.id, self.details)
+
     def note_failure(self, event: Event, reason: str, now: float) -> None:
         """Of an app that has been paid. The pass that was bought may have expired meanwhile."""
         if has_expired_pass(self.open_payment.holds, now):
@@ -106,6 +141,7 @@ class LiveEntry:
             self._late_writes.add(self._write_late)
         except IllegalChange as refusal:
             self._report(refusal)
+            self._late_writes.details.add(self.entry.id, self.details)
 
     def write_before_charging(self, event: Event, learned: Entry) -> Flow[RequestError | None]:
         """Note and write a charge that may be made only once it is on record.
@@ -129,9 +165,8 @@ class LiveEntry:
     def release_if_opened(self) -> None:
         """For a pending entry that may or may not have been written: once the store is back, undo it."""
 
-        def release(txn: Transaction) -> None:
-            if load_state(txn, self.entry.id):
-                self._write_late(txn)
+        def release(txn: Transaction) -> Written | None:
+            return self._write_late(txn) if load_state(txn, self.entry.id) else None
 
         self._note_store_failure()
         self._late_writes.add(release)
@@ -141,19 +176,45 @@ class LiveEntry:
         self.note(Event.STORE_FAILED, self.entry._replace(reason="store_unavailable"))
 
     def _write_now(self) -> Flow[None]:
-        self.entry = yield self._transaction(partial(self._write, self._unwritten), True)
-        self._unwritten = ()
+        details, tried = self.details, list[Written]()
 
-    def _write_late(self, txn: Transaction) -> None:
+        def attempt(txn: Transaction, changes: Sequence[Change] = self._unwritten) -> Written:
+            tried.append(self._write(changes, txn))
+            return tried[-1]
+
+        try:
+            written: Written = yield self._transaction(attempt, True)
+        except CommitUnknown:
+            self._flag_in_doubt |= bool(tried) and tried[-1].is_newly_flagged
+            raise
+        self.entry, self._unwritten = written.entry, ()
+        self.is_newly_flagged |= self._is_to_announce(written)
+        self._flag_in_doubt = False
+        self._late_writes.details.note_written(self.entry.id, details)
+
+    def _write_late(self, txn: Transaction) -> Written | None:
         changes = self._unwritten
         if not changes:  # a later write has carried them
-            return
+            return None
         try:
-            self._write(changes, txn)
+            written = self._write(changes, txn)
         except IllegalChange as refusal:
             self._report(refusal)
+            written = Written(self.entry)
+        return Written(written.entry, self._is_to_announce(written))
 
-    def _write(self, changes: Sequence[Change], txn: Transaction) -> Entry:
+    def _is_to_announce(self, written: Written) -> bool:
+        return written.is_newly_flagged or (self._flag_in_doubt and bool(written.entry.attention))
+
+    def _write(self, changes: Sequence[Change], txn: Transaction) -> Written:
+        """With what others have added to the entry meanwhile."""
+        stored = load_entry(txn, self.entry.id)
+        details = self.details.added_to(stored.details) if stored else self.details
+        reasons = sellers_reasons(txn, stored)
+        changes = [_with_additions(change, details, reasons) for change in changes]
+        return watching_flag(txn, stored, partial(self._write_changes, changes, txn))
+
+    def _write_changes(self, changes: Sequence[Change], txn: Transaction) -> Entry:
         entry = write_changes(txn, changes)
         if entry.payer is None:
             return entry
@@ -166,6 +227,15 @@ class LiveEntry:
     def _report(self, refusal: IllegalChange) -> None:
         if refusal.state != self.entry.state:  # otherwise it was only written already
             log.error("%s; its worker has it as %s", refusal, self.entry.state)
+
+
+def _with_additions(change: Change, details: Details, reasons: str | None) -> Change:
+    entry, open_payment = change.entry._replace(details=details), change.open_payment
+    if reasons:
+        facts = open_payment.facts.noting(Concern.FLAGGED, reasons)
+        open_payment = open_payment._replace(facts=facts)
+        entry = with_flag(entry, open_payment)
+    return Change(change.origin, change.event, entry, open_payment)
 
 
 def _in_doubt(entry: Entry) -> RequestError:

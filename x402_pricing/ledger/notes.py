@@ -12,7 +12,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ..store.base import Store, Transaction, in_pages
-from .entries import Answer, Concern, Entry, Facts, OpenPayment
+from .additions.flagging import Written, watching_flag
+from .entries import Answer, Concern, Details, Facts, OpenPayment
 from .states import Event, advance
 from .stored import load_entry, load_open, load_with_open
 from .writes import write_changes
@@ -28,6 +29,7 @@ class SoFar(NamedTuple):
     estimated: bool
     usage: dict[str, object] | None
     problem: str | None  # what could not be billed
+    details: Details
 
 
 class _Notes:
@@ -71,22 +73,26 @@ def has_fallen_silent(txn: Transaction, payment_id: str) -> bool | None:
     return None if note is None else bool(time.time() > note["until"])
 
 
-def charge_for_noted_part(txn: Transaction, payment_id: str) -> tuple[Entry, OpenPayment] | None:
+def charge_for_noted_part(txn: Transaction, payment_id: str) -> tuple[Written, OpenPayment] | None:
     """Do what its dead worker would have, short of settling it. None if there is nothing to do."""
     note: dict[str, Any] | None = txn.get(_key(payment_id))
     found = load_with_open(txn, payment_id) if note else None
     if note is None or found is None or found[0].state != "pending":
         return None
-    entry, open_payment = found
-    charged = Decimal(note["charged"])
-    entry = entry._replace(charged=charged, estimated=note["estimated"], usage=note["usage"])
+    stored, open_payment = found
+    entry = stored._replace(
+        charged=Decimal(note["charged"]),
+        estimated=note["estimated"],
+        usage=note["usage"],
+        details=Details(*note.get("details", ())).added_to(stored.details),
+    )
     facts = open_payment.facts
     if note["problem"]:
         facts = facts.noting(Concern.USAGE, note["problem"])
     event = Event.SETTLEMENT_SENT if open_payment.signed else Event.PUT_ON_TAB
     change = advance(entry, open_payment._replace(delivered=True, facts=facts), event)
     txn.set(_key(payment_id), None)
-    return write_changes(txn, [change]), change.open_payment
+    return watching_flag(txn, stored, partial(write_changes, txn, [change])), change.open_payment
 
 
 def _key(payment_id: str) -> str:
@@ -136,7 +142,7 @@ def unsent_responses(store: Store) -> Iterator[tuple[str, float]]:
     return store.items(UNSENT)
 
 
-def flag_unsent(txn: Transaction, payment_id: str, renewed_by: float) -> Entry | None:
+def flag_unsent(txn: Transaction, payment_id: str, renewed_by: float) -> Written | None:
     """Unless its worker has renewed or removed the note since."""
     if txn.load(UNSENT, payment_id) != renewed_by:
         return None
@@ -146,4 +152,5 @@ def flag_unsent(txn: Transaction, payment_id: str, renewed_by: float) -> Entry |
         return None
     open_payment = load_open(txn, entry) or OpenPayment(facts=Facts(Answer.YES))
     learned = entry._replace(reason="its worker stopped")
-    return write_changes(txn, [advance(learned, open_payment, Event.FAILED_LATE)])
+    change = advance(learned, open_payment, Event.FAILED_LATE)
+    return watching_flag(txn, entry, partial(write_changes, txn, [change]))

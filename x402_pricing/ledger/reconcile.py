@@ -11,11 +11,12 @@ from ..flow import drive
 from ..protocol.chain.transfers import Chains
 from ..protocol.facilitator.calls import Facilitator
 from ..store.base import Store, Transaction
-from .entries import UNFINISHED, Entry, OpenPayment, State
+from .additions.flagging import Written, watching_flag
+from .entries import RUNNING, UNFINISHED, Details, Entry, OpenPayment, State
 from .flags import with_lost_pass
 from .notes import charge_for_noted_part, flag_unsent, has_fallen_silent, unsent_responses
 from .states import Event, advance
-from .stored import load_entry, scan_open
+from .stored import load_entry, load_with_open, scan_open
 from .under_way import may_be_served
 from .unknown_outcomes import (
     Finding,
@@ -43,6 +44,7 @@ class Reconciler:
         chains: Chains,
         facilitator: Facilitator | None,
         count_payment: Callable[[str, str, Decimal], None],
+        announce_flag: Callable[[Entry], None],
         clock: Callable[[], float],
     ) -> None:
         self._clock = clock
@@ -50,22 +52,30 @@ class Reconciler:
         self._chains = chains
         self._facilitator = facilitator
         self._count_payment = count_payment
+        self._announce_flag = announce_flag
 
     def reconcile(self, older_than: float) -> Iterator[Reconciled]:
         """Every open payment. `older_than` leaves running requests alone."""
         for payment_id, renewed_by in unsent_responses(self._store):
             if time.time() > renewed_by + older_than:
-                self._store.transact(
-                    partial(flag_unsent, payment_id=payment_id, renewed_by=renewed_by)
-                )
+                self.flag_unsent(payment_id, renewed_by)
         for entry, open_payment in scan_open(self._store):
             age = time.time() - (open_payment.began or 0)
-            running = entry.state in ("pending", "settling") and age < older_than
+            running = entry.state in RUNNING and age < older_than
             if entry.state in UNFINISHED and not running:
                 worker_is_gone = self._is_left(entry, open_payment, older_than)
                 yield self.look_into(entry, open_payment, worker_is_gone)
             else:
                 yield Reconciled(entry.state, entry)
+
+    def flag_unsent(self, payment_id: str, renewed_by: float) -> None:
+        flag = partial(flag_unsent, payment_id=payment_id, renewed_by=renewed_by)
+        if written := self._store.transact(flag):
+            self._announce(written)
+
+    def _announce(self, written: Written) -> None:
+        if written.is_newly_flagged:
+            self._announce_flag(written.entry)
 
     def _is_left(self, entry: Entry, open_payment: OpenPayment, older_than: float) -> bool:
         """On credit, the operator's word is enough: a worker that lives on after all still records its charge.
@@ -88,7 +98,10 @@ class Reconciler:
         is_over = worker_is_gone or has_lapsed(open_payment)
         if is_over and was_never_sent(entry, open_payment):
             streamed = self._store.transact(partial(charge_for_noted_part, payment_id=entry.id))
-            entry, open_payment = streamed or (entry, open_payment)
+            if streamed:
+                written, open_payment = streamed
+                entry = written.entry
+                self._announce(written)
         if entry.state == "tab":
             self._count_payment(entry.route, entry.state, entry.charged)
             return Reconciled(before, entry)
@@ -101,16 +114,25 @@ class Reconciler:
         return Reconciled(before, after)
 
     def _record(self, entry: Entry, open_payment: OpenPayment, finding: Finding) -> Entry:
-        def write(txn: Transaction) -> tuple[Entry, bool]:
-            current = load_entry(txn, entry.id)
-            if current and current != entry:  # its worker was alive after all
-                return current, False
-            return record_finding(txn, entry, open_payment, finding, self._clock()), True
+        def write(txn: Transaction) -> tuple[Written, bool]:
+            current = load_with_open(txn, entry.id) or (load_entry(txn, entry.id), open_payment)
+            stored = current[0] or entry
+            if _without_additions(stored) != _without_additions(entry):
+                return Written(stored), False  # its worker was alive after all
+            record = partial(record_finding, txn, stored, current[1], finding, self._clock())
+            return watching_flag(txn, stored, record), True
 
-        after, is_ours = self._store.transact(write)
+        written, is_ours = self._store.transact(write)
+        after = written.entry
         if is_ours and after.state != entry.state:
             self._count_payment(after.route, after.state, after.charged)
+        self._announce(written)
         return after
+
+
+def _without_additions(entry: Entry) -> Entry:
+    """A note or a flag that comes during an inquiry must not waste it: a facilitator may tell only once."""
+    return entry._replace(steps=list(entry.steps), details=Details(), attention=None)
 
 
 def record_finding(

@@ -24,10 +24,11 @@ from ..protocol.schemes.settlement import Transfer
 from ..protocol.schemes.signing import can_sign, sign_transfer
 from ..store.base import Store, Transaction
 from ..values.money import format_units, from_units, to_units, trimmed
+from .additions.audit import Audit
 from .entries import Entry
 from .flags import mended_by_refunds
 from .refunds import Refund, load_refunds, save_refunds, total_sent, with_attempt
-from .stored import load_entry, load_with_open
+from .stored import as_row, load_entry, load_with_open
 from .writes import write_dealt_with
 
 if TYPE_CHECKING:
@@ -46,7 +47,9 @@ class Refunding:
         chains: Chains,
         asset_at: Callable[[str, str], Asset],
         payment_id: str,
+        audit: Audit,
     ) -> None:
+        self._audit = audit
         self._store, self._facilitator, self._chains = store, facilitator, chains
         self._id = payment_id
         self.entry = _refundable(store.transact(lambda txn: load_entry(txn, payment_id), False))
@@ -108,13 +111,17 @@ class Refunding:
         amount = trimmed(from_units(paid.units, self._payee.asset.decimals))
 
         def record(txn: Transaction) -> Refund:
-            refunds = load_refunds(txn, self._id)
-            known = refunds[position].transaction if position < len(refunds) else None
+            refunds, entry = load_refunds(txn, self._id), load_entry(txn, self._id)
+            recorded = refunds[position] if position < len(refunds) else None
+            known = recorded.transaction if recorded else None
+            before = entry and as_row(entry, refunds[:position])
             refunds[position : position + 1] = [
                 refund._replace(amount=amount, sent=True, transaction=paid.transaction or known)
             ]
             save_refunds(txn, self._id, refunds)
             _deal_with_what_is_mended(txn, self._id, total_sent(refunds))
+            if not (recorded and recorded.sent):  # or another run has finished it
+                self._audit(txn, self._id, before)
             return refunds[position]
 
         return self._store.transact(record)

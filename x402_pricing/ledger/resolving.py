@@ -2,8 +2,8 @@
 
 import re
 import time
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import NamedTuple
 
 from ..errors import log
 from ..flow import drive
@@ -11,19 +11,18 @@ from ..protocol.chain.rpc import ChainError
 from ..protocol.chain.transfers import Chains, Fate, Seen
 from ..protocol.networks import is_evm
 from ..store.base import Store, Transaction
+from .additions.audit import Audit
+from .additions.flagging import Written, clear_sellers_flag, watching_flag
 from .claims import take_claims_again
-from .entries import UNFINISHED, Entry, Facts, OpenPayment
+from .entries import UNFINISHED, Concern, Entry, Facts, OpenPayment
 from .flags import concerns_of
 from .reconcile import record_finding
 from .refunds import load_refunds
 from .states import Event, advance
-from .stored import PAYMENTS, load_with_open
+from .stored import PAYMENTS, load_row, load_with_open
 from .tags import tag_for
 from .unknown_outcomes import Finding, amount_due, final_finding, transfer_of, was_never_sent
 from .writes import write_changes, write_dealt_with
-
-# Told of the entry before and after, in the transaction that changes it.
-Audit: TypeAlias = Callable[[Transaction, Entry, Entry], None]
 
 _BY_HAND = "resolved by hand"
 _EVM_HASH = re.compile(r"0x[0-9a-fA-F]{64}")
@@ -50,7 +49,7 @@ class WrongWord(ValueError):
 
 def resolve(
     store: Store, chains: Chains, payment_id: str, word: Word, now: float, audit: Audit
-) -> tuple[Entry, Entry]:
+) -> tuple[Entry, Written]:
     """Gives the entry before and after. Raises `NotWaiting` or `WrongWord`."""
     found = store.transact(lambda txn: load_with_open(txn, payment_id), write=False)
     if found is None:
@@ -60,11 +59,12 @@ def resolve(
     if finding.event is Event.MARKED_CHARGED and word.transaction:
         _check_it_is_no_others(store, word.transaction, payment_id)
 
-    def write(txn: Transaction) -> Entry:
+    def write(txn: Transaction) -> Written:
         if load_with_open(txn, payment_id) != found:
             raise WrongWord("id", "this payment has just changed; look at it again")
-        after = _record(txn, entry, open_payment, finding, now)
-        audit(txn, entry, after)
+        before = load_row(txn, payment_id)
+        after = watching_flag(txn, entry, partial(_record, txn, entry, open_payment, finding, now))
+        audit(txn, payment_id, before)
         return after
 
     after = store.transact(write)
@@ -89,6 +89,8 @@ def can_be_corrected(store: Store, payment_id: str) -> bool:
 
 def _checked(word: Word, entry: Entry, open_payment: OpenPayment, chains: Chains) -> Finding:
     if entry.state in UNFINISHED:
+        if word == Word(None, None) and Concern.FLAGGED in open_payment.facts.notes:
+            return Finding(Event.DEALT_WITH, entry.reason)
         if word.charged is None:
             raise WrongWord("charged", f"this payment is {entry.state}; say whether it was charged")
         return _finding_for(word, entry, open_payment, chains)
@@ -173,6 +175,8 @@ def _record(
     txn: Transaction, entry: Entry, open_payment: OpenPayment, finding: Finding, now: float
 ) -> Entry:
     if finding.event is Event.DEALT_WITH:
+        if entry.state in UNFINISHED:  # its other concerns wait for its end
+            return clear_sellers_flag(txn, entry, open_payment)
         return write_dealt_with(txn, entry, open_payment, concerns_of(entry, open_payment))
     unresolved = open_payment.before_resolving or entry
     is_by_hand = finding.event in (Event.MARKED_CHARGED, Event.MARKED_NOT_CHARGED)
@@ -192,7 +196,7 @@ def _undo(
     if other := take_claims_again(txn, open_payment.claims, entry.id):
         raise WrongWord("charged", f"its buyer sent it again, as {other}; look at that one")
     facts = Facts(open_payment.facts.served, open_payment.facts.notes)
-    as_it_was = unresolved._replace(state=entry.state)
+    as_it_was = unresolved._replace(state=entry.state, details=entry.details)
     write_changes(txn, [advance(as_it_was, open_payment._replace(facts=facts), Event.UNDONE)])
     undone = load_with_open(txn, entry.id)
     assert undone

@@ -7,10 +7,11 @@ from typing import Any, TypeAlias
 
 from ..store.base import Store, Transaction
 from ..values.durations import iso_time
+from ..values.later_fields import steps_with, unpacked
 from ..values.money import plain
-from .entries import UNFINISHED, Answer, Concern, Entry, Facts, OpenPayment, Signed, State
-from .flags import facts_behind
-from .refunds import Refund, total_sent
+from .entries import UNFINISHED, Answer, Concern, Details, Entry, Facts, OpenPayment, Signed, State
+from .flags import as_earlier_releases_read, facts_behind
+from .refunds import Refund, load_refunds, total_sent
 
 PAYMENTS = "payments"
 # Keep a row under 1,000 bytes: a longer one takes SQLite a page of its own, and a payment a third more time.
@@ -25,6 +26,7 @@ FIELDS = (
     *("quoted", "charged", "shortfall", "estimated"),
     *("network", "asset", "pay_to", "scheme", "transaction"),
     *("reason", "attention", "steps", "usage", "refunded", "refunds"),
+    *Details._fields,
 )
 
 Row: TypeAlias = dict[str, Any]
@@ -45,10 +47,30 @@ def load_entry(txn: Transaction, payment_id: str) -> Entry | None:
 
 
 def entry_from_json(stored: Row) -> Entry:
-    amounts: Row = {
-        name: Decimal(stored[name]) for name in ("quoted", "charged", "shortfall") if name in stored
-    }
-    return Entry(**(stored | amounts))
+    """A field of a later release is passed over."""
+    get = unpacked(stored).get
+    return Entry(
+        id=stored["id"],
+        time=stored["time"],
+        route=stored["route"],
+        quoted=Decimal(stored["quoted"]),
+        steps=get("steps", ()),
+        state=stored["state"],
+        payer=get("payer"),
+        buyer=get("buyer"),
+        charged=Decimal(stored["charged"]),
+        shortfall=Decimal(stored["shortfall"]) if "shortfall" in stored else None,
+        estimated=get("estimated", False),
+        network=get("network"),
+        asset=get("asset"),
+        pay_to=get("pay_to"),
+        scheme=get("scheme"),
+        transaction=get("transaction"),
+        reason=get("reason"),
+        attention=get("attention"),
+        usage=get("usage"),
+        details=Details(get("path"), get("status"), get("notes"), get("cut_off")),
+    )
 
 
 def load_state(txn: Transaction, payment_id: str) -> State | None:
@@ -61,8 +83,14 @@ def as_row(entry: Entry, refunds: Sequence[Refund] = ()) -> Row:
     return complete_row(_entry_as_json(entry), refunds)
 
 
+def load_row(txn: Transaction, payment_id: str) -> Row | None:
+    stored, refunds = txn.load(PAYMENTS, payment_id), load_refunds(txn, payment_id)
+    return None if stored is None else complete_row(stored, refunds)
+
+
 def _entry_as_json(entry: Entry) -> Row:
     """What is empty is left out."""
+    details = {name: value for name, value in entry.details._asdict().items() if value is not None}
     stored: Row = {
         "id": entry.id,
         "time": entry.time,
@@ -70,7 +98,7 @@ def _entry_as_json(entry: Entry) -> Row:
         "route": entry.route,
         "quoted": plain(entry.quoted),
         "charged": plain(entry.charged),
-        "steps": entry.steps,
+        "steps": steps_with(entry.steps, details),
     }
     if entry.buyer:
         stored["buyer"] = entry.buyer
@@ -95,6 +123,7 @@ def _entry_as_json(entry: Entry) -> Row:
 
 
 def complete_row(stored: Row, refunds: Sequence[Refund]) -> Row:
+    stored = unpacked(stored)
     row = {name: stored.get(name) for name in FIELDS}
     row["estimated"] = bool(row["estimated"])
     if refunds:
@@ -218,6 +247,12 @@ def _open_from_json(stored: Row, entry: Entry) -> OpenPayment:
 
 
 def _facts_as_json(facts: Facts) -> Row:
+    if Concern.FLAGGED not in facts.notes:
+        return _plain_facts(facts)
+    return _plain_facts(as_earlier_releases_read(facts)) | {"whole": _plain_facts(facts)}
+
+
+def _plain_facts(facts: Facts) -> Row:
     return {
         "served": str(facts.served),
         "notes": {str(concern): detail for concern, detail in facts.notes.items()},
@@ -227,6 +262,7 @@ def _facts_as_json(facts: Facts) -> Row:
 
 
 def _facts_from_json(stored: Row) -> Facts:
+    stored = stored.get("whole", stored)
     return Facts(
         served=Answer(stored["served"]),
         notes={Concern(name): detail for name, detail in stored["notes"].items()},

@@ -121,6 +121,7 @@ class OwnEndpoints:
         outcome = yield from self._edge.enter(self._routes.tab_route, request)
         if isinstance(outcome, Reply):
             return outcome
+        outcome.sale.note_status(200)
         return (yield from self._statement(request, receipt_headers(outcome.receipt)))
 
 

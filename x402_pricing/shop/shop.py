@@ -1,10 +1,12 @@
 """Everything that one `Pricing` is made of, put together."""
 
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 from ..billing.accounts import Billing
-from ..billing.records import Records, add_to_audit
+from ..billing.records import Records
 from ..checkout.callbacks import Callbacks
 from ..checkout.route import Route
 from ..checkout.services import Services
@@ -12,14 +14,15 @@ from ..checkout.waiting import Lines
 from ..config.settings import Settings
 from ..errors import ConfigError, StoreError, log, under
 from ..flow import drive
-from ..ledger.entries import Entry
+from ..ledger.additions.audit import auditing
+from ..ledger.entries import PAYMENT_ID, Entry
 from ..ledger.live import LateWrites
 from ..ledger.old_formats import Progress, no_progress
 from ..ledger.reconcile import Reconciler
 from ..ledger.refunding import Refunding
 from ..ledger.resolving import Word, resolve
 from ..ledger.search import Filter, Search
-from ..ledger.stored import PAYMENTS, Row, as_row
+from ..ledger.stored import Row, load_row
 from ..ledger.under_way import UnderWay
 from ..prices.context import SharedInputs
 from ..prices.demand.registry import Engines
@@ -30,8 +33,6 @@ from ..protocol.facilitator.calls import Facilitator
 from ..protocol.payees import KnownPayees
 from ..protocol.paywall import Brand
 from ..store import open_store
-from ..store.base import Transaction
-from ..values.durations import iso_time
 from ..web.patterns import Pattern, parse_pattern
 from ..web.replies import Reply, reply
 from ..web.route_index import RouteIndex
@@ -42,6 +43,7 @@ from .dry_run import is_dry_run, store_to_open
 from .edges.http import Endpoint, HttpEdge
 from .edges.tools import ToolEdge
 from .endpoints import OwnEndpoints
+from .flags import Flags
 from .route_table import RouteTable
 from .upkeep.jobs import Jobs
 from .upkeep.reconciling import BackgroundReconciler
@@ -74,17 +76,19 @@ class Shop:
         stats = Stats(clock)
         facilitator = Facilitator(settings.facilitator, stats.observe)
         payees = KnownPayees(settings.payees, settings.top_level_wallets)
+        callbacks = Callbacks(settings.callbacks)
+        self.flags = Flags(self.connection, callbacks, clock)
         self.services = Services(
             transaction=self.connection.transaction,
             store_health=self.store.health,
-            late_writes=LateWrites(),
+            late_writes=LateWrites(self.flags.announce_aside),
             under_way=UnderWay(),
             lines=Lines(self.connection.transaction),
             facilitator=facilitator,
             chains=Chains(root.rpc),
             seals=self.connection.seals,
             clock=clock,
-            callbacks=Callbacks(settings.callbacks),
+            callbacks=callbacks,
             records=self.records,
             price_inputs=SharedInputs(
                 clock=clock,
@@ -119,6 +123,7 @@ class Shop:
             self.services.chains,
             facilitator if may_be_asked else None,
             stats.count_payment,
+            self.flags.announce_aside if settings.selling else self.flags.announce,
             clock,
         )
         reconciling = None
@@ -192,31 +197,43 @@ class Shop:
             self.upkeep.start_soon()  # a worker that gets no requests still has payments to finish
 
     def search(self, newest_first: bool = True, progress: Progress = no_progress) -> Search:
+        self._write_late_details()
         return Search(self.store, self.settings.clock(), newest_first, progress)
 
     def payments(self) -> Iterator[Row]:
         return self.search(newest_first=False).rows(Filter())
 
+    def payment(self, payment_id: str) -> Row | None:
+        if not (isinstance(payment_id, str) and re.fullmatch(PAYMENT_ID, payment_id)):
+            return None
+        self._write_late_details()
+        return self.store.transact(partial(load_row, payment_id=payment_id), write=False)
+
+    def _write_late_details(self) -> None:
+        """So that this process reads what it has noted."""
+        with suppress(StoreError):  # the upkeep tries again
+            self.services.late_writes.details.write(self.store)
+
     def resolve(
         self, payment_id: str, charged: bool | None, transaction: str | None, actor: str
     ) -> Entry:
         """Record what an operator says. Raises `NotWaiting` or `WrongWord`."""
-        now = self.settings.clock()
-
-        def audit(txn: Transaction, before: Entry, after: Entry) -> None:
-            rows = as_row(before), as_row(after)
-            add_to_audit(txn, PAYMENTS, "resolve", *rows, actor, iso_time(now))
-
-        word = Word(charged, transaction)
-        before, after = resolve(self.store, self.services.chains, payment_id, word, now, audit)
+        services, word, now = self.services, Word(charged, transaction), self.settings.clock()
+        audit = auditing("resolve", actor, now)
+        self._write_late_details()
+        before, written = resolve(self.store, services.chains, payment_id, word, now, audit)
+        after = written.entry
         if after.state != before.state:
-            self.services.count_payment(after.route, after.state, after.charged)
+            services.count_payment(after.route, after.state, after.charged)
+        if written.is_newly_flagged:
+            self.flags.announce(after)
         return after
 
-    def refunding(self, payment_id: str) -> Refunding:
-        services = self.services
+    def refunding(self, payment_id: str, actor: str) -> Refunding:
+        services, asset_at = self.services, self.settings.asset_at
+        audit = auditing("refund", actor, self.settings.clock())
         return Refunding(
-            self.store, services.facilitator, services.chains, self.settings.asset_at, payment_id
+            self.store, services.facilitator, services.chains, asset_at, payment_id, audit
         )
 
     def metrics(self) -> Reply:

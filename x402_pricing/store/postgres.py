@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
-from ..errors import CommitUnknown, StoreError
+from ..errors import CommitUnknown, StoreError, log
 from ..values.json_codec import decode
 from .base import PAGE, Counts, Value, grouped_counts, pending_migrations
 from .commits import Answer, BadData, Commit
@@ -14,7 +14,7 @@ from .health import PATIENCE
 from .lost_answers import Marks, look_up
 from .postgres_commits import Batch, lock_space
 from .postgres_pool import Connection, Disconnected, Pool
-from .postgres_tables import MIGRATIONS, PAYMENTS, escaped, unescaped
+from .postgres_tables import LATER_COLUMNS, MIGRATIONS, PAYMENTS, escaped, unescaped
 from .remote import RemoteStore
 
 T = TypeVar("T")
@@ -23,6 +23,7 @@ _LAST = "\U0010ffff"  # sorts after every key
 _SLOW = 60.0  # seconds for a migration, or for counting a table
 _MIGRATION_LOCK = -1  # those of commits count from 0
 _IN_FORCE = "(expires IS NULL OR expires > %s)"
+_COLUMNS = "SELECT attname FROM pg_attribute WHERE attrelid = to_regclass(%s) AND attname = ANY(%s)"
 # A URL that was written for Prisma often says schema=public, which Supabase serves to anyone.
 _OPEN_TO_ANON = """SELECT 1 FROM pg_roles, pg_class WHERE rolname = 'anon' AND pg_class.oid = to_regclass(%s)
     AND has_table_privilege(pg_roles.oid, pg_class.oid, 'SELECT') AND NOT relrowsecurity
@@ -36,14 +37,40 @@ class PostgresStore(RemoteStore):
         self._schema = f'"{self._pool.schema}"'
         self._marks = Marks()
         self._ending = "COMMIT"
+        self._later_columns: tuple[str, ...] = ()
+        self._has_warned = False
 
     def stored_format(self) -> int:
         with self._pool.own_connection() as connection:
             return self._format(connection)
 
     def prepare(self) -> None:
-        if not pending_migrations(self.stored_format(), MIGRATIONS):
+        if pending_migrations(self.stored_format(), MIGRATIONS):
+            self._migrate()
+        if len(self._later_columns) < len(LATER_COLUMNS) and self._ending == "COMMIT":
+            self._add_later_columns()
+
+    def _add_later_columns(self) -> None:
+        """Selling needs none of them, so payments must not queue behind this while it waits for a long query."""
+        table = f"{self._schema}.payments"
+        found = self._select(_COLUMNS, table, list(LATER_COLUMNS))
+        self._later_columns = tuple(name for (name,) in found)
+        if len(found) == len(LATER_COLUMNS):
             return
+        additions = (f"ADD IF NOT EXISTS {name} {kind}" for name, kind in LATER_COLUMNS.items())
+        statement = f"ALTER TABLE {table} {', '.join(additions)}"
+        try:
+            with self._pool.own_connection() as connection:
+                connection.run(f"BEGIN; SET LOCAL lock_timeout = 300; {statement}; COMMIT")
+        except StoreError as error:
+            if not self._has_warned:
+                message = "the payments table lacks some columns (%s); if that lasts, have its owner run: %s"
+                log.warning(message, error, statement)
+            self._has_warned = True
+        else:
+            self._later_columns = tuple(LATER_COLUMNS)
+
+    def _migrate(self) -> None:
         with self._pool.own_connection(_SLOW) as connection:
             lock = "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT pg_advisory_xact_lock(%s, %s)"
             connection.run(lock, (lock_space(self._pool.schema), _MIGRATION_LOCK))
@@ -91,7 +118,7 @@ class PostgresStore(RemoteStore):
 
     def _commit_together(self, commits: Sequence[Commit]) -> Sequence[Answer]:
         mark, sent_at = self._marks.take(), time.monotonic()
-        batch = Batch(self._pool.schema, commits, mark)
+        batch = Batch(self._pool.schema, commits, mark, self._later_columns)
         try:
             with self._pool.connection() as connection:
                 answers = batch.check(connection)

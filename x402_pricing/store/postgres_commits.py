@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any
 from zlib import crc32
 
@@ -32,7 +33,6 @@ _READ = f"""
         FROM json_array_elements(%(reads)s) WITH ORDINALITY AS items (item, place)) AS wanted
     ORDER BY place
 """
-_NEW_FIELDS = ", ".join(f"{name} = excluded.{name}" for name in (*PAYMENT_COLUMNS, "body"))
 # Each takes its rows as JSON, under its own name.
 _WRITES = {
     "set": """INSERT INTO {s}.vals SELECT * FROM json_populate_recordset(NULL::{s}.vals, %(set)s)
@@ -43,8 +43,8 @@ _WRITES = {
     "unsave": """DELETE FROM {s}.documents WHERE ctid = ANY(ARRAY(
         SELECT (SELECT ctid FROM {s}.documents WHERE collection = item->>0 AND id = item->>1)
         FROM json_array_elements(%(unsave)s) AS item))""",
-    "pay": f"""INSERT INTO {{s}}.payments SELECT * FROM json_populate_recordset(NULL::{{s}}.payments, %(pay)s)
-        ON CONFLICT (id) DO UPDATE SET {_NEW_FIELDS}""",
+    "pay": """INSERT INTO {s}.payments SELECT * FROM json_populate_recordset(NULL::{s}.payments, %(pay)s)
+        ON CONFLICT (id) DO UPDATE SET {new_fields}""",
     "unpay": "DELETE FROM {s}.payments WHERE id = ANY(ARRAY(SELECT json_array_elements_text(%(unpay)s)))",
     "tag": """INSERT INTO {s}.tags SELECT item->>0, item->>1 FROM json_array_elements(%(tag)s) AS item
         ON CONFLICT DO NOTHING""",
@@ -58,7 +58,11 @@ _MARK = """INSERT INTO {s}.marks VALUES (%(slot)s, %(number)s, %(until)s)
 
 
 class Batch:
-    def __init__(self, schema: str, commits: Sequence[Commit], mark: Mark) -> None:
+    def __init__(
+        self, schema: str, commits: Sequence[Commit], mark: Mark, later_columns: tuple[str, ...]
+    ) -> None:
+        """`later_columns` are those that the table of payments is known to have."""
+        self._new_fields = _new_fields(later_columns)
         self._schema, self._commits, self._mark = schema, commits, mark
         self._changing = [commit for commit in commits if commit.changes_something]
         self._right: list[Commit] = []
@@ -118,7 +122,14 @@ class Batch:
         return {"space": lock_space(self._schema), "locks": f"{{{','.join(map(str, locks))}}}"}
 
     def _run(self, connection: Connection, statements: str, arguments: object) -> list[list[Any]]:
-        return connection.run(statements.format(s=f'"{self._schema}"'), arguments)
+        text = statements.format(s=f'"{self._schema}"', new_fields=self._new_fields)
+        return connection.run(text, arguments)
+
+
+@cache
+def _new_fields(later_columns: tuple[str, ...]) -> str:
+    names = (*PAYMENT_COLUMNS, *later_columns, "body")
+    return ", ".join(f"{name} = excluded.{name}" for name in names)
 
 
 def lock_space(schema: str) -> int:

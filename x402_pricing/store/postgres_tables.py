@@ -4,6 +4,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from ..values.json_codec import decode
+from ..values.later_fields import unpacked
 
 PAYMENTS = "payments"  # the one collection with a table of its own
 PAYMENT_COLUMNS = (
@@ -11,6 +12,8 @@ PAYMENT_COLUMNS = (
     *("network", "asset", "pay_to", "scheme", "transaction"),
     *("reason", "attention", "steps", "usage"),
 )
+# Each is added where it is missing. Older workers pass over them, so they are no new format.
+LATER_COLUMNS = {"path": "text", "status": "integer", "notes": "jsonb", "cut_off": "bigint"}
 
 # Append only: a released migration is never edited. {s} is the schema.
 # Keys sort by their bytes, as in the other stores.
@@ -43,7 +46,7 @@ MIGRATIONS = [
 
 def payment_row(payment_id: str, body: str) -> dict[str, object]:
     """`body` is what the store reads back. The columns repeat it."""
-    fields = decode(body)
+    fields = unpacked(decode(body))
     if "\\u" in body:
         fields = _storable(fields)
     return {"estimated": False, **fields, "id": escaped(payment_id), "body": body}

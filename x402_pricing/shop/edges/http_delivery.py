@@ -1,6 +1,6 @@
 """Translating an HTTP response's status, headers and chunks into the events of `states.py`."""
 
-from functools import cache
+from functools import cache, cached_property
 
 from ...checkout.charge_if import ask_charge_if
 from ...checkout.metering import Metering
@@ -16,7 +16,8 @@ from ...web.replies import Headers, Reply, error_reply
 from ...web.responses import SETTLEMENT_OVERRIDES, in_place_of, paid_headers
 from .delivery import Delivery
 from .host_limits import warn_of_accel_redirect
-from .states import PAID_UP, Event, State
+from .outflow import Outflow
+from .states import ENDINGS, FAILURES, HANG_UPS, PAID_UP, Event, State
 
 _MOST_HELD = 8 * 1024 * 1024
 
@@ -66,11 +67,42 @@ class HttpDelivery(Delivery):
         )
         return detour if changes_only_slashes else None
 
+    @cached_property
+    def outflow(self) -> Outflow:
+        return Outflow(self.sale.note_cut_off)
+
+    def take(self, event: Event, reason: str | None = None) -> Flow[None]:
+        if event in ENDINGS and not self.is_free:
+            self._note_ending(event, reason)
+        return super().take(event, reason)
+
+    def _note_ending(self, event: Event, reason: str | None) -> None:
+        """Before the sale acts on it, so that one write holds both."""
+        if self.was_stopped and not self.outflow.has_begun:
+            return
+        if event in FAILURES and not (reason or self.outflow.has_begun):
+            self.note_refusal(500)  # as every server answers
+        elif self._status or event in HANG_UPS:
+            self.outflow.end()
+
+    def note_refusal(self, status: int) -> None:
+        """An error goes out in its response's place."""
+        if not self.outflow.has_begun:
+            self.sale.note_status(status)
+            self.outflow.add(0, is_last=True)
+
     def start(self, status: int, headers: Headers, is_whole: bool = False) -> Flow[None]:
         """`is_whole` says that the handler has made all of the body already."""
         self._headers, metering = headers, self.sale.metering
         self._sees_the_end = not is_whole
         named = {name.lower(): value for name, value in headers}
+        length = named.get("content-length", "").strip()
+        declared = int(length) if length.isdecimal() and len(length) < 18 else None
+        if self.is_awaited or (self.state is State.OPENED and not self.outflow.has_begun):
+            self._status = status
+            has_no_body = self.request.method == "HEAD" or status in (204, 304)
+            self.outflow.length = 0 if has_no_body else declared
+            self.sale.note_status(status)
         if SETTLEMENT_OVERRIDES in named:
             _warn_of_overrides(self.sale.route.name)
         if status >= 400 or (status > 300 and detour_of(self.request, status, headers)):
@@ -82,11 +114,9 @@ class HttpDelivery(Delivery):
         charge_if = self.sale.route.definition.charge_if
         if not ((metering or charge_if) and self.is_awaited):
             return self.take(Event.STARTED)
-        self._status, self._media_type = status, media_type_of(named.get("content-type", ""))
-        length = named.get("content-length", "").strip()
+        self._media_type = media_type_of(named.get("content-type", ""))
         self._has_length = is_whole or bool(length)
-        is_short = length.isdecimal() and len(length) < 18 and int(length) <= _MOST_HELD
-        self._is_short = is_short and not is_whole
+        self._is_short = declared is not None and declared <= _MOST_HELD and not is_whole
         if metering:
             metering.watch(self._media_type, encoding, status)
         return self._start_watched(encoding)

@@ -85,10 +85,10 @@ _NOTHING_LEFT = (*AWAITED, State.OPENED)
 _JUST_CHARGED = (State.PREPAID, State.OPENED, State.SENDING)
 
 _GOODS = (Event.STARTED, Event.STREAM_READY)
-_FAILURES = (Event.RAISED, Event.RETURNED)  # returning is one, while the response is unfinished
-_HANG_UPS = (Event.HUNG_UP, Event.RAISED_AFTER_HANG_UP)
-_INTERRUPTIONS = (Event.CANCELLED, *_HANG_UPS)
-ENDINGS = (*_FAILURES, *_INTERRUPTIONS)
+FAILURES = (Event.RAISED, Event.RETURNED)  # returning is one, while the response is unfinished
+HANG_UPS = (Event.HUNG_UP, Event.RAISED_AFTER_HANG_UP)
+_INTERRUPTIONS = (Event.CANCELLED, *HANG_UPS)
+ENDINGS = (*FAILURES, *_INTERRUPTIONS)
 
 # fmt: off
 _ROWS: list[tuple[tuple[State, ...], tuple[Event, ...], State, Action | None]] = [
@@ -113,9 +113,9 @@ _ROWS: list[tuple[tuple[State, ...], tuple[Event, ...], State, Action | None]] =
     ((State.SENDING,),         (Event.DECLINED,),              State.DECLINED,  Action.FLAG),
     ((State.DECLINED,),        _GOODS,                         State.OVER,      None),
 
-    (_NOTHING_LEFT,            _FAILURES,                      State.OVER,      Action.RELEASE),
-    ((State.STREAMING,),       _FAILURES,                      State.OVER,      Action.CHARGE_FOR_PART),
-    ((State.SENDING,),         (*_FAILURES, Event.CANCELLED),  State.OVER,      Action.FLAG),
+    (_NOTHING_LEFT,            FAILURES,                       State.OVER,      Action.RELEASE),
+    ((State.STREAMING,),       FAILURES,                       State.OVER,      Action.CHARGE_FOR_PART),
+    ((State.SENDING,),         (*FAILURES, Event.CANCELLED),   State.OVER,      Action.FLAG),
     ((State.SENT,),            (Event.RAISED,),                State.SENT,      Action.FLAG),
 
     (_NOTHING_LEFT,            (Event.CANCELLED,),             State.OVER,      Action.RELEASE),
@@ -124,9 +124,9 @@ _ROWS: list[tuple[tuple[State, ...], tuple[Event, ...], State, Action | None]] =
     (PAID_UP,                  (Event.HUNG_UP,),               State.OVER,      Action.RELEASE),
     ((State.WORKING,),         (Event.HUNG_UP,),               State.OVER,      Action.CHARGE_FOR_PART),
     ((State.STARTED,),         (Event.HUNG_UP,),               State.OVER,      Action.CHARGE),
-    ((State.OPENED,),          _HANG_UPS,                      State.OVER,      Action.CHARGE),
+    ((State.OPENED,),          HANG_UPS,                       State.OVER,      Action.CHARGE),
     ((State.STREAMING,),       _INTERRUPTIONS,                 State.OVER,      Action.CHARGE),
-    ((State.SENDING,),         _HANG_UPS,                      State.OVER,      None),
+    ((State.SENDING,),         HANG_UPS,                       State.OVER,      None),
     ((State.REFUSED,),         ENDINGS,                        State.OVER,      None),
 ]
 # fmt: on

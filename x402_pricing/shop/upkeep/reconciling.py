@@ -16,8 +16,8 @@ from collections.abc import Callable
 from functools import partial
 
 from ...errors import StoreError, log
-from ...ledger.entries import UNFINISHED, Entry, OpenPayment
-from ...ledger.notes import flag_unsent, unsent_responses
+from ...ledger.entries import RUNNING, UNFINISHED, Entry, OpenPayment
+from ...ledger.notes import unsent_responses
 from ...ledger.reconcile import Reconciler
 from ...ledger.stored import load_with_open, unfinished
 from ...ledger.under_way import may_be_served
@@ -113,9 +113,7 @@ class BackgroundReconciler:
             self._overdue_since[note] = overdue_before.get(note, now)
             if now - self._overdue_since[note] >= SILENT_FOR:
                 self._connection.keep_open()
-                flag = partial(flag_unsent, payment_id=payment_id, renewed_by=renewed_by)
-                if (entry := self._store.transact(flag)) and entry.attention:
-                    log.error("payment %s needs a person: %s", entry.id, entry.attention)
+                self._reconciler.flag_unsent(payment_id, renewed_by)
 
     def _find_unfinished(self, now: float) -> list[str]:
         """Those that are old enough to look into. It rests no longer than until one is due."""
@@ -174,7 +172,8 @@ class BackgroundReconciler:
             entry, open_payment = found
             try:
                 reconciled = self._reconciler.look_into(entry, open_payment, worker_is_gone=True)
-                _report(entry, reconciled.entry)
+                if (state := reconciled.entry.state) != entry.state:
+                    log.info("payment %s was %s, and is %s", entry.id, entry.state, state)
             except StoreError:
                 pass  # the upkeep reports it, and the payment is found again
             except Exception:
@@ -189,7 +188,7 @@ def _load_if_left(txn: Transaction, payment_id: str) -> tuple[Entry, OpenPayment
     if found is None:
         return None
     entry, open_payment = found
-    is_running = entry.state in ("pending", "settling")
+    is_running = entry.state in RUNNING
     if is_running and may_be_served(txn, payment_id, open_payment.began):
         return None
     return found if entry.state in UNFINISHED else None
@@ -210,10 +209,3 @@ def _next_look(open_payment: OpenPayment) -> float:
     # Once it has expired, a facilitator can no longer say whether it was spent.
     last_chance = open_payment.signed.expires - _LAST_LOOK if open_payment.signed else 0
     return min(usual, last_chance) if last_chance > now else usual
-
-
-def _report(before: Entry, after: Entry) -> None:
-    if after.attention and after.attention != before.attention:
-        log.error("payment %s needs a person: %s", after.id, after.attention)
-    elif after.state != before.state:
-        log.info("payment %s was %s, and is %s", after.id, before.state, after.state)

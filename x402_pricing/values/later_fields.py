@@ -1,0 +1,24 @@
+"""Where a stored entry keeps the fields that the first releases lack.
+
+Their workers fail on a key that they do not know, and may be selling beside this one. They carry
+`steps` along without reading it, and leave it out of a receipt, so these fields are its last item.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .json_codec import decode, encode
+
+_MARK = "#fields "
+
+
+def steps_with(steps: Sequence[str], fields: Mapping[str, object]) -> Sequence[str]:
+    return [*steps, _MARK + encode(fields)] if fields else steps
+
+
+def unpacked(stored: dict[str, Any]) -> dict[str, Any]:
+    """The entry with each field under its own key."""
+    steps = stored.get("steps")
+    if not (steps and steps[-1].startswith(_MARK)):
+        return stored
+    return {**stored, "steps": steps[:-1], **decode(steps[-1].removeprefix(_MARK))}
