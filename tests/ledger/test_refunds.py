@@ -55,6 +55,23 @@ def test_a_refund_is_paid_once_and_shows_in_the_ledger(shop):
     assert "$0.01 has been refunded" in cli("payments").out
 
 
+def test_each_refund_is_audited_once_and_a_full_one_clears_a_sellers_flag(shop):
+    shop.pricing.flag(shop.id, "odd")
+    shop.facilitator.faults["settle"].append("do and drop")
+    for more in (["--amount", "0.004"], ["--amount", "0.004"], [], []):
+        refund(shop, *more)
+    _, *changes = shop.pricing._shop.store.scan("audit")
+    assert {(each["kind"], each["action"], each["record_id"]) for each in changes} == {
+        ("payments", "refund", shop.id)
+    }
+    assert [
+        (each["before"]["refunded"], each["after"]["refunded"], each["after"]["attention"])
+        for each in changes
+    ] == [(None, "0.004", "odd"), ("0.004", "0.01", None)]
+    shop.pricing.flag(shop.id, "odd")
+    assert shop.ledger[0]["attention"] == "odd"
+
+
 def test_a_refund_is_found_by_its_transaction_and_with_sql(shop, store):
     transaction = refund(shop).out.split()[-1]
     assert shop.id in cli("payments", "--transaction", transaction).out

@@ -12,6 +12,7 @@ from x402_pricing.ledger.entries import (
     UNFINISHED,
     Answer,
     Concern,
+    Details,
     Entry,
     Facts,
     OpenPayment,
@@ -49,6 +50,8 @@ OPTIONAL = {
     "estimated": st.booleans(),
 }
 OPTIONAL |= {"usage": JSON} | dict.fromkeys(("buyer", "transaction", "reason", "attention"), TEXT)
+NUMBER = st.none() | st.integers(0, 599)
+OPTIONAL["details"] = st.builds(Details, st.none() | TEXT, NUMBER, st.none() | JSON, NUMBER)
 OPEN_PAYMENTS = st.builds(
     OpenPayment,
     claims=st.dictionaries(TEXT, st.integers(0, 2**40), max_size=2),
@@ -86,7 +89,11 @@ def test_every_field_comes_back(fields, wallet, open_payment):
         entry,
         open_payment,
     )
-    assert set(as_row(entry)) == set(FIELDS) == {*Entry._fields, "refunded", "refunds"}
+    own = {*Entry._fields, *Details._fields} - {"details"}
+    assert set(as_row(entry)) == set(FIELDS) == {*own, "refunded", "refunds"}
+    # Workers of earlier releases fail on any other key or concern.
+    assert set(store.transact(lambda txn: txn.load("payments", entry.id))) <= set(FIELDS[:19])
+    assert "flagged" not in next(store.scan("open_payments"))["facts"]["notes"]
     store.close()
 
 
