@@ -4,6 +4,7 @@ The releases come from git's history. A clone that lacks them has only this rele
 """
 
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -55,6 +56,10 @@ def earlier(request, store, facilitator, stack):
     archive = ["git", "archive", request.param, "x402_pricing", "integrations"]
     subprocess.run(
         ["tar", "-x"], input=subprocess.check_output(archive, cwd=ROOT), cwd=folder, check=True
+    )
+    # Where an install has it.
+    shutil.copytree(
+        folder / "integrations", folder / "x402_pricing/integrations", dirs_exist_ok=True
     )
     (folder / "earlier_app.py").write_text(APP)
     settings = {"X402_PAY_TO": SELLER, "X402_STORE": store, "X402_FACILITATOR_URL": facilitator.url}

@@ -18,7 +18,6 @@ from hypothesis import strategies as st
 
 from x402_pricing import Payment, access_pass, metered, tab
 from x402_pricing.checkout.verifying import VerifiedPayment
-from x402_pricing.ledger import stored
 from x402_pricing.store import open_store
 from x402_pricing.values.notes import LONGEST_TEXT
 
@@ -123,7 +122,7 @@ def test_a_balance_has_the_status_of_the_request_that_paid_it(sell):
 
 @pytest.mark.parametrize("body", [b"", b"goods", [b"the ", b"goods"]])
 @pytest.mark.parametrize(("price", "count"), [("fixed", 2), ("tab", 2), ("metered", 3)])
-def test_a_whole_response_costs_no_write_of_its_own(sell, monkeypatch, price, count, body):
+def test_a_whole_response_costs_no_commit_of_its_own(sell, price, count, body):
     """Its opening, its end, and for a metered charge the one before it is settled."""
 
     def handler(call):
@@ -131,12 +130,15 @@ def test_a_whole_response_costs_no_write_of_its_own(sell, monkeypatch, price, co
         call.payment.charge("$0.01")
         return Answer(body, 201, media_type=EVENTS)
 
-    shop, commits = sell({"GET /x": PRICES[price]}, handler, identify=acme), []
-    as_json = stored._entry_as_json  # once for each transaction that saves it
-    monkeypatch.setattr(stored, "_entry_as_json", lambda e: commits.append(e.id) or as_json(e))
+    shop, statements = sell({"GET /x": PRICES[price]}, handler, identify=acme), []
+    connection = shop.pricing._shop.store._payments
+    connection.wait_for(
+        lambda _: connection._connection.set_trace_callback(statements.append), None
+    )
     assert shop.buy().status_code == 201
     ended(shop)
     shop.pricing.close()
+    commits = [each for each in " ".join(statements).split("COMMIT") if "INTO documents" in each]
     assert (details(shop.ledger[0]), len(commits)) == (("/x", 201, {"order": 1}, None), count)
 
 

@@ -78,7 +78,8 @@ def test_what_was_used_stays_used(upgraded):
 def test_its_ledger_is_whole_and_its_flags_go_on_from_their_text(upgraded):
     shop = upgraded()
     admin = admin_of(shop.pricing)
-    assert shop.ledger == shop.old.ledger
+    details = dict.fromkeys(("path", "status", "notes", "cut_off"))
+    assert shop.ledger == [row | details for row in shop.old.ledger]
     found, unknown = (row["id"] for row in shop.ledger if row["attention"])
     assert admin.post(f"/api/payments/{found}/resolve").json()["attention"] is None
     flag = admin.post(f"/api/payments/{unknown}/resolve", json={"charged": True}).json()[

@@ -61,7 +61,7 @@ def test_a_stream_that_fails_after_settlement_is_flagged(sell_anywhere, caplog, 
     eventually(lambda: failed)
     [entry] = shop.ledger
     assert (entry["state"], entry["attention"], len(failed)) == ("settled", APP_FAILED, 1)
-    assert f"payment {entry['id']} was charged, and then GET /x failed" in caplog.text
+    assert f"payment {entry['id']} needs a person: {APP_FAILED}" in caplog.text
 
 
 def test_a_charge_on_a_tab_is_flagged_too(sell):
