@@ -198,6 +198,7 @@ class Exchange:
                 # A stream is settled before it ends, so that the receipt is there when the buyer looks.
                 if delivery.is_a_stream and message["type"] == BODY:
                     await self._send_on({**message, "more_body": True})
+                    delivery.outflow.add(0, is_last=True)  # its buyer need not wait for that
                     message = {"type": BODY, "body": b""}
                 self._is_sending_the_end = delivery.state is State.SENDING
                 await drive_async(delivery.take(Event.FINISHED))
@@ -214,7 +215,7 @@ class Exchange:
         assert self.delivery
         outflow, kind = self.delivery.outflow, message["type"]
         size, has_more = len(message.get("body", b"")), message.get("more_body")
-        if self._listener.has_heard_disconnect and (size or kind != BODY):
+        if self._listener.has_heard_disconnect:
             outflow.end()
         try:
             await self._to_server(message)

@@ -143,6 +143,24 @@ def test_a_killed_workers_stream_is_charged_for_what_it_had_noted(open_books, st
     assert (entry["state"], entry["attention"]) == ("settled", None)
     assert 10 * CENT <= seller.spent == Decimal(entry["charged"]) <= (received + 1) * CENT
     assert seller.revenue == seller.spent
+    assert (entry["status"], 80 <= entry["cut_off"] <= (received + 1) * 10) == (200, True)
+
+
+@pytest.mark.parametrize("path", ["/slow", "/stream", "/stream/fixed"])
+@pytest.mark.parametrize("server", ["uvicorn", "gunicorn", "uwsgi"])
+def test_each_server_tells_of_a_buyer_who_has_gone(seller, server, path):
+    with host(server) as (_, http):
+        whole = seller.buyer.request(http, "GET", path, headers={"count": "3"})
+        paid = seller.buyer.sign(http.get(path)) | {"count": "25"}
+        with (
+            suppress(httpx.ReadTimeout),
+            http.stream("GET", path, headers=paid, timeout=0.5) as sent,
+        ):
+            next(sent.iter_raw())
+        eventually(lambda: seller.ledger[1]["cut_off"] is not None)
+    first, second = seller.ledger
+    assert (whole.status_code, first["status"], first["cut_off"]) == (200, 200, None)
+    assert second["cut_off"] == 0 if path == "/slow" else 9 <= second["cut_off"] < 200
 
 
 @pytest.mark.parametrize("server", ["gunicorn", "uwsgi"])

@@ -3,7 +3,7 @@
 from decimal import Decimal
 
 from ..flow import Flow
-from ..ledger.entries import Concern, Entry
+from ..ledger.entries import Concern, Details, Entry
 from ..ledger.live import LiveEntry
 from ..ledger.notes import SoFar
 from ..ledger.settling import settle
@@ -58,13 +58,14 @@ class Charging:
         live.note(Event.SETTLED, used._replace(charged=live.entry.charged))
         return live.write()
 
-    def so_far(self) -> SoFar:
-        """Of a stream."""
+    def so_far(self, bytes_sent: int) -> SoFar:
+        """Of a stream, should it be cut off now."""
         assert self.metering
         charge = self.metering.charge_so_far(self.most, self._least)
         problem = charge.problem if self.metering.is_reported else _UNREPORTED
         amount, usage = self._payable(charge.amount), charge.usage or None
-        return SoFar(amount, charge.estimated, usage, problem, self.live.details)
+        details = self.live.details.added_to(Details(cut_off=bytes_sent))
+        return SoFar(amount, charge.estimated, usage, problem, details)
 
     def note_status(self, status: int) -> None:
         if self.has_a_status:

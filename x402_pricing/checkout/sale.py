@@ -41,6 +41,7 @@ class Sale:
     is_streaming = False  # its goods are leaving, and are charged for at their end
     is_due_up_front = False  # it is to be collected just before its handler runs
     is_watched = False  # by `watch_response`
+    bytes_sent = 0  # of its response's body
     _charging: Charging | None = None
     _bill_id: str | None = None  # of the balance that its request has paid
     _deadline = math.inf
@@ -100,9 +101,9 @@ class Sale:
             self._charging.note_status(status)
             self._share_with_bill(self._charging.live)
 
-    def note_cut_off(self, bytes_sent: int) -> None:
+    def note_cut_off(self) -> None:
         if self._charging:
-            self._charging.live.note_cut_off(bytes_sent)
+            self._charging.live.note_cut_off(self.bytes_sent)
             self._share_with_bill(self._charging.live)
 
     def _share_with_bill(self, live: LiveEntry) -> None:
@@ -173,7 +174,9 @@ class Sale:
                 )
 
     def so_far(self) -> SoFar | None:
-        return self._charging.so_far() if self._charging and not self.payment._waiver else None
+        if self._charging is None or self.payment._waiver:
+            return None
+        return self._charging.so_far(self.bytes_sent)
 
     def collect(self, handler_failed: bool = False) -> Flow[Rejection | None]:
         """Take the money. If that fails, returns what the buyer gets in place of the goods."""
@@ -276,7 +279,8 @@ class Sale:
         tell_of_entry(self.payment, entry)
         if count:
             self._services.count_payment(entry.route, entry.state, entry.charged)
-        yield from self._announce_flag(self.payment)
+        if entry.attention:
+            yield from self._announce_flag(self.payment)
         if callback and callback in self._services.callbacks.by_name:
             yield from self._services.callbacks.notify(callback, self.payment)
 

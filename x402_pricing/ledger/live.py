@@ -15,7 +15,7 @@ from .additions.late_details import LateDetails
 from .entries import RUNNING, Answer, Concern, Details, Entry, OpenPayment
 from .flags import with_flag, with_lost_pass
 from .states import Change, Event, IllegalChange, advance
-from .stored import load_entry, load_state
+from .stored import load_if_annotated, load_state
 from .wallets import clear_refusals, note_refusal
 from .writes import write_changes
 
@@ -176,9 +176,10 @@ class LiveEntry:
         self.note(Event.STORE_FAILED, self.entry._replace(reason="store_unavailable"))
 
     def _write_now(self) -> Flow[None]:
-        details, tried = self.details, list[Written]()
+        details, changes = self.details, self._unwritten
+        tried: list[Written] = []
 
-        def attempt(txn: Transaction, changes: Sequence[Change] = self._unwritten) -> Written:
+        def attempt(txn: Transaction) -> Written:
             tried.append(self._write(changes, txn))
             return tried[-1]
 
@@ -208,7 +209,7 @@ class LiveEntry:
 
     def _write(self, changes: Sequence[Change], txn: Transaction) -> Written:
         """With what others have added to the entry meanwhile."""
-        stored = load_entry(txn, self.entry.id)
+        stored = load_if_annotated(txn, self.entry.id)
         details = self.details.added_to(stored.details) if stored else self.details
         reasons = sellers_reasons(txn, stored)
         changes = [_with_additions(change, details, reasons) for change in changes]

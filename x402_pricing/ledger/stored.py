@@ -46,6 +46,13 @@ def load_entry(txn: Transaction, payment_id: str) -> Entry | None:
     return None if stored is None else entry_from_json(stored)
 
 
+def load_if_annotated(txn: Transaction, payment_id: str) -> Entry | None:
+    """Only if it has a flag or notes. Few have, and reading all of it shows in the benchmark."""
+    stored = txn.load(PAYMENTS, payment_id)
+    is_annotated = stored and ("attention" in stored or "notes" in unpacked(stored))
+    return entry_from_json(stored) if is_annotated else None
+
+
 def entry_from_json(stored: Row) -> Entry:
     """A field of a later release is passed over."""
     get = unpacked(stored).get
@@ -90,7 +97,6 @@ def load_row(txn: Transaction, payment_id: str) -> Row | None:
 
 def _entry_as_json(entry: Entry) -> Row:
     """What is empty is left out."""
-    details = {name: value for name, value in entry.details._asdict().items() if value is not None}
     stored: Row = {
         "id": entry.id,
         "time": entry.time,
@@ -98,7 +104,7 @@ def _entry_as_json(entry: Entry) -> Row:
         "route": entry.route,
         "quoted": plain(entry.quoted),
         "charged": plain(entry.charged),
-        "steps": steps_with(entry.steps, details),
+        "steps": steps_with(entry.steps, _details_as_json(entry.details)),
     }
     if entry.buyer:
         stored["buyer"] = entry.buyer
@@ -119,6 +125,19 @@ def _entry_as_json(entry: Entry) -> Row:
         stored["reason"] = entry.reason
     if entry.attention:
         stored["attention"] = entry.attention
+    return stored
+
+
+def _details_as_json(details: Details) -> Row:
+    stored: Row = {}
+    if details.path is not None:
+        stored["path"] = details.path
+    if details.status is not None:
+        stored["status"] = details.status
+    if details.notes:
+        stored["notes"] = details.notes
+    if details.cut_off is not None:
+        stored["cut_off"] = details.cut_off
     return stored
 
 

@@ -17,10 +17,13 @@ class Written(NamedTuple):
 
 
 def watching_flag(txn: Transaction, before: Entry | None, write: Callable[[], Entry]) -> Written:
-    """`before` is the entry in the store. Only one write can find a concern new, so it is announced once."""
+    """Only one write can find a concern new, so it is announced once.
+
+    `before` is the entry in the store, and may be None if that has no flag.
+    """
     known = _announced(txn, before)
     after = write()
-    return Written(after, bool(_announced(txn, after) - known))
+    return Written(after, bool(after.attention and _announced(txn, after) - known))
 
 
 def _announced(txn: Transaction, entry: Entry | None) -> set[Concern]:

@@ -1,10 +1,11 @@
 """Translating an HTTP response's status, headers and chunks into the events of `states.py`."""
 
-from functools import cache, cached_property
+from functools import cache
 
 from ...checkout.charge_if import ask_charge_if
 from ...checkout.metering import Metering
 from ...checkout.outcomes import Rejection
+from ...checkout.sale import Sale
 from ...errors import log
 from ...flow import Flow
 from ...protocol.headers import receipt_headers
@@ -13,6 +14,7 @@ from ...web.body import media_type_of
 from ...web.compression import Decompress, decompressor
 from ...web.redirects import Detour, detour_of
 from ...web.replies import Headers, Reply, error_reply
+from ...web.request import Request
 from ...web.responses import SETTLEMENT_OVERRIDES, in_place_of, paid_headers
 from .delivery import Delivery
 from .host_limits import warn_of_accel_redirect
@@ -35,6 +37,10 @@ class HttpDelivery(Delivery):
     _size = 0
     _status = 0
     _for_charge_if: bytearray | None = None  # the body, while that waits for all of it
+
+    def __init__(self, sale: Sale, request: Request, state: State | None = None) -> None:
+        super().__init__(sale, request, state)
+        self.outflow = Outflow(sale)
 
     @property
     def headers(self) -> Headers:
@@ -66,10 +72,6 @@ class HttpDelivery(Delivery):
             self.request.host(),
         )
         return detour if changes_only_slashes else None
-
-    @cached_property
-    def outflow(self) -> Outflow:
-        return Outflow(self.sale.note_cut_off)
 
     def take(self, event: Event, reason: str | None = None) -> Flow[None]:
         if event in ENDINGS and not self.is_free:

@@ -1,6 +1,6 @@
 """How much of an HTTP response its server has taken, to say where it was cut off."""
 
-from collections.abc import Callable
+from ...checkout.sale import Sale
 
 
 class Outflow:
@@ -8,26 +8,27 @@ class Outflow:
 
     length: int | None = None  # of its body, if that is known beforehand
     has_begun = False
-    _sent = 0
     _is_over = False
 
-    def __init__(self, note_cut_off: Callable[[int], None]) -> None:
-        self._note_cut_off = note_cut_off
+    def __init__(self, sale: Sale) -> None:
+        self._sale = sale
 
     def add(self, size: int, is_last: bool = False) -> None:
         """The server has taken so many bytes of the body. Its status and headers are none."""
         self.has_begun = True
-        self._sent += size
+        self._sale.bytes_sent += size
         self._is_over = self._is_over or is_last
 
     def add_if_last(self, size: int) -> None:
         """For bytes that a server was given, before it stopped with no complaint. It may stop at the length."""
-        if self.length is not None and self._sent + size >= self.length:
+        if self.length is not None and self._sale.bytes_sent + size >= self.length:
             self.add(size, is_last=True)
 
     def end(self) -> None:
         """No more of it will be sent."""
-        is_whole = self.has_begun and self.length is not None and self._sent >= self.length
+        is_whole = (
+            self.has_begun and self.length is not None and self._sale.bytes_sent >= self.length
+        )
         if not (self._is_over or is_whole):
-            self._note_cut_off(self._sent)
+            self._sale.note_cut_off()
         self._is_over = True
