@@ -4,11 +4,15 @@ uvicorn drops what is sent to a closed connection without a word, and tells only
 """
 
 import asyncio
+import contextvars
 from collections import deque
+from weakref import WeakKeyDictionary
 
 from starlette.types import Message, Receive
 
-_PATIENCE = 0.1  # seconds, within which a response costs no task
+_PATIENCE = (
+    0.05  # seconds; a response that takes less costs no task, and one that takes twice that has one
+)
 _MOST_AHEAD = 2  # the end of the request's body, and the disconnect
 
 
@@ -18,7 +22,8 @@ class Listener:
     has_heard_disconnect = False
     _is_on = False
     _readers = 0
-    _timer: asyncio.TimerHandle | None = None
+    _clock: "_Clock | None" = None
+    _context: contextvars.Context | None = None  # its request's
     _task: asyncio.Task[None] | None = None
 
     def __init__(self, receive: Receive) -> None:
@@ -27,8 +32,11 @@ class Listener:
 
     def start_soon(self) -> None:
         self._is_on = True
-        if self._timer is None:
-            self._timer = asyncio.get_running_loop().call_later(_PATIENCE, self._ring)
+        loop = asyncio.get_running_loop()
+        if loop not in _clocks:
+            _clocks[loop] = _Clock()
+        self._context, self._clock = contextvars.copy_context(), _clocks[loop]
+        self._clock.add(self)
 
     def listen(self) -> None:
         """Unless the app does, or has a body still to read."""
@@ -37,14 +45,15 @@ class Listener:
             self._heard and self._heard[-1].get("more_body")
         )
         if self._is_on and not (is_busy or is_ahead):
-            self._task = asyncio.get_running_loop().create_task(self._hear())
+            self._task = asyncio.get_running_loop().create_task(self._hear(), context=self._context)
 
     def stop(self) -> None:
         self._is_on = False
-        for waiting in (self._timer, self._task):
-            if waiting:
-                waiting.cancel()
-        self._timer = self._task = None
+        if self._clock:
+            self._clock.remove(self)
+        if self._task:
+            self._task.cancel()
+        self._task = self._context = None
 
     async def receive(self) -> Message:
         try:
@@ -54,10 +63,6 @@ class Listener:
         finally:
             if self._is_on:
                 self.start_soon()
-
-    def _ring(self) -> None:
-        self._timer = None
-        self.listen()
 
     async def _hear(self) -> None:
         try:
@@ -76,3 +81,36 @@ class Listener:
             self._readers -= 1
         self.has_heard_disconnect |= message["type"] == "http.disconnect"
         return message
+
+
+class _Clock:
+    """One timer for all the listeners of an event loop, since one for each shows in the benchmark."""
+
+    def __init__(self) -> None:
+        self._new: set[Listener] = set()
+        self._due: set[Listener] = set()
+        self._is_ticking = False
+
+    def add(self, listener: Listener) -> None:
+        self._new.add(listener)
+        self._keep_ticking()
+
+    def remove(self, listener: Listener) -> None:
+        self._new.discard(listener)
+        self._due.discard(listener)
+
+    def _keep_ticking(self) -> None:
+        if not self._is_ticking and (self._new or self._due):
+            self._is_ticking = True
+            loop = asyncio.get_running_loop()
+            loop.call_later(_PATIENCE, self._tick, context=contextvars.Context())
+
+    def _tick(self) -> None:
+        due, self._due, self._new = self._due, self._new, set()
+        self._is_ticking = False
+        self._keep_ticking()
+        for listener in due:
+            listener.listen()
+
+
+_clocks = WeakKeyDictionary[asyncio.AbstractEventLoop, _Clock]()

@@ -176,7 +176,7 @@ class LiveEntry:
         self.note(Event.STORE_FAILED, self.entry._replace(reason="store_unavailable"))
 
     def _write_now(self) -> Flow[None]:
-        details, changes = self.details, self._unwritten
+        changes, waiting = self._unwritten, self._late_writes.details.of(self.entry.id)
         tried: list[Written] = []
 
         def attempt(txn: Transaction) -> Written:
@@ -191,7 +191,8 @@ class LiveEntry:
         self.entry, self._unwritten = written.entry, ()
         self.is_newly_flagged |= self._is_to_announce(written)
         self._flag_in_doubt = False
-        self._late_writes.details.note_written(self.entry.id, details)
+        if waiting:
+            self._late_writes.details.note_written(self.entry.id, waiting)
 
     def _write_late(self, txn: Transaction) -> Written | None:
         changes = self._unwritten

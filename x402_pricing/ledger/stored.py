@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from ..store.base import Store, Transaction
 from ..values.durations import iso_time
-from ..values.later_fields import steps_with, unpacked
+from ..values.later_fields import may_have, steps_with, unpacked
 from ..values.money import plain
 from .entries import UNFINISHED, Answer, Concern, Details, Entry, Facts, OpenPayment, Signed, State
 from .flags import as_earlier_releases_read, facts_behind
@@ -47,9 +47,9 @@ def load_entry(txn: Transaction, payment_id: str) -> Entry | None:
 
 
 def load_if_annotated(txn: Transaction, payment_id: str) -> Entry | None:
-    """Only if it has a flag or notes. Few have, and reading all of it shows in the benchmark."""
+    """Only if it may have a flag or notes. Few have, and reading all of it shows in the benchmark."""
     stored = txn.load(PAYMENTS, payment_id)
-    is_annotated = stored and ("attention" in stored or "notes" in unpacked(stored))
+    is_annotated = stored and ("attention" in stored or may_have(stored, "notes"))
     return entry_from_json(stored) if is_annotated else None
 
 

@@ -16,6 +16,11 @@ def steps_with(steps: Sequence[str], fields: Mapping[str, object]) -> Sequence[s
     return [*steps, _MARK + encode(fields)] if fields else steps
 
 
+def may_have(stored: dict[str, Any], name: str) -> bool:
+    """Without decoding them."""
+    return bool(stored["steps"]) and name in stored["steps"][-1]
+
+
 def unpacked(stored: dict[str, Any]) -> dict[str, Any]:
     """The entry with each field under its own key."""
     steps = stored.get("steps")

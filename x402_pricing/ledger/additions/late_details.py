@@ -1,7 +1,6 @@
 """Details that come to light after an entry's last write, such as a late note or a broken connection."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 
 from ...store.base import Store, Transaction, in_pages
@@ -22,6 +21,9 @@ class LateDetails:
         """In place of any that wait."""
         self._waiting[payment_id] = details
 
+    def of(self, payment_id: str) -> Details | None:
+        return self._waiting.get(payment_id)
+
     def note_written(self, payment_id: str, details: Details) -> None:
         # Taken out and put back, since another thread may add newer ones between any two steps.
         waiting = self._waiting.pop(payment_id, details)
@@ -34,10 +36,8 @@ class LateDetails:
                 self.note_written(payment_id, details)
 
     def _write(self, payment_ids: Sequence[str], txn: Transaction) -> dict[str, Details]:
-        written = {}
-        for payment_id in payment_ids:
-            with suppress(KeyError):  # another write has carried them
-                written[payment_id] = self._waiting[payment_id]
+        """They are taken only now, since their worker may have written newer ones."""
+        written = {each: details for each in payment_ids if (details := self.of(each))}
         for payment_id, details in written.items():
             add_details(txn, payment_id, details)
         return written
