@@ -54,7 +54,7 @@ class Payment:
     _quantity: Decimal | None = None
     _waiver: str | None = None  # why nothing is to be charged
     _is_final = False  # its response has been charged for
-    _is_streaming = False
+    _has_stakes = False  # its stream has opened, or it was charged while its handler ran
     _keep_notes: Callable[[], None] | None = None
 
     def __init__(
@@ -164,7 +164,7 @@ class Payment:
 
     @property
     def _may_fail(self) -> bool:
-        return self.state in ("free", "pending") and not (self._is_streaming or self._is_final)
+        return self.state in ("free", "pending") and not (self._has_stakes or self._is_final)
 
     def __repr__(self) -> str:
         return f"<Payment {self.id or self.route!r} {self.state} ${self.amount}>"

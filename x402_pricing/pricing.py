@@ -47,6 +47,7 @@ class Pricing:
 
         The payment may be in any state, and its request may still be running. The flag stays until it is
         resolved, or the payment is refunded in full. Giving a reason that it has already does nothing.
+        It waits for the store, and raises if that is down.
 
         Args:
             id: The payment's id, such as a handler's `payment.id`.

@@ -131,6 +131,7 @@ class Sale:
             yield from self.collect()
         elif self._charging and _take(self._money_turn):
             log.warning("%s was settled before its handler ended; raise its timeout", name)
+            self.payment._has_stakes = True
             yield SHIELD
             rejection: Rejection | None = Rejection(settlement_unknown())
             try:
@@ -148,7 +149,7 @@ class Sale:
             yield SHIELD
             if (yield from self._early_rejection()):
                 return (yield from self.collect())
-        self.is_streaming = self.payment._is_streaming = True
+        self.is_streaming = self.payment._has_stakes = True
         return None
 
     def note_part_sent(self) -> None:
