@@ -34,6 +34,9 @@ class _ShopCollector(Collector):
             "payments": CounterMetricFamily(
                 "x402_payments", "Payments by how they ended", labels=["route", "outcome"]
             ),
+            "declines": CounterMetricFamily(
+                "x402_declines", "Signed payments that were turned away", labels=["route", "reason"]
+            ),
             "revenue": CounterMetricFamily(
                 "x402_revenue_dollars", "Dollars settled", labels=["route"]
             ),
@@ -47,7 +50,7 @@ class _ShopCollector(Collector):
                 calls.setdefault(labels[0], [0] * (len(LATENCY_BUCKETS) + 1))[int(labels[1])] = (
                     count
                 )
-            else:
+            elif what == "latency_sum":
                 waited[labels[0]] = count / 10**NANO
         yield from counters.values()
 
