@@ -35,6 +35,8 @@ class _Handler(BaseHTTPRequestHandler):
         if answer is not None:
             body = answer[1] if isinstance(answer[1], bytes) else json.dumps(answer[1]).encode()
             self.send_response(answer[0])
+            for name, value in self.server.answer_headers.get(self.path[1:], {}).items():
+                self.send_header(name, value)
             self.end_headers()
             self.wfile.write(body)
 
@@ -58,6 +60,7 @@ class FaultyFacilitator(ThreadingHTTPServer):
         self.url, self.sandbox = f"http://127.0.0.1:{self.server_port}", Sandbox()
         self.faults = {"verify": deque(), "settle": deque(), "supported": deque()}
         self.calls, self.transfers, self.down = Counter(), [], False
+        self.answer_headers = {}  # by action
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()

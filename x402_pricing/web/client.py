@@ -35,6 +35,7 @@ _SOCKS_THREADS = Threads("socks", 256)
 class HttpAnswer(NamedTuple):
     status: int
     body: bytes
+    headers: Mapping[str, str]  # by a name in any case
 
 
 class NoAnswer(Exception):
@@ -132,7 +133,7 @@ class _Call(Step):
                 body = b""
                 while not response.content.at_eof() and len(body) <= MAX_ANSWER:
                     body += await response.content.readany()
-                return _answer(response.status, body)
+                return _answer(response.status, body, response.headers)
         except (aiohttp.ClientConnectorError, aiohttp.ClientHttpProxyError) as error:
             raise NotSent(type(error).__name__) from None
         except TimeoutError:
@@ -155,7 +156,7 @@ class _Call(Step):
             if len(body) > MAX_ANSWER:
                 response.close()
             response.release_conn()
-            return _answer(response.status, body)
+            return _answer(response.status, body, response.headers)
         except urllib3.exceptions.HTTPError as error:
             raise _from_urllib3(error) from None
 
@@ -168,17 +169,17 @@ class _Call(Step):
                 content=self._body,
                 timeout=self._timeout,
             )
-            return _answer(response.status_code, response.content)
+            return _answer(response.status_code, response.content, response.headers)
         except httpx.TimeoutException:
             raise TimeoutError from None
         except httpx.HTTPError as error:
             raise NoAnswer(type(error).__name__) from None
 
 
-def _answer(status: int, body: bytes) -> HttpAnswer:
+def _answer(status: int, body: bytes, headers: Mapping[str, str]) -> HttpAnswer:
     if len(body) > MAX_ANSWER:
         raise NoAnswer(f"an answer of over {MAX_ANSWER:,} bytes")
-    return HttpAnswer(status, body)
+    return HttpAnswer(status, body, headers)
 
 
 def _from_urllib3(error: Exception) -> Exception:

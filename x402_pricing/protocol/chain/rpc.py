@@ -55,7 +55,7 @@ class Node:
     def call(self, method: str, *parameters: object) -> Flow[Any]:
         request = {"jsonrpc": "2.0", "id": 1, "method": method, "params": parameters}
         try:
-            status, body = yield self._http.call("", {}, json.dumps(request).encode(), TIMEOUT)
+            status, body, _ = yield self._http.call("", {}, json.dumps(request).encode(), TIMEOUT)
         except (NoAnswer, TimeoutError) as error:
             raise ChainError(f"no answer to {method} ({str(error) or 'timed out'})") from None
         try:

@@ -14,6 +14,7 @@ from ...web.client import NoAnswer, NotSent
 from ..descriptions import with_short_description
 from .client_interface import FacilitatorClient
 from .clients import Endpoint, FacilitatorAddress, HeadersFailed, OverHttp, ThroughObject
+from .listing_refusals import RefusalLog, refusal_of_listing
 from .lockout import Lockout
 from .reason_table import Meaning
 from .reasons import HEADERS_FAILED, UNREACHABLE
@@ -37,6 +38,7 @@ class Facilitator:
         )
         self.name = self._client.name
         self.lockout = Lockout()
+        self.listing_refusals = RefusalLog()
         self._observe = observe
         self._lock = PerProcess(threading.Lock)
         self._tried_at = -_RETRY_PAUSE
@@ -122,7 +124,9 @@ class Facilitator:
             answer = yield from self._client.ask(
                 endpoint, with_short_description(payload), requirements
             )
-            return read(answer)
+            verdict = read(answer)
+            refusal = refusal_of_listing(answer.extension_responses, answer.secrets)
+            return verdict._replace(not_listed=refusal) if refusal else verdict
         except Exception as error:
             return _without_an_answer(error)
         finally:

@@ -3,6 +3,7 @@
 import asyncio
 import inspect
 import re
+from base64 import b64decode
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -65,10 +66,11 @@ class OverHttp:
         if self._address.authorize:
             fresh = yield from self._address.authorize(endpoint)
             headers = {**headers, **fresh}
-        status, content = yield self._http.call(f"/{endpoint}", headers, body, timeout)
+        status, content, told = yield self._http.call(f"/{endpoint}", headers, body, timeout)
         # "Bearer abc" may be quoted whole, or as "abc".
         secrets = [part for value in headers.values() for part in (value, value.rpartition(" ")[2])]
-        return Answer(status, _json_object(content), secrets)
+        responses = told.get("extension-responses")
+        return Answer(status, _json_object(content), secrets, responses and _decoded(responses))
 
 
 class ThroughObject:
@@ -98,7 +100,7 @@ class ThroughObject:
             return Answer(int(found[1]), _json_object(found[2]))
         if not isinstance(result, BaseModel):
             raise TypeError("not one of the SDK's responses")
-        return Answer(200, vars(result))
+        return Answer(200, vars(result), (), getattr(result, "extension_responses", None))
 
 
 def headers_from(
@@ -151,6 +153,13 @@ async def _in_time(awaitable: Any) -> object:
 
 def _as_json(model: BaseModel) -> str:
     return model.model_dump_json(by_alias=True, exclude_none=True)
+
+
+def _decoded(header: str) -> dict[str, object]:
+    try:
+        return _json_object(b64decode(f"{header}==", altchars="-_"))  # in any dialect of base64
+    except ValueError:
+        return {}
 
 
 def _json_object(content: str | bytes) -> dict[str, object]:

@@ -25,6 +25,7 @@ class Answer(NamedTuple):
     status: int
     fields: Mapping[str, object]  # empty if the body is no JSON object
     secrets: Sequence[str] = ()  # what we sent, and an error might quote
+    extension_responses: object = None  # which are for the seller alone
 
 
 class Verdict(NamedTuple):
@@ -34,6 +35,7 @@ class Verdict(NamedTuple):
     message: str = ""  # safe to log
     transaction: str = ""
     fields: Mapping[str, object] = {}  # of an answer that said yes or no, and of no other
+    not_listed: str | None = None  # why Bazaar refused the listing; safe to log
 
     @property
     def accepted(self) -> bool:
