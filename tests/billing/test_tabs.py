@@ -172,7 +172,7 @@ def test_the_unit_that_reprices_the_period_is_quoted_at_its_true_price(sell_on_c
         clock.now += 1
         shop.get(f"/x?n={units}", headers=ACME)
     assert amounts(shop) == [("0.1", "0.1"), ("0.45", "0.45"), ("0.05", "0.05")]
-    assert shop.ledger[1]["steps"][-1].endswith("from 10 to 11, which costs $0.45")
+    assert shop.ledger[1]["steps"][-1].endswith("= $0.55, less $0.10 so far, which costs $0.45")
     assert shop.calls[1].payment.amount == Decimal("0.45")
 
 

@@ -16,5 +16,5 @@ def test_surge_keeps_every_field_that_it_does_not_scale():
     flat = FULL._replace(meter=None, tariff=None)
 
     assert flat.scaled(Decimal(3), "surge", "outer") == flat._replace(
-        amount=Decimal("0.03"), steps=("base", "surge"), engines=("inner", "outer")
+        amount=Decimal("0.03"), steps=("base", "surge, so $0.03"), engines=("inner", "outer")
     )

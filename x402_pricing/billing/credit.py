@@ -5,6 +5,8 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from ..prices.offer import Offer, pass_label
+from ..store.drafts import Values
+from ..values.money import exact
 from ..values.tariff import Tariff
 from ..values.tills import Till
 from .accounts import Account
@@ -130,6 +132,18 @@ def close_hold(
         tab.add_charge(hold["line"], -units, -charged)
     account.save()
     return charged
+
+
+@exact
+def steps_as_captured(txn: Values, holds: Sequence[Hold], steps: Sequence[str]) -> Sequence[str]:
+    """For a request that `close_hold` has just found to cost less than was held for it."""
+    for hold in holds:
+        if hold["kind"] == "tab" and hold["tariff"] and hold["total"]:
+            units = Decimal(hold["quantity"])
+            before = Account(txn, hold["buyer"]).tabs[hold["tab"]].total(hold["total"]) - units
+            step = Tiers(Tariff.load(hold["tariff"]), hold["total"]).step_on_the_tab(before, units)
+            return steps if step in steps else (*steps, f"as it ended, {step}")
+    return steps
 
 
 def return_units(account: Account, hold: TierUnitsHold) -> None:

@@ -124,6 +124,16 @@ def without_units(holds: Iterable[Hold]) -> tuple[Hold, ...]:
     )
 
 
+def covered_step(holds: Iterable[Hold]) -> str:
+    """The last step of a request that a pass or an allowance has paid for."""
+    for hold in holds:
+        if hold["kind"] == "allowance":
+            return f"{hold['units']} taken from its allowance, so $0.00"
+        if hold["kind"] == "pass_use":
+            return f"{hold['units']} taken from what its pass includes, so $0.00"
+    return "covered by a pass, so $0.00"
+
+
 def begin_purchase(owner: HoldOwner) -> Purchase:
     return {"id": owner.payment_id, "lapses": owner.lapses, "stuck": False}
 

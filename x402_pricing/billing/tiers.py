@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ..prices.offer import Offer
 from ..values.json_codec import encode
 from ..values.money import ZERO, format_money, plain, trimmed
-from ..values.tariff import Tariff
+from ..values.tariff import TIMES, Tariff, counted
 
 
 class Tiers(NamedTuple):
@@ -43,17 +43,33 @@ class Tiers(NamedTuple):
         return trimmed(self.tariff.cost(before + quantity) - self.tariff.cost(before))
 
     def on_the_tab(self, offer: Offer, before: Decimal, quantity: Decimal) -> Offer:
-        cost = self.added_cost(before, quantity)
-        effect = f"costs {format_money(cost)}" if cost >= 0 else f"credits {format_money(-cost)}"
-        step = f"the period's total goes from {plain(before)} to {plain(before + quantity)}, which {effect}"
-        return offer.costing(max(cost, ZERO), step)
+        cost = max(self.added_cost(before, quantity), ZERO)
+        return offer.costing(cost, self.step_on_the_tab(before, quantity))
+
+    def step_on_the_tab(self, before: Decimal, quantity: Decimal) -> str:
+        tariff, after = self.tariff, before + quantity
+        if not self.reprices:
+            working = tariff.working_by_band(before, after)
+        elif tariff.rate_at(before) == tariff.rate_at(after) or not before:
+            working = self._at_the_rate_reached(before, quantity)
+        else:
+            cost = self.added_cost(before, quantity)
+            effect = "costs" if cost >= 0 else "credits"
+            so_far = f"less {format_money(tariff.cost(before))} so far"
+            working = f"{tariff.working(after)}, {so_far}, which {effect} {format_money(abs(cost))}"
+        return f"the period's total goes from {plain(before)} to {plain(after)}, so {working}"
 
     def paid_at_once(self, offer: Offer, before: Decimal, quantity: Decimal) -> Offer:
         """It reprices nothing, and pays the rate that the total has reached."""
         if self.reprices:
             amount = quantity * self.tariff.rate_at(before + quantity)
+            working = self._at_the_rate_reached(before, quantity)
         else:
             amount = self.added_cost(before, quantity)
-        return offer.costing(
-            amount, f"after {plain(before)} in this period, it costs {format_money(amount)}"
-        )
+            working = self.tariff.working_by_band(before, before + quantity)
+        return offer.costing(amount, f"after {plain(before)} in this period, {working}")
+
+    def _at_the_rate_reached(self, before: Decimal, quantity: Decimal) -> str:
+        rate, tier = self.tariff.rate_at(before + quantity), self.tariff.tier_at(before + quantity)
+        cost = format_money(quantity * rate)
+        return f"{counted(quantity)} {TIMES} {format_money(rate)}{tier} = {cost}"

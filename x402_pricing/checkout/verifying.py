@@ -17,7 +17,7 @@ from ..protocol.facilitator.calls import is_about_the_payment
 from ..protocol.facilitator.reasons import reason_code
 from ..protocol.payments import Authorization
 from ..protocol.requirements import QUOTE_KEY, Accepts, PaymentOption
-from ..values.money import format_money, to_units
+from ..values.money import format_money, from_units, to_units
 from ..web.request import Request
 from ..web.tool_request import FOR_TOOL
 from .outcomes import Declined
@@ -49,6 +49,14 @@ class VerifiedPayment(NamedTuple):
     def deadline(self, margin: float) -> float:
         """The last moment at which its settlement can be expected to go through."""
         return self.authorization.good_until - max(margin, _LEAST_MARGIN)
+
+
+def with_rounding(offer: Offer, verified: VerifiedPayment) -> Offer:
+    """With one more step, if the asset cannot carry its amount exactly."""
+    paid = from_units(verified.units, verified.option.decimals)
+    if paid == offer.amount or offer.meter:
+        return offer
+    return offer.costing(offer.amount, f"rounded to {format_money(paid)}")
 
 
 def verify_again(route: Route, verified: VerifiedPayment) -> Flow[RequestError | None]:
@@ -108,6 +116,8 @@ def verify_payment(
         authorization = authorization._replace(payload=payload)
     facilitator.lockout.check()
     verdict = yield from facilitator.verify(payload, requirements)
+    if verdict.not_listed:
+        facilitator.listing_refusals.tell(route.name, verdict.not_listed)
     if not verdict.accepted:
         raise Declined(verdict.reason, f"The facilitator refused the payment: {verdict.reason}.")
     payer = authorization.payer or verdict.fields.get("payer")

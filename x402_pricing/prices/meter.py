@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ..rates.cards.card import Card
 from ..rates.usage import Usage, dump_usage
-from ..values.money import ONE, ZERO, exact
+from ..values.money import EXACT, ONE, ZERO, exact, format_money, plain
 from ..values.tariff import Tariff
 
 
@@ -68,6 +68,10 @@ class Meter(NamedTuple):
         return meter._replace(
             if_unreported=_usage(if_unreported), substitutes=substitutes, request_type=request_type
         )
+
+
+def markup_step(markup: Decimal, amount: Decimal) -> str:
+    return f"markup {plain(markup.scaleb(2, EXACT))}%, so {format_money(amount)}"
 
 
 def _usage(dumped: dict[str, Any] | None) -> Usage | None:

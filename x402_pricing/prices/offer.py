@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ..errors import RequestError
 from ..values.durations import Duration
-from ..values.money import EXACT, ONE, plain
+from ..values.money import EXACT, ONE, format_money, plain
 from ..values.tariff import Tariff
 from ..values.tills import Till
 from .meter import Meter
@@ -140,7 +140,10 @@ class Offer(NamedTuple):
     def scaled(self, factor: Decimal, step: str, engine: str) -> "Offer":
         """This offer under the multiplier of a surge engine."""
         engines = self.engines if engine in self.engines else (*self.engines, engine)
-        offer = self._repriced(EXACT.multiply(self.amount, factor), (*self.steps, step), engines)
+        amount = EXACT.multiply(self.amount, factor)
+        if factor != ONE:
+            step = f"{step}, so {format_money(amount)}"
+        offer = self._repriced(amount, (*self.steps, step), engines)
         if self.meter:
             offer = offer._replace(meter=self.meter.scaled(factor))
         if self.tariff:

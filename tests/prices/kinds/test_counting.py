@@ -46,7 +46,7 @@ def test_a_file_says_it_and_check_and_the_steps_show_it(pricing, tmp_path):
     words = "the number of characters in body.text"
     assert f"{words} (1024 by default): $0.003 for each started 1,000" in cli("check", "p.yaml").out
     assert tried(pricing("p.yaml"), body={})["steps"] == [
-        f"per_unit: {words} is 1024 by default, or 2 started 1,000, which costs $0.006"
+        f"per_unit: {words} is 1024 by default, so 2 \N{MULTIPLICATION SIGN} $0.003 for each started 1,000 = $0.006"
     ]
 
 

@@ -34,8 +34,8 @@ def test_a_batch_costs_what_its_calls_would_and_its_quote_is_its_own(sell):
     assert (shop.spent, shop.ledger[0]["steps"]) == (
         Decimal("5.001"),
         [
-            "100 x (rule 1: body.method is 'trace'; $0.05)",
-            "1 x (no rule matched; $0.001)",
+            "100 \N{MULTIPLICATION SIGN} $0.05 (rule 1: body.method is 'trace'; $0.05)",
+            "1 \N{MULTIPLICATION SIGN} $0.001 (no rule matched; $0.001)",
             "each: body has 101 items, in all $5.001",
         ],
     )

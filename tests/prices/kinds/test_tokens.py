@@ -261,7 +261,7 @@ def test_the_steps_name_the_layers(pricing):
     steps = tried(pricing({"routes": ROUTES}, custom_pricing_file=Path("rates.toml")), CHAT, HELLO)[
         "steps"
     ]
-    assert steps[1:] == ["rates from the catalogue, rates.toml", "markup 20%"]
+    assert steps[1:] == ["rates from the catalogue, rates.toml", "markup 20%, so $0.000978"]
 
 
 @pytest.mark.parametrize(

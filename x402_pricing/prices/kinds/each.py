@@ -2,11 +2,13 @@
 
 from collections import Counter
 from decimal import Decimal
+from textwrap import shorten
 from typing import Annotated
 
 from ...errors import ConfigError, RequestError, under
 from ...flow import Flow
-from ...values.money import EXACT, ZERO, format_money
+from ...values.money import EXACT, ZERO, exact, format_money
+from ...values.tariff import TIMES
 from ...web.inputs.sent import Batch
 from ..base import Bounds, Price, plain_offer
 from ..context import NO_ENGINES, EngineMap, PriceContext
@@ -16,6 +18,7 @@ from ..spelling import PriceLike, price_at, spelled_by_arguments
 from .quantity import probe_offer
 
 _MOST_STEPS = 4  # a quote carries them, in a header
+_LONGEST_WAY = 120
 
 
 class Each(Price):
@@ -70,12 +73,19 @@ class Each(Price):
         return f"for each item of {self.over}: {self.price.describe()}"
 
 
+@exact
 def _steps_of(offers: list[Offer]) -> list[str]:
     """One for each way that items were priced, the commonest first."""
-    ways = Counter(offer.steps for offer in offers).most_common()
-    steps = [f"{count:,} x ({'; '.join(way)[:150]})" for way, count in ways[:_MOST_STEPS]]
-    others = sum(count for _, count in ways[_MOST_STEPS:])
-    return [*steps, f"{others:,} more"] if others else steps
+    ways = Counter((offer.amount, offer.steps) for offer in offers).most_common()
+    steps = []
+    for (amount, way), count in ways[:_MOST_STEPS]:
+        price, how = format_money(amount), "; ".join(way)
+        aside = "" if how == price else f" ({shorten(how, _LONGEST_WAY, placeholder=' ...')})"
+        steps.append(f"{count:,} {TIMES} {price}{aside}")
+    if others := ways[_MOST_STEPS:]:
+        cost = sum((amount * count for (amount, _), count in others), ZERO)
+        steps.append(f"{sum(count for _, count in others):,} more, for {format_money(cost)}")
+    return steps
 
 
 @spelled_by_arguments

@@ -44,11 +44,8 @@ def quantity_offer(tariff: Tariff, quantity: Decimal | None, stated: str) -> Off
     """`stated` says what the quantity is."""
     if quantity is None:
         return probe_offer(tariff.cost(ZERO) or tariff.cost(ONE))
-    amount = tariff.cost(quantity)
-    if tariff.per > 1:
-        stated += f", or {plain(tariff.started(quantity))} started {tariff.per:,}"
-    step = f"{tariff.kind}: {stated}, which costs {format_money(amount)}"
-    return Offer(amount, (step,), quantity=quantity, tariff=tariff)
+    step = f"{tariff.kind}: {stated}, so {tariff.working(quantity)}"
+    return Offer(tariff.cost(quantity), (step,), quantity=quantity, tariff=tariff)
 
 
 class ByQuantity(Price):

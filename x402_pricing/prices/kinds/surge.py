@@ -36,15 +36,15 @@ class Surge(Price):
         if engine is None:  # a function returned this price
             engine = self.engine_in(context.shared.engines, context.route.name)
         if context.replay:
-            multiplier = context.replay.multiplier(engine)
-            return offer.scaled(clean(multiplier), f"surge x{multiplier:.4g}", engine.name)
+            factor = clean(context.replay.multiplier(engine))
+            return offer.scaled(factor, f"surge x{factor}", engine.name)
         if is_stale(engine):
             yield from catch_up(context.shared.engines, engine)
         multiplier = engine.demand.multiplier()
         cap = engine.per_client if self.per_client is None else self.per_client
         context.readings += (Reading(engine, multiplier, offer.amount, self.base.amount_at, cap),)
-        step = f"surge x{multiplier:.4g} at demand {engine.demand.seen}"
-        return offer.scaled(clean(multiplier), step, engine.name)
+        factor = clean(multiplier)
+        return offer.scaled(factor, f"surge x{factor} at demand {engine.demand.seen}", engine.name)
 
     def parts(self) -> list[Price]:
         return [self.base]

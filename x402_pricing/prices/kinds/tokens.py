@@ -11,6 +11,7 @@ from ...flow import Blocking, Flow
 from ...rates.cards.card import Card, MissingRate
 from ...rates.cards.fields import REQUEST_TYPES
 from ...rates.cards.overrides import Caller
+from ...rates.cards.workings import in_words, total_of, with_lines
 from ...rates.providers.base import JsonObject
 from ...rates.requests.admission import allowed_name
 from ...rates.requests.calls import Limits, ModelCall
@@ -35,7 +36,7 @@ from ...values.money import (
 from ...web.body import Fields
 from ..base import Bounds, Price, parse_bounds
 from ..context import NO_ENGINES, EngineMap, PriceContext
-from ..meter import Meter
+from ..meter import Meter, markup_step
 from ..offer import Offer
 from ..outgoing.envelope import Envelope
 from ..spelling import PriceLike, price_at, spelled_by_arguments
@@ -180,11 +181,12 @@ class Tokens(Price):
         steps = [
             f"{call.card.model}: {call.summary()}, {how_sure} {format_money(cost)}",
             *bound.steps,
+            *([] if self.metered else _estimate_in_words(call, cost)),
             *([f"output lowered to {lowered:,} tokens, to fit max"] if lowered else []),
             f"rates from {', '.join(call.card.layers)}",
         ]
         if self.markup:
-            steps.append(f"markup {plain(self.markup.scaleb(2, EXACT))}%")
+            steps.append(markup_step(self.markup, self._marked_up(cost)))
         return tuple(steps)
 
     def _marked_up(self, cost: Decimal) -> Decimal:
@@ -225,7 +227,8 @@ class Tokens(Price):
             amount = self._marked_up(call.ceiling())
             amount = min(amount, self.most or amount)
             if amount > offer.amount:
-                return offer.costing(amount, f"room for {call.card.model}, which the request names")
+                step = f"room for {call.card.model}, which the request names"
+                return offer.costing(amount, f"{step}, so {format_money(amount)}")
         return offer
 
     def bounds(self, engines: EngineMap = NO_ENGINES) -> Bounds:
@@ -237,6 +240,14 @@ class Tokens(Price):
         return (
             f"{self.provider or 'model'} usage{markup}{most}{'' if self.metered else ', prepaid'}"
         )
+
+
+def _estimate_in_words(call: ModelCall, cost: Decimal) -> list[str]:
+    workings = with_lines({}, call.card, call.card.lines(call.estimated_usage()))
+    steps = [f"estimated {in_words(workings)}"]
+    if total_of(workings) != cost:
+        steps.append(f"with what else it may cost, {format_money(cost)}")
+    return steps
 
 
 def _amendments(request: ModelRequest, limit: int | None, allowance: int) -> JsonObject:

@@ -170,13 +170,15 @@ class ModelCall:
         )
 
     def estimate(self) -> Decimal:
+        return self.card.cost(self.estimated_usage())
+
+    def estimated_usage(self) -> Usage:
         """For prepaid billing: the likely input, and all else that the request allows."""
         if self._media:
-            return self.card.cost(self.expected())
+            return self.expected()
         is_seen = not (self._refers or self._contents.file_bytes)
         tokens = self._likely_input() if is_seen else self.most_input
-        usage = replace(self._with_every_use, input_tokens=tokens, output_tokens=self.most_output)
-        return self.card.cost(usage)
+        return replace(self._with_every_use, input_tokens=tokens, output_tokens=self.most_output)
 
     def ceiling(self) -> Decimal:
         return max(map(self.card.cost, self._worst_cases()))

@@ -11,6 +11,7 @@ from ...values.money import exact, format_money
 from ..cards.card import Card, MissingRate
 from ..cards.layers import listed_card
 from ..cards.names import is_release_of, unprefixed
+from ..cards.workings import Workings, total_of, with_lines
 from ..providers.compatible_usage import BILL_AS_REPORTED
 from ..requests.admission import may_cost_more
 from ..usage import Usage
@@ -33,6 +34,7 @@ class Cost(NamedTuple):
     )
     model: str | None = None  # whose rates these are, if the request did not name it
     is_reported: bool = False  # by the provider
+    workings: Workings = {}  # unless it is
 
 
 class Quoted(NamedTuple):
@@ -102,19 +104,20 @@ def _by_rates(report: Report, quoted: Quoted, cards: list[Card]) -> Cost:
     if report.steps_replace_tokens:
         uses = {name: count for name, count in vars(usage).items() if not name.endswith("_tokens")}
         usage = Usage(**uses)
-    amount, used = max(card.cost(usage) for card in cards), list(cards)
+    workings = max((with_lines({}, card, card.lines(usage)) for card in cards), key=total_of)
+    used = list(cards)
     for step in report.steps:
         used.append(
             quoted.card_of(served.priced_as(step.model, quoted.aliases) or quoted.card.model)
         )
         step_usage = replace(step.usage, service_tier=usage.service_tier, region=usage.region)
-        amount += used[-1].cost(step_usage)
+        workings = with_lines(workings, used[-1], used[-1].lines(step_usage))
     unpriced = [
         tier
         for tier in report.tiers
         if any(may_cost_more(tier, card, quoted.card.allowed) for card in used)
     ]
-    return Cost(amount, _not_billed(report, unpriced))
+    return Cost(total_of(workings), _not_billed(report, unpriced), workings=workings)
 
 
 def _by_served_model(
