@@ -18,15 +18,17 @@ from ..billing.applying import Due, Way
 from ..billing.holds import Stale
 from ..errors import RequestError, StoreError, log, log_once_a_minute, price_failed, store_down
 from ..flow import SHIELD, Flow
-from ..ledger.claims import AlreadyClaimed, check_unclaimed, identifier_key
+from ..ledger.claims import AlreadyClaimed, identifier_key
 from ..payment import Payment
 from ..prices.binding import BoundPrice
 from ..prices.offer import Offer
+from ..protocol.decline_reasons import counted_as
 from ..protocol.extensions import identifier_in
 from ..protocol.payments import Authorization
 from ..protocol.receipts import Receipt
 from ..protocol.requirements import PAYMENT_NEEDED, QUOTE_KEY, Accepts
-from ..values.money import ZERO
+from ..values.money import ZERO, format_money
+from .copies import AlreadyUsed, answer_to_a_copy, still_under_way
 from .dues import due_for, resolve, resolve_at_calm
 from .opening import open_with_payment, open_without_payment
 from .outcomes import Challenge, Credentials, Declined, Rejection, Visit
@@ -34,7 +36,7 @@ from .quotes import Quote, cover_the_body, expiry_of_a_quote, issue_quote, mark_
 from .route import Route
 from .sale import Sale
 from .unquoted import offer_paid_for
-from .verifying import VerifiedPayment, verify_again, verify_payment
+from .verifying import VerifiedPayment, verify_again, verify_payment, with_rounding
 from .waiting import PATIENCE
 
 Outcome: TypeAlias = Challenge | Rejection | Sale
@@ -118,7 +120,7 @@ class Checkout:
                     context.reader, keys, even_revoked=route.collects_tabs
                 )
             if isinstance(payment, RequestError):
-                return Rejection(payment)
+                return self._rejection(payment)
             if visit.price.is_per_request and not visit.price.fixed:
                 yield from cover_the_body(visit)
             if payment:
@@ -126,16 +128,21 @@ class Checkout:
             due = yield from self._due_now()
             return due if isinstance(due, Sale) else (yield from self._challenge(due, _UNPAID))
         except RequestError as error:
-            return Rejection(error)
+            return self._rejection(error)
         except StoreError as error:
             log.error("%s cannot take payments: %s", route.name, error)
-            return Rejection(store_down())
+            return self._rejection(store_down())
         except Exception:
             log.exception("the price of %s failed, so the request was not served", route.name)
-            return Rejection(price_failed())
+            return self._rejection(price_failed())
         finally:
             if self._engines:
                 self._count_demand()
+
+    def _rejection(self, error: RequestError) -> Rejection:
+        if self._visit.credentials.payment:
+            self._services.note_decline(self._route.name, error)
+        return Rejection(error)
 
     def _take_payment(self, authorization: Authorization) -> Flow[Outcome]:
         self._context.paying = True
@@ -149,7 +156,9 @@ class Checkout:
             if isinstance(outcome, Declined):
                 outcome = yield from self._buy_at_todays_price(authorization, token, outcome)
         except AlreadyClaimed as claimed:
-            outcome = _decline_copy(claimed)
+            if claimed.under_way:
+                raise still_under_way() from None
+            outcome = yield from self._unless_a_copy(authorization, AlreadyUsed(""))
         except Declined as declined:
             outcome = yield from self._unless_a_copy(authorization, declined)
         if not isinstance(outcome, Declined):
@@ -162,7 +171,12 @@ class Checkout:
         self._services.count_payment(self._route.name, "declined", ZERO)
         declined_one = self._unsold(due.bill or due.offer, "declined", outcome.reason)
         yield from self._services.callbacks.notify("on_failed", declined_one)
-        return (yield from self._challenge(due, outcome))
+        challenge = yield from self._challenge(due, outcome)
+        self._services.count_decline(self._route.name, counted_as(outcome.reason))
+        if isinstance(outcome, AlreadyUsed) and outcome.payment_id:
+            receipt = Receipt(outcome.payment_id, free_left=due.free_left)
+            return challenge._replace(receipt=receipt)
+        return challenge
 
     def _buy_as_quoted(
         self, authorization: Authorization, token: object
@@ -190,7 +204,9 @@ class Checkout:
                 return due
             offer = due.bill or due.offer
             if has_lost_its_quote:
-                offer = yield from offer_paid_for(self._visit, offer, accepted)
+                paid = yield from offer_paid_for(self._visit, offer, accepted)
+                step = f"paid with no quote, at a recent price of {format_money(paid.amount)}"
+                offer = paid if paid.amount == offer.amount else paid.costing(paid.amount, step)
             try:
                 return (yield from self._buy(authorization, offer, None, if_wrong))
             except Stale:
@@ -256,6 +272,7 @@ class Checkout:
             verified = yield from verify_payment(
                 route, request, authorization, offer, accepts, if_wrong, place
             )
+            offer = with_rounding(offer, verified)
             sale = yield from open_with_payment(self._visit, offer, verified, quote_id)
         except BaseException:
             self._services.under_way.leave(place)
@@ -267,7 +284,7 @@ class Checkout:
             yield SHIELD
             if refusal := (yield from self._refusal_after_waiting(verified)):
                 yield from sale.release(refusal.code)
-                return Rejection(refusal)
+                return self._rejection(refusal)
         if not offer.bill:
             sale.is_due_up_front = verified.option.is_upfront
             yield from sale.watch_deadline(verified.deadline(route.margin))
@@ -306,12 +323,14 @@ class Checkout:
         with suppress(RequestError):  # a payment that needs one has been told so
             identifier = identifier_in(authorization.payload.extensions, declared)
         claim = identifier_key(payer, identifier) if payer and identifier else None
-        check = partial(check_unclaimed, authorization=authorization, identifier=claim)
-        try:
-            yield self._visit.transaction(check, False)
-        except AlreadyClaimed as claimed:
-            return _decline_copy(claimed)
-        return why
+        token = authorization.payload.accepted.extra.get(QUOTE_KEY)
+        quote = self._services.seals.quotes.open(token)
+        quote_id = quote and f"{quote.content[0]}:{quote.id}"
+        check = partial(
+            answer_to_a_copy, authorization=authorization, identifier=claim, quote_id=quote_id
+        )
+        to_a_copy: Declined | None = yield self._visit.transaction(check, False)
+        return to_a_copy or why
 
     def _unsold(self, offer: Offer, state: str, reason: str | None = None) -> Payment:
         payment = Payment(self._route.name, offer.amount, offer.steps, state)
@@ -331,11 +350,3 @@ class Checkout:
                 client = self._services.proxies.client(self._context.reader.request)
                 engine.demand.record(1, client, cap)
             engine.note_request()
-
-
-def _decline_copy(claimed: AlreadyClaimed) -> Declined:
-    if claimed.under_way:
-        raise RequestError(
-            409, "payment_in_progress", "This payment is already under way; do not pay again.", 5
-        )
-    return Declined("payment_already_used", "This payment has already been spent.")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ..billing.accounts import Billing
 from ..billing.records import Records
+from ..errors import RequestError
 from ..flow import Flow
 from ..ledger.live import LateWrites
 from ..ledger.under_way import UnderWay
@@ -14,6 +15,7 @@ from ..prices.context import SharedInputs
 from ..prices.demand.registry import Engine
 from ..prices.pass_scopes import PassCatalogue
 from ..protocol.chain.transfers import Chains
+from ..protocol.decline_reasons import counted_as
 from ..protocol.facilitator.calls import Facilitator
 from ..protocol.payees import KnownPayees
 from ..store.base import Transacting
@@ -52,6 +54,10 @@ class Services(NamedTuple):
     min_charge: Decimal
     max_body: int
     per_payer: int | None
+    count_decline: Callable[[str, str], None] = lambda route, reason: None  # as `counted_as` has it
+
+    def note_decline(self, route: str, error: RequestError) -> None:
+        self.count_decline(route, counted_as(error.code, error.status))
 
     def identify(
         self, reader: RequestReader, keys: Sequence[str], even_revoked: bool = False

@@ -20,12 +20,13 @@ from ..web.replies import (
 from ..web.request import Request
 from .facilitator.reasons import ALLOWANCE_REQUIRED
 from .payments import Authorization, InvalidPayment, read_payment
-from .receipts import Receipt
+from .receipts import ALREADY_USED, Receipt
 from .requirements import Accepts
 from .version_1 import NAMES, Version1
 
 X_PAYMENT = "x-payment"  # in version 1
 _FREE_REMAINING, _FREE_RESET = "payment-free-remaining", "payment-free-reset"
+_FOR_PEOPLE = ("message", "paymentId", "price")
 MAX_HEADER = 32 * 1024
 _HOW_TO_PAY = "Sign one of the accepted payments with an x402 version 2 client, and retry with it in PAYMENT-SIGNATURE."
 
@@ -58,12 +59,15 @@ def challenge_reply(
     quote: str | None,
     error: str,
     why: str,
+    receipt: Receipt | None = None,
 ) -> Reply:
-    """The 402. Its body repeats the header, after two fields for people."""
+    """The 402. Its body repeats the header, after a few fields for people."""
     document, price = accepts.payment_required(request, url, dollars, quote, error)
     header = binascii.b2a_base64(document.encode("utf-8", "replace"), newline=False).decode()
     if why:
         message = json.dumps(f"{why} {_HOW_TO_PAY}")
+        if receipt and error == ALREADY_USED and receipt.payment_id:
+            message += f',\n"paymentId":"{receipt.payment_id}"'
     else:
         message = f'"This costs {"up to " if accepts.metered else ""}{price}. {_HOW_TO_PAY}"'
     body = f'{{"message":{message},\n"price":"{price}",\n{document[1:]}\n'
@@ -74,7 +78,7 @@ def challenge_reply(
 def with_version_1_body(challenge: Reply, accepts: list[dict[str, object]], error: str) -> Reply:
     """The same 402 for clients of both versions: those of version 2 read only its header."""
     version_2 = json.loads(challenge.body)
-    for_people = {name: version_2[name] for name in ("message", "price")}
+    for_people = {name: version_2[name] for name in _FOR_PEOPLE if name in version_2}
     error = error if accepts else "x402 version 2 is needed"
     body = json.dumps({**for_people, "x402Version": 1, "error": error, "accepts": accepts})
     return reply(challenge.status, body.encode(), challenge.headers[-1:])

@@ -20,7 +20,7 @@ from ..web.tool_request import ToolRequest
 from .bazaar.declaration import BAZAAR
 from .headers import MAX_HEADER, X_PAYMENT
 from .payments import Authorization, InvalidPayment, read_payment
-from .receipts import Receipt
+from .receipts import ALREADY_USED, Receipt
 from .requirements import Accepts
 
 PAYMENT, PAYMENT_RESPONSE = "x402/payment", "x402/payment-response"
@@ -151,6 +151,8 @@ def challenge_refusal(document: dict[str, Any], meta: dict[str, object]) -> Refu
     for part in {"resource", "extensions"} & document.keys():
         copy[part] = {key: value for key, value in document[part].items() if _is_latin_1(value)}
     copy["resource"].setdefault("url", parse.quote(document["resource"]["url"], safe=punctuation))
+    if document.get("error") == ALREADY_USED and PAYMENT_ID in meta:
+        document = document | {"paymentId": meta[PAYMENT_ID]}
     return Refusal(document, meta | {CHALLENGE: copy})
 
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 from ..billing.quotas import FreeLeft
 from .facilitator.verdicts import Verdict
 
+ALREADY_USED = "payment_already_used"  # the challenge whose receipt names the first payment
+
 
 class Receipt(NamedTuple):
     payment_id: str | None = None
