@@ -28,15 +28,9 @@ def _with_balances(call: ApiCall, keys: Sequence[Record]) -> list[Record]:
 
 
 def _list_buyers(call: ApiCall) -> object:
-    shop, search = call.shop, call.query.search.lower()
-    buyers, owed = list_buyers(shop.store, shop.records, shop.settings.clock())
-    found = [
-        buyer
-        for buyer in buyers
-        if search in buyer["id"].lower()
-        or (buyer["key"] and search in buyer["key"]["name"].lower())
-    ]
-    listing = call.query.listing("buyers", call.query.of(found), len(found))
+    store, now, query = call.shop.store, call.shop.settings.clock(), call.query
+    buyers, count, owed = list_buyers(store, now, query.search, query.offset, query.limit)
+    listing = call.query.listing("buyers", buyers, count)
     return listing | {"total_balance": plain(owed)}
 
 

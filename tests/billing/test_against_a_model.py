@@ -4,7 +4,9 @@ import base64
 import itertools
 import json
 import random
+import re
 import time
+from collections import Counter
 from decimal import ROUND_HALF_UP, Decimal
 from types import SimpleNamespace
 
@@ -20,6 +22,8 @@ from x402_pricing.testing import Sandbox
 
 from ..support import price_model as model
 from ..support.commands import tried
+from ..support.operators import admin_of
+from ..support.servers import STORES
 from ..support.shops import terms
 
 CHAT = {"messages": [{"role": "user", "content": "Hello"}]}
@@ -50,7 +54,7 @@ def app(environ, start_response):
 
 
 class Market:
-    def __init__(self, chance, pricing, clock, tokens_cost):
+    def __init__(self, chance, pricing, clock, tokens_cost, **settings):
         self.chance, self.clock, self.chain = chance, clock, Chain()
         prices, routes, self.meanings = model.Prices(chance, tokens_cost), {}, {}
         for path in ("/a", "/b"):
@@ -66,6 +70,7 @@ class Market:
             min_charge=f"${self.least}",
             tabs={"period": "P1M", "limit": "$1"},
             reconcile=False,
+            **settings,
         )
         for fields in prices.objects:
             self.pricing._shop.records.create("prices", PriceObject(**fields).record(), "test")
@@ -157,6 +162,71 @@ class Market:
         assert Decimal(least) <= asked <= Decimal(most or "Infinity")
 
 
+def check_steps(entry):
+    """Its last amount is its charge, and each product is right."""
+    text = "; ".join(entry["steps"])
+    word, last = re.findall(r"(credits )?\$([\d.]*\d)", text)[-1]
+    assert Decimal(last) * (-1 if word else 1) == Decimal(entry["charged"]), text
+    for products, total in re.findall(
+        r"so ([^;]*?\N{MULTIPLICATION SIGN} \$[^;]*?) = \$([\d.]*\d)", text
+    ):
+        factors = re.findall(r"(\d+) . \$([\d.]*\d)", products)
+        assert sum(int(units) * Decimal(rate) for units, rate in factors) == Decimal(total), text
+
+
+def buyers_by_reading_everything(store, now):
+    """Each one's id, debt and number of passes."""
+    owed = {
+        key.removeprefix("tabs:"): sum(
+            max(Decimal(tab["balance"]), 0) for tab in record["tabs"].values()
+        )
+        for key, record, _ in store.values("tabs:")
+    }
+    sharing = [
+        (key, holder.removeprefix("passes:"))
+        for holder, indexed, _ in store.values("passes:buyer:")
+        for key, _, until in indexed
+        if now < until
+    ]
+    passes = Counter()
+    for key, record, _ in store.values("pass:"):
+        if "pass" in record and now < record["pass"][2]:
+            holders = [holder for shared, holder in sharing if shared == key] or [record["pass"][1]]
+            passes.update(holder.partition(":")[2] for holder in holders)
+    order = sorted(
+        {*owed, *passes}, key=lambda id: (id[0] == "0", -owed.get(id, 0), id not in owed, id)
+    )
+    return [(id, owed.get(id, 0), passes[id]) for id in order]
+
+
+@pytest.mark.parametrize("kind", STORES)
+def test_the_list_of_buyers_is_what_reading_everything_gives(
+    pricing, clock, new_store, kind, monkeypatch
+):
+    monkeypatch.setattr("x402_pricing.shop.upkeep.buyer_list._NEWEST", 1)  # the marks must do
+    alone = pricing(routes={"POST /x": tokens(**model.TOKENS)})
+    tokens_cost = Decimal(tried(alone, body=CHAT)["price"].removeprefix("$"))
+    seen = set()
+    for number in range(10):
+        clock.set("2027-01-31T11:00:00")
+        chance = random.Random(f"{kind} {number}")
+        market = Market(chance, pricing, clock, tokens_cost, store=new_store(kind))
+        admin = admin_of(market.pricing)
+        for _ in range(10):
+            for _ in range(3):
+                market.request()
+                market.let_time_pass()
+            answer = admin.get("/api/buyers").json()
+            listed = [(b["id"], Decimal(b["balance"]), len(b["passes"])) for b in answer["buyers"]]
+            assert listed == buyers_by_reading_everything(market.pricing._shop.store, clock.now)
+            assert answer["total_count"] == len(listed)
+            assert Decimal(answer["total_balance"]) == sum(owed for _, owed, _ in listed)
+            seen |= {(bool(owed), bool(passes)) for _, owed, passes in listed}
+        market.http.close()
+        market.pricing.close()
+    assert seen >= {(True, False), (False, True)}
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_every_way_to_a_price_gives_the_models(pricing, clock, seed):
     alone = pricing(routes={"POST /x": tokens(**model.TOKENS)})
@@ -168,6 +238,8 @@ def test_every_way_to_a_price_gives_the_models(pricing, clock, seed):
         for _ in range(REQUESTS):
             market.let_time_pass()
             ways.add(market.request())
+        for entry in market.pricing.payments():
+            check_steps(entry)
         market.http.close()
         market.pricing.close()
     assert ways == {"free tier", "nothing", "tab", "pay", "refused"}

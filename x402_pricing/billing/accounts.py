@@ -19,6 +19,7 @@ from .holds import (
     purchase_after,
     wait_for,
 )
+from .marks import mark_changed
 from .tabs import Tab
 
 TABS = "tabs:"
@@ -47,6 +48,7 @@ class Account:
         self._txn.set(
             TABS + self.buyer, {"cycle": self.cycle, "paying": self._paying, "tabs": tabs}
         )
+        mark_changed(self._txn, f"buyer:{self.buyer}")
 
     def _till_of(self, tab: Tab) -> Till | None:
         """None for the top-level one."""
@@ -92,8 +94,11 @@ class Account:
                 parts[name] = part
                 limits.append(limit)
         steps = tuple(f"for the tab {name}: {format_money(part)}" for name, part in parts.items())
+        total = sum(parts.values(), ZERO)
+        if len(parts) > 1:
+            steps += (f"in all {format_money(total)}",)
         bill = Bill(self.cycle, {name: plain(part) for name, part in parts.items()}, till)
-        return Offer(sum(parts.values(), ZERO), steps, bill=bill)
+        return Offer(total, steps, bill=bill)
 
     def wait_for_turn(self, paid_by: str | None) -> dict[str, str]:
         """Gives what each tab owed before the bill that `paid_by` paid."""

@@ -11,12 +11,15 @@ from typing import NamedTuple
 from ..prices.kinds.managed import NoPriceYet
 from ..prices.offer import Offer
 from ..prices.pass_scopes import Scope
-from ..store.drafts import Changes, Draft, Values
-from ..values.money import ONE, ZERO, exact, format_money, plain
+from ..store.base import Transaction
+from ..store.drafts import Changes, Draft, Values, commit
+from ..values.money import ONE, ZERO, exact, plain
 from ..values.tills import Till
-from .accounts import Account, Billing
+from .accounts import TABS, Account, Billing
 from .credit import pay_at_once, put_on_tab
 from .holds import Hold, HoldOwner
+from .marks import mark_changed
+from .pass_index import HOLDERS
 from .passes import Pass, buy_pass, keys_bought_since, share_with_buyer, use_pass
 from .quotas import FreeLeft, Quota, free_quotas
 
@@ -79,6 +82,17 @@ def apply(txn: Values | None, offer: Offer, customer: Customer, owner: HoldOwner
     return due._replace(changes=draft.changes)
 
 
+def commit_due(txn: Transaction, due: Due, buyer: str | None) -> None:
+    commit(txn, due.changes)
+    # A charge on a tab is marked as it ends.
+    if (
+        buyer
+        and due.way is not Way.TAB
+        and due.changes.keys() & {TABS + buyer, f"{HOLDERS}buyer:{buyer}"}
+    ):
+        mark_changed(txn, f"buyer:{buyer}")
+
+
 def _on_a_free_tier(txn: Values, offer: Offer, customer: Customer, now: float) -> Due:
     if not (customer.caller and offer.amount_for_strangers):
         return Due(offer, Way.PAY)
@@ -103,8 +117,11 @@ def _priced(txn: Values, offer: Offer, customer: Customer, owner: HoldOwner) -> 
         return due
     if buyer is None:
         amount = offer.amount_for_strangers
-        step = f"free units are for known buyers, so it costs {format_money(amount)}"
-        return due if amount == offer.amount else due._replace(offer=offer.costing(amount, step))
+        if amount == offer.amount or offer.tariff is None:
+            return due
+        working = offer.tariff.without_free_units().working(offer.units)
+        step = f"free units are for known buyers, so {working}"
+        return due._replace(offer=offer.costing(amount, step))
     units = ONE if offer.access else offer.units
     if _allowance(offer) is not None:
         due, units = _less_allowance(txn, offer, buyer, owner.now)
@@ -161,5 +178,6 @@ def _less_allowance(txn: Values, offer: Offer, buyer: str, now: float) -> tuple[
     amount = offer.tariff.cost(units - included)
     if not included:
         return Due(offer._replace(amount=amount), Way.PAY), units
-    offer = offer.costing(amount, f"{plain(included)} included by {feature.id}")
+    working = offer.tariff.working(units - included)
+    offer = offer.costing(amount, f"{plain(included)} included by {feature.id}, so {working}")
     return Due(offer, Way.PAY, [quota.take(included)]), units - included

@@ -1,74 +1,79 @@
 """Who owes what, and who holds which pass."""
 
-from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 from ..prices.offer import pass_label
-from ..store.base import Store
+from ..store.base import Store, Transaction, in_pages
 from ..values.durations import iso_time
-from ..values.money import ZERO, exact, plain
-from .accounts import TABS
-from .balance import accounts_of
-from .pass_index import HOLDERS, Indexed
-from .passes import PASSES, Pass
-from .records import KEYS, Record, Records, shown
+from ..values.money import exact, plain
+from .directory.finding import holders_matching
+from .directory.rows import ORDER, ROWS, HeldPass, holdings_of, totals_in
+from .records import Record, shown
+
+_FEW = 1000  # with more matches than that, it is quicker to meet them in order than to sort them
 
 
 class Overview(NamedTuple):
     buyers: list[Record]
-    owed: Decimal
+    count_in_all: int  # of those that match
+    owed: Decimal  # by all, whether or not they match
+
+
+def list_buyers(store: Store, now: float, search: str, offset: int, limit: int) -> Overview:
+    """Known buyers, those who owe most first, and then the wallets that hold a pass.
+
+    The index must have been brought up to date.
+    """
+    totals = store.transact(totals_in, write=False)
+    in_order: Iterator[str] = store.scan(ORDER)
+    count = totals["count"]
+    if search := search.strip():
+        found = holders_matching(store, totals, search)
+        count = len(found)
+        if count <= _FEW:
+            in_order = iter(store.transact(partial(_sorted, holders=found), write=False))
+        else:
+            in_order = filter(set(found).__contains__, in_order)
+    buyers = []
+    holders = islice(in_order, offset, min(offset + limit, count)) if offset < count else ()
+    for page in in_pages(holders):
+        buyers += store.transact(partial(_describe_all, holders=page, now=now), write=False)
+    return Overview(buyers, count, Decimal(totals["owed"]))
+
+
+def _sorted(txn: Transaction, holders: Sequence[str]) -> list[str]:
+    return sorted(holders, key=lambda holder: (txn.load(ROWS, holder) or {}).get("rank") or "")
 
 
 @exact
-def list_buyers(store: Store, records: Records, now: float) -> Overview:
-    """Known buyers, those who owe most first, and then the wallets that hold a pass."""
-    keys = {key["id"]: shown(key) for key in records.listed(KEYS)}
-    passes = _passes_by_holder(store, now)
-    with_tabs = [value.key.removeprefix(TABS) for value in store.values(TABS)]
-    with_passes = [each.removeprefix("buyer:") for each in passes if each.startswith("buyer:")]
-    accounts = list(accounts_of(store, list(dict.fromkeys([*keys, *with_tabs, *with_passes]))))
-    accounts.sort(key=lambda account: -account.owed)
-    known = [
-        {
-            "id": account.buyer,
-            "kind": "key" if account.buyer in keys else "identified",
-            "key": keys.get(account.buyer),
-            "balance": plain(account.owed),
-            "tabs": account.statement(now)["tabs"],
-            "passes": passes.get(f"buyer:{account.buyer}", []),
-        }
-        for account in accounts
-    ]
-    no_account: Record = {"kind": "wallet", "key": None, "balance": "0", "tabs": []}
-    wallets = [
-        {"id": holder.removeprefix("wallet:"), **no_account, "passes": held}
-        for holder, held in sorted(passes.items())
-        if holder.startswith("wallet:")
-    ]
-    return Overview([*known, *wallets], sum((account.owed for account in accounts), ZERO))
+def _describe_all(txn: Transaction, holders: Sequence[str], now: float) -> list[Record]:
+    buyers = []
+    for holder in holders:
+        account, key, passes = holdings_of(txn, holder, now)
+        buyers.append(
+            {
+                "id": holder.partition(":")[2],
+                "kind": "key" if key else "identified" if account else "wallet",
+                "key": key and shown(key),
+                "balance": plain(account.owed) if account else "0",
+                "tabs": account.statement(now)["tabs"] if account else [],
+                "passes": list(map(_describe, passes)),
+            }
+        )
+    return buyers
 
 
-def _passes_by_holder(store: Store, now: float) -> dict[str, list[Record]]:
-    """Those that are open. One that a known buyer paid for from a wallet is listed under the buyer."""
-    shared_with = defaultdict(list)
-    for key, entries, _ in store.values(f"{HOLDERS}buyer:"):
-        for indexed in (Indexed(*entry) for entry in entries):
-            if indexed.is_open(now):
-                shared_with[indexed.key].append(key.removeprefix(HOLDERS))
-    by_holder = defaultdict(list)
-    for key, record, _ in store.values(PASSES):
-        if "pass" in record and (held := Pass.load(record["pass"])).is_open(now):
-            for holder in shared_with.get(key) or [held.holder]:
-                by_holder[holder].append(_describe(held, record))
-    return by_holder
-
-
-def _describe(held: Pass, record: Record) -> Record:
+def _describe(found: HeldPass) -> Record:
+    held, record, _ = found
     included = held.feature.included if held.feature else None
     return {
         "name": pass_label(held.name),
         "until": held.until and iso_time(held.until),
         "remaining": None if included is None else plain(included - Decimal(record["used"])),
         "payment": record["bought_by"],
+        "wallet": held.wallet,
     }

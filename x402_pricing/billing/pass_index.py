@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..store.drafts import Values
+from .marks import mark_changed
 
 HOLDERS = "passes:"
 _ROUTES = "routes_with_passes"
@@ -33,6 +34,7 @@ def index_pass(
         return
     kept = [each for each in listed if each.key != key and each.is_open(now - _KEPT_FOR)]
     txn.set(HOLDERS + holder, [*kept, Indexed(key, name, until)])
+    mark_changed(txn, holder)
 
 
 def note_routes(txn: Values, routes: Iterable[str], until: float | None) -> None:

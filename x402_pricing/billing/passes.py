@@ -23,6 +23,7 @@ from .holds import (
     purchase_after,
     wait_for,
 )
+from .marks import mark_changed
 from .pass_index import index_pass, note_routes
 
 PASSES = "pass:"
@@ -159,6 +160,10 @@ def update_purchase(
         share_with_buyer(txn, held, hold.get("buyer"), bought_at)
     elif action is HoldAction.REVERSE and record.get("bought_by") == payment_id:
         del record["pass"]
+    if action in (HoldAction.CAPTURE, HoldAction.REVERSE):
+        mark_changed(txn, Pass.load(hold["pass"]).holder)
+        if buyer := hold.get("buyer"):
+            mark_changed(txn, f"buyer:{buyer}")
     txn.set(hold["key"], record if record["buying"] or "pass" in record else None)
 
 

@@ -17,6 +17,8 @@ _BUCKET_NAMES = [str(number) for number in range(len(LATENCY_BUCKETS) + 1)]
 NANO = 9  # revenue is counted in billionths of a dollar, and latency in billionths of a second
 _QUARTER, _DAY = 900, 86_400  # every time zone's days begin on a quarter of an hour
 KEPT_FOR = 100 * _DAY
+# How many of the payments a release has counted that marks their buyers. Earlier ones need a label.
+_MARKED = ("marked", "")
 
 
 class _Series(NamedTuple):
@@ -93,7 +95,10 @@ class Stats:
         counts = self._take()
         if not counts:
             return
-        tallies = [Tally("totals", {json.dumps(key): n for key, n in counts.items()})]
+        fields = {json.dumps(key): n for key, n in counts.items()}
+        if ended := _payments_in(counts.items()):
+            fields[json.dumps(_MARKED)] = ended
+        tallies = [Tally("totals", fields)]
         tallies += _over_time(counts, self._clock())
         try:
             store.tally(tallies)
@@ -125,6 +130,16 @@ def totals(store: Store) -> list[tuple[list[str], int]]:
     return sorted(
         (json.loads(key), n) for key, n in store.tally([Tally("totals", read=True)])[0].items()
     )
+
+
+def payments_of_earlier_releases(store: Store) -> int:
+    """It rises while one of their workers is selling."""
+    counts = {tuple(key): count for key, count in totals(store)}
+    return _payments_in(counts.items()) - counts.get(_MARKED, 0)
+
+
+def _payments_in(counts: Iterable[tuple[tuple[str, ...], int]]) -> int:
+    return sum(count for key, count in counts if key[0] == "payments" and key[2] != "declined")
 
 
 class Declines(TypedDict):
