@@ -106,22 +106,19 @@ def tariff_of(record: Mapping[str, Any]) -> Tariff:
     properties = record["properties"]
     if record["model"] == "volume":
         tiers = properties["tiers"]
-        return Tariff(
-            "volume",
-            [
-                (tier["upTo"] and Decimal(tier["upTo"]), Decimal(tier["unitPrice"]))
-                for tier in tiers
-            ],
+        bands = (
+            (tier["upTo"] and Decimal(tier["upTo"]), Decimal(tier["unitPrice"])) for tier in tiers
         )
+        return Tariff("volume", tuple(bands))
     if record["model"] == "percentage":
         least, most = properties.get("minCharge") or "0", properties.get("maxCharge")
         return Tariff(
             "percentage",
-            [(None, Decimal(properties["percentage"]))],
+            ((None, Decimal(properties["percentage"])),),
             Decimal(least),
             most and Decimal(most),
         )
-    return Tariff("per_unit", [(None, Decimal(properties["unitPrice"]))])
+    return Tariff("per_unit", ((None, Decimal(properties["unitPrice"])),))
 
 
 @spelling("metric")

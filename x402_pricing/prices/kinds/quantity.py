@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
+from functools import lru_cache
 from typing import Annotated, Any, TypeAlias
 
 from ...documents.keys import read_keys
@@ -40,11 +41,14 @@ def probe_offer(least: Decimal) -> Offer:
     return Offer(least, (step,), probe=True)
 
 
+_working = lru_cache(maxsize=1024)(Tariff.working)  # most requests ask for the same few quantities
+
+
 def quantity_offer(tariff: Tariff, quantity: Decimal | None, stated: str) -> Offer:
-    """`stated` says what the quantity is."""
+    """`stated` says what the quantity is. The tariff's bands are a tuple."""
     if quantity is None:
         return probe_offer(tariff.cost(ZERO) or tariff.cost(ONE))
-    step = f"{tariff.kind}: {stated}, so {tariff.working(quantity)}"
+    step = f"{tariff.kind}: {stated}, so {_working(tariff, quantity)}"
     return Offer(tariff.cost(quantity), (step,), quantity=quantity, tariff=tariff)
 
 
@@ -68,7 +72,7 @@ class ByQuantity(Price):
             bands.append((up_to, offer.amount))
             if not isinstance(price, Fixed):
                 behind = joined(behind, offer)._replace(rates_vary=True)
-        return Tariff(self.kind, bands, *self.limits, self.per), behind
+        return Tariff(self.kind, tuple(bands), *self.limits, self.per), behind
 
     def require_quantity(self) -> Quantity:
         """Only as the unit of a metered price may it go without."""
