@@ -14,9 +14,9 @@ from x402_pricing.errors import REFUSAL_READERS, Refuse, RequestError, excerpt
 from x402_pricing.keywords import SettingKeys
 from x402_pricing.pricing import Config
 from x402_pricing.shop.for_tools import (
+    BoundPrice,
     Declared,
     ListedTool,
-    Route,
     Schema,
     Shape,
     TooDeep,
@@ -82,27 +82,32 @@ class PricingMiddleware:
             return await call_next(ctx)
         visit = visit_of(ctx.session)
         assert visit
+        price = route.bound
         try:
-            arguments = self._arguments_in(ctx, name, route)
+            arguments = self._arguments_in(ctx, name, price)
         except RequestError as error:
             return self._seller.refuse(name, visit, refusal_of(error))
         schema = partial(_output_schema, ctx, call_next, name)
         reader = (
-            self._reader_for(_server_behind(call_next), name) if route.needs_the_schema else None
+            self._reader_for(_server_behind(call_next), name)
+            if route.needs_the_schema(price)
+            else None
         )
         call = ToolCall(name, arguments, visit, ctx.protocol_version, schema, read_arguments=reader)
         as_priced = replace(ctx, params={**(ctx.params or {}), "arguments": arguments})
-        return await self._seller.sell(route, call, partial(_result_of, as_priced, call_next))
+        return await self._seller.sell(
+            route, price, call, partial(_result_of, as_priced, call_next)
+        )
 
-    def _arguments_in(self, ctx: Context, name: str, route: Route) -> dict[str, Any]:
+    def _arguments_in(self, ctx: Context, name: str, price: BoundPrice) -> dict[str, Any]:
         """Nothing has checked the parameters yet."""
         params = dict(ctx.params or {})
         arguments = {} if params.get("arguments") is None else params["arguments"]
         if not isinstance(arguments, dict):
             raise RequestError(400, "malformed_request", "Send the arguments as an object.")
-        if params.get("task") is not None and not route.free:
+        if params.get("task") is not None and not price.free:
             raise tasks_not_sold()
-        if not route.bound.fixed:
+        if not price.fixed:
             tool = self._seller.catalogue.get(name)
             arguments = _as_the_tool_gets(arguments, tool.input_schema if tool else None)
         return arguments

@@ -75,7 +75,11 @@ class PricingMiddleware:
         self._reviewing = threading.Lock()
         self._reviewed: Shop | None = None
         self._shops.main_handle.prepare_each(self._audit_in)
-        self._shops.main.start()
+        shop = self._shops.main
+        shop.start()
+        if shop.connection.ready:  # its admin API runs in another process
+            shop.routes.announce()
+            shop.store.prepare_for_forks()
 
     def _audit_in(self, shop: Shop) -> Audit:
         return shop.routes.audit(self._take_survey)
@@ -91,13 +95,23 @@ class PricingMiddleware:
             if shop is not self._reviewed:
                 audit = self._audit_in(shop)
                 audit.report(root)
-                self._index = shop.index_beside(audit.app_routes)
+                self._make_index(shop)
                 self._cors = cors_for_wsgi(self.app)
                 self._own_cors = own_cors(shop)
                 self._schema = schema_of(self.app)
                 self._handlers = KnownHandlers(shop, self.app, is_asgi=False)
                 self._reviewed = shop
             return shop
+
+    def _catch_up(self, shop: Shop) -> None:
+        """For what goes by the prices and is no sale. They also decide who answers for OpenAPI."""
+        drive(shop.upkeep.get_ready())
+        if self._indexed_at != shop.routes.price_changes:
+            self._make_index(shop)
+
+    def _make_index(self, shop: Shop) -> None:
+        self._indexed_at: int = shop.routes.price_changes
+        self._index = shop.index_beside(self._audit_in(shop).app_routes)
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         environ[SHOPS] = self._shops
@@ -107,6 +121,8 @@ class PricingMiddleware:
         if shop is not self._reviewed:
             shop = self._review(root)
         method = environ["REQUEST_METHOD"].upper()
+        if path == OPENAPI_PATH or (self._own_cors and method == "OPTIONS"):
+            self._catch_up(shop)
         if self._own_cors and method == "OPTIONS":
             asked = WsgiRequest(environ, root, path, {})
             if preflight := self._own_cors.preflight(asked, self._index, self._audit_in(shop)):

@@ -13,6 +13,7 @@ from starlette.requests import Request
 from x402_pricing.errors import excerpt, log
 from x402_pricing.pricing import Config, open_shop
 from x402_pricing.shop.for_tools import (
+    BoundPrice,
     Delivery,
     Ending,
     Errand,
@@ -147,14 +148,20 @@ class ToolSeller(Generic[Result]):
         self, list_tools: Callable[[], Awaitable[list[ListedTool]]], name: str | None = None
     ) -> None:
         """Ask the server for its tools at first, and again for a priced one that it had not listed."""
-        if name is None and not all(route.bound.fixed for route in self.priced.values()):
-            await drive_async(self.shop.upkeep.get_ready())  # the list has prices in words
+        if self.priced if name is None else name in self.priced:
+            await self._catch_up()
         is_unknown = name is not None and name in self.priced and not self.catalogue.get(name)
         if is_unknown or not self.catalogue.was_reviewed:
             try:
                 self.catalogue.review(await list_tools())
             except Exception as error:  # this caller may not be allowed to list them
                 log.debug("the server did not list its tools: %r", error)
+
+    async def _catch_up(self) -> None:
+        """Any price may have been changed."""
+        upkeep = self.shop.upkeep
+        if not upkeep.is_ready_to_sell():
+            await drive_async(upkeep.get_ready())
 
     def charges_for(self, name: str) -> bool:
         return name in self.priced and not self.priced[name].free
@@ -172,10 +179,12 @@ class ToolSeller(Generic[Result]):
         return self._results.refusing(refusal, refusal.document if has_no_schema else None)
 
     async def sell(
-        self, route: Route, call: ToolCall, run: Callable[[], Awaitable[Result]]
+        self, route: Route, price: BoundPrice, call: ToolCall, run: Callable[[], Awaitable[Result]]
     ) -> Result:
+        """`price` is the one that the call's arguments were read for."""
         self.readers[call.name] = call.read_arguments
-        entering = self.shop.tool_edge.enter(route, call.request(), call.visit.meta, call.may_pay)
+        request, meta = call.request(), call.visit.meta
+        entering = self.shop.tool_edge.enter(route, price, request, meta, call.may_pay)
         # The server waits for these scopes, so not even the end of a stdio process leaves money half moved.
         with anyio.CancelScope(shield=True):
             delivery = await drive_async(entering, orphaned=_give_up)

@@ -18,6 +18,7 @@ from x402_pricing.shop.for_operators import (
     shown,
 )
 
+from . import route_prices
 from .operations import ApiCall, ApiError, Operation, Page, checked
 
 
@@ -238,5 +239,6 @@ OPERATIONS = (
         lambda c: _change(c, PRICES, lambda _: None),
         204,
     ),
+    *route_prices.OPERATIONS,
     Operation("GET", "/api/governance/audit", "List changes, newest first", _audit, query=Page),
 )

@@ -25,6 +25,7 @@ def show_prices(handle: ShopHandle, outermost: object, around: object) -> None:
 
 def _show_prices_of(app: FastAPI, prefix: str, handle: ShopHandle) -> None:
     generate = app.openapi
+    marked: dict[tuple[str, str], bool] = {}  # with whether the app has its own 402 there
 
     def openapi() -> dict[str, object]:
         document, shop = generate(), handle.get()
@@ -33,9 +34,17 @@ def _show_prices_of(app: FastAPI, prefix: str, handle: ShopHandle) -> None:
 
     def with_prices(document: dict[str, Any], shop: Shop) -> dict[str, object]:
         shop.routes.discover()
+        priced = set()
         for path, method, route in _priced_operations(shop, prefix, app):
             if operation := document.get("paths", {}).get(path, {}).get(method.lower()):
+                marked.setdefault((path, method), "402" in operation.get("responses", {}))
                 annotate(operation, route, method)
+                priced.add((path, method))
+        for path, method in marked.keys() - priced:  # the document is kept, and it has become free
+            operation = document.get("paths", {}).get(path, {}).get(method.lower(), {})
+            operation.pop("x-payment-info", None)
+            if not marked[path, method]:
+                operation.get("responses", {}).pop("402", None)
         return document
 
     def describe_for_directories(shop: Shop) -> None:

@@ -118,7 +118,8 @@ class PricingMiddleware(Middleware):
         name = await own_name(server, context.message.name)
         await self._seller.learn(partial(self._every_tool, server), name)
         route = self._seller.priced.get(name)
-        obstacle = self._obstacle(server, name) if route and not route.free else None
+        price = route.bound if route else None
+        obstacle = self._obstacle(server, name) if price and not price.free else None
         obstacle = obstacle or await self._way_round_us(server, name)
         if obstacle:
             return self._seller.refuse(name, visit, refusal_of(obstacle))
@@ -128,7 +129,7 @@ class PricingMiddleware(Middleware):
         if route is None and at_route is None:
             return await run()
         tool = None
-        if route and route.needs_the_schema:
+        if route and price and route.needs_the_schema(price):
             tool = await tool_called(server, context.message.name, version)
         call = ToolCall(
             name,
@@ -145,7 +146,7 @@ class PricingMiddleware(Middleware):
             run = partial(
                 self._seller.sell_at_route, at_route.errand, call, partial(at_route.run, run)
             )
-        return await (self._seller.sell(route, call, run) if route else run())
+        return await (self._seller.sell(route, price, call, run) if route and price else run())
 
     async def _every_tool(self, server: Server) -> list[ListedTool]:
         return await every_tool(server, self._seller.priced)

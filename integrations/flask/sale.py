@@ -186,9 +186,9 @@ def check_out(spec: RouteSpec, is_per_request: bool = False) -> Response | None:
         in_code = in_code_of(spec, rule)
         known = shop.routes.known_in_code(priced.method, in_code.key)
         route = known or shop.routes.add_in_code(priced.method, in_code)
-        price = route.bound
+        price = None
     if progress.has_required:
-        selling = shop.edge.require(route, price, priced, progress.delivery)
+        selling = shop.edge.require(route, price or route.bound, priced, progress.delivery)
     else:
         selling = shop.edge.sell(route, price, priced)
     refusal = progress.refusal or _adopt(drive(selling), priced, progress)

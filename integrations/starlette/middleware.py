@@ -73,6 +73,7 @@ class PricingMiddleware:
     """
 
     _strict_bodies = False
+    _indexed_at: int
 
     def __init__(
         self,
@@ -137,6 +138,8 @@ class PricingMiddleware:
         if scope["type"] != "http":
             return await self._guard_socket(scope, receive, send, root, path, escaped)
         method = scope["method"].upper()
+        if path == OPENAPI_PATH or (self._own_cors and method == "OPTIONS"):
+            await self._catch_up(shop)
         if self._own_cors and method == "OPTIONS":
             asked = AsgiRequest(scope, receive, root, path, {})
             if preflight := self._own_cors.preflight(asked, self._index, self._audit_in(shop)):
@@ -166,6 +169,16 @@ class PricingMiddleware:
         exchange.adopt(request, outcome)
         exchange.may_follow_detour = outcome.follows_detours
         return await self._serve(exchange)
+
+    async def _catch_up(self, shop: Shop) -> None:
+        """For what goes by the prices and is no sale. They also decide who answers for OpenAPI."""
+        await drive_async(shop.upkeep.get_ready())
+        if self._indexed_at != shop.routes.price_changes:
+            self._make_index(shop)
+
+    def _make_index(self, shop: Shop) -> None:
+        self._indexed_at = shop.routes.price_changes
+        self._index = shop.index_beside(self._audit_in(shop).app_routes)
 
     async def _serve_apps_openapi(
         self, shop: Shop, scope: Scope, receive: Receive, send: Send
@@ -231,6 +244,8 @@ class PricingMiddleware:
             routes = {
                 m: found[0] for m, found in every.items() if found and isinstance(found[0], Route)
             }
+            if routes:
+                await self._catch_up(self._reviewed)
             # It opens with a GET, so a free route for that very path lets it in.
             is_let_in = routes.get("GET") in exact and routes["GET"].free
             priced = not is_let_in and any(not route.free for route in routes.values())
@@ -277,7 +292,7 @@ class PricingMiddleware:
         audit = self._audit_in(shop)
         audit.report(root)
         shop.routes.discover()  # a server need not have sent a lifespan event
-        self._index = shop.index_beside(audit.app_routes)
+        self._make_index(shop)
         self._cors = cors_for_asgi(self.app)
         self._own_cors = own_cors(shop)
         self._schema = schema_of(self.app)

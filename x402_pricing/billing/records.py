@@ -1,10 +1,12 @@
-"""Overrides, price objects and keys: stored with an audit trail, and mirrored in memory so requests never read them."""
+"""Overrides, prices and keys: stored with an audit trail, and mirrored in memory so requests never read them."""
 
 import secrets
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from hashlib import sha256
-from typing import Any, TypeAlias
+from itertools import takewhile
+from typing import Any, Protocol, TypeAlias
 
 from ..processes import PerProcess
 from ..rates.cards.overrides import OverrideIndex
@@ -12,8 +14,9 @@ from ..store.base import Store, Transaction
 from ..values.durations import iso_time
 
 OVERRIDES, PRICES, KEYS, AUDIT = "overrides", "prices", "keys", "audit"
+ROUTE_PRICES = "route_prices"
 KEY_PREFIX = "x402k_"
-_ID_PREFIXES = {OVERRIDES: "ovr_", PRICES: "price_", KEYS: "vk_"}
+_ID_PREFIXES = {OVERRIDES: "ovr_", PRICES: "price_", KEYS: "vk_", ROUTE_PRICES: "route_"}
 _VERSION = "records:version"
 
 Record: TypeAlias = dict[str, Any]
@@ -28,32 +31,67 @@ def audit_id(version: int) -> str:
     return f"{version:012}"
 
 
+class Watcher(Protocol):
+    """What puts route prices in force."""
+
+    @property
+    def horizon(self) -> float:
+        """For how many seconds a change is of interest to a worker that has missed it."""
+
+    def follow(self, stored: dict[str, Record], changes: Sequence[Record], is_anew: bool) -> None:
+        """It is called with the records locked."""
+
+    def after_refresh(self) -> None: ...
+
+
 class Records:
     def __init__(
         self, store: Store, clock: Callable[[], float], declared: Sequence[Mapping[str, object]]
     ) -> None:
-        self._store, self._clock, self.declared = store, clock, declared
+        self.store, self._clock, self.declared = store, clock, declared
         self._lock = PerProcess(threading.Lock, self._after_fork)
         self._version: int | None = None
         self._all: dict[str, dict[str, Record]] = {kind: {} for kind in _ID_PREFIXES}
         self.overrides = OverrideIndex(declared)
         self.prices: dict[str, Record] = {}  # the newest of each metric and fee
         self.keys: dict[str, Record] = {}  # by the hash of their value
+        self._watcher: Callable[[], Watcher | None] = lambda: None
+
+    def watch(self, watcher: Watcher) -> None:
+        """It is held weakly, since it leads back here, and a cycle would keep the store open."""
+        self._watcher = weakref.ref(watcher)
 
     def refresh(self) -> None:
         """Catch up with the store. The audit trail doubles as the feed of changes."""
+        watcher = self._watcher()
+        self._catch_up(watcher)
+        if watcher:
+            watcher.after_refresh()
+
+    def _catch_up(self, watcher: Watcher | None) -> None:
         with self._lock.get():
-            version = self._store.transact(lambda txn: txn.get(_VERSION), write=False) or 0
+            version = self.store.transact(lambda txn: txn.get(_VERSION), write=False) or 0
             if version == self._version:
                 return
-            if self._version is None or version < self._version:
-                self._all = {kind: _oldest_first(self._store, kind) for kind in _ID_PREFIXES}
+            is_anew = self._version is None or version < self._version
+            if self._version is None or is_anew:
+                self._all = {kind: _oldest_first(self.store, kind) for kind in _ID_PREFIXES}
+                changes = self._changes_within(watcher.horizon) if watcher and version else []
                 self._version, stale = version, set(_ID_PREFIXES)
             else:
-                changes = list(self._store.scan(AUDIT, audit_id(self._version)))
+                changes = list(self.store.scan(AUDIT, audit_id(self._version)))
                 stale = {change["kind"] for change in changes if not self._follow(change)}
-            for kind in stale:
+            for kind in stale - {ROUTE_PRICES}:
                 self._index(kind)
+            if watcher and ROUTE_PRICES in stale:
+                of_routes = [change for change in changes if change["kind"] == ROUTE_PRICES]
+                watcher.follow(self._all[ROUTE_PRICES], of_routes, is_anew)
+
+    def _changes_within(self, seconds: float) -> list[Record]:
+        """Oldest first."""
+        since = iso_time(max(self._clock() - seconds, 0))
+        newest = self.store.scan(AUDIT, newest_first=True)
+        return list(takewhile(lambda change: change["time"] >= since, newest))[::-1]
 
     def _after_fork(self, parents_lock: threading.Lock) -> None:
         if parents_lock.locked():  # it was in the middle of a change
@@ -136,7 +174,7 @@ class Records:
             txn.save(kind, record_id, after)
             return after
 
-        record = self._store.transact(work)
+        record = self.store.transact(work)
         self.refresh()
         return record
 

@@ -45,6 +45,10 @@ class RouteDefinition(NamedTuple):
 
 
 class Route:
+    bound: BoundPrice
+    # The prices that it had, newest first, each with the time until which its quotes hold.
+    former: tuple[tuple[BoundPrice, float], ...] = ()
+
     def __init__(
         self, definition: RouteDefinition, services: Services, tab_route: "Route | None"
     ) -> None:
@@ -82,13 +86,25 @@ class Route:
         )
         self._for_bills = tab_route.accepts if tab_route else self.accepts
 
-    def set_price(self, price: Price) -> None:
+    def set_price(self, price: Price, quotes_hold_until: float | None = None) -> None:
         """For the requests that arrive from now on."""
         bound = self.bind(price)
+        if quotes_hold_until is not None and not self.bound.free:
+            self.former = ((self.bound, quotes_hold_until), *self._still_quoted())
+        if "bound" in vars(self) and (self.bound.passes or self.bound.has_function):
+            # Another worker may have sold one, of which this one has yet to learn.
+            self.services.routes_with_passes.add(self.name)
         self.services.passes_on_sale.put(self, bound.passes, self.owners_under(bound))
         if bound.has_function:
             self.services.routes_with_functions.add(self.name)
         self.bound = bound
+
+    def former_prices(self) -> list[BoundPrice]:
+        return [price for price, _ in self._still_quoted()]
+
+    def _still_quoted(self) -> list[tuple[BoundPrice, float]]:
+        now = self.services.clock()
+        return [(price, until) for price, until in self.former if now <= until]
 
     def bind(self, price: Price, is_per_request: bool = False) -> BoundPrice:
         services, definition = self.services, self.definition
@@ -116,10 +132,9 @@ class Route:
         flows = [payee.asset.extra.get("paymentFlow") for payee in self.definition.payees]
         return self.definition.upfront or "upfront" in flows
 
-    @property
-    def needs_the_schema(self) -> bool:
+    def needs_the_schema(self, price: BoundPrice) -> bool:
         """To price a request, or to tell that it is not worth settling first."""
-        return not self.bound.fixed or self.may_be_due_up_front
+        return not price.fixed or self.may_be_due_up_front
 
     @property
     def may_have_passes(self) -> bool:

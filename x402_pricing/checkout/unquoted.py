@@ -37,24 +37,26 @@ class _NeverQuoted(Exception):
 
 def offer_paid_for(visit: Visit, due: Offer, accepted: PaymentRequirements) -> Flow[Offer]:
     """The recent offer that `accepted` meets, or else today's, `due`. The context has kept its answers."""
-    amount, context = accepted.amount, visit.context
-    if due.bill or not (amount.isascii() and amount.isdigit() and len(amount) < 80):
+    if due.bill or (yield from _Search(visit, accepted).paid_between(due, due)):
         return due
-    search = _Search(visit, accepted)
+    return (yield from recent_offer(visit, accepted)) or due
+
+
+def recent_offer(visit: Visit, accepted: PaymentRequirements) -> Flow[Offer | None]:
+    """The one that `accepted` meets, of those that the visit's price has made lately."""
+    search, context = _Search(visit, accepted), visit.context
     try:
-        if (yield from search.paid_between(due, due)):
-            return due
         found = yield from search.run(_as_quoted)
         engines: set[Engine] = set()
         if found or not (yield from search.run(partial(_on_the_curve, engines))):
-            return found or due
+            return found
         for pause in _PAUSES:
             yield from visit.services.store_health.check(write=False)
             yield Sleep(pause)
             yield Blocking(partial(visit.services.learn_recent_quotes, engines, context.now()))
             if found := (yield from search.run(_as_quoted)):
                 break
-        return found or due
+        return found
     finally:
         context.replay = None
 
@@ -97,10 +99,13 @@ class _Search:
 
     def paid_between(self, lowest: Offer, highest: Offer) -> Flow[Decimal | None]:
         """The amount that was paid, if it is within these."""
+        amount = self._accepted.amount
+        if not (amount.isascii() and amount.isdigit() and len(amount) < 80):
+            return None
         option = (yield from self._visit.route.accepts_for(lowest)).chosen_by(self._accepted)
         if option is None:
             return None
-        units = int(self._accepted.amount)
+        units = int(amount)
         for offer in (lowest, highest):
             if units == to_units(offer.amount, option.decimals):
                 return offer.amount

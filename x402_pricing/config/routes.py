@@ -123,13 +123,17 @@ def check_tool_name(name: str) -> None:
 
 def read_tool(given: object, folder: Path | None, default: Price) -> RouteSpec:
     spec = read_route(given, folder, default)
-    for part in spec.price.walk() if spec.price else ():
+    check_tool_price(spec.price or default, default)
+    return spec
+
+
+def check_tool_price(price: Price, default: Price) -> None:
+    for part in price.walk():
         for source in (*part.sources(), *counted_by(part)):
             if source.root in ("query", "params") and part not in default.walk():
                 raise ConfigError(
                     f"a tool has no {source}; its arguments are the body, so write body.{source.key}"
                 )
-    return spec
 
 
 def refuse_tools(arguments: Mapping[str, object]) -> None:

@@ -66,6 +66,10 @@ class Sources:
     def is_from_file(self, setting: str) -> bool:
         return self._given_by.get(setting) is self._file
 
+    def is_in_a_file(self, setting: str) -> bool:
+        """And not in a mapping that was given in its place."""
+        return self.is_from_file(setting) and bool(self._file.name)
+
     def is_from_environment(self, setting: str) -> bool:
         return self._given_by.get(setting) is self._environment
 
@@ -151,6 +155,19 @@ def substitute(value: Any, used: set[str], depth: int = 0) -> Any:
                 filled[key] = substitute(item, used, depth + 1)
         return filled if isinstance(value, Mapping) else list(filled.values())
     return value
+
+
+def without_variables(text: str) -> str:
+    """For text that may not read the environment."""
+
+    def literal(found: re.Match[str]) -> str:
+        if found[1] is not None:
+            raise ConfigError(
+                "a price that is set here cannot read the environment; write the value"
+            )
+        return "$"
+
+    return _VARIABLE.sub(literal, text) if "${" in text else text
 
 
 def _look_up(found: re.Match[str], used: set[str]) -> str:

@@ -152,6 +152,17 @@ def read_json(path: Path, limit: int = MAX_RATE_FILE_BYTES, unique: bool = False
     return Document(str(path), data, lambda keys: _search_line(text, keys))
 
 
+def load_unique_json(text: str) -> Any:
+    """Raises `ValueError`, also for a repeated key."""
+
+    def without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+        if len(mapping := dict(pairs)) < len(pairs):
+            raise ValueError("a key is given twice")
+        return mapping
+
+    return load_json(text, parse_float=Decimal, object_pairs_hook=without_repeats)
+
+
 def _search_line(text: str, keys: Keys) -> int | None:
     """These parsers keep no positions, so look for each key after the one before it."""
     position, found = 0, False

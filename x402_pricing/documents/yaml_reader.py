@@ -18,13 +18,16 @@ _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
 def read_yaml(path: Path, limit: int) -> Document:
-    text, name = read_text(path, limit), str(path)
+    return parse_yaml(read_text(path, limit), str(path))
+
+
+def parse_yaml(text: str, name: str) -> Document:
     try:
         _check_nesting(text, name)
         root = yaml.compose(text, _LOADER)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
-        blame_code_fence(path, text, line + 1)
+        blame_code_fence(Path(name), text, line + 1)
         if "nesting" in str(error.problem):  # the parser's own limit, met as it looked ahead
             raise ConfigError(
                 f"{name}, line {line + 1}: nested more than {MAX_NESTING} deep"

@@ -1,7 +1,7 @@
 """What every price is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from decimal import Decimal
 from typing import NamedTuple, Self
 
@@ -31,6 +31,7 @@ class Price(ABC):
     has_terms = False  # is a pass, a tab or a free tier
     may_refuse = False  # may raise Unpriceable
     doubts: tuple[str, ...] = ()  # of the units of its bare numbers
+    written: Callable[[], Mapping[str, object]] | None = None  # gives what it was made from
 
     def doubting(self, *doubts: str | None) -> Self:
         self.doubts = tuple(filter(None, doubts))

@@ -59,17 +59,15 @@ def bind_price(
     is_per_request: bool,
 ) -> BoundPrice:
     """Gives its parts their engines, and names that every worker arrives at and that outlast a restart."""
-    reached = walk_places(Reached(price, Place(route.name)), default)
-    parts = list(dict.fromkeys([*price.walk(), *(each.price for each in reached)]))
+    parts = _parts_of(price, route.name, default)
     if any(isinstance(part, Tokens) for part in parts):
         providers()  # takes a moment, which is better spent now than in a request
-    surges = [part for part in parts if isinstance(part, Surge)]
     # Of a price for one request, these are named by what they cost, as those of a function are.
     passes = [] if is_per_request else list_passes(price, route.name, default)
     inputs = route._replace(
         engines={
-            part: part.engine_in(shared.engines, _numbered(route.name, number))
-            for number, part in enumerate(surges, 1)
+            part: part.engine_in(shared.engines, name)
+            for part, name in _surges_among(parts, route.name).items()
         },
         passes={listing.price: (listing.name, listing.rule) for listing in passes},
         free_tiers=_free_tier_names(parts, route.name),
@@ -89,6 +87,21 @@ def bind_price(
         is_per_request=is_per_request,
         wallets_vary=is_per_request or isinstance(price, PaidTo),
     )
+
+
+def surges_in(price: Price, route_name: str, default: Price) -> dict[Surge, str]:
+    """Each with the name of its engine, should it give none."""
+    return _surges_among(_parts_of(price, route_name, default), route_name)
+
+
+def _parts_of(price: Price, route_name: str, default: Price) -> list[Price]:
+    reached = walk_places(Reached(price, Place(route_name)), default)
+    return list(dict.fromkeys([*price.walk(), *(each.price for each in reached)]))
+
+
+def _surges_among(parts: Sequence[Price], route_name: str) -> dict[Surge, str]:
+    surges = (part for part in parts if isinstance(part, Surge))
+    return {part: _numbered(route_name, number) for number, part in enumerate(surges, 1)}
 
 
 def _free_tier_names(parts: Sequence[Price], route_name: str) -> dict[object, str]:

@@ -68,6 +68,17 @@ def walk_places(start: Reached, default_price: Price) -> Iterator[Reached]:
         yield from walk_places(branch, default_price)
 
 
+def wallet_places(price: Price, default_price: Price) -> list[tuple[str, list[str], list[str]]]:
+    """Each wallet that a rule names, with the conditions that a request must meet for it, and must not."""
+    found = []
+    for at in walk_places(Reached(price, Place("")), default_price):
+        rules = at.price.rules if isinstance(at.price, Match) else ()
+        for rule, (_, place, _) in zip(rules, _branches(at, default_price), strict=False):
+            if rule.pay_to:
+                found.append((rule.pay_to, sorted(place.when), sorted(place.unless)))
+    return sorted(found)
+
+
 def choices_in(steps: Sequence[str]) -> list[str]:
     """The steps that say which way a request went, without the numbers of rules."""
     choices = []

@@ -10,7 +10,7 @@ import inspect
 from collections.abc import Callable, Container, Mapping, Sequence
 from functools import lru_cache, wraps
 from pathlib import Path
-from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar
+from typing import Annotated, Any, ParamSpec, TypeAlias, TypeVar, cast
 
 from ..documents.functions import read_function
 from ..documents.keys import as_list, as_mapping, fold, read_keys
@@ -73,7 +73,14 @@ def spelled_by_arguments(builder: Builder) -> Builder:
         with under(kind):
             return _call(builder, {} if arguments is None else arguments, folder)
 
-    return builder
+    @wraps(builder)
+    def build(*args: Any, **given: Any) -> Price:
+        price = builder(*args, **given)
+        price.written = lambda: {kind: dict(zip(names, args, strict=False)) | given}
+        return price
+
+    names = tuple(inspect.signature(builder).parameters)
+    return cast(Builder, build)
 
 
 def taking_printed_names(builder: Callable[Arguments, Price]) -> Callable[Arguments, Price]:
@@ -124,7 +131,9 @@ def _read_mapping(given: Mapping[str, object], folder: Path | None) -> Price:
         every_kind = sorted(_SPELLINGS)
         read_keys(given, every_kind)  # names a misspelled key, if that is the cause
         raise ConfigError(f"a price has exactly one kind; use one of {', '.join(every_kind)}")
-    return _SPELLINGS[kinds[0]](given, folder)
+    price = _SPELLINGS[kinds[0]](given, folder)
+    price.written = lambda: given
+    return price
 
 
 def read_choice(

@@ -9,6 +9,7 @@ from ..documents.nesting import TooDeep, load_json
 from ..documents.slices import TooMany, at_once, load_in_slices
 from ..flow import drive_async, in_background
 from ..payment import Payment
+from ..prices.binding import BoundPrice
 from ..protocol.mcp import (
     CHALLENGE,
     Refusal,

@@ -1,18 +1,21 @@
 """A shop's routes: those of the settings, MCP tools, those priced in code, and the one that collects tabs."""
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import TypeVar
 
 from ..billing.balance import Balance
+from ..billing.records import Record
 from ..checkout.route import Route
 from ..checkout.services import Services
 from ..config.routes import RouteSpec
 from ..config.schema import RouteSection
 from ..config.settings import Settings
-from ..errors import under
+from ..errors import log, under
 from ..flow import Flow
 from ..prices.binding import BoundPrice
+from ..prices.closed import Closed
 from ..prices.fixed import Fixed
 from ..values.money import ZERO
 from ..web.patterns import ANY_METHOD, METHODS, Pattern
@@ -20,7 +23,11 @@ from ..web.request import AppSchema
 from ..web.tool_request import TOOL
 from .audit.app_routes import InCode, Survey
 from .audit.report import Audit
+from .dry_run import is_dry_run
 from .kept import Kept
+from .repricing.announcing import Announcer
+from .repricing.changing import App, RoutePrices
+from .repricing.following import Follower
 
 # With more routes than so many, what is made from them all for a stranger is kept for so many seconds.
 _FEW_ROUTES, _KEPT_FOR = 100, 60.0
@@ -30,6 +37,8 @@ T = TypeVar("T")
 
 
 class RouteTable:
+    _has_surveyed = False
+
     def __init__(self, settings: Settings, services: Services) -> None:
         self._settings = settings
         self._services = services
@@ -46,6 +55,10 @@ class RouteTable:
         self.sellers: list[
             Route
         ] = []  # every route with a price of its own, but the one that collects tabs
+        self._follower = Follower(settings, services)
+        self._announcer = Announcer(services.records.store, settings)
+        self.horizon = self._follower.horizon
+        services.records.watch(self)
 
         options = RouteSection(description="The balance of your tab", settle="after")
         balance = RouteSpec(Balance(services.transaction, services.billing), options, None)
@@ -66,12 +79,17 @@ class RouteTable:
             with under("tools", name):
                 self.tools[name] = self._add(TOOL, name, spec)
 
-    def _add(self, method: str, path: str, spec: RouteSpec, template: str | None = None) -> Route:
-        route = Route(
-            self._settings.define_route(method, path, spec, template),
-            self._services,
-            self.tab_route,
-        )
+    def _add(
+        self,
+        method: str,
+        path: str,
+        spec: RouteSpec,
+        template: str | None = None,
+        is_in_code: bool = False,
+    ) -> Route:
+        definition = self._settings.define_route(method, path, spec, template)
+        make = partial(Route, definition, self._services, self.tab_route)
+        route = self._follower.add(make, spec, is_in_code)
         self._note_payees(route)
         self.sellers.append(route)
         return route
@@ -91,7 +109,8 @@ class RouteTable:
         method = _as_priced(method)
         with self._lock:
             if (method, price.key) not in self._in_code:
-                self._in_code[method, price.key] = self._add(method, price.path, price.spec)
+                route = self._add(method, price.path, price.spec, is_in_code=True)
+                self._in_code[method, price.key] = route
                 self._specs.append(price.spec)
             return self._in_code[method, price.key]
 
@@ -115,6 +134,52 @@ class RouteTable:
         for find_routes in self.discoverers:
             find_routes()
 
+    def follow(self, stored: dict[str, Record], changes: Sequence[Record], is_anew: bool) -> None:
+        self._follower.follow(stored, changes, is_anew)
+
+    def after_refresh(self) -> None:
+        """Once an app has had a request, it has all its routes."""
+        if not self._has_an_app or is_dry_run():
+            return
+        if not self._has_surveyed:
+            self._has_surveyed = True
+            try:
+                self.discover()
+            except Exception as error:  # which a request for that route will show
+                log.debug("not all routes in code are known: %r", error)
+            self._follower.log_unused()
+        self.announce()
+
+    def announce(self) -> None:
+        """It does nothing unless there are new routes, or a day has passed."""
+        if self._announcer.is_due(len(self.sellers)) and not is_dry_run():
+            self._announcer.announce(self._follower.every())
+
+    @property
+    def _has_an_app(self) -> bool:
+        """If not, this process only runs the admin API or a command."""
+        return bool(self.discoverers or self.schemas or self._audits)
+
+    @property
+    def price_changes(self) -> int:
+        """It grows whenever a route's price is replaced."""
+        return self._follower.changes
+
+    def prices(self) -> RoutePrices:
+        """For one thing that an operator does."""
+        self.discover()
+        by_handlers = {f"{method} {path}" for method, path in list(self._made_on_demand)}
+        app = App(self._has_an_app, by_handlers)
+        return RoutePrices(self._settings, self._services, self._follower, app)
+
+    def spelling_of(self, route: str) -> str | None:
+        """The price in force, as text that can be set as it is. None if it holds code."""
+        return self.prices().spelling_of(route)
+
+    def why_fixed(self, route: str) -> str | None:
+        """None if its price can be changed."""
+        return self.prices().why_fixed(route)
+
     def discover_now_and_then(self) -> Flow[None]:
         return self.now_and_then(("discover", len(self.discoverers)), self.discover)
 
@@ -122,7 +187,7 @@ class RouteTable:
         """For what goes through every route, in a request that anyone may send."""
         if not self.are_many():
             return make()
-        return (yield from self._kept.get((key, len(self.sellers)), make))
+        return (yield from self._kept.get((key, len(self.sellers), self.price_changes), make))
 
     def are_many(self) -> bool:
         """An app's free routes count too, since `discover` goes through them."""
@@ -148,10 +213,12 @@ class RouteTable:
         return [self.tab_route, *self.sellers, *on_demand]
 
     def may_sell_new_passes(self) -> bool:
-        return bool(self._made_on_demand or self._services.routes_with_functions)
+        has_any = self._made_on_demand or self._services.routes_with_functions
+        return bool(has_any or self.price_changes)
 
     def on_sale(self) -> list[Route]:
-        return [route for route in self.sellers if not route.free]
+        sold = (route for route in self.sellers if not route.free)
+        return [route for route in sold if not isinstance(route.bound.price, Closed)]
 
     def networks(self) -> set[str]:
         return self._networks.copy()

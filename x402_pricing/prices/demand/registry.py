@@ -77,6 +77,7 @@ class Engines:
         self.clock, self.per_client, self.quote_ttl = clock, per_client, quote_ttl
         self._lock = threading.Lock()
         self.by_name: dict[str, Engine] = {}
+        self._retired: dict[str, Engine] = {}  # no price in force uses these
         self.lifetimes: set[float] = set()  # of their curves
         self.to_share: set[Engine] = set()  # requests have come for these since the last round
         self.to_read: set[Engine] = set()  # requests are waiting for these
@@ -104,12 +105,32 @@ class Engines:
                     raise ConfigError(
                         f"the surge engine {excerpt(name)} has two sets of settings; give them once"
                     )
-                engine.demand, engine.read_at = Demand(spec.curve, self.clock), 0.0
-                self.listed = {}
-                self._note_curve(engine)
+                self._set_curve(engine, spec.curve)
             if spec.per_client is not None:
                 engine.per_client = spec.per_client
             return engine
+
+    def tune(self, name: str, curve: Curve | None) -> Engine | None:
+        """Give the engine of that name, if there is one, another curve. Its demand is read again."""
+        with self._lock:
+            engine = self.by_name.get(name) or self._retired.pop(name, None)
+            if engine:
+                self.by_name[name] = engine
+                self.to_show.add(engine)
+                if curve and curve != engine.demand.curve:
+                    self._set_curve(engine, curve)
+            return engine
+
+    def retire(self, engine: Engine) -> None:
+        """It leaves the status. What it has quoted is kept, should it come back."""
+        with self._lock:
+            self._retired[engine.name] = self.by_name.pop(engine.name, engine)
+            self.to_show.add(engine)
+
+    def _set_curve(self, engine: Engine, curve: Curve) -> None:
+        engine.demand, engine.read_at = Demand(curve, self.clock), 0.0
+        self.listed = {}
+        self._note_curve(engine)
 
     def _add(self, name: str, spec: EngineSpec) -> Engine:
         if len(self.by_name) >= MAX_ENGINES:

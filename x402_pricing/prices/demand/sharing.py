@@ -77,7 +77,7 @@ def learn_all_demand(engines: Engines, store: Store, only_if_stale: bool = False
             if name in engines.by_name
         }
         names = {name for (_, name), _ in listed.items() - engines.listed.items()}
-        changed = [engines.by_name[name] for name in names]
+        changed = list(filter(None, map(engines.by_name.get, names)))
         _learn(engines, store, changed, list(map(_demand_of, changed)))
         engines.listed, engines.listed_at = listed, began
 

@@ -48,10 +48,14 @@ class StatusPage:
         engines, has_changed = self._engines, False
         moving = take_all(engines.to_show)
         if now // _QUARTER != self._quarter:
-            self._quarter, moving = now // _QUARTER, list(engines.by_name.values())
+            self._quarter, moving = now // _QUARTER, [*moving, *engines.by_name.values()]
         if len(self._texts) < len(engines.by_name):
             self._texts = dict.fromkeys(list(engines.by_name.values()), b"") | self._texts
         for engine in moving:
+            if engines.by_name.get(engine.name) is not engine:  # it has been retired
+                has_changed |= self._texts.pop(engine, None) is not None
+                self._states.pop(engine, None)
+                continue
             state = engine.state(now)
             if not state.is_at_rest:
                 engines.to_show.add(engine)

@@ -5,10 +5,11 @@ from functools import partial
 from typing import TypeAlias
 
 from ...billing.records import KEY_PREFIX, Records
+from ...checkout.former_prices import checkout_for
 from ...checkout.outcomes import Credentials, Rejection, Visit
 from ...checkout.route import Route
 from ...checkout.sale import Sale
-from ...checkout.sequence import Checkout, Outcome, constant_challenge, is_paid_for_by
+from ...checkout.sequence import Outcome, constant_challenge, is_paid_for_by
 from ...errors import RequestError, StoreError, attached_wrongly, log, price_failed, store_down
 from ...flow import Blocking, Flow
 from ...prices.binding import BoundPrice
@@ -37,7 +38,6 @@ Endpoint: TypeAlias = Callable[[Request], Flow[Reply]]
 WillCall: TypeAlias = Callable[[Request], bool]
 
 _NO_CREDENTIALS = Credentials()
-_CREDENTIALS = ("payment-signature", X_PAYMENT, PAYMENT_PASS)
 TOO_LATE = "the response has begun, so it cannot be charged for; ask for the payment before that"
 
 
@@ -62,12 +62,17 @@ class HttpEdge:
     ) -> Flow[Reply | HttpDelivery]:
         """A reply to send, or the delivery with which the request goes on to its handler."""
         if isinstance(target, Route):
-            return self.sell(target, target.bound, request, will_call)
+            return self.sell(target, None, request, will_call)
         return self._answer(target, request)
 
     def sell(
-        self, route: Route, price: BoundPrice, request: Request, will_call: WillCall | None = None
+        self,
+        route: Route,
+        price: BoundPrice | None,
+        request: Request,
+        will_call: WillCall | None = None,
     ) -> Flow[Reply | HttpDelivery]:
+        """With no `price`, it takes the route's, once that is known to be today's."""
         request.max_body = route.services.max_body
         if request.method == "OPTIONS" and request.header("access-control-request-method"):
             # A CORS preflight is free, so it must not reach a handler that would do the paid work for any method.
@@ -75,15 +80,16 @@ class HttpEdge:
         if sold := HttpDelivery.if_sold(request, route):
             return sold
         try:
-            if not (price.free or self._upkeep.is_ready_to_sell()):
-                yield from self.get_ready(route, price, request)
+            if not self._upkeep.is_ready_to_sell():
+                yield from self.get_ready(route, request)
+            price = price or route.bound
             credentials = (
                 _NO_CREDENTIALS if price.free else self.credentials_of(request, route.version_1)
             )
             outcome: Outcome | None = constant_challenge(route, price, credentials)
             if outcome is None:
                 visit = Visit(route, price, request, credentials)
-                outcome = yield from Checkout(visit).run()
+                outcome = yield from checkout_for(visit).run()
                 if request.upload and not isinstance(outcome, Sale):
                     _let_go_of_the_body(visit, outcome)
                 elif request.upload:
@@ -153,6 +159,7 @@ class HttpEdge:
 
     def _answer(self, endpoint: Endpoint, request: Request) -> Flow[Reply]:
         try:
+            yield from self._upkeep.get_ready()
             return (yield from endpoint(request))
         except RequestError as error:
             return error_reply(error)
@@ -164,18 +171,21 @@ class HttpEdge:
             request.end_pricing()
 
     def catch_up(self, request: Request) -> Flow[None]:
-        """For a path of ours that needs the store. The others must not wake it."""
+        """For a path of ours that needs the store."""
         return self._upkeep.get_ready(insist=_has_a_virtual_key(_keys(request)))
 
     def get_ready(
-        self, route: Route, price: BoundPrice, request: Request, more: Credentials = _NO_CREDENTIALS
+        self, route: Route, request: Request, more: Credentials = _NO_CREDENTIALS
     ) -> Flow[None]:
-        """Before its credentials are read. `more` are those that it has beside its headers."""
-        insist = _has_a_virtual_key([*_keys(request), *more.keys])
-        has_credentials = insist or any(more) or any(map(request.header, _CREDENTIALS))
-        is_the_same_for_all = price.fixed and not route.services.callbacks.identify
-        needs_copy = has_credentials or not is_the_same_for_all
-        return self._upkeep.get_ready(sells=True, needs_copy=needs_copy, insist=insist)
+        """Before its price and its credentials are read. `more` are those that it has beside its headers.
+
+        Even a free route waits for the records, since it may have been given a price.
+        """
+        if route.free:
+            yield from self._upkeep.get_ready()
+        if not route.free:
+            insist = _has_a_virtual_key([*_keys(request), *more.keys])
+            yield from self._upkeep.get_ready(sells=True, insist=insist)
 
     def credentials_of(self, request: Request, version_1: Version1 | None = None) -> Credentials:
         name = "payment-signature"

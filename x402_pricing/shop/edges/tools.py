@@ -6,12 +6,14 @@ from functools import cache, partial
 from typing import NamedTuple
 
 from ...checkout.charge_if import ask_charge_if
+from ...checkout.former_prices import checkout_for
 from ...checkout.outcomes import Credentials, Rejection, Visit
 from ...checkout.route import Route
 from ...checkout.sale import Sale
-from ...checkout.sequence import Checkout, Outcome, constant_challenge
+from ...checkout.sequence import Outcome, constant_challenge
 from ...errors import RequestError, log, price_failed
 from ...flow import Flow
+from ...prices.binding import BoundPrice
 from ...protocol.mcp import (
     CHALLENGE,
     KEY,
@@ -78,18 +80,22 @@ class ToolEdge:
         self._http = http
 
     def enter(
-        self, route: Route, request: ToolRequest, meta: Mapping[str, object], may_pay: bool
+        self,
+        route: Route,
+        price: BoundPrice,
+        request: ToolRequest,
+        meta: Mapping[str, object],
+        may_pay: bool,
     ) -> Flow[Refusal | Delivery]:
         """Unless it `may_pay`, only a pass, a key or a free tier can open the tool."""
         if sold := Delivery.if_sold(request, route):
             return sold
-        price = route.bound
         try:
             in_meta = Credentials(
                 payment_in(meta) if may_pay else None, texts_in(meta, PASS), texts_in(meta, KEY)
             )
             if not (price.free or self._upkeep.is_ready_to_sell()):
-                yield from self._http.get_ready(route, price, request, in_meta)
+                yield from self._http.get_ready(route, request, in_meta)
             if route.bazaar and not route.definition.resource.url:
                 request.address = request.server_url(route.services.proxies)
                 if request.address is None:
@@ -97,7 +103,7 @@ class ToolEdge:
             credentials = self._with_headers(in_meta, request)
             outcome: Outcome | None = constant_challenge(route, price, credentials)
             if outcome is None:
-                outcome = yield from Checkout(Visit(route, price, request, credentials)).run()
+                outcome = yield from checkout_for(Visit(route, price, request, credentials)).run()
             if isinstance(outcome, Sale):
                 delivery = Delivery(outcome, request)
                 if outcome.is_due_up_front and not _will_be_refused(request):

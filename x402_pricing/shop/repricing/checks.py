@@ -1,0 +1,79 @@
+"""Whether a route can take a price, and what its operator should know of it. Each raises `ConfigError`."""
+
+from collections.abc import Iterator
+
+from ...checkout.route import RouteDefinition
+from ...config.live_price import read_live_price
+from ...config.routes import RouteSpec, check_tool_price
+from ...config.settings import Settings
+from ...errors import ConfigError
+from ...prices.base import Price
+from ...prices.passes_on_sale import wallet_places
+from ...protocol.facilitator.calls import Facilitator
+from ...protocol.networks import is_evm
+from ...protocol.schemes.route_accepts import scheme_for
+from ...web.tool_request import TOOL
+from .originals import CHARGES, TOKENS, UNITS, Original, is_free, mark_of, usage_in
+
+
+def define(
+    settings: Settings, original: Original, spec: RouteSpec, given: object
+) -> RouteDefinition:
+    """The route with that price, and with all its other settings as they are."""
+    default = settings.default_price
+    price = read_live_price(given, default)
+    method, _, path = original.name.partition(" ")
+    if method == TOOL:
+        check_tool_price(price, default)
+    if not is_free(price) and mark_of(wallet_places(price, default)) != original.rule_wallets:
+        raise ConfigError(
+            "a price that is set here cannot change who is paid; add no pay_to, and keep each rule "
+            "that has one, and the conditions before it, as configured"
+        )
+    if original.usage == [UNITS] and CHARGES in usage_in(price):
+        raise ConfigError("this route's handler charges by quantity; give metered a unit")
+    return settings.define_route(method, path, spec._replace(price=price))
+
+
+def is_metered(price: Price) -> bool:
+    return any(part.metered for part in price.walk())
+
+
+def check_with(facilitator: Facilitator, route: RouteDefinition) -> bool:
+    """Gives whether the facilitator has said what it supports."""
+    if not (hasattr(facilitator, "supported") or facilitator.connect()):
+        return False
+    metered = is_metered(route.price)
+    for payee in route.payees:
+        if is_evm(payee.asset.network) or not metered:
+            upfront = route.upfront and not metered
+            facilitator.supported.requirements(payee, scheme_for(metered), route.timeout, upfront)
+    return True
+
+
+def doubts_of(price: Price, original: Original) -> Iterator[str]:
+    for part in price.walk():
+        yield from part.doubts
+        yield from part.warnings()
+    usage = usage_in(price)
+    if {UNITS, CHARGES} & {*usage} and not {UNITS, CHARGES} & {*original.usage}:
+        yield (
+            "The configured price is not metered(...). Unless the handler calls payment.charge, "
+            "each request is charged the whole max."
+        )
+    elif UNITS in usage and UNITS not in original.usage:
+        yield "The configured price has no unit. It applies only to charge(quantity=...)."
+    if TOKENS in usage and TOKENS not in original.usage:
+        yield (
+            "The configured price is not by tokens. Unless the response is a model's, with its "
+            "usage, each request is charged an estimate."
+        )
+    if original.usage and not usage:
+        yield "Usage no longer counts, and no limit or model of the configured price applies."
+    if original.has_function:
+        yield (
+            "The configured price's function no longer runs. What it refused is now sold, and a "
+            "wallet that it chose is not paid."
+        )
+    if is_free(price) and not original.is_free:
+        yield "This route is now free for everyone."

@@ -1,0 +1,61 @@
+"""Surge engines across a change of price. One keeps its name, and so its demand, and takes the new curve.
+
+An engine's curve follows from the prices in force alone, so every worker arrives at the same one.
+"""
+
+from collections.abc import Iterable, Iterator
+
+from ...checkout.route import Route
+from ...checkout.services import Services
+from ...errors import ConfigError, excerpt
+from ...prices.base import Price
+from ...prices.binding import BoundPrice, surges_in
+from ...prices.demand.engine import DEFAULT_CURVE, Curve
+
+
+def check_engines(route: Route, price: Price, routes: Iterable[Route]) -> None:
+    """Raises `ConfigError`. Another route's configured curve counts, since it may go back to that."""
+    surges = surges_in(price, route.name, route.services.default_price)
+    named = {part.name for part in surges if part.name}
+    others = [other for other in routes if other is not route] if named else []
+    for name in sorted(named):
+        own = {part.curve for part in surges if part.name == name} - {DEFAULT_CURVE}
+        if own and len({*own, *_curves_given(name, others)}) > 1:
+            raise ConfigError(
+                f"the surge engine {excerpt(name)} has its settings from another price; "
+                "leave them out here, or give this one another name"
+            )
+
+
+def tune_engines(services: Services, route: Route, price: Price, routes: Iterable[Route]) -> None:
+    """Before the route takes that price."""
+    surges = surges_in(price, route.name, services.default_price)
+    former = surges_in(route.bound.price, route.name, services.default_price)
+    named = {part.name for part in (*surges, *former) if part.name}
+    others = [other for other in routes if other is not route] if named else []
+    engines = services.price_inputs.engines
+    for name in named:
+        own = (part.curve for part in surges if part.name == name and part.curve != DEFAULT_CURVE)
+        engines.tune(name, next(own, None) or next(_curves_given(name, others), DEFAULT_CURVE))
+    for part, default_name in surges.items():
+        engine = engines.tune(part.name or default_name, None if part.name else part.curve)
+        if engine:
+            engine.base_at, engine.last_base = part.base.amount_at, part.base.bounds().least
+        if engine and not part.name:
+            engine.per_client = engines.per_client
+
+
+def retire_unused(services: Services, former: BoundPrice, routes: Iterable[Route]) -> None:
+    if unused := set(former.inputs.engines.values()):
+        for route in routes:
+            unused.difference_update(route.bound.inputs.engines.values())
+        for engine in unused:
+            services.price_inputs.engines.retire(engine)
+
+
+def _curves_given(name: str, routes: Iterable[Route]) -> Iterator[Curve]:
+    for route in routes:
+        for price in (route.bound.price, route.definition.price):
+            for part in surges_in(price, route.name, route.services.default_price):
+                if part.name == name and part.curve != DEFAULT_CURVE:
+                    yield part.curve
