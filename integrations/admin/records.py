@@ -1,18 +1,24 @@
 """The admin API's operations on overrides, price objects and the audit trail."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from difflib import get_close_matches
 from itertools import islice
 
+from pydantic import BaseModel
+
+from x402_pricing.errors import excerpt
 from x402_pricing.shop.for_operators import (
     AUDIT,
     ID_FIELDS,
+    KEYS,
     OVERRIDES,
     PRICES,
     SCOPES,
     Override,
     PriceObject,
     Record,
+    Shop,
     patch_warnings,
     rates_set_by,
     shown,
@@ -35,6 +41,10 @@ class PriceFilter(Page):
     feeId: str = ""
 
 
+class HowToChange(BaseModel):
+    merge: bool = False  # `patch` or `properties` key by key, and not as a whole
+
+
 def _change(call: ApiCall, kind: str, edit: Callable[[Record], Record | None]) -> Record:
     if kind == OVERRIDES and any(record["id"] == call.id for record in call.shop.records.declared):
         raise ApiError(
@@ -46,10 +56,14 @@ def _change(call: ApiCall, kind: str, edit: Callable[[Record], Record | None]) -
         raise ApiError(404, "There is no record with this id.", "id") from None
 
 
-def _changes(call: ApiCall) -> Mapping[str, object]:
+def _changes(call: ApiCall, record: Record, rates: str) -> Mapping[str, object]:
+    """`rates` is the field that may be merged with the record's."""
     if not isinstance(call.body, dict):
         raise ApiError(400, "Send a JSON object of the fields to change.")
-    return call.body
+    given = call.body.get(rates)
+    if not (call.query.merge and isinstance(given, dict)):
+        return call.body
+    return call.body | {rates: record[rates] | given}  # in which a null stands for no value
 
 
 def _overrides(call: ApiCall) -> list[Record]:
@@ -85,21 +99,42 @@ def _list_overrides(call: ApiCall) -> object:
     return query.listing("pricing_overrides", page, len(found))
 
 
-def _saved_override(message: str, record: Record) -> dict[str, object]:
+def _id_warnings(shop: Shop, record: Record) -> Iterator[str]:
+    """Of ids that no request has, so that the override would never apply."""
+    buyer, provider = record.get("virtual_key_id"), record.get("provider_id")
+    if buyer and not shop.records.key_with_id(buyer):
+        keys = shop.records.listed(KEYS)
+        named = [key["id"] for key in keys if key["name"].casefold() == buyer.casefold()]
+        if named:
+            yield (
+                f"virtual_key_id {excerpt(buyer)} is a key's name, so this does not apply to that "
+                f"key; write its id, {' or '.join(named)}"
+            )
+        elif meant := shop.records.buyer_with([buyer], even_revoked=True):
+            yield f"virtual_key_id is a key itself; write its id, {meant}, and rotate the key"
+        elif not shop.services.callbacks.identify:
+            close = get_close_matches(buyer, [key["id"] for key in keys], 1, 0.8)
+            fix = f"did you mean {close[0]}?" if close else "write a key's id, which begins vk_"
+            yield f"virtual_key_id {excerpt(buyer)} is no key's id, so this never applies; {fix}"
+    if provider:
+        yield from shop.routes.provider_warnings(provider)
+
+
+def _saved_override(shop: Shop, message: str, record: Record) -> dict[str, object]:
     answer: dict[str, object] = {"message": message, "pricing_override": _show_override(record)}
-    if warnings := patch_warnings(record["patch"]):
+    if warnings := [*patch_warnings(record["patch"]), *_id_warnings(shop, record)]:
         answer["warnings"] = warnings
     return answer
 
 
 def _create_override(call: ApiCall) -> dict[str, object]:
     record = call.shop.records.create(OVERRIDES, checked(Override, call.body).record(), call.actor)
-    return _saved_override("Pricing override created", record)
+    return _saved_override(call.shop, "Pricing override created", record)
 
 
 def _update_override(call: ApiCall) -> dict[str, object]:
     def edit(record: Record) -> Record:
-        changes = _changes(call)
+        changes = _changes(call, record, "patch")
         kept = {key: value for key, value in record.items() if key in Override.model_fields}
         scope = changes.get("scope_kind")
         if isinstance(scope, str) and scope in SCOPES and scope != record["scope_kind"]:
@@ -111,7 +146,7 @@ def _update_override(call: ApiCall) -> dict[str, object]:
         return checked(Override, {**kept, **changes}).record()
 
     updated = _change(call, OVERRIDES, edit)
-    return _saved_override("Pricing override updated", updated)
+    return _saved_override(call.shop, "Pricing override updated", updated)
 
 
 def _delete_override(call: ApiCall) -> dict[str, object]:
@@ -119,10 +154,29 @@ def _delete_override(call: ApiCall) -> dict[str, object]:
     return {"message": "Pricing override deleted"}
 
 
-def _show_price(record: Record) -> Record:
+def _subject(record: Record) -> str:
+    return str(record["billableMetricId"] or record["feeId"])
+
+
+def _in_force(shop: Shop, record: Record) -> str:
+    """The id of the newest price object of its metric or fee."""
+    return str(shop.records.prices.get(_subject(record), record)["id"])
+
+
+def _show_price(shop: Shop, record: Record) -> Record:
     names = {"created_at": "createdAt", "updated_at": "updatedAt"}
     fields = {names.get(key, key): value for key, value in shown(record).items()}
-    return {"description": None} | fields
+    return {"description": None} | fields | {"inForce": _in_force(shop, record) == record["id"]}
+
+
+def _saved_price(shop: Shop, record: Record) -> Record:
+    answer = _show_price(shop, record)
+    if not answer["inForce"]:
+        answer["warnings"] = [
+            f"this price object is superseded, so it charges nobody; {_in_force(shop, record)} is "
+            f"the newest of {_subject(record)}, so change or delete that one"
+        ]
+    return answer
 
 
 def _list_prices(call: ApiCall) -> dict[str, object]:
@@ -136,21 +190,24 @@ def _list_prices(call: ApiCall) -> dict[str, object]:
         record for record in call.shop.records.listed(PRICES) if wanted.items() <= record.items()
     ]
     pagination = {"limit": query.limit, "offset": query.offset, "total": len(found)}
-    return {"data": [_show_price(record) for record in query.of(found)], "pagination": pagination}
+    return {
+        "data": [_show_price(call.shop, record) for record in query.of(found)],
+        "pagination": pagination,
+    }
 
 
 def _create_price(call: ApiCall) -> Record:
     fields = checked(PriceObject, call.body).record()
-    return _show_price(call.shop.records.create(PRICES, fields, call.actor))
+    return _saved_price(call.shop, call.shop.records.create(PRICES, fields, call.actor))
 
 
 def _update_price(call: ApiCall) -> Record:
     def edit(record: Record) -> Record:
         kept = {key: value for key, value in record.items() if key in PriceObject.model_fields}
         kept["feature"] = next(iter(record["features"]), None)
-        return checked(PriceObject, {**kept, **_changes(call)}).record()
+        return checked(PriceObject, {**kept, **_changes(call, record, "properties")}).record()
 
-    return _show_price(_change(call, PRICES, edit))
+    return _saved_price(call.shop, _change(call, PRICES, edit))
 
 
 def _audit(call: ApiCall) -> dict[str, object]:
@@ -168,7 +225,7 @@ def _get_override(call: ApiCall) -> dict[str, object]:
 
 
 def _get_price(call: ApiCall) -> Record:
-    return _show_price(call.record_in(call.shop.records.listed(PRICES)))
+    return _show_price(call.shop, call.record_in(call.shop.records.listed(PRICES)))
 
 
 _OVERRIDES = "/api/governance/pricing-overrides"
@@ -208,6 +265,7 @@ OPERATIONS = (
         _OVERRIDES + "/{id}",
         "Change an override",
         _update_override,
+        query=HowToChange,
         body=Override,
         partial=True,
     ),
@@ -229,6 +287,7 @@ OPERATIONS = (
         _PRICES + "/{id}",
         "Change a price object",
         _update_price,
+        query=HowToChange,
         body=PriceObject,
         partial=True,
     ),

@@ -13,6 +13,7 @@ from .curl_options import HeaderOption, read_body, read_headers
 
 if TYPE_CHECKING:
     from x402_pricing.shop.for_operators import Preview, SampleRequest
+    from x402_pricing.shop.for_web import Route
 
     from .sellers import Seller
 
@@ -29,7 +30,8 @@ def check(
         bool,
         typer.Option(
             "--live",
-            help="Also ask the facilitator, the store and the chain. Exits with 1 on a problem.",
+            help="Also ask the facilitator, the store and the chain, and show live prices. "
+            "Exits with 1 on a problem.",
         ),
     ] = False,
 ) -> None:
@@ -43,7 +45,7 @@ def check(
     while_loading = BufferingHandler(10_000)
     log.addHandler(while_loading)
     try:
-        sellers = context.with_resource(loaded(target, reads_store=False))
+        sellers = context.with_resource(loaded(target, reads_store=live))
     finally:
         log.removeHandler(while_loading)
     if sellers[0].shop.settings.root.upstreams:
@@ -64,12 +66,19 @@ def check(
 def _list_routes(sellers: "list[Seller]") -> bool:
     routes = list(dict.fromkeys(route for seller in sellers for route in seller.routes()))
     if routes:
-        rows = ((route.name, "free" if route.free else route.describe()) for route in routes)
+        rows = ((route.name, _price_of(route)) for route in routes)
         print_table(("ROUTE", "PRICE"), rows)
     payees = (payee for route in routes for payee in route.definition.payees)
     for network, address in dict.fromkeys((payee.asset.network, payee.address) for payee in payees):
         print(f"paid on {network} to {address}")
     return bool(routes)
+
+
+def _price_of(route: "Route") -> str:
+    words, configured = "free" if route.free else route.describe(), route.definition.price
+    if route.bound.price is configured:
+        return words
+    return f"{words} (live; configured: {configured.describe()})"
 
 
 def _findings(seller: "Seller") -> list[tuple[str, str]]:
@@ -117,15 +126,18 @@ def quote(
     _refuse_swapped(target, method, url)
     content = read_body(body)
     request = sample_request(method, url, read_headers(header, content), content)
-    priced = NOT_PRICED.copy()
-    for seller in context.with_resource(loaded(target, reads_store=True)):
+    priced, sellers = NOT_PRICED.copy(), context.with_resource(loaded(target, reads_store=True))
+    for seller in sellers:
         if not priced["scheme"]:  # the outermost price holds, unless it is none
             priced = _price_at(seller, request, url, buyer) or priced
-    if priced["route"] is None and not names_an_app(target):
-        kind = "tool" if method.upper() == "TOOL" else "route"
-        priced["steps"] = [f"{target} has no such {kind}; for prices in code, give module:app"]
+    if priced["route"] is None:
+        [why], kind = priced["steps"], "tool" if request.method == "TOOL" else "route"
+        if not names_an_app(target):
+            why = f"{target} has no such {kind}; for prices in code, give module:app"
+        hints = sellers[0].shop.routes.prices().hints(request.method, request.path)
+        priced["steps"] = [why, *hints]
         if not as_json:
-            print(f"{printable(url)}: {printable(priced['steps'][0])}")
+            print(f"{printable(url.strip())}: " + "\n  ".join(map(printable, priced["steps"])))
             return
     if as_json:
         print(json.dumps(priced, indent=2))
@@ -149,7 +161,8 @@ def _price_at(
     shop = seller.shop
     if request.method == TOOL:
         learn_all_demand(shop.engines, shop.store)
-        return preview_tool(shop, url, request, buyer) if url in shop.routes.tools else None
+        tried = preview_tool(shop, url, request, buyer)
+        return tried if tried["route"] else None
     found = seller.find(request)
     if found is None:
         return None

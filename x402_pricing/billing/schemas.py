@@ -218,7 +218,9 @@ class PriceObject(Strict):
         needed, allowed = _PROPERTIES[model]
         if not set(needed) <= given.keys() <= {*needed, *allowed}:
             extra = f", and may have {' and '.join(allowed)}" if allowed else " and nothing else"
-            raise ConfigError(f"the model {model} needs {' and '.join(needed)}{extra}")
+            message = f"the model {model} needs {' and '.join(needed)}{extra}"
+            at_fault = (given.keys() - set(allowed)) ^ set(needed)
+            raise _invalid(at_fault.pop(), message) if len(at_fault) == 1 else ConfigError(message)
         for least, most in (("minCharge", "maxCharge"), ("minPrice", "maxPrice")):
             if least in given and most in given and Decimal(given[least]) > Decimal(given[most]):
                 raise _invalid(least, f"{least} is above {most}")

@@ -1,5 +1,6 @@
 """A price that an operator sends while the app runs. It is read as a file's is, but it is only data."""
 
+import json
 import textwrap
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -12,8 +13,9 @@ from ..documents.unquoted import Unquoted
 from ..errors import ConfigError, excerpt, under
 from ..prices.base import Price
 from ..prices.kinds.fallback import WithFallback
-from ..prices.spelling import as_price, kinds_named
+from ..prices.spelling import as_price
 from ..prices.written import CODE, as_data
+from ..values.money import plain
 from .misplaced import ROUTE_KEYS
 from .routes import RouteSpec, read_route
 from .sources import MAX_NESTING, without_variables
@@ -92,15 +94,26 @@ def written_price(spec: RouteSpec, default: Price) -> object:
         return as_data(spec.price or default)
     if given.keys() == {"match", "fallback"} and isinstance(spec.price, WithFallback):
         given["price"] = given["fallback"]  # so that these are read as a route's keys
-    is_a_price = not given.keys() - {"match", "fallback"} and not kinds_named(given)
-    return as_data(spec.price or default) if is_a_price else as_data(given)
+    return as_data(spec.price if given.keys() == {"fallback"} else given)
 
 
 def as_text(data: object) -> str:
     """What `read_live_price` reads as that data."""
     from ..documents.yaml_writer import as_yaml
 
-    return as_yaml(_escaped(as_data(data))) if isinstance(data, Mapping) else str(data)
+    if not isinstance(data, Mapping):
+        return data if isinstance(data, str) else plain(Decimal(str(data)))
+    if _tests_a_fraction(data):  # in YAML the rule would also take it for text
+        return json.dumps(_escaped(data), indent=2, ensure_ascii=False)
+    return as_yaml(_escaped(data))
+
+
+def _tests_a_fraction(value: object, is_in_a_rule: bool = False) -> bool:
+    if isinstance(value, dict):
+        return any(_tests_a_fraction(v, is_in_a_rule or k == "where") for k, v in value.items())
+    if isinstance(value, list):
+        return any(_tests_a_fraction(item, is_in_a_rule) for item in value)
+    return is_in_a_rule and isinstance(value, float)
 
 
 def _escaped(value: object) -> object:

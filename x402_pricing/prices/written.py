@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from decimal import Decimal
 from enum import Enum
 
-from ..documents.unquoted import Unquoted
 from ..values.hours import DAYS, WHOLE_WEEK
 from ..values.money import format_money, plain
 from .base import Price
@@ -16,7 +15,7 @@ CODE = "fn"  # the key under which all that is not data stands
 
 
 def as_data(value: object) -> object:
-    """Text, whole numbers, lists and mappings, the same in every process. Of code it has just the name."""
+    """Text, numbers, lists and mappings, the same in every process. Of code it has just the name."""
     if isinstance(value, Price | Rule | Window):
         return as_data(_as_given(value))
     if isinstance(value, Enum):
@@ -28,7 +27,8 @@ def as_data(value: object) -> object:
     if isinstance(value, set | frozenset):
         return sorted(map(as_data, value), key=repr)
     if isinstance(value, float | Decimal):
-        return Unquoted(plain(Decimal(str(value))))
+        exact = Decimal(str(value))
+        return float(exact) if Decimal(repr(float(exact))) == exact else plain(exact)
     if hasattr(value, "total_seconds"):
         return f"{plain(Decimal(str(value.total_seconds())))}s"
     if value is None or isinstance(value, str | int):

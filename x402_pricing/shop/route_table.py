@@ -1,7 +1,7 @@
 """A shop's routes: those of the settings, MCP tools, those priced in code, and the one that collects tabs."""
 
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import TypeVar
 
@@ -17,6 +17,7 @@ from ..flow import Flow
 from ..prices.binding import BoundPrice
 from ..prices.closed import Closed
 from ..prices.fixed import Fixed
+from ..prices.providers import provider_warnings
 from ..values.money import ZERO
 from ..web.patterns import ANY_METHOD, METHODS, Pattern
 from ..web.request import AppSchema
@@ -174,11 +175,17 @@ class RouteTable:
 
     def spelling_of(self, route: str) -> str | None:
         """The price in force, as text that can be set as it is. None if it holds code."""
-        return self.prices().spelling_of(route)
+        own = self._follower.sole(route)  # a page asks this of every route
+        return own.spelling(self._settings) if own else self.prices().spelling_of(route)
 
     def why_fixed(self, route: str) -> str | None:
         """None if its price can be changed."""
-        return self.prices().why_fixed(route)
+        return None if self._follower.sole(route) else self.prices().why_fixed(route)
+
+    def provider_warnings(self, provider: str) -> Iterator[str]:
+        self.discover()
+        prices = (route.bound.price for route in self.sellers)
+        return provider_warnings(provider, prices, self._settings.cards)
 
     def discover_now_and_then(self) -> Flow[None]:
         return self.now_and_then(("discover", len(self.discoverers)), self.discover)

@@ -1,5 +1,6 @@
 """Trying a request on the prices without selling anything or moving any of them."""
 
+import re
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import TypeAlias, TypedDict
@@ -16,7 +17,7 @@ from ...prices.offer import Offer
 from ...protocol.schemes.route_accepts import scheme_for
 from ...values.money import ZERO, format_money, format_rounded, to_units
 from ...web.inputs.sent import Input
-from ...web.patterns import Pattern, read_template
+from ...web.patterns import METHODS, Pattern, read_template
 from ...web.request import AppSchema, Request, SampleRequest
 from ...web.route_index import RouteIndex
 from ...web.tool_request import TOOL, ToolRequest
@@ -25,7 +26,7 @@ from ..shop import Shop
 
 
 class Preview(TypedDict):
-    route: str | None
+    route: str | None  # None if no priced route matches, which is not the same as free
     price: str
     scheme: str | None  # None if it is free
     steps: list[str]
@@ -36,6 +37,11 @@ NOT_PRICED = Preview(
     route=None, price="$0.00", scheme=None, steps=["no priced route matches"], accepts=[]
 )
 Found: TypeAlias = tuple[Route, dict[str, str]]
+_AROUND = " \t\r\n\xa0\u200b\ufeff"
+_REQUEST_LINE = re.compile(rf"(?is)({'|'.join((*METHODS, TOOL))})\s+(.+?)(?:\s+HTTP/[\d.]+)?")
+_SCHEME = re.compile(r"[A-Za-z][\w+.-]*://")
+# With no scheme, only these are told from a path that lacks its slash.
+_HOST = re.compile(r"(?:localhost|[\w.-]+:\d+|[\w.-]+\.[A-Za-z]{2,}|[\d.]{7,15})/")
 
 
 def preview(
@@ -52,7 +58,7 @@ def preview(
         return preview_tool(shop, url, request, buyer)
     found = find_route(shop.index, _known_in_code(shop), request)
     if found is None:
-        return NOT_PRICED.copy()
+        return _not_priced(shop, request)
     route, request.params = found
     return preview_route(shop, route, request, buyer)
 
@@ -60,13 +66,30 @@ def preview(
 def sample_request(
     method: str, url: str, headers: Iterable[tuple[str, str]], body: bytes
 ) -> SampleRequest:
+    method, url = _as_meant(method, url)
+    if not _SCHEME.match(url):
+        url = f"http://{url}" if _HOST.match(url) else "http://localhost/" + url.lstrip("/")
     try:
-        parts = urlsplit(url if "://" in url else "http://localhost/" + url.lstrip("/"))
+        parts = urlsplit(url)
     except ValueError:
         raise RequestError(400, "bad_url", "Write a path such as /weather?city=Oslo.") from None
     request = SampleRequest(method, unquote(parts.path), parts.query, headers, body)
     request.raw_path = parts.path
     return request
+
+
+def _as_meant(method: str, url: str) -> tuple[str, str]:
+    """Of what was typed or pasted. A method in front of the address wins."""
+    url = url.strip(_AROUND)
+    if url[:1] + url[-1:] in ('""', "''", "``", "<>"):
+        url = url[1:-1].strip(_AROUND)
+    line = _REQUEST_LINE.fullmatch(url)
+    return (line[1].upper(), line[2]) if line else (method.strip().upper(), url)
+
+
+def _not_priced(shop: Shop, request: SampleRequest) -> Preview:
+    hints = shop.routes.prices().hints(request.method, request.path)
+    return NOT_PRICED | {"steps": [*NOT_PRICED["steps"], *hints]}
 
 
 def find_route(
@@ -91,9 +114,10 @@ def find_route(
 
 def preview_tool(shop: Shop, name: str, sample: SampleRequest, buyer: str | None) -> Preview:
     """The body of `sample` is the arguments."""
-    route = shop.routes.tools.get(name.strip())
+    _, name = _as_meant(TOOL, name)
+    route = shop.routes.tools.get(name)
     if route is None:
-        return NOT_PRICED.copy()
+        return _not_priced(shop, sample)
     try:
         arguments = load_json((sample.raw_body or b"").strip() or b"{}")
     except ValueError:
@@ -101,7 +125,7 @@ def preview_tool(shop: Shop, name: str, sample: SampleRequest, buyer: str | None
     if not isinstance(arguments, dict):
         message = 'Write the arguments as a JSON object, such as {"pages": 3}.'
         raise RequestError(400, "malformed_request", message)
-    return preview_route(shop, route, ToolRequest(name.strip(), arguments, sample), buyer)
+    return preview_route(shop, route, ToolRequest(name, arguments, sample), buyer)
 
 
 def preview_route(shop: Shop, route: Route, request: Request, buyer: str | None) -> Preview:

@@ -31,7 +31,7 @@ class Announcer:
         self._count, self._due_at = len(routes), time.time() + _RETRY_AFTER
         originals = [
             own.original._replace(
-                spelling=own.spelling(self._settings), keys=keys_of(own.route, own.spec)
+                spelling=own.configured_spelling(self._settings), keys=keys_of(own.route, own.spec)
             )
             for own in routes
             if own.is_in_code or not self._is_in_the_file(own)

@@ -10,14 +10,20 @@ from ...checkout.services import Services
 from ...config.live_price import as_stored, as_text
 from ...config.settings import Settings
 from ...errors import ConfigError, RequestError, excerpt, under
+from ...prices.kinds.managed import Managed
+from ...web.patterns import ANY_METHOD
 from ...web.tool_request import TOOL
 from .announcing import announced
 from .checks import check_with, define, doubts_of
 from .following import GONE, OUTDATED, Follower, OwnRoute
-from .names import name_meant, nearest, pattern_of
+from .names import name_meant, nearest, on_the_path, pattern_of
 from .originals import Original, is_free, spec_of
 
 _BY_ITS_HANDLER = "Its handler makes its price for each request, so change that in the code."
+_ALSO_BY_ITS_HANDLER = (
+    "Its handler also asks for a payment. A route of the settings wins over that; "
+    "otherwise a request that has paid less gets a 500."
+)
 _TWICE = "The code gives this route several prices, so it is not clear which one is meant."
 
 
@@ -66,6 +72,20 @@ class RoutePrices:
             raise RequestError(400, "route_is_fixed", _TWICE)
         return known[name][0]
 
+    def hints(self, method: str, path: str) -> list[str]:
+        """For a request that was tried, and that met no price in this process."""
+        known = self.known()
+        names, hints = [*known, *self._app.priced_by_handlers], []
+        for name in on_the_path(path, names) if method != TOOL else ():
+            if name.partition(" ")[0] not in (ANY_METHOD, method):
+                hints.append(f"this path is priced under another method: {name}")
+            elif name not in known:
+                hints.append(f"the handler of {name} makes its price, which cannot be tried here")
+            elif not known[name][0].own:
+                hints.append(f"{name} is priced in its app's process, and cannot be tried here")
+        close = nearest(f"{method} {path.lstrip('/') if method == TOOL else path}", names)
+        return hints[:3] or ([f"the nearest: {', '.join(close)}"] if close else [])
+
     def why_fixed(self, route: str) -> str | None:
         try:
             self._find(route, self.known())
@@ -78,11 +98,12 @@ class RoutePrices:
             found = self._find(route, self.known())
         except (RequestError, ConfigError):
             return None
+        if found.own:
+            return found.own.spelling(self._settings)
         record = self._stored().get(found.original.id)
         if record and not self._problem_with(record, found):
-            given = record["price"]
-            return given if isinstance(given, str) else as_text(given)
-        return found.own.spelling(self._settings) if found.own else found.original.spelling
+            return as_text(record["price"])
+        return found.original.spelling
 
     def _stored(self) -> dict[str, Record]:
         return {record["id"]: record for record in self._records.listed(ROUTE_PRICES)}
@@ -147,8 +168,11 @@ class RoutePrices:
                 can_ask and check_with(self._services.facilitator, definition)
             ):
                 warnings.append("The facilitator could not be asked whether it takes this price.")
+        for part in definition.price.walk():
+            if isinstance(part, Managed) and part.subject not in self._records.prices:
+                warnings.append(f"{part.subject} has no price object, so requests get a 503.")
         if original.name in self._app.priced_by_handlers:
-            warnings.append("Its handler also asks for a payment, and a lower price gives a 500.")
+            warnings.append(_ALSO_BY_ITS_HANDLER)
         fields = {"route": original.name, "price": given, "wallets": original.wallets}
         fields["description"] = definition.price.describe()
         record = self._records.change(ROUTE_PRICES, original.id, lambda _: fields, actor, True)

@@ -3,7 +3,7 @@
 An engine's curve follows from the prices in force alone, so every worker arrives at the same one.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from ...checkout.route import Route
 from ...checkout.services import Services
@@ -17,7 +17,7 @@ def check_engines(route: Route, price: Price, routes: Iterable[Route]) -> None:
     """Raises `ConfigError`. Another route's configured curve counts, since it may go back to that."""
     surges = surges_in(price, route.name, route.services.default_price)
     named = {part.name for part in surges if part.name}
-    others = [other for other in routes if other is not route] if named else []
+    others = [other for other in routes if other.name != route.name] if named else []
     for name in sorted(named):
         own = {part.curve for part in surges if part.name == name} - {DEFAULT_CURVE}
         if own and len({*own, *_curves_given(name, others)}) > 1:
@@ -32,7 +32,7 @@ def tune_engines(services: Services, route: Route, price: Price, routes: Iterabl
     surges = surges_in(price, route.name, services.default_price)
     former = surges_in(route.bound.price, route.name, services.default_price)
     named = {part.name for part in (*surges, *former) if part.name}
-    others = [other for other in routes if other is not route] if named else []
+    others = [other for other in routes if other.name != route.name] if named else []
     engines = services.price_inputs.engines
     for name in named:
         own = (part.curve for part in surges if part.name == name and part.curve != DEFAULT_CURVE)
@@ -43,6 +43,20 @@ def tune_engines(services: Services, route: Route, price: Price, routes: Iterabl
             engine.base_at, engine.last_base = part.base.amount_at, part.base.bounds().least
         if engine and not part.name:
             engine.per_client = engines.per_client
+
+
+def tune_as_configured(services: Services, routes: Sequence[Route]) -> None:
+    """The engines with a name, as if no route had a live price."""
+    curves: dict[str, Curve] = {}
+    for route in routes:
+        for part in surges_in(route.bound.price, route.name, services.default_price):
+            if part.name:
+                curves.setdefault(part.name, DEFAULT_CURVE)
+        for part in surges_in(route.definition.price, route.name, services.default_price):
+            if part.name and part.curve != DEFAULT_CURVE:
+                curves[part.name] = part.curve
+    for name, curve in curves.items():
+        services.price_inputs.engines.tune(name, curve)
 
 
 def retire_unused(services: Services, former: BoundPrice, routes: Iterable[Route]) -> None:
@@ -56,6 +70,8 @@ def retire_unused(services: Services, former: BoundPrice, routes: Iterable[Route
 def _curves_given(name: str, routes: Iterable[Route]) -> Iterator[Curve]:
     for route in routes:
         for price in (route.bound.price, route.definition.price):
-            for part in surges_in(price, route.name, route.services.default_price):
-                if part.name == name and part.curve != DEFAULT_CURVE:
+            surges = surges_in(price, route.name, route.services.default_price)
+            for part, default_name in surges.items():
+                is_given = part.curve != DEFAULT_CURVE or not part.name
+                if is_given and (part.name or default_name) == name:
                     yield part.curve

@@ -19,7 +19,7 @@ from ...prices.closed import Closed
 from ...processes import PerProcess
 from ..dry_run import is_dry_run
 from .checks import check_with, define, is_metered
-from .engines import check_engines, retire_unused, tune_engines
+from .engines import check_engines, retire_unused, tune_as_configured, tune_engines
 from .originals import Original, is_free, original_of
 
 SPREADS_WITHIN = 1.0  # seconds, in which another worker may still quote the price before
@@ -44,7 +44,12 @@ class OwnRoute:
         return original_of(self.route, self.spec, self.is_in_code)
 
     def spelling(self, settings: Settings) -> str | None:
-        """Its configured price as text, if that can be set as a live one."""
+        """Its price as text, if that can be set as a live one."""
+        if self.record and not self.problem:
+            return as_text(self.record["price"])
+        return self.configured_spelling(settings)
+
+    def configured_spelling(self, settings: Settings) -> str | None:
         data = written_price(self.spec, settings.default_price)
         text = as_text(data)
         try:
@@ -89,8 +94,7 @@ class Follower:
     @contextmanager
     def _as_configured(self) -> Iterator[None]:
         surging = [(own, own.record) for own in self.every() if own.route.bound.inputs.engines]
-        for own, _ in surging:
-            tune_engines(self._services, own.route, own.route.definition.price, self._routes())
+        tune_as_configured(self._services, list(self._routes()))
         try:
             yield
         finally:
@@ -100,6 +104,12 @@ class Follower:
 
     def every(self) -> list[OwnRoute]:
         return [own for alike in list(self.by_name.values()) for own in alike]
+
+    def sole(self, name: str) -> OwnRoute | None:
+        """The route of exactly that name, if no other can be meant, even in another process."""
+        alike = self.by_name.get(name, [])
+        is_sole = len(alike) == 1 and (alike[0].is_in_code or not alike[0].original.is_free)
+        return alike[0] if is_sole else None
 
     def _routes(self) -> Iterator[Route]:
         """Lazily, since only a surge engine with a name needs them."""
@@ -115,9 +125,13 @@ class Follower:
             if is_anew:
                 names |= self._names | _names_in(stored.values())
             self._names |= names
-            for own in (own for name in sorted(names) for own in self.by_name.get(name, ())):
+            changed = [own for name in sorted(names) for own in self.by_name.get(name, ())]
+            for own in changed:
                 own.version = 0 if is_anew else own.version
                 self._bring_up_to_date(own)
+            for own in changed if len(names) > 1 else ():
+                if own.problem:  # it may have lacked an engine's name that a later route gave up
+                    self._put(own, own.record, None, is_final=False)
 
     def _is_recent(self, change: Record) -> bool:
         return _time_of(change) + self.horizon >= self._services.clock()
@@ -141,14 +155,17 @@ class Follower:
         self, own: OwnRoute, record: Record | None, changed_at: float | None, is_final: bool = True
     ) -> None:
         route, before, problem = own.route, own.route.bound, None
-        price = route.definition.price
+        configured = route.definition.price
+
+        def take(price: Price) -> None:
+            tune_engines(self._services, route, price, self._routes())
+            route.set_price(price, None if changed_at is None else changed_at + self.horizon)
+
         try:
-            price = self.checked(own, record["price"]) if record else price
+            take(self.checked(own, record["price"]) if record else configured)
         except Exception as error:  # whatever is stored, the worker goes on
             problem = f"This route cannot take it: {error}"
-            price = Closed() if own.original.is_free else price
-        tune_engines(self._services, route, price, self._routes())
-        route.set_price(price, None if changed_at is None else changed_at + self.horizon)
+            take(Closed() if own.original.is_free else configured)
         retire_unused(self._services, before, self._routes())
         own.record, own.problem = record, problem
         self.changes += 1

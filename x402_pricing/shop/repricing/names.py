@@ -4,7 +4,14 @@ from collections.abc import Collection
 from difflib import get_close_matches
 
 from ...errors import ConfigError
-from ...web.patterns import ANY_METHOD, Pattern, in_braces, parse_pattern, read_template
+from ...web.patterns import (
+    ANY_METHOD,
+    Pattern,
+    in_braces,
+    parse_pattern,
+    read_template,
+    segments_of,
+)
 from ...web.tool_request import TOOL
 
 
@@ -38,8 +45,16 @@ def pattern_of(name: str) -> Pattern:
         return read_template(method, path)
 
 
+def on_the_path(path: str, names: Collection[str]) -> list[str]:
+    """The routes that take it, under whatever method."""
+    asked = Pattern(ANY_METHOD, path, tuple(segments_of(path)), None)
+    routes = (name for name in names if not name.startswith(f"{TOOL} "))
+    return [name for name in routes if pattern_of(name).overlaps(asked)]
+
+
 def nearest(written: str, names: Collection[str]) -> list[str]:
     """Those with the same path come first."""
     path = (written.split() or [ANY_METHOD])[-1]
     same_path = [name for name in names if name.partition(" ")[2].rstrip("/") == path.rstrip("/")]
-    return list(dict.fromkeys([*same_path, *get_close_matches(written.strip(), names, 3, 0.5)]))[:3]
+    close = get_close_matches(written.strip(), names, 3, 0.7)
+    return list(dict.fromkeys([*same_path, *close]))[:3]

@@ -1,0 +1,26 @@
+"""Whether an override's provider is one that a request can have."""
+
+from collections.abc import Iterable, Iterator
+from difflib import get_close_matches
+
+from ..errors import excerpt
+from ..rates.cards.catalogue import find_provider, providers
+from ..rates.cards.layers import Cards
+from .base import Price
+from .kinds.tokens import Tokens
+
+
+def provider_warnings(provider: str, prices: Iterable[Price], cards: Cards) -> Iterator[str]:
+    """A request has the provider that its price names, or else its model's in the catalogue."""
+    parts = (part for price in prices for part in price.walk() if isinstance(part, Tokens))
+    known = {each.id for each in providers()} | {part.provider for part in parts if part.provider}
+    name = provider.lower()
+    listed = find_provider(name)
+    is_in_a_rate_file = not listed and cards.has_provider(name)
+    close = [listed.id] if listed else get_close_matches(name, known, 1, 0.75)
+    if name not in known and (close or not is_in_a_rate_file):
+        fix = f"did you mean {close[0]}?" if close else "write one such as openai or anthropic"
+        yield (
+            f"provider_id {excerpt(provider)} is no known provider's id, so this applies only "
+            f"where a price names it; {fix}"
+        )
