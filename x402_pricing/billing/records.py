@@ -45,6 +45,8 @@ class Watcher(Protocol):
 
 
 class Records:
+    had_route_prices = False  # at any time since this worker started
+
     def __init__(
         self, store: Store, clock: Callable[[], float], declared: Sequence[Mapping[str, object]]
     ) -> None:
@@ -83,6 +85,7 @@ class Records:
                 stale = {change["kind"] for change in changes if not self._follow(change)}
             for kind in stale - {ROUTE_PRICES}:
                 self._index(kind)
+            self.had_route_prices |= bool(self._all[ROUTE_PRICES])
             if watcher and ROUTE_PRICES in stale:
                 of_routes = [change for change in changes if change["kind"] == ROUTE_PRICES]
                 watcher.follow(self._all[ROUTE_PRICES], of_routes, is_anew)

@@ -1,5 +1,6 @@
 """Where HTTP meets the sequence: credentials come out of headers, and an outcome goes into a reply."""
 
+import time
 from collections.abc import Callable, Container
 from functools import partial
 from typing import TypeAlias
@@ -38,10 +39,14 @@ Endpoint: TypeAlias = Callable[[Request], Flow[Reply]]
 WillCall: TypeAlias = Callable[[Request], bool]
 
 _NO_CREDENTIALS = Credentials()
+_RESOURCES = "/.well-known/x402"
+_FREE_UNCHECKED_FOR = 0.05  # seconds, which with the age of a fresh copy are still under one
 TOO_LATE = "the response has begun, so it cannot be charged for; ask for the payment before that"
 
 
 class HttpEdge:
+    _free_checked_at = 0.0
+
     def __init__(
         self,
         upkeep: Upkeep,
@@ -80,8 +85,10 @@ class HttpEdge:
         if sold := HttpDelivery.if_sold(request, route):
             return sold
         try:
-            if not self._upkeep.is_ready_to_sell():
-                yield from self.get_ready(route, request)
+            if route.bound.free and abs(time.time() - self._free_checked_at) > _FREE_UNCHECKED_FOR:
+                yield from self._check_for_new_prices()
+            if not (route.bound.free or self._upkeep.is_ready_to_sell()):
+                yield from self.get_ready(request)
             price = price or route.bound
             credentials = (
                 _NO_CREDENTIALS if price.free else self.credentials_of(request, route.version_1)
@@ -159,7 +166,9 @@ class HttpEdge:
 
     def _answer(self, endpoint: Endpoint, request: Request) -> Flow[Reply]:
         try:
-            yield from self._upkeep.get_ready()
+            # The list of resources has no prices, so crawlers of it need not wake the store.
+            if self._records.had_route_prices or not request.path.endswith(_RESOURCES):
+                yield from self._upkeep.get_ready()
             return (yield from endpoint(request))
         except RequestError as error:
             return error_reply(error)
@@ -174,18 +183,16 @@ class HttpEdge:
         """For a path of ours that needs the store."""
         return self._upkeep.get_ready(insist=_has_a_virtual_key(_keys(request)))
 
-    def get_ready(
-        self, route: Route, request: Request, more: Credentials = _NO_CREDENTIALS
-    ) -> Flow[None]:
-        """Before its price and its credentials are read. `more` are those that it has beside its headers.
+    def _check_for_new_prices(self) -> Flow[None]:
+        """A free route may have been given one. Asking at each request would show in its time."""
+        began = time.time()
+        yield from self._upkeep.get_ready()
+        self._free_checked_at = began
 
-        Even a free route waits for the records, since it may have been given a price.
-        """
-        if route.free:
-            yield from self._upkeep.get_ready()
-        if not route.free:
-            insist = _has_a_virtual_key([*_keys(request), *more.keys])
-            yield from self._upkeep.get_ready(sells=True, insist=insist)
+    def get_ready(self, request: Request, more: Credentials = _NO_CREDENTIALS) -> Flow[None]:
+        """Before its price and its credentials are read. `more` are those beside its headers."""
+        insist = _has_a_virtual_key([*_keys(request), *more.keys])
+        return self._upkeep.get_ready(sells=True, insist=insist)
 
     def credentials_of(self, request: Request, version_1: Version1 | None = None) -> Credentials:
         name = "payment-signature"

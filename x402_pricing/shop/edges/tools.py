@@ -95,7 +95,7 @@ class ToolEdge:
                 payment_in(meta) if may_pay else None, texts_in(meta, PASS), texts_in(meta, KEY)
             )
             if not (price.free or self._upkeep.is_ready_to_sell()):
-                yield from self._http.get_ready(route, request, in_meta)
+                yield from self._http.get_ready(request, in_meta)
             if route.bazaar and not route.definition.resource.url:
                 request.address = request.server_url(route.services.proxies)
                 if request.address is None:

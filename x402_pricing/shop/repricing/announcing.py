@@ -11,7 +11,7 @@ from ...errors import StoreError, log
 from ...store.base import Store, Transaction
 from ...web.tool_request import TOOL
 from .following import OwnRoute
-from .originals import Original, keys_of, mark_of_payees
+from .originals import Original, mark_of_payees
 
 DAY = 86_400
 _KEPT_FOR = 30  # days since a worker last had the route
@@ -30,11 +30,7 @@ class Announcer:
     def announce(self, routes: Sequence[OwnRoute]) -> None:
         self._count, self._due_at = len(routes), time.time() + _RETRY_AFTER
         originals = [
-            own.original._replace(
-                spelling=own.configured_spelling(self._settings), keys=keys_of(own.route, own.spec)
-            )
-            for own in routes
-            if own.is_in_code or not self._is_in_the_file(own)
+            own.original for own in routes if own.is_in_code or not self._is_in_the_file(own)
         ]
         try:
             if originals:

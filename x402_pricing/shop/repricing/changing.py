@@ -14,7 +14,7 @@ from ...prices.kinds.managed import Managed
 from ...web.patterns import ANY_METHOD
 from ...web.tool_request import TOOL
 from .announcing import announced
-from .checks import check_with, define, doubts_of
+from .checks import check_with, define, doubts_of, spelled
 from .following import GONE, OUTDATED, Follower, OwnRoute
 from .names import name_meant, nearest, on_the_path, pattern_of
 from .originals import Original, is_free, spec_of
@@ -103,7 +103,7 @@ class RoutePrices:
         record = self._stored().get(found.original.id)
         if record and not self._problem_with(record, found):
             return as_text(record["price"])
-        return found.original.spelling
+        return spelled(self._settings, found.original, spec_of(found.original))
 
     def _stored(self) -> dict[str, Record]:
         return {record["id"]: record for record in self._records.listed(ROUTE_PRICES)}

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ...checkout.route import RouteDefinition
-from ...config.live_price import read_live_price
+from ...config.live_price import as_text, read_live_price
 from ...config.routes import RouteSpec, check_tool_price
 from ...config.settings import Settings
 from ...errors import ConfigError
@@ -33,6 +33,16 @@ def define(
     if original.usage == [UNITS] and CHARGES in usage_in(price):
         raise ConfigError("this route's handler charges by quantity; give metered a unit")
     return settings.define_route(method, path, spec._replace(price=price))
+
+
+def spelled(settings: Settings, original: Original, spec: RouteSpec) -> str | None:
+    """The configured price as text, if that can be set as a live one."""
+    text = as_text(original.price)
+    try:
+        define(settings, original, spec, text)
+    except ConfigError:
+        return None
+    return text
 
 
 def is_metered(price: Price) -> bool:

@@ -10,7 +10,7 @@ from functools import cached_property
 from ...billing.records import Record
 from ...checkout.route import Route
 from ...checkout.services import Services
-from ...config.live_price import as_text, written_price
+from ...config.live_price import as_text
 from ...config.routes import RouteSpec
 from ...config.settings import Settings
 from ...errors import ConfigError, log
@@ -18,7 +18,7 @@ from ...prices.base import Price
 from ...prices.closed import Closed
 from ...processes import PerProcess
 from ..dry_run import is_dry_run
-from .checks import check_with, define, is_metered
+from .checks import check_with, define, is_metered, spelled
 from .engines import check_engines, retire_unused, tune_as_configured, tune_engines
 from .originals import Original, is_free, original_of
 
@@ -44,20 +44,9 @@ class OwnRoute:
         return original_of(self.route, self.spec, self.is_in_code)
 
     def spelling(self, settings: Settings) -> str | None:
-        """Its price as text, if that can be set as a live one."""
         if self.record and not self.problem:
             return as_text(self.record["price"])
-        return self.configured_spelling(settings)
-
-    def configured_spelling(self, settings: Settings) -> str | None:
-        data = written_price(self.spec, settings.default_price)
-        text = as_text(data)
-        try:
-            if not isinstance(data, str):
-                define(settings, self.original, self.spec, text)
-        except ConfigError:
-            return None
-        return text
+        return spelled(settings, self.original, self.spec)
 
 
 class Follower:

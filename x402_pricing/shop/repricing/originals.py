@@ -23,21 +23,19 @@ UNITS, CHARGES, TOKENS = "units", "charges", "tokens"
 class Original(NamedTuple):
     name: str
     wallets: str  # a mark of its payees
-    price_mark: str
+    price: object  # as data
     words: str
     is_in_code: bool
     is_free: bool
     rule_wallets: str  # a mark of which requests its rules pay to which wallet
     usage: list[str]
     has_function: bool
-    # Only in what is announced:
-    spelling: str | None = None
-    keys: dict[str, Any] | None = None  # of the route, as far as a price is checked against them
+    keys: dict[str, Any]  # of the route, as far as a price is checked against them
 
     @property
     def id(self) -> str:
         """Of its live price, which is thus neither another app's nor left from another deploy."""
-        return "route_" + mark_of([self.name, self.wallets, self.price_mark])
+        return "route_" + mark_of([self.name, self.wallets, self.price])
 
 
 def original_of(route: Route, spec: RouteSpec, is_in_code: bool) -> Original:
@@ -46,17 +44,18 @@ def original_of(route: Route, spec: RouteSpec, is_in_code: bool) -> Original:
     return Original(
         name=route.name,
         wallets=mark_of_payees(route.definition.payees),
-        price_mark=mark_of(written_price(spec, default)),
+        price=written_price(spec, default),
         words=route.definition.price.describe(),
         is_in_code=is_in_code,
         is_free=is_free(price),
         rule_wallets=mark_of(wallet_places(price, default)),
         usage=usage_in(price),
         has_function=any(isinstance(part, Function) for part in price.walk()),
+        keys=_keys_of(route, spec),
     )
 
 
-def keys_of(route: Route, spec: RouteSpec) -> dict[str, Any]:
+def _keys_of(route: Route, spec: RouteSpec) -> dict[str, Any]:
     accepts = [
         {"network": network, "asset": asset, "decimals": decimals, "extra": extra, "pay_to": wallet}
         for (network, asset, decimals, extra), wallet in route.definition.payees
