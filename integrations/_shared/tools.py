@@ -148,7 +148,8 @@ class ToolSeller(Generic[Result]):
         self, list_tools: Callable[[], Awaitable[list[ListedTool]]], name: str | None = None
     ) -> None:
         """Ask the server for its tools at first, and again for a priced one that it had not listed."""
-        if self.priced if name is None else name in self.priced:
+        # Any tool may call a free one, which may have been given a price.
+        if name in self.priced or any(name is None or each.free for each in self.priced.values()):
             await self._catch_up()
         is_unknown = name is not None and name in self.priced and not self.catalogue.get(name)
         if is_unknown or not self.catalogue.was_reviewed:
