@@ -132,6 +132,10 @@ class Store(ABC):
     def count(self, collection: str) -> int: ...
 
     @abstractmethod
+    def count_between(self, collection: str, after: str, last: str) -> int:
+        """Of the ids that follow `after`, up to and including `last`."""
+
+    @abstractmethod
     def collections(self) -> list[str]:
         """Those that hold a document."""
 

@@ -165,6 +165,11 @@ class PostgresStore(RemoteStore):
         with self._pool.own_connection(_SLOW) as connection:
             return int(connection.run(f"SELECT count(*) FROM {source}", arguments)[0][0][0])
 
+    def count_between(self, collection: str, after: str, last: str) -> int:
+        source, arguments = self._documents_of(collection)
+        query = f"SELECT count(*) FROM {source} AND id > %s AND id <= %s"
+        return int(self._select(query, *arguments, escaped(after), escaped(last))[0][0])
+
     def collections(self) -> list[str]:
         rows = self._select(f"SELECT DISTINCT collection FROM {self._schema}.documents")
         has_payments = bool(self.page(PAYMENTS, None, False, 1))

@@ -159,6 +159,11 @@ class RedisStore(RemoteStore):
         with self._translated():
             return int(self._client.hlen(f"{self._prefix}documents:{collection}"))
 
+    def count_between(self, collection: str, after: str, last: str) -> int:
+        index = f"{self._prefix}index:{collection}"
+        with self._translated():
+            return int(self._client.zlexcount(index, f"({after}", f"[{last}"))
+
     def collections(self) -> list[str]:
         return self._names("documents:")
 

@@ -142,6 +142,10 @@ class SqliteStore(Store):
         query = "SELECT count(*) FROM documents WHERE collection = ?"
         return int(self._select(query, collection)[0][0])
 
+    def count_between(self, collection: str, after: str, last: str) -> int:
+        query = "SELECT count(*) FROM documents WHERE collection = ? AND id > ? AND id <= ?"
+        return int(self._select(query, collection, after, last)[0][0])
+
     def collections(self) -> list[str]:
         return [name for (name,) in self._select("SELECT DISTINCT collection FROM documents")]
 

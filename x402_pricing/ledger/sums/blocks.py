@@ -98,7 +98,7 @@ def batches_in(store: Store, after: str, last: str) -> Iterator[list[Row]]:
 
 
 def count_in(store: Store, after: str, last: str) -> int:
-    return sum(map(len, batches_in(store, after, last)))
+    return store.count_between(PAYMENTS, after, last)
 
 
 def fills_a_block(batch: Sequence[Row]) -> bool:
