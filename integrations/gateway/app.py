@@ -16,6 +16,7 @@ from x402_pricing.shop.for_web import (
     RequestReader,
     Route,
     drive,
+    drive_async,
     error_reply,
     json_reply,
     openapi_document,
@@ -64,6 +65,8 @@ class _Gateway:
         if scope["type"] == "http":
             if self._admin and self._is_for_admin(self._admin, scope):
                 return await self._admin({**scope, "root_path": self._admin_root}, receive, send)
+            if scope["path"] == OPENAPI_PATH or b";" in (scope.get("raw_path") or b""):
+                await drive_async(self._shop.upkeep.get_ready())  # both go by the prices
             own = self._own_reply(scope["path"]) if scope["method"] in ("GET", "HEAD") else None
             if own:
                 return await send_reply(send, own, scope["method"])

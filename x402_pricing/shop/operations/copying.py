@@ -26,7 +26,7 @@ from ..connection import COPYING
 from ..dry_run import store_exists
 
 # What an app leaves in a store merely by starting.
-_OF_NO_WORTH = ("secret", "check", "upgrade:", "reconciler:", COPYING)
+_OF_NO_WORTH = ("secret", "check", "upgrade:", "reconciler:", "routes:", COPYING)
 _TIDY_EVERY = 50  # pages, so that SQLite's log stays short
 _ABOUT_TO_EXPIRE = 60.0  # seconds; such a value may be on one side only
 
