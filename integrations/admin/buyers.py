@@ -11,6 +11,7 @@ from x402_pricing.shop.for_operators import (
     list_buyers,
     plain,
     shown,
+    update_buyer_list,
 )
 
 from .operations import ApiCall, Operation, Page, checked
@@ -29,6 +30,7 @@ def _with_balances(call: ApiCall, keys: Sequence[Record]) -> list[Record]:
 
 def _list_buyers(call: ApiCall) -> object:
     store, now, query = call.shop.store, call.shop.settings.clock(), call.query
+    update_buyer_list(store, now)
     buyers, count, owed = list_buyers(store, now, query.search, query.offset, query.limit)
     listing = call.query.listing("buyers", buyers, count)
     return listing | {"total_balance": plain(owed)}

@@ -116,6 +116,7 @@ def test_buyers_are_listed_with_their_balances_and_passes(shop, clock):
         "until": "2027-03-04T12:00:00.000Z",
         "remaining": None,
         "payment": None,
+        "wallet": shop.buyer.address,
     }
     assert (answer["total_balance"], "hash" in str(answer)) == ("0.31", False)
     clock.set("2027-03-05")

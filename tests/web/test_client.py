@@ -70,14 +70,17 @@ def post(request):
 
 def test_a_path_goes_before_the_query_and_a_password_goes_in_a_header(post, start):
     server = start()
-    assert post(f"http://me:p%40ss@127.0.0.1:{server.port}/v2/?key=1", "/verify") == (200, b"{}")
+    assert post(f"http://me:p%40ss@127.0.0.1:{server.port}/v2/?key=1", "/verify")[:2] == (
+        200,
+        b"{}",
+    )
     [(path, headers, _)] = server.seen
     assert (path, headers["authorization"]) == ("/v2/verify?key=1", "Basic bWU6cEBzcw==")
 
 
 def test_a_redirect_keeps_the_body_and_no_cookie(post, start):
     server = start()
-    assert post(f"http://127.0.0.1:{server.port}/moved") == (200, b"{}")
+    assert post(f"http://127.0.0.1:{server.port}/moved")[:2] == (200, b"{}")
     assert (server.seen[1][0], server.seen[1][1]["cookie"]) == ("/here", None)
 
 
@@ -145,7 +148,7 @@ def test_a_private_certificate_is_trusted_only_through_its_variable(post, stack,
     with pytest.raises(NotSent):
         post(url)
     monkeypatch.setenv("SSL_CERT_FILE", "cert.pem")
-    assert post(url) == (200, b"{}")
+    assert post(url)[:2] == (200, b"{}")
 
 
 @pytest.mark.parametrize("calls_on_each_loop", [2, 70])

@@ -2,6 +2,7 @@
 
 from decimal import Decimal
 
+from ..billing.holds import covered_step
 from ..flow import Flow
 from ..ledger.entries import Concern, Details, Entry
 from ..ledger.live import LiveEntry
@@ -10,7 +11,7 @@ from ..ledger.settling import settle
 from ..ledger.states import Event
 from ..protocol.receipts import Receipt, describe_settlement
 from ..protocol.schemes.settlement import Transfer
-from ..values.money import EXACT, ZERO, from_units, plain, to_units, trimmed
+from ..values.money import EXACT, ZERO, format_money, from_units, plain, to_units, trimmed
 from .metering import Metering
 from .outcomes import Rejection
 from .services import Services
@@ -34,6 +35,7 @@ class Charging:
         self.most = ZERO if covered else live.entry.quoted
         self._services = services
         self._covered = covered
+        self._quoted_steps = live.entry.steps
 
     def charge(self, goods_have_left: bool, handler_failed: bool) -> Flow[Rejection | None]:
         if goods_have_left:
@@ -48,6 +50,8 @@ class Charging:
         """While the handler runs. What it will use is not known, so a metered charge is its ceiling."""
         assert self.verified
         entry = self.live.entry._replace(charged=self.most, estimated=self.metering is not None)
+        if self.metering:
+            entry = self._at_its_ceiling(entry)
         return self._settle(self.verified, entry, goods_have_left=False, is_early=True)
 
     def finish_early_charge(self, handler_failed: bool) -> Flow[None]:
@@ -55,8 +59,13 @@ class Charging:
         unused = EXACT.subtract(live.entry.charged, used.charged)
         if unused > 0:
             live.note_concern(Concern.OVERCHARGED, plain(unused))
+            used = self._at_its_ceiling(used)
         live.note(Event.SETTLED, used._replace(charged=live.entry.charged))
         return live.write()
+
+    def _at_its_ceiling(self, entry: Entry) -> Entry:
+        step = f"settled before its handler ended, at the ceiling of {format_money(self.most)}"
+        return entry._replace(steps=(*entry.steps, step))
 
     def so_far(self, bytes_sent: int) -> SoFar:
         """Of a stream, should it be cut off now."""
@@ -65,7 +74,7 @@ class Charging:
         problem = charge.problem if self.metering.is_reported else _UNREPORTED
         amount, usage = self._payable(charge.amount), charge.usage or None
         details = self.live.details.added_to(Details(cut_off=bytes_sent))
-        return SoFar(amount, charge.estimated, usage, problem, details)
+        return SoFar(amount, charge.estimated, usage, problem, details, charge.steps_to(amount))
 
     def note_status(self, status: int) -> None:
         if self.has_a_status:
@@ -83,6 +92,9 @@ class Charging:
 
     def _measured(self, handler_failed: bool) -> Entry:
         """The entry with its charge."""
+        if self._covered:
+            steps = (*self._quoted_steps, covered_step(self.live.open_payment.holds))
+            return self.live.entry._replace(charged=ZERO, steps=steps)
         if not self.metering:
             return self.live.entry._replace(charged=self.most)
         charge = self.metering.charge(self.most, self._least, handler_failed)
@@ -90,8 +102,10 @@ class Charging:
             self.live.note_concern(Concern.USAGE, charge.problem)
         elif handler_failed and self.live.open_payment.delivered and not self.metering.is_reported:
             self.live.note_concern(Concern.USAGE, _UNREPORTED)
+        charged = self._payable(charge.amount)
         return self.live.entry._replace(
-            charged=self._payable(charge.amount),
+            charged=charged,
+            steps=(*self._quoted_steps, *charge.steps_to(charged)),
             shortfall=charge.shortfall or None,
             estimated=charge.estimated,
             usage=charge.usage or None,
@@ -117,6 +131,7 @@ class Charging:
         if not live.open_payment.direct:
             rejection = yield from self._record(Event.SETTLEMENT_SENT, entry, goods_have_left)
             if rejection:
+                services.note_decline(entry.route, rejection.error)
                 return rejection
             entry = live.entry
         units = to_units(entry.charged, option.decimals) if self.metering else verified.units
@@ -129,6 +144,8 @@ class Charging:
         )
         settlement = yield from settle(transfer, authorization, services.facilitator)
         verdict = settlement.verdict
+        if verdict.not_listed:
+            services.facilitator.listing_refusals.tell(entry.route, verdict.not_listed)
         entry = entry._replace(
             transaction=verdict.transaction or None, reason=verdict.reason or None
         )
@@ -145,6 +162,8 @@ class Charging:
         settlement.report(entry.id, live.entry.state)
         error = settlement.error()
         error.details = {"paymentId": entry.id}
+        if not verdict.may_have_moved:
+            services.note_decline(entry.route, error)
         if not goods_have_left:
             self.note_status(error.status)
         yield from live.write()

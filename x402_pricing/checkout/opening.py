@@ -7,7 +7,7 @@ from decimal import Decimal
 from functools import lru_cache, partial
 from typing import TypeAlias
 
-from ..billing.applying import Customer, Due, Way, apply
+from ..billing.applying import Customer, Due, Way, apply, commit_due
 from ..billing.holds import HoldOwner, Stale
 from ..billing.overlaps import square_overlaps
 from ..billing.passes import share_with_buyer
@@ -20,7 +20,6 @@ from ..ledger.wallets import Wallet, check_refusals
 from ..ledger.writes import write_pending
 from ..prices.offer import Offer
 from ..store.base import Transaction
-from ..store.drafts import commit
 from ..values.durations import iso_time
 from ..values.money import from_units, trimmed
 from ..values.notes import shortened
@@ -77,7 +76,7 @@ def open_with_payment(
             due = apply(txn, offer, customer, HoldOwner(entry.id, services.clock(), lapses))
             if due.way is Way.PAY and due.offer.amount > offer.amount:
                 raise Stale
-            commit(txn, due.changes)
+            commit_due(txn, due, buyer)
         open_payment = OpenPayment(
             claims=claims,
             holds=due.holds,
@@ -113,7 +112,7 @@ def open_without_payment(
         due = apply(txn, offer, customer, owner)
         if due.asked or due.way is Way.FREE:
             return due, None
-        commit(txn, due.changes)
+        commit_due(txn, due, buyer)
         if due.way is Way.FREE_TIER:  # no money moves
             return due, None
         amount, steps = trimmed(due.offer.amount), due.offer.steps

@@ -321,7 +321,7 @@ class FreeTierSale(Sale):
 
 
 def tell_of_entry(payment: Payment, entry: Entry) -> None:
-    payment.state, payment.charged = entry.state, entry.charged
+    payment.state, payment.charged, payment.steps = entry.state, entry.charged, tuple(entry.steps)
     payment.transaction, payment.reason = entry.transaction, entry.reason
     payment.attention = entry.attention
 

@@ -49,12 +49,12 @@ class Services(NamedTuple):
     proxies: Proxies
     count_quote: Callable[[str], None]  # by route
     count_payment: Callable[[str, str, Decimal], None]  # by route and outcome, with the charge
+    count_decline: Callable[[str, str], None]  # by route and reason, as `counted_as` has it
     learn_recent_quotes: Callable[[set[Engine], float], None]  # those of other workers, up to then
     quote_ttl: float
     min_charge: Decimal
     max_body: int
     per_payer: int | None
-    count_decline: Callable[[str, str], None] = lambda route, reason: None  # as `counted_as` has it
 
     def note_decline(self, route: str, error: RequestError) -> None:
         self.count_decline(route, counted_as(error.code, error.status))

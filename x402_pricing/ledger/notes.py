@@ -6,7 +6,7 @@ charged for what it had delivered, and a response that had been paid for is flag
 
 import time
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import partial
 from typing import Any, NamedTuple
@@ -30,6 +30,7 @@ class SoFar(NamedTuple):
     usage: dict[str, object] | None
     problem: str | None  # what could not be billed
     details: Details
+    steps: Sequence[str]  # after those of its quote
 
 
 class _Notes:
@@ -84,6 +85,7 @@ def charge_for_noted_part(txn: Transaction, payment_id: str) -> tuple[Written, O
         charged=Decimal(note["charged"]),
         estimated=note["estimated"],
         usage=note["usage"],
+        steps=(*stored.steps, *note.get("steps", ())),
         details=Details(*note.get("details", ())).added_to(stored.details),
     )
     facts = open_payment.facts

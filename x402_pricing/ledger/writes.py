@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 
 from ..billing.accounts import Account
-from ..billing.credit import close_hold, return_units
+from ..billing.credit import close_hold, return_units, steps_as_captured
 from ..billing.holds import Hold, HoldAction, without_units
 from ..billing.passes import return_pass_units, update_purchase
 from ..billing.quotas import give_back
@@ -152,9 +152,9 @@ def _carry_out(
             txn, holds, transition.holds, entry.id, captured.charged if captured else ZERO
         )
     elif transition.holds and holds:
-        return entry._replace(
-            charged=_update_holds(txn, holds, transition.holds, entry.id, entry.charged)
-        )
+        charged = _update_holds(txn, holds, transition.holds, entry.id, entry.charged)
+        if charged != entry.charged:
+            return entry._replace(charged=charged, steps=steps_as_captured(txn, holds, entry.steps))
     return entry
 
 

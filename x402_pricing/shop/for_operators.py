@@ -61,4 +61,5 @@ from .operations.preview import (
 from .operations.reports import Report, make_report, steps_and_routes, total_matching
 from .operations.warnings import route_warnings
 from .shop import Shop
+from .upkeep.buyer_list import update_buyer_list
 from .upkeep.stats import SPANS, series

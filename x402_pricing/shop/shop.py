@@ -109,6 +109,7 @@ class Shop:
             proxies=settings.proxies,
             count_quote=stats.count_quote,
             count_payment=stats.count_payment,
+            count_decline=stats.count_decline,
             learn_recent_quotes=partial(learn_recent_quotes, self.store),
             quote_ttl=root.quote_ttl,
             min_charge=root.min_charge,
@@ -185,7 +186,8 @@ class Shop:
         if self._has_started or is_dry_run():
             return
         self.routes.discover()
-        on_sale = self.routes.on_sale()
+        # A live price is checked as it is put in force, and must not stop the app.
+        on_sale = [r for r in self.routes.on_sale() if r.bound.price is r.definition.price]
         if on_sale and self.services.facilitator.connect():
             for route in on_sale:
                 try:

@@ -112,9 +112,12 @@ class HttpEdge:
             if credentials.payment is None and _pays_in_version_1(request, credentials):
                 message = "This server takes x402 version 2 payments; upgrade your client."
                 outcome = outcome._replace(reason="x402 version 2 is needed", message=message)
+                route.services.count_decline(route.name, "version_2_needed")
             url = self._proxies.url(request)
             accepts, amount, quote, reason, message, receipt, is_probe, headers_read = outcome
-            challenge = challenge_reply(accepts, request, url, amount, quote, reason, message)
+            challenge = challenge_reply(
+                accepts, request, url, amount, quote, reason, message, receipt
+            )
             if (size := len(challenge.headers[-1][1])) > self._largest_safe_challenge:
                 warn_of_size(route.name, size)
             if route.version_1:

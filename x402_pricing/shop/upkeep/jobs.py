@@ -12,6 +12,7 @@ from ...prices.demand.registry import StoreJob
 from ...prices.demand.sharing import leave_to_parent, share_demand
 from ..connection import StoreConnection
 from ..route_table import RouteTable
+from .buyer_list import BuyerListUpkeep
 from .reconciling import BackgroundReconciler
 from .stats import Stats
 
@@ -33,6 +34,7 @@ class Jobs:
         self._routes = routes
         self._stats = stats
         self._reconciling = reconciling
+        self._buyer_list = BuyerListUpkeep(self._store)
         self._is_tagged = False
         self._summed_at = 0  # the count of payments begun, when it last found nothing to add up
         self._tidied_at = self._swept_at = self._complained_at = 0.0
@@ -91,6 +93,7 @@ class Jobs:
             self._attempt(self._tag_old_entries)
         if self.payments_begun >= self._summed_at + 2 * SIZE:
             self._attempt(self._sum_entries)
+        self._attempt(lambda: self._buyer_list.tick(asked_at, self._services.clock()))
         sweep = asked_at > self._swept_at and abs(now - self._swept_at) > _SWEEP_EVERY
         if sweep:
             self._swept_at = now
