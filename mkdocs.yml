@@ -29,6 +29,9 @@ nav:
       - production.md
       - deploying.md
       - ledger.md
+      - reports.md
+      - changing-prices.md
+      - dashboard.md
       - admin.md
       - buyers.md
       - discovery.md
