@@ -54,7 +54,11 @@ def _create_key(call: ApiCall) -> dict[str, object]:
 
 def _rotate_key(call: ApiCall) -> dict[str, object]:
     records = call.shop.records
-    return _with_value(*records.rotate_key(call.record_in(records.listed(KEYS))["id"], call.actor))
+    before = call.record_in(records.listed(KEYS))
+    answer = _with_value(*records.rotate_key(before["id"], call.actor))
+    if before["revoked_at"]:
+        answer["warnings"] = ["It was revoked, and now works again with this value."]
+    return answer
 
 
 def _revoke_key(call: ApiCall) -> dict[str, object]:

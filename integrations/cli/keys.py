@@ -48,12 +48,17 @@ def list_keys(config: ConfigOption = None, store: StoreOption = None) -> None:
 @app.command()
 def rotate(key_id: KeyId, config: ConfigOption = None, store: StoreOption = None) -> None:
     """Give a key a new value. Its buyer keeps their tab, passes and overrides; the old value stops working."""
+    from x402_pricing.shop.for_operators import KEYS
+
     with shop_of(config, store) as shop:
+        revoked = [record["id"] for record in shop.records.listed(KEYS) if record["revoked_at"]]
         try:
             _, key = shop.records.rotate_key(key_id, ACTOR)
         except KeyError:
             raise _no_such_key(key_id) from None
     _print_key(key_id, key)
+    if key_id in revoked:
+        print("It was revoked, and now works again with this value.")
 
 
 @app.command()

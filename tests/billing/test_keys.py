@@ -42,3 +42,14 @@ def test_a_rotated_key_keeps_its_buyer(shop, store, through):
     statement = shop.get("/pricing/tab", headers={"x-api-key": value}).json()
     assert (statement["buyer"], statement["balance"]) == (shop.key.id, "0.93")
     assert "no key with the id" in cli("keys", "rotate", "vk_none", "--store", store).err
+
+
+@pytest.mark.parametrize("through", ["command", "api"])
+def test_rotating_a_revoked_key_says_that_it_works_again(shop, store, through):
+    def rotate():
+        if through == "api":
+            return admin_of(shop.pricing).post(f"{KEYS}/{shop.key.id}/rotate").text
+        return cli("keys", "rotate", shop.key.id, "--store", store).out
+
+    admin_of(shop.pricing).delete(f"{KEYS}/{shop.key.id}")
+    assert ["works again" in rotate() for _ in range(2)] == [True, False]
