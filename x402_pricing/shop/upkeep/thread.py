@@ -47,14 +47,12 @@ class Upkeep:
         rounds = worker.rounds
         return rounds.note_request() and rounds.is_serving and worker.thread is not None
 
-    def get_ready(
-        self, sells: bool = False, needs_copy: bool = True, insist: bool = False
-    ) -> Flow[None]:
+    def get_ready(self, sells: bool = False, insist: bool = False) -> Flow[None]:
         """Only a process that `sells` is sure to know the right facilitator, and so reconciles."""
         rounds = self._worker.get().rounds
         if sells:
             rounds.is_serving, self._wanted = True, False
-        if not rounds.note_request() and needs_copy:
+        if not rounds.note_request():
             yield from rounds.catch_up(insist)
         self.start()
 
