@@ -5,7 +5,7 @@ import random
 from collections.abc import Callable
 from typing import Any
 
-from ...errors import ConfigError, excerpt
+from ...errors import ConfigError, excerpt, under
 from ...values.money import (
     ZERO,
     Money,
@@ -58,9 +58,12 @@ def simulate(
     if pattern not in PATTERNS:
         raise ConfigError(f"{excerpt(pattern)} is not a pattern; use one of {', '.join(PATTERNS)}")
     length = parse_whole(seconds or (900 if pattern == "event" else 180), "seconds", 1, MAX_SECONDS)
-    flat, sensitivity = parse_money(base), to_number(elasticity)
-    if not flat or sensitivity is None or not 0 <= sensitivity <= 5:
-        raise ConfigError("give a base above zero, and an elasticity from 0 to 5")
+    with under("base"):
+        if not (flat := parse_money(base)):
+            raise ConfigError("give a base above zero")
+    sensitivity = to_number(elasticity)
+    if sensitivity is None or not 0 <= sensitivity <= 5:
+        raise ConfigError("give an elasticity from 0 to 5")
     now, chance = 0, random.Random(seed)
     engine = SurgeEngine(flat, window, bucket, alpha, tiers, clock=lambda: now)
     rows, revenue, flat_revenue = [], ZERO, ZERO
