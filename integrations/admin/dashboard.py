@@ -1,8 +1,7 @@
-"""The dashboard's page and the data behind it."""
+"""The dashboard's page, and the data behind Home and the simulator."""
 
 import base64
 import hashlib
-from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib.resources import files
 from importlib.util import find_spec
@@ -10,53 +9,35 @@ from itertools import islice
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, Field
-from starlette.responses import FileResponse, HTMLResponse, Response, StreamingResponse
+from pydantic import Field
+from starlette.responses import FileResponse, HTMLResponse, Response
 
-from x402_pricing.errors import ConfigError, RequestError
+from x402_pricing.errors import ConfigError
 from x402_pricing.shop.for_operators import (
     DEFAULT_TIERS,
     PATCH_FIELDS,
     REQUEST_TYPES,
     SCOPES,
-    SPANS,
     STATES,
     TEST_NETWORKS,
     Filter,
-    Record,
-    Shop,
     Strict,
-    as_csv,
-    can_be_corrected,
     catch_up_on_all,
+    counted,
     drive,
-    payment_info,
-    preview,
-    series,
     simulate,
-    trouble_with,
 )
 
+from . import payment_pages, price_pages
 from .operations import ApiCall, ApiError, Operation, checked
-from .payments import PaymentFilter, find_payments, get_payment
+from .sales import Period, sales
 
 _SHOWN, _RECENT = 25, 10
 _SCRIPTS = (
-    *("common", "words", "charts", "forms", "live", "payments", "payment", "buyers", "audit"),
-    *("override-form", "price-form", "prices", "simulator", "start"),
+    *("common", "server", "words", "charts", "forms", "period"),
+    *("live", "report", "payments", "payment", "buyers", "audit"),
+    *("override-form", "price-form", "routes", "prices", "simulator", "start"),
 )
-
-
-class LiveQuery(BaseModel):
-    span: Literal["15m", "24h", "30d"] = "15m"
-
-
-class SampleInput(Strict):
-    method: Annotated[str, Field(max_length=20)] = "GET"
-    url: Annotated[str, Field(max_length=4000)]
-    headers: dict[str, str] = {}
-    body: str = ""
-    buyer: str = ""
 
 
 class Scenario(Strict):
@@ -109,47 +90,26 @@ def _live(call: ApiCall) -> dict[str, object]:
     drive(catch_up_on_all(shop.engines))
     engines = [status | {"name": name} for name, status in shop.engines.status(_SHOWN).items()]
     search = shop.search()
+    series = sales(shop, call.query)
     return {
         "now": now,
-        "series": series(shop.store, SPANS[call.query.span], now),
+        "series": {**series, **counted(shop.store, series["edges"], now)},
         "engines": engines,
-        "recent": _for_the_page(shop, islice(search.rows(Filter()), _RECENT)),
+        "recent": payment_pages.for_the_page(shop, islice(search.rows(Filter()), _RECENT)),
         "attention": search.count_needing_attention(),
     }
 
 
-def _for_the_page(shop: Shop, rows: Iterable[Record]) -> list[Record]:
-    now = shop.settings.clock()
-    names = {key["id"]: key["name"] for key in shop.records.keys.values()}
-    return [
-        row | {"trouble": trouble_with(row, now), "buyerName": names.get(row["buyer"])}
-        for row in rows
-    ]
-
-
-def _payments(call: ApiCall) -> dict[str, object]:
-    rows, has_more = find_payments(call)
-    return {"payments": _for_the_page(call.shop, rows), "has_more": has_more}
-
-
-def _payment(call: ApiCall) -> Record:
-    [payment] = _for_the_page(call.shop, [get_payment(call)])
-    return payment | {"canCorrect": can_be_corrected(call.shop.store, call.id)}
-
-
-def _export(call: ApiCall) -> Response:
-    rows = call.shop.search(newest_first=False).rows(call.query.read())
-    return StreamingResponse(as_csv(rows), media_type="text/csv")
-
-
 def _about(call: ApiCall) -> dict[str, object]:
     """What the page's banner and forms are made from."""
-    routes = call.shop.routes
-    routes.discover()
+    shop = call.shop
+    shop.routes.discover()
     return {
-        "networks": sorted(routes.networks()),
+        "now": shop.settings.clock(),
+        "hasCharts": find_spec("plotly") is not None,
+        "identifies": shop.services.callbacks.identify is not None,
+        "networks": sorted(shop.routes.networks()),
         "testNetworks": TEST_NETWORKS,
-        "routes": list(dict.fromkeys(route.name for route in routes.every())),
         "states": STATES,
         "scopes": SCOPES,
         "requestTypes": REQUEST_TYPES,
@@ -157,45 +117,11 @@ def _about(call: ApiCall) -> dict[str, object]:
     }
 
 
-def _routes(call: ApiCall) -> dict[str, object]:
-    call.shop.routes.discover()
-    return {
-        "routes": [
-            {
-                "route": route.name,
-                "price": route.describe(),
-                "range": payment_info(route)["price"],
-            }
-            | {
-                "networks": list(
-                    dict.fromkeys(payee.asset.network for payee in route.definition.payees)
-                )
-            }
-            for route in call.shop.routes.sellers
-        ]
-    }
-
-
-def _try(call: ApiCall) -> Mapping[str, object]:
-    sample = checked(SampleInput, call.body)
-    try:
-        return preview(
-            call.shop,
-            sample.method,
-            sample.url,
-            sample.headers.items(),
-            sample.body.encode(),
-            sample.buyer,
-        )
-    except RequestError as error:
-        return {"refused": error.status, "message": error.message}
-
-
 def _simulate(call: ApiCall) -> dict[str, object]:
     try:
         return simulate(**dict(checked(Scenario, call.body)))
     except ConfigError as error:
-        raise ApiError(400, str(error)) from None
+        raise ApiError(400, str(error), ".".join(map(str, error._keys)) or None) from None
 
 
 def _metrics(call: ApiCall) -> Response:
@@ -213,12 +139,9 @@ OPERATIONS = (
 PAGE_OPERATIONS = (
     Operation("GET", "/dashboard", "The page", lambda call: page()),
     Operation("GET", "/dashboard/plotly.js", "The chart library", _chart_library),
-    Operation("GET", "/dashboard/live", "Sales and demand", _live, query=LiveQuery),
+    Operation("GET", "/dashboard/live", "Sales and demand", _live, query=Period),
     Operation("GET", "/dashboard/about", "Networks, and the choices in forms", _about),
-    Operation("GET", "/dashboard/payments", "Payments", _payments, query=PaymentFilter),
-    Operation("GET", "/dashboard/payments.csv", "Every match", _export, query=PaymentFilter),
-    Operation("GET", "/dashboard/payments/{id}", "One payment", _payment),
-    Operation("GET", "/dashboard/routes", "The route table", _routes),
-    Operation("POST", "/dashboard/try", "Explain a request's price", _try, body=SampleInput),
+    *payment_pages.OPERATIONS,
+    *price_pages.OPERATIONS,
     Operation("POST", "/dashboard/simulate", "Run the simulator", _simulate, body=Scenario),
 )

@@ -38,7 +38,7 @@ from ..web.sessions import session_of_this_loop
 from .discovery import payment_info
 from .dry_run import dry_run, store_exists
 from .operations.copying import copy_store
-from .operations.export import as_csv, local_time, payments_as_csv, report_as_csv
+from .operations.export import local_time, payments_as_csv, report_as_csv
 from .operations.filters import (
     Times,
     read_filter,
@@ -62,4 +62,4 @@ from .operations.reports import Report, make_report, steps_and_routes, total_mat
 from .operations.warnings import route_warnings
 from .shop import Shop
 from .upkeep.buyer_list import update_buyer_list
-from .upkeep.stats import SPANS, series
+from .upkeep.stats import counted

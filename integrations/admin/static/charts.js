@@ -1,3 +1,18 @@
+const charts = { loading: null, waiting: new Map() };
+
+// The library is large, so figures do not wait for it. A script tag cannot send the token, so it is run from memory.
+async function loadCharts() {
+  if (!session.about.hasCharts) return;
+  charts.loading ??= send("/dashboard/plotly.js", { read: (response) => response.blob(), patient: true }).then((file) =>
+    new Promise((onload) => document.head.append(Object.assign(element("script"), { src: URL.createObjectURL(file), onload }))));
+  await charts.loading.catch((error) => {
+    charts.loading = null;
+    throw error;
+  });
+  for (const draw of charts.waiting.values()) draw();
+  charts.waiting.clear();
+}
+
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 
 function line(name, x, y, tone, more = {}) {
@@ -16,7 +31,11 @@ function withMoneyFormat({ isMoney, ...axis }, traces) {
 }
 
 function chart(place, traces, { x = {}, y = {}, y2, whenFlat, ...more } = {}) {
-  if (!window.Plotly) return;
+  if (!window.Plotly) {
+    charts.waiting.set(place, () => chart(place, traces, { x, y, y2, whenFlat, ...more }));
+    if (!session.about.hasCharts) fill(place, element("p", "empty", "Charts need the dashboard extra; install x402-pricing[dashboard]."));
+    return;
+  }
   const axis = { gridcolor: colour("line"), zeroline: false, automargin: true, fixedrange: true, nticks: 5 };
   const vertical = { ...axis, rangemode: "tozero", ticklabelstandoff: 6 };
   const flat = traces.every((trace) => trace.y.every((value) => !value));

@@ -13,19 +13,20 @@ function usageFact([path, value]) {
 }
 
 function resolve(payment, isCorrection = false) {
-  const path = `/api/payments/${payment.id}/resolve`;
-  const note = element("p", "hint", "This changes the record only. It moves no money.");
+  const record = async (word) => void (await change("POST", `/api/payments/${payment.id}/resolve`, word));
+  const title = `${isCorrection ? "Correct" : "Resolve"} the payment of ${amountOf(payment)} for ${payment.route}`;
+  const note = element("p", "hint", `This changes the record of ${payment.id} only. It moves no money.`);
   if (!isCorrection && !UNFINISHED.includes(payment.state)) {
-    const parts = [element("p", "", "Clear the flag once you have dealt with its cause."), note];
-    return ask("Resolve this payment", parts, { action: "Clear the flag", save: async () => void (await api(path, {})) });
+    const parts = [paragraph(`It is flagged: ${payment.attention}. Clear the flag once you have dealt with that.`), note];
+    return ask(title, parts, { action: "Clear the flag", save: () => record({}) });
   }
   const found = Object.assign(select({ "": "Choose…", yes: "The buyer was charged", no: "The buyer was not charged" }), { required: true });
   const transaction = input(payment.transaction, { placeholder: "0x…" });
-  const hash = labelled("Transaction", transaction);
-  ask(isCorrection ? "Correct this payment" : "Resolve this payment", [labelled("What the chain shows", found), hash, note], {
+  const hash = labelled("Transaction", transaction, "transaction");
+  ask(title, [labelled("What the chain shows", found, "charged"), hash, note], {
     action: "Record it",
     update: () => reveal(hash, found.value === "yes"),
-    save: async () => void (await api(path, { charged: found.value === "yes", transaction: transaction.disabled ? null : transaction.value })),
+    save: () => record({ charged: found.value === "yes", transaction: transaction.disabled ? null : transaction.value }),
   });
 }
 
@@ -35,11 +36,17 @@ function troubleCard(payment) {
   return element("div", "card notice", lines(element("b", "", capital(payment.trouble)), refund), canResolve ? button("Resolve", () => resolve(payment), "primary") : "");
 }
 
-const refreshPayment = guarded(async () => {
-  const place = session.place;
-  $("payment-detail").replaceChildren();
-  const payment = await api(`/dashboard/payments/${encodeURIComponent(place.id)}`);
-  if (session.place !== place) return;
+function responseInWords({ status, cut_off: sent, state }) {
+  const began = status === null ? "None on record" : `Status ${status}`;
+  if (sent !== null) return badge(`${began}, cut off after ${plural(sent, "byte")}`, "warn");
+  return status === null && state === "pending" ? "None yet" : began;
+}
+
+async function refreshPayment({ id, ...list }) {
+  $("back-to-payments").href = addressOf({ ...list, view: "payments" });
+  if (!id) throw new Failure("The address names no payment.");
+  const payment = await load(`/dashboard/payments/${encodeURIComponent(id)}`);
+  const notes = Object.entries(payment.notes ?? {}).map(([name, value]) => [name, String(value)]);
   const card = (title, ...content) => element("div", "card", element("h3", "", title), ...content);
   const mono = (text) => text && element("span", "mono", text);
   const isTest = session.about.testNetworks.includes(payment.network);
@@ -50,8 +57,8 @@ const refreshPayment = guarded(async () => {
     ["Status", "", (refund) => (refund.state === "sent" ? badge("Sent", "good") : badge("Unfinished", "warn"))],
     ["Transaction", "prose", (refund) => transactionLink(payment.network, refund.transaction)],
     ["Date", "keep soft", (refund) => moment(refund.time)],
-  ]);
-  $("payment-detail").replaceChildren(
+  ], {});
+  fill($("payment-detail"),
     element("div", "bar title", element("h2", "", amountOf(payment), " ", stateBadge(payment)), element("span", "mono soft", payment.id)),
     payment.trouble ? troubleCard(payment) : "",
     element("div", "columns",
@@ -59,6 +66,8 @@ const refreshPayment = guarded(async () => {
         card("Summary", facts([
           ["Date", moment(payment.time, "long")],
           ["Route", link(payment.route, { view: "payments", route: payment.route })],
+          ["Path", mono(payment.path)],
+          ["Response", responseInWords(payment)],
           ["State", STATE_LOOKS[payment.state][0]],
           ["Reason", payment.canCorrect ? element("span", "", `${payment.reason} `, button("Correct", () => resolve(payment, true))) : payment.reason],
           ["Quoted", (payment.scheme === "upto" ? "Up to " : "") + money(payment.quoted)],
@@ -67,6 +76,7 @@ const refreshPayment = guarded(async () => {
           ["Refunded", payment.refunded && money(payment.refunded)],
           ["Buyer", payment.buyer && link(buyerName(payment), { view: "buyers", search: payment.buyer })],
         ])),
+        notes.length ? card("Your app's notes", facts(notes)) : "",
         card("How it was priced", element("ol", "steps", ...payment.steps.map((step) => element("li", "", inWords(step))))),
         usage.length ? card("Usage", facts(usage)) : ""),
       element("div", "",
@@ -80,4 +90,4 @@ const refreshPayment = guarded(async () => {
         ]) : element("p", "hint", "None: this request was served on a pass, an allowance or a tab.")),
         payment.refunds ? card("Refunds", refunds) : "")),
   );
-});
+}

@@ -9,8 +9,8 @@ const STATE_LOOKS = {
   released: ["Not charged", ""],
   refused: ["Refused", "bad"],
 };
-const FILTERS = ["search", "state", "route", "buyer", "since", "attention"];
-const paymentPlace = (payment) => ({ view: "payment", id: payment.id });
+const PAYMENT_ID = /^pay_[0-9a-f]{32}$/;
+const BOXES = ["search", "state", "route", "since", "until"];
 
 function stateBadge(payment) {
   if (payment.trouble) return badge("Needs attention", "warn");
@@ -23,64 +23,77 @@ const UNPAID = ["pending", "unspent", "released", "refused"];
 const amountOf = (payment) => (payment.estimated ? "≈ " : "") + money(UNPAID.includes(payment.state) ? payment.quoted : payment.charged);
 const buyerName = (payment) => payment.buyerName ?? payment.buyer;
 
-function paymentTable(place, payments, whenEmpty) {
+// A payment's address also holds `list`, the place of the list to go back to.
+function paymentTable(place, payments, options, list) {
   const story = (payment) => payment.trouble ?? inWords(payment.steps.join(" → ")) + (payment.reason ? ` (${payment.reason})` : "");
+  const placeOf = (payment) => ({ ...list, view: "payment", id: payment.id });
   table(place, payments, [
-    ["Amount", "number amount", (payment) => link(amountOf(payment), paymentPlace(payment))],
+    ["Amount", "number amount", (payment) => link(amountOf(payment), placeOf(payment))],
     ["Status", "", stateBadge],
     ["Route", "keep", (payment) => payment.route],
     ["Buyer", "keep", (payment) => buyerName(payment) ?? shortened(payment.payer ?? "")],
     ["Details", "story", (payment) => Object.assign(element("span", "", story(payment)), { title: story(payment) })],
     ["Date", "keep soft", (payment) => moment(payment.time)],
-  ], whenEmpty, paymentPlace);
+  ], { ...options, placeOf });
 }
 
-// One box finds all four, since each has a shape of its own. `payer` takes a buyer's id too.
-function asFilters({ search = "", state, route, buyer, since, attention }) {
-  const isTransaction = /^(0x[0-9a-f]{64}|[1-9A-Z]{80,90})$/i.test(search);
-  const start = since && new Date(`${since}T00:00`).toISOString();
-  return { [isTransaction ? "transaction" : "payer"]: search, state, route, buyer, attention, since: start };
-}
+// All the rest of the address goes to the server, which refuses a filter that it does not know.
+const filtersOf = ({ view, pages, time_zone, ...filters }) => withoutBlanks(filters);
+const asQuery = (place, more) => query({ ...filtersOf(place), time_zone: zoneOf(place), ...more });
+const hasNoBox = ([name, value]) => !BOXES.includes(name) && !(name === "attention" && value === "true");
 
-const refreshPayments = guarded(async () => {
-  const place = session.place;
+function showFilters(place, routes) {
   const form = $("payment-filters").elements;
-  const routes = [...session.about.routes, place.route].filter(Boolean);
-  offer(form.route, { "": "Any route", ...Object.fromEntries(routes.map((route) => [route, route])) }, place.route);
-  offer(form.state, { "": "Any status", ...Object.fromEntries(session.about.states.map((state) => [state, STATE_LOOKS[state][0]])) }, place.state);
-  for (const name of ["search", "since", "buyer"]) form[name].value = place[name] ?? "";
-  form.attention.checked = Boolean(place.attention);
-  $("clear-filters").hidden = !FILTERS.some((name) => place[name]);
-  $("buyer-filter").hidden = !place.buyer;
-  $("buyer-filter").textContent = `Buyer: ${place.buyer}`;
+  const filters = filtersOf(place);
+  const named = (values) => Object.fromEntries(values.filter(Boolean).map((value) => [value, STATE_LOOKS[value]?.[0] ?? value]));
+  offer(form.route, { "": "Any route", ...named([...routes, place.route]) }, place.route);
+  offer(form.state, { "": "Any status", ...named([...session.about.states, place.state]) }, place.state);
+  form.attention.checked = place.attention === "true";
+  $("clear-filters").hidden = !Object.keys(filters).length;
+  $("clear-filters").href = addressOf({ view: "payments" });
+  fill($("other-filters"), ...Object.entries(filters).filter(hasNoBox).map(([name, value]) => badge(`${spoken(name)}: ${value}`, "info")));
+}
+
+function totalInWords({ total }) {
+  if (!total) return "These are too many to add up here. Use the report, or export them.";
+  const refunds = Number(total.refunded) ? `, less ${money(total.refunded)} refunded, is ${money(total.net)}` : "";
+  return `Total: ${money(total.revenue)} from ${plural(total.payments, "settled payment")}${refunds}. ${count(total.count)} listed in all.`;
+}
+
+async function refreshPayments(place, isNewPlace) {
+  if (PAYMENT_ID.test(place.search)) return location.replace(addressOf({ ...place, view: "payment", id: place.search, search: "" }));
+  const form = $("payment-filters");
+  if (isNewPlace) form.elements.search.value = place.search ?? "";
+  if (isNewPlace) showDates(form, place);
+  showFilters(place, [...form.elements.route].map((option) => option.value));
+  write($("payment-total"), "");
+  $("payment-money").hidden = true;
 
   // The ids at which each page so far began, so that a link or a reload keeps its place.
   const trail = place.pages?.split(" ") ?? [];
-  const answer = await api(`/dashboard/payments?${query({ ...asFilters(place), before: trail.at(-1), limit: PAGE_SIZE })}`);
-  if (session.place !== place) return;
-  const { payments } = answer;
-  paymentTable($("payment-list"), payments, $("clear-filters").hidden ? "No payments yet." : "No payment matches.");
-  const turnTo = (ids) => () => go({ ...place, pages: ids.join(" ") });
+  const page = { limit: PAGE_SIZE, ...(trail.length && { before: trail.at(-1) }) };
+  const { payments, has_more: hasMore } = await load(`/dashboard/payments?${asQuery(place, page)}`);
+  const turnTo = (ids) => ({ ...place, pages: ids.join(" ") });
   const first = trail.length * PAGE_SIZE;
-  if (payments.length) {
-    $("payment-list").append(pager(`${count(first + 1)}–${count(first + payments.length)}, newest first`,
-      trail.length > 0 && turnTo(trail.slice(0, -1)), answer.has_more && turnTo([...trail, payments.at(-1).id])));
-  }
+  const summary = payments.length ? `${count(first + 1)}–${count(first + payments.length)}, newest first` : "";
+  const below = (summary || trail.length > 0) && pager(summary, trail.length > 0 && turnTo(trail.slice(0, -1)), hasMore && turnTo([...trail, payments.at(-1).id]));
+  const noMatch = `No payment matches.${place.search ? " Search takes an id, a transaction, a wallet, a buyer or a route." : ""}`;
+  paymentTable($("payment-list"), payments, { empty: $("clear-filters").hidden ? "No payments yet." : noMatch, below }, place);
+  addUpPayments(place);
+}
+
+// After the list, which need not wait for it.
+const addUpPayments = guarded(async (place) => {
+  const answer = await load(`/dashboard/total?${asQuery(place)}`);
+  showFilters(place, answer.routes);
+  write($("payment-total"), totalInWords(answer));
+  showMoney($("payment-money"), answer.total?.revenue, answer.total?.test_revenue);
 });
 
-$("payment-filters").onsubmit = $("payment-filters").onchange = (event) => {
-  event.preventDefault();
-  const filters = Object.fromEntries(new FormData($("payment-filters")));
-  const search = filters.search.trim();
-  go(/^pay_[0-9a-f]{32}$/.test(search) ? { view: "payment", id: search } : { view: "payments", ...filters, search });
-};
-
-$("export").onclick = guarded(async () => {
-  Object.assign($("export"), { disabled: true, textContent: "Exporting…" });
-  try {
-    const file = await (await send(`/dashboard/payments.csv?${query(asFilters(session.place))}`)).blob();
-    Object.assign(element("a"), { href: URL.createObjectURL(file), download: "payments.csv" }).click();
-  } finally {
-    Object.assign($("export"), { disabled: false, textContent: "Export CSV" });
-  }
+followBoxes($("payment-filters"), (dates) => {
+  const { search, ...boxes } = Object.fromEntries(new FormData($("payment-filters")));
+  if (PAYMENT_ID.test(search.trim())) return { ...here(), view: "payment", id: search.trim() };
+  const others = Object.fromEntries(Object.entries(filtersOf(here())).filter(hasNoBox));
+  return { view: "payments", ...others, ...boxes, search: withoutSecret(search), ...dates };
 });
+offerDownload($("export"), (place) => [`/dashboard/payments.csv?${asQuery(place)}`, "payments.csv"]);

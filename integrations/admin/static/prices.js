@@ -12,17 +12,40 @@ function termInWords({ paymentTerm, billingCadence, feeId }) {
   return TERMS[paymentTerm] + (period ? ` of ${period}` : "");
 }
 
+const itemOf = (price) => price.billableMetricId ?? price.feeId;
+
+function scopeInWords(override) {
+  const id = override.virtual_key_id;
+  const key = session.keys.find((each) => each.id === id);
+  const names = [key ? keyName(key) : id, override.provider_id, override.provider_key_id].filter(Boolean);
+  const isUnknown = id && !key && !session.about.identifies;
+  return lines(SCOPE_NAMES[override.scope_kind], aside(names.join(", ")), isUnknown && badge("No key has this id", "warn"));
+}
+
+async function effectOfDeletingPrice(price) {
+  const filter = query({ billableMetricId: price.billableMetricId, feeId: price.feeId });
+  const { total } = (await lookUp(`/v0/prices?${filter}&limit=1`)).pagination;
+  const newest = (await lookUp(`/v0/prices?${filter}&offset=${Math.max(0, total - 2)}`)).data;
+  if (newest.at(-1)?.id !== price.id) return "It is superseded, so nothing changes for buyers.";
+  const effect = total > 1 ? `go back to “${newest[0].invoiceDisplayName}”, at ${priceInWords(newest[0])}` : "answer 503 until it has a price again";
+  return `Within a second, the routes that name ${itemOf(price)} ${effect}. Quotes and passes hold.`;
+}
+
+// `merged` is the field whose parts are saved one by one.
 const collections = {
   overrides: {
     path: "/api/governance/pricing-overrides",
     update: "PUT",
+    merged: "patch",
     noun: "override",
-    offset: 0,
+    nameOf: (record) => record.name,
+    one: (answer) => answer.pricing_override,
     page: (answer) => [answer.pricing_overrides, answer.total_count],
     form: overrideForm,
+    effectOfDeleting: (record) => `Within a second, ${record.pattern} is charged at the rates that apply without it. Quotes hold.`,
     columns: [
       ["Name", "", (record) => record.name],
-      ["Applies to", "", (record) => lines(SCOPE_NAMES[record.scope_kind], aside(Object.keys(SCOPE_IDS).map((field) => record[field]).filter(Boolean).join(", ")))],
+      ["Applies to", "", scopeInWords],
       ["Models", "mono keep", (record) => record.pattern],
       ["Rates", "", (record) => lines(...ratesOf(record).map(([field, rate]) => `${rateLabel(field)}: ${money(rate)} ${rateUnit(field)}`))],
     ],
@@ -31,13 +54,16 @@ const collections = {
   objects: {
     path: "/v0/prices",
     update: "PATCH",
+    merged: "properties",
     noun: "price",
-    offset: 0,
+    nameOf: (record) => record.invoiceDisplayName,
+    one: (answer) => answer,
     page: (answer) => [answer.data, answer.pagination.total],
     form: priceForm,
+    effectOfDeleting: effectOfDeletingPrice,
     columns: [
       ["Name", "", (record) => lines(record.invoiceDisplayName, record.description && aside(record.description))],
-      ["For", "mono keep", (record) => record.billableMetricId ?? record.feeId],
+      ["For", "keep", (record) => element("span", "", element("span", "mono", itemOf(record)), " ", record.inForce ? badge("In force", "good") : badge("Superseded"))],
       ["Price", "", priceInWords],
       ["Paid", "keep", termInWords],
       ["Created", "keep soft", (record) => day(record.createdAt)],
@@ -46,62 +72,44 @@ const collections = {
   },
 };
 
-function edit(name, record) {
-  const { path, update: method, noun, form } = collections[name];
-  const { parts, update, read } = form(record);
-  async function save() {
-    const response = await send(record ? `${path}/${encodeURIComponent(record.id)}` : path, record ? method : "POST", JSON.stringify(read()));
-    const { warnings } = await response.json();
-    if (warnings) return () => ask("Saved, with a warning", warnings.map((text) => element("p", "", text)));
-  }
-  ask(`${record ? "Edit" : "New"} ${noun}`, parts, { save, update });
-}
+const pathOf = (collection, id) => `${collection.path}/${encodeURIComponent(id)}`;
+const withWarnings = ({ warnings }) => warnings?.length && (() => ask("Saved, with a warning", warnings.map((text) => paragraph(capital(text)))));
 
-async function drawCollection(name) {
-  const collection = collections[name];
-  const [records, total] = collection.page(await api(`${collection.path}?limit=${PAGE_SIZE}&offset=${collection.offset}`));
-  const turn = (by) => guarded(() => {
-    collection.offset += by;
-    return drawCollection(name);
-  });
-  if (!records.length && collection.offset) return turn(-PAGE_SIZE)();
-  const remove = (record) => ask(`Delete this ${collection.noun}?`, [element("p", "", "Buyers see the change within a second.")], {
+// With no `id`, it makes a new one.
+const edit = guarded(async (collection, id) => {
+  session.keys = (await lookUp("/dashboard/keys")).keys;
+  const record = id && collection.one(await lookUp(pathOf(collection, id)));
+  const { parts, update, read } = collection.form(record);
+  update();
+  const before = record && read();
+  async function save() {
+    if (!record) return withWarnings(await change("POST", collection.path, read()));
+    const changes = edited(before, read(), collection.merged);
+    if (Object.keys(changes).length) return withWarnings(await change(collection.update, `${pathOf(collection, id)}?merge=true`, changes));
+  }
+  ask(record ? `Edit the ${collection.noun} “${collection.nameOf(record)}”` : `New ${collection.noun}`, parts, { save, update });
+});
+
+const remove = guarded(async (collection, record) => {
+  ask(`Delete the ${collection.noun} “${collection.nameOf(record)}”?`, [paragraph(await collection.effectOfDeleting(record))], {
     action: "Delete",
-    save: async () => void (await send(`${collection.path}/${encodeURIComponent(record.id)}`, "DELETE")),
+    save: async () => void (await change("DELETE", pathOf(collection, record.id))),
   });
+});
+
+async function drawCollection([name, collection]) {
+  const [records, total] = collection.page(await load(`${collection.path}?limit=${PAGE_SIZE}&offset=${offsetOf(name)}`));
   const actions = (record) => record.created_at === null
     ? badge("In the configuration")
-    : element("span", "", button("Edit", () => edit(name, record)), button("Delete", () => remove(record)));
-  table($(name), records, [...collection.columns, ["", "number", actions]], collection.empty);
-  if (total > PAGE_SIZE) {
-    const end = collection.offset + records.length;
-    $(name).append(pager(`${collection.offset + 1}–${end} of ${count(total)}`, collection.offset > 0 && turn(-PAGE_SIZE), end < total && turn(PAGE_SIZE)));
-  }
+    : element("span", "", button("Edit", () => edit(collection, record.id)), button("Delete", () => remove(collection, record)));
+  table($(name), records, [...collection.columns, ["", "number", actions]], { empty: total ? "None on this page." : collection.empty, below: offsetPager(name, total) });
 }
 
-const refreshPrices = guarded(async () => {
-  const range = ({ range: { amount, min, max } }) => (amount ? dollars(amount) : max ? `${dollars(min)} – ${dollars(max)}` : Number(min) ? `from ${dollars(min)}` : "varies");
-  table($("routes"), (await api("/dashboard/routes")).routes, [
-    ["Route", "keep", (route) => Object.assign(element("span", "", route.route), { title: route.networks.join(", ") })],
-    ["Range", "number", range],
-    ["Price", "prose", (route) => inWords(route.price)],
-  ], "No routes are configured.");
-  await Promise.all(Object.keys(collections).map(drawCollection));
-});
+async function refreshPrices(place, isNewPlace) {
+  forgetAnswer();
+  session.keys = (await load("/dashboard/keys")).keys;
+  trialBuyer.show(session.keys, trialBuyer.read());
+  await Promise.all([drawRouteTable(place, isNewPlace), ...Object.entries(collections).map(drawCollection), trial.isAsked && explain()]);
+}
 
-for (const name of Object.keys(collections)) $(`new-${name}`).onclick = () => edit(name);
-
-$("trial").onsubmit = guarded(async (event) => {
-  event.preventDefault();
-  const form = Object.fromEntries(new FormData(event.target));
-  const lines = form.headers.split("\n").filter((text) => text.includes(":"));
-  const headers = Object.fromEntries(lines.map((text) => text.split(/:(.*)/, 2).map((part) => part.trim())));
-  const answer = await api("/dashboard/try", { ...form, headers });
-  $("explanation").replaceChildren(...(answer.refused
-    ? [element("p", "problem", `${answer.refused}: ${answer.message}`)]
-    : [
-      element("b", "", { upto: `Up to ${answer.price}`, exact: answer.price }[answer.scheme] ?? "Free"),
-      element("span", "hint", answer.route),
-      element("ol", "", ...answer.steps.map((step) => element("li", "", inWords(step)))),
-    ]));
-});
+for (const [name, collection] of Object.entries(collections)) $(`new-${name}`).onclick = () => edit(collection);

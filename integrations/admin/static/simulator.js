@@ -1,29 +1,42 @@
 const simulation = { run: null, playing: true, requested: 0 };
 
-function addTier(threshold, multiplier) {
-  const field = (value, label) => Object.assign(element("input"), { type: "number", min: 0, step: "any", required: true, value, ariaLabel: label });
-  const row = element("div", "tier", field(threshold, "Demand"), field(multiplier, "Multiplier"));
-  const remove = button("×", () => {
-    row.remove();
-    runSimulation();
-  });
-  row.append(Object.assign(remove, { ariaLabel: "Remove this tier" }));
-  $("tiers").append(row);
+const DEFAULT_TIERS = [[0, 1], [50, 1.5], [200, 2.5], [1000, 5], [5000, 10]];
+const NUMBER = { type: "number", step: "any", required: true };
+
+function nextTier() {
+  const [threshold, multiplier] = tiers.read().at(-1) ?? [0, 0];
+  return [threshold * 2 || 10, Number(multiplier) + 1];
 }
 
-const readTiers = () => [...$("tiers").children].map((row) => [...row.querySelectorAll("input")].map((input) => Number(input.value)));
+const tiers = rows("tier", DEFAULT_TIERS, ([threshold, multiplier] = nextTier()) => [
+  input(threshold, { ...NUMBER, min: 0, ariaLabel: "Demand", rule: "Write a demand from 0 up." }),
+  input(multiplier, { ...NUMBER, min: 0.000001, ariaLabel: "Multiplier", rule: "Write a multiplier above 0." }),
+]);
 
-const runSimulation = guarded(async () => {
-  if (!$("scenario").reportValidity()) return;
+// What is shown belongs to settings that are no longer on the screen.
+function forgetSimulation() {
+  simulation.run = null;
+  simulation.requested++;
+  write($("yaml"), "");
+  $("simulation").classList.add("outdated");
+}
+
+async function runSimulation() {
+  forgetSimulation();
+  const ticket = simulation.requested;
+  if (firstWrongField($("scenario"))) return;
   const form = Object.fromEntries(new FormData($("scenario")));
-  const ticket = ++simulation.requested;
-  const run = await api("/dashboard/simulate", { ...form, tiers: readTiers() });
-  if (ticket !== simulation.requested) return;
+  const demands = tiers.read().map(([threshold]) => Number(threshold));
+  if (!demands.length || new Set(demands).size < demands.length) throw new Failure("", { param: "tiers" });
+  const run = await load("/dashboard/simulate", { ...form, tiers: tiers.read().map((tier) => tier.map(Number)) }).finally(() => {
+    if (ticket !== simulation.requested) throw OVERTAKEN;
+  });
   simulation.run = run;
-  $("yaml").textContent = run.yaml;
+  $("simulation").classList.remove("outdated");
+  write($("yaml"), run.yaml);
   $("moment").max = run.rows.length - 1;
   drawSimulation();
-});
+}
 
 function drawSimulation() {
   if (!simulation.run || session.view !== "simulator") return;
@@ -71,19 +84,15 @@ function advanceSimulation() {
   drawSimulation();
 }
 
-for (const [threshold, multiplier] of [[0, 1], [50, 1.5], [200, 2.5], [1000, 5], [5000, 10]]) addTier(threshold, multiplier);
+$("tiers").append(tiers.node);
 $("scenario").onsubmit = (event) => event.preventDefault();
+$("scenario").oninput = forgetSimulation;
 $("scenario").onchange = ({ target }) => {
   if (target.name === "pattern") {
     $("moment").value = 0;
     simulation.playing = true;
   }
-  runSimulation();
-};
-$("add-tier").onclick = () => {
-  const [threshold, multiplier] = readTiers().at(-1) ?? [0, 0];
-  addTier(threshold * 2 || 10, multiplier + 1);
-  runSimulation();
+  refresh();
 };
 $("moment").oninput = () => {
   simulation.playing = false;
@@ -95,7 +104,8 @@ $("play").onclick = () => {
   drawSimulation();
 };
 $("copy").onclick = async () => {
-  getSelection().selectAllChildren($("yaml")); // all that can be done where the page may not use the clipboard
-  await navigator.clipboard?.writeText($("yaml").textContent).then(() => ($("copy").textContent = "Copied"), () => {});
-  setTimeout(() => ($("copy").textContent = "Copy"), 1500);
+  if (!simulation.run) await refresh();
+  if (simulation.run) return copyText($("yaml"), $("copy"));
+  const wrong = $("scenario").querySelector("[aria-invalid]");
+  if (wrong) bringIntoView(wrong);
 };

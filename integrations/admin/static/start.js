@@ -1,5 +1,6 @@
 const views = {
   live: refreshLive,
+  report: refreshReport,
   payments: refreshPayments,
   payment: refreshPayment,
   buyers: refreshBuyers,
@@ -8,43 +9,80 @@ const views = {
   simulator: runSimulation,
 };
 const nav = document.querySelector("nav");
+const drawn = { address: null }; // of the last that could be shown
 
 // The address says what is shown, so that links, reloading and the back button all work.
-function redraw() {
-  session.place = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
+async function redraw() {
+  const [before, cameFrom] = [session.view, session.place];
+  session.place = here();
   const asked = Object.hasOwn(views, session.place.view) ? session.place.view : "live";
   const view = (session.view = session.token && session.about ? asked : null);
+  const hadFocus = document.activeElement.closest("main");
   for (const name of Object.keys(views)) $(name).hidden = name !== view;
-  for (const choice of nav.children) choice.ariaCurrent = choice.hash === `#view=${view === "payment" ? "payments" : view}`;
-  nav.hidden = $("sign-out").hidden = !view;
+  for (const choice of nav.children) {
+    choice.href = addressOf({ view: choice.dataset.view });
+    choice.ariaCurrent = choice.dataset.view === (view === "payment" ? "payments" : view);
+  }
+  nav.hidden = $("account").hidden = !view;
   $("sign-in").hidden = Boolean(view);
   const tests = view ? session.about.networks.filter((network) => session.about.testNetworks.includes(network)) : [];
   $("test-network").hidden = !tests.length;
   $("test-network").textContent = `Test network: payments on ${tests.map(networkName).join(" and ")} are not real money.`;
-  if (view) views[view]();
+  if (!view) return;
+  showZone();
+  clearErrors($(view));
+  const hasMoved = view !== before && hadFocus;
+  if (hasMoved) $(view).focus();
+  // What another address showed must not be taken for this one's.
+  if (view !== before) $(view).classList.add("unknown");
+  await refresh(true);
+  const row = hasMoved && cameFrom.id && $(view).querySelector(`[data-key="${CSS.escape(cameFrom.id)}"] a`);
+  if (row && document.activeElement === $(view)) row.focus();
+}
+
+// Trying the same place again leaves alone what is being typed.
+async function refresh(isNewPlace = false) {
+  const [view, place, address] = [session.view, session.place, location.hash];
+  const filters = $(view).querySelector("form.filters, #scenario");
+  try {
+    if (!isZone(zoneOf(place))) throw new Failure("The address names no time zone that this browser knows. Choose one above.");
+    await views[view](place, isNewPlace);
+    drawn.address = address;
+    $(view).classList.remove("unknown");
+    if ($(view).querySelector(".chart")) await loadCharts();
+    if (session.place !== place) return;
+    trouble.mayPass = false;
+    complain("");
+  } catch (error) {
+    if (error === OVERTAKEN) return;
+    if (drawn.address !== address) $(view).classList.add("unknown");
+    showFailure(error, filters);
+  }
 }
 
 function signOut(why = "") {
   sessionStorage.removeItem("token");
-  session.token = null;
+  session.token = session.about = null;
+  trouble.mayPass = false;
+  if (!editor.mustBeFinished) $("editor").close();
   redraw();
   complain(why);
+  $("token").focus();
 }
 
-// A script tag cannot send the token, so the library is fetched and then run from memory.
-async function loadCharts() {
-  if (window.Plotly) return;
-  const src = URL.createObjectURL(await (await send("/dashboard/plotly.js")).blob());
-  await new Promise((onload, onerror) => document.head.append(Object.assign(element("script"), { src, onload, onerror })));
-}
-
-async function signIn(token) {
+const signIn = guarded(async (token) => {
+  if (!token || /[\0\r\n]/.test(token)) return signOut(BAD_TOKEN); // no header could carry it
   session.token = token;
-  await loadCharts().catch((error) => (session.chartsMissing = session.token ? error.message : ""));
-  if (!session.token) return;
+  session.about = await lookUp("/dashboard/about");
   sessionStorage.setItem("token", token);
-  await guarded(async () => (session.about = await api("/dashboard/about")))();
-  redraw();
+  await redraw();
+});
+
+// Home keeps itself up to date, and whatever has failed is tried until it works.
+function keepUp() {
+  const isWatching = session.view === "live" && drawn.address === location.hash;
+  if (!session.token || !(isWatching || trouble.mayPass)) return;
+  return session.view ? refresh() : signIn(session.token);
 }
 
 async function repeat(action, milliseconds) {
@@ -58,10 +96,11 @@ const fragment = new URLSearchParams(location.hash.slice(1));
 const known = fragment.get("token") ?? session.token;
 fragment.delete("token"); // it must not stay in the history
 history.replaceState(null, "", `${location.pathname}#${fragment}`);
-onhashchange = () => (location.hash.includes("token=") ? location.reload() : redraw());
+onhashchange = () => (Object.hasOwn(here(), "token") ? location.reload() : redraw());
 $("sign-out").onclick = () => signOut();
 $("sign-in").onsubmit = (event) => {
   event.preventDefault();
+  complain("");
   signIn($("token").value.trim());
   $("token").value = "";
 };
@@ -69,5 +108,5 @@ matchMedia("(prefers-color-scheme: dark)").onchange = redraw;
 
 if (known) signIn(known);
 else redraw();
-repeat(() => session.view === "live" && refreshLive(), 1500);
+repeat(keepUp, 1500);
 repeat(advanceSimulation, 120);

@@ -1,11 +1,11 @@
-// How amounts, times and lengths of time are written. An amount that is decimal text stays exact.
+// How amounts and lengths of time are written. An amount that is decimal text stays exact.
 
 const count = (number) => number.toLocaleString("en-US");
 const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 const spoken = (name) => capital(name.replaceAll("_", " "));
 
-// For totals and charts, where cents are enough once there are dollars.
+// For surge prices and simulations, where cents are enough once there are dollars.
 const dollars = (amount) =>
   Number(amount).toLocaleString("en-US", { style: "currency", currency: "USD", maximumFractionDigits: Math.abs(amount) < 1 ? 6 : 2 });
 
@@ -22,10 +22,6 @@ function shifted(text, places) {
   const point = padding.length + whole.length + places;
   return `${BigInt(digits.slice(0, point))}.${digits.slice(point)}`.replace(/\.?0*$/, "");
 }
-
-const day = (time) => new Date(time).toLocaleDateString("en-US", { dateStyle: "medium" });
-const moment = (time, timeStyle = "short") =>
-  Object.assign(element("time", "", new Date(time).toLocaleString("en-US", { dateStyle: "medium", timeStyle })), { title: time });
 
 const UNITS = { year: "P#Y", month: "P#M", week: "P#W", day: "P#D", hour: "PT#H", minute: "PT#M", second: "PT#S" };
 

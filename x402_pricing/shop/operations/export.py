@@ -38,10 +38,6 @@ def report_as_csv(report: Report, is_a_file: bool) -> str:
     return _UTF8_MARK + text if is_a_file and not text.isascii() else text
 
 
-def as_csv(rows: Iterable[Row]) -> Iterator[str]:
-    return payments_as_csv(rows, None, is_a_file=False)
-
-
 def local_time(iso_time: str, zone: tzinfo) -> str:
     return f"{datetime.fromisoformat(iso_time).astimezone(zone):%Y-%m-%d %H:%M:%S}"
 

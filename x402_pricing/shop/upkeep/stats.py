@@ -242,14 +242,3 @@ def _by_step(found: _Found, edges: Sequence[float]) -> list[int]:
         if edges[0] <= moment < edges[-1]:
             steps[bisect_right(edges, moment) - 1] += count
     return steps
-
-
-SPANS = {"15m": (10, 90), "24h": (_QUARTER, 96), "30d": (_DAY, 30)}
-
-
-def series(store: Store, span: tuple[int, int], now: float) -> dict[str, object]:
-    """The quotes of a span, in the shape that Home reads. Money is not counted over time."""
-    step, slots = span
-    edges = [(int(now // step) + 1 - back) * step for back in range(slots, -1, -1)]
-    nothing = {"payments": [0] * slots, "revenue": [0] * slots, "totalRevenue": 0, "routes": []}
-    return {"times": edges[:-1], **nothing, **counted(store, edges, now)}
