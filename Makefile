@@ -19,7 +19,7 @@ test-quick: .venv/dev
 test-least: .venv-least/ready tools
 	.venv-least/bin/pytest -n 2 tests/integrations tests/shop \
 		-k 'not schemathesis and not mcp and not granian and not anthropic_client_buys' \
-		--ignore tests/integrations/admin/test_dashboard.py --ignore tests/integrations/tools
+		--ignore tests/integrations/admin/dashboard --ignore tests/integrations/tools
 
 # The demo and the tests again, on the newest Python that conda-forge has. uWSGI does not build on it.
 test-newest: .venv-newest/ready tools
