@@ -128,7 +128,7 @@ def test_the_demo_runs_from_a_plain_install_of_a_git_url(tmp_path):
         ["plain/bin/pip", "install", "-q", "--no-compile", f"git+{source.as_uri()}"], check=True
     )
     printed = subprocess.check_output(["plain/bin/x402-pricing", "demo"], text=True)
-    assert (printed.count(" 200  paid $"), "quote held" in printed) == (20, True)
+    assert (printed.count(" 200  paid $"), "quote held" in printed) == (21, True)
     assert ("free, 0 left" in printed, "Install the mcp extra" in printed) == (True, True)
     [packages] = Path("plain/lib").glob("*/site-packages")
     assert not any(

@@ -16,7 +16,7 @@ from x402_pricing.testing import Buyer, Sandbox
 from x402_pricing.values.money import format_money
 
 from ..gateway.app import gateway
-from .demo_shop import LLM_ROUTE, ROUTES, TOOLS, model_app, shop_app
+from .demo_shop import LLM_ROUTE, RECORDS, ROUTES, TOOLS, model_app, shop_app
 from .loopback import PLAY_SETTINGS, serving
 
 _PURCHASES: list[tuple[str, str, str, object]] = [
@@ -31,11 +31,13 @@ _PURCHASES: list[tuple[str, str, str, object]] = [
     ("graduated", "POST", "/storage", {"gigabytes": 20}),
     ("percentage", "POST", "/escrow", {"value": 3}),
     ("metered", "GET", "/search", None),
+    ("price object", "POST", "/export", {"rows": 250}),
 ]
+_CHAT = {"model": "gpt-4o", "messages": [{"role": "user", "content": "What do I pay for?"}]}
 
 
 def _print_row(label: str, request: str, status: int | str, outcome: str) -> None:
-    print(f"  {label:<11} {request:<53} {status:>3}  {outcome}")
+    print(f"  {label:<12} {request:<53} {status:>3}  {outcome}")
 
 
 class _Shopper:
@@ -80,11 +82,7 @@ async def _tour(shopper: _Shopper, gateway_url: str, key: str) -> None:
         "\nA model resold through the gateway at cost plus 20%. The buyer pays only for what is used:"
     )
     for stream in (False, True):
-        chat = {
-            "model": "gpt-4o",
-            "stream": stream,
-            "messages": [{"role": "user", "content": "What do I pay for?"}],
-        }
+        chat = _CHAT | {"stream": stream}
         response = await shopper.buy("tokens", "POST", f"{gateway_url}/v1/chat/completions", chat)
     receipt = (
         await shopper.browsing.get(
@@ -133,6 +131,24 @@ async def _buy_a_tool(shopper: _Shopper, pricing: Pricing) -> None:
     _print_row("tool", f"render pages=3: {text}", "ok", f"paid {paid}")
 
 
+async def _enter_records(shopper: _Shopper, token: str) -> None:
+    headers = {"authorization": f"Bearer {token}"}
+    for path, record in RECORDS.items():
+        response = await shopper.browsing.post(f"/admin{path}", json=record, headers=headers)
+        response.raise_for_status()
+
+
+async def _make_work_for_the_owner(sandbox: Sandbox, url: str, pricing: Pricing) -> None:
+    print("\nFor the dashboard, a model call, a job that fails once it is paid for, and a decline:")
+    async with aclosing(_Shopper(sandbox, url)) as shopper:
+        await shopper.buy("tokens", "POST", "/v1/chat/completions", _CHAT)
+        export = await shopper.buy("flagged", "POST", "/export", {"rows": 4000})
+        pricing.flag(export.headers["payment-id"], "its export job ran out of disk")
+        penniless = Buyer(sandbox, "$0").sign(await shopper.ask("/weather"))
+        declined = await shopper.browsing.get("/weather", headers=penniless)
+        _print_row("declined", "GET /weather", declined.status_code, "an empty wallet")
+
+
 async def _keep_busy(sandbox: Sandbox, url: str) -> None:
     async with AsyncExitStack() as opened:
         shoppers = [
@@ -160,6 +176,7 @@ def run_demo(port: int, keep_serving: bool) -> None:
 
     async def shop(url: str, gateway_url: str) -> None:
         async with aclosing(_Shopper(sandbox, url)) as shopper:
+            await _enter_records(shopper, token)
             await _tour(shopper, gateway_url, key)
             await _buy_a_tool(shopper, pricing)
         print(
@@ -167,6 +184,7 @@ def run_demo(port: int, keep_serving: bool) -> None:
             flush=True,
         )
         if keep_serving:
+            await _make_work_for_the_owner(sandbox, url, pricing)
             print(
                 f"\nDashboard: {url}/admin/dashboard#token={token}\nTry: curl -i {url}/weather",
                 flush=True,

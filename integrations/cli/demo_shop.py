@@ -1,6 +1,7 @@
 """The demo's shop: a small app with one route for each kind of price, and a pretend model behind a gateway."""
 
 import json
+import secrets
 from collections.abc import Iterator
 from decimal import Decimal
 
@@ -62,13 +63,37 @@ ROUTES = {
     "GET /feed": access_pass("$0.25", "1h"),
     "GET /lookup": tab("$0.01", "P1M", "$0.03"),
     "GET /joke": free_tier("$0.002", requests=2, period="1d"),
+    "POST /export": {"price": {"metric": "bm_rows", "quantity": "body.rows"}},
+    **LLM_ROUTE,
 }
 TOOLS = {"render": per_unit("$0.01", "body.pages")}
+# What an owner has entered through the admin API, by its path.
+RECORDS: dict[str, object] = {
+    "/v0/prices": {
+        "invoiceDisplayName": "Exported rows",
+        "billableMetricId": "bm_rows",
+        "paymentTerm": "instant",
+        "model": "standard",
+        "properties": {"unitPrice": "0.0001"},
+    },
+    "/api/governance/pricing-overrides": {
+        "name": "Cheaper input",
+        "scope_kind": "global",
+        "match_type": "wildcard",
+        "pattern": "gpt-4o*",
+        "request_types": ["chat_completion"],
+        "patch": {"input_cost_per_token": "0.000002"},
+    },
+}
 
 
 async def _serve(request: Request) -> Response:
+    if request.url.path == "/v1/chat/completions":
+        return await _complete(request)
     if request.url.path == "/search":
         request.scope["x402_pricing.payment"].charge(quantity=7)
+    if request.url.path == "/export":
+        request.scope["x402_pricing.payment"].note(job=f"job_{secrets.token_hex(3)}")
     return JSONResponse({"served": request.url.path})
 
 

@@ -184,6 +184,7 @@ def test_elastic_buyers_leave_as_the_price_rises():
 )
 def test_commands_that_serve_the_dashboard(arguments, label, monkeypatch):
     monkeypatch.setenv("X402_NETWORK", "base")  # a real shop's settings must not reach them
+    has_sales = label == "Dashboard"
     with subprocess.Popen(
         [*CLI, *arguments],
         stdout=subprocess.PIPE,
@@ -194,7 +195,7 @@ def test_commands_that_serve_the_dashboard(arguments, label, monkeypatch):
             link = next(line for line in process.stdout if line.startswith(label)).split()[1]
             url, token = link.partition("#")[0], link.partition("token=")[2]
             live = httpx.get(f"{url}/live", headers={"authorization": f"Bearer {token}"}).json()
-            assert bool(live["recent"]) == (label == "Dashboard")
+            assert (bool(live["recent"]), live["attention"]) == (has_sales, int(has_sales))
         finally:
             process.send_signal(signal.SIGINT)
     assert (process.returncode, os.listdir()) == (0, [])
