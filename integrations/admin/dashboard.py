@@ -23,7 +23,6 @@ from x402_pricing.shop.for_operators import (
     Filter,
     Strict,
     catch_up_on_all,
-    counted,
     drive,
     simulate,
 )
@@ -90,10 +89,9 @@ def _live(call: ApiCall) -> dict[str, object]:
     drive(catch_up_on_all(shop.engines))
     engines = [status | {"name": name} for name, status in shop.engines.status(_SHOWN).items()]
     search = shop.search()
-    series = sales(shop, call.query)
     return {
         "now": now,
-        "series": {**series, **counted(shop.store, series["edges"], now)},
+        "series": sales(shop, call.query),
         "engines": engines,
         "recent": payment_pages.for_the_page(shop, islice(search.rows(Filter()), _RECENT)),
         "attention": search.count_needing_attention(),

@@ -9,6 +9,7 @@ from x402_pricing.shop.for_operators import (
     Shop,
     Times,
     add_up,
+    counted,
     make_report,
     plain,
     read_money,
@@ -64,7 +65,8 @@ def sales(shop: Shop, period: Period) -> dict[str, object]:
     with refusing():
         times = read_times(period.since, period.until, period.time_zone)
         is_test = read_money(period.money)
-    step, edges = _steps(period.span, times, shop.settings.clock())
+    now = shop.settings.clock()
+    step, edges = _steps(period.span, times, now)
     steps, routes = steps_and_routes(shop.store, edges, is_test)
     total = add_up(steps).shown()
     starts = (datetime.fromtimestamp(edge, times.zone) for edge in edges[:-1])
@@ -81,6 +83,7 @@ def sales(shop: Shop, period: Period) -> dict[str, object]:
         "totalPayments": total["payments"],
         "totalTestRevenue": total["test_revenue"],
         "routes": [{"route": route} | figures.shown() for route, figures in routes.items()],
+        **counted(shop.store, edges, now),
     }
 
 

@@ -64,7 +64,7 @@ def test_search_takes_whatever_the_list_displays(page, shop):
     page.keyboard.press("Enter")
     expect(page.locator("#payment-detail")).to_contain_text(wanted["transaction"])
     visit(page, f"view=payments&search={wanted['id']}")
-    expect(page.locator("#payment")).to_contain_text(wanted["transaction"])
+    expect(page.locator("#payment-detail")).to_contain_text(wanted["transaction"])
 
 
 @pytest.mark.parametrize("wrong", ["state=paid", "status=refused", "since=soon", "time_zone=Mars"])
