@@ -138,7 +138,8 @@ def serving_on_granian(app, interface):
         log_enabled=False,
     )
     server._init_shared_socket()
-    run = server._spawn_wsgi_worker if interface == "wsgi" else server._spawn_asgi_lifespan_worker
+    run_asgi = server._spawn_asgi_asyncio_lifespan_worker
+    run = server._spawn_wsgi_worker if interface == "wsgi" else run_asgi
     worker = server._spawn_worker(0, run, app)
     worker.inner.daemon = True
     worker.inner.start()
