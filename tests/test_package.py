@@ -18,7 +18,7 @@ from .support.public import PUBLIC
 from .support.servers import ROOT
 
 MEMBERS = {
-    "Pricing": "close payments",
+    "Pricing": "close flag payment payments",
     "PriceRequest": "body headers method params path query raw_body",
     "Rates": "cost",
     "SurgeEngine": "demand formatted_price price raw_price record reset status tier",

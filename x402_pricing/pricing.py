@@ -39,7 +39,11 @@ class Pricing:
         return self._shop.payments()
 
     def payment(self, id: str) -> dict[str, Any] | None:
-        """One entry of the ledger, as `payments` gives it, or `None` if there is none with that id."""
+        """One entry of the ledger, as `payments` gives it, or `None` if there is no such entry.
+
+        Args:
+            id: The payment's id, such as a handler's `payment.id` or a buyer's `Payment-Id` header.
+        """
         return self._shop.payment(id)
 
     def flag(self, id: str, reason: str) -> None:
