@@ -31,6 +31,21 @@ def statement(shop):
     return shop.get("/pricing/tab", headers=ACME).json()
 
 
+@pytest.mark.parametrize("keeps_its_quote", [True, False])
+def test_a_copy_of_the_request_that_paid_a_bill_is_not_charged_again(
+    sell_on_credit, keeps_its_quote
+):
+    shop = sell_on_credit(LOOKUPS)
+    for _ in range(5):
+        shop.get("/x", headers=ACME)
+    signed = shop.sign(headers=ACME)
+    headers = ACME | (signed if keeps_its_quote else without_quote(signed))
+    first, copy = (shop.get("/x", headers=headers) for _ in range(2))
+    assert (first.status_code, copy.status_code, len(shop.calls)) == (200, 409, 6)
+    assert copy.json()["paymentId"] == first.headers["payment-id"]
+    assert statement(shop)["balance"] == "0.01"
+
+
 @pytest.mark.tools_too
 def test_at_the_limit_one_402_asks_for_the_balance_and_reopens_the_tab(sell_on_credit):
     shop = sell_on_credit(LOOKUPS)

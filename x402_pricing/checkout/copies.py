@@ -14,18 +14,23 @@ class AlreadyUsed(Declined):
         super().__init__(ALREADY_USED, f"This payment has already been spent{named}.")
         self.payment_id = payment_id
 
+    def for_a_tab(self) -> RequestError:
+        """There is nothing to challenge its buyer for, since the tab has room."""
+        message = f"{self.message} To put a new request on your tab, send it with no payment."
+        details = {"paymentId": self.payment_id} if self.payment_id else None
+        return RequestError(409, ALREADY_USED, message, details=details)
 
-def answer_to_a_copy(
+
+def refuse_a_copy(
     txn: Transaction, authorization: Authorization, identifier: str | None, quote_id: str | None
-) -> Declined | None:
-    """None if it is no copy. Raises a 409 if the first may yet go through, or claimed `identifier`."""
+) -> None:
+    """Raises `AlreadyUsed`, or a 409 if the first may yet go through, or claimed `identifier`."""
     try:
         check_unclaimed(txn, authorization, identifier)
     except AlreadyClaimed as claimed:
         if claimed.under_way:
             raise still_under_way() from None
-        return _already_used(txn, authorization, quote_id)
-    return None
+        raise _already_used(txn, authorization, quote_id) from None
 
 
 def still_under_way() -> RequestError:

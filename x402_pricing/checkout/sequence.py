@@ -28,7 +28,7 @@ from ..protocol.payments import Authorization
 from ..protocol.receipts import Receipt
 from ..protocol.requirements import PAYMENT_NEEDED, QUOTE_KEY, Accepts
 from ..values.money import ZERO, format_money
-from .copies import AlreadyUsed, answer_to_a_copy, still_under_way
+from .copies import AlreadyUsed, refuse_a_copy, still_under_way
 from .dues import due_for, resolve, resolve_at_calm
 from .opening import open_with_payment, open_without_payment
 from .outcomes import Challenge, Credentials, Declined, Rejection, Visit
@@ -158,9 +158,9 @@ class Checkout:
         except AlreadyClaimed as claimed:
             if claimed.under_way:
                 raise still_under_way() from None
-            outcome = yield from self._unless_a_copy(authorization, AlreadyUsed(""))
+            outcome = (yield from self._as_a_copy(authorization)) or AlreadyUsed("")
         except Declined as declined:
-            outcome = yield from self._unless_a_copy(authorization, declined)
+            outcome = (yield from self._as_a_copy(authorization)) or declined
         if not isinstance(outcome, Declined):
             return outcome
 
@@ -225,6 +225,8 @@ class Checkout:
                 reading.commit(self._context.now())
         try:
             due, customer = yield from due_for(visit, offer, paid_by)
+            if due.way is Way.TAB and not (due.asked or paid_by):
+                yield from self._keep_a_copy_off_the_tab()
             if customer and not (due.asked or due.way is Way.FREE):
                 opened = yield from open_without_payment(visit, offer, customer, due)
                 if isinstance(opened, Sale):
@@ -316,7 +318,13 @@ class Checkout:
         except RequestError as error:
             return Rejection(error, paid.receipt)
 
-    def _unless_a_copy(self, authorization: Authorization, why: Declined) -> Flow[Declined]:
+    def _keep_a_copy_off_the_tab(self) -> Flow[None]:
+        """The request that paid a bill went on the tab, so its repeat would be charged twice."""
+        payment = self._visit.credentials.payment
+        if isinstance(payment, Authorization) and (copy := (yield from self._as_a_copy(payment))):
+            raise copy.for_a_tab()
+
+    def _as_a_copy(self, authorization: Authorization) -> Flow[AlreadyUsed | None]:
         """A challenge makes a client pay again, so it must not answer a copy of a payment that may go through."""
         payer, declared = authorization.payer, self._route.definition.extensions
         identifier = None
@@ -327,10 +335,13 @@ class Checkout:
         quote = self._services.seals.quotes.open(token)
         quote_id = quote and f"{quote.content[0]}:{quote.id}"
         check = partial(
-            answer_to_a_copy, authorization=authorization, identifier=claim, quote_id=quote_id
+            refuse_a_copy, authorization=authorization, identifier=claim, quote_id=quote_id
         )
-        to_a_copy: Declined | None = yield self._visit.transaction(check, False)
-        return to_a_copy or why
+        try:
+            yield self._visit.transaction(check, False)
+        except AlreadyUsed as copy:
+            return copy
+        return None
 
     def _unsold(self, offer: Offer, state: str, reason: str | None = None) -> Payment:
         payment = Payment(self._route.name, offer.amount, offer.steps, state)
