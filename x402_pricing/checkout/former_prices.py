@@ -37,17 +37,30 @@ class _AfterAChange(Checkout):
                 return outcome
             if_wrong = outcome
         self._context.answers = {}
+        # Today's price may put a known buyer's request on their tab, and never look at the payment.
+        may_be_ignored = token is None and self._context.buyer and not self._visit.price.fixed
+        if may_be_ignored and (offer := (yield from self._former_offer(authorization))):
+            return (yield from self._buy_former(authorization, offer, if_wrong))
         try:
             return (yield from super()._buy_at_todays_price(authorization, token, if_wrong))
         except (Declined, RequestError) as refusal:
             has_other_terms = isinstance(refusal, Declined) and refusal.reason in _OTHER_TERMS
-            if token is not None or (self._has_met_an_offer and not has_other_terms):
+            if (
+                token is not None
+                or may_be_ignored
+                or (self._has_met_an_offer and not has_other_terms)
+            ):
                 raise
             offer = yield from self._former_offer(authorization)
             if offer is None:
                 raise
+        return (yield from self._buy_former(authorization, offer, if_wrong))
+
+    def _buy_former(
+        self, authorization: Authorization, offer: Offer, if_wrong: Declined
+    ) -> Flow[Outcome]:
         self._engines = self._engines or offer.engines
-        return (yield from self._buy(authorization, offer, None, if_wrong))
+        return self._buy(authorization, offer, None, if_wrong)
 
     def _former_offer(self, authorization: Authorization) -> Flow[Offer | None]:
         today, read = self._visit.price, self._context.read

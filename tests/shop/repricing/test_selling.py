@@ -225,3 +225,13 @@ def test_an_engine_keeps_its_name_and_demand_and_leaves_with_its_price(sell_on, 
     assert shop.get("/pricing/status").json()["engines"] == {}
     owner.set("GET /x", with_curve(3))
     assert list(shop.get("/pricing/status").json()["engines"]) == ["GET /x"]
+
+
+@pytest.mark.parametrize("before", ["$0.03", {"surge": "$0.03"}])
+def test_a_quote_holds_when_the_route_becomes_a_dearer_tab(sell_anywhere, operator, before):
+    shop = sell_anywhere({"GET /x": {"price": before}}, identify=lambda request: "acme")
+    signed = shop.sign()
+    on_a_tab = {"tab": {"price": "$0.50", "period": "P1M", "limit": "$1"}}
+    operator(shop.pricing).set(only_route(shop), on_a_tab)
+    assert (shop.get("/x", headers=signed).status_code, shop.spent) == (200, Decimal("0.03"))
+    assert shop.get("/pricing/tab").json()["balance"] == "0"
