@@ -63,7 +63,8 @@ def test_the_api_and_the_command_have_the_same_filters(shop, store):
         ({"until": "2027-02-02T12:00"}, [1, 0]),
         ({"since": "2027-02-02", "until": "2027-02-04", "time_zone": "Pacific/Auckland"}, [2, 1]),
         ({"state": "unknown", "until": "2027-02-02"}, []),
-        ({"state": "settled", "money": "real"}, []),
+        ({"money": "real"}, []),
+        ({"money": "test"}, [4, 3, 2, 0]),
     ):
         wanted = [rows[number] for number in expected]
         assert shop.admin.get(PAYMENTS, params=filters).json()["payments"] == wanted

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import groupby, takewhile
 from typing import NamedTuple
 
-from ..protocol.networks import TEST_NETWORKS
+from ..protocol.networks import is_test_money
 from ..store.base import Store, Transaction, in_pages
 from ..values.durations import iso_time
 from .entries import UNFINISHED, id_at
@@ -28,7 +28,7 @@ class Filter(NamedTuple):
     since: float | None = None
     before: str | None = None  # an id
     until: float | None = None  # which is not included
-    is_test: bool | None = None  # test money, or all else
+    is_test: bool | None = None  # test money, or real money
 
     @property
     def end(self) -> str | None:
@@ -49,7 +49,7 @@ class Filter(NamedTuple):
             self.state in (None, row["state"])
             and self.route in (None, row["route"])
             and self.buyer in (None, row["buyer"])
-            and self.is_test in (None, row["network"] in TEST_NETWORKS)
+            and self.is_test in (None, is_test_money(row["network"]))
             and (self.attention is None or self.attention == bool(trouble_with(row, now)))
         )
 

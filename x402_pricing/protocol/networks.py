@@ -43,6 +43,11 @@ class Payee(NamedTuple):
     address: str
 
 
+def is_test_money(network: str | None) -> bool | None:
+    """None for an entry that moved no money, such as a charge on a tab."""
+    return None if network is None else network in TEST_NETWORKS
+
+
 def is_evm(network: str) -> bool:
     return network.startswith("eip155:")
 

@@ -6,7 +6,7 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from ...protocol.networks import TEST_NETWORKS
+from ...protocol.networks import is_test_money
 from ...values.money import EXACT, ZERO, exact, plain
 from ..stored import Row
 
@@ -15,7 +15,7 @@ Axis: TypeAlias = Literal["time", "route", "price"]
 Refunded: TypeAlias = Mapping[str, Sequence[Decimal]]
 # As it is stored: a key, whether it is test money, and then the entries in any state, the settled
 # ones, their revenue, their refunds, and what those come to. Several may have the same key.
-Cell: TypeAlias = tuple[Any, bool, int, int, str, int, str]
+Cell: TypeAlias = tuple[Any, bool | None, int, int, str, int, str]
 
 _amount = lru_cache(maxsize=1024)(Decimal)  # most shops charge the same few
 
@@ -51,13 +51,13 @@ def cells_of(entries: Sequence[Row], refunded: Refunded, axis: Axis, grain: int)
     return [
         cell
         for network, group in by_network.items()
-        for cell in _cells(group, _keys(group, axis, grain), network in TEST_NETWORKS, refunded)
+        for cell in _cells(group, _keys(group, axis, grain), is_test_money(network), refunded)
     ]
 
 
 @exact
 def _cells(
-    entries: Sequence[Row], keys: list[Any], is_test: bool, refunded: Refunded
+    entries: Sequence[Row], keys: list[Any], is_test: bool | None, refunded: Refunded
 ) -> list[Cell]:
     charges: defaultdict[object, list[str]] = defaultdict(list)
     refunds: defaultdict[object, list[Decimal]] = defaultdict(list)
@@ -85,7 +85,7 @@ class Sums:
     """Cells, added up as they come."""
 
     def __init__(self) -> None:
-        self._totals: dict[tuple[Any, bool], list[Any]] = {}
+        self._totals: dict[tuple[Any, bool | None], list[Any]] = {}
 
     @exact
     def add(self, cells: Iterable[Cell]) -> None:
