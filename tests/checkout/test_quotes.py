@@ -139,7 +139,7 @@ def test_issuing_a_quote_writes_nothing(sell):
     assert len({terms(shop.get("/x"))["extra"]["quote"] for _ in range(10)}) == 10
     with closing(sqlite3.connect(".x402-pricing/store.db")) as database:
         stored = database.execute("SELECT key FROM vals UNION SELECT id FROM documents").fetchall()
-    assert [key for (key,) in stored if not key.startswith("upgrade:")] == ["secret"]
+    assert [key for (key,) in stored if not key.startswith(("upgrade:", "routes:"))] == ["secret"]
 
 
 def test_workers_on_one_store_honour_each_others_quotes(sell_on, store):

@@ -45,6 +45,8 @@ def _parsed(text: str) -> object:
     from ..documents.yaml_reader import parse_yaml  # PyYAML is too slow to load with the package
 
     lines = text.lstrip("\ufeff").replace("\xa0", " ").replace("\r\n", "\n")
+    if lines.strip().isdigit():  # as a number it would be dollars, whatever was meant
+        return lines.strip()
     if lines.lstrip().startswith("{"):
         with suppress(ValueError, ArithmeticError):  # it may still be YAML
             return load_unique_json(lines)
@@ -102,7 +104,7 @@ def as_text(data: object) -> str:
     from ..documents.yaml_writer import as_yaml
 
     if not isinstance(data, Mapping):
-        return data if isinstance(data, str) else plain(Decimal(str(data)))
+        return data if isinstance(data, str) else f"${plain(Decimal(str(data)))}"
     if _tests_a_fraction(data):  # in YAML the rule would also take it for text
         return json.dumps(_escaped(data), indent=2, ensure_ascii=False)
     return as_yaml(_escaped(data))

@@ -1,6 +1,6 @@
 """Finding the quantity that a request states."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from typing import Annotated, Any, Literal, TypeAlias
 
@@ -9,6 +9,7 @@ from ..flow import Flow
 from ..values.money import plain, to_number
 from ..web.body import is_json
 from ..web.inputs.sent import Batch, Kind
+from ..web.patterns import Pattern
 from ..web.price_request import PriceRequest, RequestFunction
 from ..web.reader import ItemReader, RequestReader
 from .base import Price
@@ -124,3 +125,9 @@ def counted_by(price: Price) -> list[Source]:
     """Where in a request it finds its quantity, if it names a place."""
     quantity = getattr(price, "quantity", None)
     return [quantity.origin] if quantity and isinstance(quantity.origin, Source) else []
+
+
+def missing_parameters(part: Price, pattern: Pattern | None) -> Iterator[str]:
+    for source in (*part.sources(), *counted_by(part)):
+        if source.root == "params" and not (pattern and pattern.has_parameter(source.key)):
+            yield f"{source} can never match: the route has no such parameter"

@@ -85,6 +85,10 @@ class Pattern(NamedTuple):
             end for end in ends if all(map(_segment_covers, run, path[end : end + len(run)]))
         )
 
+    def has_parameter(self, name: object) -> bool:
+        # A framework's route may have several in one segment, of which a pattern keeps the first.
+        return name in self.names or f"{{{name}}}" in self.path or f"{{{name}:" in self.path
+
     def covers(self, other: "Pattern") -> bool:
         """Whether every request that matches `other` matches this pattern too."""
         if not self._takes(other.method) or self._begins_unlike(other):

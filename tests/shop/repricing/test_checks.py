@@ -176,7 +176,8 @@ def test_a_price_must_suit_its_route(owning):
     owner = owning(routes, tools={"search": "$0.01"})
     assert "settle: before" in owner.refused("GET /a", {"metered": "$1"})["message"]
     assert "EVM" in owner.refused("GET /b", {"metered": "$1"})["message"]
-    assert "give metered a unit" in owner.refused("GET /c", {"metered": "$1"})["message"]
+    for price in ({"metered": "$1"}, {"tokens": {"model": "gpt-4o"}}):
+        assert "metered, with a unit" in owner.refused("GET /c", price)["message"]
     assert "write body.a" in owner.refused("TOOL search", rule("$1"))["message"]
 
 
@@ -212,6 +213,29 @@ def test_a_shared_engine_has_one_curve(owning):
     assert price_of(owner.shop, "/b") == "$0.04"
     owner.delete("POST /a")
     assert price_of(owner.shop, "/b") == "$0.02"
+
+
+@pytest.mark.parametrize(
+    ("configured", "price", "words"),
+    [
+        ("$1", {"per_unit": {"price": "$0", "quantity": "query.n"}}, "free for everyone"),
+        ("$1", {"surge": "$0"}, "free for everyone"),
+        ("$1", {"access_pass": {"price": "$0", "duration": "1h"}}, "free for everyone"),
+        ("$1", {"metered": "$0"}, "free for everyone"),
+        ("$1", {"match": [{"where": {"query.a": "1"}, "price": "$2"}]}, "default price: $0.001"),
+        ("$1", {"per_unit": {"price": "$1", "quantity": "params.n"}}, "no such parameter"),
+        (x.tab("$1", "P1M", "$5"), "$1", "tab no longer"),
+        (x.access_pass("$1", "1h"), "$1", "pass no longer"),
+        (x.free_tier("$1", requests=2, period="1d"), "$1", "free tier no longer"),
+    ],
+)
+def test_what_is_probably_not_meant_is_warned_of(owning, configured, price, words):
+    assert words in " ".join(owning({"GET /x": configured}).set("GET /x", price)["warnings"])
+
+
+@pytest.mark.parametrize("digits", ["5", "10000", " 10000\n"])
+def test_digits_alone_are_refused_as_in_a_file(owning, digits):
+    assert "could mean dollars" in owning({"GET /x": "$1"}).refused("GET /x", digits)["message"]
 
 
 def test_a_route_that_a_wildcard_takes_is_warned_of(owning):

@@ -7,6 +7,7 @@ from ...errors import excerpt
 from ...prices.kinds.fallback import WithFallback
 from ...prices.kinds.free_tier import FreeTier
 from ...prices.kinds.tokens import Tokens
+from ...prices.quantities import missing_parameters
 from ...rates.requests.unknown_names import name_warnings
 from ...values.durations import Duration
 from ...web.patterns import Pattern
@@ -59,14 +60,7 @@ def _price_warnings(route: Route, pattern: Pattern | None) -> Iterator[str]:
                 "its fallback would undo model or max, so it is used only if that model has no rates; "
                 "remove it, or use allow"
             )
-        for source in part.sources():
-            if source.root == "params" and not (pattern and _has_parameter(pattern, source.key)):
-                yield f"{source} can never match: the route has no such parameter"
+        yield from missing_parameters(part, pattern)
         engine = route.bound.inputs.engines.get(part)
         if engine and engine.per_client is None:
             yield "one client's unpaid requests can raise everyone's price; set per_client"
-
-
-def _has_parameter(pattern: Pattern, name: object) -> bool:
-    # A framework's route may have several in one segment, of which a pattern keeps the first.
-    return name in pattern.names or f"{{{name}}}" in pattern.path or f"{{{name}:" in pattern.path

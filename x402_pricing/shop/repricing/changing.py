@@ -37,6 +37,12 @@ class Known(NamedTuple):
     own: OwnRoute | None  # None if another process sells it
 
 
+class Checked(NamedTuple):
+    route: Known
+    fields: Record  # to store
+    warnings: list[str]
+
+
 class RoutePrices:
     """`RequestError` is raised for a route that cannot be changed, and `ConfigError` for what is miswritten."""
 
@@ -55,6 +61,9 @@ class RoutePrices:
         for each in every:
             by_name.setdefault(each.original.name, []).append(each)
         return {name: _charging(alike) for name, alike in by_name.items()}
+
+    def priced_by_handlers(self) -> list[str]:
+        return sorted(self._app.priced_by_handlers)
 
     def _find(self, route: str, known: dict[str, list[Known]]) -> Known:
         with under("route"):
@@ -149,18 +158,21 @@ class RoutePrices:
         spec = found.own.spec if found.own else spec_of(found.original)
         return define(self._settings, found.original, spec, given)
 
-    def put(self, route: str, price: object, actor: str) -> tuple[Record, list[str]]:
-        """With warnings."""
+    def check(self, route: str, price: object) -> Checked:
+        """It changes nothing."""
         known = self.known()
         found = self._find(route, known)
-        original = found.original
+        original, default = found.original, self._settings.default_price
         self._records.refresh()
         with under("price"):
             definition = self._define(found, price)
             given = as_stored(price)
             if found.own:
                 self._follower.checked(found.own, given)
-            warnings = [*doubts_of(definition.price, original), *_overlaps(original, known)]
+            warnings = [
+                *doubts_of(definition.price, original, default),
+                *_overlaps(original, known),
+            ]
             # Another process's facilitator may not be the one that these settings name.
             can_ask = found.own or self._settings.names_a_facilitator
             needs_asking = not is_free(definition.price)
@@ -175,9 +187,15 @@ class RoutePrices:
             warnings.append(_ALSO_BY_ITS_HANDLER)
         fields = {"route": original.name, "price": given, "wallets": original.wallets}
         fields["description"] = definition.price.describe()
-        record = self._records.change(ROUTE_PRICES, original.id, lambda _: fields, actor, True)
+        return Checked(found, fields, list(dict.fromkeys(warnings)))
+
+    def put(self, route: str, price: object, actor: str) -> tuple[Record, list[str]]:
+        """With warnings."""
+        found, fields, warnings = self.check(route, price)
+        record_id = found.original.id
+        record = self._records.change(ROUTE_PRICES, record_id, lambda _: fields, actor, True)
         assert record
-        return self._row(record, found), list(dict.fromkeys(warnings))
+        return self._row(record, found), warnings
 
     def delete(self, route: str, record_id: str, actor: str) -> None:
         """With no `record_id`, it leaves alone a route of the same name that pays other wallets."""

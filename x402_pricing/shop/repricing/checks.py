@@ -7,13 +7,17 @@ from ...config.live_price import as_text, read_live_price
 from ...config.routes import RouteSpec, check_tool_price
 from ...config.settings import Settings
 from ...errors import ConfigError
-from ...prices.base import Price
+from ...prices.base import Choice, Price
 from ...prices.passes_on_sale import wallet_places
+from ...prices.quantities import missing_parameters
 from ...protocol.facilitator.calls import Facilitator
 from ...protocol.networks import is_evm
 from ...protocol.schemes.route_accepts import scheme_for
 from ...web.tool_request import TOOL
-from .originals import CHARGES, TOKENS, UNITS, Original, is_free, mark_of, usage_in
+from .names import pattern_of
+from .originals import CHARGES, TOKENS, UNITS, Original, is_free, mark_of, terms_in, usage_in
+
+_FREE_TOOL = "This makes the tool free for everyone, unless it calls a route that has a price."
 
 
 def define(
@@ -30,8 +34,8 @@ def define(
             "a price that is set here cannot change who is paid; add no pay_to, and keep each rule "
             "that has one, and the conditions before it, as configured"
         )
-    if original.usage == [UNITS] and CHARGES in usage_in(price):
-        raise ConfigError("this route's handler charges by quantity; give metered a unit")
+    if original.usage == [UNITS] and {CHARGES, TOKENS} & {*usage_in(price)}:
+        raise ConfigError("this route's handler charges by quantity; use metered, with a unit")
     return settings.define_route(method, path, spec._replace(price=price))
 
 
@@ -61,10 +65,21 @@ def check_with(facilitator: Facilitator, route: RouteDefinition) -> bool:
     return True
 
 
-def doubts_of(price: Price, original: Original) -> Iterator[str]:
+def doubts_of(price: Price, original: Original, default: Price) -> Iterator[str]:
+    is_a_tool = original.name.startswith(f"{TOOL} ")
+    pattern = None if is_a_tool else pattern_of(original.name)
     for part in price.walk():
         yield from part.doubts
         yield from part.warnings()
+        yield from missing_parameters(part, pattern)
+        if isinstance(part, Choice) and part.fallback is None:
+            yield (
+                f"With no fallback, a request that nothing matches costs the default price: "
+                f"{default.describe()}."
+            )
+    for term in original.terms:
+        if term not in terms_in(price):
+            yield f"The configured price's {term} no longer applies to new purchases."
     usage = usage_in(price)
     if {UNITS, CHARGES} & {*usage} and not {UNITS, CHARGES} & {*original.usage}:
         yield (
@@ -85,5 +100,10 @@ def doubts_of(price: Price, original: Original) -> Iterator[str]:
             "The configured price's function no longer runs. What it refused is now sold, and a "
             "wallet that it chose is not paid."
         )
-    if is_free(price) and not original.is_free:
-        yield "This route is now free for everyone."
+    if _costs_nothing(price) and not original.is_free:
+        yield _FREE_TOOL if is_a_tool else "This makes the route free for everyone."
+
+
+def _costs_nothing(price: Price) -> bool:
+    amounts = [part for part in price.walk() if not list(part.parts())]
+    return price.bounds().most == 0 or all(map(is_free, amounts))

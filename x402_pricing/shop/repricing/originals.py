@@ -10,14 +10,19 @@ from ...config.routes import RouteSpec
 from ...config.schema import RouteSection
 from ...prices.base import Price
 from ...prices.fixed import Fixed
+from ...prices.kinds.access_pass import AccessPass
+from ...prices.kinds.free_tier import FreeTier
 from ...prices.kinds.function import Function
+from ...prices.kinds.managed import Managed
 from ...prices.kinds.metered import Metered
+from ...prices.kinds.tab import Tab
 from ...prices.kinds.tokens import Tokens
 from ...prices.passes_on_sale import wallet_places
 from ...protocol.networks import Payee
 
 # What a price learns of a request's cost: from `charge(quantity=)`, any `charge`, or a model's answer.
 UNITS, CHARGES, TOKENS = "units", "charges", "tokens"
+_TERMS = {AccessPass: "pass", Tab: "tab", FreeTier: "free tier", Managed: "price object"}
 
 
 class Original(NamedTuple):
@@ -30,6 +35,7 @@ class Original(NamedTuple):
     rule_wallets: str  # a mark of which requests its rules pay to which wallet
     usage: list[str]
     has_function: bool
+    terms: list[str]  # what it has beside amounts, as `_TERMS` names it
     keys: dict[str, Any]  # of the route, as far as a price is checked against them
 
     @property
@@ -51,6 +57,7 @@ def original_of(route: Route, spec: RouteSpec, is_in_code: bool) -> Original:
         rule_wallets=mark_of(wallet_places(price, default)),
         usage=usage_in(price),
         has_function=any(isinstance(part, Function) for part in price.walk()),
+        terms=terms_in(price),
         keys=_keys_of(route, spec),
     )
 
@@ -79,6 +86,11 @@ def usage_in(price: Price) -> list[str]:
         elif isinstance(part, Tokens):
             usage.add(TOKENS)
     return sorted(usage)
+
+
+def terms_in(price: Price) -> list[str]:
+    kinds = {type(part) for part in price.walk()}
+    return [name for kind, name in _TERMS.items() if kind in kinds]
 
 
 def mark_of_payees(payees: list[Payee]) -> str:
