@@ -1,17 +1,14 @@
 """The admin API's operations on overrides, price objects and the audit trail."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping
-from difflib import get_close_matches
+from collections.abc import Callable, Mapping
 from itertools import islice
 
 from pydantic import BaseModel
 
-from x402_pricing.errors import excerpt
 from x402_pricing.shop.for_operators import (
     AUDIT,
     ID_FIELDS,
-    KEYS,
     OVERRIDES,
     PRICES,
     SCOPES,
@@ -19,12 +16,12 @@ from x402_pricing.shop.for_operators import (
     PriceObject,
     Record,
     Shop,
-    patch_warnings,
     rates_set_by,
     shown,
 )
 
 from . import route_prices
+from .doubts import override_warnings, price_warnings, subject_of
 from .operations import ApiCall, ApiError, Operation, Page, checked
 
 
@@ -99,30 +96,9 @@ def _list_overrides(call: ApiCall) -> object:
     return query.listing("pricing_overrides", page, len(found))
 
 
-def _id_warnings(shop: Shop, record: Record) -> Iterator[str]:
-    """Of ids that no request has, so that the override would never apply."""
-    buyer, provider = record.get("virtual_key_id"), record.get("provider_id")
-    if buyer and not shop.records.key_with_id(buyer):
-        keys = shop.records.listed(KEYS)
-        named = [key["id"] for key in keys if key["name"].casefold() == buyer.casefold()]
-        if named:
-            yield (
-                f"virtual_key_id {excerpt(buyer)} is a key's name, so this does not apply to that "
-                f"key; write its id, {' or '.join(named)}"
-            )
-        elif meant := shop.records.buyer_with([buyer], even_revoked=True):
-            yield f"virtual_key_id is a key itself; write its id, {meant}, and rotate the key"
-        elif not shop.services.callbacks.identify:
-            close = get_close_matches(buyer, [key["id"] for key in keys], 1, 0.8)
-            fix = f"did you mean {close[0]}?" if close else "write a key's id, which begins vk_"
-            yield f"virtual_key_id {excerpt(buyer)} is no key's id, so this never applies; {fix}"
-    if provider:
-        yield from shop.routes.provider_warnings(provider)
-
-
 def _saved_override(shop: Shop, message: str, record: Record) -> dict[str, object]:
     answer: dict[str, object] = {"message": message, "pricing_override": _show_override(record)}
-    if warnings := [*patch_warnings(record["patch"]), *_id_warnings(shop, record)]:
+    if warnings := override_warnings(shop, record):
         answer["warnings"] = warnings
     return answer
 
@@ -154,13 +130,9 @@ def _delete_override(call: ApiCall) -> dict[str, object]:
     return {"message": "Pricing override deleted"}
 
 
-def _subject(record: Record) -> str:
-    return str(record["billableMetricId"] or record["feeId"])
-
-
 def _in_force(shop: Shop, record: Record) -> str:
     """The id of the newest price object of its metric or fee."""
-    return str(shop.records.prices.get(_subject(record), record)["id"])
+    return str(shop.records.prices.get(subject_of(record), record)["id"])
 
 
 def _show_price(shop: Shop, record: Record) -> Record:
@@ -174,8 +146,10 @@ def _saved_price(shop: Shop, record: Record) -> Record:
     if not answer["inForce"]:
         answer["warnings"] = [
             f"this price object is superseded, so it charges nobody; {_in_force(shop, record)} is "
-            f"the newest of {_subject(record)}, so change or delete that one"
+            f"the newest of {subject_of(record)}, so change or delete that one"
         ]
+    elif warnings := list(price_warnings(shop, record)):
+        answer["warnings"] = warnings
     return answer
 
 

@@ -1,11 +1,13 @@
-"""Whether an override's provider is one that a request can have."""
+"""Whether an override's provider and model are ones that a request can have."""
 
 from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
 
 from ..errors import excerpt
+from ..rates.cards.card import MissingRate
 from ..rates.cards.catalogue import find_provider, providers
 from ..rates.cards.layers import Cards
+from ..rates.cards.overrides import Caller
 from .base import Price
 from .kinds.tokens import Tokens
 
@@ -24,3 +26,21 @@ def provider_warnings(provider: str, prices: Iterable[Price], cards: Cards) -> I
             f"provider_id {excerpt(provider)} is no known provider's id, so this applies only "
             f"where a price names it; {fix}"
         )
+
+
+def model_warnings(pattern: str, provider: str | None, cards: Cards, at: float) -> Iterator[str]:
+    if "," in pattern:
+        yield f"{excerpt(pattern)} is read as one name; make an override for each model"
+    elif not (
+        pattern.endswith("*")
+        or any(_has_rates(pattern, each, cards, at) for each in (provider, None))
+    ):
+        yield f"no known model is named {excerpt(pattern)}, so this applies only to a new one"
+
+
+def _has_rates(model: str, provider: str | None, cards: Cards, at: float) -> bool:
+    try:
+        cards.find(model, at, Caller(provider_id=provider))
+    except MissingRate:
+        return False
+    return True

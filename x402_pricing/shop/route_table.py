@@ -17,7 +17,8 @@ from ..flow import Flow
 from ..prices.binding import BoundPrice
 from ..prices.closed import Closed
 from ..prices.fixed import Fixed
-from ..prices.providers import provider_warnings
+from ..prices.kinds.managed import Managed
+from ..prices.providers import model_warnings, provider_warnings
 from ..values.money import ZERO
 from ..web.patterns import ANY_METHOD, METHODS, Pattern
 from ..web.request import AppSchema
@@ -186,6 +187,14 @@ class RouteTable:
         self.discover()
         prices = (route.bound.price for route in self.sellers)
         return provider_warnings(provider, prices, self._settings.cards)
+
+    def model_warnings(self, pattern: str, provider: str | None) -> Iterator[str]:
+        return model_warnings(pattern, provider, self._settings.cards, self._settings.clock())
+
+    def metrics_and_fees(self) -> set[str]:
+        self.discover()
+        parts = (part for route in self.sellers for part in route.bound.price.walk())
+        return {part.subject for part in parts if isinstance(part, Managed)}
 
     def discover_now_and_then(self) -> Flow[None]:
         return self.now_and_then(("discover", len(self.discoverers)), self.discover)

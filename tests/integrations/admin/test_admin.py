@@ -111,11 +111,11 @@ TEMPLATE = dict.fromkeys(PATCH_FIELDS, 0)
     [
         ({}, "$0.01", 0),
         ({"patch": None}, "$0.01", 0),
-        ({"patch": TEMPLATE | {"input_cost_per_token": 1e-12}}, "$0.01", 0),
+        ({"patch": TEMPLATE | {"input_cost_per_token": 1e-12}}, "$0.01", 1),
         (
             {"patch": TEMPLATE | {"input_cost_per_token": 1e-12, "input_cost_per_pixel": None}},
             "$0.01",
-            0,
+            1,
         ),
         ({"patch": TEMPLATE | {"output_cost_per_token": 0.00002}}, "$0.02", 0),
         ({"patch": {"output_cost_per_token": 0, "input_cost_per_image": 0}}, "$0.00", 1),

@@ -24,6 +24,22 @@ def test_only_the_newest_price_object_is_in_force(admin):
     assert admin.get(f"{PRICES}/{old['id']}").json()["inForce"] is True
 
 
+@pytest.mark.parametrize(
+    ("path", "record", "words"),
+    [
+        (PRICES, metric(properties={"unitPrice": "0.00"}), "free for everyone"),
+        (PRICES, metric(billableMetricId="bm_page"), "did you mean bm_pages?"),
+        (OVERRIDES, override(pattern="gpt-4o, gpt-4o-mini"), "read as one name"),
+        (OVERRIDES, override(pattern="gpt4o"), "no known model"),
+        (OVERRIDES, override(patch={"input_cost_per_token": 2e-12}), "nearly free"),
+    ],
+)
+def test_a_slip_is_saved_with_a_warning(pricing, path, record, words):
+    admin = admin_of(pricing(routes={"GET /x": {"price": {"metric": "bm_pages"}}}))
+    [warning] = created(admin, path, record)["warnings"]
+    assert words in warning
+
+
 def test_properties_are_merged_only_if_that_is_asked(admin):
     given = {"percentage": "0.02", "minCharge": "0.1", "maxCharge": "5"}
     url = f"{PRICES}/{created(admin, PRICES, metric(model='percentage', properties=given))['id']}"

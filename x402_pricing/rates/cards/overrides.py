@@ -18,6 +18,7 @@ SCOPES = {
     "provider": ("provider_id",),
     "global": (),
 }
+_CHEAP_TOKEN = Decimal("1e-10")
 
 
 class Caller(NamedTuple):
@@ -40,11 +41,17 @@ def rates_set_by(patch: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def patch_warnings(patch: Mapping[str, Any]) -> list[str]:
-    return per_million_in_doubt(patch) + [
-        f"{field} is 0, so these tokens are free; to keep their usual rate, leave the field out"
-        for field, rate in rates_set_by(patch).items()
-        if "token" in field and Decimal(rate) == 0
-    ]
+    warnings = per_million_in_doubt(patch)
+    for field, rate in rates_set_by(patch).items():
+        if "token" not in field:
+            continue
+        if Decimal(rate) == 0:
+            warnings.append(
+                f"{field} is 0, so these tokens are free; to keep their usual rate, leave the field out"
+            )
+        elif Decimal(rate) < _CHEAP_TOKEN:
+            warnings.append(f"{field} is under $0.0001 a million, so these tokens are nearly free")
+    return warnings
 
 
 class OverrideIndex:
