@@ -20,8 +20,11 @@ from .operations import ApiCall, ApiError, Operation
 from .payments import ExportFilter, PaymentFilter, export_payments, find_payments, get_payment
 from .sales import total_of
 
-_TRANSACTION = re.compile(r"0x[0-9a-f]{64}|[1-9a-z]{80,90}", re.IGNORECASE)
-_SHORTENED = re.compile(r"(\w{6})(?:…|\.\.\.)(\w{4})")
+# Alone, or in an explorer's link.
+_TRANSACTION = re.compile(
+    r"(?:https?://\S+/)?(?:(?:0x)?([0-9a-f]{64})|([1-9a-z]{80,90}))(?:[/?#]\S*)?", re.IGNORECASE
+)
+_SHORTENED = re.compile(r"([0-9a-z]{6})(?:…|\.\.\.)(\w{4})")
 _ROUTE = re.compile(r"(?:\w+ +|\* +)?/.*|TOOL .+")
 _LOOKED_THROUGH = 20_000  # of the latest payments, for a wallet that is given shortened
 
@@ -57,19 +60,25 @@ def _searching(call: ApiCall) -> ApiCall:
 
 def _filter_for(shop: Shop, text: str) -> tuple[str, str]:
     """One box finds all that the list shows, since each has a shape of its own."""
-    keys = shop.records.listed(KEYS)
-    named = [key["id"] for key in keys if text.casefold() in (key["name"].casefold(), key["hint"])]
-    if len(named) > 1:
-        raise ApiError(400, f"{len(named)} buyers have this name; pick one in Buyers.", "search")
-    if named:
-        return "buyer", named[0]
-    if _TRANSACTION.fullmatch(text):
-        return "transaction", text
+    keys, folded = shop.records.listed(KEYS), text.casefold()
+    if named := [key for key in keys if folded in (key["name"].casefold(), key["hint"])]:
+        return "buyer", _the_one_of(named)
+    if found := _TRANSACTION.fullmatch(text):
+        return "transaction", found[2] or f"0x{found[1]}"
     if _ROUTE.fullmatch(text):
         return "route", text
     if ends := _SHORTENED.fullmatch(text.lower()):
         return "payer", _wallet_with(shop, *ends.groups())
+    named = [key for key in keys if folded in key["name"].casefold()]
+    if named and next(shop.search().rows(Filter(payer=text)), None) is None:
+        return "buyer", _the_one_of(named)
     return "payer", text
+
+
+def _the_one_of(keys: list[Record]) -> str:
+    if len(keys) > 1:
+        raise ApiError(400, f"{len(keys)} buyers have such a name; pick one in Buyers.", "search")
+    return str(keys[0]["id"])
 
 
 def _wallet_with(shop: Shop, start: str, end: str) -> str:

@@ -25,7 +25,8 @@ const buyerName = (payment) => payment.buyerName ?? payment.buyer;
 
 // A payment's address also holds `list`, the place of the list to go back to.
 function paymentTable(place, payments, options, list) {
-  const story = (payment) => payment.trouble ?? inWords(payment.steps.join(" → ")) + (payment.reason ? ` (${payment.reason})` : "");
+  const cutOff = ({ cut_off: sent }) => (sent === null ? "" : `Cut off after ${plural(sent, "byte")}. `);
+  const story = (payment) => payment.trouble ?? cutOff(payment) + inWords(payment.steps.join(" → ")) + (payment.reason ? ` (${payment.reason})` : "");
   const placeOf = (payment) => ({ ...list, view: "payment", id: payment.id });
   table(place, payments, [
     ["Amount", "number amount", (payment) => link(amountOf(payment), placeOf(payment))],
