@@ -1,6 +1,8 @@
 // Days, which are those of one time zone on every page, and the boxes that choose some of them.
 
 const BROWSERS_ZONE = Intl.DateTimeFormat().resolvedOptions().timeZone ?? "UTC";
+// Some browsers list these only by their former names.
+const RENAMED_ZONES = ["America/Nuuk", "Asia/Ho_Chi_Minh", "Asia/Kathmandu", "Asia/Kolkata", "Asia/Yangon", "Europe/Kyiv"];
 const DATE = /^\d{4}-\d\d-\d\d$/;
 
 const zoneOf = (place) => place.time_zone || BROWSERS_ZONE;
@@ -64,7 +66,7 @@ function showChoices(place, choices, isCurrent) {
 
 function showZone() {
   const zone = zoneOf(session.place);
-  const zones = new Set([BROWSERS_ZONE, "UTC", ...Intl.supportedValuesOf("timeZone"), zone]);
+  const zones = new Set([BROWSERS_ZONE, "UTC", ...[...Intl.supportedValuesOf("timeZone"), ...RENAMED_ZONES].sort(), zone]);
   offer($("time-zone"), Object.fromEntries([...zones].map((name) => [name, name.replaceAll("_", " ")])), zone);
 }
 

@@ -60,6 +60,6 @@ async function refreshReport(place, isNewPlace) {
 followBoxes($("report-filters"), (dates) => ({ view: "report", by: $("report-filters").elements.by.value, money: here().money, ...dates }));
 offerDownload($("export-report"), (place) => {
   const wanted = asReport(place);
-  const name = ["report", "by", wanted.by, wanted.since?.slice(0, 10)].filter(Boolean).join("-");
+  const name = ["report", "by", wanted.by, wanted.since?.slice(0, 10), wanted.time_zone.replaceAll("/", "-")].filter(Boolean).join("-");
   return [`/api/report?${query({ ...wanted, format: "csv" })}`, `${name}.csv`];
 });

@@ -8,12 +8,19 @@ const views = {
   audit: refreshAudit,
   simulator: runSimulation,
 };
+const FILTERS = { live: ["span"], report: ["by", "offset"] };
 const nav = document.querySelector("nav");
 const drawn = { address: null }; // of the last that could be shown
 
 // The address says what is shown, so that links, reloading and the back button all work.
 async function redraw() {
   const [before, cameFrom] = [session.view, session.place];
+  // Or a link would show other days to someone in another zone.
+  if (!here().time_zone) {
+    const given = new URLSearchParams(location.hash.slice(1));
+    given.set("time_zone", BROWSERS_ZONE);
+    history.replaceState(null, "", `#${given}`);
+  }
   session.place = here();
   const asked = Object.hasOwn(views, session.place.view) ? session.place.view : "live";
   const view = (session.view = session.token && session.about ? asked : null);
@@ -40,12 +47,23 @@ async function redraw() {
   if (row && document.activeElement === $(view)) row.focus();
 }
 
+// No filter in an address is ignored. Those of Payments go to the server, which knows the rest.
+function checkAddress(view) {
+  const names = [...new URLSearchParams(location.hash.slice(1)).keys()];
+  const repeated = names.find((name, place) => names.indexOf(name) !== place);
+  if (repeated) throw new Failure(`The address gives “${repeated}” twice. Keep one.`);
+  const known = FILTERS[view] && ["view", "time_zone", "since", "until", "money", ...FILTERS[view]];
+  const unknown = names.find((name) => (known ? !known.includes(name) : name === "limit"));
+  if (unknown) throw new Failure(`This page does not take “${unknown}”. Remove it from the address.`);
+}
+
 // Trying the same place again leaves alone what is being typed.
 async function refresh(isNewPlace = false) {
   const [view, place, address] = [session.view, session.place, location.hash];
   const filters = $(view).querySelector("form.filters, #scenario");
   try {
     if (!isZone(zoneOf(place))) throw new Failure("The address names no time zone that this browser knows. Choose one above.");
+    checkAddress(view);
     await views[view](place, isNewPlace);
     drawn.address = address;
     $(view).classList.remove("unknown");
@@ -64,7 +82,10 @@ function signOut(why = "") {
   sessionStorage.removeItem("token");
   session.token = session.about = null;
   trouble.mayPass = false;
-  if (!editor.mustBeFinished) $("editor").close();
+  if ($("editor").open && !editor.mustBeFinished) {
+    editor.isSetAside = true; // with what was typed, until the next sign-in
+    $("editor").close();
+  }
   redraw();
   complain(why);
   $("token").focus();
@@ -76,6 +97,8 @@ const signIn = guarded(async (token) => {
   session.about = await lookUp("/dashboard/about");
   sessionStorage.setItem("token", token);
   await redraw();
+  if (editor.isSetAside) $("editor").showModal();
+  editor.isSetAside = false;
 });
 
 // Home keeps itself up to date, and whatever has failed is tried until it works.
@@ -107,6 +130,6 @@ $("sign-in").onsubmit = (event) => {
 matchMedia("(prefers-color-scheme: dark)").onchange = redraw;
 
 if (known) signIn(known);
-else redraw();
+else signOut();
 repeat(keepUp, 1500);
 repeat(advanceSimulation, 120);

@@ -126,3 +126,18 @@ def test_the_latest_payments_hold_still_while_they_are_in_use(page, shop, by_key
     expect(page.locator("#payment-detail")).to_contain_text(first)
     page.go_back()
     expect(page.locator("#recent a")).to_have_count(2)
+
+
+def test_a_link_shows_the_same_days_in_another_zone(open_page, sell_on, clock):
+    clock.set("2027-02-01T05:00:00")
+    shop = sell_on("asgi", {"GET /x": "$0.50"}, clock=clock)
+    shop.buy()
+    sender = open_page(shop.pricing, timezone_id="America/Los_Angeles")
+    visit(sender, "view=report&since=2027-01-01&until=2027-02-01")
+    reader = open_page(shop.pricing, timezone_id="Asia/Kolkata")
+    link = sender.url.partition("#")[2]
+    visit(reader, link)
+    expect(row_of(reader, "report-rows", "2027-01-31")).to_contain_text("$0.50")
+    reader.goto(f"/dashboard#{link}&route=/x")
+    expect(reader.locator("#problem")).to_contain_text("does not take “route”")
+    expect(reader.locator("#report-rows table")).to_be_hidden()

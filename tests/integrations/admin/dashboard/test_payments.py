@@ -54,7 +54,8 @@ def test_search_takes_whatever_the_list_displays(page, shop):
     search = page.get_by_label("Search payments")
     for text in (
         *(wanted["transaction"], f" {wallet.lower()} ", f"{wallet[:6]}…{wallet[-4:]}"),
-        *("A Buyer", key.id, "GET /pass", key.headers["authorization"].split()[1]),
+        *(wanted["transaction"][2:], f"https://basescan.org/tx/{wanted['transaction']}#logs"),
+        *("A Buyer", "buy", key.id, "GET /pass", key.headers["authorization"].split()[1]),
     ):
         search.fill(text)
         assert [row["id"] for row in exported(page)] == [wanted["id"]], text
@@ -67,7 +68,17 @@ def test_search_takes_whatever_the_list_displays(page, shop):
     expect(page.locator("#payment-detail")).to_contain_text(wanted["transaction"])
 
 
-@pytest.mark.parametrize("wrong", ["state=paid", "status=refused", "since=soon", "time_zone=Mars"])
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        "state=paid",
+        "status=refused",
+        "since=soon",
+        "time_zone=Mars",
+        "limit=3",
+        "route=/a&route=/b",
+    ],
+)
 def test_a_filter_that_cannot_work_shows_no_list(phone, shop, wrong):
     shop.buy()
     visit(phone, "view=payments")
