@@ -6,9 +6,21 @@ from typing import Annotated
 from pydantic import BaseModel, Field
 
 from x402_pricing.errors import RequestError
-from x402_pricing.shop.for_operators import KEYS, Record, Shop, Strict, payment_info, preview, shown
+from x402_pricing.shop.for_operators import (
+    KEYS,
+    Override,
+    PriceObject,
+    Record,
+    Shop,
+    Strict,
+    payment_info,
+    preview,
+    shown,
+)
 
+from .doubts import override_warnings, price_warnings
 from .operations import ApiCall, ApiError, Operation, Page, checked
+from .route_prices import RoutePrice, warnings_for
 
 _GONE = "No app has this route now."
 
@@ -39,12 +51,13 @@ def _described(
     """A page of the routes, and their number. One that is gone is listed while it has a changed price."""
     prices = shop.routes.prices()
     known, changed = prices.known(), {row["route"]: row for row in prices.listed()}
-    names = list(filter(is_wanted, {**known, **changed}))
+    by_handlers = prices.priced_by_handlers()
+    names = list(filter(is_wanted, dict.fromkeys([*known, *by_handlers, *changed])))
     rows = []
     for name in page.of(names):
         live = changed.get(name)
         row: Record = {"route": name, "live": live, "price": "", "range": None, "networks": []}
-        row["fixed"] = prices.why_fixed(name) if name in known else _GONE
+        row["fixed"] = prices.why_fixed(name) if name in known or name in by_handlers else _GONE
         if name in known and (own := known[name][0].own):
             payees = own.route.definition.payees
             row["price"], row["range"] = own.route.describe(), payment_info(own.route)["price"]
@@ -91,7 +104,25 @@ def _try(call: ApiCall) -> Mapping[str, object]:
         return {"refused": error.status, "message": error.message}
 
 
+def _of_an_override(call: ApiCall) -> list[str]:
+    return override_warnings(call.shop, checked(Override, call.body).record())
+
+
+def _of_a_price(call: ApiCall) -> list[str]:
+    return list(price_warnings(call.shop, checked(PriceObject, call.body).record()))
+
+
 OPERATIONS = (
+    # The warnings that saving would give, so that a form can show them first.
+    Operation(
+        "POST", "/dashboard/warnings/route", "Of a route's price", warnings_for, body=RoutePrice
+    ),
+    Operation(
+        "POST", "/dashboard/warnings/override", "Of an override", _of_an_override, body=Override
+    ),
+    Operation(
+        "POST", "/dashboard/warnings/price", "Of a price object", _of_a_price, body=PriceObject
+    ),
     Operation("GET", "/dashboard/routes", "The route table", _routes, query=RouteFilter),
     Operation("GET", "/dashboard/route", "One route, for its form", _route, query=WhichRoute),
     Operation("GET", "/dashboard/keys", "The buyers to pick from", _keys, query=WhichKey),

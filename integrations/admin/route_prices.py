@@ -48,6 +48,13 @@ def _put(call: ApiCall) -> dict[str, object]:
     return row | {"warnings": warnings} if warnings else row
 
 
+def warnings_for(call: ApiCall) -> list[str]:
+    """Those that the same call would get as a PUT."""
+    given = checked(RoutePrice, call.body)
+    with _as_api_errors():
+        return call.shop.routes.prices().check(given.route, given.price).warnings
+
+
 def _delete(call: ApiCall) -> dict[str, object]:
     with _as_api_errors():
         call.shop.routes.prices().delete(call.query.route, call.query.id, call.actor)

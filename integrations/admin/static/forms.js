@@ -2,7 +2,7 @@
 //
 // A field's `params` are its names in the API, and its `rule` says in the form's words what it takes.
 
-const DECIMAL = { inputMode: "decimal", pattern: "\\d+(\\.\\d+)?", rule: "Write an amount in dollars, such as 0.25." };
+const DECIMAL = { inputMode: "decimal", pattern: "\\$?\\d+(\\.\\d+)?", rule: "Write an amount in dollars, such as 0.25." };
 const WHOLE = { type: "number", min: 0, max: 1e15, step: 1, rule: "Write a whole number." };
 const NAME = { required: true, rule: "Write a name of up to 200 characters." };
 const CONTROLS = "input, select, textarea";
@@ -115,7 +115,7 @@ function edited(before, after, merged) {
   return changes;
 }
 
-const editor = { opener: null, isSaving: false, mustBeFinished: false, wasClicked: false };
+const editor = { opener: null, isSaving: false, mustBeFinished: false, wasClicked: false, isSetAside: false, warned: null };
 
 // With no `save`, it only tells something. `save` may return another dialog to show, as a function.
 // `update` keeps the form in step with its own choices. One that `mustBeFinished` cannot be cancelled.
@@ -125,12 +125,17 @@ function ask(title, parts, { save, action = "Save", update = () => {}, mustBeFin
   editor.mustBeFinished = mustBeFinished;
   $("editor-title").textContent = title;
   $("editor-fields").replaceChildren(...parts.filter(Boolean));
-  $("editor-save").textContent = action;
   $("editor-save").hidden = !save;
   $("editor-cancel").textContent = save ? "Cancel" : "Done";
   $("editor-cancel").hidden = mustBeFinished;
   complain("", $("editor-problem"));
   $("editor-form").onchange = update;
+  $("editor-form").oninput = () => {
+    editor.warned = null;
+    $("editor-warnings").replaceChildren();
+    $("editor-save").textContent = action;
+  };
+  $("editor-form").oninput();
   $("editor-form").onsubmit = (event) => {
     event.preventDefault();
     if (save && !editor.isSaving) submit(save);
@@ -140,6 +145,28 @@ function ask(title, parts, { save, action = "Save", update = () => {}, mustBeFin
   if (!dialog.open) dialog.showModal();
   // Never the button that acts, which a second press of Enter would then hit.
   dialog.querySelector(":is(input, select, textarea, button):enabled:not([hidden])").focus();
+}
+
+// Thrown to keep the form open, with nothing saved.
+const WARNED = new Error("There are warnings to read first.");
+
+// A slip must not reach buyers, so the warnings that saving would give are shown before it is saved.
+// Gives them, once they have been seen.
+async function warnFirst(noun, body) {
+  const warnings = await send(`/dashboard/warnings/${noun}`, { method: "POST", body, read: asJson, changes: false });
+  if (!warnings.length || editor.warned === JSON.stringify(body)) return warnings;
+  editor.warned = JSON.stringify(body);
+  $("editor-warnings").replaceChildren(...warnings.map((text) => element("p", "caution", capital(text))));
+  $("editor-warnings").scrollIntoView({ block: "nearest" });
+  $("editor-save").textContent = "Save anyway";
+  $("editor-warnings").focus(); // where a second press of Enter does nothing
+  throw WARNED;
+}
+
+// A dialog for those of an answer that have not been `seen`, if there are any.
+function withWarnings({ warnings = [] }, seen) {
+  const news = warnings.filter((text) => !seen.includes(text));
+  return news.length && (() => ask("Saved, with a warning", news.map((text) => paragraph(capital(text)))));
 }
 
 async function submit(save) {
@@ -157,7 +184,7 @@ async function submit(save) {
   } catch (error) {
     const control = showAtField(form, error);
     if (control) return bringIntoView(control);
-    if (error === OVERTAKEN) return;
+    if (error === OVERTAKEN || error === WARNED) return;
     complain(error.message, $("editor-problem"));
     $("editor-problem").scrollIntoView({ block: "nearest" });
   } finally {
@@ -173,7 +200,7 @@ function keepOpenIfItMust(event) {
 $("editor-cancel").onclick = () => mustStayOpen() || $("editor").close();
 $("editor").oncancel = keepOpenIfItMust;
 $("editor").onclose = () => {
-  if ($("editor").open) return;
+  if ($("editor").open || editor.isSetAside) return;
   if (editor.mustBeFinished) return $("editor").showModal(); // a browser lets a second Escape through
   $("editor-fields").replaceChildren();
   if (document.activeElement === document.body || $("editor").contains(document.activeElement)) returnFocus(editor.opener);

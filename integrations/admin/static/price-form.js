@@ -6,7 +6,7 @@ const PROPERTIES = {
   standard: [["unitPrice", "Price ($)", { required: true }]],
   volume: [],
   percentage: [
-    ["percentage", "Rate (%)", { required: true, rule: "Write a percentage from 0 to 100, such as 2.9." }],
+    ["percentage", "Rate (%)", { required: true, pattern: "\\d+(\\.\\d+)?", rule: "Write a percentage from 0 to 100, such as 2.9." }],
     ["minCharge", "At least ($)", { rule: notAbove("At most") }],
     ["maxCharge", "At most ($)"],
   ],
@@ -90,7 +90,7 @@ function amountFields(given) {
     nodes: groups.map(([, node]) => node),
     update: (chosen) => groups.forEach(([model, node]) => reveal(node, model === chosen)),
     read(model) {
-      if (model === "volume") return { tiers: tiers.read().map(([upTo, unitPrice]) => ({ upTo: upTo ? Number(upTo) : null, unitPrice })) };
+      if (model === "volume") return { tiers: tiers.read().map(([upTo, unitPrice]) => ({ upTo: upTo ? Number(upTo) : null, unitPrice: shifted(unitPrice || "0", 0) })) };
       const filled = PROPERTIES[model].filter(([property]) => controls[property].value);
       return Object.fromEntries(filled.map(([property]) => [property, shifted(controls[property].value, -places(property))]));
     },

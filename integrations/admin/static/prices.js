@@ -73,7 +73,6 @@ const collections = {
 };
 
 const pathOf = (collection, id) => `${collection.path}/${encodeURIComponent(id)}`;
-const withWarnings = ({ warnings }) => warnings?.length && (() => ask("Saved, with a warning", warnings.map((text) => paragraph(capital(text)))));
 
 // With no `id`, it makes a new one.
 const edit = guarded(async (collection, id) => {
@@ -83,9 +82,11 @@ const edit = guarded(async (collection, id) => {
   update();
   const before = record && read();
   async function save() {
-    if (!record) return withWarnings(await change("POST", collection.path, read()));
-    const changes = edited(before, read(), collection.merged);
-    if (Object.keys(changes).length) return withWarnings(await change(collection.update, `${pathOf(collection, id)}?merge=true`, changes));
+    const changes = record ? edited(before, read(), collection.merged) : read();
+    if (!Object.keys(changes).length) return null;
+    const seen = await warnFirst(collection.noun, read());
+    const [method, path] = record ? [collection.update, `${pathOf(collection, id)}?merge=true`] : ["POST", collection.path];
+    return withWarnings(await change(method, path, changes), seen);
   }
   ask(record ? `Edit the ${collection.noun} “${collection.nameOf(record)}”` : `New ${collection.noun}`, parts, { save, update });
 });

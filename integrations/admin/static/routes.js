@@ -4,16 +4,24 @@ const ROUTE_PRICES = "/api/route-prices";
 const HOLDS = "Every worker charges it within a second. Quotes that were given, and passes that were bought, still hold.";
 
 const changePrice = guarded(async (name) => {
-  const route = await lookUp(`/dashboard/route?${query({ route: name })}`);
+  const look = () => lookUp(`/dashboard/route?${query({ route: name })}`);
+  let route = await look();
   const box = Object.assign(element("textarea"), { value: route.spelling ?? "", rows: 6, required: true, spellcheck: false, placeholder: "$0.02" });
-  const before = box.value;
   const parts = [
     facts([["Now", inWords(route.price)], ["Configured", route.live?.configured && inWords(route.live.configured)]]),
     element("p", "hint", "Write an amount, or what a settings file has under price, in YAML or JSON. It cannot name a function."),
     labelled("Price", box, "price"),
     element("p", "hint", HOLDS),
   ];
-  const save = async () => box.value !== before && withWarnings(await change("PUT", ROUTE_PRICES, { route: name, price: box.value }));
+  async function save() {
+    if (box.value === route.spelling) return null;
+    const shown = route.spelling;
+    route = await look();
+    if (route.spelling !== shown) throw wrongField("price", `Someone has just changed it to: ${inWords(route.price)}. Save again to replace that.`);
+    const wanted = { route: name, price: box.value };
+    const seen = await warnFirst("route", wanted);
+    return withWarnings(await change("PUT", ROUTE_PRICES, wanted), seen);
+  }
   ask(`Change the price of ${name}`, parts, { save });
 });
 
@@ -71,6 +79,14 @@ function readHeaders(text) {
   return Object.fromEntries(given.map((each) => each.split(/:(.*)/, 2).map((part) => part.trim())));
 }
 
+function checkBody(text) {
+  try {
+    if (/^\s*[{[]/.test(text)) JSON.parse(text);
+  } catch {
+    throw wrongField("body", "This is not valid JSON. Put each name and each text in double quotes.");
+  }
+}
+
 function headlineOf({ route, scheme, price }) {
   if (!route) return "No priced route";
   return { upto: `Up to ${price}`, exact: price }[scheme] ?? "Free";
@@ -79,6 +95,7 @@ function headlineOf({ route, scheme, price }) {
 async function explain() {
   const ticket = trial.requested;
   const form = Object.fromEntries(new FormData($("trial")));
+  checkBody(form.body);
   const answer = await load("/dashboard/try", { ...form, headers: readHeaders(form.headers), buyer: trialBuyer.read() });
   if (ticket !== trial.requested) return;
   trial.isAsked = true;

@@ -9,7 +9,7 @@ function nextTier() {
 }
 
 const tiers = rows("tier", DEFAULT_TIERS, ([threshold, multiplier] = nextTier()) => [
-  input(threshold, { ...NUMBER, min: 0, ariaLabel: "Demand", rule: "Write a demand from 0 up." }),
+  input(threshold, { ...NUMBER, min: 0, ariaLabel: "Demand", rule: "Give each tier a demand of its own, from 0 up." }),
   input(multiplier, { ...NUMBER, min: 0.000001, ariaLabel: "Multiplier", rule: "Write a multiplier above 0." }),
 ]);
 
@@ -24,10 +24,11 @@ function forgetSimulation() {
 async function runSimulation() {
   forgetSimulation();
   const ticket = simulation.requested;
+  const demands = [...$("tiers").querySelectorAll(".row input:first-child")];
+  for (const box of demands) box.setCustomValidity(demands.find((each) => each.valueAsNumber === box.valueAsNumber) === box ? "" : "Repeated");
   if (firstWrongField($("scenario"))) return;
   const form = Object.fromEntries(new FormData($("scenario")));
-  const demands = tiers.read().map(([threshold]) => Number(threshold));
-  if (!demands.length || new Set(demands).size < demands.length) throw new Failure("", { param: "tiers" });
+  if (!demands.length) throw new Failure("", { param: "tiers" });
   const run = await load("/dashboard/simulate", { ...form, tiers: tiers.read().map((tier) => tier.map(Number)) }).finally(() => {
     if (ticket !== simulation.requested) throw OVERTAKEN;
   });

@@ -16,7 +16,7 @@ function money(text) {
 
 // Decimal text times ten to the power of `places`.
 function shifted(text, places) {
-  const [whole, fraction = ""] = text.split(".");
+  const [whole, fraction = ""] = text.replace("$", "").split(".");
   const padding = "0".repeat(Math.abs(places));
   const digits = padding + whole + fraction + padding;
   const point = padding.length + whole.length + places;
@@ -35,7 +35,7 @@ const duration = (iso) => durationParts(iso).map(([number, unit]) => plural(numb
 
 // A price's description, or one of its steps.
 const inWords = (text) =>
-  text.replace(/\b(pass for|tab of|the tab) (PT?\d[\dYMWDTHS]*)/g, (_, lead, iso) => `${lead.replace("the tab", "the tab of")} ${duration(iso)}`);
+  text.replace(/\b(pass for|tab of|the tab|the first \d+ in) (PT?\d[\dYMWDTHS]*)/g, (_, lead, iso) => `${lead.replace("the tab", "the tab of")} ${duration(iso)}`);
 
 const NETWORKS = {
   "eip155:1": ["Ethereum", "https://etherscan.io"],

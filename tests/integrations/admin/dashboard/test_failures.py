@@ -83,3 +83,15 @@ def test_a_form_keeps_what_was_typed(phone):
     phone.keyboard.press("Enter")
     expect(phone.locator("#editor h2")).to_have_text("The new key of Acme")
     expect(phone.locator("#editor-problem")).to_be_hidden()
+
+
+def test_a_form_outlasts_a_token_that_is_refused(page):
+    visit(page, "view=buyers")
+    named(page, "New key").click()
+    page.keyboard.type("Acme")
+    page.route("**/virtual-keys", lambda route: route.fulfill(status=401), times=1)
+    page.keyboard.press("Enter")
+    expect(page.get_by_label("Admin token")).to_be_focused()
+    page.keyboard.type(TOKEN)
+    page.keyboard.press("Enter")
+    expect(page.locator("#editor").get_by_label("Name")).to_have_value("Acme")

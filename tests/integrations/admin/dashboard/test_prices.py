@@ -31,7 +31,7 @@ def test_editing_records(page, admin):
         dialog.get_by_label("Models").fill(pattern)
         dialog.get_by_text("Save", exact=True).click()
         expect(dialog).to_contain_text(shown)
-    dialog.get_by_text("Done").click()
+    named(dialog, "Save anyway").click()
     expect(page.locator("#overrides")).to_contain_text("Input tokens: $0.15 per million")
     [saved] = admin.get(OVERRIDES).json()["pricing_overrides"]
     assert (saved["match_type"], saved["provider_id"], saved["patch"]) == (
@@ -200,6 +200,9 @@ def test_changing_a_routes_price_and_going_back(phone, shop):
     assert "code" in error_at(box)
     box.fill('per_unit:\n  price: "$0.04"\n  quantity: query.n\n  default: 2')
     press(named(dialog, "Save"))
+    expect(dialog).to_contain_text("pass no longer applies")
+    assert amount(shop.get("/pass")) == 250_000
+    press(named(dialog, "Save anyway"))
     expect(row.locator(".badge")).to_contain_text("Changed on")
     expect(named(row, "Change")).to_be_focused()
     expect(phone.locator("#explanation b")).to_have_text("$0.08")
@@ -213,3 +216,39 @@ def test_changing_a_routes_price_and_going_back(phone, shop):
     phone.get_by_role("link", name="Audit trail").click()
     actions = ["Restored route's price", "Changed route's price"]
     expect(phone.locator("#audit-list td:nth-child(2)")).to_have_text(actions)
+
+
+def test_a_slip_in_a_routes_price_reaches_no_buyer(page, shop, admin):
+    visit(page, "view=prices")
+    named(row_of(page, "routes", "POST /ai"), "Change").click()
+    dialog = page.locator("#editor")
+    box = dialog.get_by_label("Price")
+    box.fill("5")
+    named(dialog, "Save").click()
+    assert "could mean dollars" in error_at(box)
+
+    admin.put("/api/route-prices", json={"route": "POST /ai", "price": "$0.16"})
+    box.fill("$0")
+    named(dialog, "Save").click()
+    expect(dialog).to_contain_text("Someone has just changed it to: $0.16")
+    press(named(dialog, "Save"))
+    expect(dialog).to_contain_text("free for everyone")
+    page.keyboard.press("Enter")
+    box.fill("$0.0")
+    named(dialog, "Save").click()
+    expect(named(dialog, "Save anyway")).to_be_visible()
+    assert admin.get("/api/route-prices").json()["route_prices"][0]["price"] == "$0.16"
+
+
+def test_a_price_object_of_nothing_is_saved_only_on_purpose(page, shop, admin):
+    created(admin, PRICES, metric(properties={"unitPrice": "0.002"}))
+    visit(page, "view=prices")
+    named(page.locator("#objects"), "Edit").click()
+    dialog = page.locator("#editor")
+    dialog.get_by_label("Price ($)").fill("$0")
+    named(dialog, "Save").click()
+    expect(dialog).to_contain_text("free for everyone")
+    assert amount(shop.get("/pages")) == 2000
+    named(dialog, "Save anyway").click()
+    expect(dialog).to_be_hidden()
+    assert shop.get("/pages").status_code == 200

@@ -27,7 +27,7 @@ def test_it_gives_settings_that_load_and_leaves_live_demand_alone(page, shop, pr
     ("label", "text", "words"),
     [
         ("Multiplier", "0", "a multiplier above 0"),
-        ("Demand", "50", "a demand of its own"),
+        ("Demand", "200", "a demand of its own"),
         ("Base price", "cheap", "an amount above zero"),
         ("Base price", "$0", "an amount above zero"),
         ("Smoothing", "2", "from 0 (never moves) to 1"),
@@ -36,7 +36,7 @@ def test_it_gives_settings_that_load_and_leaves_live_demand_alone(page, shop, pr
 def test_wrong_settings_are_not_copied(phone, label, text, words):
     visit(phone, "view=simulator")
     phone.evaluate("navigator.clipboard.writeText('untouched')")
-    field = phone.locator("#scenario").get_by_label(label).first
+    field = phone.locator("#scenario").get_by_label(label).nth(-2 if label == "Demand" else 0)
     field.fill(text)
     named(phone, "Copy").click()
     assert words in error_at(field)
