@@ -181,8 +181,8 @@ class Tokens(Price):
         steps = [
             f"{call.card.model}: {call.summary()}, {how_sure} {format_money(cost)}",
             *bound.steps,
-            *([] if self.metered else _estimate_in_words(call, cost)),
             *([f"output lowered to {lowered:,} tokens, to fit max"] if lowered else []),
+            *([] if self.metered else _estimate_in_words(call, cost)),
             f"rates from {', '.join(call.card.layers)}",
         ]
         if self.markup:
