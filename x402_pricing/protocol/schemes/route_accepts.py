@@ -11,7 +11,8 @@ from ..descriptions import MAX_CHALLENGE, Resource
 from ..extensions import gas_sponsoring
 from ..facilitator.calls import Facilitator
 from ..networks import Payee, check_wallet, fits, is_evm
-from ..requirements import Accepts, PaymentOption
+from ..requirements import Accepts
+from .offering import Scheme, scheme_for
 
 _MAX_KEPT = 256  # a price function may name a different wallet every time
 # Bytes that a 402 usually spends on its envelope with the URL, and on each option with its quote.
@@ -60,9 +61,8 @@ class RouteAccepts:
         accepts = self.known(metered, pay_to)
         if accepts:
             return accepts
-        kinds = {
-            (scheme_for(metered), payee.asset.network) for payee in self.payees_for(metered, pay_to)
-        }
+        scheme = scheme_for(metered).name
+        kinds = {(scheme, payee.asset.network) for payee in self.payees_for(metered, pay_to)}
         yield from self._facilitator.reach(kinds)
         return self.build(metered, pay_to)
 
@@ -70,16 +70,20 @@ class RouteAccepts:
         """The facilitator must have said what it supports."""
         supported, options = self._facilitator.supported, []
         upfront = self._upfront and not metered
-        for payee in self.payees_for(metered, pay_to):
-            wire = supported.requirements(payee, scheme_for(metered), self._timeout, upfront)
-            signers = supported.signers_on(payee.asset.network)
-            options.append(PaymentOption(wire, payee.asset.decimals, signers))
+        for scheme in self._schemes(metered):
+            for payee in self.payees_for(metered, pay_to):
+                if option := scheme.option(supported, payee, self._timeout, upfront):
+                    options.append(option)
         sponsoring = gas_sponsoring([option.extra for option in options], supported.extensions)
         accepts = Accepts(options, self._resource, sponsoring | self._extensions, self.bazaar)
         self.report()
         if len(self._built) < _MAX_KEPT:
             self._built[metered, pay_to] = accepts
         return accepts
+
+    def _schemes(self, metered: bool) -> list[Scheme]:
+        """A client takes the first that it knows."""
+        return [scheme_for(metered)]
 
     def payees_for(self, metered: bool, pay_to: str | None) -> list[Payee]:
         payees = [payee for payee in self._payees if is_evm(payee.asset.network) or not metered]
@@ -110,7 +114,3 @@ class RouteAccepts:
             if text not in self._warned:
                 self._warned.add(text)
                 log.warning("%s", text)
-
-
-def scheme_for(metered: bool) -> str:
-    return "upto" if metered else "exact"

@@ -14,7 +14,7 @@ from ...documents.nesting import load_json
 from ...errors import RequestError, StoreError, excerpt, store_down
 from ...flow import drive
 from ...prices.offer import Offer
-from ...protocol.schemes.route_accepts import scheme_for
+from ...protocol.schemes.offering import scheme_for
 from ...values.money import ZERO, format_money, format_rounded, to_units
 from ...web.inputs.sent import Input
 from ...web.patterns import METHODS, Pattern, read_template
@@ -175,7 +175,7 @@ def _describe(visit: Visit, due: Due) -> Preview:
     return Preview(
         route=route.name,
         price=format_money(cost) if due.way is Way.TAB else format_rounded(cost, decimals),
-        scheme=scheme_for(metered) if cost else None,
+        scheme=scheme_for(metered).name if cost else None,
         steps=[*offer.steps, *_last_steps(visit, due), *route.conditions()],
         accepts=_accepts(route, due.asked) if due.asked else [],
     )

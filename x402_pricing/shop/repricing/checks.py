@@ -12,7 +12,7 @@ from ...prices.passes_on_sale import wallet_places
 from ...prices.quantities import missing_parameters
 from ...protocol.facilitator.calls import Facilitator
 from ...protocol.networks import is_evm
-from ...protocol.schemes.route_accepts import scheme_for
+from ...protocol.schemes.offering import scheme_for
 from ...web.tool_request import TOOL
 from .names import pattern_of
 from .originals import CHARGES, TOKENS, UNITS, Original, is_free, mark_of, terms_in, usage_in
@@ -61,7 +61,7 @@ def check_with(facilitator: Facilitator, route: RouteDefinition) -> bool:
     for payee in route.payees:
         if is_evm(payee.asset.network) or not metered:
             upfront = route.upfront and not metered
-            facilitator.supported.requirements(payee, scheme_for(metered), route.timeout, upfront)
+            scheme_for(metered).option(facilitator.supported, payee, route.timeout, upfront)
     return True
 
 
