@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 
 from x402_pricing import access_pass, metered
-from x402_pricing.checkout.verifying import VerifiedPayment
+from x402_pricing.checkout.schemes.base import VerifiedPayment
 
 from ..support.facilitator import refusal
 from ..support.servers import eventually

@@ -5,7 +5,7 @@ import httpx
 import pytest
 
 from x402_pricing import ConfigError, Usage, graduated, metered, surge
-from x402_pricing.checkout.verifying import VerifiedPayment
+from x402_pricing.checkout.schemes.base import VerifiedPayment
 
 from ..support.servers import eventually
 from ..support.shops import Answer, decoded, reason, terms

@@ -17,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from x402_pricing import Payment, access_pass, metered, tab
-from x402_pricing.checkout.verifying import VerifiedPayment
+from x402_pricing.checkout.schemes.base import VerifiedPayment
 from x402_pricing.store import open_store
 from x402_pricing.values.notes import LONGEST_TEXT
 

@@ -7,15 +7,13 @@ from ..flow import Flow
 from ..ledger.entries import Concern, Details, Entry
 from ..ledger.live import LiveEntry
 from ..ledger.notes import SoFar
-from ..ledger.settling import settle
 from ..ledger.states import Event
-from ..protocol.receipts import Receipt, describe_settlement
-from ..protocol.schemes.settlement import Transfer
+from ..protocol.receipts import Receipt
 from ..values.money import EXACT, ZERO, format_money, from_units, plain, to_units, trimmed
 from .metering import Metering
 from .outcomes import Rejection
+from .schemes.base import VerifiedPayment
 from .services import Services
-from .verifying import VerifiedPayment
 
 _UNREPORTED = "a part was delivered, and it was cut short before any payment.charge"
 
@@ -112,12 +110,7 @@ class Charging:
         )
 
     def _record(self, event: Event, entry: Entry, may_wait: bool) -> Flow[Rejection | None]:
-        """While the goods can still be withheld, a charge that cannot be recorded is not made."""
-        if may_wait:
-            self.live.note(event, entry)
-            yield from self.live.write()
-            return None
-        refusal = yield from self.live.write_before_charging(event, entry)
+        refusal = yield from self.live.record(event, entry, may_wait)
         if refusal is None:
             return None
         self.note_status(refusal.status)
@@ -126,45 +119,13 @@ class Charging:
     def _settle(
         self, verified: VerifiedPayment, entry: Entry, goods_have_left: bool, is_early: bool = False
     ) -> Flow[Rejection | None]:
-        live, services = self.live, self._services
-        option, authorization = verified.option, verified.authorization
-        if not live.open_payment.direct:
-            rejection = yield from self._record(Event.SETTLEMENT_SENT, entry, goods_have_left)
-            if rejection:
-                services.note_decline(entry.route, rejection.error)
-                return rejection
-            entry = live.entry
-        units = to_units(entry.charged, option.decimals) if self.metering else verified.units
-        transfer = Transfer(
-            services.chains,
-            authorization.payload,
-            verified.requirements,
-            units,
-            verified.verified_at,
-        )
-        settlement = yield from settle(transfer, authorization, services.facilitator)
-        verdict = settlement.verdict
-        if verdict.not_listed:
-            services.facilitator.listing_refusals.tell(entry.route, verdict.not_listed)
-        entry = entry._replace(
-            transaction=verdict.transaction or None, reason=verdict.reason or None
-        )
-        live.wallets_fault = settlement.wallets_fault
-        live.note(settlement.event(goods_have_left), entry)
-        described = describe_settlement(verdict, option.network, verified.payer, units)
-        receipt = Receipt(entry.id, described, version=authorization.version)
-        if verdict.accepted:
-            self.receipt = receipt
+        outcome = yield from verified.settle(self.live, entry, goods_have_left)
+        if isinstance(outcome, Receipt):
+            self.receipt = outcome
             if is_early:
-                live.note(Event.STILL_RUNNING)
-            yield from live.write()
-            return None
-        settlement.report(entry.id, live.entry.state)
-        error = settlement.error()
-        error.details = {"paymentId": entry.id}
-        if not verdict.may_have_moved:
-            services.note_decline(entry.route, error)
-        if not goods_have_left:
-            self.note_status(error.status)
-        yield from live.write()
-        return Rejection(error, Receipt(entry.id) if verdict.may_have_moved else receipt)
+                self.live.note(Event.STILL_RUNNING)
+        elif not goods_have_left:
+            self.note_status(outcome.error.status)
+        if self.live.has_news:
+            yield from self.live.write()
+        return None if isinstance(outcome, Receipt) else outcome

@@ -46,7 +46,7 @@ def _already_used(txn: Transaction, authorization: Authorization, quote_id: str 
     entry = load_entry(txn, txn.get(authorization.claim))
     if entry is None:
         return AlreadyUsed("")
-    claims = claims_for(authorization, quote_id, 0, None)
+    claims = claims_for(quote_id, 0, None)
     has_its_quote = quote_id and all(txn.get(key) == entry.id for key in claims)
     if has_its_quote or not entry.usage:
         return AlreadyUsed(f", as {entry.id}", entry.id)

@@ -25,7 +25,7 @@ from ..values.money import MAX_DOLLARS, ZERO
 from ..web.probes import is_probe
 from .held_passes import find_passes
 from .outcomes import Visit
-from .verifying import VerifiedPayment
+from .schemes.base import VerifiedPayment
 from .waiting import PATIENCE
 
 _LONGEST_WAIT_FOR_ROOM = 150.0  # seconds
@@ -91,7 +91,7 @@ def customer_for(
     visit: Visit, offer: Offer, verified: VerifiedPayment | None = None, paid_by: str | None = None
 ) -> Flow[Customer]:
     route, context, buyer = visit.route, visit.context, visit.context.buyer
-    till, wallet = route.till_for(offer.pay_to), verified and verified.payer
+    till, wallet = route.till_for(offer.pay_to), verified.payer if verified else None
     if verified and offer.access:  # a pass is worth the money that bought it
         till = till._replace(ways=tuple(w for w in till.ways if w[0] == verified.option.network))
     passes, token = yield from find_passes(visit, offer, wallet)
@@ -172,7 +172,7 @@ def patiently(
     whose, longest = (wallet, visit.context.buyer, route.name), PATIENCE
     if verified and isinstance(reason, NoRoom):
         # Its handler needs the rest of the authorization's life.
-        life = verified.deadline(route.margin) - time.time()
+        life = verified.deadline() - time.time()
         whose, longest = (wallet, None, ""), min(life / 2, _LONGEST_WAIT_FOR_ROOM)
     if upload := reader.request.upload:
         reader.drop_parsed()

@@ -13,7 +13,7 @@ from ..billing.overlaps import square_overlaps
 from ..billing.passes import share_with_buyer
 from ..errors import CommitUnknown, StoreError
 from ..flow import SHIELD, Flow
-from ..ledger.claims import check_identifier, check_unclaimed, claims_for, is_quote_claimed
+from ..ledger.claims import check_identifier, claims_for, is_quote_claimed
 from ..ledger.entries import Details, Entry, OpenPayment, new_id
 from ..ledger.live import LiveEntry
 from ..ledger.wallets import Wallet, check_refusals
@@ -26,7 +26,7 @@ from ..values.notes import shortened
 from .dues import concerns_the_buyer, customer_for, lifted, patiently
 from .outcomes import Visit
 from .sale import FreeTierSale, Sale
-from .verifying import VerifiedPayment
+from .schemes.base import VerifiedPayment
 
 _LONGEST_HOLD = 3600
 
@@ -37,7 +37,7 @@ def open_with_payment(
     visit: Visit, offer: Offer, verified: VerifiedPayment, quote_id: str | None
 ) -> Flow[Sale]:
     """Raises `AlreadyClaimed` for a copy of a payment, and `Stale` if what was quoted has been used."""
-    services, authorization, buyer = visit.services, verified.authorization, visit.context.buyer
+    services, buyer = visit.services, visit.context.buyer
     customer = None
     if concerns_the_buyer(visit, offer):
         customer = yield from customer_for(visit, offer, verified)
@@ -46,8 +46,8 @@ def open_with_payment(
         owes_less = yield visit.transaction(square, True)
         if owes_less:
             raise Stale
-    now, option = services.clock(), verified.option
-    claims = claims_for(authorization, quote_id, services.quote_ttl, verified.identifier)
+    now, option, identifier = services.clock(), verified.option, verified.identifier
+    claims = claims_for(quote_id, services.quote_ttl, identifier)
     entry = Entry(
         id=new_id(now),
         time=iso_time(now),
@@ -64,14 +64,14 @@ def open_with_payment(
     )
 
     def claim(txn: Transaction) -> _Opened:
-        if verified.identifier:
-            check_identifier(txn, verified.identifier)
-        check_unclaimed(txn, authorization)
+        if identifier:
+            check_identifier(txn, identifier)
+        verified.check_unused(txn)
         refusals = check_refusals(txn, verified.payer)
         if quote_id and is_quote_claimed(txn, quote_id):
             raise Stale
         wallet = Wallet(txn, entry)
-        due, lapses = Due(offer, Way.PAY), min(authorization.expires, time.time() + _LONGEST_HOLD)
+        due, lapses = Due(offer, Way.PAY), min(verified.expires, time.time() + _LONGEST_HOLD)
         if customer:
             due = apply(txn, offer, customer, HoldOwner(entry.id, services.clock(), lapses))
             if due.way is Way.PAY and due.offer.amount > offer.amount:
@@ -81,15 +81,14 @@ def open_with_payment(
             claims=claims,
             holds=due.holds,
             began=int(time.time()),
-            signed=verified.signed(),
-            direct=not (offer.meter or due.holds),
             delivered=offer.bill is not None,  # a balance is for goods delivered long ago
         )
+        pending, open_payment = verified.reserve(txn, entry, open_payment, bool(offer.meter))
         per_payer = None if due.way is Way.COVERED else services.per_payer
         open_payment = wallet.admit(entry, open_payment, per_payer, lapses)
-        return due._replace(offer=offer), _pending(txn, visit, entry, open_payment, refusals > 0)
+        return due._replace(offer=offer), _pending(txn, visit, pending, open_payment, refusals > 0)
 
-    due, live = yield from _open(visit, claim, verified)
+    due, live = yield from verified.reserving(partial(_open, visit, claim, verified))
     return Sale(visit, due, live, verified, verified.place)
 
 

@@ -27,7 +27,7 @@ from ..web.tool_request import FOR_TOOL, TOOL
 from .charging import Charging
 from .metering import Metering
 from .outcomes import Rejection, Visit
-from .verifying import VerifiedPayment
+from .schemes.base import VerifiedPayment
 
 
 class Sale:

@@ -35,8 +35,9 @@ from .outcomes import Challenge, Credentials, Declined, Rejection, Visit
 from .quotes import Quote, cover_the_body, expiry_of_a_quote, issue_quote, mark_of_price, read_quote
 from .route import Route
 from .sale import Sale
+from .schemes.base import VerifiedPayment
 from .unquoted import offer_paid_for
-from .verifying import VerifiedPayment, verify_again, verify_payment, with_rounding
+from .verifying import verify_payment, with_rounding
 from .waiting import PATIENCE
 
 Outcome: TypeAlias = Challenge | Rejection | Sale
@@ -289,7 +290,7 @@ class Checkout:
                 return self._rejection(refusal)
         if not offer.bill:
             sale.is_due_up_front = verified.option.is_upfront
-            yield from sale.watch_deadline(verified.deadline(route.margin))
+            yield from sale.watch_deadline(verified.deadline())
             return sale
         # A balance is owed for work already done, so it is settled whatever becomes of this request.
         if rejection := (yield from sale.collect()):
@@ -297,7 +298,7 @@ class Checkout:
         return sale if route.collects_tabs else (yield from self._go_on_after_bill(sale))
 
     def _refusal_after_waiting(self, verified: VerifiedPayment) -> Flow[RequestError | None]:
-        refusal = yield from verify_again(self._route, verified)
+        refusal = yield from verified.verify_again()
         if refusal is None and (yield from self._context.reader.request.has_hung_up()):
             message = "The connection closed while this payment waited; nothing was charged."
             return RequestError(408, "buyer_hung_up", message)

@@ -22,11 +22,14 @@ class AlreadyClaimed(Exception):
         self.under_way = under_way
 
 
-def claims_for(
-    authorization: Authorization, quote_id: str | None, quote_ttl: float, identifier: str | None
-) -> dict[str, float]:
-    """The keys that a payment claims, and when each expires. `identifier` is an `identifier_key`."""
-    claims = {authorization.claim: authorization.expires + _SLACK}
+def claim_on(authorization: Authorization) -> dict[str, float]:
+    """Its key, and when it expires."""
+    return {authorization.claim: authorization.expires + _SLACK}
+
+
+def claims_for(quote_id: str | None, quote_ttl: float, identifier: str | None) -> dict[str, float]:
+    """Those that a payment takes under any scheme. `identifier` is an `identifier_key`."""
+    claims = {}
     if quote_id:
         claims[_quote_key(quote_id)] = time.time() + quote_ttl + _SLACK
     if identifier:

@@ -51,6 +51,7 @@ class LiveEntry:
     """`note` takes an event in memory, and `write` stores all that has been noted since the last time."""
 
     wallets_fault = False  # its settlement failed, and that counts against the payer
+    has_news = False  # an event has been noted, and no write has been tried since
     is_newly_flagged = False  # by a write, and that has not been announced yet
     _flag_in_doubt = False  # its last write raised one, if the store took that write
 
@@ -90,7 +91,7 @@ class LiveEntry:
         """`learned` is the entry with what came to light, such as the charge or the reason."""
         change = advance(learned or self.entry, self.open_payment, event)
         self.entry, self.open_payment = change.entry, change.open_payment
-        self._unwritten = (*self._unwritten, change)
+        self._unwritten, self.has_news = (*self._unwritten, change), True
 
     def note_concern(self, concern: Concern, detail: str) -> None:
         """It is stored with the next event."""
@@ -143,13 +144,16 @@ class LiveEntry:
             self._report(refusal)
             self._late_writes.details.add(self.entry.id, self.details)
 
-    def write_before_charging(self, event: Event, learned: Entry) -> Flow[RequestError | None]:
-        """Note and write a charge that may be made only once it is on record.
+    def record(self, event: Event, learned: Entry, may_wait: bool) -> Flow[RequestError | None]:
+        """Note and write a charge. Unless it `may_wait` for the store, it is made only once it is on record.
 
         If it cannot be, this releases it, and gives what to tell the buyer.
         """
         unwritten_before = self._unwritten
         self.note(event, learned)
+        if may_wait:
+            yield from self.write()
+            return None
         try:
             yield from self._write_now()
         except (StoreError, IllegalChange) as error:
@@ -174,10 +178,12 @@ class LiveEntry:
     def _note_store_failure(self) -> None:
         self.open_payment = self.open_payment._replace(delivered=False)
         self.note(Event.STORE_FAILED, self.entry._replace(reason="store_unavailable"))
+        self.has_news = False  # it is left to a late write
 
     def _write_now(self) -> Flow[None]:
         changes, waiting = self._unwritten, self._late_writes.details.of(self.entry.id)
         tried: list[Written] = []
+        self.has_news = False
 
         def attempt(txn: Transaction) -> Written:
             tried.append(self._write(changes, txn))
