@@ -61,6 +61,7 @@ class FaultyFacilitator(ThreadingHTTPServer):
         self.faults = {"verify": deque(), "settle": deque(), "supported": deque()}
         self.calls, self.transfers, self.down = Counter(), [], False
         self.answer_headers = {}  # by action
+        self.channel_calls = []  # such as ("settle", "claim"), faulty ones too
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
@@ -79,6 +80,8 @@ class FaultyFacilitator(ThreadingHTTPServer):
     def answer(self, action, request, headers):
         self.calls[action] += 1
         self.last_request = request
+        if kind := request.get("paymentPayload", {}).get("payload", {}).get("type"):
+            self.channel_calls.append((action, kind))
         self.last_headers, fault = headers, "drop" if self.down else self.next_fault(action)
         if callable(fault):
             fault = fault()

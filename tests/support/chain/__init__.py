@@ -10,9 +10,10 @@ import asyncio
 import json
 import threading
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from types import SimpleNamespace
 
 import vyper
 from eth_account import Account
@@ -20,6 +21,12 @@ from web3 import Web3
 from x402 import x402Facilitator
 from x402.interfaces import FacilitatorExtension
 from x402.mechanisms.evm import constants as c
+from x402.mechanisms.evm.batch_settlement import ChannelConfig
+from x402.mechanisms.evm.batch_settlement import constants as batch
+from x402.mechanisms.evm.batch_settlement.abi import BATCH_SETTLEMENT_ABI
+from x402.mechanisms.evm.batch_settlement.authorizer_signer import LocalAuthorizerSigner
+from x402.mechanisms.evm.batch_settlement.facilitator import BatchSettlementEvmFacilitator
+from x402.mechanisms.evm.batch_settlement.facilitator.utils import to_contract_channel_config
 from x402.mechanisms.evm.exact import register_exact_evm_facilitator
 from x402.mechanisms.evm.signers import FacilitatorWeb3Signer
 from x402.mechanisms.evm.upto import UptoEvmFacilitatorScheme
@@ -38,12 +45,21 @@ CONTRACTS = {
     c.PERMIT2_ADDRESS: "permit2",
     c.X402_UPTO_PERMIT2_PROXY_ADDRESS: "upto_proxy",
 }
+# Slow to compile, so a chain gets them only when it is asked about them.
+CHANNEL_CONTRACTS = {
+    batch.BATCH_SETTLEMENT_ADDRESS: "channel_escrow",
+    batch.ERC3009_DEPOSIT_COLLECTOR_ADDRESS: "deposit_collector",
+}
 
 
 @cache
 def compiled(name):
     source = (Path(__file__).parent / "contracts" / f"{name}.vy").read_text()
     return vyper.compile_code(source, output_formats=["abi", "bytecode_runtime"])
+
+
+def _code_of(name):
+    return compiled(name)["bytecode_runtime"]
 
 
 class _Server(ThreadingHTTPServer):
@@ -80,12 +96,14 @@ def serve_json(handle):
 
 
 def facilitator_handler(rpc_url):
-    signer = FacilitatorWeb3Signer(
-        Account.create().key.hex(), rpc_url, confirmation_timeout_seconds=5
+    signer = FacilitatorWeb3Signer(  # the default gas limit is too low to claim many channels
+        Account.create().key.hex(), rpc_url, confirmation_timeout_seconds=5, gas_limit=10_000_000
     )
+    authorizer = LocalAuthorizerSigner(Account.create())
     facilitator = x402Facilitator()
     register_exact_evm_facilitator(facilitator, signer, NETWORK)
     facilitator.register([NETWORK], UptoEvmFacilitatorScheme(signer))
+    facilitator.register([NETWORK], BatchSettlementEvmFacilitator(signer, authorizer))
     facilitator.register_extension(FacilitatorExtension("eip2612GasSponsoring"))
     one_at_a_time = threading.Lock()  # there is no mempool, so nonces must arrive in order
 
@@ -96,10 +114,12 @@ def facilitator_handler(rpc_url):
             action = {"/verify": facilitator.verify, "/settle": facilitator.settle}[path]
             payload = parse_payment_payload(body["paymentPayload"])
             required = parse_payment_requirements(payload.x402_version, body["paymentRequirements"])
+            handle.calls.append((path, payload.payload.get("type")))
             with one_at_a_time:
                 result = asyncio.run(action(payload, required))
         return result.model_dump(mode="json", by_alias=True, exclude_none=True)
 
+    handle.calls = []  # such as ("/settle", "claim"); only a channel's payloads have a type
     return handle
 
 
@@ -109,7 +129,11 @@ class Chain:
         self.rpc_url, self.facilitator_url = rpc_url, facilitator_url
         self.w3 = Web3(Web3.HTTPProvider(rpc_url))
         for address, name in CONTRACTS.items():
-            self.set_code(address, compiled(name)["bytecode_runtime"])
+            self.set_code(address, _code_of(name))
+        for address, name in CHANNEL_CONTRACTS.items():
+            evm.on_first_use[address] = partial(_code_of, name)
+        escrow = self.w3.eth.contract(batch.BATCH_SETTLEMENT_ADDRESS, abi=BATCH_SETTLEMENT_ABI)
+        self.escrow = escrow.functions
         self.usdc = self.w3.eth.contract(USDC, abi=compiled("usdc")["abi"]).functions
 
     def set_code(self, address, code):
@@ -153,6 +177,38 @@ class Chain:
 
     def balance(self, address):
         return self.usdc.balanceOf(address).call()
+
+    def channel(self, config):
+        """What the escrow knows of a channel; `config` is a payload's `channelConfig`."""
+        channel_id = self.escrow.getChannelId(escrow_terms(config)).call()
+        balance, claimed = self.escrow.channels(channel_id).call()
+        withdrawing, since = self.escrow.pendingWithdrawals(channel_id).call()
+        return SimpleNamespace(
+            balance=balance, claimed=claimed, withdrawing=withdrawing, withdrawing_since=since
+        )
+
+    def refund(self, seller, config):
+        """As a seller whose own wallet gives back all that is unclaimed."""
+        self.send(seller, self.escrow.refund(escrow_terms(config), 2**128 - 1))
+
+    def start_withdrawal(self, buyer, config, amount=None):
+        """As a buyer who asks the escrow for money back: by default, all that is unclaimed."""
+        state = self.channel(config)
+        amount = state.balance - state.claimed if amount is None else amount
+        self.send(buyer, self.escrow.initiateWithdraw(escrow_terms(config), amount))
+
+    def finish_withdrawal(self, buyer, config):
+        """The delay has passed for this one transaction, so later payments have not expired."""
+        due = self.channel(config).withdrawing_since + config["withdrawDelay"]
+        self.evm.time_of_sender[buyer.address] = due
+        try:
+            self.send(buyer, self.escrow.finalizeWithdraw(escrow_terms(config)))
+        finally:
+            del self.evm.time_of_sender[buyer.address]
+
+
+def escrow_terms(config):
+    return to_contract_channel_config(ChannelConfig.from_dict(config))
 
 
 @contextmanager
