@@ -1,0 +1,1 @@
+"""Payment channels: the `batch-settlement` scheme on the wire."""
