@@ -4,7 +4,7 @@ import secrets
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from decimal import Decimal
 from functools import cache
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from eth_account import Account
 from eth_account.messages import encode_typed_data
 from x402.mechanisms.evm import constants as evm
+from x402.mechanisms.evm.batch_settlement import SCHEME_BATCH_SETTLEMENT
 from x402.mechanisms.evm.default_assets import DEFAULT_ASSETS, find_default_asset
 from x402.schemas import (
     PaymentPayload,
@@ -26,6 +27,8 @@ from x402.schemas import (
 from ...errors import ConfigError
 from ...values.money import EXACT, Money, from_units, parse_money
 from ..networks import SOLANA_NETWORKS, TEST_NETWORKS, Asset, is_evm
+from .sandbox_channels import Refusal, SandboxChannels, require
+from .sandbox_escrow import Holding
 from .sandbox_server import serve_on_loopback
 
 _ADDRESS = "0x" + "5a" * 20
@@ -36,10 +39,6 @@ _TRANSFER |= {"validAfter": "uint256", "validBefore": "uint256", "nonce": "bytes
 _TRANSFER_TYPES = {
     "TransferWithAuthorization": [{"name": name, "type": kind} for name, kind in _TRANSFER.items()]
 }
-
-
-class _Refusal(Exception):
-    pass
 
 
 class _Transfer(NamedTuple):
@@ -53,20 +52,25 @@ class Sandbox:
     """A facilitator with play money, for tests. Pass it as the `facilitator` setting.
 
     It checks signatures, amounts, expiry, nonces and balances, for `exact` and `upto` payments on
-    EVM test networks. An app may also accept Solana's test networks, where it takes no payment.
-    It refuses main networks.
+    EVM test networks, and keeps payment channels there. An app may also accept Solana's test
+    networks, where it takes no payment. It refuses main networks.
 
     Args:
         opening_balance: The dollars that every wallet holds before it is funded.
+        batch_policy: Limits on channels to state and enforce, as a hosted facilitator does, such
+            as `{"minInitialDeposit": "100000"}`.
     """
 
-    def __init__(self, opening_balance: Money = 0) -> None:
+    def __init__(
+        self, opening_balance: Money = 0, *, batch_policy: Mapping[str, object] | None = None
+    ) -> None:
         opening = parse_money(opening_balance)
         self._balances: defaultdict[str, Decimal] = defaultdict(lambda: opening)
         self._spent: set[tuple[str, ...]] = set()
         self._lock = threading.RLock()
         self._networks = dict.fromkeys(TEST_NETWORKS)
         self._decimals: dict[tuple[str, str], int] = {}
+        self._channels = SandboxChannels(self, batch_policy)
 
     def _take_asset(self, asset: Asset) -> None:
         """The settings tell it of each, since it cannot ask a chain for the decimals."""
@@ -103,9 +107,46 @@ class Sandbox:
         with self._lock:
             self._balances[address.lower()] = EXACT.add(self.balance(address), dollars)
 
+    def _units_in(self, holding: Holding) -> int:
+        decimals = self._decimals_of(holding.network, holding.token)
+        return max(0, int(self.balance(holding.address).scaleb(decimals, EXACT)))
+
+    def _add_units(self, holding: Holding, units: int) -> None:
+        decimals = self._decimals_of(holding.network, holding.token)
+        self._add(holding.address, from_units(units, decimals))
+
+    def _funds_in(self, channel_id: str) -> tuple[int, int]:
+        channel = self._channels.channel(channel_id)
+        return channel.balance, channel.claimed
+
+    def start_withdrawal(self, address: str) -> None:
+        """Ask for all that is unclaimed in a wallet's channels, as a buyer can without the seller.
+
+        Args:
+            address: The buyer's address.
+
+        Raises:
+            ValueError: There is nothing more to ask for.
+        """
+        with self._lock:
+            self._channels.start_withdrawal(address)
+
+    def finish_withdrawal(self, address: str) -> None:
+        """End a withdrawal as if its delay had passed. The wallet gets what is still unclaimed.
+
+        Args:
+            address: The buyer's address.
+
+        Raises:
+            ValueError: No withdrawal is under way.
+        """
+        with self._lock:
+            self._channels.finish_withdrawal(address)
+
     def get_supported(self) -> SupportedResponse:
         """The schemes and networks that it takes, as the SDK asks a facilitator for them."""
         on_evm = {"exact": None, "upto": {"facilitatorAddress": _ADDRESS}}
+        on_evm[SCHEME_BATCH_SETTLEMENT] = self._channels.extra()
         on_solana = {"exact": {"feePayer": _FEE_PAYER}}
         kinds = [
             SupportedKind(x402_version=2, scheme=scheme, network=network, extra=extra)
@@ -122,9 +163,13 @@ class Sandbox:
             requirements: What the seller asks for.
         """
         try:
-            transfer = self._read(payload, requirements, settling=False)
+            self._check_network(requirements.network)
+            if requirements.scheme == SCHEME_BATCH_SETTLEMENT:
+                with self._lock:
+                    return self._channels.verify(payload, requirements)
+            transfer = _read_signed(payload, requirements, settling=False)
             self._check_funds(transfer, requirements)
-        except _Refusal as refusal:
+        except Refusal as refusal:
             return VerifyResponse(is_valid=False, invalid_reason=str(refusal))
         return VerifyResponse(is_valid=True, payer=transfer.payer)
 
@@ -137,7 +182,11 @@ class Sandbox:
         """
         network = requirements.network
         try:
-            transfer = self._read(payload, requirements, settling=True)
+            self._check_network(network)
+            if requirements.scheme == SCHEME_BATCH_SETTLEMENT:
+                with self._lock:
+                    return self._channels.settle(payload, requirements)
+            transfer = _read_signed(payload, requirements, settling=True)
             with self._lock:
                 dollars = self._check_funds(transfer, requirements)
                 # As on a chain, settling nothing makes no transaction and leaves the nonce usable.
@@ -145,7 +194,7 @@ class Sandbox:
                     self._spent.add(transfer.nonce)
                     self._add(transfer.payer, dollars.copy_negate())
                     self._add(requirements.pay_to, dollars)
-        except _Refusal as refusal:
+        except Refusal as refusal:
             return SettleResponse(
                 success=False, error_reason=str(refusal), transaction="", network=network
             )
@@ -158,14 +207,11 @@ class Sandbox:
             amount=str(transfer.units),
         )
 
-    def _read(
-        self, payload: PaymentPayload, requirements: PaymentRequirements, settling: bool
-    ) -> _Transfer:
-        if requirements.network not in self._networks:
-            raise _Refusal("sandbox_refuses_main_network")
-        if not is_evm(requirements.network):
-            raise _Refusal("sandbox_takes_only_evm_payments")
-        return _read_signed(payload, requirements, settling)
+    def _check_network(self, network: str) -> None:
+        if network not in self._networks:
+            raise Refusal("sandbox_refuses_main_network")
+        if not is_evm(network):
+            raise Refusal("sandbox_takes_only_evm_payments")
 
     def _decimals_of(self, network: str, address: str) -> int:
         known = find_default_asset(address, network)
@@ -175,11 +221,11 @@ class Sandbox:
         decimals = self._decimals_of(requirements.network, requirements.asset)
         dollars = from_units(transfer.units, decimals)
         if transfer.nonce in self._spent:
-            raise _Refusal(
+            raise Refusal(
                 "permit2_invalid_nonce" if transfer.by_permit else evm.ERR_NONCE_ALREADY_USED
             )
         if self.balance(transfer.payer) < dollars:
-            raise _Refusal(
+            raise Refusal(
                 evm.ERR_PERMIT2_INSUFFICIENT_BALANCE
                 if transfer.by_permit
                 else evm.ERR_INSUFFICIENT_BALANCE
@@ -216,19 +262,13 @@ def _read_signed(
 ) -> _Transfer:
     accepted = payload.accepted
     if accepted.scheme != requirements.scheme or accepted.network != requirements.network:
-        raise _Refusal(evm.ERR_NETWORK_MISMATCH)
+        raise Refusal(evm.ERR_NETWORK_MISMATCH)
     try:
         if "permit2Authorization" in payload.payload or requirements.scheme == "upto":
             return _read_permit(payload.payload, requirements, settling)
         return _read_transfer(payload.payload, requirements)
     except (LookupError, TypeError, ValueError, AttributeError):
-        raise _Refusal("invalid_payload") from None
-
-
-def _require(*checks: tuple[bool, str]) -> None:
-    for holds, reason in checks:
-        if not holds:
-            raise _Refusal(reason)
+        raise Refusal("invalid_payload") from None
 
 
 def _signed_by(
@@ -255,7 +295,7 @@ def _read_transfer(payload: dict[str, Any], requirements: PaymentRequirements) -
         "chainId": int(requirements.network.partition(":")[2]),
         "verifyingContract": requirements.asset,
     }
-    _require(
+    require(
         (message["to"] == requirements.pay_to.lower(), evm.ERR_RECIPIENT_MISMATCH),
         (message["value"] == int(requirements.amount), evm.ERR_AUTHORIZATION_VALUE_MISMATCH),
         (message["validBefore"] >= now + _LEAST_VALIDITY, evm.ERR_VALID_BEFORE_EXPIRED),
@@ -296,7 +336,7 @@ def _read_permit(
     }
     proxy = evm.X402_UPTO_PERMIT2_PROXY_ADDRESS if up_to else evm.X402_EXACT_PERMIT2_PROXY_ADDRESS
     types = evm.UPTO_PERMIT2_WITNESS_TYPES if up_to else evm.PERMIT2_WITNESS_TYPES
-    _require(
+    require(
         (given["spender"].lower() == proxy.lower(), evm.ERR_PERMIT2_INVALID_SPENDER),
         (witness["to"].lower() == requirements.pay_to.lower(), evm.ERR_PERMIT2_RECIPIENT_MISMATCH),
         (
