@@ -154,6 +154,26 @@ class DefaultsKeys(TypedDict, total=False):
     """Seconds for which a buyer's signed payment is valid; at least 10. Default: `300`."""
 
 
+class ChannelsKeys(TypedDict, total=False):
+    withdraw_delay: float | str | timedelta | None
+    """How long a buyer waits to take a deposit back without your help; from 15 minutes to 30 days. Changing
+    it makes buyers open new channels. Default: a day, or the nearest that the facilitator allows."""
+    min_deposit: Money | None
+    """The deposit that a 402 suggests. Default: `$1`."""
+    collect_at: Money | None
+    """Collect when all channels together owe this much. Default: `$5`."""
+    collect_after: float | str | timedelta | None
+    """Collect when a charge is this old, or a quarter of the withdrawal delay. Default: `1h`."""
+    look_every: float | str | timedelta | None
+    """The age at which what is known of a channel is read again before a sale; at most a quarter of the
+    withdrawal delay. Default: `10m`."""
+    max_unchecked: Money | None
+    """The most that a channel may spend before it is read again. Default: `$0.50`."""
+    authorizer_key: str | None
+    """The private key that signs your claims and refunds. It needs no money. Default: the facilitator
+    signs."""
+
+
 class PaywallPageKeys(TypedDict, total=False):
     app_name: str | None
     """Your name, as the page and a wallet show it."""
@@ -264,6 +284,8 @@ class HttpSettingKeys(TypedDict, total=False):
     per_payer: int | Literal[False] | None
     """How many unsettled payments a wallet with no record may have at once; `false` for no limit. Default:
     `10`."""
+    channels: bool | ChannelsKeys | None
+    """Whether buyers are offered payment channels, or their terms. Default: `false`."""
     trusted_proxies: Sequence[str] | str | None
     """The IP addresses or networks of your proxies; `unix` for one on a Unix socket."""
     status_path: str | Literal[False] | None

@@ -18,9 +18,10 @@ from ..rates.requests.model_request import TEXT_TYPES
 from ..rates.requests.paths import is_a_known_endpoint
 from ..rates.responses.charges import Quoted, cost_of, overrun
 from ..rates.responses.reports import Report
-from ..rates.responses.usage_reader import UsageReader
+from ..rates.responses.usage_reader import STREAM_TYPES, UsageReader
 from ..rates.usage import Usage
 from ..values.money import ZERO, exact, format_money, plain
+from .outcomes import Visit
 
 _ReadUsage: TypeAlias = Callable[[UsageReader, Usage, bool, Usage | None], Report]
 
@@ -47,6 +48,13 @@ class _Used(NamedTuple):
     estimated: bool = False
     usage: dict[str, object] | None = None
     problem: str | None = None
+
+
+def expects_a_stream(visit: Visit, meter: Meter) -> bool:
+    """Whether its request or its route says that the response will be one."""
+    wanted = visit.context.reader.request.header("accept") or ""
+    media_types = f"{wanted} {visit.route.definition.resource.mime_type}".lower()
+    return meter.is_streamed or any(each in media_types for each in STREAM_TYPES)
 
 
 class Metering:

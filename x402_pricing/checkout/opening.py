@@ -84,7 +84,9 @@ def open_with_payment(
             delivered=offer.bill is not None,  # a balance is for goods delivered long ago
         )
         pending, open_payment = verified.reserve(txn, entry, open_payment, bool(offer.meter))
-        per_payer = None if due.way is Way.COVERED else services.per_payer
+        per_payer = (
+            services.per_payer if verified.may_bounce and due.way is not Way.COVERED else None
+        )
         open_payment = wallet.admit(entry, open_payment, per_payer, lapses)
         return due._replace(offer=offer), _pending(txn, visit, pending, open_payment, refusals > 0)
 

@@ -50,11 +50,21 @@ class Rejection(NamedTuple):
     receipt: Receipt | None = None
 
 
+class Refunded(NamedTuple):
+    """The buyer asked for what is unspent in their channel, and has it."""
+
+    receipt: Receipt
+
+
 class Declined(Exception):
     """A payment that is answered with a fresh challenge."""
 
     def __init__(self, reason: str, message: str) -> None:
         self.reason, self.message = reason, message
+
+    def amend(self, accepts: Accepts) -> Accepts:
+        """Those of that challenge, with anything that the buyer must learn."""
+        return accepts
 
 
 class Visit:

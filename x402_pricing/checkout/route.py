@@ -21,6 +21,7 @@ from ..protocol.version_1 import Version1
 from ..values.tills import Till
 from ..web.price_request import RequestFunction
 from ..web.route_schemas import Described
+from ..web.tool_request import TOOL
 from .services import Services
 
 
@@ -71,6 +72,8 @@ class Route:
         for warning in _unmet_promises(definition):
             log.warning("%s: %s", self.name, warning)
         definition.price.warn_of_doubts(self.name)
+        # The SDK's MCP client keeps receipts from its scheme, so a channel's total could not advance.
+        self.channels = None if definition.method == TOOL else services.channels
         self.accepts: RouteAccepts = RouteAccepts(
             services.facilitator,
             self.name,
@@ -80,6 +83,7 @@ class Route:
             definition.resource,
             definition.extensions,
             self.bazaar,
+            [self.channels] if self.channels else [],
         )
         self.version_1 = (
             Version1(definition.payees, definition.timeout) if definition.takes_version_1 else None

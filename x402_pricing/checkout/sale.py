@@ -141,9 +141,15 @@ class Sale:
             # A copy, since the handler may still add to its own.
             yield from self._announce_flag(copy(self.payment))
 
+    @property
+    def may_stream(self) -> bool:
+        """If not, a stream that begins is charged its ceiling first."""
+        verified = self._charging and self._charging.verified
+        return not (verified and self._money_turn) or verified.may_stream
+
     def begin_stream(self) -> Flow[Rejection | None]:
         """Gives what the buyer gets in its place, if it can no longer be paid for."""
-        if time.time() >= self._deadline:
+        if time.time() >= self._deadline or not self.may_stream:
             yield from self.meet_deadline()
         if not self._money_turn:
             yield SHIELD

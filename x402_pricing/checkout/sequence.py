@@ -22,6 +22,7 @@ from ..ledger.claims import AlreadyClaimed, identifier_key
 from ..payment import Payment
 from ..prices.binding import BoundPrice
 from ..prices.offer import Offer
+from ..protocol.channels.vouchers import ChannelPayload
 from ..protocol.decline_reasons import counted_as
 from ..protocol.extensions import identifier_in
 from ..protocol.payments import Authorization
@@ -30,17 +31,19 @@ from ..protocol.requirements import PAYMENT_NEEDED, QUOTE_KEY, Accepts
 from ..values.money import ZERO, format_money
 from .copies import AlreadyUsed, refuse_a_copy, still_under_way
 from .dues import due_for, resolve, resolve_at_calm
+from .metering import expects_a_stream
 from .opening import open_with_payment, open_without_payment
-from .outcomes import Challenge, Credentials, Declined, Rejection, Visit
+from .outcomes import Challenge, Credentials, Declined, Refunded, Rejection, Visit
 from .quotes import Quote, cover_the_body, expiry_of_a_quote, issue_quote, mark_of_price, read_quote
 from .route import Route
 from .sale import Sale
 from .schemes.base import VerifiedPayment
+from .schemes.refunds import refund
 from .unquoted import offer_paid_for
 from .verifying import verify_payment, with_rounding
 from .waiting import PATIENCE
 
-Outcome: TypeAlias = Challenge | Rejection | Sale
+Outcome: TypeAlias = Challenge | Refunded | Rejection | Sale
 
 _LONG_WAIT = 0.25  # seconds, in which a payment ahead of it may have settled
 _FREE = Due(Offer(ZERO, ()), Way.FREE)
@@ -124,6 +127,9 @@ class Checkout:
                 return self._rejection(payment)
             if visit.price.is_per_request and not visit.price.fixed:
                 yield from cover_the_body(visit)
+            on_channel = payment.on_channel if payment and route.channels else None
+            if on_channel and on_channel.kind == "refund":
+                return (yield from self._refund(on_channel))
             if payment:
                 return (yield from self._take_payment(payment))
             due = yield from self._due_now()
@@ -144,6 +150,14 @@ class Checkout:
         if self._visit.credentials.payment:
             self._services.note_decline(self._route.name, error)
         return Rejection(error)
+
+    def _refund(self, payload: ChannelPayload) -> Flow[Outcome]:
+        try:
+            return Refunded((yield from refund(self._route, payload)))
+        except Declined as declined:
+            why = declined
+        offer = self._visit.price.fixed or (yield from resolve(self._visit))
+        return (yield from self._challenge(Due(self._visit.price.lift(offer), Way.PAY), why))
 
     def _take_payment(self, authorization: Authorization) -> Flow[Outcome]:
         self._context.paying = True
@@ -246,6 +260,9 @@ class Checkout:
     def _challenge(self, due: Due, why: Declined) -> Flow[Challenge]:
         visit, route, offer = self._visit, self._route, due.bill or due.offer
         accepts = route.known_accepts(offer) or (yield from route.accepts_for(offer))
+        if route.services.channels and not self._may_use_a_channel(offer):
+            accepts = accepts.without_channels
+        accepts = why.amend(accepts)
         quote = None
         if route.definition.is_quoted and not (visit.price.fixed or offer.probe):
             expires = expiry_of_a_quote(visit)
@@ -262,6 +279,10 @@ class Checkout:
         return Challenge(
             accepts, offer.amount, quote, why.reason, message, receipt, offer.probe, read
         )
+
+    def _may_use_a_channel(self, offer: Offer) -> bool:
+        is_a_stream = offer.meter and expects_a_stream(self._visit, offer.meter)
+        return bool(self._route.channels) and not is_a_stream
 
     def _buy(
         self, authorization: Authorization, offer: Offer, quote_id: str | None, if_wrong: Declined

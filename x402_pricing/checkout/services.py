@@ -18,6 +18,8 @@ from ..protocol.chain.transfers import Chains
 from ..protocol.decline_reasons import counted_as
 from ..protocol.facilitator.calls import Facilitator
 from ..protocol.payees import KnownPayees
+from ..protocol.schemes.channel_offer import ChannelTerms
+from ..protocol.schemes.escrow import Escrow
 from ..store.base import Transacting
 from ..store.health import Health
 from ..values.sealing import Seals
@@ -35,6 +37,8 @@ class Services(NamedTuple):
     lines: Lines
     facilitator: Facilitator
     chains: Chains
+    channels: ChannelTerms | None  # if they are offered
+    escrow: Escrow
     seals: Seals
     clock: Callable[[], float]
     callbacks: Callbacks

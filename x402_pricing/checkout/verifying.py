@@ -5,6 +5,7 @@ import time
 from ..flow import Flow
 from ..ledger.under_way import Place
 from ..prices.offer import Offer
+from ..protocol.channels.vouchers import SCHEME
 from ..protocol.extensions import identifier_in
 from ..protocol.facilitator.reasons import reason_code
 from ..protocol.payments import Authorization
@@ -16,8 +17,13 @@ from .outcomes import Declined
 from .route import Route
 from .schemes.base import VerifiedPayment
 from .schemes.transfers import TransferPayment
+from .schemes.vouchers import VoucherPayment
 
-_BY_SCHEME: dict[str, type[VerifiedPayment]] = {"exact": TransferPayment, "upto": TransferPayment}
+_BY_SCHEME: dict[str, type[VerifiedPayment]] = {
+    "exact": TransferPayment,
+    "upto": TransferPayment,
+    SCHEME: VoucherPayment,
+}
 
 
 def with_rounding(offer: Offer, verified: VerifiedPayment) -> Offer:
@@ -66,7 +72,8 @@ def verify_payment(
     if authorization.version == 1:
         payload = payload.model_copy(update={"accepted": verified.requirements})
     # A route that is bought as a tool was not reached at any address that could be listed.
-    if (accepts.bazaar or payload.resource is None) and FOR_TOOL not in request.carrier:
+    is_listed = (accepts.bazaar or payload.resource is None) and FOR_TOOL not in request.carrier
+    if is_listed and not (authorization.on_channel and authorization.on_channel.kind == "voucher"):
         url = request.own_url or route.services.proxies.url(request)
         payload = accepts.with_listing(payload, request, url, offer.amount)
         verified.authorization = authorization._replace(payload=payload)

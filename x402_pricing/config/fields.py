@@ -42,6 +42,7 @@ class Takes(NamedTuple):
     written: Any
 
 
+_CURVE_ORDER = 0xFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFEBAAEDCE6AF48A03BBFD25E8CD0364141
 SIZE_UNITS = {
     "": 1,
     "b": 1,
@@ -73,6 +74,12 @@ def _secret(value: str) -> str:
         raise ConfigError(
             "a secret needs 16 characters or more; make one with: openssl rand -hex 32"
         )
+    return value
+
+
+def _private_key(value: str) -> str:
+    if not re.fullmatch("(0x)?[0-9a-fA-F]{64}", value) or not 0 < int(value, 16) < _CURVE_ORDER:
+        raise ConfigError("a private key is 64 hex digits; make one with: openssl rand -hex 32")
     return value
 
 
@@ -201,6 +208,7 @@ Seconds = Annotated[
 ]
 # Not `Field`, for which pydantic 2.10 drops the validators before it.
 Timeout = Annotated[Seconds, Interval(ge=10, le=86_400)]
+WithdrawDelay = Annotated[Seconds, Interval(ge=900, le=30 * 86_400)]
 Period = Annotated[
     Duration, BeforeValidator(parse_period), _doubted(duration_in_doubt), Takes(DurationLike)
 ]
@@ -223,6 +231,7 @@ Tags = Annotated[
 Secrets = Annotated[
     list[Annotated[Text, AfterValidator(_secret)]], BeforeValidator(_one_or_more), Takes(_TextsLike)
 ]
+PrivateKey = Annotated[Text, AfterValidator(_private_key)]
 HeaderMap = Annotated[dict[str, Text], AfterValidator(_headers)]
 OwnPath = Annotated[
     str | None, BeforeValidator(_own_path), Takes(Annotated[str | Literal[False], "OwnPath"])

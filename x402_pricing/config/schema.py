@@ -237,7 +237,7 @@ class PaywallPage(Section):
     app_logo: fields.ImageUrl | None = _key("The URL or the path of your logo")
 
 
-def _paywall_page(value: object) -> object:
+def _flag_or_mapping(value: object) -> object:
     if isinstance(value, Mapping):
         return value
     return {} if TypeAdapter(Flag).validate_python(value) else None
@@ -267,6 +267,37 @@ class Tabs(Section):
         "How long such a tab runs before it is due", Duration(1, 0), "`P1M`"
     )
     limit: fields.Dollars = _key("The most that a buyer may owe on it", Decimal(1), "`$1`")
+
+
+class Channels(Section):
+    withdraw_delay: fields.WithdrawDelay | None = _key(
+        "How long a buyer waits to take a deposit back without your help; from 15 minutes to 30 "
+        "days. Changing it makes buyers open new channels.",
+        in_words="a day, or the nearest that the facilitator allows",
+    )
+    min_deposit: fields.Dollars = _key("The deposit that a 402 suggests", Decimal(1), "`$1`")
+    collect_at: fields.Dollars = _key(
+        "[Collect](channels.md#collecting) when all channels together owe this much",
+        Decimal(5),
+        "`$5`",
+    )
+    collect_after: Seconds = _key(
+        "Collect when a charge is this old, or a quarter of the withdrawal delay", 3600, "`1h`"
+    )
+    look_every: Seconds = _key(
+        "The age at which what is known of a channel is [read again](channels.md#what-can-be-lost) "
+        "before a sale; at most a quarter of the withdrawal delay",
+        600,
+        "`10m`",
+    )
+    max_unchecked: fields.Dollars = _key(
+        "The most that a channel may spend before it is read again", Decimal("0.5"), "`$0.50`"
+    )
+    authorizer_key: fields.PrivateKey | None = _key(
+        "The private key that [signs your claims and refunds](channels.md#the-authorizer). It needs "
+        "no money.",
+        in_words="the facilitator signs",
+    )
 
 
 class Root(Section):
@@ -347,6 +378,12 @@ class Root(Section):
         "a wallet with no record may have at once; `false` for no limit",
         10,
     )
+    channels: Annotated[
+        Channels | None, BeforeValidator(_flag_or_mapping), Takes(bool | Channels)
+    ] = _key(
+        "Whether buyers are offered [payment channels](channels.md), or their terms",
+        in_words="`false`",
+    )
     trusted_proxies: Texts = _key(
         "The IP addresses or networks of [your proxies](deploying.md#proxies); `unix` for one on a Unix socket",
         [],
@@ -373,7 +410,7 @@ class Root(Section):
         True,
     )
     paywall_page: Annotated[
-        PaywallPage | None, BeforeValidator(_paywall_page), Takes(bool | PaywallPage)
+        PaywallPage | None, BeforeValidator(_flag_or_mapping), Takes(bool | PaywallPage)
     ] = _key(
         "Whether [browsers](buyers.md#browsers) get a page with which to pay, or that page's brand",
         PaywallPage,

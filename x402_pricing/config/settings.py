@@ -24,6 +24,7 @@ from ..protocol.facilitator import cdp
 from ..protocol.facilitator.client_interface import FacilitatorClient
 from ..protocol.facilitator.clients import FacilitatorAddress
 from ..protocol.networks import DEFAULT_NETWORK, Asset, Payee, check_wallet, find_asset, fits
+from ..protocol.schemes.channel_offer import ChannelTerms
 from ..rates.cards.layers import Cards
 from ..rates.cards.table import per_million_in_doubt
 from ..values.money import parse_money
@@ -33,7 +34,7 @@ from ..web.tool_request import TOOL
 from .facilitators import read_facilitator
 from .misplaced import refuse_key_as_route
 from .routes import RouteSpec, check_tool_name, read_route, read_tool, target_of
-from .schema import Accept, Root
+from .schema import Accept, Channels, Root
 from .sources import Sources
 
 MIN_ADMIN_TOKEN = 16
@@ -102,6 +103,7 @@ class Settings:
         is_cdp = isinstance(self.facilitator, FacilitatorAddress) and self.facilitator.is_cdp
         if is_cdp and "min_charge" not in root.model_fields_set:
             root.min_charge = parse_money(cdp.MIN_CHARGE)
+        self.channel_terms = _channel_terms(root.channels or Channels.model_construct())
         self.proxies = self._read_proxies()
         self.callbacks: dict[str, Callable[..., object]] = {}
         for name in ("exempt", "identify", "on_quoted", "on_settled", "on_failed", "on_flagged"):
@@ -316,6 +318,23 @@ class Settings:
                     "metered prices need the upto scheme, which only EVM networks have"
                 )
         return payees
+
+
+def _channel_terms(given: Channels) -> ChannelTerms:
+    authorizer = None
+    if given.authorizer_key:
+        from eth_account import Account
+
+        authorizer = Account.from_key(given.authorizer_key)
+    return ChannelTerms(
+        withdraw_delay=given.withdraw_delay,
+        min_deposit=given.min_deposit,
+        collect_at=given.collect_at,
+        collect_after=given.collect_after,
+        look_every=given.look_every,
+        max_unchecked=given.max_unchecked,
+        authorizer=authorizer,
+    )
 
 
 def check_admin_token(token: str) -> None:

@@ -60,6 +60,8 @@ class Entry(NamedTuple):
     attention: str | None = None  # the flag, as `flags.py` renders it
     usage: dict[str, object] | None = None
     details: Details = Details()
+    channel: str | None = None  # the id of the one that it is paid over
+    channel_total: int | None = None  # in its asset's units, once this has been charged
 
 
 class Signed(NamedTuple):
@@ -114,7 +116,7 @@ class OpenPayment(NamedTuple):
     claims: Mapping[str, float] = {}  # their keys, and when each expires
     holds: Sequence[Hold] = ()
     began: int | None = None
-    signed: Signed | None = None  # None for a request on credit
+    signed: Signed | None = None  # None for a request on credit, or over a channel
     # The pending entry already says all that its settlement will, so nothing is written between
     # the two. Such an entry may have been settled even though it reads "pending".
     direct: bool = False

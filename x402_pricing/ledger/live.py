@@ -160,8 +160,11 @@ class LiveEntry:
             log.error(
                 "payment %s was not taken, since it could not be recorded: %s", learned.id, error
             )
+            charged = self._unwritten[-1]
             self._unwritten, self.entry = unwritten_before, learned
             self._note_store_failure()
+            if event is Event.SETTLED and isinstance(error, CommitUnknown):
+                self._unwritten += (_flagged_if_stored(charged),)
             self._late_writes.add(self._write_late)
             return _in_doubt(learned) if isinstance(error, CommitUnknown) else store_down()
         return None
@@ -244,6 +247,12 @@ def _with_additions(change: Change, details: Details, reasons: str | None) -> Ch
         open_payment = open_payment._replace(facts=facts)
         entry = with_flag(entry, open_payment)
     return Change(change.origin, change.event, entry, open_payment)
+
+
+def _flagged_if_stored(charged: Change) -> Change:
+    """A voucher's charge cannot be taken back, since it may have been claimed. Its goods were withheld."""
+    entry = charged.entry._replace(reason="store_unavailable")
+    return advance(entry, charged.open_payment, Event.FAILED_AFTER_SETTLING)
 
 
 def _in_doubt(entry: Entry) -> RequestError:

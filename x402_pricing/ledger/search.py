@@ -9,10 +9,11 @@ from typing import NamedTuple
 from ..protocol.networks import is_test_money
 from ..store.base import Store, Transaction, in_pages
 from ..values.durations import iso_time
+from .channels.records import load_channels
 from .entries import UNFINISHED, id_at
 from .old_formats import Progress, catch_up, no_progress
 from .refunds import REFUNDS, Refund, load_refunds, unfinished_refunds
-from .stored import OPEN_PAYMENTS, PAYMENTS, Row, complete_row
+from .stored import OPEN_PAYMENTS, PAYMENTS, Row, channels_of, complete_row, load_row
 from .tags import TAGGED_STATES, tag_for
 
 _STALLED_AFTER = 600  # seconds
@@ -88,15 +89,14 @@ class Search:
             refunds: Sequence[Sequence[Refund]] = [()] * len(batch)
             if has_refunds:
                 refunds = self._store.transact(partial(_refunds_of, entries=batch), write=False)
-            rows = map(complete_row, batch, refunds)
+            channels = {}
+            if ids := channels_of(batch):
+                channels = self._store.transact(partial(load_channels, ids=ids), write=False)
+            rows = map(partial(complete_row, channels=channels), batch, refunds)
             yield from (row for row in rows if wanted.matches(row, self._now))
 
     def row(self, payment_id: str) -> Row | None:
-        def load(txn: Transaction) -> Row | None:
-            stored, refunds = txn.load(PAYMENTS, payment_id), load_refunds(txn, payment_id)
-            return None if stored is None else complete_row(stored, refunds)
-
-        return self._store.transact(load, write=False)
+        return self._store.transact(partial(load_row, payment_id=payment_id), write=False)
 
     def count_needing_attention(self) -> int:
         certain, possible = set(unfinished_refunds(self._store)), []

@@ -1,14 +1,16 @@
 """The one place where the ledger's records become stored JSON and come back."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import partial
 from typing import Any, TypeAlias
 
+from ..protocol.channels.vouchers import SCHEME
 from ..store.base import Store, Transaction
 from ..values.durations import iso_time
 from ..values.later_fields import may_have, steps_with, unpacked
 from ..values.money import plain
+from .channels.records import Channel, load_channels, uncollected
 from .entries import UNFINISHED, Answer, Concern, Details, Entry, Facts, OpenPayment, Signed, State
 from .flags import as_earlier_releases_read, facts_behind
 from .refunds import Refund, load_refunds, total_sent
@@ -27,6 +29,7 @@ FIELDS = (
     *("network", "asset", "pay_to", "scheme", "transaction"),
     *("reason", "attention", "steps", "usage", "refunded", "refunds"),
     *Details._fields,
+    *("channel", "uncollected"),
 )
 
 Row: TypeAlias = dict[str, Any]
@@ -77,6 +80,8 @@ def entry_from_json(stored: Row) -> Entry:
         attention=get("attention"),
         usage=get("usage"),
         details=Details(get("path"), get("status"), get("notes"), get("cut_off")),
+        channel=get("channel"),
+        channel_total=get("channel_total"),
     )
 
 
@@ -92,7 +97,15 @@ def as_row(entry: Entry, refunds: Sequence[Refund] = ()) -> Row:
 
 def load_row(txn: Transaction, payment_id: str) -> Row | None:
     stored, refunds = txn.load(PAYMENTS, payment_id), load_refunds(txn, payment_id)
-    return None if stored is None else complete_row(stored, refunds)
+    if stored is None:
+        return None
+    return complete_row(stored, refunds, load_channels(txn, channels_of([stored])))
+
+
+def channels_of(entries: Sequence[Row]) -> list[str]:
+    """Their ids, from entries as they are stored."""
+    paid_so = (stored for stored in entries if stored.get("scheme") == SCHEME)
+    return list({unpacked(stored).get("channel", "") for stored in paid_so})
 
 
 def _entry_as_json(entry: Entry) -> Row:
@@ -104,7 +117,7 @@ def _entry_as_json(entry: Entry) -> Row:
         "route": entry.route,
         "quoted": plain(entry.quoted),
         "charged": plain(entry.charged),
-        "steps": steps_with(entry.steps, _details_as_json(entry.details)),
+        "steps": steps_with(entry.steps, _later_fields(entry)),
     }
     if entry.buyer:
         stored["buyer"] = entry.buyer
@@ -128,8 +141,8 @@ def _entry_as_json(entry: Entry) -> Row:
     return stored
 
 
-def _details_as_json(details: Details) -> Row:
-    stored: Row = {}
+def _later_fields(entry: Entry) -> Row:
+    details, stored = entry.details, Row()
     if details.path is not None:
         stored["path"] = details.path
     if details.status is not None:
@@ -138,13 +151,20 @@ def _details_as_json(details: Details) -> Row:
         stored["notes"] = details.notes
     if details.cut_off is not None:
         stored["cut_off"] = details.cut_off
+    if entry.channel:
+        stored["channel"], stored["channel_total"] = entry.channel, entry.channel_total
     return stored
 
 
-def complete_row(stored: Row, refunds: Sequence[Refund]) -> Row:
+def complete_row(
+    stored: Row, refunds: Sequence[Refund], channels: Mapping[str, Channel] = {}
+) -> Row:
     stored = unpacked(stored)
     row = {name: stored.get(name) for name in FIELDS}
     row["estimated"] = bool(row["estimated"])
+    if row["state"] == "settled" and (channel := channels.get(row["channel"] or "")):
+        owed = uncollected(channel, stored["channel_total"], Decimal(stored["charged"]))
+        row["uncollected"] = plain(owed) if owed else None
     if refunds:
         row["refunded"] = plain(total_sent(refunds))
         row["refunds"] = [

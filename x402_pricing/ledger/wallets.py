@@ -112,7 +112,7 @@ class Wallet:
         record = self._record
         self._add(-1, entry, open_payment)
         if came_to_nothing and not open_payment.is_spare:
-            claim = next(key for key in open_payment.claims if key.startswith("claim:"))
+            claim = next((key for key in open_payment.claims if key.startswith("claim:")), "")
             record["repeats"] = record["repeats"] + 1 if claim == record["last"] else 1
             record["unpaid"], record["last"] = record["unpaid"] + 1, claim
         elif entry.state == "settled" and entry.charged:

@@ -10,6 +10,7 @@ from ..billing.passes import return_pass_units, update_purchase
 from ..billing.quotas import give_back
 from ..store.base import Transaction
 from ..values.money import ZERO, exact
+from .channels.turns import end_turn
 from .claims import free_claims, free_lasting_claims, take_claims
 from .entries import UNFINISHED, Concern, Entry, Facts, OpenPayment, State
 from .flags import dealing_with, with_flag
@@ -28,6 +29,11 @@ from .tags import add_tags, outcome_tags, party_tags
 from .wallets import Wallet
 
 _RUNNING = ("pending", "settling")
+
+
+class ChannelCannotPay(IllegalChange):
+    def __str__(self) -> str:
+        return "its channel was given to another request, or was emptied, while its handler ran"
 
 
 def write_pending(txn: Transaction, entry: Entry, open_payment: OpenPayment) -> None:
@@ -102,7 +108,7 @@ def write_dealt_with(
 
 def _is_for_nothing(entry: Entry, change: Change) -> bool:
     """Whether a wallet's payment asks nothing of the facilitator, uses nothing up, and needs no person."""
-    if change.open_payment.signed is None or entry.attention or entry.charged or entry.shortfall:
+    if entry.payer is None or entry.attention or entry.charged or entry.shortfall:
         return False
     is_metered_at_zero = entry.state in ("settling", "settled") and not change.open_payment.holds
     return change.event is Event.HANDLER_FAILED or is_metered_at_zero
@@ -146,6 +152,10 @@ def _carry_out(
     entry, open_payment = change.entry, change.open_payment
     if transition.claims is Claims.FREE and not open_payment.delivered:
         free_claims(txn, open_payment.claims, entry.id)
+    if entry.channel and transition.holds:
+        is_charged = transition.holds is HoldAction.CAPTURE and bool(entry.charged)
+        if not end_turn(txn, entry, is_charged):
+            raise ChannelCannotPay(entry.id, change.origin, change.event)
     if transition.holds is HoldAction.REVERSE:
         captured = load_entry(txn, entry.id)
         _update_holds(

@@ -18,6 +18,7 @@ from ..web.replies import PAYMENT_RESPONSE as RESPONSE_HEADER
 from ..web.request import Request
 from ..web.tool_request import ToolRequest
 from .bazaar.declaration import BAZAAR
+from .channels.vouchers import SCHEME
 from .headers import MAX_HEADER, X_PAYMENT
 from .payments import Authorization, InvalidPayment, read_payment
 from .receipts import ALREADY_USED, Receipt
@@ -123,6 +124,7 @@ def refusal_in(reply: Reply, url: str) -> Refusal:
     required = decode(b64decode(headers[PAYMENT_REQUIRED]))
     required["resource"]["url"] = url
     object_at(required, "extensions").pop(BAZAAR, None)  # which describes the route
+    required["accepts"] = [each for each in required["accepts"] if each["scheme"] != SCHEME]
     is_metered = required["accepts"][0]["scheme"] == "upto"
     return challenge_refusal(_for_a_model(required, body.get("price", ""), is_metered, ""), meta)
 

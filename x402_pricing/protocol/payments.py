@@ -11,6 +11,7 @@ from x402.schemas import PaymentPayload
 
 from ..documents.nesting import load_json
 from ..values.addresses import EVM_ADDRESS, checksummed
+from .channels.vouchers import SCHEME, ChannelPayload, read_payload
 from .networks import is_evm
 
 # A Solana payment dies with its blockhash, after 60 to 90 s, whatever the route asks for.
@@ -23,9 +24,10 @@ _UINT = re.compile(r"[0-9]{1,78}|0[xX][0-9a-fA-F]{1,64}")
 class Authorization(NamedTuple):
     payload: PaymentPayload
     claim: str  # the same for every spelling of one authorization
-    payer: str | None  # on Solana, only the facilitator says
+    payer: str | None  # None if only verifying can tell
     expires: float  # at the latest
     version: int = 2  # in which it came, and its receipt goes back
+    on_channel: ChannelPayload | None = None
 
     @property
     def end_is_known(self) -> bool:
@@ -66,7 +68,7 @@ def read_payment(text: bytes) -> Authorization | None:
 def authorization_of(payload: PaymentPayload) -> Authorization:
     network = payload.accepted.network
     if is_evm(network):
-        return _evm(payload)
+        return _on_channel(payload) if payload.accepted.scheme == SCHEME else _evm(payload)
     if network.startswith("solana:") and "transaction" in payload.payload:
         claim = _claim(f"solana:{_solana_id(payload)}")
         return Authorization(payload, claim, None, time.time() + _SOLANA_MOST_LIFE)
@@ -104,6 +106,16 @@ def _evm(payload: PaymentPayload) -> Authorization:
     asset = "permit2" if terms.by_permit else accepted.asset.lower()
     claim = _claim(f"{accepted.network}:{asset}:{terms.payer.lower()}:{terms.nonce:x}")
     return Authorization(payload, claim, checksummed(terms.payer), terms.expires)
+
+
+def _on_channel(payload: PaymentPayload) -> Authorization:
+    """It takes no claim, since its channel's total keeps it from being used twice."""
+    try:
+        read = read_payload(payload.payload, payload.accepted.network)
+    except ValueError as error:
+        raise InvalidPayment(str(error)) from None
+    expires = _NEVER if read.expires is None else min(max(read.expires, 0), _NEVER)
+    return Authorization(payload, "claim:voucher", None, expires, on_channel=read)
 
 
 def _claim(normal_form: str) -> str:

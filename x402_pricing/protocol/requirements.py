@@ -5,8 +5,9 @@ benchmark's 402 rows rest on this: building the SDK's models would take most of 
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
+from functools import cached_property
 from json.encoder import encode_basestring as as_json
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..values.json_codec import decode, encode
 from ..values.money import format_units, to_units
 from ..web.request import Request
 from .bazaar.declaration import BAZAAR, Declaration
+from .channels.vouchers import SCHEME, Voucher
 from .descriptions import MAX_CHALLENGE, MAX_URL, Resource
 from .networks import is_evm
 
@@ -31,7 +33,7 @@ class PaymentOption:
 
     def __init__(self, wire: dict[str, Any], decimals: int, signers: Sequence[str] = ()) -> None:
         """`signers` are the facilitator's. Another worker may have been told to name any of them."""
-        self.decimals = decimals
+        self._wire, self.decimals = wire, decimals
         self._signers = signers
         self._signer_keys = [key for key in _SIGNER_KEYS if key in wire["extra"]]
         self.scheme: str = wire["scheme"]
@@ -50,6 +52,9 @@ class PaymentOption:
         self._open_extra = '","extra":' + _compact_json(wire["extra"])[:-1]
         self._before_quote = f'{"," if wire["extra"] else ""}"{QUOTE_KEY}":"'
 
+    def with_extra(self, more: Mapping[str, object]) -> "PaymentOption":
+        return type(self)(self._wire | {"extra": {**self.extra, **more}}, self.decimals)
+
     def as_json(self, units: int, quote: str | None) -> str:
         if quote is None:
             return f"{self._head}{units}{self._open_extra}}}}}"
@@ -67,7 +72,7 @@ class PaymentOption:
 
 
 class Accepts:
-    """The ways to pay for one route under one scheme."""
+    """The ways to pay for one route, at a price that is metered or is not."""
 
     def __init__(
         self,
@@ -80,7 +85,7 @@ class Accepts:
         self.options = options
         # The first wins.
         self._by_identity = {option.identity: option for option in reversed(options)}
-        self.metered = options[0].scheme == "upto"
+        self.metered = options[-1].scheme == "upto"
         self.resource = resource
         self.extensions = extensions
         self.declared = PaymentRequired(accepts=[], extensions=extensions or None)
@@ -95,6 +100,17 @@ class Accepts:
 
     def chosen_by(self, accepted: PaymentRequirements) -> PaymentOption | None:
         return self._by_identity.get(_identity(accepted))
+
+    def for_channel(self, voucher: Voucher) -> PaymentOption | None:
+        config = voucher.config
+        return self._by_identity.get((SCHEME, voucher.network, config.token, config.receiver))
+
+    def with_options(self, options: Sequence[PaymentOption]) -> "Accepts":
+        return Accepts(options, self.resource, self.extensions, self.bazaar)
+
+    @cached_property
+    def without_channels(self) -> "Accepts":
+        return self.with_options([option for option in self.options if option.scheme != SCHEME])
 
     def payment_required(
         self, request: Request, url: str, dollars: Decimal, quote: str | None, error: str

@@ -54,7 +54,7 @@ class Version1:
                 "asset": option.asset,
                 "extra": option.extra,
             }
-            for option in accepts.options
+            for option in accepts.without_channels.options
             if self._assets.get(option.network) == option.asset
         ]
 

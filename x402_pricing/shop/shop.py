@@ -32,11 +32,14 @@ from ..protocol.chain.transfers import Chains
 from ..protocol.facilitator.calls import Facilitator
 from ..protocol.payees import KnownPayees
 from ..protocol.paywall import Brand
+from ..protocol.schemes.escrow import Escrow
 from ..store import open_store
 from ..web.patterns import Pattern, parse_pattern
 from ..web.replies import Reply, reply
 from ..web.route_index import RouteIndex
 from .audit.app_routes import AppRoutes
+from .channels.background import BackgroundCollector
+from .channels.collecting import Collecting
 from .connection import StoreConnection
 from .discovery import OPENAPI_PATH
 from .dry_run import is_dry_run, store_to_open
@@ -75,6 +78,7 @@ class Shop:
         self.engines = Engines(clock, root.per_client, root.quote_ttl)
         stats = Stats(clock)
         facilitator = Facilitator(settings.facilitator, stats.observe)
+        chains, terms = Chains(root.rpc), settings.channel_terms
         payees = KnownPayees(settings.payees, settings.top_level_wallets)
         callbacks = Callbacks(settings.callbacks)
         self.flags = Flags(self.connection, callbacks, clock)
@@ -85,7 +89,9 @@ class Shop:
             under_way=UnderWay(),
             lines=Lines(self.connection.transaction),
             facilitator=facilitator,
-            chains=Chains(root.rpc),
+            chains=chains,
+            channels=terms if root.channels else None,
+            escrow=Escrow(facilitator, chains, terms.authorizer),
             seals=self.connection.seals,
             clock=clock,
             callbacks=callbacks,
@@ -132,9 +138,17 @@ class Shop:
             reconciling = BackgroundReconciler(
                 self.connection, self.reconciler, facilitator.name, self.routes.networks
             )
+        self.collecting = partial(Collecting, self.store, self.services, self.flags.add)
+        collector = None
+        if root.channels:
+            collector = BackgroundCollector(
+                self.connection, terms, self.services.escrow, self.collecting, self.routes.networks
+            )
         self._connect_store()
         # Kept here, since the upkeep holds them only weakly.
-        self._jobs = Jobs(self.connection, self.services, self.routes, stats, reconciling)
+        self._jobs = Jobs(
+            self.connection, self.services, self.routes, stats, reconciling, collector
+        )
         self.upkeep = Upkeep(self._jobs)
         self.engines.with_store = self.upkeep.with_store
         page = root.paywall_page
@@ -195,7 +209,7 @@ class Shop:
                 except ConfigError as error:
                     raise ConfigError(f"{route.name}: {error}") from None
         self._has_started = True
-        if self.settings.root.reconcile:
+        if self.settings.root.reconcile or self.services.channels:
             self.upkeep.start_soon()  # a worker that gets no requests still has payments to finish
 
     def search(self, newest_first: bool = True, progress: Progress = no_progress) -> Search:

@@ -1,7 +1,7 @@
 """Dollars and other exact numbers: reading them, printing them, and rounding them to an asset's units."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from decimal import ROUND_HALF_UP, Context, Decimal, localcontext
 from functools import lru_cache, wraps
 from typing import Annotated, ParamSpec, TypeAlias, TypeVar
@@ -32,6 +32,11 @@ def exact(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return in_context
+
+
+@exact
+def add_money(amounts: Iterable[Decimal]) -> Decimal:
+    return sum(amounts, ZERO)
 
 
 def to_number(value: object) -> Decimal | None:

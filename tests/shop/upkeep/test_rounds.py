@@ -139,7 +139,7 @@ def idle_for(sell_on, monkeypatch, no_thread):
 
     def start(store):
         shop = sell_on("asgi", {"GET /x": "$0.01"}, store=store)
-        looker, clock, looks = shop.pricing._shop._jobs._reconciling, [time.time()], []
+        looker, clock, looks = shop.pricing._shop._jobs._in_background[0], [time.time()], []
         monkeypatch.setattr(reconciling, "time", SimpleNamespace(time=lambda: clock[0]))
         unfinished = reconciling.unfinished
         monkeypatch.setattr(

@@ -28,6 +28,8 @@ class VerifiedPayment(ABC):
     """A payment that meets its offer. The sequence calls these methods in their order here."""
 
     payer: str  # once it has been verified
+    may_bounce = True  # its wallet may turn out not to pay, once the work is done
+    may_stream = True  # goods may leave before their charge is known
 
     def __init__(
         self,

@@ -172,6 +172,7 @@ class Tokens(Price):
             request_type=request_type,
             aliases=aliases,
             most_output=bound.firm_output,
+            is_streamed=bool(body.get("stream")) or "stream" in path.rpartition("/")[2].lower(),
         )
         return offer._replace(meter=meter)
 

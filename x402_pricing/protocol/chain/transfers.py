@@ -83,7 +83,7 @@ class Chains:
     def look_up(self, sought: Sought) -> Flow[Seen | None]:
         """None if no node serves its network. Raises `ChainError`."""
         try:
-            node = yield from self._node_for(sought.network)
+            node = yield from self.node_for(sought.network)
             if node is None:
                 return None
             head = yield from node.block()
@@ -105,7 +105,7 @@ class Chains:
                 return seen
             yield Sleep(_POLL)
 
-    def _node_for(self, network: str) -> Flow[Node | None]:
+    def node_for(self, network: str) -> Flow[Node | None]:
         node = self.nodes.get(network) or self.nodes.get("")
         if node is None or not network.startswith("eip155:"):
             return None

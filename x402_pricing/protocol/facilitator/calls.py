@@ -42,7 +42,7 @@ class Facilitator:
         self._observe = observe
         self._lock = PerProcess(threading.Lock)
         self._tried_at = -_RETRY_PAUSE
-        self._connected = False
+        self.is_connected = False
 
     def connect(self) -> bool:
         """Learn what the facilitator supports. One thread asks at a time, and at most once a second."""
@@ -51,7 +51,7 @@ class Facilitator:
                 if problem := self.ask_what_it_supports():
                     log.warning("the facilitator did not say what it supports: %s", problem)
                 self._tried_at = time.monotonic()
-        return self._connected
+        return self.is_connected
 
     def ask_what_it_supports(self) -> str | None:
         """Returns what went wrong, if anything did."""
@@ -62,12 +62,12 @@ class Facilitator:
             self.supported = Supported(answer.fields)
         except Exception as error:
             return _without_an_answer(error).explain()
-        self._connected = True
+        self.is_connected = True
         return None
 
     def reach(self, wanted: set[tuple[str, str]]) -> Flow[None]:
         """`wanted` is schemes, each with a network."""
-        if self._connected and wanted <= self.supported.kinds:
+        if self.is_connected and wanted <= self.supported.kinds.keys():
             return
         connected = yield Blocking(self.connect)
         if not connected:

@@ -1,7 +1,8 @@
 """The reasons that facilitators give, by what they mean for the money.
 
 They are those of Coinbase's CDP, of the official Go, TypeScript and Python facilitators, and of
-x402-rs. A reason belongs under a meaning other than `UNCERTAIN` only if every one of those gives it
+x402-rs; for channels, those of the Python one and of PayAI.
+A reason belongs under a meaning other than `UNCERTAIN` only if every one of those gives it
 either before a transaction is sent, or after seeing it revert. One that is not here is uncertain.
 """
 
@@ -101,8 +102,19 @@ _WALLET = """
     invalid_exact_solana_payload_unknown_fifth_instruction
     invalid_exact_solana_payload_unknown_fourth_instruction
     invalid_exact_solana_payload_unknown_sixth_instruction
+
+    invalid_batch_settlement_evm_channel_not_found invalid_batch_settlement_evm_voucher_signature
+    invalid_batch_settlement_evm_cumulative_exceeds_balance
+    invalid_batch_settlement_evm_cumulative_below_claimed
+    invalid_batch_settlement_evm_cumulative_amount_mismatch
+    invalid_batch_settlement_evm_insufficient_balance invalid_batch_settlement_evm_refund_no_balance
+    invalid_batch_settlement_evm_receive_authorization_signature
+    invalid_batch_settlement_evm_payload_authorization_valid_after
+    invalid_batch_settlement_evm_eip6492_factory_not_allowed batch_deposit_below_minimum
+    batch_deposit_above_maximum
 """
 _EXPIRED = """
+    invalid_batch_settlement_evm_payload_authorization_valid_before
     invalid_payment_expired invalid_exact_evm_payload_authorization_valid_before
     invalid_exact_evm_permit2_payload_deadline permit2_deadline_expired
     settle_exact_svm_block_height_exceeded
@@ -114,14 +126,25 @@ _FAILED = """
     invalid_exact_evm_failed_to_verify_signature invalid_upto_evm_verification_failed
     invalid_exact_svm_payload_transaction_simulation_failed
     invalid_exact_solana_transaction_simulation_failed invalid_exact_solana_verification_failed
+    invalid_batch_settlement_evm_deposit_simulation_failed
+    invalid_batch_settlement_evm_claim_simulation_failed
+    invalid_batch_settlement_evm_refund_simulation_failed
+    invalid_batch_settlement_evm_settle_simulation_failed
+    invalid_batch_settlement_evm_nothing_to_settle
+    invalid_batch_settlement_evm_authorizer_address_mismatch
+    invalid_batch_settlement_evm_authorizer_not_configured batch_claim_too_many
+    batch_claim_not_increasing batch_claim_simulation_failed
 """
 _FACILITATOR = """
+    invalid_batch_settlement_evm_rpc_read_failed batch_deposit_rate_limited batch_claim_rate_limited
+    batch_new_channels_disabled
     rate_limit_exceeded balance_check_failed invalid_exact_evm_failed_to_check_deployment
     invalid_exact_evm_failed_to_check_nonce invalid_exact_evm_failed_to_get_balance
     invalid_exact_solana_transaction_signing_failed upto_unauthorized_facilitator
     fee_payer_not_managed_by_facilitator invalid_exact_solana_fee_payer_not_managed_by_facilitator
 """
 _SETUP = """
+    batch_withdraw_delay_out_of_range batch_deposit_asset_not_supported
     unauthorized forbidden payment_method_required payment_required request_blocked_by_location
     amount_too_low invalid_request invalid_payment_requirements invalid_bazaar_extension
     invalid_network invalid_scheme unsupported_chain unsupported_scheme permit2_disabled
@@ -155,6 +178,10 @@ _UNCERTAIN = """
 # With a hash, these are an EVM transaction that reverted. Without one they stand for any error,
 # such as a node's lost answer to a transaction that it did send on.
 _REVERTED = """
+    invalid_batch_settlement_evm_deposit_transaction_failed
+    invalid_batch_settlement_evm_claim_transaction_failed
+    invalid_batch_settlement_evm_refund_transaction_failed
+    invalid_batch_settlement_evm_settle_transaction_failed
     transaction_failed invalid_transaction_state invalid_exact_evm_transaction_failed
     invalid_exact_evm_transaction_state invalid_upto_evm_transaction_failed
 """

@@ -20,7 +20,8 @@ class Supported:
         if not isinstance(listed, list):
             raise ValueError("its answer lists no kinds")
         kinds = [kind for kind in map(_read_kind, listed) if kind and kind.x402_version == 2]
-        self.kinds = {(kind.scheme, kind.network) for kind in kinds}
+        # By scheme and network, each with its `extra`.
+        self.kinds = {(kind.scheme, kind.network): kind.extra or {} for kind in kinds}
         self.extensions = _texts(answer.get("extensions"))
         signers = answer.get("signers")
         self._signers = signers if isinstance(signers, Mapping) else {}

@@ -1,1 +1,1 @@
-"""The `exact` and `upto` schemes: offering a payment, signing one, and learning whether its money moved."""
+"""The schemes: offering each, signing a transfer and learning whether it moved money, and a channel's escrow."""

@@ -30,7 +30,10 @@ class RouteAccepts:
         resource: Resource,
         extensions: dict[str, object],
         bazaar: Declaration | None,
+        preferred: Sequence[Scheme],
     ) -> None:
+        """`preferred` are offered before the usual scheme, since a client takes the first that it knows."""
+        self._preferred = preferred
         self._facilitator = facilitator
         self._route_name = route_name
         self._payees = payees
@@ -70,7 +73,7 @@ class RouteAccepts:
         """The facilitator must have said what it supports."""
         supported, options = self._facilitator.supported, []
         upfront = self._upfront and not metered
-        for scheme in self._schemes(metered):
+        for scheme in (*self._preferred, scheme_for(metered)):
             for payee in self.payees_for(metered, pay_to):
                 if option := scheme.option(supported, payee, self._timeout, upfront):
                     options.append(option)
@@ -80,10 +83,6 @@ class RouteAccepts:
         if len(self._built) < _MAX_KEPT:
             self._built[metered, pay_to] = accepts
         return accepts
-
-    def _schemes(self, metered: bool) -> list[Scheme]:
-        """A client takes the first that it knows."""
-        return [scheme_for(metered)]
 
     def payees_for(self, metered: bool, pay_to: str | None) -> list[Payee]:
         payees = [payee for payee in self._payees if is_evm(payee.asset.network) or not metered]
@@ -105,7 +104,8 @@ class RouteAccepts:
         """What keeps directories from listing the route, or all of it."""
         if self.bazaar:
             constant = len(encode_bytes([self._resource.beside_url(), self._extensions]))
-            taken = _USUAL_ENVELOPE + constant + _USUAL_OPTION * len(self._payees)
+            options = len(self._payees) * (1 + len(self._preferred))
+            taken = _USUAL_ENVELOPE + constant + _USUAL_OPTION * options
             for text in self.bazaar.warnings(MAX_CHALLENGE - taken):
                 yield f"{self._route_name}: {text}"
 

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from ...billing.records import KEY_PREFIX, Records
 from ...checkout.former_prices import checkout_for
-from ...checkout.outcomes import Credentials, Rejection, Visit
+from ...checkout.outcomes import Credentials, Refunded, Rejection, Visit
 from ...checkout.route import Route
 from ...checkout.sale import Sale
 from ...checkout.sequence import Outcome, constant_challenge, is_paid_for_by
@@ -25,7 +25,7 @@ from ...protocol.paywall import Brand, as_page
 from ...protocol.requirements import PAYMENT_NEEDED
 from ...protocol.version_1 import Version1
 from ...web.proxies import Proxies
-from ...web.replies import PAYMENT_PASS, Reply, error_reply
+from ...web.replies import PAYMENT_PASS, Reply, error_reply, json_reply
 from ...web.request import Request
 from ...web.uploads import UploadFailed
 from ..upkeep.thread import Upkeep
@@ -39,6 +39,7 @@ Endpoint: TypeAlias = Callable[[Request], Flow[Reply]]
 WillCall: TypeAlias = Callable[[Request], bool]
 
 _NO_CREDENTIALS = Credentials()
+_REFUNDED = "The refund has been made; its amount is in PAYMENT-RESPONSE."
 _RESOURCES = "/.well-known/x402"
 _FREE_UNCHECKED_FOR = 0.05  # seconds, which with the age of a fresh copy are still under one
 TOO_LATE = "the response has begun, so it cannot be charged for; ask for the payment before that"
@@ -109,6 +110,8 @@ class HttpEdge:
                 return rejection_reply(delivery.rejection) if delivery.rejection else delivery
             if isinstance(outcome, Rejection):
                 return rejection_reply(outcome)
+            if isinstance(outcome, Refunded):
+                return json_reply(200, {"message": _REFUNDED}, receipt_headers(outcome.receipt))
             if credentials.payment is None and _pays_in_version_1(request, credentials):
                 message = "This server takes x402 version 2 payments; upgrade your client."
                 outcome = outcome._replace(reason="x402 version 2 is needed", message=message)

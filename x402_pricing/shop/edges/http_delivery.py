@@ -31,6 +31,7 @@ class HttpDelivery(Delivery):
     _media_type = ""
     _decompress: Decompress | None = None
     _has_length = False
+    _is_of_events = False
     _is_short = False  # enough to hold while its handler makes it, and may charge for it
     _has_goods = False  # there has been a chunk with something in it
     _is_read_whole = False  # for the usage that it reports
@@ -133,7 +134,8 @@ class HttpDelivery(Delivery):
                 self._for_charge_if = bytearray()
             elif not is_decided:
                 _warn_of_unread_body(self.sale.route.name)
-        is_a_stream = is_of_events and self.sale.metering
+        self._is_of_events = is_of_events
+        is_a_stream = is_of_events and self.sale.metering and self.sale.may_stream
         yield from self.take(Event.STREAM_READY if is_a_stream else Event.STARTED)
 
     def add(self, chunk: bytes | None, is_last: bool) -> Flow[None]:
@@ -189,14 +191,23 @@ class HttpDelivery(Delivery):
 
     def _metered_event(self, metering: Metering) -> Event | None:
         """At a chunk that is not the last. None while it must be held."""
+        if self._is_of_events:
+            return self._stream_event()
         if self._is_read_whole or metering.reads_response:
             self._is_read_whole = not self._media_type.startswith(MEDIA_TYPES)
             is_held = self._is_read_whole and self._size <= MAX_DOCUMENT
         elif self._has_length:
             is_held = self._is_short and self._size <= _MOST_HELD
         else:
-            return Event.STREAM_READY
+            return self._stream_event()
         return None if is_held else Event.READY
+
+    def _stream_event(self) -> Event | None:
+        """A stream whose receipt must state its charge is held to its end, if it is not too long."""
+        if self.sale.may_stream:
+            return Event.STREAM_READY
+        _warn_of_held_stream(self.sale.route.name)
+        return Event.STREAM_READY if self._size > _MOST_HELD else None
 
 
 def rejection_reply(rejection: Rejection) -> Reply:
@@ -210,6 +221,15 @@ def _warn_of_unread_body(route_name: str) -> None:
     log.warning(
         "%s was charged without its charge_if, which reads the body: that is not done for a stream of "
         "events, a range, or a body over 8 MiB; decide by the status or a header, or call payment.waive()",
+        route_name,
+    )
+
+
+@cache  # once for each route
+def _warn_of_held_stream(route_name: str) -> None:
+    log.warning(
+        "%s streams a metered response, which a buyer with a channel gets only at its end; "
+        "give the route mime_type: text/event-stream, and it is offered no channel",
         route_name,
     )
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...checkout.charge_if import ask_charge_if
 from ...checkout.former_prices import checkout_for
-from ...checkout.outcomes import Credentials, Rejection, Visit
+from ...checkout.outcomes import Challenge, Credentials, Rejection, Visit
 from ...checkout.route import Route
 from ...checkout.sale import Sale
 from ...checkout.sequence import Outcome, constant_challenge
@@ -113,6 +113,7 @@ class ToolEdge:
                 return _refusal_for(outcome)
             if not may_pay:
                 return refusal_of(inner_call_not_sold())
+            assert isinstance(outcome, Challenge)  # a tool makes no refunds
             accepts, amount, quote, reason, message, receipt, *_ = outcome
             document = challenge_document(accepts, request, amount, quote, reason, message)
             return challenge_refusal(document, receipt_meta(receipt))

@@ -55,7 +55,7 @@ def is_metered(price: Price) -> bool:
 
 def check_with(facilitator: Facilitator, route: RouteDefinition) -> bool:
     """Gives whether the facilitator has said what it supports."""
-    if not (hasattr(facilitator, "supported") or facilitator.connect()):
+    if not (facilitator.is_connected or facilitator.connect()):
         return False
     metered = is_metered(route.price)
     for payee in route.payees:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 
 from ...checkout.services import Services
 from ...errors import ConfigError, StoreError, log
@@ -10,6 +11,7 @@ from ...ledger.sums.blocks import SIZE
 from ...ledger.sums.reading import sum_more
 from ...prices.demand.registry import StoreJob
 from ...prices.demand.sharing import leave_to_parent, share_demand
+from ..channels.background import BackgroundCollector
 from ..connection import StoreConnection
 from ..route_table import RouteTable
 from .buyer_list import BuyerListUpkeep
@@ -27,13 +29,14 @@ class Jobs:
         routes: RouteTable,
         stats: Stats,
         reconciling: BackgroundReconciler | None,
+        collector: BackgroundCollector | None,
     ) -> None:
         self._connection, self._store = connection, connection.store
         self.health = connection.store.health
         self._services, self._engines = services, services.price_inputs.engines
         self._routes = routes
         self._stats = stats
-        self._reconciling = reconciling
+        self._in_background = [each for each in (reconciling, collector) if each]
         self._buyer_list = BuyerListUpkeep(self._store)
         self._is_tagged = False
         self._summed_at = 0  # the count of payments begun, when it last found nothing to add up
@@ -50,7 +53,7 @@ class Jobs:
 
     @property
     def is_reconciling(self) -> bool:
-        return self._reconciling is not None and self._reconciling.is_busy
+        return any(each.is_busy for each in self._in_background)
 
     @property
     def ledger_updates_waiting(self) -> int:
@@ -83,10 +86,10 @@ class Jobs:
 
     def do_chores(self, asked_at: float, is_serving: bool) -> None:
         """`asked_at` is when the last request came."""
-        now, reconciling = time.time(), self._reconciling
-        if reconciling and is_serving:
-            sold_at = now if self.has_payments_under_way else asked_at
-            self._attempt(lambda: reconciling.tick(sold_at))
+        now = time.time()
+        sold_at = now if self.has_payments_under_way else asked_at
+        for each in self._in_background if is_serving else ():
+            self._attempt(partial(each.tick, sold_at))
         if not self._connection.ready:
             return
         if not self._is_tagged:
@@ -133,15 +136,15 @@ class Jobs:
             log.error("the store is failing: %s", cause)
 
     def close(self) -> None:
-        if self._reconciling:
-            self._reconciling.stop()
+        for each in self._in_background:
+            each.stop()
         self._store.close()
 
     def leave_to_parent(self) -> None:
         """In the child of a fork: what was waiting to be written is the parent's to write."""
         self._services.late_writes.clear()
         self._services.under_way.clear()
-        if self._reconciling:
-            self._reconciling.reset()
+        for each in self._in_background:
+            each.reset()
         leave_to_parent(self._engines)
         self._stats.leave_to_parent()

@@ -1,0 +1,1 @@
+"""Channels as their seller meets them: collecting, listing and checking."""
