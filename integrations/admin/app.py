@@ -30,7 +30,13 @@ MAX_BODY = 256 * 1024
 # Where the admin answers when it shares a server's root with a gateway.
 PATHS = ("/api/governance/", "/v0/prices/", "/dashboard/", "/metrics/")
 # And here, unless the request is for one of the gateway's routes and lacks the token.
-YIELDING_PATHS = ("/api/payments/", "/api/buyers/", "/api/report/", "/api/route-prices/")
+YIELDING_PATHS = (
+    "/api/payments/",
+    "/api/buyers/",
+    "/api/report/",
+    "/api/route-prices/",
+    "/api/channels/",
+)
 _API = (
     *records.OPERATIONS,
     *buyers.OPERATIONS,

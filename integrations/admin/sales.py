@@ -10,6 +10,8 @@ from x402_pricing.shop.for_operators import (
     Times,
     add_up,
     counted,
+    latest_transfers,
+    list_channels,
     make_report,
     plain,
     read_money,
@@ -17,10 +19,11 @@ from x402_pricing.shop.for_operators import (
     report_as_csv,
     steps_and_routes,
     total_matching,
+    total_of_channels,
 )
 from x402_pricing.shop.for_operators import routes_on_record as routes_on_record
 
-from .operations import ApiCall, ApiError, Operation, csv_file, refusing
+from .operations import ApiCall, ApiError, Operation, Page, csv_file, refusing
 
 _HOUR = 3600
 # A step's name and seconds, and how many of them.
@@ -80,6 +83,8 @@ def sales(shop: Shop, period: Period) -> dict[str, object]:
         "totalRevenue": total["revenue"],
         "totalRefunded": total["refunded"],
         "totalNet": total["net"],
+        "totalCollected": total["collected"],
+        "totalUncollected": total["uncollected"],
         "totalPayments": total["payments"],
         "totalTestRevenue": total["test_revenue"],
         "routes": [{"route": route} | figures.shown() for route, figures in routes.items()],
@@ -141,7 +146,15 @@ def total_of(call: ApiCall) -> dict[str, object] | None:
     return None if total is None else {"count": total.entries} | total.shown()
 
 
+def _channels(call: ApiCall) -> dict[str, object]:
+    rows, query = list_channels(call.shop.store), call.query
+    page: dict[str, object] = query.listing("channels", query.of(rows), len(rows))
+    transfers = latest_transfers(call.shop.store, query.limit)
+    return page | {"total": total_of_channels(rows), "transfers": transfers}
+
+
 OPERATIONS = (
+    Operation("GET", "/api/channels", "List payment channels", _channels, query=Page),
     Operation(
         "GET", "/api/report", "Report what was earned", _report, query=ReportQuery, may_be_csv=True
     ),

@@ -8,7 +8,7 @@ import typer
 
 from x402_pricing.errors import ConfigError, RequestError, StoreError, printable
 
-from . import buy, costs, keys, payments, prices, servers, store
+from . import buy, channels, costs, keys, payments, prices, servers, store
 from .common import ListingCommand
 
 _app = typer.Typer(
@@ -32,6 +32,7 @@ for _command in (
     _app.command()(_command)
 _app.command(cls=ListingCommand)(payments.report)
 _app.add_typer(payments.app, name="payments")
+_app.add_typer(channels.app, name="channels")
 _app.add_typer(keys.app, name="keys")
 _app.add_typer(store.app, name="store")
 

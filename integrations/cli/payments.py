@@ -145,13 +145,14 @@ def _print_totals(
     shown: list[Row] = []
     counts: Counter[str] = Counter()
     sums: defaultdict[str, Decimal] = defaultdict(lambda: ZERO)
-    refunded = ZERO
+    refunded = uncollected = ZERO
     for entry in newest_first:
         if len(shown) < limit:
             shown.append(entry)
         counts[entry["state"]] += 1
         sums[entry["state"]] = EXACT.add(sums[entry["state"]], Decimal(entry["charged"]))
         refunded = EXACT.add(refunded, Decimal(entry["refunded"] or 0))
+        uncollected = EXACT.add(uncollected, Decimal(entry["uncollected"] or 0))
     progress.clear()
     _print_entries(reversed(shown), last_column)
     print(f"\n{len(shown)} of {counts.total()} shown")
@@ -161,6 +162,8 @@ def _print_totals(
     )
     if refunded:
         print(f"Of what was settled, {format_money(refunded)} has been refunded.")
+    if uncollected:
+        print(f"Of what was settled, {format_money(uncollected)} is still to be collected.")
 
 
 @app.command()
@@ -286,13 +289,15 @@ def report(
 
 
 def _print_report(earned: "Report", by: str) -> None:
+    names = ["revenue", "refunded", "net", *["uncollected"] * bool(earned.total.uncollected)]
+
     def line(key: object, figures: dict[str, Any]) -> list[object]:
-        amounts = (Decimal(figures[name]) for name in ("revenue", "refunded", "net"))
+        amounts = (Decimal(figures[name]) for name in names)
         return [key, *map(format_money, amounts), figures["payments"], figures["refunds"]]
 
     lines = [
         line(format_money(Decimal(str(row["key"]))) if by == "price" else row["key"], row)
         for row in earned.rows
     ]
-    headings = (by.upper(), "REVENUE", "REFUNDED", "NET", "PAYMENTS", "REFUNDS")
+    headings = (by.upper(), *map(str.upper, names), "PAYMENTS", "REFUNDS")
     print_table(headings, [*lines, line("total", earned.total.shown())])

@@ -35,6 +35,7 @@ from ..values.money import format_money, plain
 from ..web.patterns import METHODS
 from ..web.request import SampleRequest
 from ..web.sessions import session_of_this_loop
+from .channels.listing import latest_transfers, list_channels, total_of_channels
 from .discovery import payment_info
 from .dry_run import dry_run, store_exists
 from .operations.copying import copy_store

@@ -29,6 +29,8 @@ def _figures(rows):
         "payments": len(settled),
         "refunds": sum(each["state"] == "sent" for row in rows for each in row["refunds"] or ()),
         "test_revenue": plain(of_tests),
+        "collected": plain(revenue),
+        "uncollected": "0",
     }
 
 

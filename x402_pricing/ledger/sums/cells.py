@@ -26,7 +26,8 @@ class Figures(NamedTuple):
     revenue: Decimal = ZERO
     refunds: int = 0  # sent
     refunded: Decimal = ZERO
-    test_revenue: Decimal = ZERO  # a part of the revenue
+    uncollected: Decimal = ZERO  # a part of the revenue, which is still in channels
+    test_revenue: Decimal = ZERO  # another part
 
     def shown(self) -> dict[str, object]:
         return {
@@ -36,6 +37,8 @@ class Figures(NamedTuple):
             "payments": self.payments,
             "refunds": self.refunds,
             "test_revenue": plain(self.test_revenue),
+            "collected": plain(EXACT.subtract(self.revenue, self.uncollected)),
+            "uncollected": plain(self.uncollected),
         }
 
 
@@ -93,13 +96,21 @@ class Sums:
         for key, is_test, entries, payments, revenue, refunds, refunded in cells:
             total = totals.get((key, is_test))
             if total is None:
-                total = totals[key, is_test] = [0, 0, ZERO, 0, ZERO]
+                total = totals[key, is_test] = [0, 0, ZERO, 0, ZERO, ZERO]
             total[0] += entries
             total[1] += payments
             total[2] += Decimal(revenue)
             if refunds:
                 total[3] += refunds
                 total[4] += Decimal(refunded)
+
+    @exact
+    def add_uncollected(self, entries: Sequence[Row], axis: Axis, grain: int) -> None:
+        """Of entries whose cells have been added."""
+        for key, entry in zip(_keys(entries, axis, grain), entries, strict=True):
+            is_test = entry["network"] in TEST_NETWORKS
+            total = self._totals.setdefault((key, is_test), [0, 0, ZERO, 0, ZERO, ZERO])
+            total[5] += _amount(entry["uncollected"])
 
     def by(self, name_of: Callable[[Any], Any], is_test: bool | None = None) -> dict[Any, Figures]:
         """Of test money, of real money, or of both. The keys that have one name are added up."""

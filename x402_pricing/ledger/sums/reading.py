@@ -34,6 +34,7 @@ from .blocks import (
     with_entries,
 )
 from .cells import Axis, Sums, cells_of
+from .uncollected import uncollected_entries
 
 _COUNTED_TOGETHER = 25  # blocks
 # A second reader would do the same work again, and take the interpreter from sales.
@@ -57,7 +58,11 @@ def read_sums(
     after = "" if since is None else id_at(since)
     last = END if until is None else id_at(until)
     with _one_at_a_time.get():
-        return _Reading(store, axes, after, last, grain, progress).run(polls)
+        uncollected = uncollected_entries(store, after, last)  # first, so that the sums have them
+        every = _Reading(store, axes, after, last, grain, progress).run(polls)
+    for axis, sums in zip(axes, every, strict=True):
+        sums.add_uncollected(uncollected, axis, grain)
+    return every
 
 
 class _Reading:

@@ -30,6 +30,7 @@ from ...values.money import EXACT, ZERO, add_money, format_money
 
 LEASE = 90.0  # seconds; it is renewed before each call
 NODES_LAG = 10.0  # seconds for which a facilitator may not see its own claim
+LAST_COMMAND = "collected_by_command"  # when that last went through
 _SHORT = "it holds less than was spent"
 
 Channels: TypeAlias = dict[str, Channel]
@@ -55,11 +56,12 @@ class Collecting:
         self._facilitator, self._escrow = services.facilitator, services.escrow
         self._lease, self._holder = f"collector:{self._facilitator.name}", secrets.token_hex(8)
         self._result = Collected()
-        self._began = time.time()
+        self._began = 0.0
 
     def run(self, choose: Callable[[Channels], Iterable[str]]) -> Collected:
         """`choose` picks those to claim, of all that owe. Raises `NotOurTurn` or `StoreError`."""
         self._hold_lease()
+        self._began = time.time()
         try:
             if not (self._facilitator.is_connected or self._facilitator.connect()):
                 self._fail("the facilitator does not say what it supports")
@@ -74,6 +76,18 @@ class Collecting:
         finally:
             with suppress(StoreError):  # it lapses
                 self._store.transact(self._give_up_lease)
+        return self._result
+
+    def run_for_all(self) -> Collected:
+        """For the command, which waits for a worker that is collecting, or has died at it."""
+        give_up_at = time.monotonic() + 2 * LEASE
+        while time.monotonic() < give_up_at:
+            with suppress(NotOurTurn):
+                if not self.run(list).should_retry:
+                    self._store.transact(lambda txn: txn.set(LAST_COMMAND, time.time()))
+                return self._result
+            time.sleep(0.2)
+        self._fail("a worker is still collecting; run this again later")
         return self._result
 
     def _hold_lease(self) -> None:

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import closing
 from decimal import Decimal
 from pathlib import Path
-from typing import Literal, NamedTuple
 
 from x402.schemas import PaymentRequirements
 
@@ -23,16 +22,13 @@ from ...store import is_in_memory, open_store, sqlite_path
 from ...store.base import FORMAT, Store
 from ...values.money import format_money, to_units
 from ..shop import Shop
+from .channel_check import check_channels
+from .results import Result
 from .trial_sale import try_a_commit, try_a_sale
 
 _TRIAL_PRICE = Decimal("0.01")
 _CLOCK_TOLERANCE = 60  # seconds
 _OLDER_FORMAT = "the store can be written, but no sale could be tried until the app has migrated its older format"
-
-
-class Result(NamedTuple):
-    level: Literal["ok", "warning", "problem"]
-    text: str
 
 
 def check_live(shop: Shop, store_url: str | None) -> Iterator[Result]:
@@ -41,6 +37,8 @@ def check_live(shop: Shop, store_url: str | None) -> Iterator[Result]:
     prices = _least_prices(routes)
     yield from _check_facilitator(shop, routes, prices)
     yield from _check_store(store_url)
+    if shop.services.channels and shop.services.facilitator.is_connected:
+        yield from check_channels(shop, shop.services.channels, [p for p, _ in prices], store_url)
     nodes = shop.services.chains.nodes
     for network in dict.fromkeys(payee.asset.network for payee, _ in prices):
         if is_evm(network):

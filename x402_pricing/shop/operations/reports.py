@@ -102,6 +102,7 @@ def _total_of_a_search(shop: Shop, wanted: Filter) -> Figures | None:
                 if row["refunds"]
             }
             sums.add(cells_of(rows, refunded, "route", QUARTER))
+            sums.add_uncollected([row for row in rows if row["uncollected"]], "route", QUARTER)
     except TimeoutError:
         return None
     return add_up(sums.by(str).values())
