@@ -21,6 +21,7 @@ import pytest
 
 from x402_pricing import Pricing
 from x402_pricing.ledger.notes import has_fallen_silent
+from x402_pricing.shop.channels.listing import list_channels
 from x402_pricing.shop.upkeep.stats import NANO, totals
 from x402_pricing.testing import Buyer
 
@@ -37,6 +38,10 @@ SERVERS = {
     " --timeout-worker-healthcheck 60",
     "gunicorn": "gunicorn tests.support.worker_apps:for_gunicorn() -w 4 -b 127.0.0.1:{port}",
     "preload": "gunicorn tests.support.worker_apps:for_gunicorn() -w 4 -b 127.0.0.1:{port} --preload",
+}
+WITH_CHANNELS = {
+    "uvicorn": SERVERS["uvicorn"].replace("for_uvicorn", "with_channels"),
+    "gunicorn": SERVERS["preload"].replace("for_gunicorn", "with_channels_for_gunicorn"),
 }
 FAULTS = {
     "verify": ["drop", (429, {}), (200, b"?")],
@@ -65,7 +70,7 @@ class Purchase(NamedTuple):
 
 @pytest.fixture
 def start_workers(store, stack, monkeypatch):
-    def start(server, facilitator):
+    def start(server, facilitator, commands=SERVERS):
         settings = {
             "X402_PAY_TO": SELLER,
             "X402_STORE": store,
@@ -75,7 +80,7 @@ def start_workers(store, stack, monkeypatch):
         for name, value in settings.items():
             monkeypatch.setenv(name, value)
         port = free_port()
-        command = [sys.executable, "-m", *SERVERS[server].format(port=port).split()]
+        command = [sys.executable, "-m", *commands[server].format(port=port).split()]
         stack.enter_context(process_on(port, command, stdout=subprocess.DEVNULL))
         return stack.enter_context(client_for_threads(f"http://127.0.0.1:{port}", timeout=90))
 
@@ -185,6 +190,78 @@ def test_with_rpc_the_ledger_comes_to_equal_the_chain_by_itself(start_workers, s
     )
     on_record = {entry["transaction"] for entry in settled.values()}
     assert on_record == {transfer["transaction"] for transfer in facilitator.transfers}
+
+
+@pytest.mark.parametrize("server", WITH_CHANNELS)
+def test_once_channels_are_collected_the_wallet_equals_the_charges(
+    start_workers, server, facilitator, monkeypatch
+):
+    monkeypatch.setattr("x402_pricing.shop.channels.collecting.NODES_LAG", 0)
+    http, sandbox = start_workers(server, facilitator, WITH_CHANNELS), facilitator.sandbox
+    buyers, chance, served = [Buyer(sandbox) for _ in range(6)], random.Random(402), Counter()
+    pricing = Pricing()
+
+    def kill_a_worker():
+        with suppress(ProcessLookupError):
+            os.kill(int(Path("handled.log").read_text().split()[-1]), signal.SIGKILL)
+
+    def buy(buyer, order=""):
+        with suppress(httpx.TransportError):
+            response = buyer.request(http, "GET", "/x", headers={"order": order})
+            if response.status_code == 200:
+                served[response.json()["goods"]] += 1
+                return True
+        return False
+
+    def withdraw(buyer):
+        """It goes on buying for as long as it is let. The delay is the time that collecting takes."""
+        sandbox.start_withdrawal(buyer.address)
+        eventually(lambda: not buy(buyer) and channel_of(buyer)["withdrawing_since"], 120)
+        eventually(lambda: channel_of(buyer)["unclaimed"] == "0", 120)
+        sandbox.finish_withdrawal(buyer.address)
+
+    def channel_of(buyer):
+        channels = list_channels(pricing._shop.store)
+        return next(each for each in channels if each["payer"] == buyer.address)
+
+    def keep_buying(number):
+        buyer, rounds = buyers[number], PAYMENTS // len(buyers) // 2
+        for step in range(rounds):
+            if step == rounds // 2:
+                eventually(lambda: buy(buyer), 120)
+                [partial(buy, order="die"), withdraw, partial(refund, http)][number % 3](buyer)
+            at_once(2, lambda _: buy(buyer))
+        eventually(lambda: buy(buyer), 120)
+
+    assert all(map(buy, buyers))
+    faults = ["drop", "do and drop", (500, b""), (429, {}), kill_a_worker]
+    facilitator.faults["settle"] += [each for fault in faults for each in (fault, None, None)]
+    facilitator.faults["settle"] += [
+        chance.choice(faults) if chance.random() < 0.05 else None for _ in range(PAYMENTS)
+    ]
+    at_once(len(buyers), keep_buying)
+    facilitator.faults["settle"].clear()
+    cli("payments", "reconcile", "--older-than", 0)
+    assert cli("channels", "collect").code == 0
+
+    ledger = list(pricing.payments())
+    settled = {entry["id"]: entry for entry in ledger if entry["state"] == "settled"}
+    assert {entry["state"] for entry in ledger} == {"settled", "released"}
+    assert set(served.values()) == {1} and served.keys() <= settled.keys()
+    assert not any(entry["uncollected"] for entry in ledger)
+    assert sandbox.balance(SELLER) == sum(Decimal(entry["charged"]) for entry in settled.values())
+    for buyer in buyers:
+        own = (entry for entry in settled.values() if entry["payer"] == buyer.address)
+        sandbox.start_withdrawal(buyer.address)
+        sandbox.finish_withdrawal(buyer.address)
+        assert 100 - sandbox.balance(buyer.address) == sum(Decimal(each["charged"]) for each in own)
+    print(f"{len(settled)} vouchers, {len(served)} seen to be served: ${sandbox.balance(SELLER)}")
+    pricing.close()
+
+
+def refund(http, buyer):
+    with suppress(RuntimeError, httpx.TransportError):
+        buyer.refund(http, "/x")
 
 
 @pytest.mark.parametrize("server", ["uvicorn", "gunicorn"])

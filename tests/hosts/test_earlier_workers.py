@@ -122,3 +122,25 @@ def test_both_sell_and_each_finishes_what_the_other_began(earlier, sell_on, stor
     assert shop.spent == Decimal("0.10")
     assert earlier.get("/pricing/tab", headers=ACME).json()["balance"] == "0.02"
     assert earlier.run("payments", "--format=csv").count("\n") == 13
+
+
+def test_an_earlier_worker_sells_beside_channels_and_ends_a_voucher_that_was_left(
+    earlier, sell_on, store, monkeypatch
+):
+    go_on = threading.Event()
+    hang = lambda call: len(shop.calls) == 2 and go_on.wait(60) and None  # noqa: E731
+    shop = sell_on("asgi", ROUTES, hang, store=store, channels=True, reconcile=False)
+    paid = shop.buy().headers["payment-id"]
+    assert earlier.get(f"/pricing/receipts/{paid}").json()["state"] == "settled"
+    assert shop.buyer.request(earlier, "GET", "/x").status_code == 200
+    with ThreadPoolExecutor() as pool:
+        left = pool.submit(shop.buy)
+        eventually(lambda: len(shop.calls) == 2)
+        earlier.run("payments", "reconcile", "--older-than=0")
+        monkeypatch.setattr("x402_pricing.ledger.under_way.VOUCHED_FOR", 0.0)
+        assert shop.buy().status_code == 200
+        go_on.set()
+        assert left.result().status_code == 503
+    assert not shop.pricing._shop.collecting().run_for_all().problems
+    eventually(lambda: shop.states == ["settled", "settled", "released", "settled"])
+    assert shop.facilitator.sandbox.balance(SELLER) == Decimal("0.03")

@@ -11,6 +11,8 @@ from x402_pricing import surge, tab
 from x402_pricing.integrations import starlette, wsgi
 from x402_pricing.integrations.fastapi import priced
 from x402_pricing.integrations.flask import current_payment, paywall
+from x402_pricing.ledger import under_way
+from x402_pricing.shop.channels import background, collecting
 
 PRICE = surge("$0.001", window=600)
 
@@ -38,7 +40,18 @@ def on_credit():
     return for_uvicorn(tab("$0.60", "P1M", "$1"), identify=lambda request: "acme")
 
 
-def for_gunicorn():
+def with_channels(make=for_uvicorn):
+    """A dead worker's turn and lease lapse sooner than they do in production."""
+    under_way.VOUCHED_FOR, collecting.LEASE, background.ROUND_EVERY = 5.0, 5.0, 0.5
+    terms = {"min_deposit": "$0.02", "collect_at": "$0.05", "max_unchecked": "$0.01"}
+    return make(channels=terms)
+
+
+def with_channels_for_gunicorn():
+    return with_channels(for_gunicorn)
+
+
+def for_gunicorn(**settings):
     app = flask.Flask(__name__)
 
     @app.get("/x")
@@ -46,7 +59,7 @@ def for_gunicorn():
     def goods():
         return serve(current_payment, flask.request.headers.get("order"))
 
-    app.wsgi_app = wsgi.PricingMiddleware(app.wsgi_app)
+    app.wsgi_app = wsgi.PricingMiddleware(app.wsgi_app, **settings)
     return app
 
 

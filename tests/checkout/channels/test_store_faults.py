@@ -1,8 +1,11 @@
 """A voucher and its entry are one transaction, whatever becomes of the store's answer."""
 
+import itertools
 from decimal import Decimal
 
 import pytest
+
+from x402_pricing.errors import CommitUnknown
 
 from ...support.relay import FAULTS, Relay
 from ...support.servers import eventually
@@ -37,18 +40,30 @@ def test_a_late_or_lost_answer_charges_once(shop, relay, commit, fault):
 
 
 @pytest.mark.parametrize(
-    ("commit", "outcome"),
-    [(OPENING, ("released", None)), (CHARGING, ("settled", NOT_DELIVERED))],
+    ("commit", "is_made", "outcome"),
+    [
+        (0, True, ("released", None)),
+        (1, False, ("released", None)),
+        (1, True, ("settled", NOT_DELIVERED)),
+    ],
 )
 def test_a_commit_in_doubt_delivers_nothing_and_is_undone_or_flagged(
-    shop, relay, commit, outcome, monkeypatch
+    channel_shop, store, commit, is_made, outcome, monkeypatch
 ):
-    monkeypatch.setattr("x402_pricing.store.lost_answers.LOOK_UP_FOR", 0.2)
-    relay.fail(commit, "goes down")
+    shop = channel_shop(store=store)
+    shop.buy()
+    stored, numbers = shop.pricing._shop.store, itertools.count()
+    transact = stored.transact_async
+
+    async def in_doubt(work, *more):
+        if next(numbers) != commit:
+            return await transact(work, *more)
+        if is_made:
+            await transact(work, *more)
+        raise CommitUnknown
+
+    monkeypatch.setattr(stored, "transact_async", in_doubt)
     refused = shop.buy()
     assert (refused.status_code, "the goods" in refused.text) == (503, False)
-    relay.is_down = False
-    eventually(lambda: not shop.pricing._shop.services.late_writes)
-    assert (shop.outcomes[1], agrees(shop)) == (outcome, True)
-    eventually(lambda: shop.buy().status_code == 200)
-    assert agrees(shop)
+    eventually(lambda: shop.outcomes[1] == outcome)
+    assert (shop.buy().status_code, agrees(shop)) == (200, True)
