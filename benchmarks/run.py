@@ -1,7 +1,7 @@
 """Prints the tables of docs/benchmark.md.
 
 python benchmarks/run.py [under_load] [crowds] [in_process] [tools] [over_loopback] [growth] [catalogue]
-                         [look_ups] [reports]
+                         [look_ups] [reports] [vouchers]
 """
 
 import contextlib
@@ -18,6 +18,7 @@ PARTS = (
     "in_process",
     "tools",
     "over_loopback",
+    "vouchers",
     "growth",
     "catalogue",
     "look_ups",
