@@ -4,6 +4,7 @@ import time
 
 from ...protocol.channels.vouchers import Voucher
 from ...store.base import Transaction
+from ...values.money import to_units
 from ..entries import Entry
 from .records import OWING, Channel, Turn, load_channel, save_channel
 
@@ -23,9 +24,8 @@ def end_turn(txn: Transaction, entry: Entry, is_charged: bool) -> bool:
     if not is_charged:
         save_channel(txn, entry.channel, channel._replace(turn=None))
         return True
-    total = entry.channel_total
-    assert total is not None
-    if not channel.total < total <= channel.chain.balance:
+    total = channel.total + to_units(entry.charged, channel.decimals)
+    if total != entry.channel_total or total > channel.chain.balance:
         return False
     if channel.total == channel.collected:
         txn.save(OWING, entry.channel, True)
