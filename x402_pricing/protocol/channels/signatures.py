@@ -44,6 +44,11 @@ def signer_of(digest: bytes, signature: object) -> str | None:
         public_key = _recovery()(digest, raw[:64] + bytes([raw[64] - 27]))
     except ValueError:
         return None
+    return _address_of(public_key)
+
+
+@lru_cache(maxsize=4096)  # a buyer signs again and again, and this hash shows in the benchmark
+def _address_of(public_key: bytes) -> str:
     return "0x" + keccak(public_key)[12:].hex()
 
 
