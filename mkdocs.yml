@@ -24,6 +24,7 @@ nav:
       - surge.md
       - tokens.md
       - passes-and-tabs.md
+      - channels.md
   - Running it:
       - checking.md
       - production.md

@@ -60,6 +60,7 @@ def namespace(page, monkeypatch, tmp_path):
     """A reader's shell and folder, and the names that the page's code defines."""
     variables = {"X402_PAY_TO": SELLER, "X402_FACILITATOR_URL": "sandbox", "ADMIN_TOKEN": TOKEN}
     variables |= {"CDP_API_KEY_ID": "key-id", "CDP_API_KEY_SECRET": b64encode(bytes(64)).decode()}
+    variables |= {"CHANNEL_KEY": "ab" * 32}
     for name, kind in re.findall(r"\$\{(\w+_(KEY|SECRET|URL))\}", page.read_text()):
         value = "http://127.0.0.1:9" if kind == "URL" else "a-value-from-the-environment"
         variables.setdefault(name, value)
