@@ -108,7 +108,7 @@ class Sums:
     def add_uncollected(self, entries: Sequence[Row], axis: Axis, grain: int) -> None:
         """Of entries whose cells have been added."""
         for key, entry in zip(_keys(entries, axis, grain), entries, strict=True):
-            is_test = entry["network"] in TEST_NETWORKS
+            is_test = is_test_money(entry["network"])
             total = self._totals.setdefault((key, is_test), [0, 0, ZERO, 0, ZERO, ZERO])
             total[5] += _amount(entry["uncollected"])
 
