@@ -26,15 +26,16 @@ from .common import (
     UntilOption,
     ZoneOption,
     check_output,
+    dollars_in,
     naming_options,
     print_table,
     shop_of,
     shop_of_subcommand,
+    wallet_in,
     warn,
     write_out,
 )
 from .progress import ProgressLine
-from .refunds import refund
 
 if TYPE_CHECKING:
     from x402_pricing.shop.for_operators import Report
@@ -239,7 +240,26 @@ def resolve(
         print(f"It needs a person: {printable(entry.attention)}")
 
 
-app.command()(refund)
+@app.command()
+def refund(
+    context: typer.Context,
+    payment_id: Annotated[str, typer.Argument(metavar="ID")],
+    amount: Annotated[
+        str | None, typer.Option(help="Dollars, such as 0.25. [default: all that is left]")
+    ] = None,
+    config: ConfigOption = None,
+    store: StoreOption = None,
+) -> None:
+    """Pay a buyer back, from the wallet whose key is in X402_REFUND_KEY. Safe to run again."""
+    dollars = None if amount is None else dollars_in("--amount", amount)
+    account = wallet_in("X402_REFUND_KEY", "a wallet that pays refunds")
+    shop = shop_of_subcommand(context, config, store)
+    if not shop.settings.names_a_facilitator:
+        raise ConfigError(NO_FACILITATOR)
+    refunding = shop.refunding(payment_id, ACTOR)
+    sent = refunding.send(account, dollars)
+    where = f", in {sent.transaction}" if sent.transaction else ""
+    print(f"{payment_id}: refunded {format_money(sent.amount)} to {refunding.entry.payer}{where}")
 
 
 def report(
