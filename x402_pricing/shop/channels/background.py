@@ -48,7 +48,8 @@ class BackgroundCollector:
     def tick(self, sold_at: float) -> None:
         """Called often, with when this worker last had a request."""
         now = time.time()
-        may_rest = self._connection.store.is_remote and sold_at < self._looked_at
+        # A sale that was under way at the last look may have ended just after it.
+        may_rest = self._connection.store.is_remote and sold_at < self._looked_at - 1
         next_look = max(self._looked_at + self._pause, self._wake_at if may_rest else 0)
         if self.is_busy or self._looked_at <= now < next_look:
             return
