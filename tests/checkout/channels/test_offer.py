@@ -1,12 +1,19 @@
 """Where a channel is offered, and on what terms."""
 
 import logging
+from decimal import Decimal
 
 import pytest
 from eth_account import Account
+from fastapi import FastAPI, Request
+from fastapi.testclient import TestClient
 
 from x402_pricing import ConfigError, metered, tokens
+from x402_pricing.integrations.fastapi import require_payment
+from x402_pricing.integrations.starlette import PricingMiddleware
+from x402_pricing.protocol.mcp import CHALLENGE, refusal_in
 from x402_pricing.testing import Sandbox
+from x402_pricing.web.replies import Reply
 
 from ...support.shops import decoded, reason, terms
 from ...support.tools import TOOL_SERVERS
@@ -119,3 +126,23 @@ def test_wrong_settings_are_refused(pricing, channels, message):
     with pytest.raises(ConfigError, match=message) as refusal:
         pricing(channels=channels)
     assert "ffff" not in str(refusal.value)
+
+
+def test_it_is_not_passed_on_to_a_tool_that_is_made_from_a_route(channel_shop):
+    response = channel_shop().get("/x")
+    refusal = refusal_in(Reply(402, list(response.headers.items()), response.content), "mcp://x")
+    assert [each["scheme"] for each in refusal.meta[CHALLENGE]["accepts"]] == ["exact"]
+
+
+def test_it_is_offered_for_a_price_that_a_handler_makes(market):
+    app = FastAPI()
+    app.add_middleware(PricingMiddleware, config=market.pricing(channels=True))
+
+    @app.get("/x")
+    async def goods(request: Request, cents: int = 1):
+        return str((await require_payment(request, f"$0.0{cents}")).amount)
+
+    client = TestClient(app)
+    bought = [market.buyer.request(client, "GET", f"/x?cents={cents}").json() for cents in (2, 3)]
+    assert (bought, market.buyer.refund(client, "/x").status_code) == (["0.02", "0.03"], 200)
+    assert market.sandbox.balance(market.buyer.address) == Decimal("99.95")

@@ -1,6 +1,7 @@
 """What the ledger says of a request that went through the gateway."""
 
 import asyncio
+from decimal import Decimal
 
 import pytest
 from starlette.responses import Response, StreamingResponse
@@ -35,3 +36,13 @@ def test_a_stream_is_cut_off_only_if_its_buyer_leaves(open_gateway, upstream, pa
         received = next(response.iter_raw()) if leaves else response.read()
     expected = ("settled", len(received) if leaves else None)
     eventually(lambda: (shop.ledger[0]["state"], shop.ledger[0]["cut_off"]) == expected)
+
+
+def test_a_model_call_is_paid_over_a_channel_unless_it_streams(open_gateway, upstream):
+    shop = open_gateway(channels=True)
+    for body in (HELLO, HELLO, HELLO | {"stream": True}):
+        assert shop.buy(CHAT, "POST", json=body).status_code == 200
+    eventually(lambda: shop.states == ["settled"] * 3)
+    assert [row["scheme"] for row in shop.ledger] == ["batch-settlement"] * 2 + ["upto"]
+    assert (shop.buyer.refund(shop.http, "/files/a").status_code, len(upstream.seen)) == (200, 3)
+    assert shop.spent == sum(Decimal(row["charged"]) for row in shop.ledger)
