@@ -4,12 +4,13 @@ All that is constant in them is turned into JSON once, and a request only fills 
 benchmark's 402 rows rest on this: building the SDK's models would take most of a 402's time.
 """
 
+import copy
 import json
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from functools import cached_property
 from json.encoder import encode_basestring as as_json
-from typing import Any
+from typing import Any, Protocol
 
 from x402.schemas import PaymentPayload, PaymentRequired, PaymentRequirements, ResourceInfo
 
@@ -26,6 +27,13 @@ PAYMENT_NEEDED = "Payment required"
 _SIGNER_KEYS = ("feePayer", "facilitatorAddress")
 # No \u escapes: a client that uses `atob` and `btoa` can echo UTF-8 bytes, and not what those stand for.
 _compact_json = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False).encode
+
+
+class MadeExtension(Protocol):
+    """An extension that is made for each request."""
+
+    def for_request(self, request: Request, room: int) -> dict[str, Any] | None:
+        """At most `room` bytes of JSON, or None if it cannot be that short."""
 
 
 class PaymentOption:
@@ -90,6 +98,7 @@ class Accepts:
         self.extensions = extensions
         self.declared = PaymentRequired(accepts=[], extensions=extensions or None)
         self.bazaar = bazaar
+        self._made: dict[str, MadeExtension] = {BAZAAR: bazaar} if bazaar else {}
         self._resource = "".join(
             f",{as_json(key)}:{_compact_json(value)}"
             for key, value in resource.beside_url().items()
@@ -133,18 +142,24 @@ class Accepts:
             f'"resource":{{"url":{as_json(self.resource.url or url)}{self._resource}}},'
             f'"accepts":[{accepts}]'
         )
-        if self.bazaar is None:
-            return f"{start}{self._extensions}}}", text
-        return self._with_bazaar(start, self.bazaar, request), text
+        extensions = self._extensions_for(request, start) if self._made else self._extensions
+        return f"{start}{extensions}}}", text
 
-    def _with_bazaar(self, start: str, bazaar: Declaration, request: Request) -> str:
-        others = f"{self._extensions[:-1]}," if self._extensions else ',"extensions":{'
-        opened = f'{start}{others}"{BAZAAR}":'
-        room = MAX_CHALLENGE - len(opened.encode("utf-8", "replace")) - len("}}")
-        declaration = bazaar.for_request(request, room)
-        if declaration is None:
-            return f"{start}{self._extensions}}}"
-        return f"{opened}{encode(declaration)}}}}}"
+    def declaring(self, name: str, extension: MadeExtension) -> "Accepts":
+        """The same with one more extension, which has the first claim to the header's room."""
+        other = copy.copy(self)
+        other._made = {name: extension, **self._made}
+        return other
+
+    def _extensions_for(self, request: Request, start: str) -> str:
+        extensions = self._extensions
+        for name, extension in self._made.items():
+            others = f"{extensions[:-1]}," if extensions else ',"extensions":{'
+            opened = f'{others}"{name}":'
+            room = MAX_CHALLENGE - len(f"{start}{opened}}}}}".encode("utf-8", "replace"))
+            if (made := extension.for_request(request, room)) is not None:
+                extensions = f"{opened}{encode(made)}}}"
+        return extensions
 
     def with_listing(
         self, payload: PaymentPayload, request: Request, url: str, dollars: Decimal
