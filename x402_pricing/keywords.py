@@ -78,6 +78,8 @@ class RouteKeys(TypedDict, total=False):
     """A function of the response. If it gives a false value, the response is sent free."""
     quote: bool | None
     """With `false`, a 402 has no quote, so the rules for a payment without one apply. Default: `true`."""
+    sign_in: bool | None
+    """With `true`, the route needs a proven wallet even when it is free. Default: `false`."""
     timeout: float | str | timedelta | None
     """Replaces the setting `defaults.timeout`."""
     description: str | None
@@ -305,6 +307,9 @@ class HttpSettingKeys(TypedDict, total=False):
     """CORS for buyers in a browser."""
     version_1: bool | None
     """Whether clients of x402 version 1 can pay. Default: `false`."""
+    sign_in: str | None
+    """Your public origin, such as `https://api.example.com`. With it, a wallet can sign in to use its pass.
+    Default: off."""
     custom_pricing_file: str | PathLike[str] | None
     """The path of your own file of model rates, relative to the configuration file."""
     litellm_prices: str | PathLike[str] | None

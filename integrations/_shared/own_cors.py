@@ -25,7 +25,7 @@ from x402_pricing.shop.for_web import (
 from .asgi import START, encoded, headers_of
 from .coroutines import finish
 
-_OF_A_PAYMENT = ("payment-signature", "payment-pass", "x-payment")
+_OF_A_PAYMENT = ("payment-signature", "payment-pass", "x-payment", "sign-in-with-x")
 _ASKED_METHOD, _ASKED_HEADERS = "access-control-request-method", "access-control-request-headers"
 _MOST_SEGMENTS = 100
 _EXPOSE = "access-control-expose-headers"

@@ -71,6 +71,8 @@ def _list_routes(sellers: "list[Seller]") -> bool:
     payees = (payee for route in routes for payee in route.definition.payees)
     for network, address in dict.fromkeys((payee.asset.network, payee.address) for payee in payees):
         print(f"paid on {network} to {address}")
+    for origin in dict.fromkeys(route.definition.origin for route in routes if route.sign_in):
+        print(f"wallets sign in at {origin}")
     return bool(routes)
 
 

@@ -78,6 +78,12 @@ async def sell_as_declared(exchange: Exchange, scope: Scope, parsed: Request | N
         will_call = is_called_after_validation()
         entering = exchange.shop.edge.enter(route, request, lambda _: will_call)
         exchange.adopt(request, await drive_async(entering, orphaned=give_up))
+    elif dependency and exchange.delivery and exchange.shop.settings.root.sign_in:
+        route = _route_of(
+            exchange.shop, scope["method"], in_code_of(dependency.spec, operation, "")
+        )
+        second = exchange.shop.edge.refusal_of_second(exchange.delivery, route, route.bound)
+        exchange.refusal = exchange.refusal or second
     return dependency is not None
 
 

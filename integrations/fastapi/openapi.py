@@ -69,5 +69,5 @@ def _priced_operations(shop: Shop, prefix: str, app: FastAPI) -> Iterator[tuple[
         for method in sorted(getattr(operation, "methods", None) or ()):
             route = configured_route(shop, method, prefix + path)
             route = route or shop.routes.known_in_code(method, key)
-            if route and not route.free:
+            if route and not route.bound.costs_nothing:
                 yield path, method, route

@@ -43,11 +43,12 @@ def find_passes(
     for held in by_name:
         if held.till and held.till.is_good_at(asked) and held.till.has_the_owner_of(asked):
             return [], held
-    parties = ("wallet", wallet), ("buyer", visit.context.buyer)
+    signed_in = None if wallet else visit.wallet
+    parties = ("wallet", wallet or signed_in), ("buyer", visit.context.buyer)
     holders = [f"{kind}:{who}" for kind, who in parties if who]
     if not (tokens or holders):
         return [], None
-    load = partial(_load, tokens, holders, offer.access, visit.context.now())
+    load = partial(_load, tokens, holders, signed_in, offer.access, visit.context.now())
     try:
         candidates: list[_Found] = yield visit.transaction(load, False)
     except StoreError:
@@ -77,6 +78,7 @@ def _open_tokens(visit: Visit) -> Iterator[tuple[Pass, bool]]:
 def _load(
     tokens: Sequence[tuple[Pass, bool]],
     holders: Sequence[str],
+    signed_in: str | None,
     on_sale: PassPolicy | None,
     now: float,
     txn: Transaction,
@@ -91,8 +93,16 @@ def _load(
             if on_sale and on_sale.item and on_sale.is_for_another_item(indexed.name):
                 continue  # of which a buyer may hold thousands
             if indexed.is_open(now) and (record := txn.get(indexed.key)):
-                found.append(_found(txn, indexed.key, indexed.name, record))
+                # A sign-in costs nothing, so like a token it must not fill the ledger.
+                token = _token_in(record, now) if holder == f"wallet:{signed_in}" else None
+                found.append(_found(txn, indexed.key, indexed.name, record, token))
     return found
+
+
+def _token_in(record: dict[str, Any], now: float) -> Pass | None:
+    """None while it is still being bought, or bought again."""
+    held = Pass.load(record["pass"]) if "pass" in record else None
+    return held if held and held.is_open(now) else None
 
 
 def _found(

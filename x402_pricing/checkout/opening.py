@@ -119,6 +119,8 @@ def open_without_payment(
         amount, steps = trimmed(due.offer.amount), due.offer.steps
         name, details = visit.route.name, _details_of(visit)
         entry = Entry(payment_id, iso_time(now), name, amount, steps, buyer=buyer, details=details)
+        if due.way is Way.COVERED and due.held_pass and due.held_pass.wallet == visit.wallet:
+            entry = entry._replace(payer=visit.wallet)
         open_payment = OpenPayment(holds=due.holds, began=int(time.time()))
         return due, _pending(txn, visit, entry, open_payment, had_refusals=False)
 

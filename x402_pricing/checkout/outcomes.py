@@ -28,6 +28,7 @@ class Credentials(NamedTuple):
     payment: Authorization | RequestError | None = None
     pass_tokens: Sequence[str] = ()
     keys: Sequence[str] = ()  # any of them may be a virtual key
+    sign_in: str | None = None  # what is said to prove a wallet
 
 
 class Challenge(NamedTuple):
@@ -68,7 +69,10 @@ class Declined(Exception):
 
 
 class Visit:
-    __slots__ = ("context", "credentials", "patience", "price", "route", "services", "waited")
+    __slots__ = (
+        *("context", "credentials", "patience", "price", "route", "services", "waited"),
+        *("sign_in_failure", "wallet"),
+    )
 
     def __init__(
         self, route: Route, price: BoundPrice, request: Request, credentials: Credentials
@@ -79,6 +83,9 @@ class Visit:
         self.services = route.services
         self.patience = Patience()
         self.waited = 0.0  # seconds, for its buyer's other requests
+        # One that is proven with no payment. It is never a known buyer, since wallets are free.
+        self.wallet: str | None = None
+        self.sign_in_failure: Declined | None = None
         request.max_body = route.services.max_body
         self.context = PriceContext(
             RequestReader(request), price.inputs, route.services.price_inputs

@@ -17,6 +17,7 @@ from ..protocol.extensions import HONOURED
 from ..protocol.networks import Payee
 from ..protocol.requirements import Accepts
 from ..protocol.schemes.route_accepts import RouteAccepts
+from ..protocol.sign_in import SignIn
 from ..protocol.version_1 import Version1
 from ..values.tills import Till
 from ..web.price_request import RequestFunction
@@ -43,6 +44,8 @@ class RouteDefinition(NamedTuple):
     takes_version_1: bool
     is_quoted: bool
     charge_if: RequestFunction | None
+    origin: str | None  # at which wallets sign in, if they can
+    needs_a_wallet: bool
 
 
 class Route:
@@ -88,12 +91,16 @@ class Route:
         self.version_1 = (
             Version1(definition.payees, definition.timeout) if definition.takes_version_1 else None
         )
+        self.sign_in = None
+        if definition.origin and tab_route:
+            networks = [payee.asset.network for payee in definition.payees]
+            self.sign_in = SignIn(definition.origin, networks, services.seals, services.clock)
         self._for_bills = tab_route.accepts if tab_route else self.accepts
 
     def set_price(self, price: Price, quotes_hold_until: float | None = None) -> None:
         """For the requests that arrive from now on."""
         bound = self.bind(price)
-        if quotes_hold_until is not None and not self.bound.free:
+        if quotes_hold_until is not None and not self.bound.costs_nothing:
             self.former = ((self.bound, quotes_hold_until), *self._still_quoted())
         if "bound" in vars(self) and (self.bound.passes or self.bound.has_function):
             # Another worker may have sold one, of which this one has yet to learn.
@@ -115,12 +122,15 @@ class Route:
         example = self.bazaar.example_for if self.bazaar else lambda method: {}
         inputs = RouteInputs(self.name, definition.provider_key, definition.target, example)
         shared, default = services.price_inputs, services.default_price
-        return bind_price(price, inputs, shared, default, services.min_charge, is_per_request)
+        bound = bind_price(price, inputs, shared, default, services.min_charge, is_per_request)
+        return bound._replace(free=False) if definition.needs_a_wallet else bound
 
     def conditions(self) -> list[str]:
         """In words, what its other keys do to its price."""
         definition, charge_if = self.definition, self.definition.charge_if
         words = [f"charged only if {charge_if.name} holds for the response"] if charge_if else []
+        if definition.needs_a_wallet:
+            words.append("only for a proven wallet")
         return words if definition.is_quoted else [*words, "with no quote"]
 
     def describe(self) -> str:

@@ -59,7 +59,10 @@ class Sale:
         """Without `live` it is not in the ledger: it is free, or covered with no need of an entry."""
         self.route = visit.route
         self.offer = due.offer
-        self.covered = due.way in (Way.COVERED, Way.FREE_TIER)
+        self.has_a_proven_wallet = bool(verified or visit.wallet)
+        # It is free, and still covered: its response must stay out of shared caches.
+        self.is_only_signed_in = due.way is Way.FREE and self.route.definition.needs_a_wallet
+        self.covered = due.way in (Way.COVERED, Way.FREE_TIER) or self.is_only_signed_in
         self._visit = visit
         self._services = visit.services
         self._place = place
@@ -77,6 +80,8 @@ class Sale:
         payment.features = feature.describe(due.remaining) if feature else {}
         if verified:
             payment.payer, payment.network = verified.payer, verified.option.network
+        elif visit.wallet:
+            payment.payer = visit.wallet
         elif due.held_pass:
             payment.payer = due.held_pass.wallet
         if live and place:

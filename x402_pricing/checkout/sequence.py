@@ -39,6 +39,7 @@ from .route import Route
 from .sale import Sale
 from .schemes.base import VerifiedPayment
 from .schemes.refunds import refund
+from .signing_in import offer_a_sign_in, require_a_wallet, sign_in
 from .unquoted import offer_paid_for
 from .verifying import verify_payment, with_rounding
 from .waiting import PATIENCE
@@ -69,6 +70,7 @@ def constant_challenge(
         or credentials.payment
         or route.services.callbacks.hear_of_unpaid
         or ((credentials.pass_tokens or credentials.keys) and route.may_have_passes)
+        or (route.sign_in and (route.may_have_passes or not offer.amount))
     ):
         return None
     accepts = route.known_accepts(offer)
@@ -85,7 +87,7 @@ def _constant_challenge(accepts: Accepts, amount: Decimal) -> Challenge:
 
 def is_paid_for_by(earlier: Sale, visit: Visit) -> Flow[bool]:
     """Whether a request's first sale is worth a second price that it has met, since it is charged only once."""
-    if visit.price.free or earlier.offer is _EXEMPT.offer:
+    if visit.price.costs_nothing or earlier.offer is _EXEMPT.offer:
         return True
     visit.context.buyer = earlier.payment.buyer
     later = yield from resolve_at_calm(visit, visit.context.now())
@@ -113,11 +115,12 @@ class Checkout:
         visit, route, services, context = self._visit, self._route, self._services, self._context
         if visit.price.free:
             return Sale(visit, _FREE)
-        payment, _, keys = visit.credentials
+        payment, keys = visit.credentials.payment, visit.credentials.keys
         try:
             if services.callbacks.exempt and not route.collects_tabs:
                 exempt = yield from services.callbacks.is_exempt(context.reader)
                 if exempt:
+                    yield from require_a_wallet(visit)
                     return Sale(visit, _EXEMPT)
             if services.callbacks.identify or keys:
                 context.buyer = yield from services.identify(
@@ -133,7 +136,8 @@ class Checkout:
             if payment:
                 return (yield from self._take_payment(payment))
             due = yield from self._due_now()
-            return due if isinstance(due, Sale) else (yield from self._challenge(due, _UNPAID))
+            why = visit.sign_in_failure or _UNPAID
+            return due if isinstance(due, Sale) else (yield from self._challenge(due, why))
         except RequestError as error:
             return self._rejection(error)
         except StoreError as error:
@@ -238,10 +242,14 @@ class Checkout:
             self._engines = offer.engines
             for reading in self._context.readings:
                 reading.commit(self._context.now())
+        if visit.credentials.sign_in:
+            yield from sign_in(visit, offer)
         try:
             due, customer = yield from due_for(visit, offer, paid_by)
             if due.way is Way.TAB and not (due.asked or paid_by):
                 yield from self._keep_a_copy_off_the_tab()
+            if not due.asked:
+                yield from require_a_wallet(visit)
             if customer and not (due.asked or due.way is Way.FREE):
                 opened = yield from open_without_payment(visit, offer, customer, due)
                 if isinstance(opened, Sale):
@@ -270,6 +278,8 @@ class Checkout:
                 (yield from mark_of_price(visit, expires)) if visit.price.is_per_request else None
             )
             quote = issue_quote(visit, offer, expires, mark)
+        if route.sign_in:
+            accepts = offer_a_sign_in(visit, due.offer, accepts)
         route.services.count_quote(route.name)
         if "on_quoted" in self._services.callbacks.by_name:
             yield from self._services.callbacks.notify("on_quoted", self._unsold(offer, "quoted"))
@@ -327,6 +337,8 @@ class Checkout:
 
     def _go_on_after_bill(self, paid: Sale) -> Flow[Outcome]:
         """The tab is open again. The request goes on it, and carries the receipt for the balance."""
+        if self._route.definition.needs_a_wallet:
+            self._visit.wallet = paid.payment.payer
         try:
             due = yield from self._due_now(paid_by=paid.payment.id)
             if isinstance(due, Sale):

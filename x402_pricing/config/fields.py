@@ -113,6 +113,20 @@ def _resource_url(value: str) -> str:
     return value
 
 
+def _origin(value: object) -> str:
+    """As a client spells it, since a wallet signs those very characters."""
+    host = r"[a-z0-9][a-z0-9.-]{0,252}|\[[0-9a-f:]{2,39}\]"
+    found = re.fullmatch(rf"(https?)://({host})(:[1-9][0-9]{{0,4}})?/?", str(value).strip().lower())
+    if not found:  # not repeated, since a URL may hold a key
+        raise ConfigError(
+            "this takes the origin at which buyers reach you, with no path; "
+            "write one such as https://api.example.com"
+        )
+    scheme, name, port = found.groups("")
+    is_usual = (scheme, port) in (("http", ":80"), ("https", ":443"))
+    return f"{scheme}://{name}{'' if is_usual else port}"
+
+
 def _image_url(value: str) -> str:
     if not re.fullmatch(r"(https?://|/|data:image/)\S+", value):
         raise ConfigError(
@@ -221,6 +235,7 @@ Size = Annotated[
 ]
 Url = Annotated[str, AfterValidator(_url), Takes(_UrlLike)]
 IconUrl = Annotated[str, Field(max_length=MAX_ICON_URL), AfterValidator(_url), Takes(_UrlLike)]
+Origin = Annotated[str, BeforeValidator(_origin), Takes(_UrlLike)]
 ImageUrl = Annotated[str, AfterValidator(_image_url)]
 ResourceUrl = Annotated[str, AfterValidator(_resource_url)]
 StoreUrl = Annotated[str, AfterValidator(check_store_url), Takes(Annotated[str, "Store"])]

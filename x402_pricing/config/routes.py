@@ -124,6 +124,9 @@ def check_tool_name(name: str) -> None:
 def read_tool(given: object, folder: Path | None, default: Price) -> RouteSpec:
     spec = read_route(given, folder, default)
     check_tool_price(spec.price or default, default)
+    with under("sign_in"):
+        if spec.options.sign_in:
+            raise ConfigError("a wallet can sign in only over HTTP, and not to a tool; remove it")
     return spec
 
 

@@ -130,6 +130,11 @@ class RouteSection(Section):
         "[rules for a payment without one](guarantees.md#without-a-quote) apply.",
         True,
     )
+    sign_in: Flag = _key(
+        "With `true`, the route [needs a proven wallet](sign-in.md#a-route-that-needs-a-wallet) "
+        "even when it is free.",
+        False,
+    )
     timeout: fields.Timeout | None = _key("Replaces the setting `defaults.timeout`")
     description: Text | None = _key(
         "Describes the resource in the 402. One of over 500 characters, which CDP would refuse, "
@@ -419,6 +424,11 @@ class Root(Section):
     cors: Cors | None = _key("[CORS](integrations.md#cors) for buyers in a browser")
     version_1: Flag = _key(
         "Whether clients of [x402 version 1](buyers.md#version-1) can pay", False
+    )
+    sign_in: fields.Origin | None = _key(
+        "Your public origin, such as `https://api.example.com`. With it, a wallet can "
+        "[sign in](sign-in.md) to use its pass.",
+        in_words="off",
     )
     custom_pricing_file: fields.FilePath | None = _key(
         "The path of your own [file of model rates](tokens.md#rates), relative to the "

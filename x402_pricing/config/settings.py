@@ -25,6 +25,7 @@ from ..protocol.facilitator.client_interface import FacilitatorClient
 from ..protocol.facilitator.clients import FacilitatorAddress
 from ..protocol.networks import DEFAULT_NETWORK, Asset, Payee, check_wallet, find_asset, fits
 from ..protocol.schemes.channel_offer import ChannelTerms
+from ..protocol.sign_in import SIGN_IN
 from ..rates.cards.layers import Cards
 from ..rates.cards.table import per_million_in_doubt
 from ..values.money import parse_money
@@ -270,11 +271,22 @@ class Settings:
             takes_version_1=root.version_1 and method != TOOL,
             is_quoted=options.quote,
             charge_if=spec.charge_if,
+            origin=None if method == TOOL else root.sign_in,
+            needs_a_wallet=options.sign_in,
         )
 
     def _payees_of(self, spec: RouteSpec) -> list[Payee]:
         """Also checks the route against the rest of the settings."""
         options, parts = spec.options, list((spec.price or self.default_price).walk())
+        with under("sign_in"):
+            if options.sign_in and not self.root.sign_in:
+                raise ConfigError(
+                    "a wallet signs in to your public origin; give that as the top-level "
+                    "setting sign_in, such as https://api.example.com"
+                )
+        with under("extensions", SIGN_IN):
+            if SIGN_IN in options.extensions and self.root.sign_in:
+                raise ConfigError("the setting sign_in declares this where it helps; remove it")
         with under("pay_to" if options.pay_to else "accepts"):
             own = options.accepts or options.pay_to
             payees = (

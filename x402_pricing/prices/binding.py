@@ -35,6 +35,11 @@ class BoundPrice(NamedTuple):
     is_per_request: bool  # the app has made it for this request, from what only it knows
     wallets_vary: bool  # a request may be paid to a wallet that the route does not name
 
+    @property
+    def costs_nothing(self) -> bool:
+        """Even so, it is not `free` if its route needs a proven wallet."""
+        return self.fixed is not None and not self.fixed.amount
+
     def lift(self, offer: Offer) -> Offer:
         return _lifted(offer, self.min_charge) if self.min_charge else offer
 

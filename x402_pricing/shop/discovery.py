@@ -61,7 +61,7 @@ def _operation(route: Route, method: str, path: str) -> dict[str, Any]:
         operation["requestBody"] = {"content": {"application/json": {"schema": {"type": "object"}}}}
     _add_schemas(operation, route, _quantities(route))
     _add_schemas(operation, route, _declared(route, method))
-    if not route.free:
+    if not route.bound.costs_nothing:
         _mark_priced(operation, route)
     return operation
 

@@ -233,7 +233,7 @@ class RouteTable:
         return bool(has_any or self.price_changes)
 
     def on_sale(self) -> list[Route]:
-        sold = (route for route in self.sellers if not route.free)
+        sold = (route for route in self.sellers if not route.bound.costs_nothing)
         return [route for route in sold if not isinstance(route.bound.price, Closed)]
 
     def networks(self) -> set[str]:

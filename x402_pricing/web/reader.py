@@ -14,7 +14,9 @@ from .uploads import rooms
 
 EVERY_HEADER = "*"
 # Clients add these to the paid retry, so no price may depend on them.
-_RETRY_HEADERS = frozenset({"payment-signature", "x-payment", "access-control-expose-headers"})
+_RETRY_HEADERS = frozenset(
+    {"payment-signature", "x-payment", "sign-in-with-x", "access-control-expose-headers"}
+)
 _PARSED_AT_ONCE = 16 * 1024  # bytes
 T = TypeVar("T")
 BodyRead: TypeAlias = Literal["", "content", "bytes"]

@@ -16,7 +16,7 @@ _OVERRIDES = (
 )
 _OF_THE_MESSAGE = ("host", "content-length", "accept-encoding", "expect")
 _CREDENTIALS = (
-    *("authorization", "proxy-authorization", "cookie"),
+    *("authorization", "proxy-authorization", "cookie", "sign-in-with-x"),
     *("x-api-key", "api-key", "x-goog-api-key"),
 )
 # These choose which of the seller's accounts is used.

@@ -11,6 +11,7 @@ from ...checkout.outcomes import Credentials, Refunded, Rejection, Visit
 from ...checkout.route import Route
 from ...checkout.sale import Sale
 from ...checkout.sequence import Outcome, constant_challenge, is_paid_for_by
+from ...checkout.signing_in import clashes_with_sign_in
 from ...errors import RequestError, StoreError, attached_wrongly, log, price_failed, store_down
 from ...flow import Blocking, Flow
 from ...prices.binding import BoundPrice
@@ -23,6 +24,7 @@ from ...protocol.headers import (
 )
 from ...protocol.paywall import Brand, as_page
 from ...protocol.requirements import PAYMENT_NEEDED
+from ...protocol.sign_in import SIGN_IN
 from ...protocol.version_1 import Version1
 from ...web.proxies import Proxies
 from ...web.replies import PAYMENT_PASS, Reply, error_reply, json_reply
@@ -84,7 +86,7 @@ class HttpEdge:
             # A CORS preflight is free, so it must not reach a handler that would do the paid work for any method.
             return Reply(204, [], b"")
         if sold := HttpDelivery.if_sold(request, route):
-            return sold
+            return self.refusal_of_second(sold, route, price or route.bound) or sold
         try:
             if route.bound.free and abs(time.time() - self._free_checked_at) > _FREE_UNCHECKED_FOR:
                 yield from self._check_for_new_prices()
@@ -94,6 +96,8 @@ class HttpEdge:
             credentials = (
                 _NO_CREDENTIALS if price.free else self.credentials_of(request, route.version_1)
             )
+            if route.sign_in and (proof := request.header(SIGN_IN)):
+                credentials = credentials._replace(sign_in=proof)
             outcome: Outcome | None = constant_challenge(route, price, credentials)
             if outcome is None:
                 visit = Visit(route, price, request, credentials)
@@ -149,6 +153,8 @@ class HttpEdge:
         sold = earlier or HttpDelivery.if_sold(request, route)
         if sold is None:
             return (yield from self.sell(route, price, request))
+        if refusal := self.refusal_of_second(sold, route, price):
+            return refusal
         if sold.sale.route in self._exact_routes:  # of the settings, which win over a price in code
             return sold
         try:
@@ -169,6 +175,13 @@ class HttpEdge:
             sold.sale.route.name,
         )
         return error_reply(attached_wrongly())
+
+    def refusal_of_second(
+        self, sold: HttpDelivery, route: Route, price: BoundPrice
+    ) -> Reply | None:
+        """For a request that has been let in, and meets another route's terms."""
+        clashes = clashes_with_sign_in(sold.sale, route, price)
+        return error_reply(attached_wrongly()) if clashes else None
 
     def _answer(self, endpoint: Endpoint, request: Request) -> Flow[Reply]:
         try:

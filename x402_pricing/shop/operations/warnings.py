@@ -1,5 +1,6 @@
 """What loads but is probably not meant."""
 
+import re
 from collections.abc import Iterable, Iterator
 
 from ...checkout.route import Route
@@ -12,6 +13,8 @@ from ...rates.requests.unknown_names import name_warnings
 from ...values.durations import Duration
 from ...web.patterns import Pattern
 from ..route_table import RouteTable
+
+_LOCAL = re.compile(r"//(localhost|127\.[0-9.]+|\[::1\])(:|$)")
 
 
 def route_warnings(
@@ -32,6 +35,13 @@ def route_warnings(
     for route in routes.on_sale():
         yield from route.accepts.warnings()
     yield from _free_tiers_counted_apart(routes.on_sale())
+    yield from _sign_in_warnings(routes)
+
+
+def _sign_in_warnings(routes: RouteTable) -> Iterator[str]:
+    origin = routes.tab_route.definition.origin
+    if origin and origin.startswith("http:") and not _LOCAL.search(origin):
+        yield f"sign_in is {origin}; if buyers reach you over TLS, they cannot sign in until it says https"
 
 
 def _free_tiers_counted_apart(routes: Iterable[Route]) -> Iterator[str]:
