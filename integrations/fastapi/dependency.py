@@ -8,7 +8,15 @@ from starlette.requests import HTTPConnection
 from starlette.types import Scope
 
 from x402_pricing.errors import ConfigError
-from x402_pricing.shop.for_web import InCode, Payment, Route, RouteSpec, Shop, drive_async
+from x402_pricing.shop.for_web import (
+    HttpDelivery,
+    InCode,
+    Payment,
+    Route,
+    RouteSpec,
+    Shop,
+    drive_async,
+)
 
 from .._shared.asgi_exchange import EXCHANGE, Exchange, give_up
 from .routing import operation_in
@@ -78,13 +86,18 @@ async def sell_as_declared(exchange: Exchange, scope: Scope, parsed: Request | N
         will_call = is_called_after_validation()
         entering = exchange.shop.edge.enter(route, request, lambda _: will_call)
         exchange.adopt(request, await drive_async(entering, orphaned=give_up))
-    elif dependency and exchange.delivery and exchange.shop.settings.root.sign_in:
+    elif dependency and exchange.delivery and _involves_a_sign_in(dependency, exchange.delivery):
         route = _route_of(
             exchange.shop, scope["method"], in_code_of(dependency.spec, operation, "")
         )
         second = exchange.shop.edge.refusal_of_second(exchange.delivery, route, route.bound)
         exchange.refusal = exchange.refusal or second
     return dependency is not None
+
+
+def _involves_a_sign_in(dependency: Priced, delivery: HttpDelivery) -> bool:
+    """Otherwise the price that let the request in simply wins."""
+    return dependency.spec.options.sign_in or delivery.sale.is_only_signed_in
 
 
 def _route_of(shop: Shop, method: str, price: InCode) -> Route:
