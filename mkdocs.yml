@@ -25,6 +25,7 @@ nav:
       - tokens.md
       - passes-and-tabs.md
       - channels.md
+      - sign-in.md
   - Running it:
       - checking.md
       - production.md
@@ -43,6 +44,7 @@ nav:
       - recipes/price-by-the-character.md
       - recipes/json-rpc-or-graphql.md
       - recipes/resell-a-model.md
+      - recipes/a-long-job.md
   - Reference:
       - api.md
       - settings.md

@@ -150,3 +150,19 @@ def test_json_rpc_or_graphql(recipe, sandbox):
     trace, unknown = {"method": "trace"}, {"method": "nothing"}
     costs = [cost_of(body) for body in (trace, [trace] * 100, [trace, unknown], [unknown] * 2)]
     assert costs == [Decimal("0.05"), 5, Decimal("0.051"), 0]
+
+
+def test_a_long_job(recipe, sandbox):
+    client, buyer = recipe(), Buyer(sandbox)
+
+    def job_for(number):
+        url = buyer.request(client, "POST", f"/jobs?number={number}").json()["url"]
+        eventually(lambda: buyer.request(client, "GET", url).json()["state"] != "running")
+        return url
+
+    url = job_for(4)
+    assert buyer.request(client, "GET", url).json()["result"] == 0.25
+    assert client.get(url).status_code == 402
+    assert Buyer(sandbox).request(client, "GET", url).status_code == 404
+    assert buyer.request(client, "GET", job_for(0)).json()["state"] == "failed"
+    assert sandbox.balance(SELLER) == 1
