@@ -139,3 +139,9 @@ def test_a_pass_still_opens_once_a_live_price_has_replaced_it(open_one):
     assert shop.buy().status_code == 200
     change_to("$0.02", 20_000)
     assert (signed_in(shop).status_code, shop.spent) == (200, 1)
+
+
+def test_a_pass_that_was_bought_over_a_channel_opens(open_one):
+    shop = open_one({"GET /x": PASS}, channels=True)
+    assert shop.buy().status_code == signed_in(shop).status_code == 200
+    assert [entry["scheme"] for entry in shop.ledger] == ["batch-settlement"]
