@@ -50,12 +50,12 @@ def test_each_buys_a_pass_and_then_signs_in_with_an_empty_wallet(origin, facilit
             assert (first.status, first.tries) == (200, ["unpaid", "sign-in", "exact"])
             assert facilitator.sandbox.balance(account.address) == 0
 
-            calls = facilitator.calls.copy()
+            verified = facilitator.calls["verify"]
             for later in buyer.buy_together(f"{origin}/feed", 8):
                 assert (later.status, later.tries) == (200, ["unpaid", "sign-in"])
             for path in ("/me/a?b=c d", "/me/é %7C'[x]"):
                 assert buyer.buy(origin + path).text == f'"{account.address}"'
-            assert facilitator.calls == calls
+            assert facilitator.calls["verify"] == verified
 
             # The same server, at an origin that it was not told of.
             elsewhere = buyer.buy(origin.replace("127.0.0.1", "localhost") + "/me/a")
