@@ -34,7 +34,7 @@ from .sales import Period, sales
 _SHOWN, _RECENT = 25, 10
 _SCRIPTS = (
     *("common", "server", "words", "charts", "forms", "period"),
-    *("live", "report", "payments", "payment", "buyers", "audit"),
+    *("live", "report", "payments", "payment", "buyers", "channels", "audit"),
     *("override-form", "price-form", "routes", "prices", "simulator", "start"),
 )
 
@@ -105,6 +105,7 @@ def _about(call: ApiCall) -> dict[str, object]:
     return {
         "now": shop.settings.clock(),
         "hasCharts": find_spec("plotly") is not None,
+        "hasChannels": shop.services.channels is not None,
         "identifies": shop.services.callbacks.identify is not None,
         "networks": sorted(shop.routes.networks()),
         "testNetworks": TEST_NETWORKS,

@@ -101,6 +101,7 @@ async function refreshLive(place, isNewPlace) {
   const data = await load(`/dashboard/live?${query({ span, since, until, money: place.money, time_zone: zoneOf(place) })}`);
   drawSales(data.series);
   showMoney($("live-money"), data.series.totalRevenue, data.series.totalTestRevenue);
+  showUncollected($("live-uncollected"), { collected: data.series.totalCollected, uncollected: data.series.totalUncollected });
   drawEngines(data.engines, data.now);
   const isHeld = live.drawnFor === place && Boolean(isInUse());
   $("paused").hidden = !isHeld;

@@ -42,6 +42,8 @@ function responseInWords({ status, cut_off: sent, state }) {
   return status === null && state === "pending" ? "None yet" : began;
 }
 
+const collectedInWords = ({ uncollected }) => (Number(uncollected) ? `Not yet: ${money(uncollected)} is still in its channel` : "In full");
+
 async function refreshPayment({ id, ...list }) {
   $("back-to-payments").href = addressOf({ ...list, view: "payments" });
   if (!id) throw new Failure("The address names no payment.");
@@ -72,6 +74,7 @@ async function refreshPayment({ id, ...list }) {
           ["Reason", payment.canCorrect ? element("span", "", `${payment.reason} `, button("Correct", () => resolve(payment, true))) : payment.reason],
           ["Quoted", (payment.scheme === "upto" ? "Up to " : "") + money(payment.quoted)],
           [payment.state === "unknown" ? "May have been charged" : "Charged", money(payment.charged) + (payment.estimated ? ", estimated" : "")],
+          ["Collected", payment.channel && payment.state === "settled" && collectedInWords(payment)],
           ["Could not be charged", payment.shortfall && money(payment.shortfall)],
           ["Refunded", payment.refunded && money(payment.refunded)],
           ["Buyer", payment.buyer && link(buyerName(payment), { view: "buyers", search: payment.buyer })],
@@ -81,7 +84,8 @@ async function refreshPayment({ id, ...list }) {
         usage.length ? card("Usage", facts(usage)) : ""),
       element("div", "",
         card("Transfer", payment.payer ? facts([
-          ["Transaction", transactionLink(payment.network, payment.transaction) ?? "None on record"],
+          [payment.channel ? "Deposit" : "Transaction", transactionLink(payment.network, payment.transaction) ?? "None on record"],
+          ["Channel", payment.channel && link(payment.channel, { view: "channels" }, "mono")],
           ["From", link(payment.payer, { view: "payments", search: payment.payer }, "mono")],
           ["To", mono(payment.pay_to)],
           ["Network", networkName(payment.network) + (isTest ? ", a test network" : "")],

@@ -68,7 +68,7 @@ async function refreshPayments(place, isNewPlace) {
   if (isNewPlace) showDates(form, place);
   showFilters(place, [...form.elements.route].map((option) => option.value));
   write($("payment-total"), "");
-  $("payment-money").hidden = true;
+  $("payment-money").hidden = $("payments-uncollected").hidden = true;
 
   // The ids at which each page so far began, so that a link or a reload keeps its place.
   const trail = place.pages?.split(" ") ?? [];
@@ -89,6 +89,7 @@ const addUpPayments = guarded(async (place) => {
   showFilters(place, answer.routes);
   write($("payment-total"), totalInWords(answer));
   showMoney($("payment-money"), answer.total?.revenue, answer.total?.test_revenue);
+  showUncollected($("payments-uncollected"), answer.total);
 });
 
 followBoxes($("payment-filters"), (dates) => {

@@ -40,6 +40,7 @@ async function refreshReport(place, isNewPlace) {
   showChoices($("periods"), choices, ({ since, until }) => since === place.since && until === place.until);
 
   showMoney($("report-money"), report.total.revenue, report.total.test_revenue);
+  showUncollected($("report-uncollected"), report.total);
 
   const name = (row) => {
     if (row === report.total) return "Total";
@@ -51,6 +52,7 @@ async function refreshReport(place, isNewPlace) {
     [GROUPS[wanted.by], "wide", name],
     ["Payments", "number named", (row) => count(row.payments)],
     ["Revenue", "number named", (row) => money(row.revenue)],
+    ...(Number(report.total.uncollected) ? [["Uncollected", "number named", (row) => money(row.uncollected)]] : []),
     ["Refunds", "number named", (row) => count(row.refunds)],
     ["Refunded", "number named", (row) => money(row.refunded)],
     ["Net", "number named strong", (row) => money(row.net)],

@@ -4,6 +4,7 @@ const views = {
   payments: refreshPayments,
   payment: refreshPayment,
   buyers: refreshBuyers,
+  channels: refreshChannels,
   prices: refreshPrices,
   audit: refreshAudit,
   simulator: runSimulation,
@@ -30,6 +31,7 @@ async function redraw() {
     choice.href = addressOf({ view: choice.dataset.view });
     choice.ariaCurrent = choice.dataset.view === (view === "payment" ? "payments" : view);
   }
+  $("to-channels").hidden = !(session.about?.hasChannels || view === "channels");
   nav.hidden = $("account").hidden = !view;
   $("sign-in").hidden = Boolean(view);
   const tests = view ? session.about.networks.filter((network) => session.about.testNetworks.includes(network)) : [];
