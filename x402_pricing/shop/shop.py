@@ -259,7 +259,8 @@ class Shop:
         drive(self.routes.discover_now_and_then())
         self.upkeep.tick()
         learn_all_demand(self.engines, self.store)
-        return reply(200, exposition(self.store, self.routes.sellers), media_type=MEDIA_TYPE)
+        body = exposition(self.store, self.routes.sellers, self.services.channels is not None)
+        return reply(200, body, media_type=MEDIA_TYPE)
 
     def close(self) -> None:
         self.upkeep.close()

@@ -218,6 +218,8 @@ def test_the_commands_and_reports_tell_earned_from_collected(configured):
         assert [row["uncollected"] for row in report["rows"]] == uncollected
         assert (report["total"]["revenue"], report["total"]["collected"]) == ("0.08", "0.02")
     assert admin.get("/api/report?until=2020-01-01").json()["total"]["uncollected"] == "0"
+    metrics = admin.get("/metrics").text.splitlines()
+    assert {"x402_channels_uncollected_dollars 0.06", "x402_channels_in_trouble 0.0"} < set(metrics)
 
     withdraw(shop, shop.buyer)
     failed = cli("channels", "collect", *config)

@@ -5,7 +5,10 @@ from itertools import accumulate
 
 from ...checkout.route import Route
 from ...errors import ConfigError
+from ...ledger.channels.records import owing_channels
 from ...store.base import Store
+from ...values.money import add_money
+from ..channels.listing import trouble_of
 from .stats import LATENCY_BUCKETS, NANO, totals
 
 try:
@@ -79,7 +82,25 @@ class _ShopCollector(Collector):
         yield from (multiplier, demand)
 
 
-def exposition(store: Store, routes: Sequence[Route]) -> bytes:
+class _ChannelCollector(Collector):
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def collect(self) -> Iterator[Metric]:
+        owing = owing_channels(self._store).values()
+        uncollected = add_money(each.dollars(each.total - each.collected) for each in owing)
+        yield GaugeMetricFamily(
+            "x402_channels_uncollected_dollars", "Earned, and still in channels", float(uncollected)
+        )
+        in_trouble = sum(1 for each in owing if trouble_of(each))
+        yield GaugeMetricFamily(
+            "x402_channels_in_trouble", "Channels that are overdue or cannot be claimed", in_trouble
+        )
+
+
+def exposition(store: Store, routes: Sequence[Route], has_channels: bool) -> bytes:
     registry = CollectorRegistry()
     registry.register(_ShopCollector(store, routes))
+    if has_channels:
+        registry.register(_ChannelCollector(store))
     return generate_latest(registry)
