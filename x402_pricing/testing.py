@@ -39,16 +39,19 @@ class Buyer:
         sandbox: The sandbox in which the wallet is funded. Leave it out for `facilitator="sandbox"`,
             where every wallet has $100.
         balance: The dollars that it gets in `sandbox`.
+        channels: With `False`, it pays as a client that has not registered `batch-settlement` does.
 
     Attributes:
         address: The wallet's address.
     """
 
-    def __init__(self, sandbox: Sandbox | None = None, balance: Money = "$100") -> None:
+    def __init__(
+        self, sandbox: Sandbox | None = None, balance: Money = "$100", *, channels: bool = True
+    ) -> None:
         self._account = Account.create()
         self.address: str = self._account.address
         self._client = with_evm_schemes(x402ClientSync(), self._account)
-        self._wallet = PlayWallet(self._account, sandbox._funds_in if sandbox else None)
+        self._wallet = PlayWallet(self._account, sandbox._funds_in if sandbox else None, channels)
         self._http = x402HTTPClientSync(self._wallet.equip(x402ClientSync()))
         self._http.on_payment_required(self._wallet.sign_in)
         if sandbox:

@@ -118,6 +118,12 @@ def test_what_it_signs_by_itself_is_no_voucher(seller, http):
     assert seller.sandbox.balance(buyer.address) == 1 - 2 * PRICE
 
 
+def test_it_can_be_told_to_pass_a_channel_by(seller, http):
+    buyer = Buyer(seller.sandbox, "$1", channels=False)
+    assert buyer.request(http, "GET", "/both").status_code == 200
+    assert (http.sent[-1], seller.sandbox.balance(buyer.address)) == ("exact", 1 - PRICE)
+
+
 def test_it_signs_in_before_it_pays(seller, http):
     buyer = Buyer(seller.sandbox, PRICE)
     statuses = [buyer.request(http, "GET", path).status_code for path in ("/pass", "/pass", "/me")]

@@ -21,15 +21,19 @@ class PlayWallet(EthAccountSigner):
     This one reads `funds_in`, or without that, takes the seller's last word.
     """
 
-    def __init__(self, account: LocalAccount, funds_in: Callable[[str], Funds] | None) -> None:
+    def __init__(
+        self, account: LocalAccount, funds_in: Callable[[str], Funds] | None, uses_channels: bool
+    ) -> None:
         super().__init__(account)
-        self._key, self._funds_in = account, funds_in
+        self._key, self._funds_in, self._uses_channels = account, funds_in, uses_channels
         self._stated: dict[str, Funds] = {}
         self.channels = BatchSettlementEvmScheme(self)
 
     def equip(self, client: Client) -> Client:
         """All clients that it equips share its channels."""
-        with_evm_schemes(client, self._key).register("eip155:*", self.channels)
+        with_evm_schemes(client, self._key)
+        if self._uses_channels:
+            client.register("eip155:*", self.channels)
         client.on_payment_response(
             lambda seen: self.note(seen.settle_response, seen.payment_required)
         )
