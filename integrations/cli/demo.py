@@ -41,8 +41,8 @@ def _print_row(label: str, request: str, status: int | str, outcome: str) -> Non
 
 
 class _Shopper:
-    def __init__(self, sandbox: Sandbox, url: str) -> None:
-        self._sandbox, self.buyer = sandbox, Buyer(sandbox, "$10000")
+    def __init__(self, sandbox: Sandbox, url: str, channels: bool = False) -> None:
+        self._sandbox, self.buyer = sandbox, Buyer(sandbox, "$10000", channels=channels)
         self.paying = httpx.AsyncClient(
             transport=self.buyer.transport(), base_url=url, trust_env=False
         )
@@ -131,6 +131,28 @@ async def _buy_a_tool(shopper: _Shopper, pricing: Pricing) -> None:
     _print_row("tool", f"render pages=3: {text}", "ok", f"paid {paid}")
 
 
+def _buy_over_a_channel(sandbox: Sandbox, url: str, pricing: Pricing) -> None:
+    print("\nOver a channel, a buyer deposits once, and each request is paid by a voucher:")
+    buyer, seller = Buyer(sandbox), PLAY_SETTINGS["pay_to"]
+    with httpx.Client(base_url=url, trust_env=False) as client:
+        for _ in range(3):
+            before = sandbox.balance(buyer.address)
+            response = buyer.request(client, "GET", "/ping").raise_for_status()
+            deposit = before - sandbox.balance(buyer.address)
+            entry = pricing.payment(response.headers["payment-id"])
+            assert entry
+            moved = f"deposited {format_money(deposit)}" if deposit else "no transaction"
+            outcome = f"charged ${entry['charged']}, {moved}"
+            _print_row("voucher", "GET /ping", response.status_code, outcome)
+
+        before = sandbox.balance(seller)
+        pricing._shop.collecting().run_for_all()
+        print(f"  the seller collects {format_money(sandbox.balance(seller) - before)} at once")
+        before = sandbox.balance(buyer.address)
+        buyer.refund(client, "/ping")
+        print(f"  the buyer takes back {format_money(sandbox.balance(buyer.address) - before)}")
+
+
 async def _enter_records(shopper: _Shopper, token: str) -> None:
     headers = {"authorization": f"Bearer {token}"}
     for path, record in RECORDS.items():
@@ -151,9 +173,9 @@ async def _make_work_for_the_owner(sandbox: Sandbox, url: str, pricing: Pricing)
 
 async def _keep_busy(sandbox: Sandbox, url: str) -> None:
     async with AsyncExitStack() as opened:
-        shoppers = [
-            await opened.enter_async_context(aclosing(_Shopper(sandbox, url))) for _ in range(5)
-        ]
+        shoppers = [_Shopper(sandbox, url, channels=number == 0) for number in range(5)]
+        for shopper in shoppers:
+            opened.push_async_callback(shopper.aclose)
         await _shop_for_ever(shoppers)
 
 
@@ -171,7 +193,8 @@ async def _shop_for_ever(shoppers: list[_Shopper]) -> None:
 
 def run_demo(port: int, keep_serving: bool) -> None:
     sandbox, token = Sandbox(), secrets.token_urlsafe(24)
-    pricing = Pricing({"routes": ROUTES, "tools": TOOLS}, facilitator=sandbox, **PLAY_SETTINGS)
+    on_sale = {"routes": ROUTES, "tools": TOOLS, "channels": True}
+    pricing = Pricing(on_sale, facilitator=sandbox, **PLAY_SETTINGS)
     key = pricing._shop.records.create_key("demo buyer", "demo")[1]
 
     async def shop(url: str, gateway_url: str) -> None:
@@ -179,6 +202,7 @@ def run_demo(port: int, keep_serving: bool) -> None:
             await _enter_records(shopper, token)
             await _tour(shopper, gateway_url, key)
             await _buy_a_tool(shopper, pricing)
+        await asyncio.to_thread(_buy_over_a_channel, sandbox, url, pricing)
         print(
             f"\nThe seller received {format_money(sandbox.balance(PLAY_SETTINGS['pay_to']))} in play money.",
             flush=True,

@@ -47,6 +47,7 @@ def by_length(request: PriceRequest) -> Decimal:
 
 ROUTES = {
     "GET /weather": "$0.01",
+    "GET /ping": "$0.001",
     "POST /ai": match(
         when({"body.model": "large-*"}, "$0.075"),
         when({"body.model": "small-*"}, "$0.005"),

@@ -201,10 +201,12 @@ def test_commands_that_serve_the_dashboard(arguments, label, monkeypatch):
     assert (process.returncode, os.listdir()) == (0, [])
 
 
-def test_the_demo_buys_an_mcp_tool():
+def test_the_demo_buys_an_mcp_tool_and_over_a_channel():
     printed = subprocess.check_output([*CLI, "demo"], text=True)
     [row] = [line for line in printed.splitlines() if "3 pages rendered" in line]
     assert row.endswith(" ok  paid $0.03")
+    assert printed.count("charged $0.001, no transaction") == 2
+    assert ("collects $0.003" in printed, "takes back $0.997" in printed) == (True, True)
 
 
 def test_the_demo_runs_beside_an_older_mcp(monkeypatch):
