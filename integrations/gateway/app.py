@@ -45,11 +45,35 @@ class _StrictMiddleware(PricingMiddleware):
         self._own_cors = None  # the gateway's is around all of it
 
 
+class _Proxy:
+    """Apart from the gateway, or the middleware would take the admin app for the one that it prices."""
+
+    def __init__(self, shop: Shop) -> None:
+        self._shop, self._destinations = shop, destinations(shop.settings)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            await receive()
+            await send({"type": "lifespan.startup.complete"})
+            await receive()
+            self._shop.close()
+            return await send({"type": "lifespan.shutdown.complete"})
+        if scope["type"] != "http":
+            return await send({"type": "websocket.close", "code": 1008})
+        delivery = scope[EXCHANGE].delivery if EXCHANGE in scope else None
+        try:
+            if delivery is None:
+                raise RequestError(404, "no_such_route", "This gateway has no such route.")
+            destination = self._destinations[delivery.payment.route]
+            return await forward(self._shop, destination, delivery, scope, receive, send)
+        except RequestError as error:
+            return await send_reply(send, error_reply(error), scope["method"])
+
+
 class _Gateway:
     def __init__(self, pricing: Pricing) -> None:
         self._shop, settings = pricing._shop, pricing._shop.settings
-        self._destinations = destinations(settings)
-        self._priced = _StrictMiddleware(self._proxy, pricing)
+        self._priced = _StrictMiddleware(_Proxy(self._shop), pricing)
         self._admin = AdminApp(pricing) if settings.root.admin.token else None
         self._admin_root = settings.root.admin.path or ""
         # A route with the very path of one of ours wins.
@@ -118,24 +142,6 @@ class _Gateway:
     def _openapi(self) -> Reply:
         routes = (route for _, route in self._shop.routes.configured)
         return json_reply(200, openapi_document(routes, "x402-pricing gateway"))
-
-    async def _proxy(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "lifespan":
-            await receive()
-            await send({"type": "lifespan.startup.complete"})
-            await receive()
-            self._shop.close()
-            return await send({"type": "lifespan.shutdown.complete"})
-        if scope["type"] != "http":
-            return await send({"type": "websocket.close", "code": 1008})
-        delivery = scope[EXCHANGE].delivery if EXCHANGE in scope else None
-        try:
-            if delivery is None:
-                raise RequestError(404, "no_such_route", "This gateway has no such route.")
-            destination = self._destinations[delivery.payment.route]
-            return await forward(self._shop, destination, delivery, scope, receive, send)
-        except RequestError as error:
-            return await send_reply(send, error_reply(error), scope["method"])
 
 
 def destinations(settings: Settings) -> dict[str, Destination]:

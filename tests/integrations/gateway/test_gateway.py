@@ -98,6 +98,12 @@ def test_only_configured_routes_are_forwarded(open_gateway):
     )
 
 
+def test_the_admin_api_is_not_taken_for_the_app_that_is_sold(open_gateway, caplog):
+    shop = open_gateway(admin={"token": TOKEN}, routes={"GET /a": "$0.01"})
+    assert f"{shop.url}/a" in shop.get("/.well-known/x402").json()["resources"]
+    assert "matches no route" not in caplog.text
+
+
 def test_a_route_keeps_the_paths_of_payments_and_buyers_from_all_but_the_admin(open_gateway):
     shop = open_gateway(admin={"token": TOKEN}, routes={"GET /api/payments/*": "$0.01"})
     paths = ("/api/payments/1", "/api/buyers")
