@@ -125,6 +125,8 @@ def _is_units(amount: str) -> bool:
 def _choose(required: PaymentRequired, limit: Decimal) -> _Choice:
     """The seller's first that is within the limit."""
     choices = list(_payable(required))
+    if not required.accepts and "sign-in-with-x" in (required.extensions or {}):
+        raise ConfigError("this needs a wallet to sign in, and buy only pays; use an x402 client")
     if not choices:
         offered = ", ".join(f"{terms.scheme} on {terms.network}" for terms in required.accepts)
         raise ConfigError(

@@ -83,6 +83,12 @@ def _private_key(value: str) -> str:
     return value
 
 
+def _withdraw_delay(seconds: float) -> float:
+    if not 900 <= seconds <= 30 * 86_400:
+        raise ConfigError("the escrow takes a delay from 15m to 30d; write one such as 1d")
+    return seconds
+
+
 def _text(value: object) -> object:
     if isinstance(value, bool):
         return str(value).lower()
@@ -222,7 +228,7 @@ Seconds = Annotated[
 ]
 # Not `Field`, for which pydantic 2.10 drops the validators before it.
 Timeout = Annotated[Seconds, Interval(ge=10, le=86_400)]
-WithdrawDelay = Annotated[Seconds, Interval(ge=900, le=30 * 86_400)]
+WithdrawDelay = Annotated[Seconds, AfterValidator(_withdraw_delay)]
 Period = Annotated[
     Duration, BeforeValidator(parse_period), _doubted(duration_in_doubt), Takes(DurationLike)
 ]

@@ -116,7 +116,7 @@ def test_a_facilitator_with_no_authorizer_needs_the_sellers_key(channel_shop, fa
 @pytest.mark.parametrize(
     ("channels", "message"),
     [
-        ({"withdraw_delay": "5m"}, "withdraw_delay.*900"),
+        ({"withdraw_delay": "5m"}, "withdraw_delay.*from 15m to 30d"),
         ({"colect_at": "$1"}, "collect_at"),
         ({"authorizer_key": "0x" + "ff" * 32}, "a private key is 64 hex digits"),
         ("sometimes", "channels"),
