@@ -60,6 +60,8 @@ class Refunded(NamedTuple):
 class Declined(Exception):
     """A payment that is answered with a fresh challenge."""
 
+    payment_id: str | None = None  # of the payment that it is a copy of
+
     def __init__(self, reason: str, message: str) -> None:
         self.reason, self.message = reason, message
 

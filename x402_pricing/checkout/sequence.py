@@ -192,7 +192,7 @@ class Checkout:
         yield from self._services.callbacks.notify("on_failed", declined_one)
         challenge = yield from self._challenge(due, outcome)
         self._services.count_decline(self._route.name, counted_as(outcome.reason))
-        if isinstance(outcome, AlreadyUsed) and outcome.payment_id:
+        if outcome.payment_id:
             receipt = Receipt(outcome.payment_id, free_left=due.free_left)
             return challenge._replace(receipt=receipt)
         return challenge

@@ -12,6 +12,7 @@ from x402.mechanisms.evm.signers import EthAccountSigner
 
 from x402_pricing import access_pass, metered, per_unit, tab
 from x402_pricing.checkout.schemes.base import VerifiedPayment
+from x402_pricing.testing import Buyer
 
 from ...support.chain.channels import SignedChannel, respellings
 from ...support.facilitator import DoAndSay, refusal
@@ -89,6 +90,25 @@ def test_a_replay_buys_nothing_under_any_quote(channel_shop):
     for path in ("/metered", *(f"/x?n={n}" for n in range(1, 9))):
         assert {channel.send(each, path).status_code for each in (whole, in_part)} <= {402, 409}
     assert (len(shop.calls), shop.earned()) == (3, Decimal("0.05"))
+
+
+def test_a_buyer_who_lost_the_response_is_told_which_payment_it_was(channel_shop):
+    shop = channel_shop()
+    channel = opened(shop)
+    voucher = channel.voucher(20_000)
+    paid = channel.send(voucher).headers["payment-id"]
+    again = [channel.send(voucher) for _ in range(2)]
+    told = [(each.status_code, each.headers["payment-id"]) for each in again]
+    assert told == [(402, paid), (409, paid)]
+    assert all(f"spent, as {paid}" in each.json()["message"] for each in again)
+    assert "payment-response" not in again[0].headers  # it would stop a client's recovery
+    assert "payment-id" not in channel.send(channel.voucher(10_000)).headers
+
+
+def test_a_wallet_that_cannot_make_its_deposit_is_told_how_much_that_is(channel_shop):
+    shop = channel_shop()
+    refused = Buyer(shop.facilitator.sandbox, "$0.50").request(shop.http, "GET", "/x")
+    assert (refused.status_code, "a deposit of $1.00" in refused.json()["message"]) == (402, True)
 
 
 def test_only_the_next_total_within_the_balance_is_taken(channel_shop):

@@ -17,6 +17,7 @@ from ...errors import RequestError
 from ...flow import Flow
 from ...ledger.channels.records import Channel, load_channel, save_channel
 from ...ledger.channels.turns import is_part_used
+from ...ledger.stored import load_entry
 from ...protocol.channels.vouchers import OUT_OF_STEP, ChannelPayload, Voucher, describe_state
 from ...protocol.headers import receipt_headers
 from ...protocol.receipts import Receipt
@@ -30,13 +31,17 @@ TIME_TO_RECOVER = 2.0  # seconds
 _MOST_RECEIPTS = 10  # each costs its buyer a failed request
 _ADVICE = (
     "This voucher does not follow from the channel's total, or is for more than it holds; nothing "
-    "was charged. If your client does not recover within two tries, give it an RPC node or a new salt."
+    "was charged for this request. A client with an RPC node recovers by itself. With none, repeat "
+    "the request whose response was lost until it gets a 409, or open a channel with a new salt."
 )
 
 
 class Correction(Declined):
-    def __init__(self, voucher: Voucher, channel: Channel | None) -> None:
-        super().__init__(OUT_OF_STEP, _ADVICE)
+    def __init__(
+        self, voucher: Voucher, channel: Channel | None, spent_as: str | None = None
+    ) -> None:
+        super().__init__(OUT_OF_STEP, _has_paid(spent_as) + _ADVICE)
+        self.payment_id = spent_as
         self._voucher, self._channel = voucher, channel
 
     def amend(self, accepts: Accepts) -> Accepts:
@@ -65,20 +70,35 @@ def _answer(txn: Transaction, payload: ChannelPayload, units: int) -> Exception:
         return Correction(voucher, None)
     wait_for_turn(txn, channel)
     theirs = voucher.ceiling - units
-    behind = channel.total - theirs
+    behind, spent_as = channel.total - theirs, _spent_as(txn, channel, voucher)
     if behind <= 0 and payload.kind == "voucher" and is_part_used(txn, channel, voucher):
         # It cannot be told from a replay. One unit more makes their next voucher a new one, and
         # its receipt takes that unit off again.
-        return _with_receipt(voucher, channel, theirs, 1)
+        return _with_receipt(voucher, channel, theirs, 1, None)
     told_at, told_of = channel.corrected or (0, None)
     if 0 <= now - told_at < TIME_TO_RECOVER:
         raise Busy
     if told_of == theirs and _can_catch_up(channel, payload, units, behind):
         step = min(behind, units)  # a client takes no more than it has offered
         save_channel(txn, voucher.channel, channel._replace(corrected=(0, theirs + step)))
-        return _with_receipt(voucher, channel, theirs, step)
+        return _with_receipt(voucher, channel, theirs, step, spent_as)
     save_channel(txn, voucher.channel, channel._replace(corrected=(now, theirs)))
-    return Correction(voucher, channel)
+    return Correction(voucher, channel, spent_as)
+
+
+def _spent_as(txn: Transaction, channel: Channel, voucher: Voucher) -> str | None:
+    """The payment whose response its buyer may have lost.
+
+    A claim shows the voucher to anyone, so one whose receipt has a model's usage is not named.
+    """
+    if voucher.ceiling != channel.ceiling:
+        return None
+    entry = load_entry(txn, channel.last_payment)
+    return entry.id if entry and not entry.usage else None
+
+
+def _has_paid(spent_as: str | None) -> str:
+    return f"This voucher has already been spent, as {spent_as}. " if spent_as else ""
 
 
 def _can_catch_up(channel: Channel, payload: ChannelPayload, units: int, behind: int) -> bool:
@@ -88,12 +108,15 @@ def _can_catch_up(channel: Channel, payload: ChannelPayload, units: int, behind:
     return 0 < behind <= units * _MOST_RECEIPTS and is_covered
 
 
-def _with_receipt(voucher: Voucher, channel: Channel, theirs: int, step: int) -> RequestError:
+def _with_receipt(
+    voucher: Voucher, channel: Channel, theirs: int, step: int, spent_as: str | None
+) -> RequestError:
     message = (
-        "This voucher's total has been used, and nothing was charged for this request. "
-        "The receipt moves your client's total on; send the request again."
+        f"{_has_paid(spent_as)}Your client's total is out of step, and nothing was charged for this "
+        "request. The receipt moves that total on, so the next request is a new purchase."
     )
-    error = RequestError(409, "voucher_used", message)
+    details = {"paymentId": spent_as} if spent_as else None
+    error = RequestError(409, "voucher_used", message, details=details)
     settlement = describe_receipt(voucher.channel, channel, theirs + step, step)
-    error.headers = receipt_headers(Receipt(settlement=settlement))
+    error.headers = receipt_headers(Receipt(spent_as, settlement))
     return error

@@ -26,7 +26,7 @@ from ...protocol.receipts import Receipt
 from ...protocol.schemes.escrow import NoState, state_in
 from ...store.base import Transaction
 from ...values.addresses import checksummed
-from ...values.money import to_units
+from ...values.money import format_money, from_units, to_units
 from ..outcomes import Declined, Rejection
 from .base import VerifiedPayment
 from .channel_steps import (
@@ -84,7 +84,9 @@ class VoucherPayment(VerifiedPayment):
             verdict = yield from self._verify_with_facilitator()
         except Declined as refusal:
             if refusal.reason != OVER_BALANCE:
-                raise
+                deposit = format_money(from_units(self._payload.amount, self.option.decimals))
+                message = f"The facilitator refused a deposit of {deposit}: {refusal.reason}."
+                raise Declined(refusal.reason, message) from None
             raise (yield from correct(self.services, self._payload, self.units)) from None
         self.services.facilitator.lockout.admit()
         yield from self._note_state(state_in(verdict), began)
