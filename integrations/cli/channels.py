@@ -34,17 +34,16 @@ def list_them(
     if as_json:
         print(json.dumps({"channels": rows, "total": total}, indent=2))
         return
-    lines = [[row["id"][:12], row["payer"], *_amounts(row), _state(row)] for row in rows]
+    lines = [
+        [row["id"][:12], row["payer"], *_amounts(row), row["attention"] or row["state"]]
+        for row in rows
+    ]
     headings = ("CHANNEL", "PAYER", *map(str.upper, _AMOUNTS), "STATE")
     print_table(headings, [*lines, ["total", "", *_amounts(total), ""]])
 
 
 def _amounts(row: dict[str, Any]) -> list[str]:
     return [format_money(Decimal(row[name])) for name in _AMOUNTS]
-
-
-def _state(row: dict[str, Any]) -> str:
-    return str(row["attention"] or ("withdrawing" if row["withdrawing_since"] else "open"))
 
 
 @app.command()

@@ -139,11 +139,14 @@ class Shop:
                 self.connection, self.reconciler, facilitator.name, self.routes.networks
             )
         self.collecting = partial(Collecting, self.store, self.services, self.flags.add)
-        collector = None
-        if root.channels:
-            collector = BackgroundCollector(
-                self.connection, terms, self.services.escrow, self.collecting, self.routes.networks
-            )
+        collector = BackgroundCollector(
+            self.connection,
+            terms,
+            self.services.escrow,
+            self.collecting,
+            self.routes.networks,
+            is_selling=bool(root.channels),
+        )
         self._connect_store()
         # Kept here, since the upkeep holds them only weakly.
         self._jobs = Jobs(

@@ -9,7 +9,7 @@ function showUncollected(place, figures) {
 
 function channelState(channel) {
   if (channel.attention) return lines(badge("Needs attention", "warn"), aside(capital(channel.attention)));
-  return channel.withdrawing_since ? badge("Withdrawing", "warn") : badge("Open", "good");
+  return badge(capital(channel.state), channel.state === "open" ? "good" : "");
 }
 
 async function refreshChannels() {

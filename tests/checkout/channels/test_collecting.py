@@ -227,6 +227,48 @@ def test_the_commands_and_reports_tell_earned_from_collected(configured):
     assert "cannot be claimed" in cli("channels", "list", *config).out
 
 
+def test_a_debt_whose_flag_is_cleared_is_written_off(configured):
+    shop, config = configured, ("-c", "pricing.yaml")
+    payment_id = shop.buy().headers["payment-id"]
+    withdraw(shop, shop.buyer)
+    assert [cli("channels", "collect", *config).code for _ in range(2)] == [1, 1]
+    assert cli("payments", "resolve", payment_id, *config).code == 0
+    assert cli("channels", "collect", *config).code == 0
+    assert cli("check", "pricing.yaml", "--live").code == 0
+    [channel] = shop.channels()
+    assert (channel["state"], channel["attention"], channel["uncollected"]) == (
+        "written off",
+        None,
+        "0.01",
+    )
+    assert "x402_channels_in_trouble 0.0" in admin_of(shop.pricing).get("/metrics").text
+
+
+def test_the_command_with_another_facilitator_harms_no_channel(configured):
+    configured.buy()
+    settings = yaml.safe_load(Path("pricing.yaml").read_text()) | {"facilitator": "sandbox"}
+    Path("other.yaml").write_text(yaml.safe_dump(settings))
+    failed = cli("channels", "collect", "-c", "other.yaml")
+    assert (failed.code, "the settings of the app that sold" in failed.out) == (1, True)
+    assert (configured.buy().status_code, configured.channels()[0]["state"]) == (200, "open")
+
+
+def test_what_is_owed_is_collected_after_channels_are_turned_off(configured, channel_shop, store):
+    configured.buy()
+    configured.pricing.close()
+    settings = yaml.safe_load(Path("pricing.yaml").read_text()) | {"channels": False}
+    Path("pricing.yaml").write_text(yaml.safe_dump(settings))
+    assert "channels are off, and some still owe" in cli("check", "pricing.yaml", "--live").out
+
+    shop = channel_shop(channels=False, store=store)
+    assert "uncollected_dollars 0.01" in admin_of(shop.pricing).get("/metrics").text
+    shop.get("/x")
+    rewrite(shop, unclaimed_since=time.time() - 3600)
+    eventually(lambda: shop.get("/x") and shop.received() == CENT)
+    eventually(lambda: "x402_channels" not in admin_of(shop.pricing).get("/metrics").text)
+    assert "channels are off" not in cli("check", "pricing.yaml", "--live").out
+
+
 def test_a_copy_of_the_store_is_collected_from(configured):
     configured.buy()
     target = "sqlite:///copy.db"

@@ -50,6 +50,7 @@ class Trouble(NamedTuple):
     reason: str
     since: float
     tried_at: float
+    is_acknowledged: bool = False  # an operator has cleared its flag
 
 
 class Channel(NamedTuple):
@@ -89,6 +90,10 @@ class Channel(NamedTuple):
     def is_overdue(self) -> bool:
         """It should have been claimed long ago, so collecting is not working."""
         return self.unclaimed > 0 and time.time() > self.unclaimed_since + 2 * self.quarter
+
+    @property
+    def needs_a_person(self) -> bool:
+        return not self.trouble.is_acknowledged if self.trouble else self.is_overdue
 
     def dollars(self, units: int) -> Decimal:
         return trimmed(from_units(units, self.decimals))

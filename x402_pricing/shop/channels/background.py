@@ -9,12 +9,12 @@ import time
 from collections.abc import Callable
 
 from ...errors import StoreError, log
-from ...ledger.channels.records import Channel, owing_channels
+from ...ledger.channels.records import OWING, Channel, owing_channels
 from ...protocol.schemes.channel_offer import LEAST_DELAY, ChannelTerms
 from ...protocol.schemes.escrow import Escrow
 from ...values.money import add_money
 from ..connection import StoreConnection
-from .collecting import Channels, Collecting, NotOurTurn
+from .collecting import Channels, Collecting, NotOurTurn, may_take
 
 ROUND_EVERY = 5.0
 _LONGEST_PAUSE = 120.0  # after failures; well within the shortest delay
@@ -30,8 +30,13 @@ class BackgroundCollector:
         escrow: Escrow,
         new_round: Callable[[], Collecting],
         networks: Callable[[], set[str]],
+        is_selling: bool,
     ) -> None:
-        """Apps may share a store. Each takes only channels on its own `networks` to its facilitator."""
+        """Apps may share a store. Each takes only channels on its own `networks` to its facilitator.
+
+        One that `is_selling` over channels no longer still collects what they owe, and then stops.
+        """
+        self._is_selling, self._has_stopped = is_selling, False
         self._connection, self._terms, self._escrow = connection, terms, escrow
         self._new_round, self._networks = new_round, networks
         self.reset()
@@ -47,11 +52,16 @@ class BackgroundCollector:
 
     def tick(self, sold_at: float) -> None:
         """Called often, with when this worker last had a request."""
+        if self._has_stopped or not (self._is_selling or self._connection.ready):
+            return
         now = time.time()
         # A sale that was under way at the last look may have ended just after it.
         may_rest = self._connection.store.is_remote and sold_at < self._looked_at - 1
         next_look = max(self._looked_at + self._pause, self._wake_at if may_rest else 0)
         if self.is_busy or self._looked_at <= now < next_look:
+            return
+        if not (self._is_selling or next(iter(self._connection.store.items(OWING)), None)):
+            self._has_stopped = True
             return
         self._looked_at = self._wake_at = now
         self._thread = threading.Thread(target=self._work, name="x402-pricing-collect", daemon=True)
@@ -96,12 +106,7 @@ class BackgroundCollector:
     def _due(self, owing: Channels) -> list[str]:
         """Once it is time for a claim, all the sound channels go along, since they share its fee."""
         now = time.time()
-        # Another app's channel is left to it, unless it seems to have gone.
-        ours = {
-            key: each
-            for key, each in owing.items()
-            if each.is_overdue or self._escrow.may_be_ours(each.config, each.network)
-        }
+        ours = {key: each for key, each in owing.items() if may_take(self._escrow, each)}
         sound = [each for each in ours.values() if each.unclaimed and not each.trouble]
         unclaimed = add_money(each.dollars(each.unclaimed) for each in sound)
         is_time = unclaimed >= self._terms.collect_at or any(

@@ -19,11 +19,12 @@ from ...errors import RequestError, StoreError, log
 from ...flow import drive
 from ...ledger.channels.learning import note_claim, note_look, note_sweep, note_transfer
 from ...ledger.channels.records import Channel, Trouble, load_channel, owing_channels, save_channel
+from ...ledger.stored import load_entry
 from ...protocol.channels.vouchers import NOTHING_TO_SWEEP
 from ...protocol.facilitator.reason_table import MEANINGS
 from ...protocol.facilitator.verdicts import Verdict
 from ...protocol.schemes.channel_offer import limits_on
-from ...protocol.schemes.escrow import NoState
+from ...protocol.schemes.escrow import Escrow, NoState
 from ...store.base import Store, Transaction, in_pages
 from ...values.addresses import checksummed
 from ...values.money import EXACT, ZERO, add_money, format_money
@@ -83,12 +84,22 @@ class Collecting:
         give_up_at = time.monotonic() + 2 * LEASE
         while time.monotonic() < give_up_at:
             with suppress(NotOurTurn):
-                if not self.run(list).should_retry:
+                if not self.run(self._ours).should_retry:
                     self._store.transact(lambda txn: txn.set(LAST_COMMAND, time.time()))
                 return self._result
             time.sleep(0.2)
         self._fail("a worker is still collecting; run this again later")
         return self._result
+
+    def _ours(self, owing: Channels) -> list[str]:
+        """With other settings than the app's, a claim would fail, and set a sound channel aside."""
+        ours = [key for key, each in owing.items() if may_take(self._escrow, each)]
+        if others := len(owing) - len(ours):
+            self._fail(
+                f"neither this facilitator nor channels.authorizer_key can sign for {others} of the "
+                "channels; run this with the settings of the app that sold over them"
+            )
+        return ours
 
     def _hold_lease(self) -> None:
         def hold(txn: Transaction) -> None:
@@ -177,22 +188,16 @@ class Collecting:
     def _set_aside(self, channel_id: str, reason: str) -> None:
         """It sells nothing more until a claim succeeds, and its last payment calls for a person."""
 
-        def note(txn: Transaction) -> Channel | None:
-            channel, now = load_channel(txn, channel_id), time.time()
-            if channel:
-                since = channel.trouble.since if channel.trouble else now
-                save_channel(txn, channel_id, channel._replace(trouble=Trouble(reason, since, now)))
-            return channel
-
-        before = self._store.transact(note)
-        if before is None:
+        channel = self._store.transact(partial(load_channel, channel_id=channel_id), write=False)
+        if channel is None:
             return
-        owed = format_money(before.dollars(before.unclaimed))
-        self._result.problems.append(f"channel {channel_id} owes {owed}, unclaimed: {reason}")
-        if before.trouble is None:
+        owed = format_money(channel.dollars(channel.unclaimed))
+        if channel.trouble is None:  # first, since a payment with no flag counts as dealt with
             with suppress(LookupError):
                 flag = f"{owed} on its channel cannot be claimed ({reason}); see channels list"
-                self._flag(before.last_payment, flag)
+                self._flag(channel.last_payment, flag)
+        if self._store.transact(partial(_note_trouble, channel_id=channel_id, reason=reason)):
+            self._result.problems.append(f"channel {channel_id} owes {owed}, unclaimed: {reason}")
 
     def _sweep(self, group: Channels) -> None:
         claimed = {key: each for key, each in group.items() if each.chain.claimed > each.collected}
@@ -221,6 +226,24 @@ class Collecting:
     def _fail(self, problem: str) -> None:
         self._result.problems.append(problem)
         self._result.should_retry = True
+
+
+def may_take(escrow: Escrow, channel: Channel) -> bool:
+    """Another app's channel is left to it, unless it seems to have gone."""
+    return channel.is_overdue or escrow.may_be_ours(channel.config, channel.network)
+
+
+def _note_trouble(txn: Transaction, channel_id: str, reason: str) -> bool:
+    """Gives whether it still needs a person."""
+    channel, now = load_channel(txn, channel_id), time.time()
+    if channel is None:
+        return False
+    entry = load_entry(txn, channel.last_payment)
+    is_acknowledged = bool(channel.trouble and entry and not entry.attention)
+    since = channel.trouble.since if channel.trouble else now
+    trouble = Trouble(reason, since, now, is_acknowledged)
+    save_channel(txn, channel_id, channel._replace(trouble=trouble))
+    return not is_acknowledged
 
 
 def _note_sweep(txn: Transaction, channels: Channels, wallet: str, verdict: Verdict) -> Decimal:

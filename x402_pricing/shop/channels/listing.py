@@ -17,7 +17,7 @@ _SUMMED = ("unspent", "earned", "unclaimed", "collected", "uncollected")
 def list_channels(store: Store) -> list[Row]:
     """Those that need a person come first, and then the most recently used."""
     used = [(key, each) for key, each in every_channel(store) if each.total or each.chain.balance]
-    used.sort(key=lambda pair: (bool(trouble_of(pair[1])), pair[1].last_payment), reverse=True)
+    used.sort(key=lambda pair: (pair[1].needs_a_person, pair[1].last_payment), reverse=True)
     return [_row(channel_id, channel) for channel_id, channel in used]
 
 
@@ -30,10 +30,20 @@ def latest_transfers(store: Store, most: int) -> list[Row]:
     return list(islice(store.scan(TRANSFERS, newest_first=True), most))
 
 
-def trouble_of(channel: Channel) -> str | None:
+def _attention(channel: Channel) -> str | None:
+    if not channel.needs_a_person:
+        return None
     if channel.trouble:
         return f"cannot be claimed: {channel.trouble.reason}"
-    return "overdue; run channels collect" if channel.is_overdue else None
+    return "overdue; run channels collect"
+
+
+def _state(channel: Channel) -> str:
+    if channel.trouble:
+        return "written off" if channel.trouble.is_acknowledged else "unclaimable"
+    if channel.is_overdue:
+        return "overdue"
+    return "withdrawing" if channel.chain.withdrawing_since else "open"
 
 
 def _row(channel_id: str, channel: Channel) -> Row:
@@ -56,5 +66,6 @@ def _row(channel_id: str, channel: Channel) -> Row:
         "unclaimed_since": iso_time(channel.unclaimed_since) if channel.unclaimed else None,
         "withdrawing_since": iso_time(chain.withdrawing_since) if chain.withdrawing_since else None,
         "last_payment": channel.last_payment or None,
-        "attention": trouble_of(channel),
+        "state": _state(channel),
+        "attention": _attention(channel),
     }

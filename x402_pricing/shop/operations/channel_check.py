@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from importlib.util import find_spec
 
 from ...errors import ConfigError, RequestError, StoreError
@@ -16,7 +17,6 @@ from ...protocol.schemes.channel_offer import ChannelTerms, limits_on, may_have_
 from ...protocol.schemes.escrow import NoState
 from ...store import is_in_memory
 from ..channels.collecting import LAST_COMMAND
-from ..channels.listing import trouble_of
 from ..shop import Shop
 from .results import Result
 
@@ -56,6 +56,14 @@ def check_channels(
         yield Result("warning", "vouchers are checked slowly; install x402-pricing[channels]")
     if delays:
         yield from _check_collecting(shop, min(delays) / 4)
+
+
+def check_what_is_left(shop: Shop) -> Iterator[Result]:
+    """For an app that has turned channels off."""
+    with suppress(StoreError):  # which is reported by itself
+        owing = owing_channels(shop.store).values()
+        if any(not each.trouble or each.needs_a_person for each in owing):
+            yield Result("warning", f"channels are off, and some still owe; run {_COLLECT}")
 
 
 def _try_a_look(shop: Shop, option: PaymentOption, delay: int) -> Result:
@@ -99,7 +107,7 @@ def _check_collecting(shop: Shop, every: float) -> Iterator[Result]:
         ran_at = shop.store.transact(lambda txn: txn.get(LAST_COMMAND), write=False) or 0
     except StoreError:  # which is reported by itself
         return
-    if troubled := sum(1 for channel in owing if trouble_of(channel)):
+    if troubled := sum(1 for channel in owing if channel.needs_a_person):
         yield Result(
             "problem",
             f"{troubled} of the channels are overdue or cannot be claimed; see channels list",

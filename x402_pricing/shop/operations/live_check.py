@@ -22,7 +22,7 @@ from ...store import is_in_memory, open_store, sqlite_path
 from ...store.base import FORMAT, Store
 from ...values.money import format_money, to_units
 from ..shop import Shop
-from .channel_check import check_channels
+from .channel_check import check_channels, check_what_is_left
 from .results import Result
 from .trial_sale import try_a_commit, try_a_sale
 
@@ -37,7 +37,9 @@ def check_live(shop: Shop, store_url: str | None) -> Iterator[Result]:
     prices = _least_prices(routes)
     yield from _check_facilitator(shop, routes, prices)
     yield from _check_store(store_url)
-    if shop.services.channels and shop.services.facilitator.is_connected:
+    if shop.services.channels is None:
+        yield from check_what_is_left(shop)
+    elif shop.services.facilitator.is_connected:
         yield from check_channels(shop, shop.services.channels, [p for p, _ in prices], store_url)
     nodes = shop.services.chains.nodes
     for network in dict.fromkeys(payee.asset.network for payee, _ in prices):

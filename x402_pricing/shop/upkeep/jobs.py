@@ -29,7 +29,7 @@ class Jobs:
         routes: RouteTable,
         stats: Stats,
         reconciling: BackgroundReconciler | None,
-        collector: BackgroundCollector | None,
+        collector: BackgroundCollector,
     ) -> None:
         self._connection, self._store = connection, connection.store
         self.health = connection.store.health

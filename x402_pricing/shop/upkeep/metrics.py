@@ -8,7 +8,6 @@ from ...errors import ConfigError
 from ...ledger.channels.records import owing_channels
 from ...store.base import Store
 from ...values.money import add_money
-from ..channels.listing import trouble_of
 from .stats import LATENCY_BUCKETS, NANO, totals
 
 try:
@@ -83,16 +82,18 @@ class _ShopCollector(Collector):
 
 
 class _ChannelCollector(Collector):
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    def __init__(self, store: Store, has_channels: bool) -> None:
+        self._store, self._has_channels = store, has_channels
 
     def collect(self) -> Iterator[Metric]:
         owing = owing_channels(self._store).values()
+        if not (owing or self._has_channels):
+            return
         uncollected = add_money(each.dollars(each.total - each.collected) for each in owing)
         yield GaugeMetricFamily(
             "x402_channels_uncollected_dollars", "Earned, and still in channels", float(uncollected)
         )
-        in_trouble = sum(1 for each in owing if trouble_of(each))
+        in_trouble = sum(1 for each in owing if each.needs_a_person)
         yield GaugeMetricFamily(
             "x402_channels_in_trouble", "Channels that are overdue or cannot be claimed", in_trouble
         )
@@ -101,6 +102,5 @@ class _ChannelCollector(Collector):
 def exposition(store: Store, routes: Sequence[Route], has_channels: bool) -> bytes:
     registry = CollectorRegistry()
     registry.register(_ShopCollector(store, routes))
-    if has_channels:
-        registry.register(_ChannelCollector(store))
+    registry.register(_ChannelCollector(store, has_channels))
     return generate_latest(registry)
