@@ -215,7 +215,8 @@ class Doors:
         mcp.credential_headers(meta, None)
         for name in ("rules", "pass"):
             request = ToolRequest(name, {str(key): arguments[key] for key in arguments}, None)
-            outcome = drive(shop.tool_edge.enter(shop.routes.tools[name], request, meta, True))
+            route = shop.routes.tools[name]
+            outcome = drive(shop.tool_edge.enter(route, route.bound, request, meta, True))
             is_refused = isinstance(outcome, mcp.Refusal)
             self.expect_no_failure(outcome.document.get("status", 402) if is_refused else 200)
 
