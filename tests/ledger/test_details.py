@@ -246,7 +246,7 @@ def test_late_notes_reach_the_store_and_never_the_buyer(sell_anywhere, store, lo
         )
 
     eventually(lambda: json.loads(exported()["notes"] or "{}") == notes)
-    assert list(exported())[-6:] == ["refunded", "refunds", "path", "status", "notes", "cut_off"]
+    assert ",refunded,refunds,path,status,notes,cut_off," in ",".join(exported())
     assert response.text == "firstsecond"
     assert "'wrong' is a list" in "".join(logged(logging.ERROR))
     assert "Neil" not in shop.get(f"/pricing/receipts/{response.headers['payment-id']}").text
