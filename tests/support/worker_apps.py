@@ -8,6 +8,7 @@ import fastapi
 import flask
 
 from x402_pricing import surge, tab
+from x402_pricing.checkout.schemes import refunds
 from x402_pricing.integrations import starlette, wsgi
 from x402_pricing.integrations.fastapi import priced
 from x402_pricing.integrations.flask import current_payment, paywall
@@ -41,7 +42,8 @@ def on_credit():
 
 
 def with_channels(make=for_uvicorn):
-    """A dead worker's turn and lease lapse sooner than they do in production."""
+    """A dead worker's turn, lease and refund lapse sooner than they do in production."""
+    refunds.MAY_LAND_FOR = 5
     under_way.VOUCHED_FOR, collecting.LEASE, background.ROUND_EVERY = 5.0, 5.0, 0.5
     terms = {"min_deposit": "$0.02", "collect_at": "$0.05", "max_unchecked": "$0.01"}
     return make(channels=terms)

@@ -51,7 +51,15 @@ def test_an_old_total_takes_nothing_back(shop):
 def test_nothing_is_sold_against_a_refund_that_may_yet_land(shop):
     shop.facilitator.faults["settle"].append("drop")
     assert refund(shop).status_code == 504
-    assert (buy(shop), refund(shop).status_code) == (402, 409)
+    answers = [shop.channel.send(shop.channel.voucher(20_000)), refund(shop)]
+    told = {(each.status_code, each.json()["error"]) for each in answers}
+    assert (told, len(shop.calls)) == ({(409, "refund_in_progress")}, 1)
+
+
+def test_one_that_has_not_landed_in_time_frees_its_money(shop, monkeypatch):
+    monkeypatch.setattr("x402_pricing.checkout.schemes.refunds.MAY_LAND_FOR", 0)
+    shop.facilitator.faults["settle"].append("drop")
+    assert (refund(shop).status_code, buy(shop)) == (504, 200)
 
 
 def test_after_one_that_is_refused_the_channel_is_as_it_was(shop):

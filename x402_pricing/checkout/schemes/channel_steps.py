@@ -6,6 +6,7 @@ from functools import partial
 from typing import TypeVar
 
 from ...billing.holds import Busy
+from ...errors import RequestError
 from ...flow import Flow
 from ...ledger.channels.learning import note_doubt, note_look
 from ...ledger.channels.records import Channel
@@ -31,6 +32,11 @@ _MOST_AHEAD = 8  # units
 
 class OutOfStep(Exception):
     """The buyer's idea of their channel is not ours."""
+
+
+def refund_in_progress() -> RequestError:
+    message = "A refund from this channel may still arrive; nothing was charged. Try again later."
+    return RequestError(409, "refund_in_progress", message, 30)
 
 
 def check_terms(voucher: Voucher, option: PaymentOption | None) -> PaymentOption:

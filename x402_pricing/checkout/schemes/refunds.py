@@ -24,12 +24,13 @@ from .channel_steps import (
     check_terms,
     describe_receipt,
     look,
+    refund_in_progress,
     wait_for_turn,
     when_free,
 )
 from .corrections import Correction
 
-_MAY_LAND_FOR = 300  # seconds
+MAY_LAND_FOR = 300  # seconds
 _MOST_IN_PARTS = 3  # with no purchase between them, since the seller pays for each
 
 
@@ -65,8 +66,7 @@ def _begin(txn: Transaction, payload: ChannelPayload) -> Channel:
     wait_for_turn(txn, channel)
     check_step(channel, voucher.ceiling)
     if channel.refunding:
-        message = "An earlier refund of this channel may still arrive; try again later."
-        raise RequestError(409, "refund_in_progress", message, 30)
+        raise refund_in_progress()
     unspent = channel.chain.balance - channel.total
     if unspent <= 0:
         raise Declined(NOTHING_TO_REFUND, "Nothing is unspent in this channel.")
@@ -76,7 +76,7 @@ def _begin(txn: Transaction, payload: ChannelPayload) -> Channel:
         raise RequestError(429, "too_many_refunds", message)
     channel = channel._replace(
         chain=channel.chain._replace(balance=channel.chain.balance - amount),
-        refunding=Refunding(channel.chain.refund_nonce, amount, now + _MAY_LAND_FOR),
+        refunding=Refunding(channel.chain.refund_nonce, amount, now + MAY_LAND_FOR),
         refunds=channel.refunds + 1,
         turn=None,
     )

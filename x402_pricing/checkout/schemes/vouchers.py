@@ -36,6 +36,7 @@ from .channel_steps import (
     check_terms,
     describe_receipt,
     look,
+    refund_in_progress,
     wait_for_turn,
 )
 from .corrections import correct
@@ -136,7 +137,8 @@ class VoucherPayment(VerifiedPayment):
             raise Declined("channel_withdrawing", message)
         check_step(channel, voucher.ceiling - self.units)
         if voucher.ceiling > channel.chain.balance + deposit:
-            raise OutOfStep
+            # A client that reads the chain still sees that money, so no correction would help it.
+            raise refund_in_progress() if channel.refunding and self._has_looked else OutOfStep
         makes_it_good = deposit and channel.total > channel.chain.balance
         if makes_it_good:
             return
