@@ -32,10 +32,14 @@ from .operations import ApiCall, ApiError, Operation, checked
 from .sales import Period, sales
 
 _SHOWN, _RECENT = 25, 10
+_PAGES = (
+    *("live", "report", "payments", "payment", "buyers", "channels", "audit"),
+    *("override-form", "price-form", "routes", "prices", "simulator"),
+)
 _SCRIPTS = (
     *("common", "server", "words", "charts", "forms", "period"),
-    *("live", "report", "payments", "payment", "buyers", "channels", "audit"),
-    *("override-form", "price-form", "routes", "prices", "simulator", "start"),
+    *(f"pages/{name}" for name in _PAGES),
+    "start",
 )
 
 
