@@ -1,10 +1,11 @@
 """Loading settings, or a whole app, only to look at its prices."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
 
-from ..store import sqlite_path
+from ..errors import ConfigError, StoreError
+from ..store import open_store, sqlite_path
 
 # Whether the store is wanted, or None while shops are opened to sell.
 _reads_store: ContextVar[bool | None] = ContextVar("x402_pricing.dry_run", default=None)
@@ -29,8 +30,19 @@ def store_exists(url: str | None) -> bool:
     return path is None or path.is_file()
 
 
+def _is_unused(url: str | None) -> bool:
+    """Opening it to read would make its file or its tables."""
+    if not store_exists(url):
+        return True
+    try:
+        with closing(open_store(url)) as store:
+            return store.is_remote and not store.stored_format()
+    except (ConfigError, StoreError):  # which the shop reports, as it opens it
+        return False
+
+
 def store_to_open(url: str | None) -> str | None:
     reads_store = _reads_store.get()
-    if reads_store is None or (reads_store and store_exists(url)):
+    if reads_store is None or (reads_store and not _is_unused(url)):
         return url
     return "memory://"

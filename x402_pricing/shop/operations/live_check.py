@@ -32,7 +32,7 @@ _OLDER_FORMAT = "the store can be written, but no sale could be tried until the 
 
 
 def check_live(shop: Shop, store_url: str | None) -> Iterator[Result]:
-    """`store_url` is the configured one; the shop's own is in memory, so that checking creates no file."""
+    """`store_url` is the configured one; if that is unused, the shop's own is in memory."""
     routes = shop.routes.on_sale() or [shop.routes.tab_route]
     prices = _least_prices(routes)
     yield from _check_facilitator(shop, routes, prices)
