@@ -49,7 +49,7 @@ def test_an_app_goes_on_where_it_stopped(source, store, new_store, sell_on, kind
     assert shop.ledger == source.rows
     found = admin.get("/api/payments", params={"transaction": source.rows[0]["transaction"]})
     assert found.json()["payments"] == source.rows[:1]
-    assert admin.get("/dashboard/live").json()["series"]["totalRevenue"] == 0.26
+    assert admin.get("/dashboard/live").json()["series"]["totalRevenue"] == "0.26"
     assert shop.get("/pass", headers=source.token).status_code == 200
     assert shop.get("/pricing/tab", headers=source.key.headers).json()["balance"] == "0.31"
     assert reason(shop.get("/x", headers=source.used)) == "payment_already_used"

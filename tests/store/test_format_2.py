@@ -78,7 +78,7 @@ def test_what_was_used_stays_used(upgraded):
 def test_its_ledger_is_whole_and_its_flags_go_on_from_their_text(upgraded):
     shop = upgraded()
     admin = admin_of(shop.pricing)
-    details = dict.fromkeys(("path", "status", "notes", "cut_off"))
+    details = dict.fromkeys(("path", "status", "notes", "cut_off", "channel", "uncollected"))
     assert shop.ledger == [row | details for row in shop.old.ledger]
     found, unknown = (row["id"] for row in shop.ledger if row["attention"])
     assert admin.post(f"/api/payments/{found}/resolve").json()["attention"] is None

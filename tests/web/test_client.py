@@ -130,7 +130,8 @@ def test_a_socks_proxy_is_honoured(post, start, stack, monkeypatch):
     server = start()
     proxy = stack.enter_context(running(socketserver.ThreadingTCPServer(("127.0.0.1", 0), Socks)))
     monkeypatch.setenv("ALL_PROXY", f"socks5://127.0.0.1:{proxy.port}")
-    assert (post(f"http://127.0.0.1:{server.port}"), proxy.seen) == ((200, b"{}"), [server.port])
+    answer = post(f"http://127.0.0.1:{server.port}")
+    assert (answer[:2], proxy.seen) == ((200, b"{}"), [server.port])
 
 
 def test_a_private_certificate_is_trusted_only_through_its_variable(post, stack, monkeypatch):
