@@ -390,8 +390,8 @@ class Checkout:
                 continue
             cap = caps.get(engine, engine.per_client)
             if self._vouched or cap is None:
-                engine.demand.record()
+                engine.control.record()
             else:
                 client = self._services.proxies.client(self._context.reader.request)
-                engine.demand.record(1, client, cap)
+                engine.control.record(1, client, cap)
             engine.note_request()

@@ -70,8 +70,7 @@ def _on_the_curve(
 ) -> tuple[float, float]:
     """All that another worker may have quoted. It adds the engine to `asked`."""
     asked.add(engine)
-    multipliers = engine.demand.curve.multipliers
-    return min(multipliers), max(multipliers)
+    return engine.tuning.range
 
 
 class _Search:

@@ -60,9 +60,8 @@ def price_in_words(price: Price, known: Known) -> str:
             has_free_units = any(map(_has_free_units, price.walk()))
             return _on_a_tab(price_in_words(price.price, known), has_free_units)
         case Surge():
-            return _surged(
-                price_in_words(price.base, known), price.curve_in(known.engines).multipliers
-            )
+            tuning = price.tuning_in(known.engines)
+            return f"{price_in_words(price.base, known)}, {tuning.for_buyers()}"
         case Metered():
             return _metered(bounds)
         case Tokens() if bounds.most is not None:
@@ -75,13 +74,6 @@ def price_in_words(price: Price, known: Known) -> str:
             return _alternatives(price, known)
         case _:
             return _per_call(bounds)
-
-
-def _surged(words: str, multipliers: Sequence[float]) -> str:
-    least, most = min(multipliers), max(multipliers)
-    if least == 1:
-        return f"{words}, and up to {most:g} times that when demand is high"
-    return f"{words}, times {least:g} to {most:g} as demand rises"
 
 
 def _has_free_units(price: Price) -> bool:

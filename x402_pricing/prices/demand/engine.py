@@ -1,4 +1,4 @@
-"""The surge engine: demand in a sliding window, a curve from demand to a multiplier, and a moving average."""
+"""Surge on a curve: demand in a sliding window, a curve from demand to a multiplier, and a moving average."""
 
 import math
 import threading
@@ -11,13 +11,15 @@ from typing import Annotated, Any, NamedTuple, TypeAlias
 
 from ...errors import ConfigError, excerpt, under
 from ...values.durations import SecondsLike, parse_seconds
-from ...values.money import EXACT, Money, from_units, parse_money, to_number, to_units
+from ...values.money import EXACT, Money, parse_money, to_number
+from .base import Control, clean, formatted, status_of
 
 TiersLike: TypeAlias = Annotated[Iterable[Sequence[float] | Mapping[str, Any]], "SurgeTiers"]
 DEFAULT_TIERS = ((0, 1), (50, 1.5), (200, 2.5), (1000, 5), (5000, 10))
 _TIER_NAMES = ("Base", "Normal", "Elevated", "High", "Surge")
 MAX_BUCKETS = 3600
 MAX_CLIENTS = 10_000
+_FRESH_FOR = 0.9  # seconds
 
 
 class Curve(NamedTuple):
@@ -36,6 +38,26 @@ class Curve(NamedTuple):
     def lifetime(self) -> float:
         """The most seconds for which a request counts."""
         return self.buckets * self.bucket
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The lowest multiplier and the highest."""
+        return min(self.multipliers), max(self.multipliers)
+
+    def cheapest(self, base: Decimal) -> Decimal:
+        return EXACT.multiply(base, clean(self.range[0]))
+
+    def dearest(self, base: Decimal) -> Decimal:
+        return EXACT.multiply(base, clean(self.range[1]))
+
+    def describe(self) -> str:
+        return f"up to x{self.range[1]:g}"
+
+    def for_buyers(self) -> str:
+        least, most = self.range
+        if least == 1:
+            return f"and up to {most:g} times that when demand is high"
+        return f"times {least:g} to {most:g} as demand rises"
 
     def multiplier(self, demand: int) -> float:
         above = bisect_right(self.thresholds, demand)
@@ -100,13 +122,8 @@ def _parse_tier(tier: object) -> tuple[float, float, str]:
 DEFAULT_CURVE = parse_curve(60, 1, 0.3, DEFAULT_TIERS)
 
 
-def clean(multiplier: float) -> Decimal:
-    """Multipliers are floats, for speed. This cuts off their noise before they touch money."""
-    return Decimal(f"{multiplier:.12g}")
-
-
-class Demand:
-    """One engine's moving parts. Its lock guards a few sums and is never held across I/O."""
+class Demand(Control):
+    """Its lock guards a few sums and is never held across I/O."""
 
     def __init__(self, curve: Curve, clock: Callable[[], float], origin: float = 0) -> None:
         self.curve, self._clock, self._origin = curve, clock, origin
@@ -121,6 +138,14 @@ class Demand:
         self._average: float | None = None
         self._moved_at = self._now
         self._clients: OrderedDict[str, tuple[int, int]] = OrderedDict()
+        self.expired_buckets: list[str] = []  # to be dropped from the store
+        self.read_at = 0.0  # when the last reading of the other workers' demand began
+
+    def is_stale(self, wall_time: float) -> bool:
+        return not 0 <= wall_time - self.read_at < _FRESH_FOR
+
+    def explain(self) -> str:
+        return f"at demand {self.seen}"
 
     def _bucket_at(self, now: float) -> int:
         return math.floor((now - self._origin) / self.curve.bucket + 1e-6)
@@ -178,9 +203,9 @@ class Demand:
                 average = self._average + (raw - self._average) * weight
             return average
 
-    def move_to(self, average: float) -> None:
+    def move_to(self, multiplier: float) -> None:
         with self._lock:
-            self._average, self._moved_at = average, self._now
+            self._average, self._moved_at = multiplier, self._now
 
     def leave_to_parent(self) -> None:
         """After a fork: those counts are the parent's to share."""
@@ -211,8 +236,6 @@ class Demand:
 
 
 class State(NamedTuple):
-    """An engine at one moment."""
-
     curve: Curve
     base: Decimal
     demand: int
@@ -220,7 +243,6 @@ class State(NamedTuple):
 
     @property
     def is_at_rest(self) -> bool:
-        """Whether it stays so until there is demand."""
         return not self.demand and self.multiplier == clean(self.curve.multiplier(0))
 
     def tier(self) -> dict[str, Any]:
@@ -242,7 +264,7 @@ class State(NamedTuple):
             "demand": self.demand,
             "rawPrice": raw,
             "smoothedPrice": smoothed,
-            "formattedPrice": _formatted(smoothed),
+            "formattedPrice": formatted(smoothed),
         }
 
     def config(self) -> dict[str, object]:
@@ -256,20 +278,16 @@ class State(NamedTuple):
             "tiers": [{"threshold": _tidy(at), "multiplier": _tidy(times)} for at, times in tiers],
         }
 
-    def status(self) -> dict[str, object]:
-        return self.prices() | self.slow_parts()
+    @property
+    def slow_key(self) -> object:
+        return self.curve, self.base, self.demand
 
     def slow_parts(self) -> dict[str, object]:
-        """Those of its status that do not follow the moving average."""
         return {"tier": self.tier(), "config": self.config()}
 
 
 def _tidy(number: float) -> float:
     return int(number) if number.is_integer() else number
-
-
-def _formatted(price: Decimal) -> str:
-    return f"${from_units(to_units(price, 6), 6):.6f}"
 
 
 class SurgeEngine:
@@ -330,7 +348,7 @@ class SurgeEngine:
 
     def formatted_price(self) -> str:
         """`price()` to six decimals, such as `"$0.001500"`."""
-        return _formatted(self.price())
+        return formatted(self.price())
 
     def tier(self) -> dict[str, Any]:
         """The tier that the demand is in: its `level`, `name`, `threshold`, `multiplier` and `demand`."""
@@ -338,4 +356,4 @@ class SurgeEngine:
 
     def status(self) -> dict[str, Any]:
         """Everything at once, without moving the average."""
-        return self._demand.state(self._base).status()
+        return status_of(self._demand.state(self._base))

@@ -9,36 +9,40 @@ from ...errors import ConfigError, excerpt
 from ...flow import Flow
 from ...processes import PerProcess
 from ...store.base import Store
-from .engine import DEFAULT_CURVE, Curve, Demand, State
+from .base import Control, Snapshot, status_of
+from .engine import DEFAULT_CURVE, Curve, Demand
 from .recent_quotes import RecentMultipliers
 
 MAX_ENGINES = 5000
 T = TypeVar("T")
+Tuning: TypeAlias = Curve  # the settings of an engine
 StoreJob: TypeAlias = Callable[[Store], object]
 
 
 class Engine:
-    def __init__(self, engines: "Engines", name: str, curve: Curve, base: Decimal) -> None:
+    """It outlasts a change of its tuning, which gives it another control."""
+
+    tuning: Tuning
+    control: Control
+
+    def __init__(self, engines: "Engines", name: str, base: Decimal) -> None:
         self._to_share, self._to_show = engines.to_share, engines.to_show
         self.name = name
-        self.demand = Demand(curve, engines.clock)
         self.recent = RecentMultipliers(engines.quote_ttl)
         self.per_client = engines.per_client
         # Of the route that was priced last, if several share the engine.
         self.base_at: Callable[[float], Decimal | None] = lambda now: None
         self.last_base = base
-        self.expired_buckets: list[str] = []  # to be dropped from the store
-        self.read_at = 0.0  # when the last reading of the other workers' demand began
 
     def note_request(self) -> None:
         """After its demand or its average has been changed."""
         self._to_share.add(self)
         self._to_show.add(self)
 
-    def state(self, now: float) -> State:
+    def state(self, now: float) -> Snapshot:
         """A base that depends on the request has no one value, so the last request's stands for it."""
         base = self.base_at(now)
-        return self.demand.state(self.last_base if base is None else base)
+        return self.control.state(self.last_base if base is None else base)
 
 
 class Reading(NamedTuple):
@@ -53,7 +57,7 @@ class Reading(NamedTuple):
     def commit(self, now: float) -> None:
         engine = self.engine
         engine.base_at, engine.last_base = self.base_at, self.base
-        engine.demand.move_to(self.multiplier)
+        engine.control.move_to(self.multiplier)
         engine.recent.note(self.multiplier, now)
         engine.note_request()
 
@@ -62,7 +66,7 @@ class EngineSpec(NamedTuple):
     """What one surge price asks of its engine."""
 
     name: str | None
-    curve: Curve
+    tuning: Tuning
     per_client: int | None
     least_base: Decimal
     base_at: Callable[[float], Decimal | None]
@@ -94,31 +98,31 @@ class Engines:
         name = spec.name or default_name
         with self._lock:
             engine = self.by_name.get(name)
-            if engine and not spec.name and engine.demand.curve != spec.curve:
+            if engine and not spec.name and engine.tuning != spec.tuning:
                 # A price function returned another curve than it did before.
-                name = f"{name} ({hash(spec.curve[:5]) & 0xFFFFFF:06x})"
+                name = f"{name} ({hash(spec.tuning[:5]) & 0xFFFFFF:06x})"
                 engine = self.by_name.get(name)
             if engine is None:
                 engine = self._add(name, spec)
-            elif spec.curve not in (engine.demand.curve, DEFAULT_CURVE):
-                if engine.demand.curve != DEFAULT_CURVE:
+            elif spec.tuning not in (engine.tuning, DEFAULT_CURVE):
+                if engine.tuning != DEFAULT_CURVE:
                     raise ConfigError(
                         f"the surge engine {excerpt(name)} has two sets of settings; give them once"
                     )
-                self._set_curve(engine, spec.curve)
+                self._retune(engine, spec.tuning)
             if spec.per_client is not None:
                 engine.per_client = spec.per_client
             return engine
 
-    def tune(self, name: str, curve: Curve | None) -> Engine | None:
-        """Give the engine of that name, if there is one, another curve. Its demand is read again."""
+    def tune(self, name: str, tuning: Tuning | None) -> Engine | None:
+        """Give the engine of that name, if there is one, another tuning. Its demand is read again."""
         with self._lock:
             engine = self.by_name.get(name) or self._retired.pop(name, None)
             if engine:
                 self.by_name[name] = engine
                 self.to_show.add(engine)
-                if curve and curve != engine.demand.curve:
-                    self._set_curve(engine, curve)
+                if tuning and tuning != engine.tuning:
+                    self._retune(engine, tuning)
             return engine
 
     def retire(self, engine: Engine) -> None:
@@ -127,30 +131,31 @@ class Engines:
             self._retired[engine.name] = self.by_name.pop(engine.name, engine)
             self.to_show.add(engine)
 
-    def _set_curve(self, engine: Engine, curve: Curve) -> None:
-        engine.demand, engine.read_at = Demand(curve, self.clock), 0.0
-        self.listed = {}
-        self._note_curve(engine)
+    def _set_tuning(self, engine: Engine, tuning: Tuning) -> None:
+        engine.tuning, engine.control = tuning, Demand(tuning, self.clock)
+        self.lifetimes.add(tuning.lifetime)
+
+    def _retune(self, engine: Engine, tuning: Tuning) -> None:
+        self._set_tuning(engine, tuning)
+        self.to_show.add(engine)
+        self.listed, self.listed_at = {}, 0.0
 
     def _add(self, name: str, spec: EngineSpec) -> Engine:
         if len(self.by_name) >= MAX_ENGINES:
             raise ConfigError(
                 f"there are over {MAX_ENGINES} surge engines; do not name them after requests"
             )
-        engine = Engine(self, name, spec.curve, spec.least_base)
+        engine = Engine(self, name, spec.least_base)
         engine.base_at = spec.base_at
+        self._set_tuning(engine, spec.tuning)
         self.by_name[name] = engine
-        self._note_curve(engine)
-        return engine
-
-    def _note_curve(self, engine: Engine) -> None:
-        self.lifetimes.add(engine.demand.curve.lifetime)
         self.to_show.add(engine)
         self.listed_at = 0.0
+        return engine
 
     def status(self, most: int) -> dict[str, dict[str, object]]:
         engines = list(self.by_name.values())[:most]
-        return {engine.name: engine.state(self.clock()).status() for engine in engines}
+        return {engine.name: status_of(engine.state(self.clock())) for engine in engines}
 
 
 def take_all(waiting: set[T]) -> list[T]:

@@ -16,19 +16,20 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from functools import partial
+from itertools import starmap
 
 from ...flow import Flow
 from ...store.base import Store, Tally
+from .engine import Demand
 from .recent_quotes import TICKS, Quoted
 from .registry import Engine, Engines, take_all
 
-_FRESH_FOR = 0.9  # seconds
-_READ_LISTS_EVERY = 0.5
+_READ_LISTS_EVERY = 0.5  # seconds
 _READ_QUOTES_EVERY = 0.3  # an unverified payment is enough to ask for it
 
 
 def is_stale(engine: Engine) -> bool:
-    return not 0 <= time.time() - engine.read_at < _FRESH_FOR
+    return engine.control.is_stale(time.time())
 
 
 def catch_up(engines: Engines, engine: Engine) -> Flow[None]:
@@ -46,19 +47,20 @@ def share_demand(engines: Engines, store: Store) -> None:
     """A request may be followed by more, so its engine is read too."""
     with engines.using_the_store.get():
         sharing, now = take_all(engines.to_share), engines.clock()
-        tallies, quotes = [], []
+        curves, tallies = _on_curves(sharing), []
         lists: defaultdict[int, Counter[str]] = defaultdict(Counter)
-        for engine in sharing:
+        for engine, demand in curves.items():
             # If the store fails, these are lost to the other workers. A late batch could count twice.
-            counts = {str(at): count for at, count in engine.demand.take_unshared().items()}
-            tallies.append(_demand_of(engine)._replace(add=counts, drop=engine.expired_buckets))
-            quotes += _writes(engine)
+            counts = {str(at): count for at, count in demand.take_unshared().items()}
+            tally = _demand_of(engine, demand)
+            tallies.append(tally._replace(add=counts, drop=demand.expired_buckets))
             if counts:
-                lists[_span(engine.demand.curve.lifetime)][engine.name] += 1
+                lists[_span(demand.curve.lifetime)][engine.name] += 1
+        quotes = [tally for engine in sharing for tally in _writes(engine)]
         listings = [
             Tally(_list(span, now), names, keep_for=2 * span) for span, names in lists.items()
         ]
-        _learn(engines, store, sharing, [*tallies, *quotes, *listings])
+        _learn_demand(engines, store, curves, [*tallies, *quotes, *listings])
 
 
 def learn_all_demand(engines: Engines, store: Store, only_if_stale: bool = False) -> None:
@@ -77,8 +79,7 @@ def learn_all_demand(engines: Engines, store: Store, only_if_stale: bool = False
             if name in engines.by_name
         }
         names = {name for (_, name), _ in listed.items() - engines.listed.items()}
-        changed = list(filter(None, map(engines.by_name.get, names)))
-        _learn(engines, store, changed, list(map(_demand_of, changed)))
+        _learn(engines, store, list(filter(None, map(engines.by_name.get, names))))
         engines.listed, engines.listed_at = listed, began
 
 
@@ -88,24 +89,34 @@ def _are_lists_stale(engines: Engines) -> bool:
 
 def _learn_awaited(engines: Engines, store: Store) -> None:
     with engines.using_the_store.get():
-        stale = list(filter(is_stale, take_all(engines.to_read)))
-        _learn(engines, store, stale, list(map(_demand_of, stale)))
+        _learn(engines, store, list(filter(is_stale, take_all(engines.to_read))))
 
 
-def _learn(engines: Engines, store: Store, read: Sequence[Engine], tallies: list[Tally]) -> None:
+def _learn(engines: Engines, store: Store, read: Sequence[Engine]) -> None:
+    curves = _on_curves(read)
+    _learn_demand(engines, store, curves, list(starmap(_demand_of, curves.items())))
+
+
+def _on_curves(engines: Iterable[Engine]) -> dict[Engine, Demand]:
+    return {each: control for each in engines if isinstance(control := each.control, Demand)}
+
+
+def _learn_demand(
+    engines: Engines, store: Store, read: dict[Engine, Demand], tallies: list[Tally]
+) -> None:
     """The first of the tallies are the demand of those that are `read`."""
-    if not read:
+    if not tallies:
         return
     began = time.time()
-    for engine, counts in zip(read, store.tally(tallies), strict=False):
-        expired = engine.demand.learn({int(bucket): count for bucket, count in counts.items()})
-        engine.expired_buckets = [str(bucket) for bucket in expired]
-        engine.read_at = began
+    for (engine, demand), counts in zip(read.items(), store.tally(tallies), strict=False):
+        expired = demand.learn({int(bucket): count for bucket, count in counts.items()})
+        demand.expired_buckets = [str(bucket) for bucket in expired]
+        demand.read_at = began
         engines.to_show.add(engine)
 
 
-def _demand_of(engine: Engine) -> Tally:
-    curve = engine.demand.curve
+def _demand_of(engine: Engine, demand: Demand) -> Tally:
+    curve = demand.curve
     name = f"demand:{curve.bucket:g}:{engine.name}"
     return Tally(name, keep_for=curve.window + curve.bucket + 60, read=True)
 
@@ -123,7 +134,7 @@ def leave_to_parent(engines: Engines) -> None:
     """After a fork."""
     engines.to_share.clear()
     for engine in engines.by_name.values():
-        engine.demand.leave_to_parent()
+        engine.control.leave_to_parent()
         engine.recent.leave_to_parent()
 
 

@@ -6,7 +6,7 @@ import time
 
 from ...flow import Blocking, Flow
 from ...processes import PerProcess
-from .engine import State
+from .base import Snapshot
 from .registry import Engine, Engines, take_all
 
 FEW_ENGINES = 25  # while more are moving, the page is written at most once in `_KEPT_FOR` seconds
@@ -19,7 +19,7 @@ class StatusPage:
     def __init__(self, engines: Engines) -> None:
         self._engines = engines
         self._writing = PerProcess(threading.Lock)
-        self._states: dict[Engine, State] = {}
+        self._states: dict[Engine, Snapshot] = {}
         self._slow_parts: dict[Engine, str] = {}
         self._texts: dict[Engine, bytes] = {}  # in the order of the engines
         self._body = _page([])
@@ -65,9 +65,9 @@ class StatusPage:
         if has_changed:
             self._body = _page(list(filter(None, self._texts.values())))
 
-    def _show(self, engine: Engine, state: State) -> None:
+    def _show(self, engine: Engine, state: Snapshot) -> None:
         before = self._states.get(engine)
-        if before is None or before._replace(multiplier=state.multiplier) != state:
+        if before is None or before.slow_key != state.slow_key:
             self._slow_parts[engine] = _members(state.slow_parts())
         members = f"{_members(state.prices())}, {self._slow_parts[engine]}"
         self._texts[engine] = f"{_as_json(engine.name)}: {{{members}}}".encode()

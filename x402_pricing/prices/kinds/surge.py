@@ -6,11 +6,12 @@ from ...errors import under
 from ...flow import Flow
 from ...values.bare_numbers import multipliers_in_doubt, seconds_in_doubt
 from ...values.durations import SecondsLike
-from ...values.money import EXACT, parse_whole
+from ...values.money import parse_whole
 from ..base import Bounds, Price, parse_name
 from ..context import NO_ENGINES, EngineMap, PriceContext
-from ..demand.engine import DEFAULT_TIERS, Curve, TiersLike, clean, parse_curve
-from ..demand.registry import Engine, Engines, EngineSpec, Reading
+from ..demand.base import clean
+from ..demand.engine import DEFAULT_TIERS, TiersLike, parse_curve
+from ..demand.registry import Engine, Engines, EngineSpec, Reading, Tuning
 from ..demand.sharing import catch_up, is_stale
 from ..fixed import Fixed
 from ..offer import Offer
@@ -18,12 +19,14 @@ from ..spelling import PriceLike, price_at, spelled_by_arguments, taking_printed
 
 
 class Surge(Price):
-    def __init__(self, base: Price, curve: Curve, name: str | None, per_client: int | None) -> None:
-        self.base, self.curve, self.name, self.per_client = base, curve, name, per_client
+    def __init__(
+        self, base: Price, tuning: Tuning, name: str | None, per_client: int | None
+    ) -> None:
+        self.base, self.tuning, self.name, self.per_client = base, tuning, name, per_client
 
     def engine_in(self, engines: Engines, default_name: str) -> Engine:
         spec = EngineSpec(
-            self.name, self.curve, self.per_client, self.base.bounds().least, self.base.amount_at
+            self.name, self.tuning, self.per_client, self.base.bounds().least, self.base.amount_at
         )
         return engines.get_or_add(spec, default_name)
 
@@ -40,30 +43,29 @@ class Surge(Price):
             return offer.scaled(factor, f"surge x{factor}", engine.name)
         if is_stale(engine):
             yield from catch_up(context.shared.engines, engine)
-        multiplier = engine.demand.multiplier()
+        control = engine.control
+        multiplier = control.multiplier()
         cap = engine.per_client if self.per_client is None else self.per_client
         context.readings += (Reading(engine, multiplier, offer.amount, self.base.amount_at, cap),)
         factor = clean(multiplier)
-        return offer.scaled(factor, f"surge x{factor} at demand {engine.demand.seen}", engine.name)
+        return offer.scaled(factor, f"surge x{factor} {control.explain()}", engine.name)
 
     def parts(self) -> list[Price]:
         return [self.base]
 
     def bounds(self, engines: EngineMap = NO_ENGINES) -> Bounds:
         least, most = self.base.bounds(engines)
-        multipliers = self.curve_in(engines).multipliers
-        low, high = clean(min(multipliers)), clean(max(multipliers))
-        return Bounds(EXACT.multiply(least, low), most and EXACT.multiply(most, high))
+        tuning = self.tuning_in(engines)
+        return Bounds(tuning.cheapest(least), most and tuning.dearest(most))
 
-    def curve_in(self, engines: EngineMap) -> Curve:
-        return engines[self].demand.curve if self in engines else self.curve
+    def tuning_in(self, engines: EngineMap) -> Tuning:
+        return engines[self].tuning if self in engines else self.tuning
 
     def describe(self, engines: EngineMap = NO_ENGINES) -> str:
-        most = max(self.curve_in(engines).multipliers)
-        return f"surge on {self.base.describe()}, up to x{most:g}"
+        return f"surge on {self.base.describe()}, {self.tuning_in(engines).describe()}"
 
     def warnings(self) -> Iterator[str]:
-        if self.curve.alpha == 0:
+        if self.tuning.alpha == 0:
             yield "with alpha 0 the surge price never moves; raise alpha"
 
 
@@ -101,5 +103,5 @@ def surge(
     return price.doubting(
         seconds_in_doubt("window", window),
         seconds_in_doubt("bucket", bucket),
-        multipliers_in_doubt(price.curve.multipliers),
+        multipliers_in_doubt(price.tuning.multipliers),
     )

@@ -1,6 +1,6 @@
-"""Surge engines across a change of price. One keeps its name, and so its demand, and takes the new curve.
+"""Surge engines across a change of price. One keeps its name, and so its demand, and takes the new tuning.
 
-An engine's curve follows from the prices in force alone, so every worker arrives at the same one.
+An engine's tuning follows from the prices in force alone, so every worker arrives at the same one.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,17 +10,18 @@ from ...checkout.services import Services
 from ...errors import ConfigError, excerpt
 from ...prices.base import Price
 from ...prices.binding import BoundPrice, surges_in
-from ...prices.demand.engine import DEFAULT_CURVE, Curve
+from ...prices.demand.engine import DEFAULT_CURVE
+from ...prices.demand.registry import Tuning
 
 
 def check_engines(route: Route, price: Price, routes: Iterable[Route]) -> None:
-    """Raises `ConfigError`. Another route's configured curve counts, since it may go back to that."""
+    """Raises `ConfigError`. Another route's configured tuning counts, since it may go back to that."""
     surges = surges_in(price, route.name, route.services.default_price)
     named = {part.name for part in surges if part.name}
     others = [other for other in routes if other.name != route.name] if named else []
     for name in sorted(named):
-        own = {part.curve for part in surges if part.name == name} - {DEFAULT_CURVE}
-        if own and len({*own, *_curves_given(name, others)}) > 1:
+        own = {part.tuning for part in surges if part.name == name} - {DEFAULT_CURVE}
+        if own and len({*own, *_tunings_given(name, others)}) > 1:
             raise ConfigError(
                 f"the surge engine {excerpt(name)} has its settings from another price; "
                 "leave them out here, or give this one another name"
@@ -35,10 +36,10 @@ def tune_engines(services: Services, route: Route, price: Price, routes: Iterabl
     others = [other for other in routes if other.name != route.name] if named else []
     engines = services.price_inputs.engines
     for name in named:
-        own = (part.curve for part in surges if part.name == name and part.curve != DEFAULT_CURVE)
-        engines.tune(name, next(own, None) or next(_curves_given(name, others), DEFAULT_CURVE))
+        own = (part.tuning for part in surges if part.name == name and part.tuning != DEFAULT_CURVE)
+        engines.tune(name, next(own, None) or next(_tunings_given(name, others), DEFAULT_CURVE))
     for part, default_name in surges.items():
-        engine = engines.tune(part.name or default_name, None if part.name else part.curve)
+        engine = engines.tune(part.name or default_name, None if part.name else part.tuning)
         if engine:
             engine.base_at, engine.last_base = part.base.amount_at, part.base.bounds().least
         if engine and not part.name:
@@ -47,16 +48,16 @@ def tune_engines(services: Services, route: Route, price: Price, routes: Iterabl
 
 def tune_as_configured(services: Services, routes: Sequence[Route]) -> None:
     """The engines with a name, as if no route had a live price."""
-    curves: dict[str, Curve] = {}
+    tunings: dict[str, Tuning] = {}
     for route in routes:
         for part in surges_in(route.bound.price, route.name, services.default_price):
             if part.name:
-                curves.setdefault(part.name, DEFAULT_CURVE)
+                tunings.setdefault(part.name, DEFAULT_CURVE)
         for part in surges_in(route.definition.price, route.name, services.default_price):
-            if part.name and part.curve != DEFAULT_CURVE:
-                curves[part.name] = part.curve
-    for name, curve in curves.items():
-        services.price_inputs.engines.tune(name, curve)
+            if part.name and part.tuning != DEFAULT_CURVE:
+                tunings[part.name] = part.tuning
+    for name, tuning in tunings.items():
+        services.price_inputs.engines.tune(name, tuning)
 
 
 def retire_unused(services: Services, former: BoundPrice, routes: Iterable[Route]) -> None:
@@ -67,11 +68,11 @@ def retire_unused(services: Services, former: BoundPrice, routes: Iterable[Route
             services.price_inputs.engines.retire(engine)
 
 
-def _curves_given(name: str, routes: Iterable[Route]) -> Iterator[Curve]:
+def _tunings_given(name: str, routes: Iterable[Route]) -> Iterator[Tuning]:
     for route in routes:
         for price in (route.bound.price, route.definition.price):
             surges = surges_in(price, route.name, route.services.default_price)
             for part, default_name in surges.items():
-                is_given = part.curve != DEFAULT_CURVE or not part.name
+                is_given = part.tuning != DEFAULT_CURVE or not part.name
                 if is_given and (part.name or default_name) == name:
-                    yield part.curve
+                    yield part.tuning

@@ -76,8 +76,9 @@ class _ShopCollector(Collector):
         for engine in dict.fromkeys(
             engine for route in self._routes for engine in route.bound.inputs.engines.values()
         ):
-            multiplier.add_metric([engine.name], engine.demand.multiplier())
-            demand.add_metric([engine.name], engine.demand.total())
+            state = engine.control.state(engine.last_base)
+            multiplier.add_metric([engine.name], float(state.multiplier))
+            demand.add_metric([engine.name], state.demand)
         yield from (multiplier, demand)
 
 
