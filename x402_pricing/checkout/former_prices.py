@@ -60,6 +60,9 @@ class _AfterAChange(Checkout):
         self, authorization: Authorization, offer: Offer, if_wrong: Declined
     ) -> Flow[Outcome]:
         self._engines = self._engines or offer.engines
+        if self._offer and not offer.rooms:  # a new capacity holds at once
+            rooms = tuple(room._replace(multiplier=1.0) for room in self._offer.rooms)
+            offer = offer._replace(rooms=rooms)
         return self._buy(authorization, offer, None, if_wrong)
 
     def _former_offer(self, authorization: Authorization) -> Flow[Offer | None]:

@@ -18,6 +18,7 @@ from ..ledger.entries import Details, Entry, OpenPayment, new_id
 from ..ledger.live import LiveEntry
 from ..ledger.wallets import Wallet, check_refusals
 from ..ledger.writes import write_pending
+from ..prices.demand.admission import Full, Standing, Ticket, admit
 from ..prices.offer import Offer
 from ..store.base import Transaction
 from ..values.durations import iso_time
@@ -29,8 +30,10 @@ from .sale import FreeTierSale, Sale
 from .schemes.base import VerifiedPayment
 
 _LONGEST_HOLD = 3600
+_STANDINGS = {Way.COVERED: Standing.COVERED, Way.FREE_TIER: Standing.FREE}  # others are paying
 
 _Opened: TypeAlias = tuple[Due, LiveEntry | None]
+_Work: TypeAlias = Callable[[Transaction], _Opened | Full]
 
 
 def open_with_payment(
@@ -63,7 +66,7 @@ def open_with_payment(
         details=_details_of(visit),
     )
 
-    def claim(txn: Transaction) -> _Opened:
+    def claim(txn: Transaction) -> _Opened | Full:
         if identifier:
             check_identifier(txn, identifier)
         verified.check_unused(txn)
@@ -76,6 +79,11 @@ def open_with_payment(
             due = apply(txn, offer, customer, HoldOwner(entry.id, services.clock(), lapses))
             if due.way is Way.PAY and due.offer.amount > offer.amount:
                 raise Stale
+        if offer.rooms:
+            standing = Standing.SPARE if wallet.tries_in_vain else _standing(due)
+            if full := _admit(txn, visit, offer, standing, Ticket(verified.mark, lapses)):
+                return full
+        if customer:
             commit_due(txn, due, buyer)
         open_payment = OpenPayment(
             claims=claims,
@@ -100,6 +108,11 @@ def open_without_payment(
     """For what `due_for` has `seen` to need none. Gives a `Due` if that has changed since."""
     services, buyer, now = visit.services, visit.context.buyer, visit.context.now()
     if customer.token:  # there is nothing to count, so it needs no entry in the ledger
+        if offer.rooms:
+            enter = partial(_admit, visit=visit, offer=offer, standing=Standing.COVERED)
+            with suppress(StoreError):  # a token works while the store is down
+                if full := (yield visit.transaction(enter, True)):
+                    raise full.error()
         if buyer and offer.tab:
             # Otherwise their next request without the token would put the pass on their tab.
             share = partial(share_with_buyer, held=customer.token, buyer=buyer, now=now)
@@ -108,11 +121,14 @@ def open_without_payment(
         return Sale(visit, seen)
     payment_id = new_id(now)
 
-    def hold(txn: Transaction) -> _Opened:
+    def hold(txn: Transaction, customer: Customer = customer) -> _Opened | Full:
         owner = HoldOwner(payment_id, services.clock(), time.time() + _LONGEST_HOLD)
         due = apply(txn, offer, customer, owner)
         if due.asked or due.way is Way.FREE:
             return due, None
+        if offer.rooms and (full := _admit(txn, visit, offer, _standing(due))):
+            # With no room to give away, it is priced as if it had no free requests left.
+            return hold(txn, customer._replace(caller=None)) if due.way is Way.FREE_TIER else full
         commit_due(txn, due, buyer)
         if due.way is Way.FREE_TIER:  # no money moves
             return due, None
@@ -138,6 +154,17 @@ def open_without_payment(
     return Sale(visit, due, live, place=place) if live else lifted(visit, due)
 
 
+def _standing(due: Due) -> Standing:
+    return _STANDINGS.get(due.way, Standing.PAYING)
+
+
+def _admit(
+    txn: Transaction, visit: Visit, offer: Offer, standing: Standing, ticket: Ticket | None = None
+) -> Full | None:
+    """Before any other write, since those of a request that is turned away are committed."""
+    return admit(txn, visit.services.price_inputs.engines, offer.rooms, standing, ticket)
+
+
 def _details_of(visit: Visit) -> Details:
     return Details(shortened(visit.context.reader.request.path))
 
@@ -150,21 +177,22 @@ def _pending(
     return LiveEntry(entry, open_payment, services.transaction, services.late_writes, had_refusals)
 
 
-def _open(
-    visit: Visit, work: Callable[[Transaction], _Opened], verified: VerifiedPayment | None = None
-) -> Flow[_Opened]:
-    tried: list[_Opened] = []
+def _open(visit: Visit, work: _Work, verified: VerifiedPayment | None = None) -> Flow[_Opened]:
+    tried: list[_Opened | Full] = []
 
-    def attempt(txn: Transaction) -> _Opened:
+    def attempt(txn: Transaction) -> _Opened | Full:
         tried.append(work(txn))
         return tried[-1]
 
     try:
-        due, live = yield from patiently(visit, attempt, True, verified)
+        opened = yield from patiently(visit, attempt, True, verified)
     except CommitUnknown:
-        if in_doubt := tried[-1][1]:
+        if not isinstance(last := tried[-1], Full) and (in_doubt := last[1]):
             in_doubt.release_if_opened()
         raise
+    if isinstance(opened, Full):
+        raise opened.error()
+    due, live = opened
     if due.held_pass:  # other workers learn of it from the store
         visit.services.routes_with_passes.add(visit.route.name)
     return due, live

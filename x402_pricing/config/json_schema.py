@@ -13,6 +13,7 @@ from typing import Any, Literal, Union, get_args, get_origin
 from pydantic import BaseModel
 
 from ..billing.schemas import Override, Patch
+from ..prices.demand.capacity import FACTOR, UNITS
 from ..prices.kinds.conditions import COMPARISONS
 from ..prices.kinds.function import Function
 from ..prices.kinds.managed import Managed
@@ -150,6 +151,10 @@ def _simple_forms() -> dict[str, Schema]:
                 "P1M",
             ),
         ),
+        "Capacity": text_like(
+            rf"{_DIGITS}\s*/\s*({spellings(UNITS)})", "a capacity", "50/s", "30/min", "100/h"
+        ),
+        "SurgeMax": any_of(named("Money"), text_like(FACTOR, "a factor", "100x")),
         "Size": any_of(
             {"type": "integer", "minimum": 1},
             text_like(f"{_DIGITS} ?({spellings(SIZE_UNITS)})", "a size", "10MiB"),

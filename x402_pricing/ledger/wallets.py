@@ -71,6 +71,11 @@ class Wallet:
         self._txn, self._key = txn, f"payer:{entry.network}:{entry.payer}"
         self._record: _Stored = txn.get(self._key) or _new_record()
 
+    @property
+    def tries_in_vain(self) -> bool:
+        """Many of its tries in a row have come to nothing."""
+        return self._record["unpaid"] >= UNPAID_KEPT
+
     @exact
     def admit(
         self, entry: Entry, open_payment: OpenPayment, per_payer: int | None, lapses: float
@@ -78,7 +83,7 @@ class Wallet:
         """Count a payment as unsettled, or raise `NoRoom`."""
         record, now = self._record, time.time()
         is_a_repeat = record["repeats"] >= REPEATS_KEPT and record["last"] in open_payment.claims
-        if is_a_repeat or record["unpaid"] >= UNPAID_KEPT:
+        if is_a_repeat or self.tries_in_vain:
             open_payment = open_payment._replace(is_spare=True)
         credit = Decimal(record["credit"])
         is_trusted = credit > entry.quoted * AMPLE_ROOM and now - record["paid_at"] < _DAY

@@ -71,7 +71,9 @@ def bind_price(
     passes = [] if is_per_request else list_passes(price, route.name, default)
     inputs = route._replace(
         engines={
-            part: part.engine_in(shared.engines, name)
+            part: part.engine_in(
+                shared.engines, part.name_in_a_request(name) if is_per_request else name
+            )
             for part, name in _surges_among(parts, route.name).items()
         },
         passes={listing.price: (listing.name, listing.rule) for listing in passes},

@@ -1,8 +1,9 @@
 """What a price comes to for one request."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from itertools import starmap
 from typing import Any, NamedTuple
 
 from ..errors import RequestError
@@ -98,6 +99,20 @@ class Bill(NamedTuple):
     till: Till | None = None  # None is the top-level one
 
 
+class Room(NamedTuple):
+    """A capacity that must admit the request, and the multiplier at which it was offered."""
+
+    engine: str
+    rate: float  # requests a second
+    multiplier: float
+    ceiling: float  # the highest that this request could have been offered
+
+
+def distinct_rooms(rooms: Iterable[Room]) -> tuple[Room, ...]:
+    """A request takes one place in a capacity, however often its price names that."""
+    return tuple({room.engine: room for room in rooms}.values())
+
+
 class Offer(NamedTuple):
     amount: Decimal  # in dollars, not yet rounded; the ceiling, if there is a meter
     steps: tuple[str, ...]
@@ -114,6 +129,7 @@ class Offer(NamedTuple):
     tab: TabPolicy | None = None
     # Of a model provider's own headers, the only ones that a gateway may pass on. None is any.
     priced_headers: Sequence[str] | None = None
+    rooms: tuple[Room, ...] = ()
     # The rest is no part of a quote.
     probe: bool = False  # shown to a directory; cannot be bought
     free_tiers: tuple[FreeTierPolicy, ...] = ()  # outermost first
@@ -169,6 +185,7 @@ class Offer(NamedTuple):
             self.rates_vary,
             self.tab,
             self.priced_headers,
+            self.rooms,
             self.probe,
             self.free_tiers,
         )
@@ -189,6 +206,8 @@ class Offer(NamedTuple):
             more = {"till": self.bill.till}
         if self.priced_headers is not None:
             more["headers"] = self.priced_headers
+        if self.rooms:
+            more["rooms"] = self.rooms
         billing = self.access or self.feature or self.bill or more
         if not (self.pay_to or self.meter or self.amendments or billing):
             return basics
@@ -229,4 +248,5 @@ class Offer(NamedTuple):
             rates_vary=more.get("rates_vary", False),
             tab=tab and TabPolicy(Duration(*tab[0]), Decimal(tab[1]), tab[2]),
             priced_headers=more.get("headers"),
+            rooms=tuple(starmap(Room, more.get("rooms", ()))),
         )

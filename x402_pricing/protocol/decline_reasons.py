@@ -8,8 +8,9 @@ _OWN_REASONS = """
     extension_echo_mismatch invalid_payment_identifier payment_identifier_required
     payment_identifier_used payment_already_used payment_in_progress too_many_unsettled
     payer_held_off buyer_hung_up allowance_used unknown_buyer refused no_price_yet price_failed
-    too_busy store_unavailable facilitator_unavailable
-    voucher_used channel_withdrawing channel_unclaimable channel_overdue deposit_unknown refund_in_progress
+    too_busy over_capacity store_unavailable facilitator_unavailable
+    voucher_used channel_withdrawing channel_unclaimable channel_overdue deposit_unknown
+    refund_in_progress
 """
 # A facilitator's reason is free text, which may quote a buyer's.
 _COUNTED = frozenset([*_OWN_REASONS.split(), *MEANINGS])

@@ -10,7 +10,7 @@ from eth_account import Account
 from x402.mechanisms.evm.batch_settlement.client import sign_voucher
 from x402.mechanisms.evm.signers import EthAccountSigner
 
-from x402_pricing import access_pass, metered, per_unit, tab
+from x402_pricing import access_pass, metered, per_unit, surge, tab
 from x402_pricing.checkout.schemes.base import VerifiedPayment
 from x402_pricing.testing import Buyer
 
@@ -331,3 +331,15 @@ def test_goods_leave_only_once_the_deposit_has_landed(channel_shop, fault, statu
     assert (response.status_code, shop.outcomes, shop.spent) == (status, [(state, None)], spent)
     assert ("the goods" in response.text) == (status == 200)
     assert (shop.buy().status_code, shop.spent) == (200, 1)
+
+
+def test_a_voucher_with_no_room_counts_once_and_can_be_sent_again(channel_shop, clock):
+    shop = channel_shop({"GET /x": surge("$0.01", capacity="30/min", max="$1")}, clock=clock)
+    channel = opened(shop)
+    paid = [channel.headers(channel.voucher(10_000 * count)) for count in range(2, 7)]
+    answers = [shop.get("/x", headers=headers) for headers in paid + paid[-1:] * 20]
+    assert [answer.status_code for answer in answers] == [200] * 4 + [503] * 21
+    assert shop.get("/pricing/status").json()["engines"]["GET /x"]["demand"] == 18  # of six
+    clock.now += 2
+    assert shop.get("/x", headers=paid[-1]).status_code == 200
+    assert shop.earned() == Decimal("0.06")

@@ -4,7 +4,7 @@ from decimal import Decimal
 
 import pytest
 
-from x402_pricing import access_pass, free_tier, match, tab, when
+from x402_pricing import access_pass, free_tier, match, surge, tab, when
 
 from ...support.operators import PRICES, admin_of, created, fee, metric
 from ...support.servers import at_once, eventually
@@ -145,3 +145,11 @@ def test_a_pass_that_was_bought_over_a_channel_opens(open_one):
     shop = open_one({"GET /x": PASS}, channels=True)
     assert shop.buy().status_code == signed_in(shop).status_code == 200
     assert [entry["scheme"] for entry in shop.ledger] == ["batch-settlement"]
+
+
+def test_a_holder_who_signs_in_takes_room_in_a_capacity(open_one, clock):
+    shop = open_one({"GET /x": surge(PASS, capacity="30/min", max="9x")}, clock=clock)
+    assert shop.buy().status_code == 200
+    assert [signed_in(shop).status_code for _ in range(5)] == [200] * 4 + [503]
+    clock.now += 2
+    assert (signed_in(shop).status_code, shop.spent) == (200, 1)

@@ -46,3 +46,11 @@ def test_a_model_call_is_paid_over_a_channel_unless_it_streams(open_gateway, ups
     assert [row["scheme"] for row in shop.ledger] == ["batch-settlement"] * 2 + ["upto"]
     assert (shop.buyer.refund(shop.http, "/files/a").status_code, len(upstream.seen)) == (200, 3)
     assert shop.spent == sum(Decimal(row["charged"]) for row in shop.ledger)
+
+
+def test_what_a_capacity_turns_away_reaches_neither_it_nor_the_upstream(open_gateway, clock):
+    price = {"surge": {"base": {"tokens": "openai"}, "capacity": "30/min", "max": "9x"}}
+    shop = open_gateway(routes={f"POST {CHAT}": {"price": price}}, clock=clock)
+    answers = [shop.buy(CHAT, "POST", json=HELLO) for _ in range(6)]
+    assert [answer.status_code for answer in answers] == [200] * 5 + [503]
+    assert (answers[-1].headers["retry-after"], len(shop.calls), len(shop.ledger)) == ("2", 5, 5)

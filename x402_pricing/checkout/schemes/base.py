@@ -84,6 +84,11 @@ class VerifiedPayment(ABC):
         """The claim on the id that its payer gave it."""
         return self._identifier and identifier_key(self.payer, self._identifier)
 
+    @property
+    def mark(self) -> str:
+        """The same for every copy of it."""
+        return self.authorization.claim
+
     def deadline(self) -> float:
         """The last moment at which its settlement can be expected to go through."""
         good_until = min(self.authorization.good_until, self.expires)

@@ -58,6 +58,11 @@ class VoucherPayment(VerifiedPayment):
         assert self.authorization.on_channel
         return self.authorization.on_channel
 
+    @property
+    def mark(self) -> str:
+        voucher = self._payload.voucher
+        return f"{voucher.channel}:{voucher.ceiling}"
+
     def verify(self) -> Flow[None]:
         kind, voucher, *_ = self._payload
         config = voucher.config

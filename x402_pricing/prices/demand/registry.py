@@ -10,12 +10,14 @@ from ...flow import Flow
 from ...processes import PerProcess
 from ...store.base import Store
 from .base import Control, Snapshot, status_of
+from .capacity import Capacity
 from .engine import DEFAULT_CURVE, Curve, Demand
+from .holding import Holding, Loads
 from .recent_quotes import RecentMultipliers
 
 MAX_ENGINES = 5000
 T = TypeVar("T")
-Tuning: TypeAlias = Curve  # the settings of an engine
+Tuning: TypeAlias = Curve | Capacity  # the settings of an engine
 StoreJob: TypeAlias = Callable[[Store], object]
 
 
@@ -83,12 +85,16 @@ class Engines:
         self.by_name: dict[str, Engine] = {}
         self._retired: dict[str, Engine] = {}  # no price in force uses these
         self.lifetimes: set[float] = set()  # of their curves
+        self.holding: set[Engine] = set()  # those that have had a capacity
+        self.drawn_on: set[Engine] = set()  # of those, by this worker since all were last read
+        self.loads = Loads(clock)
         self.to_share: set[Engine] = set()  # requests have come for these since the last round
         self.to_read: set[Engine] = set()  # requests are waiting for these
         self.to_show: set[Engine] = set()  # their status may have changed since it was last shown
         # The lists of engines with demand, as they were last read.
         self.listed: dict[tuple[str, str], int] = {}
         self.listed_at = 0.0
+        self.listed_in = 0  # the tick of `loads`
         # A reading must know which of our own counts the store has, so none overlaps a write.
         self.using_the_store = PerProcess(threading.Lock)
         # Has a job done, and waits for it as long as a 402 may. A shop puts its own here.
@@ -99,6 +105,8 @@ class Engines:
         with self._lock:
             engine = self.by_name.get(name)
             if engine and not spec.name and engine.tuning != spec.tuning:
+                if _is_one_capacity(engine.tuning, spec.tuning):
+                    return engine
                 # A price function returned another curve than it did before.
                 name = f"{name} ({hash(spec.tuning[:5]) & 0xFFFFFF:06x})"
                 engine = self.by_name.get(name)
@@ -132,8 +140,12 @@ class Engines:
             self.to_show.add(engine)
 
     def _set_tuning(self, engine: Engine, tuning: Tuning) -> None:
-        engine.tuning, engine.control = tuning, Demand(tuning, self.clock)
-        self.lifetimes.add(tuning.lifetime)
+        if isinstance(tuning, Capacity):
+            engine.tuning, engine.control = tuning, Holding(tuning, self.loads)
+            self.holding.add(engine)
+        else:
+            engine.tuning, engine.control = tuning, Demand(tuning, self.clock)
+            self.lifetimes.add(tuning.lifetime)
 
     def _retune(self, engine: Engine, tuning: Tuning) -> None:
         self._set_tuning(engine, tuning)
@@ -156,6 +168,13 @@ class Engines:
     def status(self, most: int) -> dict[str, dict[str, object]]:
         engines = list(self.by_name.values())[:most]
         return {engine.name: status_of(engine.state(self.clock())) for engine in engines}
+
+
+def _is_one_capacity(first: Tuning, second: Tuning) -> bool:
+    """A function may give each request another max, and must not get another bucket by that."""
+    return (
+        isinstance(first, Capacity) and isinstance(second, Capacity) and first.rate == second.rate
+    )
 
 
 def take_all(waiting: set[T]) -> list[T]:

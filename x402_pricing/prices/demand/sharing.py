@@ -6,6 +6,8 @@ last round, and a request that finds its engine's copy too old has it read.
 Whoever adds to an engine's demand also adds to its count in a list. So what shows every engine
 reads the lists, and then only the engines whose counts have changed.
 
+A capacity's record is written by the sales themselves, so here it is only read.
+
 The multipliers are the fields of counters in the store, in a group for each `quote_ttl`. A worker reads
 them only for a payment that comes without a quote.
 """
@@ -21,6 +23,8 @@ from itertools import starmap
 from ...flow import Flow
 from ...store.base import Store, Tally
 from .engine import Demand
+from .holding import Holding
+from .load import tick_at
 from .recent_quotes import TICKS, Quoted
 from .registry import Engine, Engines, take_all
 
@@ -41,6 +45,8 @@ def catch_up(engines: Engines, engine: Engine) -> Flow[None]:
 def catch_up_on_all(engines: Engines) -> Flow[None]:
     if engines.by_name and _are_lists_stale(engines):
         yield from engines.with_store(partial(learn_all_demand, engines, only_if_stale=True))
+    if engines.drawn_on:  # so that a worker shows its own sales at once
+        yield from engines.with_store(partial(_learn_drawn_on, engines))
 
 
 def share_demand(engines: Engines, store: Store) -> None:
@@ -61,6 +67,7 @@ def share_demand(engines: Engines, store: Store) -> None:
             Tally(_list(span, now), names, keep_for=2 * span) for span, names in lists.items()
         ]
         _learn_demand(engines, store, curves, [*tallies, *quotes, *listings])
+        _learn_loads(engines, store, sharing)
 
 
 def learn_all_demand(engines: Engines, store: Store, only_if_stale: bool = False) -> None:
@@ -68,6 +75,9 @@ def learn_all_demand(engines: Engines, store: Store, only_if_stale: bool = False
         if not engines.by_name or (only_if_stale and not _are_lists_stale(engines)):
             return
         began, now = time.time(), engines.clock()
+        tick = tick_at(engines.loads.now())
+        engines.drawn_on.clear()
+        _learn_loads(engines, store, list(engines.holding))
         spans = set(map(_span, list(engines.lifetimes)))
         # The next list too, for a peer's fast clock.
         lists = [_list(span, now + step * span) for span in spans for step in (-1, 0, 1)]
@@ -80,10 +90,12 @@ def learn_all_demand(engines: Engines, store: Store, only_if_stale: bool = False
         }
         names = {name for (_, name), _ in listed.items() - engines.listed.items()}
         _learn(engines, store, list(filter(None, map(engines.by_name.get, names))))
-        engines.listed, engines.listed_at = listed, began
+        engines.listed, engines.listed_at, engines.listed_in = listed, began, tick
 
 
 def _are_lists_stale(engines: Engines) -> bool:
+    if engines.holding and engines.listed_in != tick_at(engines.loads.now()):
+        return True
     return not 0 <= time.time() - engines.listed_at < _READ_LISTS_EVERY
 
 
@@ -92,9 +104,26 @@ def _learn_awaited(engines: Engines, store: Store) -> None:
         _learn(engines, store, list(filter(is_stale, take_all(engines.to_read))))
 
 
+def _learn_drawn_on(engines: Engines, store: Store) -> None:
+    with engines.using_the_store.get():
+        _learn_loads(engines, store, take_all(engines.drawn_on))
+
+
 def _learn(engines: Engines, store: Store, read: Sequence[Engine]) -> None:
     curves = _on_curves(read)
     _learn_demand(engines, store, curves, list(starmap(_demand_of, curves.items())))
+    _learn_loads(engines, store, read)
+
+
+def _learn_loads(engines: Engines, store: Store, among: Iterable[Engine]) -> None:
+    read = {each: control for each in among if isinstance(control := each.control, Holding)}
+    if not read:
+        return
+    began, load_of = engines.loads.now(), engines.loads.read
+    loads = store.transact(lambda txn: [load_of(txn, each.name) for each in read], write=False)
+    for (engine, holding), load in zip(read.items(), loads, strict=True):
+        if holding.learn(load, began):
+            engines.to_show.add(engine)
 
 
 def _on_curves(engines: Iterable[Engine]) -> dict[Engine, Demand]:

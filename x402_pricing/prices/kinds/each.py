@@ -12,7 +12,7 @@ from ...values.tariff import TIMES
 from ...web.inputs.sent import Batch
 from ..base import Bounds, Price, plain_offer
 from ..context import NO_ENGINES, EngineMap, PriceContext
-from ..offer import Offer
+from ..offer import Offer, distinct_rooms
 from ..sources import Source
 from ..spelling import PriceLike, price_at, spelled_by_arguments
 from .quantity import probe_offer
@@ -55,6 +55,7 @@ class Each(Price):
             total,
             (*_steps_of(offers), f"each: {self.over} has {items}, in all {format_money(total)}"),
             tuple(dict.fromkeys(engine for offer in offers for engine in offer.engines)),
+            rooms=distinct_rooms(room for offer in offers for room in offer.rooms),
             pay_to=next(iter(payees), None),
             probe=any(offer.probe for offer in offers),
             quantity=Decimal(len(offers)),

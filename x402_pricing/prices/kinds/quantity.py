@@ -25,7 +25,7 @@ from ...values.tariff import Tariff, TariffKind
 from ..base import Bounds, Price, parse_bounds, plain_offer
 from ..context import NO_ENGINES, EngineMap, PriceContext
 from ..fixed import Fixed
-from ..offer import Offer
+from ..offer import Offer, distinct_rooms
 from ..quantities import Count, DefaultLike, Quantity, QuantityLike, quantity_in
 from ..spelling import PriceLike, price_at, spelled_by_arguments
 
@@ -114,6 +114,7 @@ def joined(earlier: Offer, offer: Offer) -> Offer:
     return offer._replace(
         steps=earlier.steps + offer.steps,
         engines=engines,
+        rooms=distinct_rooms(earlier.rooms + offer.rooms) if earlier.rooms else offer.rooms,
         pay_to=offer.pay_to or earlier.pay_to,
         probe=offer.probe or earlier.probe,
         rates_vary=offer.rates_vary or earlier.rates_vary,

@@ -2,19 +2,20 @@
 
 from collections.abc import Iterator
 
-from ...errors import under
+from ...errors import ConfigError, under
 from ...flow import Flow
-from ...values.bare_numbers import multipliers_in_doubt, seconds_in_doubt
+from ...values.bare_numbers import money_in_doubt, multipliers_in_doubt, seconds_in_doubt
 from ...values.durations import SecondsLike
-from ...values.money import parse_whole
+from ...values.money import parse_whole, trimmed
 from ..base import Bounds, Price, parse_name
 from ..context import NO_ENGINES, EngineMap, PriceContext
 from ..demand.base import clean
-from ..demand.engine import DEFAULT_TIERS, TiersLike, parse_curve
+from ..demand.capacity import Capacity, CapacityLike, MaxLike, parse_capacity
+from ..demand.engine import DEFAULT_CURVE, DEFAULT_TIERS, Curve, TiersLike, parse_curve
 from ..demand.registry import Engine, Engines, EngineSpec, Reading, Tuning
 from ..demand.sharing import catch_up, is_stale
 from ..fixed import Fixed
-from ..offer import Offer
+from ..offer import Offer, Room, distinct_rooms
 from ..spelling import PriceLike, price_at, spelled_by_arguments, taking_printed_names
 
 
@@ -30,6 +31,12 @@ class Surge(Price):
         )
         return engines.get_or_add(spec, default_name)
 
+    def name_in_a_request(self, default_name: str) -> str:
+        """Workers meet the prices that requests make in any order, and must agree on a capacity's engine."""
+        if isinstance(self.tuning, Capacity):
+            return f"{default_name} ({self.tuning.text})"
+        return default_name
+
     def resolve(self, context: PriceContext) -> Flow[Offer]:
         if type(self.base) is Fixed:  # the usual base; a flow for it shows in the benchmark
             offer = self.base.offer
@@ -37,18 +44,26 @@ class Surge(Price):
             offer = yield from self.base.resolve(context)
         engine = context.route.engines.get(self)
         if engine is None:  # a function returned this price
-            engine = self.engine_in(context.shared.engines, context.route.name)
+            name = self.name_in_a_request(context.route.name)
+            engine = self.engine_in(context.shared.engines, name)
         if context.replay:
-            factor = clean(context.replay.multiplier(engine))
-            return offer.scaled(factor, f"surge x{factor}", engine.name)
-        if is_stale(engine):
-            yield from catch_up(context.shared.engines, engine)
-        control = engine.control
-        multiplier = control.multiplier()
-        cap = engine.per_client if self.per_client is None else self.per_client
-        context.readings += (Reading(engine, multiplier, offer.amount, self.base.amount_at, cap),)
-        factor = clean(multiplier)
-        return offer.scaled(factor, f"surge x{factor} {control.explain()}", engine.name)
+            multiplier, why = context.replay.multiplier(engine), ""
+        else:
+            if is_stale(engine):
+                yield from catch_up(context.shared.engines, engine)
+            control = engine.control
+            multiplier, why = control.multiplier(), f" {control.explain()}"
+            cap = engine.per_client if self.per_client is None else self.per_client
+            reading = Reading(engine, multiplier, offer.amount, self.base.amount_at, cap)
+            context.readings += (reading,)
+        factor, tuning = clean(multiplier), engine.tuning
+        if type(tuning) is Capacity:
+            own = self.tuning if isinstance(self.tuning, Capacity) else tuning
+            ceiling = own.ceiling(offer.amount)
+            factor = min(factor, trimmed(ceiling))
+            room = Room(engine.name, tuning.rate, float(factor), float(ceiling))
+            offer = offer._replace(rooms=distinct_rooms((*offer.rooms, room)))
+        return offer.scaled(factor, f"surge x{factor}{why}", engine.name)
 
     def parts(self) -> list[Price]:
         return [self.base]
@@ -59,13 +74,14 @@ class Surge(Price):
         return Bounds(tuning.cheapest(least), most and tuning.dearest(most))
 
     def tuning_in(self, engines: EngineMap) -> Tuning:
-        return engines[self].tuning if self in engines else self.tuning
+        is_own = isinstance(self.tuning, Capacity)
+        return self.tuning if is_own or self not in engines else engines[self].tuning
 
     def describe(self, engines: EngineMap = NO_ENGINES) -> str:
         return f"surge on {self.base.describe()}, {self.tuning_in(engines).describe()}"
 
     def warnings(self) -> Iterator[str]:
-        if self.tuning.alpha == 0:
+        if isinstance(self.tuning, Curve) and self.tuning.alpha == 0:
             yield "with alpha 0 the surge price never moves; raise alpha"
 
 
@@ -74,6 +90,8 @@ class Surge(Price):
 def surge(
     base: PriceLike = "$0.001",
     *,
+    capacity: CapacityLike | None = None,
+    max: MaxLike | None = None,
     window: SecondsLike = 60,
     bucket: SecondsLike = 1,
     alpha: float = 0.3,
@@ -83,8 +101,16 @@ def surge(
 ) -> Price:
     """A price times a multiplier that rises and falls with demand.
 
+    With `capacity` and `max`, it finds the price at which buyers ask for no more than can be served,
+    and turns away those for whom there is no room. Otherwise it follows a curve, which `window`,
+    `bucket`, `alpha`, `tiers` and `per_client` are for.
+
     Args:
         base: The price to multiply, of any kind.
+        capacity: How many requests all workers together can serve, such as `"50/s"`, `"30/min"` or
+            `"100/h"`.
+        max: The most that a request may cost under a capacity: dollars, or a factor such as `"100x"`.
+            It must be a factor unless `base` is a fixed amount.
         window: Demand is the number of requests in the last so many seconds.
         bucket: The seconds for which requests are counted together, and so expire together.
         alpha: How fast the price follows the curve, from 0 (never) to 1 (at once). It is the share
@@ -97,11 +123,21 @@ def surge(
     """
     with under("per_client"):
         cap = None if per_client is None else parse_whole(per_client, "per_client", 0, 10**9)
-    price = Surge(
-        price_at("base", base), parse_curve(window, bucket, alpha, tiers), parse_name(name), cap
-    )
-    return price.doubting(
+    inner, curve = price_at("base", base), parse_curve(window, bucket, alpha, tiers)
+    if capacity is not None:
+        with under("capacity"):
+            if curve != DEFAULT_CURVE or cap is not None:
+                raise ConfigError(
+                    "a capacity needs no curve; remove window, bucket, alpha, tiers and per_client"
+                )
+        amount = inner.offer.amount if isinstance(inner, Fixed) else None
+        held = Surge(inner, parse_capacity(capacity, max, amount), parse_name(name), None)
+        return held.doubting(money_in_doubt("max", max))
+    with under("max"):
+        if max is not None:
+            raise ConfigError("max is for a capacity; add capacity, or end the curve's tiers there")
+    return Surge(inner, curve, parse_name(name), cap).doubting(
         seconds_in_doubt("window", window),
         seconds_in_doubt("bucket", bucket),
-        multipliers_in_doubt(price.tuning.multipliers),
+        multipliers_in_doubt(curve.multipliers),
     )

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from ...checkout.route import Route
 from ...errors import excerpt
+from ...prices.demand.engine import Curve
 from ...prices.kinds.fallback import WithFallback
 from ...prices.kinds.free_tier import FreeTier
 from ...prices.kinds.tokens import Tokens
@@ -72,5 +73,5 @@ def _price_warnings(route: Route, pattern: Pattern | None) -> Iterator[str]:
             )
         yield from missing_parameters(part, pattern)
         engine = route.bound.inputs.engines.get(part)
-        if engine and engine.per_client is None:
+        if engine and isinstance(engine.tuning, Curve) and engine.per_client is None:
             yield "one client's unpaid requests can raise everyone's price; set per_client"

@@ -1,11 +1,13 @@
 """Prometheus metrics. They are read from the store, so any worker answers for all of them."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import accumulate
 
 from ...checkout.route import Route
 from ...errors import ConfigError
 from ...ledger.channels.records import owing_channels
+from ...prices.demand.holding import Held
 from ...store.base import Store
 from ...values.money import add_money
 from .stats import LATENCY_BUCKETS, NANO, totals
@@ -66,20 +68,28 @@ class _ShopCollector(Collector):
             )
         yield latency
 
-        multiplier = GaugeMetricFamily(
-            "x402_surge_multiplier", "The smoothed multiplier", labels=["engine"]
-        )
-        demand = GaugeMetricFamily(
-            "x402_surge_demand", "Requests within the window", labels=["engine"]
-        )
+        yield from self._of_engines()
+
+    def _of_engines(self) -> Iterator[Metric]:
+        gauge = partial(GaugeMetricFamily, labels=["engine"])
+        counter = partial(CounterMetricFamily, labels=["engine"])
+        multiplier = gauge("x402_surge_multiplier", "The smoothed multiplier")
+        demand = gauge("x402_surge_demand", "Requests within the window, or the capacity's unit")
+        capacity = gauge("x402_surge_capacity", "Requests that can be served in that unit")
+        served = counter("x402_surge_served", "Requests that a capacity admitted")
+        turned_away = counter("x402_surge_turned_away", "Requests that it had no room for")
         # Only the routes' own engines: one that a price function names could be named by a buyer.
         for engine in dict.fromkeys(
             engine for route in self._routes for engine in route.bound.inputs.engines.values()
         ):
-            state = engine.control.state(engine.last_base)
-            multiplier.add_metric([engine.name], float(state.multiplier))
-            demand.add_metric([engine.name], state.demand)
-        yield from (multiplier, demand)
+            state, labels = engine.control.state(engine.last_base), [engine.name]
+            multiplier.add_metric(labels, float(state.multiplier))
+            demand.add_metric(labels, state.demand)
+            if isinstance(state, Held):
+                capacity.add_metric(labels, float(state.capacity.requests))
+                served.add_metric(labels, state.served)
+                turned_away.add_metric(labels, state.turned_away)
+        yield from (multiplier, demand, capacity, served, turned_away)
 
 
 class _ChannelCollector(Collector):
