@@ -5,6 +5,7 @@ import itertools
 import math
 import random
 import secrets
+from collections import Counter
 from contextlib import AsyncExitStack, ExitStack, aclosing, closing, suppress
 from decimal import Decimal
 from typing import Any
@@ -13,10 +14,10 @@ import httpx
 
 from x402_pricing import Pricing
 from x402_pricing.testing import Buyer, Sandbox
-from x402_pricing.values.money import format_money
+from x402_pricing.values.money import format_money, parse_money
 
 from ..gateway.app import gateway
-from .demo_shop import LLM_ROUTE, RECORDS, ROUTES, TOOLS, model_app, shop_app
+from .demo_shop import LLM_ROUTE, RECORDS, ROUTES, RUSH_ROUTE, TOOLS, model_app, rush_app, shop_app
 from .loopback import PLAY_SETTINGS, serving
 
 _PURCHASES: list[tuple[str, str, str, object]] = [
@@ -116,6 +117,37 @@ async def _tour(shopper: _Shopper, gateway_url: str, key: str) -> None:
     await shopper.buy("quote held", "GET", "/scores", headers=shopper.buyer.sign(quoted))
 
 
+async def _hold_a_rush() -> None:
+    """In a shop of its own, whose clock is moved by hand so that nobody waits."""
+    print("\nA surge holds a capacity of 5 a second, while 20 buyers come each second:")
+    sandbox, now = Sandbox(), 0.0
+    pricing = Pricing(
+        {"routes": RUSH_ROUTE}, facilitator=sandbox, clock=lambda: now, **PLAY_SETTINGS
+    )
+    buyer, transport = Buyer(sandbox), httpx.ASGITransport(rush_app(pricing))
+    # At m times the base, one buyer in m pays.
+    budgets = itertools.cycle([Decimal("0.02") / (1 + number * 7 % 20) for number in range(20)])
+    with closing(pricing):
+        async with httpx.AsyncClient(transport=transport, base_url="http://localhost") as client:
+            for second in range(1, 9):
+                answers: Counter[int] = Counter()
+                for budget in itertools.islice(budgets, 20):
+                    now += 0.05
+                    answer = await client.get("/render")
+                    price = answer.json()["price"]
+                    if parse_money(price) <= budget:
+                        answer = await client.get("/render", headers=buyer.sign(answer))
+                    answers[answer.status_code] += 1
+                print(
+                    f"  second {second}  price {price:<9}  served {answers[200]:>2}"
+                    f"  turned away, uncharged {answers[503]:>2}  chose not to pay {answers[402]:>2}"
+                )
+            now += 8
+            print(
+                f"  8 s after the rush, it is {(await client.get('/render')).json()['price']} again"
+            )
+
+
 async def _buy_a_tool(shopper: _Shopper, pricing: Pricing) -> None:
     try:
         from .demo_tools import buy_render
@@ -201,6 +233,7 @@ def run_demo(port: int, keep_serving: bool) -> None:
         async with aclosing(_Shopper(sandbox, url)) as shopper:
             await _enter_records(shopper, token)
             await _tour(shopper, gateway_url, key)
+            await _hold_a_rush()
             await _buy_a_tool(shopper, pricing)
         await asyncio.to_thread(_buy_over_a_channel, sandbox, url, pricing)
         print(

@@ -67,6 +67,7 @@ ROUTES = {
     "POST /export": {"price": {"metric": "bm_rows", "quantity": "body.rows"}},
     **LLM_ROUTE,
 }
+RUSH_ROUTE = {"GET /render": surge("$0.001", capacity="5/s", max="$1")}
 TOOLS = {"render": per_unit("$0.01", "body.pages")}
 # What an owner has entered through the admin API, by its path.
 RECORDS: dict[str, object] = {
@@ -103,6 +104,10 @@ def shop_app(pricing: Pricing, token: str) -> ASGIApp:
     return PricingMiddleware(
         Starlette(routes=[*routes, Mount("/admin", AdminApp(pricing, token=token))]), pricing
     )
+
+
+def rush_app(pricing: Pricing) -> ASGIApp:
+    return PricingMiddleware(Starlette(routes=[Route("/render", _serve)]), pricing)
 
 
 async def _complete(request: Request) -> Response:
