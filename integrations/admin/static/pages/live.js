@@ -73,15 +73,19 @@ function drawEngine(engine, now) {
   const { state, plot, samples } = live.engines.get(engine.name);
   samples.push({ ...engine, now });
   samples.splice(0, samples.length - live.history);
-  write(state, `${engine.tier.name} · demand ${count(engine.demand)} · ${dollars(engine.smoothedPrice)}`);
+  const { capacity } = engine.config;
+  const held = capacity ? ` of ${capacity} · ${count(engine.served)} served · ${count(engine.turnedAway)} turned away` : "";
+  write(state, `${engine.tier.name} · demand ${count(engine.demand)}${held} · ${dollars(engine.smoothedPrice)}`);
   const of = (key) => samples.map((sample) => sample[key]);
   const times = of("now").map(wallClock);
   const range = [Math.min(samples[0].now, now - 30), now].map(wallClock);
   chart(plot, [
     area("Demand", times, of("demand"), "grey", { yaxis: "y2" }),
-    line("Raw", times, of("rawPrice"), "amber", { line: { dash: "dot" } }),
-    line("Smoothed", times, of("smoothedPrice"), "blue"),
-  ], { x: { type: "date", tickformat: "%H:%M:%S", range }, y: MONEY_AXIS, y2: { tickformat: "d", range: [0, 2 * Math.max(2, ...of("demand"))] } });
+    capacity
+      ? line("Capacity", times, times.map(() => parseFloat(capacity)), "amber", { yaxis: "y2", line: { dash: "dot" } })
+      : line("Raw", times, of("rawPrice"), "amber", { line: { dash: "dot" } }),
+    line(capacity ? "Price" : "Smoothed", times, of("smoothedPrice"), "blue"),
+  ], { x: { type: "date", tickformat: "%H:%M:%S", range }, y: MONEY_AXIS, y2: { tickformat: "d", range: [0, 2 * Math.max(2, parseFloat(capacity ?? 0), ...of("demand"))] } });
 }
 
 // Nothing may move under the pointer, the keyboard's focus or a selection.

@@ -3,6 +3,7 @@
 import pytest
 from playwright.sync_api import expect
 
+from x402_pricing import surge
 from x402_pricing.testing import Buyer
 
 from .browsing import MARKUP, error_at, exported, press, row_of, tab_to, visit
@@ -24,6 +25,16 @@ def test_watching_sales(page, shop):
     expect(page.locator("#engines .legendtext")).to_have_text(["Demand", "Raw", "Smoothed"])
     Buyer(shop.facilitator.sandbox, "$0").request(shop.http, "GET", "/x")
     expect(page.locator("#declines td")).to_contain_text(["insufficient", "1"])
+
+
+def test_it_shows_a_capacity(open_page, sell_on, clock):
+    shop = sell_on("asgi", {"GET /x": surge("$0.01", capacity="30/min", max="$1")}, clock=clock)
+    for _ in range(6):
+        shop.buy()
+    page = open_page(shop.pricing)
+    visit(page, "view=live")
+    expect(page.locator("#engines .hint")).to_contain_text("of 30/min · 5 served · 1 turned away")
+    expect(page.locator("#engines .legendtext")).to_have_text(["Demand", "Capacity", "Price"])
 
 
 @pytest.mark.parametrize(
