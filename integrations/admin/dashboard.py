@@ -52,6 +52,8 @@ class Scenario(Strict):
     tiers: Annotated[list[tuple[float, float]], Field(max_length=50)] = list(DEFAULT_TIERS)
     elasticity: float = 0
     seed: int = 1
+    capacity: str | None = None
+    most: Annotated[str, Field(alias="max")] = "100x"
 
 
 @cache

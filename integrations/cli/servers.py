@@ -84,15 +84,22 @@ def simulate(
     elasticity: Annotated[
         float, typer.Option(help="At m times the base, m^-elasticity of the buyers stay.")
     ] = 0,
+    capacity: Annotated[
+        str | None,
+        typer.Option(help="Such as 50/s. Prints a run beside the curve and a flat price."),
+    ] = None,
+    most: Annotated[
+        str, typer.Option("--max", help="The most that the capacity's price may be.")
+    ] = "100x",
     port: Annotated[
         int, typer.Option(min=0, max=65_535, help="For the page. [default: a free one]")
     ] = 0,
     browser: Annotated[bool, typer.Option(help="Open the page in a browser.")] = True,
 ) -> None:
-    """Try surge settings on made-up traffic: in the browser, or printed if --pattern or --seed is given."""
+    """Try surge settings on made-up traffic: in the browser, or printed with --pattern, --seed or --capacity."""
     from x402_pricing.shop.for_operators import simulate as run
 
-    if pattern is None and seed is None:
+    if pattern is None and seed is None and capacity is None:
         _open_simulator(port, browser)
         return
     result = run(
@@ -104,7 +111,29 @@ def simulate(
         alpha,
         elasticity=elasticity,
         seed=1 if seed is None else seed,
+        capacity=capacity,
+        most=most,
     )
+    (_print_curve if capacity is None else _print_comparison)(result)
+
+
+def _print_comparison(result: dict[str, Any]) -> None:
+    seconds = [row["compared"] for row in result["rows"]]
+    prices = (
+        (second, *(f"${each['price']:.6f}" for each in compared.values()))
+        for second, compared in enumerate(seconds)
+    )
+    print_table(("SECOND", *map(str.upper, seconds[0])), prices)
+    print()
+    totals = (
+        (name, each["served"], each["turnedAway"], format_money(each["earned"]))
+        for name, each in seconds[-1].items()
+    )
+    print_table(("PRICE", "SERVED", "TURNED AWAY", "EARNED"), totals)
+    print(f"\n{result['capacityYaml']}", end="")
+
+
+def _print_curve(result: dict[str, Any]) -> None:
     rows = result["rows"]
     shown = (
         (

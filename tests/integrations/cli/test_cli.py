@@ -9,6 +9,7 @@ from pathlib import Path
 
 import httpx
 import pytest
+import yaml
 
 from x402_pricing.prices.demand.simulation import simulate
 
@@ -173,6 +174,19 @@ def test_the_patterns_rates(pattern, rate):
     assert sum(row["requests"] for row in rows) / len(rows) == pytest.approx(rate, rel=0.07)
 
 
+def test_simulate_sets_a_capacity_beside_the_curve_and_a_flat_price(pricing):
+    printed = cli("simulate", "--pattern", "flood", "--capacity", "10/s", "--elasticity", 1).out
+    _, totals, settings = printed.split("\n\n")
+    assert totals.split()[:5] == ["PRICE", "SERVED", "TURNED", "AWAY", "EARNED"]
+    held, curve, flat = (
+        [float(cell.lstrip("$")) for cell in line.split()[1:]] for line in totals.splitlines()[1:]
+    )
+    assert 0.9 * 1800 < held[0] <= curve[0] <= flat[0] <= 1805
+    assert held[1] < curve[1] < flat[1]
+    assert held[2] > curve[2] > flat[2] == flat[0] / 1000
+    assert pricing({"routes": {"GET /x": yaml.safe_load(settings)}})._shop.engines.holding
+
+
 def test_elastic_buyers_leave_as_the_price_rises():
     rigid, elastic = (simulate("event", elasticity=e)["rows"][-1] for e in (0, 2))
     assert elastic["revenue"] < elastic["flatRevenue"] == rigid["flatRevenue"] < rigid["revenue"]
@@ -207,6 +221,15 @@ def test_the_demo_buys_an_mcp_tool_and_over_a_channel():
     assert row.endswith(" ok  paid $0.03")
     assert printed.count("charged $0.001, no transaction") == 2
     assert ("collects $0.003" in printed, "takes back $0.997" in printed) == (True, True)
+
+
+def test_the_demo_holds_a_rush():
+    printed = cli("demo").out
+    rows = re.findall(r"price \$([\d.]+) +served +(\d+) +turned away, uncharged +(\d+)", printed)
+    prices, served, turned_away = zip(*(map(float, row) for row in rows), strict=True)
+    assert prices[-1] > 3 * 0.001
+    assert (max(served[1:]) <= 6, turned_away[0] > 5, turned_away[-1] <= 1) == (True,) * 3
+    assert "it is $0.001 again" in printed
 
 
 def test_the_demo_runs_beside_an_older_mcp(monkeypatch):

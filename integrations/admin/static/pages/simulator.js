@@ -1,6 +1,7 @@
 const simulation = { run: null, playing: true, requested: 0 };
 
 const DEFAULT_TIERS = [[0, 1], [50, 1.5], [200, 2.5], [1000, 5], [5000, 10]];
+const COMPARED = { capacity: "Holding the capacity", curve: "On the curve", flat: "Flat" };
 const NUMBER = { type: "number", step: "any", required: true };
 
 function nextTier() {
@@ -18,6 +19,7 @@ function forgetSimulation() {
   simulation.run = null;
   simulation.requested++;
   write($("yaml"), "");
+  write($("capacity-yaml"), "");
   $("simulation").classList.add("outdated");
 }
 
@@ -35,13 +37,16 @@ async function runSimulation() {
   simulation.run = run;
   $("simulation").classList.remove("outdated");
   write($("yaml"), run.yaml);
+  write($("capacity-yaml"), run.capacityYaml);
+  $("sim-rigid").hidden = Number(form.elasticity) > 0;
   $("moment").max = run.rows.length - 1;
   drawSimulation();
 }
 
 function drawSimulation() {
   if (!simulation.run || session.view !== "simulator") return;
-  const { rows, config } = simulation.run;
+  const { config } = simulation.run;
+  const rows = simulation.run.rows.map((row) => ({ ...row, held: row.compared.capacity.price }));
   const past = rows.slice(0, Number($("moment").value) + 1);
   const now = past.at(-1);
   const of = (key) => past.map((row) => row[key]);
@@ -54,11 +59,18 @@ function drawSimulation() {
   $("sim-flat").textContent = dollars(now.flatRevenue);
   $("sim-time").textContent = `${now.second + 1} of ${rows.length} s`;
   $("play").textContent = simulation.playing ? "Pause" : "Play";
+  table($("sim-compared"), Object.entries(COMPARED).map(([key, name]) => ({ key, name, ...now.compared[key] })), [
+    ["Price", "wide", (row) => row.name],
+    ["Served", "number named", (row) => count(row.served)],
+    ["Turned away", "number named", (row) => count(row.turnedAway)],
+    ["Earned", "number named", (row) => dollars(row.earned)],
+  ], {});
 
   chart($("sim-price-chart"), [
     line("Raw", seconds, of("raw"), "amber", { line: { dash: "dot" } }),
     line("Smoothed", seconds, of("price"), "blue"),
-  ], { x, y: { ...MONEY_AXIS, ...top("raw", "price") } });
+    line("Capacity", seconds, of("held"), "green"),
+  ], { x, y: { ...MONEY_AXIS, ...top("raw", "price", "held") } });
   chart($("sim-demand-chart"), [
     line("Demand", seconds, of("demand"), "blue"),
     area("Per second", seconds, of("requests"), "grey", { yaxis: "y2", line: { width: 1 } }),
@@ -104,9 +116,11 @@ $("play").onclick = () => {
   simulation.playing = !simulation.playing;
   drawSimulation();
 };
-$("copy").onclick = async () => {
-  if (!simulation.run) await refresh();
-  if (simulation.run) return copyText($("yaml"), $("copy"));
-  const wrong = $("scenario").querySelector("[aria-invalid]");
-  if (wrong) bringIntoView(wrong);
-};
+for (const [button, settings] of [["copy", "yaml"], ["copy-capacity", "capacity-yaml"]]) {
+  $(button).onclick = async () => {
+    if (!simulation.run) await refresh();
+    if (simulation.run) return copyText($(settings), $(button));
+    const wrong = $("scenario").querySelector("[aria-invalid]");
+    if (wrong) bringIntoView(wrong);
+  };
+}

@@ -2,6 +2,8 @@ import pytest
 import yaml
 from playwright.sync_api import expect
 
+from x402_pricing.prices.demand.simulation import simulate
+
 from ....support.commands import price_of
 from .browsing import MARKUP, clipboard, error_at, named, visit
 
@@ -23,6 +25,27 @@ def test_it_gives_settings_that_load_and_leaves_live_demand_alone(page, shop, pr
     assert shop.get("/pricing/status").json()["engines"][MARKUP]["demand"] == 0
 
 
+def test_it_sets_a_capacity_beside_the_curve_and_a_flat_price(page, pricing):
+    visit(page, "view=simulator")
+    expect(page.locator("#sim-rigid")).to_be_visible()
+    for label, text in (("Capacity", "120/min"), ("Its max price", "$1"), ("Elasticity", "1")):
+        page.get_by_label(label).fill(text)
+    page.get_by_label("Elasticity").blur()
+    expect(page.locator("#sim-rigid")).to_be_hidden()
+    page.locator("#moment").fill("179")
+    totals = simulate(capacity="120/min", most="$1", elasticity=1)["rows"][-1]["compared"]
+    for line, each in zip(
+        page.locator("#sim-compared tbody tr").all(), totals.values(), strict=True
+    ):
+        expect(line.locator("td").nth(1)).to_have_text(str(each["served"]))
+        expect(line.locator("td").nth(2)).to_have_text(str(each["turnedAway"]))
+
+    named(page, "Copy these").click()
+    expect(page.locator("#copy-capacity")).to_have_text("Copied")
+    assert "capacity: 120/min" in clipboard(page)
+    assert price_of(pricing({"routes": {"POST /x": yaml.safe_load(clipboard(page))}})) == "$0.001"
+
+
 @pytest.mark.parametrize(
     ("label", "text", "words"),
     [
@@ -30,6 +53,8 @@ def test_it_gives_settings_that_load_and_leaves_live_demand_alone(page, shop, pr
         ("Demand", "200", "a demand of its own"),
         ("Base price", "cheap", "an amount above zero"),
         ("Base price", "$0", "an amount above zero"),
+        ("Capacity", "50", "such as 50/s"),
+        ("Its max price", "$0.0001", "from the base price up"),
         ("Smoothing", "2", "from 0 (never moves) to 1"),
     ],
 )
