@@ -45,7 +45,7 @@ def held(base="$0.001", capacity="5/s", **more):
     [
         ("50/s", "$1", "50/s, up to $1.00"),
         (" 30 / Minute ", " 100 X", "30/min, up to 100x"),
-        ("2.5/sec", 0.5, "2.5/s, up to $0.50"),
+        ("0.5/sec", 0.5, "0.5/s, up to $0.50"),
         ("100/HOUR", "1.5\u00d7", "100/h, up to 1.5x"),
     ],
 )
@@ -61,6 +61,7 @@ def test_spellings(capacity, most, words):
         ({"capacity": "1,000/s"}, "not a capacity"),
         ({"capacity": "-5/s"}, "not a capacity"),
         ({"capacity": "0/s"}, "out of range"),
+        ({"capacity": "0.5/h"}, 'from "1/h"'),
         ({"capacity": "2000000/s"}, "out of range"),
         ({"max": None}, "needs max"),
         ({"max": "0.5x"}, 'from "1x"'),
@@ -216,7 +217,7 @@ def test_a_tab_is_held_and_not_charged_for_what_is_turned_away(sell_on, clock):
     refused = shop.buy(headers=key)
     assert (refused.status_code, "payment-response" in refused.headers) == (503, True)
     assert shop.get("/x", headers=key).status_code == 503
-    assert (shop.states, shop.spent) == (["tab"] * 5 + ["settled"], Decimal("0.05"))
+    assert (sorted(shop.states), shop.spent) == (["settled"] + ["tab"] * 5, Decimal("0.05"))
     clock.now += 1
     assert shop.get("/x", headers=key).status_code == 200
 

@@ -96,10 +96,9 @@ def _parse_rate(value: object) -> tuple[Decimal, str]:
             'as in "50/s", "1200/min" or "100/h"'
         )
     requests, unit = Decimal(found[1]), UNITS[found[2]]
-    if not 1 <= requests <= _MOST_A_SECOND * _SECONDS[unit]:
+    if not 1 <= EXACT.multiply(requests, 3600 // _SECONDS[unit]) <= _MOST_A_SECOND * 3600:
         raise ConfigError(
-            f"the capacity {excerpt(value)} is out of range; write from 1 request up to "
-            f'{_MOST_A_SECOND:,} a second, and a small one in a longer unit, as in "30/min"'
+            f'the capacity {excerpt(value)} is out of range; write from "1/h" to "{_MOST_A_SECOND}/s"'
         )
     return requests, unit
 
