@@ -3,7 +3,7 @@ import pytest
 from x402_pricing import surge
 from x402_pricing.shop.upkeep.thread import Upkeep
 
-from ...support.markets import Credulous, Worker
+from .markets import Credulous, Worker
 
 
 @pytest.fixture

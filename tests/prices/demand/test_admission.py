@@ -9,9 +9,9 @@ from x402_pricing import surge
 from x402_pricing.errors import StoreError
 from x402_pricing.store.sqlite import SqliteStore
 
-from ...support.markets import CALM, at_the_calm_price, payment_for
 from ...support.servers import at_once
 from ...support.shops import Clock, amount
+from .markets import CALM, at_the_calm_price, payment_for
 
 AT_ONCE = 5  # which a small capacity admits
 SMALL = surge("$0.001", capacity="30/min", max="$1")

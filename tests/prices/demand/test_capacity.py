@@ -28,9 +28,9 @@ from x402_pricing.integrations.starlette import PricingMiddleware
 from x402_pricing.shop.edges.tool_catalogue import description_with_price
 from x402_pricing.store.sqlite import SqliteStore
 
-from ...support.markets import CALM, payment_for
 from ...support.operators import admin_of
 from ...support.shops import Answer, amount
+from .markets import CALM, payment_for
 
 AT_ONCE = 5  # which a small capacity admits
 HELD = [200] * AT_ONCE + [503]

@@ -4,8 +4,8 @@ from statistics import mean
 
 import pytest
 
-from ...support.markets import Market
 from ...support.servers import STORES
+from .markets import Market
 
 RUSH_BEGINS, RUSH_ENDS = 5, 45
 
@@ -101,3 +101,13 @@ def test_a_small_capacity_is_held_over_minutes(seller, clock):
     assert used >= 0.85
     assert 7 < level < 14
     assert back < 120
+
+
+@pytest.mark.parametrize(("capacity", "rate"), [("5/s", 5), ("30/min", 0.5)])
+def test_chance_shows_at_70_percent_of_a_small_capacity(seller, clock, capacity, rate):
+    seconds = 4000 / rate
+    market = Market([seller(capacity)], clock, seed=1).arrivals("buyer", 0.7 * rate, 0, seconds)
+    highest = max(market.run().prices_between(0, seconds))
+    print(f"{highest=:.2f} turned away {market.share_turned_away():.2%}")
+    assert market.share_turned_away() <= 0.02
+    assert highest <= 1.3

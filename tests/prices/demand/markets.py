@@ -16,7 +16,7 @@ from x402.schemas import SettleResponse, VerifyResponse
 from x402_pricing.integrations.wsgi import PricingMiddleware
 from x402_pricing.testing import Sandbox
 
-from .shops import decoded
+from ...support.shops import decoded
 
 CALM = 1000  # units: the base of $0.001
 _nonces = itertools.count(1)
