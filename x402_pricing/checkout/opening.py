@@ -30,7 +30,12 @@ from .sale import FreeTierSale, Sale
 from .schemes.base import VerifiedPayment
 
 _LONGEST_HOLD = 3600
-_STANDINGS = {Way.COVERED: Standing.COVERED, Way.FREE_TIER: Standing.FREE}  # others are paying
+# Any other is paying.
+_STANDINGS = {
+    Way.COVERED: Standing.COVERED,
+    Way.TAB: Standing.COVERED,
+    Way.FREE_TIER: Standing.FREE,
+}
 
 _Opened: TypeAlias = tuple[Due, LiveEntry | None]
 _Work: TypeAlias = Callable[[Transaction], _Opened | Full]

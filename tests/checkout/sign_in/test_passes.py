@@ -150,6 +150,6 @@ def test_a_pass_that_was_bought_over_a_channel_opens(open_one):
 def test_a_holder_who_signs_in_takes_room_in_a_capacity(open_one, clock):
     shop = open_one({"GET /x": surge(PASS, capacity="30/min", max="9x")}, clock=clock)
     assert shop.buy().status_code == 200
-    assert [signed_in(shop).status_code for _ in range(5)] == [200] * 4 + [503]
+    assert [signed_in(shop).status_code for _ in range(4)] == [200] * 3 + [503]
     clock.now += 2
     assert (signed_in(shop).status_code, shop.spent) == (200, 1)

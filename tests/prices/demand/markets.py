@@ -113,11 +113,11 @@ class Worker:
 
 
 class Market:
-    """At m times the base, one buyer in m ** `elasticity` pays, after thinking for about `delay` seconds."""
+    """At m times the base, the share `pay(m)` of buyers pay, after about `delay` seconds."""
 
-    def __init__(self, workers, clock, seed, *, shares=None, elasticity=1, delay=0.2):
+    def __init__(self, workers, clock, seed, *, shares=None, pay=lambda m: 1 / m, delay=0.2):
         self._workers, self._shares, self._clock = workers, shares, clock
-        self._elasticity, self._delay = elasticity, delay
+        self._pay, self._delay = pay, delay
         self._chance, self._began = random.Random(seed), clock.now
         self._events, self._order = [], itertools.count()
         self.prices = []  # each with its second, as a multiple of the base
@@ -151,7 +151,7 @@ class Market:
         self.prices.append((moment, times))
         if kind == "haggler":
             terms = at_the_calm_price(terms)
-        elif kind == "onlooker" or self._chance.random() > times**-self._elasticity:
+        elif kind == "onlooker" or self._chance.random() > self._pay(times):
             return
         later = moment + self._delay * self._chance.uniform(0.5, 1.5)
         heapq.heappush(self._events, (later, next(self._order), kind, payment_for(terms)))

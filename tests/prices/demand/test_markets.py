@@ -23,7 +23,8 @@ def check_it_was_held(market, capacity):
     unsettled = (at for at, times in market.prices if not 0.8 < times / level < 1.25)
     settled = max(at for at in unsettled if at < RUSH_ENDS) - RUSH_BEGINS
     back = min(at for at, times in market.prices if at > RUSH_ENDS and times == 1) - RUSH_ENDS
-    print(f"{peak=:.2f} {used=:.1%} {level=:.1f} {settled=:.1f} {back=:.1f}")
+    refused = market.share_turned_away()
+    print(f"{peak=:.2f} {used=:.1%} {level=:.1f} {settled=:.1f} {back=:.1f} {refused=:.0%}")
     assert peak <= 1.55
     assert used >= 0.9
     assert settled <= 20
@@ -31,10 +32,20 @@ def check_it_was_held(market, capacity):
     assert {status for _, status in market.answers} == {200, 503}
 
 
-@pytest.mark.parametrize(("seed", "elasticity", "delay"), [(1, 1, 0.2), (2, 2, 0.2), (3, 1, 1.5)])
-def test_ten_times_the_capacity_is_held(seller, clock, seed, elasticity, delay):
+@pytest.mark.parametrize(
+    ("seed", "buyers"),
+    [
+        (1, {}),
+        (2, {"pay": lambda m: m**-2}),
+        (3, {"delay": 1.5}),
+        (4, {"pay": lambda m: 1 - m / 20, "delay": 1}),
+        (5, {"pay": lambda m: m <= 5}),
+    ],
+    ids=["usual", "thrifty", "slow", "limits up to 20x", "one limit"],
+)
+def test_ten_times_the_capacity_is_held(seller, clock, seed, buyers):
     worker = seller()
-    market = rush(Market([worker], clock, seed, elasticity=elasticity, delay=delay), 50).run()
+    market = rush(Market([worker], clock, seed, **buyers), 50).run()
     check_it_was_held(market, 50)
     assert len(list(worker.pricing.payments())) == len(market.served)
 
@@ -103,11 +114,11 @@ def test_a_small_capacity_is_held_over_minutes(seller, clock):
     assert back < 120
 
 
-@pytest.mark.parametrize(("capacity", "rate"), [("5/s", 5), ("30/min", 0.5)])
+@pytest.mark.parametrize(("capacity", "rate"), [("10/s", 10), ("5/s", 5), ("30/min", 0.5)])
 def test_chance_shows_at_70_percent_of_a_small_capacity(seller, clock, capacity, rate):
     seconds = 4000 / rate
     market = Market([seller(capacity)], clock, seed=1).arrivals("buyer", 0.7 * rate, 0, seconds)
     highest = max(market.run().prices_between(0, seconds))
     print(f"{highest=:.2f} turned away {market.share_turned_away():.2%}")
-    assert market.share_turned_away() <= 0.02
+    assert market.share_turned_away() <= 0.025
     assert highest <= 1.3

@@ -16,9 +16,8 @@ from .capacity import Capacity
 from .load import Load
 from .registry import Engines
 
-_KEPT_FOR = (
-    30 * 86_400
-)  # seconds, in which the smallest capacity's price falls back from the highest
+# Seconds, in which the smallest capacity's price falls back from the highest.
+_KEPT_FOR = 30 * 86_400
 _TRIES = 3  # of one payment whose handler keeps failing, before it gets only spare room
 
 
@@ -26,12 +25,14 @@ class Standing(Enum):
     """What a request brings, which decides its share of the room and whether it moves the price."""
 
     PAYING = "paying"  # it counts even if it is turned away
-    COVERED = "covered"  # by a pass or an allowance. Trying is free, so it counts only if served.
+    # By a pass, an allowance or a tab. Trying is free, and its buyer sees no price. So it counts
+    # only if it is served, and leaves a part of the bucket to those who pay.
+    COVERED = "covered"
     FREE = "free"  # it leaves half of the bucket to the others, and does not count
     SPARE = "spare"  # it gets only what would go to waste, and does not count
 
 
-_KEPT_FROM = {Standing.FREE: 0.5, Standing.SPARE: 1.0}
+_KEPT_FROM = {Standing.COVERED: 0.25, Standing.FREE: 0.5, Standing.SPARE: 1.0}
 
 
 class Ticket(NamedTuple):
@@ -47,11 +48,12 @@ class Full(NamedTuple):
     wait: float  # seconds
 
     def error(self) -> RequestError:
+        seconds = max(1, math.ceil(self.wait - 1e-4))
         message = (
             "The service is at its capacity, so this request was not served or charged for. "
-            "Send it again in a moment."
+            f"Send it again in {seconds} s."
         )
-        return RequestError(503, "over_capacity", message, max(1, math.ceil(self.wait - 1e-4)))
+        return RequestError(503, "over_capacity", message, seconds)
 
 
 def admit(
@@ -70,9 +72,10 @@ def admit(
     if wait and standing is Standing.FREE:  # it is asked to pay, and so not turned away
         return Full(wait)
     for room, rate, load, its_standing in places:
-        counts = its_standing is Standing.PAYING or (its_standing is Standing.COVERED and not wait)
-        if counts and tries is None:
+        if tries is None and its_standing is Standing.PAYING:
             load = load.counting(rate, room.ceiling)
+        elif tries is None and its_standing is Standing.COVERED and not wait:
+            load = load.counting_covered(rate, room.ceiling)
         if not wait:
             load = load.serving()
         elif load.wait(rate, _KEPT_FROM.get(its_standing, 0)):

@@ -15,6 +15,9 @@ _EFFORT = 6.0  # seconds of capacity, over or under the target, that move the pr
 _FEW = 5  # requests. A small capacity goes by numbers of them, since its seconds hold too few.
 # Once the price has fallen so far (as a logarithm) the rush is over, and it falls so much faster.
 _LULL, _LONGEST_LULL, _HASTE = 0.4, 0.5, 1.5
+# Where nearly all buyers stop at one price, rising at full speed overshoots it again and again.
+# So a fall with hardly a buyer makes the rule wary, and a rise is then up to so much slower.
+_MOST_CARE, _WARY_FROM_A_FALL, _BOLD_FROM_A_RISE = 10.0, 4.0, 0.3
 _NOISE = 1e-3  # of a request; a float cannot tell the time much better than a microsecond
 
 
@@ -32,6 +35,12 @@ def demand_span(rate: float) -> float:
     return max(2.0, 2 * _FEW / rate)
 
 
+def _is_a_collapse(rate: float, counted: int) -> bool:
+    """Whether a tick had far fewer requests than chance explains. A small capacity's never has."""
+    usual = _TARGET * rate * TICK
+    return counted < min(0.4 * usual, usual - 2.5 * math.sqrt(usual))
+
+
 class Load(NamedTuple):
     """As the store has it, in this order. A `rate` is the capacity, in requests a second."""
 
@@ -45,14 +54,18 @@ class Load(NamedTuple):
     demand: float = 0.0  # requests counted a second, lately; it is only shown
     served: int = 0
     turned_away: int = 0
+    wariness: float = 0.0  # from 0 to 1
+    covered: float = 0.0  # the part of `demand` that no price can put off
 
     def advanced(self, rate: float, now: float) -> "Load":
         """`now` is not before `at`."""
         seconds, ticks = now - self.at, tick_at(now) - tick_at(self.at)
+        fading = math.exp(-seconds / demand_span(rate))
         load = self._replace(
             at=now,
             used=max(0.0, min(self.used, depth(rate)) - seconds * rate),
-            demand=self.demand * math.exp(-seconds / demand_span(rate)),
+            demand=self.demand * fading,
+            covered=self.covered * fading,
         )
         for _ in range(min(ticks, 2)):
             load = load._moved(rate, load.last_tick, 1)
@@ -62,13 +75,26 @@ class Load(NamedTuple):
     def _moved(self, rate: float, counted: int, ticks: int) -> "Load":
         excess = min(counted, max(_MOST_HEARD * rate, _FEW)) - _TARGET * rate * TICK * ticks
         step = excess / (_EFFORT * max(rate, _FEW))
-        if step > 0:
-            risen = min(self.multiplier * math.exp(step), max(self.multiplier, self.ceiling))
-            return self._replace(multiplier=risen, lull=max(0.0, self.lull - 2 * step))
-        lull = self.lull - step
-        step -= _HASTE * min(-step, max(0.0, lull - _LULL))
-        fallen = max(1.0, self.multiplier * math.exp(step))
-        return self._replace(multiplier=fallen, lull=min(lull, _LONGEST_LULL))
+        return self._risen(step) if step > 0 else self._fallen(-step, _is_a_collapse(rate, counted))
+
+    def _risen(self, step: float) -> "Load":
+        factor = math.exp(step / (1 + _MOST_CARE * self.wariness))
+        return self._replace(
+            multiplier=min(self.multiplier * factor, max(self.multiplier, self.ceiling)),
+            lull=max(0.0, self.lull - 2 * step),
+            wariness=max(0.0, self.wariness - _BOLD_FROM_A_RISE * step),
+        )
+
+    def _fallen(self, step: float, is_a_collapse: bool) -> "Load":
+        lull = self.lull + step
+        haste = _HASTE * min(step, max(0.0, lull - _LULL))
+        multiplier = max(1.0, self.multiplier * math.exp(-step - haste))
+        wariness = min(1.0, self.wariness + _WARY_FROM_A_FALL * step * is_a_collapse)
+        return self._replace(
+            multiplier=multiplier,
+            lull=min(lull, _LONGEST_LULL),
+            wariness=0.0 if multiplier == 1 or lull >= _LONGEST_LULL else wariness,
+        )
 
     def counting(self, rate: float, ceiling: float) -> "Load":
         """With one more request that wants to be served."""
@@ -77,6 +103,12 @@ class Load(NamedTuple):
             ceiling=max(ceiling, self.ceiling) if self.this_tick or self.last_tick else ceiling,
             demand=self.demand + 1 / demand_span(rate),
         )
+
+    def counting_covered(self, rate: float, ceiling: float) -> "Load":
+        """Up to half of the capacity, or one busy holder of a pass would price all buyers out."""
+        if self.covered >= rate / 2:
+            return self
+        return self.counting(rate, ceiling)._replace(covered=self.covered + 1 / demand_span(rate))
 
     def wait(self, rate: float, kept: float = 0) -> float:
         """The seconds until a request fits, if that share of the bucket is `kept` for others."""
