@@ -350,6 +350,9 @@ class Checkout:
             message = "Your balance is paid; try the request again."
             return Rejection(RequestError(503, "store_unavailable", message, 5), paid.receipt)
         except RequestError as error:
+            if error.retry_after:
+                message = f"Your balance is paid, so leave the payment out. {error.message}"
+                error = RequestError(error.status, error.code, message, error.retry_after)
             return Rejection(error, paid.receipt)
 
     def _keep_a_copy_off_the_tab(self) -> Flow[None]:

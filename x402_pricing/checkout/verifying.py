@@ -54,7 +54,8 @@ def verify_payment(
         )
     units = to_units(offer.amount, option.decimals)
     if payload.accepted.amount != str(units):
-        message = f"{if_wrong.message} The price is now {format_money(offer.amount)}."
+        price = format_money(from_units(units, option.decimals))
+        message = f"{if_wrong.message} The price is now {price}."
         raise Declined(if_wrong.reason, message.lstrip())
     if authorization.expires < time.time() + route.margin:
         raise Declined(
