@@ -210,14 +210,15 @@ def test_a_handler_that_makes_its_price_has_one_capacity(market, clock):
 
 
 def test_a_tab_is_held_and_not_charged_for_what_is_turned_away(sell_on, clock):
-    shop = sell_on("asgi", {"GET /x": tab(held("$0.01"), "1d", "$0.05")}, clock=clock)
+    shop = sell_on("asgi", {"GET /x": tab(held("$0.01"), "1d", "$0.04")}, clock=clock)
     key = shop.new_key().headers
-    assert [shop.get("/x", headers=key).status_code for _ in range(AT_ONCE)] == [200] * AT_ONCE
+    assert [shop.get("/x", headers=key).status_code for _ in range(4)] == [200] * 4
     # The bill needs no room. The request that brought it does.
     refused = shop.buy(headers=key)
     assert (refused.status_code, "payment-response" in refused.headers) == (503, True)
+    assert refused.json()["message"].startswith("Your balance is paid, so leave the payment out.")
     assert shop.get("/x", headers=key).status_code == 503
-    assert (sorted(shop.states), shop.spent) == (["settled"] + ["tab"] * 5, Decimal("0.05"))
+    assert (sorted(shop.states), shop.spent) == (["settled"] + ["tab"] * 4, Decimal("0.04"))
     clock.now += 1
     assert shop.get("/x", headers=key).status_code == 200
 
@@ -226,7 +227,7 @@ def test_a_tab_is_held_and_not_charged_for_what_is_turned_away(sell_on, clock):
 def test_a_pass_takes_room_and_its_tries_move_no_price(seller, clock, monkeypatch, price):
     worker = seller(price)
     token = worker.get(payment=payment_for(worker.terms())).headers["payment-pass"]
-    assert [worker.get(payment_pass=token).status for _ in range(100)] == [200] * 4 + [503] * 96
+    assert [worker.get(payment_pass=token).status for _ in range(100)] == [200] * 3 + [503] * 97
     assert worker.status()["GET /x"]["demand"] <= 3
 
     def fail(*arguments, **options):
@@ -234,6 +235,23 @@ def test_a_pass_takes_room_and_its_tries_move_no_price(seller, clock, monkeypatc
 
     monkeypatch.setattr(SqliteStore, "transact", fail)
     assert worker.get(payment_pass=token).status == 200
+
+
+@pytest.mark.parametrize("way", ["pass", "tab", "tab that fails"])
+def test_one_busy_customer_neither_shuts_buyers_out_nor_raises_their_price(seller, clock, way):
+    price = held(capacity="50/s")
+    price = access_pass(price, "1h") if way == "pass" else tab(price, "1d", "$100")
+    worker = seller(price, identify=lambda request: request.headers.get("customer"))
+    token = worker.get(payment=payment_for(worker.terms())).headers.get("payment-pass")
+    own = {"payment_pass": token} if token else {"customer": "acme"}
+    busy, bought = [], []
+    for number in range(4000):
+        clock.now += 0.005
+        busy.append(worker.get("/x?fail" if "fails" in way else "/x", **own).status)
+        if number % 20 == 0:
+            bought.append(worker.buy())
+    assert (set(bought), worker.price()) == ({200}, 1000)
+    assert len(busy) - busy.count(503) > 20 * 35  # all that the buyers leave
 
 
 def test_free_requests_leave_room_for_buyers_and_move_no_price(seller, clock):
@@ -263,6 +281,12 @@ def test_a_metered_charge_has_the_quoted_multiplier(sell_on, clock):
     ceiling = amount(shop.get("/x"))
     assert (ceiling > 10_000, shop.buy().status_code) == (True, 200)
     assert abs(Decimal(shop.ledger[-1]["charged"]) * 10**6 - Decimal(ceiling) / 5) <= 1
+
+
+def test_a_live_price_that_drops_a_capacity_is_warned_of(seller):
+    change = {"route": "GET /x", "price": {"surge": {"base": "$0.002"}}}
+    answer = admin_of(seller().pricing).put("/api/route-prices", json=change)
+    assert "The configured price's capacity no longer applies" in answer.text
 
 
 def test_a_live_price_brings_changes_and_ends_a_capacity(seller, clock):

@@ -9,12 +9,14 @@ from ...config.live_price import written_price
 from ...config.routes import RouteSpec
 from ...config.schema import RouteSection
 from ...prices.base import Price
+from ...prices.demand.capacity import Capacity
 from ...prices.fixed import Fixed
 from ...prices.kinds.access_pass import AccessPass
 from ...prices.kinds.free_tier import FreeTier
 from ...prices.kinds.function import Function
 from ...prices.kinds.managed import Managed
 from ...prices.kinds.metered import Metered
+from ...prices.kinds.surge import Surge
 from ...prices.kinds.tab import Tab
 from ...prices.kinds.tokens import Tokens
 from ...prices.passes_on_sale import wallet_places
@@ -22,7 +24,13 @@ from ...protocol.networks import Payee
 
 # What a price learns of a request's cost: from `charge(quantity=)`, any `charge`, or a model's answer.
 UNITS, CHARGES, TOKENS = "units", "charges", "tokens"
-_TERMS = {AccessPass: "pass", Tab: "tab", FreeTier: "free tier", Managed: "price object"}
+_TERMS = {
+    AccessPass: "pass",
+    Tab: "tab",
+    FreeTier: "free tier",
+    Managed: "price object",
+    Capacity: "capacity",
+}
 
 
 class Original(NamedTuple):
@@ -89,7 +97,7 @@ def usage_in(price: Price) -> list[str]:
 
 
 def terms_in(price: Price) -> list[str]:
-    kinds = {type(part) for part in price.walk()}
+    kinds = {type(part.tuning if isinstance(part, Surge) else part) for part in price.walk()}
     return [name for kind, name in _TERMS.items() if kind in kinds]
 
 
