@@ -16,7 +16,7 @@ from starlette.applications import Starlette
 from starlette.responses import PlainTextResponse
 from starlette.routing import Route
 
-from x402_pricing import Pricing, free_tier, tab
+from x402_pricing import Pricing, free_tier, surge, tab
 from x402_pricing.integrations.starlette import PricingMiddleware
 
 CROWD = 600
@@ -24,6 +24,7 @@ ROUTES = {
     "GET /tab": tab("$0.0001", period="P1M", limit="$1"),
     "GET /trial": free_tier("$0.01", requests=3, period="1d", total=10**6),
     "GET /static": "$0.01",
+    "GET /held": surge("$0.01", capacity="10000/s", max="$1"),
 }
 COMMITS = Path("commits")  # every worker adds a byte for each that it sends
 
@@ -69,20 +70,26 @@ async def at_once(ports: list[int], path: str, headers: list[str]) -> tuple[floa
     return seconds, len(headers) - statuses.count(b"200")
 
 
+def payments_for(ports: list[int], path: str) -> list[str]:
+    """As headers, all from one wallet."""
+    with httpx.Client(timeout=60, trust_env=False) as client:
+        urls = [f"http://127.0.0.1:{ports[place % len(ports)]}{path}" for place in range(CROWD)]
+        challenges = [client.get(url).headers["payment-required"] for url in urls]
+    return [f"payment-signature: {payment_for(challenge)}" for challenge in challenges]
+
+
 def measure(store_kind: str, workers: int) -> None:
     COMMITS.write_bytes(b"")
     with ExitStack() as stack:
         store = stack.enter_context(new_store(store_kind))
         server = f"{UVICORN} --factory crowds:app --backlog 4096"
         ports = [stack.enter_context(running(server, X402_STORE=store)) for _ in range(workers)]
-        for port in ports:
-            asked = httpx.get(f"http://127.0.0.1:{port}/static", timeout=60, trust_env=False)
-        payments = [payment_for(asked.headers["payment-required"]) for _ in range(CROWD)]
         cells = []
         for path, headers in (
             ("/tab", ["x-buyer: acme"] * CROWD),
             ("/trial", [f"x-buyer: caller-{number}" for number in range(CROWD)]),
-            ("/static", [f"payment-signature: {payment}" for payment in payments]),
+            ("/static", payments_for(ports, "/static")),
+            ("/held", payments_for(ports, "/held")),
         ):
             before = COMMITS.stat().st_size
             seconds, failed = asyncio.run(at_once(ports, path, headers))
@@ -95,9 +102,9 @@ def run() -> None:
     require("redis-server")
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 10_000), most_files))
-    names = ("One tab", "One free tier's total", "One new wallet")
+    names = ("One tab", "One free tier's total", "One new wallet", "One capacity")
     print(f"| Store, workers | {' | '.join(f'{name}: s | failed | commits' for name in names)} |")
-    print("|---|" + "--:|" * 9)
+    print("|---|" + "--:|" * 3 * len(names))
     for store_kind in STORES:
         for workers in (1, 4):
             measure(store_kind, workers)
