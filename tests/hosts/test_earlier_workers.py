@@ -19,6 +19,7 @@ from x402_pricing import access_pass, metered, tab
 from ..support.servers import CLI, ROOT, client_for_threads, eventually, free_port, process_on
 from ..support.shops import NOT_DELIVERED, SELLER
 
+RELEASES = ["963e5dc"] + ["2fc4307"] * (sys.version_info < (3, 14))  # that one ran on no later
 ACME = {"x-account": "acme"}
 ROUTES = {
     "GET /x": "$0.01",
@@ -48,7 +49,7 @@ def is_in_history(commit):
     ).returncode
 
 
-@pytest.fixture(params=[*filter(is_in_history, ["2fc4307", "963e5dc"])] or ["HEAD"])
+@pytest.fixture(params=[*filter(is_in_history, RELEASES)] or ["HEAD"])
 def earlier(request, store, facilitator, stack):
     """A client for its worker, which can also `run` its command."""
     folder, port = Path("earlier").absolute(), free_port()
