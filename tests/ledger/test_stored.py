@@ -89,7 +89,7 @@ def test_every_field_comes_back(fields, wallet, open_payment):
         entry,
         open_payment,
     )
-    own = {*Entry._fields, *Details._fields} - {"details", "channel_total"}
+    own = {*Entry.__match_args__, *Details.__match_args__} - {"details", "channel_total"}
     assert set(as_row(entry)) == set(FIELDS) == {*own, "refunded", "refunds", "uncollected"}
     # Workers of earlier releases fail on any other key or concern.
     assert set(store.transact(lambda txn: txn.load("payments", entry.id))) <= set(FIELDS[:19])

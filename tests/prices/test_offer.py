@@ -3,7 +3,7 @@ from decimal import Decimal
 from x402_pricing.prices.offer import Offer
 
 # A field that is added to Offer gets a value of its own here, so losing it fails these tests.
-FULL = Offer(*(f"some {name}" for name in Offer._fields))._replace(
+FULL = Offer(*(f"some {name}" for name in Offer.__match_args__))._replace(
     amount=Decimal("0.01"), steps=("base",), engines=("inner",)
 )
 

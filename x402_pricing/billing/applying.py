@@ -14,6 +14,7 @@ from ..prices.pass_scopes import Scope
 from ..store.base import Transaction
 from ..store.drafts import Changes, Draft, Values, commit
 from ..values.money import ONE, ZERO, exact, plain
+from ..values.structs import Struct
 from ..values.tills import Till
 from .accounts import TABS, Account, Billing
 from .credit import pay_at_once, put_on_tab
@@ -47,7 +48,7 @@ class Way(Enum):
     PAY = auto()
 
 
-class Due(NamedTuple):
+class Due(Struct):
     offer: Offer  # at this buyer's price
     way: Way
     holds: Sequence[Hold] = ()

@@ -16,12 +16,13 @@ from ..protocol.receipts import Receipt
 from ..protocol.requirements import Accepts
 from ..store.base import Transaction
 from ..store.health import Patience
+from ..values.structs import Struct
 from ..web.reader import RequestReader
 from ..web.request import Request
 from .route import Route
 
 
-class Credentials(NamedTuple):
+class Credentials(Struct):
     """What a buyer presents."""
 
     # One that could not be read is its error, which matters only if a payment is called for.
@@ -31,7 +32,7 @@ class Credentials(NamedTuple):
     sign_in: str | None = None  # what is said to prove a wallet
 
 
-class Challenge(NamedTuple):
+class Challenge(Struct):
     """The buyer is asked to pay."""
 
     accepts: Accepts

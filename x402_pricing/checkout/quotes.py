@@ -1,11 +1,11 @@
 """Quotes: an offer sealed together with all of the request that its price rests on. Issuing one writes nothing."""
 
 from contextlib import suppress
-from typing import NamedTuple
 
 from ..errors import RequestError
 from ..flow import Flow
 from ..prices.offer import Offer
+from ..values.structs import Struct
 from ..web.fingerprints import body_meaning, digest_of, fetch_as_read, hashed, header_names
 from ..web.reader import RequestReader
 from ..web.request import BodyWasConsumed
@@ -13,7 +13,7 @@ from .dues import resolve_at_calm
 from .outcomes import Declined, Visit
 
 
-class Quote(NamedTuple):
+class Quote(Struct):
     id: str
     offer: Offer
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from hashlib import sha256
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..errors import excerpt, log
 from ..flow import Flow
@@ -19,6 +19,7 @@ from ..protocol.requirements import Accepts
 from ..protocol.schemes.route_accepts import RouteAccepts
 from ..protocol.sign_in import SignIn
 from ..protocol.version_1 import Version1
+from ..values.structs import Struct
 from ..values.tills import Till
 from ..web.price_request import RequestFunction
 from ..web.route_schemas import Described
@@ -26,7 +27,7 @@ from ..web.tool_request import TOOL
 from .services import Services
 
 
-class RouteDefinition(NamedTuple):
+class RouteDefinition(Struct):
     """What the settings come to for one route."""
 
     method: str

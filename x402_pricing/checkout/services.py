@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from decimal import Decimal
-from typing import NamedTuple
 
 from ..billing.accounts import Billing
 from ..billing.records import Records
@@ -23,13 +22,14 @@ from ..protocol.schemes.escrow import Escrow
 from ..store.base import Transacting
 from ..store.health import Health
 from ..values.sealing import Seals
+from ..values.structs import Struct
 from ..web.proxies import Proxies
 from ..web.reader import RequestReader
 from .callbacks import Callbacks
 from .waiting import Lines
 
 
-class Services(NamedTuple):
+class Services(Struct):
     transaction: Transacting
     store_health: Health
     late_writes: LateWrites

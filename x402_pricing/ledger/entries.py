@@ -4,11 +4,12 @@ import os
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from enum import StrEnum
-from typing import Literal, NamedTuple, TypeAlias, get_args
+from typing import Literal, TypeAlias, get_args
 
 from ..billing.holds import Hold
 from ..values.money import ZERO
 from ..values.notes import Note
+from ..values.structs import Struct
 
 State: TypeAlias = Literal[
     "pending", "settling", "unknown", "settled", "covered", "tab", "released", "refused", "unspent"
@@ -20,7 +21,7 @@ UNDER_WAY: tuple[State, ...] = (*RUNNING, "unknown")
 UNFINISHED: tuple[State, ...] = (*UNDER_WAY, "unspent")
 
 
-class Details(NamedTuple):
+class Details(Struct):
     """What was asked for, and what became of the response. No rule about money reads them."""
 
     path: str | None = None  # with no query; or a tool's name
@@ -37,7 +38,7 @@ class Details(NamedTuple):
         )
 
 
-class Entry(NamedTuple):
+class Entry(Struct):
     """Amounts are dollars. Only `states.advance` gives an entry another state."""
 
     id: str
@@ -64,7 +65,7 @@ class Entry(NamedTuple):
     channel_total: int | None = None  # in its asset's units, once this has been charged
 
 
-class Signed(NamedTuple):
+class Signed(Struct):
     """What it takes, beside the entry, to send a payment to the facilitator again."""
 
     payload: dict[str, object]
@@ -95,7 +96,7 @@ class Concern(StrEnum):
     FLAGGED = "flagged"  # by the seller's own code; its detail has a line for each reason
 
 
-class Facts(NamedTuple):
+class Facts(Struct):
     """What a flag is derived from, beside the entry's state."""
 
     served: Answer = Answer.NO  # the buyer got the response
@@ -107,7 +108,7 @@ class Facts(NamedTuple):
         return self._replace(notes={**self.notes, concern: detail})
 
 
-class OpenPayment(NamedTuple):
+class OpenPayment(Struct):
     """What is needed to finish a payment, and to derive its flag.
 
     It goes when the payment ends. If that is flagged or was resolved by hand, all but its signature is kept.

@@ -64,7 +64,11 @@ class StreamNotes(_Notes):
 
 def _write(txn: Transaction, notes: Mapping[str, SoFar | None], renewed_by: float) -> None:
     for payment_id, so_far in notes.items():
-        note = so_far and so_far._asdict() | {"charged": str(so_far.charged), "until": renewed_by}
+        note = so_far and so_far._asdict() | {
+            "charged": str(so_far.charged),
+            "details": list(so_far.details),
+            "until": renewed_by,
+        }
         txn.set(_key(payment_id), note, time.time() + _KEPT_FOR)
 
 

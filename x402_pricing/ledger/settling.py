@@ -1,7 +1,6 @@
 """A worker's own settlement, and what its end means for the ledger, for the wallet and for the buyer."""
 
 import time
-from typing import NamedTuple
 
 from ..errors import RequestError, log
 from ..flow import Flow
@@ -13,12 +12,13 @@ from ..protocol.facilitator.reasons import AMOUNT_TOO_LOW
 from ..protocol.facilitator.verdicts import Verdict
 from ..protocol.payments import Authorization
 from ..protocol.schemes.settlement import Attempt, Transfer
+from ..values.structs import Struct
 from .states import Event
 
 _RETRY_AFTER = 5
 
 
-class Settlement(NamedTuple):
+class Settlement(Struct):
     verdict: Verdict
     wallets_fault: bool = False
 

@@ -30,10 +30,10 @@ The table keeps the three rules:
 
 from collections.abc import Mapping
 from enum import Enum, IntEnum, auto
-from typing import NamedTuple
 
 from ..billing.holds import HoldAction
 from ..values.money import ZERO
+from ..values.structs import Struct
 from .entries import UNFINISHED, Answer, Concern, Entry, Facts, OpenPayment, State
 from .flags import goes_unpaid, with_flag
 
@@ -78,7 +78,7 @@ class Claims(Enum):
     FREE = auto()  # unless the goods were delivered
 
 
-class Transition(NamedTuple):
+class Transition(Struct):
     to: State
     claims: Claims
     holds: HoldAction | None
@@ -149,7 +149,7 @@ class IllegalChange(Exception):
         self.state = state
 
 
-class Change(NamedTuple):
+class Change(Struct):
     """An event, with the records as it leaves them."""
 
     origin: State

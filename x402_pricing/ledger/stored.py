@@ -28,7 +28,7 @@ FIELDS = (
     *("quoted", "charged", "shortfall", "estimated"),
     *("network", "asset", "pay_to", "scheme", "transaction"),
     *("reason", "attention", "steps", "usage", "refunded", "refunds"),
-    *Details._fields,
+    *Details.__match_args__,
     *("channel", "uncollected"),
 )
 

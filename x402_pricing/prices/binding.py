@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import NamedTuple
 
 from ..rates.cards.catalogue import providers
 from ..values.money import format_money
+from ..values.structs import Struct
 from .base import Bounds, Price
 from .context import RouteInputs, SharedInputs
 from .fixed import Fixed
@@ -20,7 +20,7 @@ from .offer import Offer
 from .passes_on_sale import Listing, Place, Reached, list_passes, walk_places
 
 
-class BoundPrice(NamedTuple):
+class BoundPrice(Struct):
     """A request takes its route's once, so that it sees one price even if that is replaced meanwhile."""
 
     price: Price

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ..errors import RequestError
 from ..values.durations import Duration
 from ..values.money import EXACT, ONE, format_money, plain
+from ..values.structs import Struct
 from ..values.tariff import Tariff
 from ..values.tills import Till
 from .meter import Meter
@@ -113,7 +114,7 @@ def distinct_rooms(rooms: Iterable[Room]) -> tuple[Room, ...]:
     return tuple({room.engine: room for room in rooms}.values())
 
 
-class Offer(NamedTuple):
+class Offer(Struct):
     amount: Decimal  # in dollars, not yet rounded; the ceiling, if there is a meter
     steps: tuple[str, ...]
     engines: tuple[str, ...] = ()  # the surge engines whose demand this request adds to
@@ -147,11 +148,11 @@ class Offer(NamedTuple):
 
     def costing(self, amount: Decimal, step: str) -> "Offer":
         """This offer, after one more step that changes its amount."""
-        return self._repriced(amount, (*self.steps, step), self.engines)
+        return self._replace(amount=amount, steps=(*self.steps, step))
 
     def after(self, step: str) -> "Offer":
         """This offer, reached through one more step."""
-        return self._repriced(self.amount, (step, *self.steps), self.engines)
+        return self._replace(steps=(step, *self.steps))
 
     def scaled(self, factor: Decimal, step: str, engine: str) -> "Offer":
         """This offer under the multiplier of a surge engine."""
@@ -159,36 +160,12 @@ class Offer(NamedTuple):
         amount = EXACT.multiply(self.amount, factor)
         if factor != ONE:
             step = f"{step}, so {format_money(amount)}"
-        offer = self._repriced(amount, (*self.steps, step), engines)
+        offer = self._replace(amount=amount, steps=(*self.steps, step), engines=engines)
         if self.meter:
             offer = offer._replace(meter=self.meter.scaled(factor))
         if self.tariff:
             offer = offer._replace(tariff=self.tariff.scaled(factor), rates_vary=True)
         return offer
-
-    def _repriced(
-        self, amount: Decimal, steps: tuple[str, ...], engines: tuple[str, ...]
-    ) -> "Offer":
-        """`_replace` would do the same, but shows in the benchmark's quoted 402s."""
-        return Offer(
-            amount,
-            steps,
-            engines,
-            self.pay_to,
-            self.meter,
-            self.amendments,
-            self.access,
-            self.feature,
-            self.bill,
-            self.quantity,
-            self.tariff,
-            self.rates_vary,
-            self.tab,
-            self.priced_headers,
-            self.rooms,
-            self.probe,
-            self.free_tiers,
-        )
 
     def dump(self, for_known_buyer: bool) -> list[Any]:
         """As JSON, for a quote. Buyers hold quotes across an upgrade, so this form must stay readable."""

@@ -4,13 +4,14 @@ import re
 import time
 from collections.abc import Mapping
 from hashlib import blake2b
-from typing import Any, NamedTuple
+from typing import Any
 
 from pydantic import ValidationError
 from x402.schemas import PaymentPayload
 
 from ..documents.nesting import load_json
 from ..values.addresses import EVM_ADDRESS, checksummed
+from ..values.structs import Struct
 from .channels.vouchers import SCHEME, ChannelPayload, read_payload
 from .networks import is_evm
 
@@ -21,7 +22,7 @@ _BYTES32 = re.compile(r"0[xX][0-9a-fA-F]{64}")
 _UINT = re.compile(r"[0-9]{1,78}|0[xX][0-9a-fA-F]{1,64}")
 
 
-class Authorization(NamedTuple):
+class Authorization(Struct):
     payload: PaymentPayload
     claim: str  # the same for every spelling of one authorization
     payer: str | None  # None if only verifying can tell
@@ -39,7 +40,7 @@ class Authorization(NamedTuple):
         return self.expires - (0 if self.end_is_known else _SOLANA_MOST_LIFE - _SOLANA_LEAST_LIFE)
 
 
-class EvmTerms(NamedTuple):
+class EvmTerms(Struct):
     payer: str
     nonce: int
     expires: int

@@ -1,14 +1,13 @@
 """What a buyer is handed back about a payment."""
 
-from typing import NamedTuple
-
 from ..billing.quotas import FreeLeft
+from ..values.structs import Struct
 from .facilitator.verdicts import Verdict
 
 ALREADY_USED = "payment_already_used"  # the challenge whose receipt names the first payment
 
 
-class Receipt(NamedTuple):
+class Receipt(Struct):
     payment_id: str | None = None
     settlement: dict[str, object] | None = None  # the protocol's `SettleResponse`, as JSON
     pass_token: str | None = None

@@ -5,18 +5,19 @@ import os
 import zlib
 from collections.abc import Iterable
 from hashlib import blake2b
-from typing import Any, NamedTuple
+from typing import Any
 
 from nacl.bindings import crypto_secretbox_easy, crypto_secretbox_open_easy
 from nacl.exceptions import CryptoError
 
 from .json_codec import decode, encode_bytes
+from .structs import Struct
 
 _NONCE = 24
 _WORTH_COMPRESSING = 500
 
 
-class Opened(NamedTuple):
+class Opened(Struct):
     id: str  # unique to the token
     content: list[Any]
 

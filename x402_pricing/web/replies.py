@@ -2,9 +2,10 @@
 
 import json
 from collections.abc import Iterable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 from ..errors import RequestError
+from ..values.structs import Struct
 
 Headers: TypeAlias = list[tuple[str, str]]
 
@@ -18,7 +19,7 @@ EXPOSED = "PAYMENT-REQUIRED, PAYMENT-RESPONSE, PAYMENT-ID, PAYMENT-PASS"
 _ALWAYS = (("cache-control", "no-store"), (EXPOSE, EXPOSED))
 
 
-class Reply(NamedTuple):
+class Reply(Struct):
     status: int
     headers: Headers
     body: bytes

@@ -64,7 +64,7 @@ class VoucherPayment(VerifiedPayment):
         return f"{voucher.channel}:{voucher.ceiling}"
 
     def verify(self) -> Flow[None]:
-        kind, voucher, *_ = self._payload
+        kind, voucher = self._payload.kind, self._payload.voucher
         config = voucher.config
         check_terms(voucher, self.option)
         check_signature(voucher)
@@ -136,7 +136,7 @@ class VoucherPayment(VerifiedPayment):
 
     def _check_channel(self, channel: Channel) -> None:
         """That the escrow will pay, as far as its record shows."""
-        _, voucher, deposit, _ = self._payload
+        voucher, deposit = self._payload.voucher, self._payload.amount
         if channel.chain.withdrawing_since:
             message = "This channel has a withdrawal under way; finish it, or open another channel."
             raise Declined("channel_withdrawing", message)

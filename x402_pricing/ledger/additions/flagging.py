@@ -1,9 +1,9 @@
 """A seller's own flag, and telling whether a write has raised a flag of any kind. These run inside a transaction."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 from ...store.base import Transaction
+from ...values.structs import Struct
 from ..entries import RUNNING, UNFINISHED, Answer, Concern, Entry, Facts, OpenPayment
 from ..flags import concerns_of, dealing_with, with_flag
 from ..stored import close_open, load_entry, load_open, save_entry, save_open
@@ -11,7 +11,7 @@ from ..stored import close_open, load_entry, load_open, save_entry, save_open
 _REASONS_KEPT = 5  # the latest; the audit trail has them all
 
 
-class Written(NamedTuple):
+class Written(Struct):
     entry: Entry
     is_newly_flagged: bool = False
 

@@ -13,6 +13,7 @@ from eth_hash.auto import keccak
 
 from ...errors import log
 from ...flow import Flow, Sleep
+from ...values.structs import Struct
 from ..payments import evm_terms
 from .rpc import MALFORMED, Block, ChainError, Log, Node
 
@@ -61,7 +62,7 @@ class Fate(Enum):
     UNCLEAR = auto()
 
 
-class Seen(NamedTuple):
+class Seen(Struct):
     fate: Fate
     reason: str | None = None
     transaction: str | None = None

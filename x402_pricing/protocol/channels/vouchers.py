@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
+from ...values.structs import Struct
 from .signatures import channel_id, signer_of, voucher_digest
 
 SCHEME = "batch-settlement"
@@ -38,7 +39,7 @@ class Config(NamedTuple):
         return dict(zip(_CONFIG_KEYS, self, strict=True))
 
 
-class Voucher(NamedTuple):
+class Voucher(Struct):
     """Its signer agrees to have paid up to `ceiling`, in all, over the channel."""
 
     channel: str
@@ -65,7 +66,7 @@ class Voucher(NamedTuple):
         return {"voucher": voucher, "signature": self.signature, "totalClaimed": str(total)}
 
 
-class ChannelPayload(NamedTuple):
+class ChannelPayload(Struct):
     kind: Literal["voucher", "deposit", "refund"]
     voucher: Voucher
     amount: int = 0  # of a deposit or a refund; a refund of 0 is of all that is unspent

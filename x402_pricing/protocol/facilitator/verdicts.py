@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
+from ...values.structs import Struct
 from .reason_table import MEANINGS, REVERTED_IF_HASHED, Meaning
 from .reasons import cleaned, fix_for, reason_code, without_secrets
 
@@ -21,14 +21,14 @@ _NO_GAS = re.compile(
 _EVM_HASH = re.compile(r"0x[0-9a-fA-F]{64}")
 
 
-class Answer(NamedTuple):
+class Answer(Struct):
     status: int
     fields: Mapping[str, object]  # empty if the body is no JSON object
     secrets: Sequence[str] = ()  # what we sent, and an error might quote
     extension_responses: object = None  # which are for the seller alone
 
 
-class Verdict(NamedTuple):
+class Verdict(Struct):
     meaning: Meaning
     reason: str = ""
     status: int = 0  # 0 if no answer came

@@ -3,18 +3,17 @@
 Where a node serves the network, the chain has the last word. Otherwise the facilitator has it.
 """
 
-from typing import NamedTuple
-
 from x402.schemas import PaymentPayload, PaymentRequirements
 
 from ...flow import Flow
+from ...values.structs import Struct
 from ..chain.transfers import Chains, Fate, Seen, Sought
 from ..facilitator.calls import Facilitator
 from ..facilitator.reason_table import Meaning
 from ..facilitator.verdicts import Verdict
 
 
-class Attempt(NamedTuple):
+class Attempt(Struct):
     """What came of asking the facilitator."""
 
     seen: Seen
@@ -23,7 +22,7 @@ class Attempt(NamedTuple):
     check: Verdict | None = None
 
 
-class Transfer(NamedTuple):
+class Transfer(Struct):
     chains: Chains
     payload: PaymentPayload
     signed_for: PaymentRequirements

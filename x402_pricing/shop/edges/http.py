@@ -121,18 +121,20 @@ class HttpEdge:
                 outcome = outcome._replace(reason="x402 version 2 is needed", message=message)
                 route.services.count_decline(route.name, "version_2_needed")
             url = self._proxies.url(request)
-            accepts, amount, quote, reason, message, receipt, is_probe, headers_read = outcome
+            accepts, amount = outcome.accepts, outcome.amount
+            reason, receipt = outcome.reason, outcome.receipt
             challenge = challenge_reply(
-                accepts, request, url, amount, quote, reason, message, receipt
+                accepts, request, url, amount, outcome.quote, reason, outcome.message, receipt
             )
             if (size := len(challenge.headers[-1][1])) > self._largest_safe_challenge:
                 warn_of_size(route.name, size)
             if route.version_1:
                 payable = route.version_1.accepts(accepts, url, amount)
                 challenge = with_version_1_body(challenge, payable, reason)
-            brand, is_first_ask = self._paywall_page, reason == PAYMENT_NEEDED and not is_probe
+            brand = self._paywall_page
+            is_first_ask = reason == PAYMENT_NEEDED and not outcome.is_probe
             if brand and is_first_ask and _wants_a_page(request):
-                page = partial(as_page, challenge, accepts, url, headers_read, brand)
+                page = partial(as_page, challenge, accepts, url, outcome.headers_read, brand)
                 challenge = yield Blocking(page)
             if receipt:
                 challenge.headers.extend(receipt_headers(receipt))

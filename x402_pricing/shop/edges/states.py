@@ -20,7 +20,8 @@ The table keeps the three rules:
 
 from collections.abc import Mapping
 from enum import IntEnum, auto
-from typing import NamedTuple
+
+from ...values.structs import Struct
 
 
 class State(IntEnum):
@@ -70,7 +71,7 @@ class Action(IntEnum):
     UNFLAG = auto()
 
 
-class Transition(NamedTuple):
+class Transition(Struct):
     to: State
     action: Action | None
 
