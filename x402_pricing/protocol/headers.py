@@ -5,7 +5,7 @@ import json
 from decimal import Decimal
 
 from ..errors import RequestError
-from ..values.json_codec import encode_bytes
+from ..values.json_codec import encode_plain
 from ..web.replies import (
     EXPOSE,
     PAYMENT_ID,
@@ -106,4 +106,4 @@ def receipt_headers(receipt: Receipt | None) -> Headers:
 
 
 def _encoded(settlement: dict[str, object]) -> str:
-    return binascii.b2a_base64(encode_bytes(settlement), newline=False).decode()
+    return binascii.b2a_base64(encode_plain(settlement), newline=False).decode()

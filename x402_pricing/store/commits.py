@@ -5,7 +5,7 @@ from hashlib import blake2b
 from typing import NamedTuple, TypeAlias
 
 from ..errors import StoreError
-from ..values.json_codec import decode, encode
+from ..values.json_codec import decode, encode_plain
 from .base import Tally, Transaction
 
 # A collection and an id in it, or None and the key of a value.
@@ -74,13 +74,17 @@ class Attempt(Transaction):
         return self._read((None, key))
 
     def set(self, key: str, value: object, expires: float | None = None) -> None:
-        self._writes[None, key] = Write("" if value is None else encode(value), expires)
+        self._writes[None, key] = Write(_text(value), expires)
 
     def load(self, collection: str, document_id: str) -> object:
         return self._read((collection, document_id))
 
     def save(self, collection: str, document_id: str, document: object) -> None:
-        self._writes[collection, document_id] = Write("" if document is None else encode(document))
+        self._writes[collection, document_id] = Write(_text(document))
 
     def tag(self, tag: str, document_id: str) -> None:
         self._tags.append((tag, document_id))
+
+
+def _text(value: object) -> str:
+    return "" if value is None else encode_plain(value).decode()

@@ -17,7 +17,7 @@ from typing import TypeVar
 
 from ..errors import StoreError
 from ..processes import PerProcess, around_forks
-from ..values.json_codec import decode, encode
+from ..values.json_codec import decode, encode_plain
 from .base import Transaction
 from .health import PATIENCE
 
@@ -53,9 +53,11 @@ class SqliteTransaction(Transaction):
         if value is None:
             self.execute("DELETE FROM vals WHERE key = ?", (key,))
         else:
-            self.execute(
-                "INSERT OR REPLACE INTO vals VALUES (?, ?, ?)", (key, encode(value), expires)
+            query = (
+                "INSERT INTO vals VALUES (?, ?, ?)"
+                " ON CONFLICT (key) DO UPDATE SET value = excluded.value, expires = excluded.expires"
             )
+            self.execute(query, (key, encode_plain(value).decode(), expires))
 
     def load(self, collection: str, document_id: str) -> object:
         query = "SELECT body FROM documents WHERE collection = ? AND id = ?"
@@ -72,7 +74,7 @@ class SqliteTransaction(Transaction):
                 "INSERT INTO documents VALUES (?, ?, ?)"
                 " ON CONFLICT (collection, id) DO UPDATE SET body = excluded.body"
             )
-            self.execute(query, (collection, document_id, encode(document)))
+            self.execute(query, (collection, document_id, encode_plain(document).decode()))
 
     def tag(self, tag: str, document_id: str) -> None:
         self.execute("INSERT OR IGNORE INTO tags VALUES (?, ?)", (tag, document_id))

@@ -7,13 +7,13 @@ Their workers fail on a key that they do not know, and may be selling beside thi
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .json_codec import decode, encode
+from .json_codec import decode, encode_plain
 
 _MARK = "#fields "
 
 
 def steps_with(steps: Sequence[str], fields: Mapping[str, object]) -> Sequence[str]:
-    return [*steps, _MARK + encode(fields)] if fields else steps
+    return [*steps, _MARK + encode_plain(fields).decode()] if fields else steps
 
 
 def may_have(stored: dict[str, Any], name: str) -> bool:

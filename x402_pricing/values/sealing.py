@@ -10,7 +10,7 @@ from typing import Any
 from nacl.bindings import crypto_secretbox_easy, crypto_secretbox_open_easy
 from nacl.exceptions import CryptoError
 
-from .json_codec import decode, encode_bytes
+from .json_codec import decode, encode_plain
 from .structs import Struct
 
 _NONCE = 24
@@ -32,7 +32,7 @@ class Seal:
         ]
 
     def close(self, content: list[object]) -> str:
-        message, nonce = encode_bytes(content), os.urandom(_NONCE)
+        message, nonce = encode_plain(content), os.urandom(_NONCE)
         if len(message) > _WORTH_COMPRESSING:
             message = zlib.compress(message)
         sealed = nonce + crypto_secretbox_easy(message, nonce, self._keys[0])
