@@ -12,12 +12,12 @@ from ..values.money import plain
 from ..values.notes import Note
 from .additions.flagging import Written, sellers_reasons, watching_flag
 from .additions.late_details import LateDetails
-from .entries import RUNNING, Answer, Concern, Details, Entry, OpenPayment
+from .entries import RUNNING, Answer, Concern, Details, Entry, OpenPayment, State
 from .flags import with_flag, with_lost_pass
 from .states import Change, Event, IllegalChange, advance
 from .stored import load_if_annotated, load_state
 from .wallets import clear_refusals, note_refusal
-from .writes import write_changes
+from .writes import write_over
 
 
 class LateWrites:
@@ -219,14 +219,16 @@ class LiveEntry:
 
     def _write(self, changes: Sequence[Change], txn: Transaction) -> Written:
         """With what others have added to the entry meanwhile."""
-        stored = load_if_annotated(txn, self.entry.id)
+        state, stored = load_if_annotated(txn, self.entry.id)
         details = self.details.added_to(stored.details) if stored else self.details
         reasons = sellers_reasons(txn, stored)
         changes = [_with_additions(change, details, reasons) for change in changes]
-        return watching_flag(txn, stored, partial(self._write_changes, changes, txn))
+        return watching_flag(txn, stored, partial(self._write_over, state, changes, txn))
 
-    def _write_changes(self, changes: Sequence[Change], txn: Transaction) -> Entry:
-        entry = write_changes(txn, changes)
+    def _write_over(
+        self, state: State | None, changes: Sequence[Change], txn: Transaction
+    ) -> Entry:
+        entry = write_over(txn, state, changes)
         if entry.payer is None:
             return entry
         if self.wallets_fault:

@@ -49,11 +49,13 @@ def load_entry(txn: Transaction, payment_id: str) -> Entry | None:
     return None if stored is None else entry_from_json(stored)
 
 
-def load_if_annotated(txn: Transaction, payment_id: str) -> Entry | None:
-    """Only if it may have a flag or notes. Few have, and reading all of it shows in the benchmark."""
+def load_if_annotated(txn: Transaction, payment_id: str) -> tuple[State | None, Entry | None]:
+    """Its state, and all of it only if it may have a flag or notes. Few have, and that shows in the benchmark."""
     stored = txn.load(PAYMENTS, payment_id)
-    is_annotated = stored and ("attention" in stored or may_have(stored, "notes"))
-    return entry_from_json(stored) if is_annotated else None
+    if stored is None:
+        return None, None
+    is_annotated = "attention" in stored or may_have(stored, "notes")
+    return stored["state"], entry_from_json(stored) if is_annotated else None
 
 
 def entry_from_json(stored: Row) -> Entry:

@@ -51,8 +51,12 @@ def write_changes(txn: Transaction, changes: Sequence[Change]) -> Entry:
     from. Those that do not apply there are passed over, and if none does that is an
     `IllegalChange`. So a change that is written twice moves no hold twice.
     """
+    return write_over(txn, load_state(txn, changes[0].entry.id), changes)
+
+
+def write_over(txn: Transaction, stored_state: State | None, changes: Sequence[Change]) -> Entry:
+    """`write_changes`, for a caller that has read the entry's state in this transaction."""
     payment_id = changes[0].entry.id
-    stored_state = load_state(txn, payment_id)
     state = stored_state or changes[0].origin
     holds = _holds_in_force(txn, changes[0], stored_state)
 
