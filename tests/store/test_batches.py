@@ -34,6 +34,13 @@ def test_one_that_raises_is_undone_and_the_rest_are_kept(connect):
     assert store.transact(lambda txn: txn.get("n")) == 20
 
 
+def test_one_that_raises_before_it_writes_leaves_the_rest_as_they_are(connect):
+    store = connect()
+    outcomes = asyncio.run(together(store, [add_one, lambda txn: {}[txn.get("m")]] * 5))
+    assert [isinstance(outcome, KeyError) for outcome in outcomes] == [False, True] * 5
+    assert store.transact(lambda txn: txn.get("n")) == 5
+
+
 def test_loops_in_several_threads_and_workers_lose_no_update(connect):
     stores = [connect(), connect()]
     counts = at_once(4, lambda n: asyncio.run(together(stores[n % 2], [add_one] * 15)))

@@ -231,19 +231,28 @@ def _format_of(transaction: SqliteTransaction) -> int:
 
 
 def _each_or_its_error(
-    works: Sequence[Callable[[Transaction], Any]], transaction: Any
+    works: Sequence[Callable[[Transaction], Any]], transaction: Any, can_undo: bool = False
 ) -> list[Any]:
+    """A savepoint copies each page that is written. So there are none, until a work writes and then fails."""
     outcomes = []
     for work in works:
-        transaction.execute("SAVEPOINT work")
+        changes = transaction.connection.total_changes
+        if can_undo:
+            transaction.execute("SAVEPOINT work")
         try:
             outcomes.append(work(transaction))
         except sqlite3.Error:
             raise
         except Exception as error:
-            transaction.execute("ROLLBACK TO work")
+            if can_undo:
+                transaction.execute("ROLLBACK TO work")
+            elif transaction.connection.total_changes != changes:
+                transaction.execute("ROLLBACK")
+                transaction.execute(_begin(write=True))
+                return _each_or_its_error(works, transaction, can_undo=True)
             outcomes.append(error)
-        transaction.execute("RELEASE work")
+        if can_undo:
+            transaction.execute("RELEASE work")
     return outcomes
 
 

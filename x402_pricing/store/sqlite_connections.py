@@ -36,10 +36,10 @@ class Locked(Exception):
 
 
 class SqliteTransaction(Transaction):
-    __slots__ = ("execute",)
+    __slots__ = ("connection", "execute")
 
     def __init__(self, connection: sqlite3.Connection) -> None:
-        self.execute = connection.cursor().execute
+        self.connection, self.execute = connection, connection.cursor().execute
 
     def get(self, key: str) -> object:
         rows = self.execute("SELECT value, expires FROM vals WHERE key = ?", (key,)).fetchall()
