@@ -9,10 +9,11 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Generator
 from concurrent.futures import Future, wait
+from contextvars import copy_context
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
-from .threads import Threads, alarms, start_thread, wait_on_helper_loop
+from .threads import Threads, alarms, set_alarm_on_loop, start_thread, wait_on_helper_loop
 
 T = TypeVar("T")
 _ODD_JOBS = Threads("odd-jobs", 16)
@@ -126,8 +127,8 @@ class Later(Step):
     def run(self) -> Callable[[], None]:
         return alarms.get().set(self._drive, self.seconds)
 
-    async def run_async(self) -> Callable[[], None]:
-        return asyncio.get_running_loop().call_later(self.seconds, self._start).cancel
+    async def run_async(self) -> Callable[[], object]:
+        return set_alarm_on_loop(partial(copy_context().run, self._start), self.seconds)
 
     def _drive(self) -> None:
         drive(self.make_flow())

@@ -9,15 +9,17 @@ import contextvars
 import sys
 import threading
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar, TypeVarTuple
+from weakref import WeakKeyDictionary
 
 from .processes import PerProcess
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
+_LOOP_TICK = 0.05  # seconds
 
 
 class Threads:
@@ -82,6 +84,49 @@ class Alarms:
 
 
 alarms = PerProcess(Alarms)
+
+
+class _LoopAlarms:
+    """One timer for all those of an event loop, since one for each shows in the benchmark."""
+
+    def __init__(self) -> None:
+        self.due: dict[Callable[[], object], float] = {}
+        self.is_watched = False
+
+    def watch(self, loop: asyncio.AbstractEventLoop) -> None:
+        self.is_watched = bool(self.due)
+        if self.is_watched:
+            loop.call_later(_LOOP_TICK, self._ring, loop, context=contextvars.Context())
+
+    def _ring(self, loop: asyncio.AbstractEventLoop) -> None:
+        self.watch(loop)
+        now = time.monotonic()
+        for call, moment in self.due.copy().items():  # a thread may cancel one meanwhile
+            if moment <= now and self.due.pop(call, None) is not None:
+                call()
+
+
+_loop_alarms = WeakKeyDictionary[asyncio.AbstractEventLoop, _LoopAlarms]()
+
+
+def set_alarm_on_loop(call: Callable[[], object], seconds: float) -> Callable[[], object]:
+    """As `Alarms.set`. The running loop makes the call, up to a tick late and in an empty context."""
+    loop = asyncio.get_running_loop()
+    of_loop = _loop_alarms.get(loop) or _loop_alarms.setdefault(loop, _LoopAlarms())
+    of_loop.due[call] = time.monotonic() + seconds
+    if not of_loop.is_watched:
+        of_loop.watch(loop)
+    return partial(of_loop.due.pop, call, None)
+
+
+async def in_time(work: Awaitable[T], seconds: float) -> T:
+    """Raises `TimeoutError`."""
+    async with asyncio.timeout(None) as limit:
+        cancel = set_alarm_on_loop(partial(limit.reschedule, 0), seconds)
+        try:
+            return await work
+        finally:
+            cancel()
 
 
 def wait_on_helper_loop(work: Coroutine[object, object, T]) -> T:

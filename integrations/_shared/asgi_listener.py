@@ -6,13 +6,13 @@ uvicorn drops what is sent to a closed connection without a word, and tells only
 import asyncio
 import contextvars
 from collections import deque
-from weakref import WeakKeyDictionary
+from collections.abc import Callable
 
 from starlette.types import Message, Receive
 
-_PATIENCE = (
-    0.05  # seconds; a response that takes less costs no task, and one that takes twice that has one
-)
+from x402_pricing.shop.for_web import set_alarm_on_loop
+
+_PATIENCE = 0.05  # seconds; a response that takes less costs no task
 _MOST_AHEAD = 2  # the end of the request's body, and the disconnect
 
 
@@ -22,7 +22,7 @@ class Listener:
     has_heard_disconnect = False
     _is_on = False
     _readers = 0
-    _clock: "_Clock | None" = None
+    _cancel_alarm: Callable[[], object] | None = None
     _context: contextvars.Context | None = None  # its request's
     _task: asyncio.Task[None] | None = None
 
@@ -32,11 +32,8 @@ class Listener:
 
     def start_soon(self) -> None:
         self._is_on = True
-        loop = asyncio.get_running_loop()
-        if loop not in _clocks:
-            _clocks[loop] = _Clock()
-        self._context, self._clock = contextvars.copy_context(), _clocks[loop]
-        self._clock.add(self)
+        self._context = contextvars.copy_context()
+        self._cancel_alarm = set_alarm_on_loop(self.listen, _PATIENCE)
 
     def listen(self) -> None:
         """Unless the app does, or has a body still to read."""
@@ -49,11 +46,11 @@ class Listener:
 
     def stop(self) -> None:
         self._is_on = False
-        if self._clock:
-            self._clock.remove(self)
+        if self._cancel_alarm:
+            self._cancel_alarm()
         if self._task:
             self._task.cancel()
-        self._task = self._context = None
+        self._task = self._context = self._cancel_alarm = None
 
     async def receive(self) -> Message:
         try:
@@ -81,36 +78,3 @@ class Listener:
             self._readers -= 1
         self.has_heard_disconnect |= message["type"] == "http.disconnect"
         return message
-
-
-class _Clock:
-    """One timer for all the listeners of an event loop, since one for each shows in the benchmark."""
-
-    def __init__(self) -> None:
-        self._new: set[Listener] = set()
-        self._due: set[Listener] = set()
-        self._is_ticking = False
-
-    def add(self, listener: Listener) -> None:
-        self._new.add(listener)
-        self._keep_ticking()
-
-    def remove(self, listener: Listener) -> None:
-        self._new.discard(listener)
-        self._due.discard(listener)
-
-    def _keep_ticking(self) -> None:
-        if not self._is_ticking and (self._new or self._due):
-            self._is_ticking = True
-            loop = asyncio.get_running_loop()
-            loop.call_later(_PATIENCE, self._tick, context=contextvars.Context())
-
-    def _tick(self) -> None:
-        due, self._due, self._new = self._due, self._new, set()
-        self._is_ticking = False
-        self._keep_ticking()
-        for listener in due:
-            listener.listen()
-
-
-_clocks = WeakKeyDictionary[asyncio.AbstractEventLoop, _Clock]()

@@ -11,7 +11,7 @@ from ..config.schema import Cors as CorsSettings
 from ..flow import Await, Flow, drive, drive_async, in_background
 from ..payment import Payment
 from ..prices.spelling import PriceLike
-from ..threads import alarms
+from ..threads import alarms, set_alarm_on_loop
 from ..web.body import is_form, is_json
 from ..web.inputs.sent import Input, Kind, as_header
 from ..web.inputs.shapes import MISSING, Shape, paths_of

@@ -1,6 +1,5 @@
 """Reaching a facilitator: over HTTP, or through a client object of the seller's."""
 
-import asyncio
 import inspect
 import re
 from base64 import b64decode
@@ -13,7 +12,7 @@ from x402.schemas import PaymentPayload, PaymentRequirements, SettleError, Verif
 
 from ...documents.nesting import load_json
 from ...flow import Await, Flow, Step
-from ...threads import Threads
+from ...threads import Threads, in_time
 from ...web.client import HttpClient
 from .client_interface import FacilitatorClient
 from .verdicts import Answer
@@ -133,22 +132,19 @@ class _SellersCall(Step):
 
     def run(self) -> object:
         result = self._call()
-        return Await(_in_time(result)).run() if inspect.isawaitable(result) else result
+        return (
+            Await(in_time(result, _OBJECT_TIMEOUT)).run() if inspect.isawaitable(result) else result
+        )
 
     async def run_async(self) -> object:
         if inspect.iscoroutinefunction(self._function):
             result = self._call()
         else:
             result = await _THREADS.run(self._call)
-        return await _in_time(result) if inspect.isawaitable(result) else result
+        return await in_time(result, _OBJECT_TIMEOUT) if inspect.isawaitable(result) else result
 
     def _call(self) -> Any:
         return self._function(*self._arguments)
-
-
-async def _in_time(awaitable: Any) -> object:
-    async with asyncio.timeout(_OBJECT_TIMEOUT):
-        return await awaitable
 
 
 def _as_json(model: BaseModel) -> str:
