@@ -137,7 +137,8 @@ class Later(Step):
         in_background(self.make_flow())
 
 
-_running: set[asyncio.Task[Any]] = set()  # the loop holds its tasks only weakly
+# The loop holds its tasks only weakly. Each is with the future that its caller waits for, if any.
+_running: dict[asyncio.Task[Any], asyncio.Future[None] | None] = {}
 
 
 class Shield(Step):
@@ -170,7 +171,10 @@ def drive(flow: Flow[T]) -> T:
 
 
 async def drive_async(
-    flow: Flow[T], step: Step | None = None, orphaned: Callable[[T], object] | None = None
+    flow: Flow[T],
+    step: Step | None = None,
+    orphaned: Callable[[T], object] | None = None,
+    ended: asyncio.Future[None] | None = None,
 ) -> T:
     """With `step`, the flow is already under way, in a task of its own that its caller cannot cancel.
 
@@ -181,7 +185,7 @@ async def drive_async(
         step = step or next(flow)
         while True:
             if step.shields and not shielded:
-                return await _shielded(in_background(flow, step), orphaned)
+                return await _shielded(flow, step, orphaned)
             try:
                 result = await step.run_async()
             except BaseException as error:
@@ -190,15 +194,22 @@ async def drive_async(
                 step = flow.send(result)
     except StopIteration as done:
         return done.value  # type: ignore[no-any-return]
+    finally:
+        if ended and not ended.done():
+            ended.set_result(None)
 
 
-async def _shielded(task: "asyncio.Task[T]", orphaned: Callable[[T], object] | None) -> T:
+async def _shielded(flow: Flow[T], step: Step, orphaned: Callable[[T], object] | None) -> T:
+    """The task wakes its caller itself. `asyncio.shield` would take one more turn of the loop."""
+    ended = asyncio.get_running_loop().create_future()
+    task = in_background(flow, step, ended)
     try:
-        return await asyncio.shield(task)
+        await ended
     except asyncio.CancelledError:
         if orphaned:
             task.add_done_callback(lambda done: done.cancelled() or orphaned(done.result()))
         raise
+    return task.result()
 
 
 def has_background_flows() -> bool:
@@ -207,8 +218,15 @@ def has_background_flows() -> bool:
     return any(task.get_loop() is loop for task in list(_running))
 
 
-def in_background(flow: Flow[T], step: Step | None = None) -> "asyncio.Task[T]":
-    task = asyncio.get_running_loop().create_task(drive_async(flow, step))
-    _running.add(task)
-    task.add_done_callback(_running.discard)
+def in_background(
+    flow: Flow[T], step: Step | None = None, ended: asyncio.Future[None] | None = None
+) -> "asyncio.Task[T]":
+    task = asyncio.get_running_loop().create_task(drive_async(flow, step, None, ended))
+    _running[task] = ended
+    task.add_done_callback(_forget)
     return task
+
+
+def _forget(task: asyncio.Task[Any]) -> None:
+    if ended := _running.pop(task):
+        ended.cancel()  # which does nothing, unless the task was cancelled before it began
