@@ -8,7 +8,7 @@ import socket
 import ssl
 from base64 import b64encode
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 from urllib.parse import SplitResult, unquote, urlsplit
 from urllib.request import getproxies, proxy_bypass
@@ -16,6 +16,7 @@ from urllib.request import getproxies, proxy_bypass
 import aiohttp
 import httpx
 import urllib3
+from yarl import URL
 
 from ..flow import Step
 from ..processes import PerProcess
@@ -68,10 +69,7 @@ class HttpClient:
         self, path: str, headers: Mapping[str, str], body: bytes | None, timeout: float
     ) -> Step:
         """A POST, or with no body a GET. It gives an `HttpAnswer`, or raises `NoAnswer` or `TimeoutError`."""
-        parts = self._parts
-        if path:
-            parts = parts._replace(path=parts.path.rstrip("/") + path)
-        return _Call(self, parts.geturl(), {**self._headers, **headers}, body, timeout)
+        return _Call(self, _url_of(self._parts, path), {**self._headers, **headers}, body, timeout)
 
     @cached_property
     def tls(self) -> ssl.SSLContext:
@@ -120,20 +118,23 @@ class _Call(Step):
 
     async def _through_aiohttp(self, session: aiohttp.ClientSession) -> HttpAnswer:
         try:
-            async with session.request(
+            response = await session.request(
                 self._method,
-                self._url,
+                _parsed(self._url),
                 headers=self._headers,
                 data=self._body,
-                timeout=aiohttp.ClientTimeout(self._timeout),
+                timeout=_limit(self._timeout),
                 ssl=self._client.tls,
                 proxy=self._client.proxy,
                 max_redirects=_MAX_REDIRECTS,
-            ) as response:
-                body = b""
+            )
+            try:
+                body = response.content.read_nowait()
                 while not response.content.at_eof() and len(body) <= MAX_ANSWER:
                     body += await response.content.readany()
                 return _answer(response.status, body, response.headers)
+            finally:
+                response.release()
         except (aiohttp.ClientConnectorError, aiohttp.ClientHttpProxyError) as error:
             raise NotSent(type(error).__name__) from None
         except TimeoutError:
@@ -174,6 +175,23 @@ class _Call(Step):
             raise TimeoutError from None
         except httpx.HTTPError as error:
             raise NoAnswer(type(error).__name__) from None
+
+
+@lru_cache(maxsize=64)
+def _url_of(base: SplitResult, path: str) -> str:
+    return (base._replace(path=base.path.rstrip("/") + path) if path else base).geturl()
+
+
+@lru_cache(maxsize=64)
+def _parsed(url: str) -> URL:
+    """Kept, since aiohttp works out much from it, and notes that on it."""
+    try:
+        return URL(url)
+    except ValueError:
+        raise NoAnswer("InvalidURL") from None
+
+
+_limit = lru_cache(maxsize=64)(aiohttp.ClientTimeout)
 
 
 def _answer(status: int, body: bytes, headers: Mapping[str, str]) -> HttpAnswer:

@@ -48,20 +48,19 @@ async def session_of_this_loop() -> aiohttp.ClientSession:
     return kept[loop].session
 
 
-async def with_session(use: Callable[[aiohttp.ClientSession], Awaitable[T]]) -> T:
+def with_session(use: Callable[[aiohttp.ClientSession], Awaitable[T]]) -> Awaitable[T]:
     """`use` may be run on another loop."""
-
-    async def here() -> T:
-        return await use(await session_of_this_loop())
-
     loop = asyncio.get_running_loop()
-    if loop not in _by_loop.get():
-        _calls[loop] = _calls.get(loop, 0) + 1
-        if _calls[loop] < _CALLS_OF_A_LASTING_LOOP:
-            return await asyncio.wrap_future(
-                asyncio.run_coroutine_threadsafe(here(), helper_loop.get())
-            )
-    return await here()
+    if kept := _by_loop.get().get(loop):
+        return use(kept.session)
+    _calls[loop] = _calls.get(loop, 0) + 1
+    if _calls[loop] < _CALLS_OF_A_LASTING_LOOP:
+        return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(_here(use), helper_loop.get()))
+    return _here(use)
+
+
+async def _here(use: Callable[[aiohttp.ClientSession], Awaitable[T]]) -> T:
+    return await use(await session_of_this_loop())
 
 
 async def _close_with_loop(
