@@ -22,6 +22,7 @@ Endpoint: TypeAlias = Literal["verify", "settle", "supported"]
 # A client object has timeouts of its own; this is the SDK's default, as a backstop.
 _OBJECT_TIMEOUT = 90.0
 _SUPPORTED_TIMEOUT = 5.0
+_BODY = b'{"x402Version":2,"paymentPayload":%b,"paymentRequirements":%b}'
 _THREADS = Threads("facilitator", 1000)
 # The SDK's clients report an HTTP error only as text.
 _HTTP_ERROR = re.compile(r"Facilitator \w+ failed \((\d{3})\): (.*)", re.DOTALL)
@@ -54,11 +55,9 @@ class OverHttp:
     def ask(
         self, endpoint: Endpoint, payload: PaymentPayload, requirements: PaymentRequirements
     ) -> Flow[Answer]:
-        body = (
-            f'{{"x402Version":2,"paymentPayload":{_as_json(payload)},'
-            f'"paymentRequirements":{_as_json(requirements)}}}'
-        )
-        return self._call(endpoint, body.encode(), self._address.timeout)
+        # Written afresh, and never as it came: another parser could read the buyer's text otherwise.
+        body = _BODY % (_as_json(payload), _as_json(requirements))
+        return self._call(endpoint, body, self._address.timeout)
 
     def _call(self, endpoint: Endpoint, body: bytes | None, timeout: float) -> Flow[Answer]:
         headers = self._address.headers
@@ -147,8 +146,8 @@ class _SellersCall(Step):
         return self._function(*self._arguments)
 
 
-def _as_json(model: BaseModel) -> str:
-    return model.model_dump_json(by_alias=True, exclude_none=True)
+def _as_json(model: BaseModel) -> bytes:
+    return model.__pydantic_serializer__.to_json(model, by_alias=True, exclude_none=True)
 
 
 def _decoded(header: str) -> dict[str, object]:
