@@ -61,6 +61,21 @@ def test_each_sees_the_one_before_it_and_costs_a_few_commits(connect, workers, r
 
 
 @remote
+def test_a_new_document_is_changed_in_one_commit_unless_another_worker_has_changed_it(connect):
+    def add_to_it(txn, name):
+        count = txn.load("counts", name) + 1
+        txn.save("counts", name, count)
+        return count
+
+    store, other = connect(), connect()
+    store.transact(lambda txn: [txn.save("counts", name, 1) for name in ("ours", "theirs")])
+    other.transact(partial(add_to_it, name="theirs"))
+    sent = count_commits(store)
+    assert (store.transact(partial(add_to_it, name="ours")), len(sent)) == (2, 1)
+    assert store.transact(partial(add_to_it, name="theirs")) == 3
+
+
+@remote
 def test_a_worker_with_slow_work_is_not_starved_by_a_quick_one(connect):
     quick, slow, done = connect(), connect(), []
 

@@ -129,6 +129,13 @@ class RemoteStore(Store):
         for record in changed:
             text = commit.writes[record].text
             self._likely[record] = text if len(text) <= _LONGEST_REMEMBERED else ""
+        # A new document too, until its next change: a pending entry is about to be settled.
+        for address, (text, _) in commit.writes.items():
+            is_new = address[0] and not (commit.reads.get(address) or address in self._likely)
+            if is_new and 0 < len(text) <= _LONGEST_REMEMBERED:
+                self._likely[address] = text
+            elif address[0]:
+                self._likely.pop(address, None)
 
 
 def _turns_to_respect(commit: Commit) -> dict[Address, Address]:
