@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick test-least test-newest lint docs generate bench soak fuzz tools
+.PHONY: demo test test-quick test-least test-newest lint docs generate bench bench-quick soak fuzz tools
 
 demo: .venv/demo
 	$(BIN)/x402-pricing demo
@@ -41,7 +41,12 @@ generate: .venv/dev
 
 bench: .venv/dev
 	sh .ci/install-tools wrk redis-server postgres
+	-$(BIN)/python benchmarks/quick.py $(AGAINST)
 	$(BIN)/python benchmarks/run.py
+
+# Fails if a request takes more CPU time than in the last release, or in the commit AGAINST.
+bench-quick: .venv/dev
+	$(BIN)/python benchmarks/quick.py $(AGAINST)
 
 soak: .venv/dev tools
 	SOAK_PAYMENTS=2000 $(BIN)/pytest -rP --show-capture=stdout tests/checkout/test_workers.py

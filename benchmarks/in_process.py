@@ -15,6 +15,7 @@ from flask import request_finished, request_started, request_tearing_down
 ROUNDS, BATCH = 41, 200
 HEADERS = {"host": "shop.test", "user-agent": "bench", "accept": "*/*", "accept-encoding": "gzip"}
 LOOP = asyncio.new_event_loop()
+clock = time.perf_counter  # quick.py counts CPU time instead
 Answer = tuple[int, dict[str, str]]
 
 
@@ -51,10 +52,10 @@ async def call_asgi(
         if message["type"] == "http.response.start":
             starts.append(message)
 
-    began = time.perf_counter()
+    began = clock()
     for scope in scopes:
         await app(scope, receive, send)
-    elapsed = time.perf_counter() - began
+    elapsed = clock() - began
     return elapsed, [
         (start["status"], {k.decode().lower(): v.decode() for k, v in start["headers"]})
         for start in starts
@@ -86,13 +87,13 @@ def call_wsgi(app: Any, path: str, requests: list[dict[str, str]]) -> tuple[floa
         starts.append((status, headers))
         return len  # stands in for write()
 
-    began = time.perf_counter()
+    began = clock()
     for environ in environs:
         body = app(environ, start_response)
         b"".join(body)
         if hasattr(body, "close"):
             body.close()
-    elapsed = time.perf_counter() - began
+    elapsed = clock() - began
     return elapsed, [
         (int(status[:3]), {k.lower(): v for k, v in headers}) for status, headers in starts
     ]
