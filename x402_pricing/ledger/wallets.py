@@ -16,7 +16,7 @@ from typing import TypedDict
 from ..billing.holds import Busy
 from ..errors import RequestError, log_once_a_minute
 from ..store.base import Transaction
-from ..values.money import exact, plain
+from ..values.money import EXACT, exact, plain
 from .entries import Entry, OpenPayment
 
 MAX_REFUSALS = 5
@@ -76,7 +76,6 @@ class Wallet:
         """Many of its tries in a row have come to nothing."""
         return self._record["unpaid"] >= UNPAID_KEPT
 
-    @exact
     def admit(
         self, entry: Entry, open_payment: OpenPayment, per_payer: int | None, lapses: float
     ) -> OpenPayment:
@@ -85,13 +84,13 @@ class Wallet:
         is_a_repeat = record["repeats"] >= REPEATS_KEPT and record["last"] in open_payment.claims
         if is_a_repeat or self.tries_in_vain:
             open_payment = open_payment._replace(is_spare=True)
-        credit = Decimal(record["credit"])
-        is_trusted = credit > entry.quoted * AMPLE_ROOM and now - record["paid_at"] < _DAY
+        has_ample_room = Decimal(record["credit"]) > EXACT.multiply(entry.quoted, AMPLE_ROOM)
+        is_trusted = has_ample_room and now - record["paid_at"] < _DAY
         if (per_payer is None or is_trusted) and not record["unpaid"]:
             return open_payment
         if record["lapses"] < now:
             record |= {"count": 0, "amount": "0", "since": int(now)}
-        if per_payer and not self._has_room(entry.quoted, per_payer):
+        if per_payer and record["count"] >= per_payer and not self._has_room(entry, per_payer):
             raise NoRoom(record["credit"])
         open_payment = open_payment._replace(counted_since=record["since"])
         record["lapses"] = max(record["lapses"], lapses)
@@ -99,12 +98,14 @@ class Wallet:
         self._save()
         return open_payment
 
-    def _has_room(self, quoted: Decimal, per_payer: int) -> bool:
-        record, start = self._record, quoted * per_payer
+    @exact
+    def _has_room(self, entry: Entry, per_payer: int) -> bool:
+        """Beyond what a new wallet has."""
+        record, start = self._record, entry.quoted * per_payer
         # A model's calls may cost a tiny part of their ceilings, and would earn next to nothing.
         head_start = min(Decimal(record["ceilings"]), start * _GROWTH)
         room = start + max(Decimal(record["credit"]), head_start)
-        return record["count"] < per_payer or Decimal(record["amount"]) + quoted <= room
+        return Decimal(record["amount"]) + entry.quoted <= room
 
     def note_return(self, entry: Entry, open_payment: OpenPayment) -> None:
         """Of a payment that was given up on, whose worker was alive after all."""
@@ -131,12 +132,11 @@ class Wallet:
         self._record |= {"credit": "0", "ceilings": "0"}
         self._save()
 
-    @exact
     def _add(self, sign: int, entry: Entry, open_payment: OpenPayment) -> None:
         record = self._record
         if open_payment.counted_since == record["since"]:
             record["count"] += sign
-            record["amount"] = plain(Decimal(record["amount"]) + sign * entry.quoted)
+            record["amount"] = plain(EXACT.fma(sign, entry.quoted, Decimal(record["amount"])))
 
     def _save(self) -> None:
         lasts = _DAY if self._record["credit"] == "0" else _CREDIT_LASTS
