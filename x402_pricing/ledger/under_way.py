@@ -35,7 +35,7 @@ class Place:
 
 class UnderWay:
     def __init__(self) -> None:
-        self._places: weakref.WeakValueDictionary[int, Place] = weakref.WeakValueDictionary()
+        self._places: set[weakref.ref[Place]] = set()
         self._vouched_at = self._warned_at = -_VOUCH_EVERY
         self._stream_notes, self.unsent = StreamNotes(), UnsentResponses()
         self.entered = 0
@@ -51,11 +51,11 @@ class UnderWay:
             raise RequestError(503, "too_busy", message, 2)
         self.entered += 1
         place = Place()
-        self._places[id(place)] = place
+        self._places.add(weakref.ref(place, self._places.discard))
         return place
 
     def leave(self, place: Place) -> None:
-        self._places.pop(id(place), None)
+        self._places.discard(weakref.ref(place))
 
     def vouch(self, store: Store) -> None:
         """Tell other workers which slow payments are still being served, so that none is taken for abandoned."""
@@ -79,7 +79,7 @@ class UnderWay:
         self._stream_notes.write(store, streams, set(places))
 
     def _by_payment(self) -> dict[str, Place]:
-        places = (reference() for reference in self._places.valuerefs())
+        places = (reference() for reference in self._places.copy())
         return {place.payment_id: place for place in places if place and place.payment_id}
 
     def clear(self) -> None:
