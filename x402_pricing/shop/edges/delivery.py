@@ -71,7 +71,9 @@ class Delivery:
         in_context = _in_context.get()
         earlier: Delivery | None = request.carrier.get(SOLD)
         if earlier is None:
-            if in_context is None or not in_context.request.is_same_as(request):
+            if not (
+                in_context and in_context.is_awaited and in_context.request.is_same_as(request)
+            ):
                 return None
             earlier = in_context
         elif earlier.sale.route is route:
