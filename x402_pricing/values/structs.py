@@ -13,11 +13,10 @@ if TYPE_CHECKING:
     from typing import NamedTuple as Struct
 else:
     import msgspec
-    from msgspec.structs import astuple, replace
+    from msgspec.structs import astuple
 
     class Struct(msgspec.Struct, frozen=True):
-        def _replace(self, **changes):
-            return replace(self, **changes)
+        _replace = msgspec.Struct.__replace__
 
         def __iter__(self):
             return iter(astuple(self))
