@@ -48,6 +48,9 @@ class Way(Enum):
     PAY = auto()
 
 
+_PAY = Way.PAY  # an enum's members are slow to look up, and each request asks often
+
+
 class Due(Struct):
     offer: Offer  # at this buyer's price
     way: Way
@@ -61,7 +64,7 @@ class Due(Struct):
     @property
     def asked(self) -> Offer | None:
         """What a 402 must ask for."""
-        return self.bill or (self.offer if self.way is Way.PAY else None)
+        return self.bill or (self.offer if self.way is _PAY else None)
 
 
 def needs_the_store(offer: Offer, customer: Customer) -> bool:

@@ -74,7 +74,7 @@ def _money_moved(entry: Entry) -> Answer:
 def holds_a_pass(open_payment: OpenPayment) -> bool:
     """A pass is value, whatever became of the request that bought it."""
     facts = open_payment.facts
-    if facts.pass_is_lost or Concern.OTHER_AMOUNT in facts.notes:
+    if not open_payment.holds or facts.pass_is_lost or Concern.OTHER_AMOUNT in facts.notes:
         return False
     return any(hold["kind"] == "pass" for hold in open_payment.holds)
 

@@ -30,7 +30,7 @@ def outcome_tags(entry: Entry) -> list[str]:
     by_state = [tag_for("state", entry.state)] if entry.state in TAGGED_STATES else []
     if entry.channel and entry.charged:
         by_state.append(tag_for("channel", entry.channel))
-    return by_state + transaction_tags([entry.transaction])
+    return by_state + transaction_tags([entry.transaction]) if entry.transaction else by_state
 
 
 def transaction_tags(transactions: Iterable[str | None]) -> list[str]:

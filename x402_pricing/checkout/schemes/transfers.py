@@ -41,11 +41,10 @@ class TransferPayment(VerifiedPayment):
 
     def _signed(self) -> Signed:
         payload, option = self.authorization.payload, self.option
-        extra = {key: value for key, value in self.requirements.extra.items() if key != QUOTE_KEY}
+        extra, extensions = dict(self.requirements.extra), dict(payload.extensions or {})
+        extra.pop(QUOTE_KEY, None)
         # Bazaar's is long, and lists nothing without the resource, which is not kept.
-        extensions = {
-            name: each for name, each in (payload.extensions or {}).items() if name != BAZAAR
-        }
+        extensions.pop(BAZAAR, None)
         return Signed(
             payload.payload, extensions, self.expires, extra, option.timeout, option.decimals
         )
