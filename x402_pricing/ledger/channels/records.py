@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 from ...protocol.channels.vouchers import ChainState, Config, Voucher
 from ...store.base import Store, Transaction, in_pages
 from ...values.money import from_units, trimmed
+from ...values.structs import Struct
 
 OWING = "owing_channels"  # the ids of those with something to collect
 _PREFIX = "channel:"
@@ -53,7 +54,7 @@ class Trouble(NamedTuple):
     is_acknowledged: bool = False  # an operator has cleared its flag
 
 
-class Channel(NamedTuple):
+class Channel(Struct):
     """It is stored as a list, to stay under 1,000 bytes. So add a field only at the end, with a default."""
 
     network: str
@@ -114,19 +115,20 @@ def _from_json(stored: list[Any]) -> Channel:
         decimals,
         Config(*config),
         ChainState(*chain),
-        turn and Turn(*turn),
-        refunding and Refunding(*refunding),
-        trouble and Trouble(*trouble),
+        Turn(*turn) if turn else None,
+        Refunding(*refunding) if refunding else None,
+        Trouble(*trouble) if trouble else None,
         *rest,
     )
 
 
-_LENGTH = len(Channel._fields)
+_LENGTH = len(Channel.__match_args__)
 
 
 def save_channel(txn: Transaction, channel_id: str, channel: Channel) -> None:
     is_empty = not (channel.total or channel.chain.balance or channel.chain.refund_nonce)
-    txn.set(_PREFIX + channel_id, channel, time.time() + _EMPTY_LASTS if is_empty else None)
+    stored = [() if each is None else each for each in channel]  # a null is slow to encode
+    txn.set(_PREFIX + channel_id, stored, time.time() + _EMPTY_LASTS if is_empty else None)
 
 
 def every_channel(store: Store) -> Iterator[tuple[str, Channel]]:
