@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import gzip
 import os
 import select
 import socket
@@ -10,6 +11,7 @@ import ssl
 import subprocess
 import threading
 from contextlib import contextmanager
+from http.client import parse_headers
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
@@ -113,6 +115,104 @@ def test_proxy_variables_are_honoured(post, start, monkeypatch):
     assert (len(proxy.seen), len(server.seen)) == (1, 1)
 
 
+class Scripted(socketserver.StreamRequestHandler):
+    """Each request gets the next of its server's answers. None closes the connection."""
+
+    def handle(self):
+        while line := self.rfile.readline():
+            headers = parse_headers(self.rfile)
+            body = self.rfile.read(int(headers.get("content-length", 0)))
+            self.server.seen.append((line.split()[:2], headers, body, self.client_address))
+            self.wfile.write(self.server.answers.pop(0))
+            if self.server.answers[:1] == [None]:
+                del self.server.answers[0]
+                return
+
+
+@pytest.fixture
+def answering(stack):
+    def start(*answers):
+        server = socketserver.ThreadingTCPServer(("127.0.0.1", 0), Scripted)
+        server.answers, server.url = [*answers], f"http://127.0.0.1:{server.server_address[1]}"
+        return stack.enter_context(running(server))
+
+    return start
+
+
+def answer(status=200, header="", body=b""):
+    return f"HTTP/1.1 {status} X\r\n{header}content-length: {len(body)}\r\n\r\n".encode() + body
+
+
+@pytest.mark.parametrize(
+    "answers",
+    [
+        [b"HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n1\r\n{\r\n1\r\n}\r\n0\r\n\r\n"],
+        [b"HTTP/1.0 200 OK\r\n\r\n{}", None],
+        [b"HTTP/1.1 100 Continue\r\n\r\n" + answer(body=b"{}")],
+        [answer(header="content-encoding: gzip\r\n", body=gzip.compress(b"{}"))],
+        [answer(header="connection: close\r\n", body=b"{}"), None],
+    ],
+)
+def test_an_answer_is_read_however_it_is_sent_and_so_is_the_next(post, answering, answers):
+    server = answering(*answers, *answers)
+    assert [post(server.url)[:2] for _ in range(2)] == [(200, b"{}")] * 2
+
+
+@pytest.mark.parametrize("sent", [b"nonsense\r\n\r\n", answer(body=b"{}")[:-1]])
+def test_a_broken_answer_is_none(post, answering, sent):
+    with pytest.raises(NoAnswer) as lost:
+        post(answering(sent, None).url)
+    assert type(lost.value) is NoAnswer
+
+
+def test_a_connection_whose_answer_is_late_is_not_used_again(post, answering):
+    server = answering(b"", answer(body=b"second"))
+    with pytest.raises(TimeoutError):
+        post(server.url, timeout=0.3)
+    assert post(server.url).body == b"second"
+    assert server.seen[0][3] != server.seen[1][3]
+
+
+def test_a_redirect_to_another_origin_takes_no_password_along(post, answering):
+    other = answering(answer())
+    here, there = "location: /b\r\n", f"location: {other.url}/c?d=1\r\n"
+    server = answering(answer(307, here), answer(303, there))
+    assert post(server.url.replace("//", "//me:secret@"), "/a").status == 200
+    seen = [(line, "authorization" in got, body) for line, got, body, _ in server.seen + other.seen]
+    assert seen == [
+        ([b"POST", b"/a"], True, b"{}"),
+        ([b"POST", b"/b"], True, b"{}"),
+        ([b"GET", b"/c?d=1"], False, b""),
+    ]
+    assert other.seen[0][1]["host"] == other.url.removeprefix("http://")
+
+
+def test_redirects_come_to_an_end(post, answering):
+    with pytest.raises(NoAnswer):
+        post(answering(*[answer(307, "location: /\r\n")] * 10).url)
+
+
+def test_a_header_with_a_line_break_is_not_sent(answering):
+    server = answering(answer())
+    with pytest.raises(NoAnswer):
+        asyncio.run(HttpClient(server.url).call("", {"a": "b\r\nc: d"}, b"", 5).run_async())
+    assert server.seen == []
+
+
+def relay(one, another):
+    other = {one: another, another: one}
+    while data := (ready := select.select(list(other), [], [])[0][0]).recv(65536):
+        other[ready].sendall(data)
+
+
+class Tunnel(Handler):
+    def do_CONNECT(self):
+        self.server.seen.append(self.headers["proxy-authorization"])
+        with socket.create_connection(("127.0.0.1", int(self.path.split(":")[1]))) as onward:
+            self.wfile.write(b"HTTP/1.1 200 OK\r\n\r\n")
+            relay(self.request, onward)
+
+
 class Socks(socketserver.BaseRequestHandler):
     def handle(self):
         self.request.recv(3)
@@ -121,9 +221,7 @@ class Socks(socketserver.BaseRequestHandler):
         self.server.seen.append(port)
         with socket.create_connection(("127.0.0.1", port)) as onward:
             self.request.sendall(b"\x05\x00\x00\x01" + bytes(6))
-            other = {self.request: onward, onward: self.request}
-            while data := (ready := select.select(list(other), [], [])[0][0]).recv(65536):
-                other[ready].sendall(data)
+            relay(self.request, onward)
 
 
 def test_a_socks_proxy_is_honoured(post, start, stack, monkeypatch):
@@ -150,6 +248,11 @@ def test_a_private_certificate_is_trusted_only_through_its_variable(post, stack,
         post(url)
     monkeypatch.setenv("SSL_CERT_FILE", "cert.pem")
     assert post(url)[:2] == (200, b"{}")
+
+    proxy = stack.enter_context(running(ThreadingHTTPServer(("127.0.0.1", 0), Tunnel)))
+    monkeypatch.setenv("HTTPS_PROXY", f"http://me:secret@127.0.0.1:{proxy.port}")
+    assert (post(url, "/x")[:2], proxy.seen) == ((200, b"{}"), ["Basic bWU6c2VjcmV0"])
+    assert (server.seen[-1][0], server.seen[-1][1]["proxy-authorization"]) == ("/x", None)
 
 
 @pytest.mark.parametrize("calls_on_each_loop", [2, 70])

@@ -32,9 +32,9 @@ from ..rates.cards.overrides import ID_FIELDS, SCOPES, Caller, patch_warnings, r
 from ..rates.usage import Usage
 from ..store import is_in_memory, sqlite_path
 from ..values.money import format_money, plain
+from ..web.on_loop.sessions import session_of_this_loop
 from ..web.patterns import METHODS
 from ..web.request import SampleRequest
-from ..web.sessions import session_of_this_loop
 from .channels.listing import latest_transfers, list_channels, total_of_channels
 from .discovery import payment_info
 from .dry_run import dry_run, store_exists

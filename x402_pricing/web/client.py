@@ -8,35 +8,26 @@ import socket
 import ssl
 from base64 import b64encode
 from collections.abc import Mapping
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from functools import cached_property, lru_cache, partial
 from urllib.parse import SplitResult, unquote, urlsplit
 from urllib.request import getproxies, proxy_bypass
 
-import aiohttp
 import httpx
 import urllib3
-from yarl import URL
 
 from ..flow import Step
 from ..processes import PerProcess
-from ..threads import Threads
-from .sessions import with_session
+from ..threads import Threads, in_time
+from .on_loop.sending import FAILURES, MAX_REDIRECTS, NOT_SENT, HttpAnswer, Sent, send
+from .on_loop.sessions import with_session
 
 MAX_ANSWER = 8 * 1024 * 1024
-_MAX_REDIRECTS = 5
 _IDLE_CONNECTIONS = 256
 _REDIRECTS_ONLY = urllib3.Retry(
-    total=None, connect=False, read=False, other=0, status=0, redirect=_MAX_REDIRECTS,
+    total=None, connect=False, read=False, other=0, status=0, redirect=MAX_REDIRECTS,
     respect_retry_after_header=False,
 )  # fmt: skip
 _SOCKS_THREADS = Threads("socks", 256)
-
-
-class HttpAnswer(NamedTuple):
-    status: int
-    body: bytes
-    headers: Mapping[str, str]  # by a name in any case
 
 
 class NoAnswer(Exception):
@@ -114,32 +105,15 @@ class _Call(Step):
     async def run_async(self) -> HttpAnswer:
         if self._client.uses_socks:
             return await _SOCKS_THREADS.run(self._through_socks)
-        return await with_session(self._through_aiohttp)
-
-    async def _through_aiohttp(self, session: aiohttp.ClientSession) -> HttpAnswer:
+        client = self._client
+        sent = Sent(self._url, self._headers, self._body, client.tls, client.proxy, MAX_ANSWER)
         try:
-            response = await session.request(
-                self._method,
-                _parsed(self._url),
-                headers=self._headers,
-                data=self._body,
-                timeout=_limit(self._timeout),
-                ssl=self._client.tls,
-                proxy=self._client.proxy,
-                max_redirects=_MAX_REDIRECTS,
-            )
-            try:
-                body = response.content.read_nowait()
-                while not response.content.at_eof() and len(body) <= MAX_ANSWER:
-                    body += await response.content.readany()
-                return _answer(response.status, body, response.headers)
-            finally:
-                response.release()
-        except (aiohttp.ClientConnectorError, aiohttp.ClientHttpProxyError) as error:
+            return _within_limit(await in_time(with_session(partial(send, sent)), self._timeout))
+        except NOT_SENT as error:
             raise NotSent(type(error).__name__) from None
         except TimeoutError:
             raise TimeoutError from None
-        except (aiohttp.ClientError, OSError) as error:
+        except FAILURES as error:
             raise NoAnswer(type(error).__name__) from None
 
     def _through_urllib3(self) -> HttpAnswer:
@@ -157,7 +131,7 @@ class _Call(Step):
             if len(body) > MAX_ANSWER:
                 response.close()
             response.release_conn()
-            return _answer(response.status, body, response.headers)
+            return _within_limit(HttpAnswer(response.status, body, response.headers))
         except urllib3.exceptions.HTTPError as error:
             raise _from_urllib3(error) from None
 
@@ -170,7 +144,9 @@ class _Call(Step):
                 content=self._body,
                 timeout=self._timeout,
             )
-            return _answer(response.status_code, response.content, response.headers)
+            return _within_limit(
+                HttpAnswer(response.status_code, response.content, response.headers)
+            )
         except httpx.TimeoutException:
             raise TimeoutError from None
         except httpx.HTTPError as error:
@@ -182,22 +158,10 @@ def _url_of(base: SplitResult, path: str) -> str:
     return (base._replace(path=base.path.rstrip("/") + path) if path else base).geturl()
 
 
-@lru_cache(maxsize=64)
-def _parsed(url: str) -> URL:
-    """Kept, since aiohttp works out much from it, and notes that on it."""
-    try:
-        return URL(url)
-    except ValueError:
-        raise NoAnswer("InvalidURL") from None
-
-
-_limit = lru_cache(maxsize=64)(aiohttp.ClientTimeout)
-
-
-def _answer(status: int, body: bytes, headers: Mapping[str, str]) -> HttpAnswer:
-    if len(body) > MAX_ANSWER:
+def _within_limit(answer: HttpAnswer) -> HttpAnswer:
+    if len(answer.body) > MAX_ANSWER:
         raise NoAnswer(f"an answer of over {MAX_ANSWER:,} bytes")
-    return HttpAnswer(status, body, headers)
+    return answer
 
 
 def _from_urllib3(error: Exception) -> Exception:

@@ -14,8 +14,8 @@ from typing import NamedTuple, TypeVar
 
 import aiohttp
 
-from ..processes import PerProcess
-from ..threads import helper_loop
+from ...processes import PerProcess
+from ...threads import helper_loop
 
 T = TypeVar("T")
 
