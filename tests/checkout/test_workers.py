@@ -94,8 +94,12 @@ def buy_through_faults(http, facilitator, wallets, fault_rate):
     def kill_the_settling_worker():
         os.kill(int(Path("handled.log").read_text().split()[-1]), signal.SIGKILL)
 
+    def ask():
+        with suppress(httpx.TransportError):  # its worker was killed
+            return http.get("/x")
+
     def purchase(copies, order=""):
-        buyer, challenge = wallets.pop(), http.get("/x")
+        buyer, challenge = wallets.pop(), eventually(ask)
         paid = buyer.sign(challenge) | {"order": order}
 
         def send(_):
