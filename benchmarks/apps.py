@@ -2,6 +2,7 @@
 
 import base64
 import json
+import logging
 import os
 import secrets
 import time
@@ -42,6 +43,8 @@ CHAT = "/v1/chat/completions"
 CHAT_BODY = {"model": "gpt-4o", "stream": True, "messages": [{"role": "user", "content": "Hello"}]}
 # The URL of services.py. Without it, the facilitator is an object.
 SERVICES = os.environ.get("BENCH_SERVICES")
+# The apps here have prices for routes that they lack, on purpose.
+logging.getLogger("x402_pricing").setLevel(logging.ERROR)
 
 
 class Instant:

@@ -5,7 +5,6 @@ python benchmarks/quick.py [COMMIT]
 
 import contextlib
 import gc
-import logging
 import multiprocessing
 import os
 import shutil
@@ -65,7 +64,6 @@ def time_batches(source: Path, store_folder: str, facilitator: str, pipe: Connec
     """In a process of its own, with the library from `source`. It answers each case's name with its time."""
     sys.path.insert(0, str(source))
     os.chdir(store_folder)
-    logging.getLogger("x402_pricing").setLevel(logging.ERROR)
     import apps
     import in_process
 

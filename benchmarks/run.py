@@ -6,12 +6,13 @@ python benchmarks/run.py [under_load] [crowds] [in_process] [tools] [over_loopba
 
 import contextlib
 import importlib
-import logging
 import os
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+ROOT = Path(__file__).resolve().parents[1]
 PARTS = (
     "under_load",
     "crowds",
@@ -25,17 +26,22 @@ PARTS = (
     "reports",
 )
 
+
+def run_part(part: str) -> None:
+    sys.path.append(str(ROOT))  # the tests know how to start PostgreSQL
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        importlib.import_module(part).run()
+    print(flush=True)
+
+
 if __name__ == "__main__":
-    if not set(sys.argv[1:]) <= set(PARTS):
+    parts = sys.argv[1:] or PARTS
+    if not set(parts) <= set(PARTS):
         sys.exit(__doc__)
     for name in [name for name in os.environ if name.startswith("X402_")]:
         del os.environ[name]  # a real shop's store must not take the benchmark's payments
-    sys.path.append(
-        str(Path(__file__).resolve().parents[1])
-    )  # the tests know how to start PostgreSQL
-    # The apps here have prices for routes that they lack, on purpose.
-    logging.getLogger("x402_pricing").setLevel(logging.ERROR)
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for part in sys.argv[1:] or PARTS:
-            importlib.import_module(part).run()
-            print()
+    if len(parts) == 1:
+        run_part(parts[0])
+    else:  # each in a process of its own, or it would measure the memory and threads of the last
+        for part in parts:
+            subprocess.run([sys.executable, __file__, part], check=True)
