@@ -22,9 +22,12 @@ test-least: .venv-least/ready tools
 		--ignore tests/integrations/admin/dashboard --ignore tests/integrations/tools
 
 # The demo and the tests again, on the newest Python that conda-forge has. uWSGI does not build on it.
+# Left out too are the browser, the simulated markets and the soak of channels, which are slow.
 test-newest: .venv-newest/ready tools
 	.venv-newest/bin/x402-pricing demo
-	.venv-newest/bin/pytest -n 2 --fail-on-our-warnings -k 'not granian and not uwsgi'
+	.venv-newest/bin/pytest -n 2 --fail-on-our-warnings \
+		-k 'not granian and not uwsgi and not once_channels_are_collected' \
+		--ignore tests/integrations/admin/dashboard --ignore tests/prices/demand/test_markets.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .
