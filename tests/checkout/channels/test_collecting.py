@@ -101,7 +101,7 @@ def test_a_flagged_channel_sells_nothing_until_it_has_been_claimed(channel_shop)
     ids=["claim landed", "claim lost", "sweep landed", "sweep lost", "rate limit"],
 )
 def test_a_lost_answer_collects_nothing_twice(channel_shop, facilitator, policy, faults):
-    facilitator.sandbox = Sandbox(batch_policy=policy)
+    facilitator.sandbox = Sandbox(_batch_policy=policy)
     shop = channel_shop()
     buyers_of(shop, 2)
     facilitator.faults["settle"] += faults
@@ -116,7 +116,7 @@ def test_a_lost_answer_collects_nothing_twice(channel_shop, facilitator, policy,
 
 
 def test_a_claim_that_a_dead_worker_made_is_found(channel_shop, facilitator):
-    facilitator.sandbox = Sandbox(batch_policy={})
+    facilitator.sandbox = Sandbox(_batch_policy={})
     shop = channel_shop()
     channel = shop.by_hand()
     channel.send(channel.deposit(50_000, 10_000))
@@ -136,7 +136,7 @@ def test_a_sweep_that_does_not_see_the_claim_yet_is_sent_again(channel_shop):
 
 
 def test_claims_keep_to_the_facilitators_limit(channel_shop, facilitator):
-    facilitator.sandbox = Sandbox(batch_policy={"maxClaimsPerBatch": 2})
+    facilitator.sandbox = Sandbox(_batch_policy={"maxClaimsPerBatch": 2})
     shop = channel_shop()
     buyers_of(shop, 5)
     assert not shop.collect().problems
@@ -292,7 +292,7 @@ def test_the_live_check_wants_a_schedule_on_a_host_that_freezes(configured, monk
 
 
 def test_the_live_check_finds_what_would_lose_money(facilitator):
-    facilitator.sandbox = Sandbox(batch_policy={"minWithdrawDelay": 3600})
+    facilitator.sandbox = Sandbox(_batch_policy={"minWithdrawDelay": 3600})
     settings = {"pay_to": SELLER, "facilitator": facilitator.url, "store": "memory://"}
     Path("pricing.yaml").write_text(
         yaml.safe_dump(settings | {"channels": {"withdraw_delay": "15m"}})

@@ -79,7 +79,7 @@ def test_a_client_of_version_1_is_not_shown_it(channel_shop):
 
 def test_the_defaults_keep_within_the_facilitators_limits(channel_shop, facilitator):
     policy = {"maxWithdrawDelay": 7200, "minInitialDeposit": "2000000"}
-    facilitator.sandbox = Sandbox(batch_policy=policy)
+    facilitator.sandbox = Sandbox(_batch_policy=policy)
     shop = channel_shop()
     extra = terms(shop.get("/x"))["extra"]
     assert (extra["withdrawDelay"], extra["minDeposit"]) == (7200, "2000000")
@@ -96,7 +96,7 @@ def test_the_defaults_keep_within_the_facilitators_limits(channel_shop, facilita
 def test_terms_that_the_facilitator_refuses_leave_exact_on_sale(
     channel_shop, facilitator, logged, policy, fix
 ):
-    facilitator.sandbox = Sandbox(batch_policy=policy)
+    facilitator.sandbox = Sandbox(_batch_policy=policy)
     assert schemes(channel_shop(channels={"withdraw_delay": "15m"}).get("/x")) == ["exact"]
     assert fix in logged(logging.ERROR)[0]
 

@@ -47,7 +47,7 @@ class Seller:
 
 @pytest.mark.parametrize("policy", [None, POLICY])
 def test_it_states_its_authorizer_and_policy_over_http(policy):
-    with Sandbox(batch_policy=policy).serve() as url:
+    with Sandbox(_batch_policy=policy).serve() as url:
         kinds = httpx.get(f"{url}/supported").json()["kinds"]
     extras = {kind["network"]: kind["extra"] for kind in kinds if "batch" in kind["scheme"]}
     assert all(network.startswith("eip155:") for network in extras)
@@ -56,7 +56,7 @@ def test_it_states_its_authorizer_and_policy_over_http(policy):
 
 
 def test_a_policy_limits_first_deposits_and_their_rate():
-    seller = Seller(batch_policy=POLICY)
+    seller = Seller(_batch_policy=POLICY)
     channel = seller.channel()
     amounts = [99_999, 500_001, 100_000, 1, 500_001, 1, 1]
     assert [seller.ask("settle", channel.deposit(amount, 1)) for amount in amounts] == [
@@ -68,7 +68,7 @@ def test_a_policy_limits_first_deposits_and_their_rate():
 
 
 def test_a_policy_limits_the_delay_and_the_asset():
-    seller = Seller(batch_policy=POLICY)
+    seller = Seller(_batch_policy=POLICY)
     for delay in (900, 86_401):
         seller.offer["extra"]["withdrawDelay"] = delay
         deposit = seller.channel().deposit(100_000, 1)
@@ -79,7 +79,7 @@ def test_a_policy_limits_the_delay_and_the_asset():
 
 
 def test_a_policy_limits_claims_and_refuses_one_that_has_landed():
-    seller = Seller(batch_policy=POLICY)
+    seller = Seller(_batch_policy=POLICY)
     one, two, three = channels = [seller.channel() for _ in range(3)]
     for channel in channels:
         seller.ask("settle", channel.deposit(100_000, 1))
@@ -91,12 +91,12 @@ def test_a_policy_limits_claims_and_refuses_one_that_has_landed():
 
 def test_a_policy_that_is_no_number_is_refused_at_once():
     with pytest.raises(ValueError, match=r"\$0.10"):
-        Sandbox(batch_policy={"minInitialDeposit": "$0.10"})
+        Sandbox(_batch_policy={"minInitialDeposit": "$0.10"})
 
 
 @pytest.mark.parametrize("policy", [None, {}])
 def test_a_malformed_payload_gets_a_verdict(policy):
-    seller = Seller(batch_policy=policy)
+    seller = Seller(_batch_policy=policy)
     channel = seller.channel()
     deposit = channel.deposit(1000, 1)
     for payload in (

@@ -57,12 +57,10 @@ class Sandbox:
 
     Args:
         opening_balance: The dollars that every wallet holds before it is funded.
-        batch_policy: Limits on channels to state and enforce, as a hosted facilitator does, such
-            as `{"minInitialDeposit": "100000"}`.
     """
 
     def __init__(
-        self, opening_balance: Money = 0, *, batch_policy: Mapping[str, object] | None = None
+        self, opening_balance: Money = 0, *, _batch_policy: Mapping[str, object] | None = None
     ) -> None:
         opening = parse_money(opening_balance)
         self._balances: defaultdict[str, Decimal] = defaultdict(lambda: opening)
@@ -70,7 +68,8 @@ class Sandbox:
         self._lock = threading.RLock()
         self._networks = dict.fromkeys(TEST_NETWORKS)
         self._decimals: dict[tuple[str, str], int] = {}
-        self._channels = SandboxChannels(self, batch_policy)
+        # For our own tests: limits to state and enforce, as a hosted facilitator does.
+        self._channels = SandboxChannels(self, _batch_policy)
 
     def _take_asset(self, asset: Asset) -> None:
         """The settings tell it of each, since it cannot ask a chain for the decimals."""
