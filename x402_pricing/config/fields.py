@@ -25,9 +25,11 @@ from ..payment import Payment
 from ..prices.kinds.match import Rule
 from ..prices.kinds.tab import parse_period
 from ..prices.spelling import PriceLike
+from ..protocol.channels.signatures import CURVE_ORDER
 from ..protocol.descriptions import MAX_ICON_URL, MAX_LABEL, MAX_TAGS
 from ..protocol.facilitator.client_interface import FacilitatorClient
 from ..protocol.networks import is_evm, parse_network
+from ..protocol.schemes.channel_offer import LEAST_DELAY, MOST_DELAY
 from ..store import check_store_url
 from ..values.addresses import AddressLike, parse_address
 from ..values.bare_numbers import duration_in_doubt, money_in_doubt, seconds_in_doubt, size_in_doubt
@@ -42,7 +44,6 @@ class Takes(NamedTuple):
     written: Any
 
 
-_CURVE_ORDER = 0xFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFEBAAEDCE6AF48A03BBFD25E8CD0364141
 SIZE_UNITS = {
     "": 1,
     "b": 1,
@@ -78,13 +79,13 @@ def _secret(value: str) -> str:
 
 
 def _private_key(value: str) -> str:
-    if not re.fullmatch("(0x)?[0-9a-fA-F]{64}", value) or not 0 < int(value, 16) < _CURVE_ORDER:
+    if not re.fullmatch("(0x)?[0-9a-fA-F]{64}", value) or not 0 < int(value, 16) < CURVE_ORDER:
         raise ConfigError("a private key is 64 hex digits; make one with: openssl rand -hex 32")
     return value
 
 
 def _withdraw_delay(seconds: float) -> float:
-    if not 900 <= seconds <= 30 * 86_400:
+    if not LEAST_DELAY <= seconds <= MOST_DELAY:
         raise ConfigError("the escrow takes a delay from 15m to 30d; write one such as 1d")
     return seconds
 

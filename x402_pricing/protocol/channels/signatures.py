@@ -18,7 +18,7 @@ _CONFIG_TYPE = keccak(
 )
 _VOUCHER_TYPE = keccak(b"Voucher(bytes32 channelId,uint128 maxClaimableAmount)")
 _ADDRESSES = ("payer", "payerAuthorizer", "receiver", "receiverAuthorizer", "token")
-_CURVE_ORDER = 0xFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFEBAAEDCE6AF48A03BBFD25E8CD0364141
+CURVE_ORDER = 0xFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFEBAAEDCE6AF48A03BBFD25E8CD0364141
 _HEX = re.compile("0x[0-9a-fA-F]*")
 
 
@@ -57,7 +57,7 @@ def is_canonical(signature: bytes) -> bool:
     if len(signature) != 65:
         return False
     r, s = int.from_bytes(signature[:32]), int.from_bytes(signature[32:64])
-    return 0 < r < _CURVE_ORDER and 0 < s <= _CURVE_ORDER // 2 and signature[64] in (27, 28)
+    return 0 < r < CURVE_ORDER and 0 < s <= CURVE_ORDER // 2 and signature[64] in (27, 28)
 
 
 @cache
