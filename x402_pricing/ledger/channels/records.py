@@ -83,6 +83,10 @@ class Channel(Struct):
         return max(self.total - self.chain.claimed, 0)
 
     @property
+    def uncollected(self) -> int:
+        return self.total - self.collected
+
+    @property
     def quarter(self) -> float:
         """Of its withdrawal delay."""
         return self.config.withdraw_delay / 4

@@ -22,7 +22,7 @@ def uncollected_entries(store: Store, after: str, last: str) -> list[Row]:
 
 
 def _latest_of(store: Store, channel_id: str, channel: Channel) -> Iterator[Row]:
-    left = channel.dollars(channel.total - channel.collected)
+    left = channel.dollars(channel.uncollected)
     for _, stored in store.items(PAYMENTS, newest_first=True, tag=tag_for("channel", channel_id)):
         entry = unpacked(stored)
         is_counted = entry.get("channel") == channel_id and entry["channel_total"] <= channel.total

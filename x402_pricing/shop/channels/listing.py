@@ -62,7 +62,7 @@ def _row(channel_id: str, channel: Channel) -> Row:
         "earned": dollars(channel.total),
         "unclaimed": dollars(channel.unclaimed),
         "collected": dollars(channel.collected),
-        "uncollected": dollars(channel.total - channel.collected),
+        "uncollected": dollars(channel.uncollected),
         "unclaimed_since": iso_time(channel.unclaimed_since) if channel.unclaimed else None,
         "withdrawing_since": iso_time(chain.withdrawing_since) if chain.withdrawing_since else None,
         "last_payment": channel.last_payment or None,

@@ -100,7 +100,7 @@ class _ChannelCollector(Collector):
         owing = owing_channels(self._store).values()
         if not (owing or self._has_channels):
             return
-        uncollected = add_money(each.dollars(each.total - each.collected) for each in owing)
+        uncollected = add_money(each.dollars(each.uncollected) for each in owing)
         yield GaugeMetricFamily(
             "x402_channels_uncollected_dollars", "Earned, and still in channels", float(uncollected)
         )
