@@ -67,5 +67,10 @@ def clean(multiplier: float) -> Decimal:
     return Decimal(f"{multiplier:.12g}")
 
 
+def in_units(price: Decimal) -> Decimal:
+    """As a buyer would pay it in USDC."""
+    return from_units(to_units(price, 6), 6)
+
+
 def formatted(price: Decimal) -> str:
-    return f"${from_units(to_units(price, 6), 6):.6f}"
+    return f"${in_units(price):.6f}"

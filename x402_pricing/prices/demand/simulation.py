@@ -12,13 +12,11 @@ from ...values.money import (
     Money,
     exact,
     format_money,
-    from_units,
     parse_money,
     parse_whole,
     to_number,
-    to_units,
 )
-from .base import clean
+from .base import clean, in_units
 from .capacity import Capacity, parse_capacity
 from .engine import DEFAULT_TIERS, SurgeEngine, TiersLike
 from .load import Load
@@ -56,7 +54,7 @@ class _Backend:
 
     def price_that_holds(self, now: float) -> Decimal:
         multiplier = clean(self._load.advanced(self._rate, now).multiplier)
-        return _in_units(self._base * min(multiplier, self._ceiling))
+        return in_units(self._base * min(multiplier, self._ceiling))
 
     def sell(self, now: float, buyers: int, price: Decimal) -> None:
         rate, ceiling, before = self._rate, float(self._ceiling), self._load.served
@@ -99,10 +97,6 @@ def _willing(price: Decimal, base: Decimal, elasticity: float) -> float:
     return min(1.0, math.pow(price / base, -elasticity))
 
 
-def _in_units(price: Decimal) -> Decimal:
-    return from_units(to_units(price, 6), 6)
-
-
 @exact
 def simulate(
     pattern: str = "spike",
@@ -138,7 +132,7 @@ def simulate(
     for now in range(length):
         rate = PATTERNS[pattern](now + 0.5, length)
         interested = max(0, math.floor(chance.gauss(rate, math.sqrt(rate) / 2) + chance.random()))
-        price = _in_units(engine.price())
+        price = in_units(engine.price())
         willing = _willing(price, flat, float(sensitivity))
         requests = math.floor(interested * willing + chance.random())
         engine.record(requests)
