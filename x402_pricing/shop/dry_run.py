@@ -32,11 +32,11 @@ def store_exists(url: str | None) -> bool:
 
 def _is_unused(url: str | None) -> bool:
     """Opening it to read would make its file or its tables."""
-    if not store_exists(url):
-        return True
+    if path := sqlite_path(url):
+        return not path.is_file()
     try:
         with closing(open_store(url)) as store:
-            return store.is_remote and not store.stored_format()
+            return not store.stored_format()
     except (ConfigError, StoreError):  # which the shop reports, as it opens it
         return False
 
