@@ -52,7 +52,7 @@ class Jobs:
         return self._services.under_way.entered
 
     @property
-    def is_reconciling(self) -> bool:
+    def has_work_in_background(self) -> bool:
         return any(each.is_busy for each in self._in_background)
 
     @property

@@ -89,7 +89,7 @@ class Rounds:
             lambda: jobs.has_payments_under_way or has_background_flows() or is_responding(),
             SETTLING_TIME,
         )
-        await _wait_while(lambda: jobs.is_reconciling, _RECONCILING_TIME)
+        await _wait_while(lambda: jobs.has_work_in_background, _RECONCILING_TIME)
         has_sold, self._payments_seen = (
             jobs.payments_begun > self._payments_seen,
             jobs.payments_begun,
