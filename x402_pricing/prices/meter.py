@@ -25,9 +25,8 @@ class Meter(NamedTuple):
     request_type: str = "chat_completion"
     aliases: Mapping[str, str] = {}  # those of the seller's that the request uses
     most_output: int = 0  # tokens that were priced, if the model is expected to keep to them
-    is_streamed: bool = (
-        False  # as its request asks; only the 402 needs this, so no quote carries it
-    )
+    # As its request asks. Only the 402 needs this, so no quote carries it.
+    is_streamed: bool = False
 
     @exact
     def scaled(self, factor: Decimal) -> "Meter":

@@ -109,7 +109,7 @@ def surge(
         base: The price to multiply, of any kind.
         capacity: How many requests all workers together can serve, such as `"50/s"`, `"30/min"` or
             `"100/h"`.
-        max: The most that a request may cost under a capacity: dollars, or a factor such as `"100x"`.
+        max: The most that `base` may rise to under a capacity: dollars, or a factor such as `"100x"`.
             It must be a factor unless `base` is a fixed amount.
         window: Demand is the number of requests in the last so many seconds.
         bucket: The seconds for which requests are counted together, and so expire together.
