@@ -14,6 +14,7 @@ import inspect
 import os
 import re
 import shlex
+import sqlite3
 import subprocess
 import sys
 from base64 import b64encode
@@ -70,7 +71,11 @@ def namespace(page, monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.syspath_prepend(tmp_path)
     Path("pricing.yaml").write_text("routes: {}")
-    yield {"__name__": "manual_page"}
+    names = {"__name__": "manual_page"}
+    yield names
+    for value in names.values():
+        if isinstance(value, sqlite3.Connection):  # a reader's is open until their process ends
+            value.close()
     for module in tmp_path.glob("*.py"):
         sys.modules.pop(module.stem, None)
 
