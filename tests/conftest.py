@@ -188,11 +188,15 @@ def pytest_addoption(parser):
     )
 
 
+@pytest.hookimpl(wrapper=True, tryfirst=True)
 def pytest_sessionfinish(session):
+    """After pytest's own summary, so that the end of a log says why its run failed."""
+    yield
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
     if reporter is None:
         return
     if os.environ.get("CI") and reporter.stats.get("skipped"):
+        reporter.write_line("A skipped test fails the run in CI.", red=True)
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
     warned = "\n".join(warning.message for warning in reporter.stats.get("warnings", ()))
     ours = our_warnings(warned)
