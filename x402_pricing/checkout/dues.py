@@ -47,9 +47,8 @@ def resolve(visit: Visit) -> Flow[Offer]:
     if offer.amount > MAX_DOLLARS:
         message = "This request would cost more than can be paid; ask for less."
         raise RequestError(400, "price_too_high", message)
-    if (
-        offer.access and visit.price.is_per_request
-    ):  # which must not open a request with another body
+    if offer.access and visit.price.is_per_request:
+        # Such a pass must not open a request with another body.
         yield from context.reader.fetch_body()
         context.reader.body()
     context.read = context.reader.all_that_was_read()
@@ -131,12 +130,19 @@ def _caller(visit: Visit) -> str:
     return services.seals.disguise(services.proxies.client(context.reader.request))
 
 
+def due_from_anyone(visit: Visit, offer: Offer) -> Due | None:
+    """None if the offer concerns its buyer."""
+    if concerns_the_buyer(visit, offer):
+        return None
+    return Due(visit.price.lift(offer), Way.PAY if offer.amount else Way.FREE)
+
+
 def due_for(
     visit: Visit, offer: Offer, paid_by: str | None = None
 ) -> Flow[tuple[Due, Customer | None]]:
     """As things stand, with the customer that it was applied to. It takes no write lock."""
-    if not concerns_the_buyer(visit, offer):
-        return Due(visit.price.lift(offer), Way.PAY if offer.amount else Way.FREE), None
+    if due := due_from_anyone(visit, offer):
+        return due, None
     customer = yield from customer_for(visit, offer, paid_by=paid_by)
     services = visit.services
 

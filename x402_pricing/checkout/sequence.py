@@ -30,7 +30,7 @@ from ..protocol.receipts import Receipt
 from ..protocol.requirements import PAYMENT_NEEDED, QUOTE_KEY, Accepts
 from ..values.money import ZERO, format_money
 from .copies import AlreadyUsed, refuse_a_copy, still_under_way
-from .dues import due_for, resolve, resolve_at_calm
+from .dues import due_for, due_from_anyone, resolve, resolve_at_calm
 from .metering import expects_a_stream
 from .opening import open_with_payment, open_without_payment
 from .outcomes import Challenge, Credentials, Declined, Refunded, Rejection, Visit
@@ -130,9 +130,6 @@ class Checkout:
                 return self._rejection(payment)
             if visit.price.is_per_request and not visit.price.fixed:
                 yield from cover_the_body(visit)
-            on_channel = payment.on_channel if payment and route.channels else None
-            if on_channel and on_channel.kind == "refund":
-                return (yield from self._refund(on_channel))
             if payment:
                 return (yield from self._take_payment(payment))
             due = yield from self._due_now()
@@ -164,6 +161,9 @@ class Checkout:
         return (yield from self._challenge(Due(self._visit.price.lift(offer), Way.PAY), why))
 
     def _take_payment(self, authorization: Authorization) -> Flow[Outcome]:
+        on_channel = authorization.on_channel
+        if on_channel and on_channel.kind == "refund" and self._route.channels:
+            return (yield from self._refund(on_channel))
         self._context.paying = True
         token = authorization.payload.accepted.extra.get(QUOTE_KEY)
         outcome: Outcome | Declined = _WRONG_AMOUNT
@@ -244,6 +244,12 @@ class Checkout:
                 reading.commit(self._context.now())
         if visit.credentials.sign_in:
             yield from sign_in(visit, offer)
+        if offer.amount and (due := due_from_anyone(visit, offer)):
+            return due
+        return (yield from self._due_from_its_buyer(offer, paid_by))
+
+    def _due_from_its_buyer(self, offer: Offer, paid_by: str | None) -> Flow[Due | Sale]:
+        visit = self._visit
         try:
             due, customer = yield from due_for(visit, offer, paid_by)
             if due.way is Way.TAB and not (due.asked or paid_by):
