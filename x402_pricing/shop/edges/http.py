@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from ...billing.records import KEY_PREFIX, Records
 from ...checkout.former_prices import checkout_for
-from ...checkout.outcomes import Credentials, Refunded, Rejection, Visit
+from ...checkout.outcomes import Challenge, Credentials, Refunded, Rejection, Visit
 from ...checkout.route import Route
 from ...checkout.sale import Sale
 from ...checkout.sequence import Outcome, constant_challenge, is_paid_for_by
@@ -102,20 +102,10 @@ class HttpEdge:
             if outcome is None:
                 visit = Visit(route, price, request, credentials)
                 outcome = yield from checkout_for(visit).run()
-                if request.upload and not isinstance(outcome, Sale):
+                if request.upload:
                     _let_go_of_the_body(visit, outcome)
-                elif request.upload:
-                    visit.context.reader.drop_parsed()
-            if isinstance(outcome, Sale):
-                delivery = HttpDelivery(outcome, request)
-                # As late as can be, so that an app may still turn the request away.
-                if outcome.is_due_up_front and not (will_call and will_call(request)):
-                    yield from delivery.before_handler()
-                return rejection_reply(delivery.rejection) if delivery.rejection else delivery
-            if isinstance(outcome, Rejection):
-                return rejection_reply(outcome)
-            if isinstance(outcome, Refunded):
-                return json_reply(200, {"message": _REFUNDED}, receipt_headers(outcome.receipt))
+            if not isinstance(outcome, Challenge):
+                return (yield from _translate(outcome, request, will_call))
             if credentials.payment is None and _pays_in_version_1(request, credentials):
                 message = "This server takes x402 version 2 payments; upgrade your client."
                 outcome = outcome._replace(reason="x402 version 2 is needed", message=message)
@@ -132,8 +122,7 @@ class HttpEdge:
                 payable = route.version_1.accepts(accepts, url, amount)
                 challenge = with_version_1_body(challenge, payable, reason)
             brand = self._paywall_page
-            is_first_ask = reason == PAYMENT_NEEDED and not outcome.is_probe
-            if brand and is_first_ask and _wants_a_page(request):
+            if brand and _wants_a_page(request) and _is_the_first_ask(outcome):
                 page = partial(as_page, challenge, accepts, url, outcome.headers_read, brand)
                 challenge = yield Blocking(page)
             if receipt:
@@ -232,8 +221,25 @@ class HttpEdge:
         return Credentials(payment, tokens, keys)
 
 
+def _translate(
+    outcome: Sale | Rejection | Refunded, request: Request, will_call: WillCall | None
+) -> Flow[Reply | HttpDelivery]:
+    if isinstance(outcome, Rejection):
+        return rejection_reply(outcome)
+    if isinstance(outcome, Refunded):
+        return json_reply(200, {"message": _REFUNDED}, receipt_headers(outcome.receipt))
+    delivery = HttpDelivery(outcome, request)
+    # As late as can be, so that an app may still turn the request away.
+    if outcome.is_due_up_front and not (will_call and will_call(request)):
+        yield from delivery.before_handler()
+    return rejection_reply(delivery.rejection) if delivery.rejection else delivery
+
+
 def _let_go_of_the_body(visit: Visit, outcome: Outcome) -> None:
-    """These refer to it in cycles, which would keep every unpaid body until a full collection."""
+    if isinstance(outcome, Sale):
+        visit.context.reader.drop_parsed()
+        return
+    # These refer to it in cycles, which would keep every unpaid body until a full collection.
     visit.context.reader.forget()
     if isinstance(outcome, Rejection):
         outcome.error.__traceback__ = outcome.error.__context__ = None
@@ -255,6 +261,10 @@ def _pays_in_version_1(request: Request, credentials: Credentials) -> bool:
     if request.header(X_PAYMENT) is not None:
         return True
     return credentials is not _NO_CREDENTIALS and request.header("payment-signature") is not None
+
+
+def _is_the_first_ask(challenge: Challenge) -> bool:
+    return challenge.reason == PAYMENT_NEEDED and not challenge.is_probe
 
 
 def _wants_a_page(request: Request) -> bool:
