@@ -5,12 +5,13 @@ Time is cut into ticks, 60 to a `quote_ttl`, and each keeps only its lowest and 
 
 import threading
 from collections.abc import Iterable
-from typing import NamedTuple
+
+from ...values.structs import Struct
 
 TICKS = 60
 
 
-class Quoted(NamedTuple):
+class Quoted(Struct):
     tick: int
     low: float
     high: float

@@ -9,6 +9,7 @@ from ...errors import ConfigError, excerpt
 from ...flow import Flow
 from ...processes import PerProcess
 from ...store.base import Store
+from ...values.structs import Struct
 from .base import Control, Snapshot, status_of
 from .capacity import Capacity
 from .engine import DEFAULT_CURVE, Curve, Demand
@@ -47,7 +48,7 @@ class Engine:
         return self.control.state(self.last_base if base is None else base)
 
 
-class Reading(NamedTuple):
+class Reading(Struct):
     """What one surge price took from its engine for one request."""
 
     engine: Engine
