@@ -151,8 +151,10 @@ def _as_json(model: BaseModel) -> bytes:
 
 
 def _decoded(header: str) -> dict[str, object]:
+    """From any dialect of base64."""
+    standard = header.replace("-", "+").replace("_", "/")
     try:
-        return _json_object(b64decode(f"{header}==", altchars="-_"))  # in any dialect of base64
+        return _json_object(b64decode(f"{standard}=="))
     except ValueError:
         return {}
 
