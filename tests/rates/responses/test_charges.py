@@ -72,9 +72,15 @@ def test_the_model_that_served_sets_the_rates(call, provider, asked, served, bil
 
 def test_an_old_name_costs_what_its_successor_does_at_that_hour(call):
     before = datetime.now(UTC)
-    charged, _, row = call("deepseek-reasoner", "deepseek-v4-flash")
-    costs = [Rates().cost("deepseek-v4-flash", USED, at=at) for at in (before, None)]
-    assert (charged in costs, row["usage"]["model"]) == (True, "deepseek-v4-flash")
+    charged, flag, row = call("deepseek-reasoner", "deepseek-v4-flash")
+    expected = []
+    for at in (before, None):
+        old, new = (
+            Rates().cost(name, USED, at=at) for name in ("deepseek-reasoner", "deepseek-v4-flash")
+        )
+        expected.append((new, new > 2 * old))
+    assert (charged, bool(flag)) in expected
+    assert row["usage"]["model"] == "deepseek-v4-flash"
 
 
 def test_a_far_dearer_model_is_flagged_and_billed_within_the_ceiling(call):
