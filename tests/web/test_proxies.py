@@ -2,6 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from x402_pricing.integrations._shared.asgi import AsgiRequest
 from x402_pricing.integrations._shared.wsgi import WsgiRequest
 from x402_pricing.web.proxies import Proxies
 
@@ -34,6 +35,13 @@ def test_what_cannot_be_read_is_the_proxy(entry, trusted):
 
 def test_nor_is_a_peer_that_a_server_took_from_such_a_header_a_caller_of_its_own():
     assert len({Proxies().client(request_from(peer)) for peer in ("_a", "_b", "unknown")}) == 1
+
+
+@pytest.mark.parametrize("name", [b"x-forwarded-for", b"X-Forwarded-For"])
+def test_each_line_of_a_repeated_header_counts_in_its_order(name):
+    lines = [(b"x-forwarded-for", b"192.0.2.9"), (name, b"192.0.2.1"), (name, b"10.0.0.2")]
+    scope = {"method": "GET", "client": ("10.0.0.1", 1), "headers": lines}
+    assert Proxies(["10.0.0.0/8"]).client(AsgiRequest(scope, None, "", "/", {})) == "192.0.2.1"
 
 
 @pytest.mark.parametrize("peer", ["", "unix:", "<local>", "localhost", "0.0.0.0"])
