@@ -115,6 +115,8 @@ class Worker:
 class Market:
     """At m times the base, the share `pay(m)` of buyers pay, after about `delay` seconds."""
 
+    holders_headers = {}  # with which a holder of a pass or a tab asks for `/held`
+
     def __init__(self, workers, clock, seed, *, shares=None, pay=lambda m: 1 / m, delay=0.2):
         self._workers, self._shares, self._clock = workers, shares, clock
         self._pay, self._delay = pay, delay
@@ -125,7 +127,7 @@ class Market:
         self.answers = Counter()  # by the kind of buyer and the status
 
     def arrivals(self, kind, rate, start, end):
-        """`kind` is `buyer`, `onlooker`, who never pays, or `haggler`, who offers the calm price."""
+        """`kind` is `buyer`, `holder`, `onlooker`, who never pays, or `haggler`, who offers the calm price."""
         moment = start
         while (moment := moment + self._chance.expovariate(rate)) < end:
             heapq.heappush(self._events, (moment, next(self._order), kind, None))
@@ -137,12 +139,16 @@ class Market:
             self._clock.now = self._began + moment
             [worker] = self._chance.choices(self._workers, self._shares)
             if payment:
-                status = worker.get(payment=payment).status
-                self.answers[kind, status] += 1
-                self.served += [moment] * (status == 200)
+                self._count(moment, kind, worker.get(payment=payment).status)
+            elif kind == "holder":
+                self._count(moment, kind, worker.get("/held", **self.holders_headers).status)
             else:
                 self._ask(worker, moment, kind)
         return self
+
+    def _count(self, moment, kind, status):
+        self.answers[kind, status] += 1
+        self.served += [moment] * (status == 200)
 
     def _ask(self, worker, moment, kind):
         address = self._chance.randrange(1000)

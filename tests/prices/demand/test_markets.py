@@ -4,8 +4,10 @@ from statistics import mean
 
 import pytest
 
+from x402_pricing import access_pass, surge, tab
+
 from ...support.servers import STORES
-from .markets import Market
+from .markets import Market, payment_for
 
 RUSH_BEGINS, RUSH_ENDS = 5, 45
 
@@ -81,6 +83,38 @@ def test_buyers_who_offer_the_calm_price_neither_raise_it_nor_crowd_others_out(s
     assert share > 0.85
     assert refused < 0.05
     assert market.most_served_in(1) <= 1.55 * 50
+
+
+@pytest.mark.parametrize(
+    ("way", "capacity", "most", "asked", "least_share"),
+    [
+        ("pass", 50, "$1", 0.4, 0.37),
+        ("tab", 50, "2x", 0.4, 0.37),
+        ("pass", 50, "2x", 3, 0.45),
+        ("tab", 50, "$1", 3, 0.45),
+        ("pass", 10, "2x", 0.4, 0.28),
+    ],
+)
+def test_passes_and_tabs_get_up_to_half_in_a_rush(
+    seller, clock, way, capacity, most, asked, least_share
+):
+    price = surge("$0.001", capacity=f"{capacity}/s", max=most, name="shared")
+    held = access_pass(price, "1h") if way == "pass" else tab(price, "1d", "$1000")
+    routes = {"GET /x": price, "GET /held": held}
+    worker = seller(routes, identify=lambda request: request.headers.get("customer"))
+    market = Market([worker], clock, seed=11)
+    market.holders_headers = {"customer": "acme"}
+    if way == "pass":
+        bought = worker.get("/held", payment_for(worker.terms("/held")))
+        market.holders_headers = {"payment_pass": bought.headers["payment-pass"]}
+    seconds = 1000 / capacity
+    market.arrivals("buyer", 10 * capacity, 0, seconds)
+    market.arrivals("holder", asked * capacity, 0, seconds).run()
+    share = market.answers["holder", 200] / len(market.served)
+    print(f"{share=:.0%}, and {market.share_turned_away('holder'):.1%} of holders got a 503")
+    assert least_share <= share <= 0.55
+    assert len(market.served) >= 0.9 * capacity * seconds
+    assert market.most_served_in(1) <= 1.55 * capacity
 
 
 @pytest.mark.usefixtures("no_thread")

@@ -26,13 +26,19 @@ class Standing(Enum):
 
     PAYING = "paying"  # it counts even if it is turned away
     # By a pass, an allowance or a tab. Trying is free, and its buyer sees no price. So it counts
-    # only if it is served, and leaves a part of the bucket to those who pay.
+    # only if it is served.
     COVERED = "covered"
     FREE = "free"  # it leaves half of the bucket to the others, and does not count
     SPARE = "spare"  # it gets only what would go to waste, and does not count
 
 
-_KEPT_FROM = {Standing.COVERED: 0.25, Standing.FREE: 0.5, Standing.SPARE: 1.0}
+# The share of the bucket that a request leaves to others, unless its kind is the one that comes first.
+_KEPT_FROM = {
+    Standing.PAYING: 0.25,
+    Standing.COVERED: 0.25,
+    Standing.FREE: 0.5,
+    Standing.SPARE: 1.0,
+}
 
 
 class Ticket(NamedTuple):
@@ -68,17 +74,17 @@ def admit(
     if tries and tries >= _TRIES:
         standing = Standing.SPARE
     places = [_place_in(txn, engines, room, standing) for room in rooms]
-    wait = max(each.load.wait(each.rate, _KEPT_FROM.get(each.standing, 0)) for each in places)
+    wait = max(each.wait for each in places)
     if wait and standing is Standing.FREE:  # it is asked to pay, and so not turned away
         return Full(wait)
-    for room, rate, load, its_standing in places:
+    for room, rate, load, its_standing, its_wait in places:
         if tries is None and its_standing is Standing.PAYING:
             load = load.counting(rate, room.ceiling)
         elif tries is None and its_standing is Standing.COVERED and not wait:
             load = load.counting_covered(rate, room.ceiling)
         if not wait:
             load = load.serving()
-        elif load.wait(rate, _KEPT_FROM.get(its_standing, 0)):
+        elif its_wait:
             load = load.turning_away()
         engines.loads.write(txn, room.engine, load, time.time() + _KEPT_FOR)
     if ticket and (tries is None or not wait):
@@ -91,6 +97,7 @@ class _Place(NamedTuple):
     rate: float
     load: Load
     standing: Standing
+    wait: float  # seconds, until the request fits
 
 
 def _place_in(txn: Values, engines: Engines, room: Room, standing: Standing) -> _Place:
@@ -104,4 +111,8 @@ def _place_in(txn: Values, engines: Engines, room: Room, standing: Standing) -> 
     # Those who keep to an old price would otherwise drive today's to its ceiling.
     if standing is Standing.PAYING and room.multiplier < min(load.multiplier, room.ceiling) / 2:
         standing = Standing.SPARE
-    return _Place(room, rate, load, standing)
+    if standing is Standing.COVERED:
+        load = load.expecting_covered(rate)
+    first = Standing.COVERED if load.favours_covered(rate) else Standing.PAYING
+    kept = 0 if standing is first else _KEPT_FROM[standing]
+    return _Place(room, rate, load, standing, load.wait(rate, kept))

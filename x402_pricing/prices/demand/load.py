@@ -18,6 +18,7 @@ _LULL, _LONGEST_LULL, _HASTE = 0.4, 0.5, 1.5
 # Where nearly all buyers stop at one price, rising at full speed overshoots it again and again.
 # So a fall with hardly a buyer makes the rule wary, and a rise is then up to so much slower.
 _MOST_CARE, _WARY_FROM_A_FALL, _BOLD_FROM_A_RISE = 10.0, 4.0, 0.3
+_SPANS_EXPECTED = 10  # for which room is kept for covered requests, after the last of them
 _NOISE = 1e-3  # of a request; a float cannot tell the time much better than a microsecond
 
 
@@ -55,7 +56,9 @@ class Load(NamedTuple):
     served: int = 0
     turned_away: int = 0
     wariness: float = 0.0  # from 0 to 1
-    covered: float = 0.0  # the part of `demand` that no price can put off
+    # Requests on a pass or a tab, which no price can put off, have a bucket of half the rate too.
+    covered: float = 0.0  # what they have used of it
+    covered_until: float = 0.0  # the time until which more of them are expected
 
     def advanced(self, rate: float, now: float) -> "Load":
         """`now` is not before `at`."""
@@ -65,7 +68,7 @@ class Load(NamedTuple):
             at=now,
             used=max(0.0, min(self.used, depth(rate)) - seconds * rate),
             demand=self.demand * fading,
-            covered=self.covered * fading,
+            covered=max(0.0, min(self.covered, depth(rate)) - seconds * rate / 2),
         )
         for _ in range(min(ticks, 2)):
             load = load._moved(rate, load.last_tick, 1)
@@ -106,9 +109,16 @@ class Load(NamedTuple):
 
     def counting_covered(self, rate: float, ceiling: float) -> "Load":
         """Up to half of the capacity, or one busy holder of a pass would price all buyers out."""
-        if self.covered >= rate / 2:
+        if self.covered > depth(rate) - 1:
             return self
-        return self.counting(rate, ceiling)._replace(covered=self.covered + 1 / demand_span(rate))
+        return self.counting(rate, ceiling)._replace(covered=self.covered + 1)
+
+    def expecting_covered(self, rate: float) -> "Load":
+        return self._replace(covered_until=self.at + _SPANS_EXPECTED * demand_span(rate))
+
+    def favours_covered(self, rate: float) -> bool:
+        """They come before payments while they are expected, and have had less than their half."""
+        return self.at < self.covered_until and self.covered <= depth(rate) / 2
 
     def wait(self, rate: float, kept: float = 0) -> float:
         """The seconds until a request fits, if that share of the bucket is `kept` for others."""
