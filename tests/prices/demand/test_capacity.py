@@ -269,6 +269,19 @@ def test_free_requests_leave_room_for_buyers_and_move_no_price(seller, clock):
     assert worker.get(address=f"10.0.0.{asked_to_pay}").status == 200
 
 
+@pytest.mark.parametrize("is_held", [False, True])
+def test_free_requests_leave_buyers_as_much_room_beside_a_tab(seller, clock, is_held):
+    price = held(name="shared")
+    routes = {"GET /x": price, "GET /tab": tab(price, "1d", "$1")}
+    routes["GET /free"] = free_tier(price, requests=99, period="1d")
+    worker = seller(routes, identify=lambda request: request.headers.get("customer"))
+    if is_held:
+        assert worker.get("/tab", customer="acme").status == 200
+        clock.now += 1
+    assert {worker.get("/free").status for _ in range(9)} == {200, 402}
+    assert worker.fill() == 2
+
+
 def test_a_metered_charge_has_the_quoted_multiplier(sell_on, clock):
     def use(call):
         call.payment.charge(quantity=2)

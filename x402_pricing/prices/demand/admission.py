@@ -28,16 +28,22 @@ class Standing(Enum):
     # By a pass, an allowance or a tab. Trying is free, and its buyer sees no price. So it counts
     # only if it is served.
     COVERED = "covered"
-    FREE = "free"  # it leaves half of the bucket to the others, and does not count
+    FREE = "free"  # it leaves half of the bucket to payments, and does not count
     SPARE = "spare"  # it gets only what would go to waste, and does not count
 
 
-# The share of the bucket that a request leaves to others, unless its kind is the one that comes first.
-_KEPT_FROM = {
-    Standing.PAYING: 0.25,
+# The share of the bucket that a request leaves to others, by whether payments come first.
+_PAYMENTS_FIRST = {
+    Standing.PAYING: 0,
     Standing.COVERED: 0.25,
     Standing.FREE: 0.5,
-    Standing.SPARE: 1.0,
+    Standing.SPARE: 1,
+}
+_COVERED_FIRST = {
+    Standing.COVERED: 0,
+    Standing.PAYING: 0.25,
+    Standing.FREE: 0.75,
+    Standing.SPARE: 1,
 }
 
 
@@ -113,6 +119,5 @@ def _place_in(txn: Values, engines: Engines, room: Room, standing: Standing) -> 
         standing = Standing.SPARE
     if standing is Standing.COVERED:
         load = load.expecting_covered(rate)
-    first = Standing.COVERED if load.favours_covered(rate) else Standing.PAYING
-    kept = 0 if standing is first else _KEPT_FROM[standing]
-    return _Place(room, rate, load, standing, load.wait(rate, kept))
+    kept_from = _COVERED_FIRST if load.favours_covered(rate) else _PAYMENTS_FIRST
+    return _Place(room, rate, load, standing, load.wait(rate, kept_from[standing]))
