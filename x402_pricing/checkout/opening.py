@@ -133,7 +133,9 @@ def open_without_payment(
             return due, None
         if offer.rooms and (full := _admit(txn, visit, offer, _standing(due))):
             # With no room to give away, it is priced as if it had no free requests left.
-            return hold(txn, customer._replace(caller=None)) if due.way is Way.FREE_TIER else full
+            # But a client that was told to sign in, and not to pay, would stop at a second 402.
+            is_asked_to_pay = due.way is Way.FREE_TIER and not visit.route.definition.needs_a_wallet
+            return hold(txn, customer._replace(caller=None)) if is_asked_to_pay else full
         commit_due(txn, due, buyer)
         if due.way is Way.FREE_TIER:  # no money moves
             return due, None

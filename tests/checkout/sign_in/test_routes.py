@@ -11,7 +11,7 @@ import pytest
 from fastapi.testclient import TestClient
 from starlette.websockets import WebSocketDisconnect
 
-from x402_pricing import ConfigError, access_pass, errors, free_tier, tab
+from x402_pricing import ConfigError, access_pass, errors, free_tier, surge, tab
 from x402_pricing.integrations import fastapi as for_fastapi
 from x402_pricing.integrations import flask as for_flask
 from x402_pricing.integrations import starlette, wsgi
@@ -73,6 +73,16 @@ def test_every_way_in_without_a_payment_needs_the_wallet(open_one, price, settin
     answer = signed_in(shop)
     assert (answer.status_code, answer.headers["cache-control"]) == (200, "private")
     assert [call.payment.payer for call in shop.calls] == [shop.buyer.address]
+
+
+def test_a_free_request_with_no_room_is_told_to_come_back(open_one, clock):
+    price = free_tier(surge("$0.01", capacity="1/s", max="$1"), requests=4, period="1d")
+    shop = open_one({"GET /x": {"price": price, "sign_in": True}}, clock=clock)
+    answers = [signed_in(shop) for _ in range(4)]
+    assert [each.status_code for each in answers] == [200, 200, 200, 503]
+    clock.now += int(answers[-1].headers["retry-after"])
+    assert signed_in(shop).headers["payment-free-remaining"] == "0"
+    assert (len(shop.calls), shop.spent) == (4, 0)
 
 
 def test_a_payment_proves_its_wallet_and_a_token_does_not(open_one, stranger):
