@@ -89,8 +89,9 @@ def simulate(
         typer.Option(help="Such as 50/s. Prints a run beside the curve and a flat price."),
     ] = None,
     most: Annotated[
-        str, typer.Option("--max", help="The most that the capacity's price may be.")
-    ] = "100x",
+        str | None,
+        typer.Option("--max", help="The most that the capacity's price may be. [default: 100x]"),
+    ] = None,
     port: Annotated[
         int, typer.Option(min=0, max=65_535, help="For the page. [default: a free one]")
     ] = 0,
@@ -99,6 +100,8 @@ def simulate(
     """Try surge settings on made-up traffic: in the browser, or printed with --pattern, --seed or --capacity."""
     from x402_pricing.shop.for_operators import simulate as run
 
+    if most and capacity is None:
+        raise ConfigError("--max is the highest price of a capacity; add --capacity, such as 50/s")
     if pattern is None and seed is None and capacity is None:
         _open_simulator(port, browser)
         return
@@ -112,7 +115,7 @@ def simulate(
         elasticity=elasticity,
         seed=1 if seed is None else seed,
         capacity=capacity,
-        most=most,
+        most=most or "100x",
     )
     (_print_curve if capacity is None else _print_comparison)(result)
 

@@ -89,6 +89,7 @@ def test_quote_prints_a_price_and_its_steps(config):
         ("cost gpt-4o --at noon", "noon"),
         ("payments", "there is no store"),
         ("simulate --pattern calm", "use one of organic"),
+        ("simulate --pattern flood --max 10x", "add --capacity"),
     ],
 )
 def test_an_error_is_one_clear_line(arguments, message):
