@@ -53,13 +53,13 @@ class AsgiRequest(Request):
         if not b"".join(self._headers).islower():  # a server may keep their case
             pairs = [(name.lower(), value) for name, value in pairs]
             self._headers = dict(pairs)
-        self._pairs = pairs
-        if len(self._headers) != len(pairs):
-            self._headers = _with_repeats_joined(pairs)
+        self._pairs, self._has_repeats = pairs, len(self._headers) != len(pairs)
         # What was fetched for the price, for the handler to receive.
         self.unread: deque[Message] | None = None
 
     def header(self, name: str) -> str | None:
+        if self._has_repeats:
+            return super().header(name)
         value = self._headers.get(name.encode())
         return None if value is None else value.decode("latin-1")
 
@@ -129,13 +129,6 @@ class AsgiRequest(Request):
                     message = await self._receive()
                 size += len(message.get("body", b""))
                 more = message.get("more_body", False)
-
-
-def _with_repeats_joined(pairs: list[tuple[bytes, bytes]]) -> dict[bytes, bytes]:
-    by_name: dict[bytes, list[bytes]] = {}
-    for name, value in pairs:
-        by_name.setdefault(name, []).append(value)
-    return {name: b",".join(values) for name, values in by_name.items()}
 
 
 async def send_reply(send: Send, reply: Reply, method: str = "GET") -> None:
