@@ -100,7 +100,7 @@ def simulate(
     """Try surge settings on made-up traffic: in the browser, or printed with --pattern, --seed or --capacity."""
     from x402_pricing.shop.for_operators import simulate as run
 
-    if most and capacity is None:
+    if most is not None and capacity is None:
         raise ConfigError("--max is the highest price of a capacity; add --capacity, such as 50/s")
     if pattern is None and seed is None and capacity is None:
         _open_simulator(port, browser)
@@ -115,7 +115,7 @@ def simulate(
         elasticity=elasticity,
         seed=1 if seed is None else seed,
         capacity=capacity,
-        most=most or "100x",
+        most="100x" if most is None else most,
     )
     (_print_curve if capacity is None else _print_comparison)(result)
 

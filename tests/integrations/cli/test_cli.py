@@ -90,6 +90,7 @@ def test_quote_prints_a_price_and_its_steps(config):
         ("payments", "there is no store"),
         ("simulate --pattern calm", "use one of organic"),
         ("simulate --pattern flood --max 10x", "add --capacity"),
+        ("simulate --capacity 50/s --max=", "write dollars"),
     ],
 )
 def test_an_error_is_one_clear_line(arguments, message):
