@@ -81,7 +81,7 @@ def admit(
         standing = Standing.SPARE
     places = [_place_in(txn, engines, room, standing) for room in rooms]
     wait = max(each.wait for each in places)
-    if wait and standing is Standing.FREE:  # it is asked to pay, and so not turned away
+    if wait and standing is Standing.FREE:  # uncounted, since it is usually asked to pay instead
         return Full(wait)
     for room, rate, load, its_standing, its_wait in places:
         if tries is None and its_standing is Standing.PAYING:
